@@ -1,0 +1,31 @@
+"""How kernels are compiled, and how many threads run them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Reordered sums let loops vectorise. NaN and infinity keep their meaning, so faults stay visible.
+OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "nogil": True,
+}
+
+
+def kernel(function: Callable[..., Any], *signatures: Any, **options: Any) -> Any:
+    """Compile on first use and cache on disk; where no folder is writable, do without the cache."""
+    try:
+        return numba.njit(*signatures, cache=True, **OPTIONS | options)(function)
+    except RuntimeError:
+        return numba.njit(*signatures, **OPTIONS | options)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A small function that the compiler folds into the kernels that call it."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+def thread_count() -> int:
+    """All the cores that this process may use, or NUMBA_NUM_THREADS if it is set."""
+    return int(numba.config.NUMBA_NUM_THREADS)

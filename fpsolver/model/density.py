@@ -1,0 +1,107 @@
+"""An initial law given by a joint density up to a factor: finding where it lives, and sampling it."""
+
+import math
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from fpsolver.arrays import Array
+from fpsolver.errors import InputError
+from fpsolver.model.numeric import values
+from fpsolver.model.states import State
+
+_CELLS = {1: 20001, 2: 501, 3: 71, 4: 27}
+_NEAREST, _FARTHEST = 1e-12, 1e12
+_NEGLIGIBLE = 40.0
+_ZOOMS = 8
+_METROPOLIS_STEPS = 12
+
+
+class JointDensity:
+    """A histogram that zooms in on the mass, from a first one that spans 24 decades."""
+
+    def __init__(self, expression: Expr, states: tuple[State, ...]) -> None:
+        self.expression, self.states = expression, states
+        self._symbols = [state.symbol for state in states]
+        self.edges = [_first_edges(state, _CELLS[len(states)]) for state in states]
+        masses = self._masses()
+        for _ in range(_ZOOMS):
+            self.edges = [_zoomed(edges, _marginal(masses, i)) for i, edges in enumerate(self.edges)]
+            masses = self._masses()
+        self._marginals = [_marginal(masses, i) for i in range(len(states))]
+        self.centre = [float(self.quantiles(i, np.array([0.5]))[0]) for i in range(len(states))]
+        if max(np.abs(self.quantiles(i, np.array([1e-3, 0.999]))).max() for i in range(len(states))) > 1e11:
+            raise InputError("it does not fall off at infinity; make it decay, or give each state a range")
+        # Every cell is proposed at times, so that sampling also finds mass that the midpoints miss.
+        self._chances = 0.999 * masses + 0.001 / masses.size
+        self._cumulative = np.cumsum(self._chances)
+
+    def quantiles(self, axis: int, levels: Array) -> Array:
+        return np.interp(levels, np.cumsum(np.append(0, self._marginals[axis])), self.edges[axis])
+
+    def _log(self, *at: Array) -> Array:
+        """The logarithm, which still points to a narrow peak from where the density underflows."""
+        total = np.zeros(np.broadcast(*at).shape)
+        for factor in sympy.Mul.make_args(self.expression):
+            if isinstance(factor, sympy.exp):
+                total += values(factor.args, self._symbols, *at)[0]
+            else:
+                with np.errstate(all="ignore"):
+                    total += np.log(np.abs(values([factor], self._symbols, *at)[0]))
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def _masses(self) -> Array:
+        middles = np.ix_(*((edges[1:] + edges[:-1]) / 2 for edges in self.edges))
+        if (values([self.expression], self._symbols, *middles) < 0).any():
+            raise InputError("it is negative in places; give a density that is zero or more everywhere")
+        with np.errstate(divide="ignore"):
+            logs = self._log(*middles) + sum(np.ix_(*(np.log(np.diff(edges)) for edges in self.edges)))
+        if not np.isfinite(logs.max()):
+            raise InputError(
+                "it is zero wherever it was tried, or infinite somewhere; check it, "
+                "or give the states a range near where it lives"
+            )
+        masses = np.exp(logs - logs.max())
+        return masses / masses.sum()
+
+    def _propose(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Points from the histogram, and the logarithm of the true density over the histogram's."""
+        flat = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1])
+        cells = np.unravel_index(flat, self._chances.shape)
+        starts = np.array([edges[cell] for edges, cell in zip(self.edges, cells, strict=True)])
+        widths = np.array([np.diff(edges)[cell] for edges, cell in zip(self.edges, cells, strict=True)])
+        points = starts + widths * rng.random(widths.shape)
+        return points, self._log(*points) + np.log(widths).sum(axis=0) - np.log(self._chances[cells])
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Independence Metropolis steps remove the histogram's bias."""
+        points, ratios = self._propose(rng, count)
+        for _ in range(_METROPOLIS_STEPS):
+            others, other_ratios = self._propose(rng, count)
+            better = other_ratios + rng.exponential(size=count) >= ratios
+            points[:, better], ratios[better] = others[:, better], other_ratios[better]
+        return points
+
+
+def _first_edges(state: State, cells: int) -> Array:
+    if math.isfinite(state.length):
+        return np.linspace(state.lower, state.upper, cells + 1)
+    if math.isfinite(state.lower):
+        return np.unique(state.lower + np.append(0, np.geomspace(_NEAREST, _FARTHEST, cells)))
+    if math.isfinite(state.upper):
+        return np.unique(state.upper - np.append(0, np.geomspace(_NEAREST, _FARTHEST, cells)))
+    half = np.geomspace(_NEAREST, _FARTHEST, (cells + 1) // 2)
+    return np.concatenate([-half[::-1], half])
+
+
+def _marginal(masses: Array, axis: int) -> Array:
+    return masses.sum(axis=tuple(other for other in range(masses.ndim) if other != axis))
+
+
+def _zoomed(edges: Array, marginal: Array) -> Array:
+    """As many edges again: half of them follow the mass, half cover every cell that holds any."""
+    held = np.flatnonzero(marginal > math.exp(-_NEGLIGIBLE))
+    first, last = max(held[0] - 1, 0), min(held[-1] + 2, marginal.size)
+    shares = np.cumsum(np.append(0, marginal[first:last] + 1 / (last - first)))
+    return np.interp(np.linspace(0, shares[-1], edges.size), shares, edges[first : last + 1])

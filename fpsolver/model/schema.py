@@ -1,0 +1,180 @@
+"""The tables of a problem file, checked and turned into states, laws and controls."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Symbol
+
+from fpsolver.errors import InputError, require_choice, shown, suggestion
+from fpsolver.model import laws
+from fpsolver.model.control import MAX_INTERVALS, ControlSet
+from fpsolver.model.density import JointDensity
+from fpsolver.model.functions import TIME
+from fpsolver.model.numeric import values
+from fpsolver.model.scope import Scope, blaming
+from fpsolver.model.states import State
+from fpsolver.reading import read_columns
+
+Table = Mapping[str, Any]
+Initial = laws.Independent | laws.Samples | JointDensity
+
+MAX_STATES = 4
+MAX_ENTRIES = 500
+DEFAULT_INTERVALS = 40
+TOP_KEYS = (
+    *("title", "horizon", "calculus", "parameters", "define", "states"),
+    *("initial_density", "initial_samples", "controls", "cost", "observe"),
+)
+STATE_KEYS = ("drift", "noise", "initial", "range", "boundary")
+CONTROL_KEYS = ("names", "intervals", "bounds", "guess")
+COST_KEYS = ("terminal", "running")
+_LAW = re.compile(r"\s*(\w+)\s*\((.*,.*)\)\s*", re.DOTALL)
+
+
+def table(key: str, value: Any, valid: Sequence[str] | None = None) -> Table:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} = {shown(value)} is not a table; write [{key}] with its entries below")
+    if len(value) > MAX_ENTRIES:
+        raise InputError(f"{key} has more entries than the limit of {MAX_ENTRIES}; remove some")
+    for name in value:
+        if valid is not None and name not in valid:
+            misplaced = key and name in TOP_KEYS
+            remedy = "move it above the first [table]" if misplaced else suggestion(name, valid)
+            where = f"{key}.{name}" if key else name
+            raise InputError(f"{where} = {shown(value[name])}: the key {name!r} is not known here; {remedy}")
+    return value
+
+
+def _span(key: str, value: Any, scope: Scope) -> tuple[float, float]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise InputError(f"{key} = {shown(value)} is not a pair; write [low, high]")
+    low, high = (scope.constant(key, end, infinite=True) for end in value)
+    if not low <= high or low == math.inf or high == -math.inf:
+        raise InputError(f"{key} = {shown(value)} is empty; put the lower end first")
+    return low, high
+
+
+def state(name: str, entries: Table, scope: Scope) -> State:
+    key = f"states.{name}"
+    lower, upper = _span(f"{key}.range", entries.get("range", [-math.inf, math.inf]), scope)
+    if lower == upper:
+        raise InputError(f"{key}.range = {shown(entries['range'])} has no length; give two different ends")
+    ends = [math.isfinite(lower), math.isfinite(upper)]
+    boundary = entries.get("boundary")
+    if boundary is None and not any(ends):
+        return State(name)
+    if boundary is None:
+        raise InputError(f'{key}.boundary is missing; a range needs "periodic", "reflecting" or "absorbing"')
+    pair = boundary if isinstance(boundary, list) else [boundary, boundary]
+    with blaming(f"{key}.boundary", boundary):
+        if not any(ends):
+            raise InputError("there is no end for it; add range = [a, b], or remove the boundary")
+        if len(pair) != 2:
+            raise InputError("it is not a pair; give one word, or [lower, upper]")
+        if "periodic" in pair and (pair[0] != pair[1] or not all(ends)):
+            raise InputError("a periodic axis joins two finite ends; make both finite and both periodic")
+    for wall, finite in zip(pair, ends, strict=True):
+        kinds = ["periodic", "reflecting", "absorbing"]
+        require_choice(f"{key}.boundary", wall, kinds if finite else [*kinds, "open", "natural", "none"])
+    return State(name, lower, upper, (pair[0] if ends[0] else "open", pair[1] if ends[1] else "open"))
+
+
+def noise(tables: Mapping[str, Table], scope: Scope, variables: Sequence[Symbol]) -> sympy.Matrix:
+    """sigma: first the shared Wiener processes, then one for each state that has its own."""
+    given = {f"states.{name}.noise": entries.get("noise", 0) for name, entries in tables.items()}
+    rows = {key: row for key, row in given.items() if isinstance(row, list)}
+    shared = max(map(len, rows.values()), default=0)
+    for key, row in rows.items():
+        if not 0 < len(row) == shared <= 32:
+            raise InputError(
+                f"{key} = {shown(row)} has {len(row)} entries; give every noise list the same number, "
+                "one for each Wiener process (at most 32)"
+            )
+    sigma = sympy.zeros(len(given), shared + len(given))
+    for i, (key, value) in enumerate(given.items()):
+        for j, entry in enumerate(value) if key in rows else [(shared + i, value)]:
+            sigma[i, j] = scope.expression(key, entry, variables)
+    return sigma[:, [j for j in range(sigma.cols) if any(entry != 0 for entry in sigma[:, j])]]
+
+
+def initial(definition: Table, states: tuple[State, ...], scope: Scope) -> Initial:
+    own = {f"states.{s.name}.initial": definition["states"][s.name].get("initial") for s in states}
+    joint = [key for key in ("initial_density", "initial_samples") if key in definition]
+    if not joint:
+        pairs = zip(own.items(), states, strict=True)
+        return laws.Independent(tuple(_law(key, value, s, scope) for (key, value), s in pairs))
+    if others := joint[1:] + [key for key, value in own.items() if value is not None]:
+        raise InputError(f"{joint[0]} and {others[0]} both give the initial law; keep one")
+    key, value = joint[0], definition[joint[0]]
+    with blaming(key, value):
+        if key == "initial_density":
+            return JointDensity(scope.expression(key, value, [s.symbol for s in states]), states)
+        if isinstance(value, str | Path):
+            value = read_columns(Path(value), [s.name for s in states]).values
+        return laws.samples(value, states)
+
+
+def _law(key: str, value: Any, axis: State, scope: Scope) -> laws.Law:
+    if value is None:
+        raise InputError(f'{key} is missing; give a point, like 0, or a law, like "normal(0, 1)"')
+    with blaming(key, value):
+        call = _LAW.fullmatch(value) if isinstance(value, str) and len(value) < 2000 else None
+        if call and call[1].casefold() in laws.FAMILIES:
+            first, second = (scope.constant(key, part) for part in _two_arguments(call[2]))
+            return laws.confined(laws.FAMILIES[call[1].casefold()](first, second, axis), axis)
+        try:
+            point = scope.constant(key, value)
+        except InputError as error:
+            if "is not a function" not in str(error):
+                raise
+            raise InputError("use normal(mean, std), uniform(a, b), vonmises(mean, kappa) or a value") from None
+        return laws.confined(laws.Law(point, point), axis)
+
+
+def _two_arguments(text: str) -> tuple[str, str]:
+    commas = [i for i, c in enumerate(text) if c == "," and text.count("(", 0, i) == text.count(")", 0, i)]
+    if len(commas) != 1:
+        raise InputError("a law takes two arguments; write it like normal(0, 0.5), decimals with a point")
+    return text[: commas[0]], text[commas[0] + 1 :]
+
+
+def control_names(entries: Table) -> tuple[str, ...]:
+    names = entries.get("names", [])
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list) or (entries and not 0 < len(names) <= 64):
+        raise InputError(f'controls.names = {shown(names)} cannot be used; list 1 to 64 names, like ["u"]')
+    return tuple(names)
+
+
+def controls(entries: Table, horizon: float, scope: Scope) -> ControlSet:
+    names = control_names(entries)
+    intervals = scope.constant("controls.intervals", entries.get("intervals", DEFAULT_INTERVALS if names else 1))
+    if abs(intervals - round(intervals)) > 1e-9 or not 1 <= intervals <= MAX_INTERVALS:
+        raise InputError(
+            f"controls.intervals = {intervals:g} cannot be used; give a whole number from 1 to {MAX_INTERVALS:,}"
+        )
+    bounds, guess = entries.get("bounds", {}), entries.get("guess", {})
+    if isinstance(guess, list) and len(guess) == len(names):
+        guess = dict(zip(names, guess, strict=True))
+    bounds, guess = (
+        table(f"controls.{key}", value, names) if isinstance(value, Mapping) else dict.fromkeys(names, value)
+        for key, value in (("bounds", bounds), ("guess", guess))
+    )
+    spans = [_span("controls.bounds", bounds.get(name, [-math.inf, math.inf]), scope) for name in names]
+    lower, upper = np.array(spans, float).reshape(-1, 2).T
+    # Where no guess is given, it is the allowed value nearest to zero.
+    formulas = [
+        scope.expression("controls.guess", guess.get(name, float(nearest)), [TIME])
+        for name, nearest in zip(names, np.clip(0, lower, upper), strict=True)
+    ]
+    middles = (np.arange(round(intervals)) + 0.5) * horizon / round(intervals)
+    start = np.ascontiguousarray(values(formulas, [TIME], middles).T)
+    allowed = ControlSet(names, lower, upper, start)
+    with blaming("controls.guess", entries.get("guess")):
+        allowed.checked(start, horizon)
+    return allowed

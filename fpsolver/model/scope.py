@@ -1,0 +1,176 @@
+"""The names of one problem, and how a number, text, SymPy expression or callable becomes an expression."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+from sympy.printing.str import StrPrinter
+
+from fpsolver.errors import InputError, shown, suggestion
+from fpsolver.model.functions import TIME, Covariance, Expect, foreign, number
+from fpsolver.model.parser import MAX_DEPTH, NAME, Parsed, parse
+from fpsolver.reading import plain
+
+
+class KeyedError(InputError):
+    """An InputError that already names its key and value."""
+
+
+@contextmanager
+def blaming(key: str, value: object) -> Iterator[None]:
+    """Put the key and its value in front of any InputError that has none yet."""
+    try:
+        yield
+    except KeyedError:
+        raise
+    except InputError as error:
+        raise KeyedError(f"{key} = {shown(value)}: {error}") from None
+
+
+class _Grammar(StrPrinter):
+    """Writes a SymPy expression in the grammar of problem files."""
+
+    def _print_Float(self, value: Expr) -> str:
+        return repr(float(value))
+
+    def _print_Exp1(self, _: Expr) -> str:
+        return "exp(1)"
+
+    def _print_Dummy(self, symbol: Expr) -> str:
+        return str(symbol.name)
+
+    def _print_Function(self, call: Expr) -> str:
+        name = type(call).__name__
+        if name == "Heaviside":
+            z, at_zero = map(self._print, call.args)
+            return f"(({z} > 0) + ({at_zero})*({z} == 0))"
+        name = {"Abs": "abs", "Max": "max", "Min": "min", "Mod": "mod", "ceiling": "ceil"}.get(name, name)
+        return f"{name}({self.stringify(call.args, ', ')})"
+
+    _print_Heaviside = _print_Max = _print_Min = _print_Function
+
+    def _print_Relational(self, test: Expr) -> str:
+        return f"({self._print(test.lhs)} {test.rel_op} {self._print(test.rhs)})"
+
+    def _print_And(self, tests: Expr) -> str:
+        return f"min({self.stringify(tests.args, ', ')})"
+
+    def _print_Or(self, tests: Expr) -> str:
+        return f"max({self.stringify(tests.args, ', ')})"
+
+    def _print_Piecewise(self, cases: Expr) -> str:
+        (value, test), *rest = cases.args
+        if test == sympy.true:
+            return str(self._print(value))
+        otherwise = self._print(sympy.Piecewise(*rest)) if rest else "0"
+        return f"where({self._print(test)}, {self._print(value)}, {otherwise})"
+
+
+def as_written(value: Any) -> Any:
+    """A copy of nested input as a problem file would hold it. Callables and arrays stay as they are."""
+    if isinstance(value, Mapping):
+        return {plain(str(key)): as_written(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [as_written(item) for item in value]
+    if isinstance(value, sympy.Basic):
+        return _Grammar().doprint(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class Scope:
+    def __init__(self, states: Iterable[str], controls: Iterable[str], **tables: Mapping[str, Any]) -> None:
+        """`tables` are the named values (parameters, define), each under the key it has in the file."""
+        self._known = {"t": Parsed(TIME), "pi": Parsed(sympy.Float(math.pi))}
+        self._owner = dict.fromkeys(self._known, "the built-in names")
+        self._pending: dict[str, Any] = {}
+        self._open: list[str] = []
+        for owner, names in {"states": states, "controls.names": controls, **tables}.items():
+            for name in names:
+                self._claim(name, owner)
+                if owner in tables:
+                    self._pending[name] = tables[owner][name]
+                else:
+                    self._known[name] = Parsed(Symbol(name))
+        for name in list(self._pending):
+            self._resolve(name)
+
+    def _claim(self, name: str, owner: str) -> None:
+        if not isinstance(name, str) or not NAME.fullmatch(name):
+            raise InputError(f"{owner}: {shown(name)} is not a name; use letters, digits and _, a letter first")
+        if name in self._owner:
+            raise InputError(f"{owner}: {name!r} is already in {self._owner[name]}; rename one of them")
+        self._owner[name] = owner
+
+    def _resolve(self, name: str) -> Parsed:
+        if name in self._known:
+            return self._known[name]
+        if name == "π":
+            return self._known["pi"]
+        if name not in self._pending:
+            hint = "write exp(1) for Euler's number" if name == "e" else suggestion(name, self._owner)
+            raise InputError(f"{name!r} is not defined; add it under [parameters], or {hint}")
+        if name in self._open:
+            circle = " -> ".join([*self._open[self._open.index(name) :], name])
+            raise InputError(f"the definitions are circular ({circle}); write one of them without the others")
+        if len(self._open) > MAX_DEPTH:
+            raise InputError(f"definitions are nested deeper than the limit of {MAX_DEPTH}; merge some")
+        self._open.append(name)
+        value = self._pending[name]
+        with blaming(f"{self._owner[name]}.{name}", value):
+            meaning = self._parsed(value)
+        self._open.pop()
+        self._known[name] = Parsed(meaning.expression) if meaning.expression.is_Number else meaning
+        return self._known[name]
+
+    def _parsed(self, value: Any) -> Parsed:
+        if isinstance(value, str):
+            try:
+                return parse(value, self._resolve)
+            except RecursionError:
+                raise InputError("it is nested too deeply through its definitions; merge some") from None
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            if not abs(value) < 1e308:
+                raise InputError("it is not finite; give a finite number")
+            return Parsed(number(float(value)))
+        if callable(value):
+            return Parsed(self._wrapped(value))
+        raise InputError('it is neither a number nor an expression; write it like 0.5 or "-x"')
+
+    def _wrapped(self, call: Callable[..., Any]) -> Expr:
+        """A callable receives the states, controls, parameters and time that its arguments name."""
+        try:
+            parameters = inspect.signature(call).parameters.values()
+        except ValueError:
+            raise InputError("its arguments have no names; wrap it, like lambda x: np.sin(x)") from None
+        names = [p.name for p in parameters if p.default is p.empty]
+        arguments = [self._resolve(name).expression for name in names]
+        if all(argument.is_Number for argument in arguments):
+            return self._parsed(as_written(call(*map(float, arguments)))).expression
+        return foreign(call)(*arguments)
+
+    def expression(self, key: str, value: Any, allowed: Iterable[Symbol], *, averages: bool = False) -> Expr:
+        """The value as an expression in the `allowed` symbols only."""
+        with blaming(key, value):
+            expression = self._parsed(value).expression
+            if extra := expression.free_symbols - set(allowed):
+                names = ", ".join(sorted(map(str, extra)))
+                raise InputError(f"it cannot depend on {names}; write it without")
+            if not averages and expression.has(Expect, Covariance):
+                raise InputError(
+                    "E, var and cov are supported only in cost.terminal and [observe]; remove them "
+                    "(a running cost is averaged already)"
+                )
+            return expression
+
+    def constant(self, key: str, value: Any, *, infinite: bool = False) -> float:
+        if infinite and isinstance(value, str | float):
+            word = plain(str(value)).replace(" ", "").casefold().replace("∞", "inf")
+            if word.lstrip("+-") in ("inf", "infinity", "oo"):
+                return -math.inf if word.startswith("-") else math.inf
+        return float(self.expression(key, value, ()))

@@ -1,0 +1,173 @@
+"""Text and tables of numbers, read as people and spreadsheets save them."""
+
+import codecs
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.errors import InputError, shown, suggestion
+
+MAX_FILE_BYTES = 200_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN_SIGNS = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+    | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3"}
+)
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_HEADER_WITHIN = 20
+Row = tuple[int, list[str]]
+
+
+def plain(text: str) -> str:
+    """Text with typographic signs and spaces replaced by those on the keyboard."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN_SIGNS)
+
+
+def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the name") from None
+    if len(data) > limit:
+        raise InputError(f"{path}: is over the limit of {limit:,} bytes; give a smaller file")
+    try:
+        text = _decode(data)
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file; save it as plain text in UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding).lstrip("\ufeff")
+    if data.count(0) > len(data) // 4:
+        return data.decode("utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Code pages agree on digits and signs, so a wrong guess can only garble a name or a title.
+        return data.decode("cp1252", errors="replace")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns of a table in the order asked for, shape (rows, columns), and each row's line."""
+
+    values: Array
+    lines: list[int]
+
+
+def read_columns(path: Path, names: Sequence[str]) -> Columns:
+    """The named columns of a CSV file, whatever its separator, decimal mark and column order."""
+    try:
+        return parse_columns(read_text(path), names)
+    except InputError as error:
+        message = str(error)
+        raise InputError(message if message.startswith(str(path)) else f"{path}: {message}") from None
+
+
+def parse_columns(text: str, names: Sequence[str]) -> Columns:
+    lines = [
+        (number, line)
+        for number, line in enumerate(plain(text).split("\n"), 1)
+        if line.strip(" \t,;|\"")
+    ]
+    start, separator, header = _find_header(lines, names)
+    places = [_place(name, header) for name in names]
+    body = [(number, line) for number, line in lines[start + 1 :] if not line.lstrip().startswith("#")]
+    rows = [(number, _cells(line, separator)) for number, line in body]
+    if not rows:
+        raise InputError("there are no rows under the header; add one row of numbers a line")
+    for number, cells in rows:
+        if len(cells) <= max(places) or any(cells[len(header) :]):
+            raise InputError(
+                f"line {number} has {len(cells)} cells but the header has {len(header)}; give each column "
+                "one number (with decimal commas, separate the cells by semicolons)"
+            )
+    picked = [(number, [cells[place] for place in places]) for number, cells in rows]
+    values = [[_number(cell, number) for cell in cells] for number, cells in picked]
+    _check_commas(picked, separator)
+    return Columns(np.array(values), [number for number, _ in rows])
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return line.split()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"cannot read {shown(line)} ({error}); save the table as CSV") from None
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _find_header(lines: list[tuple[int, str]], names: Sequence[str]) -> tuple[int, str, list[str]]:
+    """The line and separator that show the most wanted names; anything above is a title."""
+    wanted = {name.casefold() for name in names}
+    best: tuple[tuple[int, ...], int, str, list[str]] | None = None
+    for index, (_, line) in enumerate(lines[:_HEADER_WITHIN]):
+        below = lines[index + 1][1] if index + 1 < len(lines) else ""
+        for separator in ";\t,| ":
+            cells = _cells(line.lstrip("# "), separator)
+            found = len(wanted & {cell.casefold() for cell in cells})
+            score = (found, index, len(cells) == len(_cells(below, separator)))
+            if found and (best is None or score > best[0]):
+                best = (score, index, separator, cells)
+    if best is None:
+        raise InputError(f"no header was found; start the table with the line {','.join(names)}")
+    return best[1:]
+
+
+def _place(name: str, header: list[str]) -> int:
+    places = [i for i, cell in enumerate(header) if cell == name]
+    places = places or [i for i, cell in enumerate(header) if cell.casefold() == name.casefold()]
+    if not places:
+        raise InputError(f"there is no column {name!r}; add it, or rename one ({suggestion(name, header)})")
+    if len(places) > 1:
+        raise InputError(f"the header has the column {name!r} more than once; keep one")
+    return places[0]
+
+
+def _number(cell: str, line: int) -> float:
+    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
+    if not math.isfinite(value):
+        raise InputError(
+            f"line {line}: {shown(cell)} is not a finite number; write it like -1234.5, "
+            "without units or thousands separators"
+        )
+    return value
+
+
+def _check_commas(rows: list[Row], separator: str) -> None:
+    """Refuse a comma that could as well group thousands as mark decimals."""
+    cells = [(line, cell) for line, row in rows for cell in row]
+    with_comma = [(line, cell) for line, cell in cells if "," in cell]
+    if not with_comma:
+        return
+    mixed = any("." in cell for _, cell in cells)
+    if mixed or (separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in with_comma)):
+        line, cell = with_comma[0]
+        raise InputError(
+            f"line {line}: the comma in {cell!r} may mark decimals or group thousands; "
+            "write every number with a decimal point and no thousands separator"
+        )
