@@ -10,6 +10,7 @@ OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "error_model": "numpy",
     "nogil": True,
+    "_nrt": False,  # kernels allocate nothing, so they need not count references
 }
 
 
@@ -24,6 +25,11 @@ def kernel(function: Callable[..., Any], *signatures: Any, **options: Any) -> An
 def helper(function: Callable[..., Any]) -> Any:
     """A small function that the compiler folds into the kernels that call it."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A loop that only kernels call. Without an entry from Python it compiles faster."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
 def thread_count() -> int:

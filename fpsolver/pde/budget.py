@@ -1,0 +1,27 @@
+"""How much memory and work a computation may take."""
+
+import math
+from dataclasses import dataclass
+
+from fpsolver.errors import OverBudget
+
+
+@dataclass
+class Budget:
+    """`work` counts stencil applications at a node, not seconds, so results do not depend on the machine."""
+
+    work: float = math.inf
+    memory: float = math.inf
+    spent: float = 0.0
+
+    def require(self, work: float) -> None:
+        if not self.spent + work <= self.work:
+            raise OverBudget(f"it needs more work than max_work = {self.work:.3g}")
+
+    def spend(self, work: float) -> None:
+        self.require(work)
+        self.spent += work
+
+    def hold(self, numbers: float) -> None:
+        if 8 * numbers > self.memory:
+            raise OverBudget(f"it needs {8e-9 * numbers:.3g} GB, more than max_memory = {self.memory / 1e9:.3g}")

@@ -1,0 +1,51 @@
+"""The exact cost-to-go of a reference control, as a function of the law.
+
+    V_k(mu) = F(<p^1_k, mu>, ..., <p^r_k, mu>) + <p^running_k, mu> + the effort still to pay
+
+A cost that is linear in the law needs a single backward solution, which holds all of it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.model.statistics import Statistic
+from fpsolver.pde.chain import Chain
+from fpsolver.pde.checkpoints import reversed_states
+from fpsolver.pde.grid import aligned_zeros
+
+
+@dataclass(frozen=True)
+class CostToGo:
+    """All `rows` but the last are the arguments of `terminal`; the last is paid as it stands."""
+
+    terminal: Statistic
+    rows: Array
+    constant: float
+
+    def __call__(self, mu: Array) -> float:
+        means = self.rows @ mu
+        return self.constant + float(means[-1]) + (self.terminal.value(means[:-1]) if len(means) > 1 else 0.0)
+
+    def slope(self, mu: Array) -> Array:
+        """The derivative of V at mu: a new function on the grid."""
+        weights = self.terminal.gradient(self.rows[:-1] @ mu) if len(self.rows) > 1 else []
+        return np.dot(np.append(weights, 1.0), self.rows, out=aligned_zeros(self.rows.shape[1]))
+
+
+def costs_to_go(chain: Chain, reference: Array) -> Iterator[CostToGo]:
+    """V_0 to V_K, in that order, checkpointed if they do not all fit the budget."""
+    terminal, last = chain.problem.terminal, len(reference) - 1
+    if terminal.linear:
+        origin = np.zeros(len(terminal.features))
+        final = CostToGo(terminal, chain.weighted_features(terminal, terminal.gradient(origin))[None], terminal.value(origin))
+    else:
+        final = CostToGo(terminal, np.array([*map(chain.feature, terminal.features), chain.grid.field()]), 0.0)
+
+    def retreat(i: int, later: CostToGo) -> CostToGo:
+        rows = chain.grid.copy(later.rows)
+        return CostToGo(terminal, rows, later.constant + chain.backward(last - i, reference[last - i], rows))
+
+    return reversed_states(final, retreat, len(reference), chain.room() / len(final.rows))

@@ -1,0 +1,161 @@
+"""The inner loops: one term of the generator, added over a run of a flat vector.
+
+Indices are unsigned throughout. Numba then emits no test for negative ones, and the loops vectorise.
+Each loop takes `run = (first index, last index + 1, stride, gain)` and the scheme's `weights`.
+"""
+
+from typing import Any
+
+from numba import uint64
+
+from fpsolver.arrays import Array
+from fpsolver.jit import helper, routine
+
+Run = tuple[int, int, int, float]
+
+
+@helper
+def _offsets(stride: int) -> Any:
+    return uint64(stride), uint64(2 * stride), uint64(3 * stride), uint64(4 * stride)
+
+
+@helper
+def _scaled(w: Array, row: int, gain: float) -> Any:
+    """The weights at the offsets 1 to 4, and then the central one."""
+    return gain * w[row, 1], gain * w[row, 2], gain * w[row, 3], gain * w[row, 4], gain * w[row, 0]
+
+
+@helper
+def _odd(p: Array, i: int, s: Any, w: Any) -> Any:
+    return (
+        w[0] * (p[i + s[0]] - p[i - s[0]])
+        + w[1] * (p[i + s[1]] - p[i - s[1]])
+        + w[2] * (p[i + s[2]] - p[i - s[2]])
+        + w[3] * (p[i + s[3]] - p[i - s[3]])
+    )
+
+
+@helper
+def _even(p: Array, i: int, s: Any, w: Any) -> Any:
+    return (
+        w[4] * p[i]
+        + w[0] * (p[i + s[0]] + p[i - s[0]])
+        + w[1] * (p[i + s[1]] + p[i - s[1]])
+        + w[2] * (p[i + s[2]] + p[i - s[2]])
+        + w[3] * (p[i + s[3]] + p[i - s[3]])
+    )
+
+
+@helper
+def _drift(out: Array, f: Array, p: Array, run: Run, s: Any, weights: Array) -> None:
+    first, damping = _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        out[i] += f[i] * _odd(p, i, s, first) + abs(f[i]) * _even(p, i, s, damping)
+
+
+@routine
+def drift(out: Array, f: Array, p: Array, run: Run, weights: Array) -> None:
+    """out += f first(p) + |f| damping(p). A unit stride known at compile time is a third faster."""
+    if run[2] == 1:
+        _drift(out, f, p, run, _offsets(1), weights)
+    else:
+        _drift(out, f, p, run, _offsets(run[2]), weights)
+
+
+@helper
+def _inflow(f: Array, mu: Array, i: int, s: int, first: float, damping: float) -> Any:
+    below, above = f[i - s], f[i + s]
+    return (first * below + damping * abs(below)) * mu[i - s] + (damping * abs(above) - first * above) * mu[i + s]
+
+
+@helper
+def _drift_transposed(out: Array, f: Array, mu: Array, run: Run, s: Any, weights: Array) -> None:
+    a, b = _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        near = _inflow(f, mu, i, s[0], a[0], b[0]) + _inflow(f, mu, i, s[1], a[1], b[1])
+        far = _inflow(f, mu, i, s[2], a[2], b[2]) + _inflow(f, mu, i, s[3], a[3], b[3])
+        out[i] += b[4] * abs(f[i]) * mu[i] + near + far
+
+
+@routine
+def drift_transposed(out: Array, f: Array, mu: Array, run: Run, weights: Array) -> None:
+    if run[2] == 1:
+        _drift_transposed(out, f, mu, run, _offsets(1), weights)
+    else:
+        _drift_transposed(out, f, mu, run, _offsets(run[2]), weights)
+
+
+@routine
+def drift_slope(out: Array, f: Array, mu: Array, p: Array, run: Run, weights: Array) -> None:
+    """out += the derivative of <mu, drift term of p> with respect to f."""
+    s, first, damping = _offsets(run[2]), _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        sign = (1.0 if f[i] > 0 else 0.0) - (1.0 if f[i] < 0 else 0.0)
+        out[i] += mu[i] * (_odd(p, i, s, first) + sign * _even(p, i, s, damping))
+
+
+@routine
+def even_diffusion(out: Array, p: Array, run: Run, weights: Array) -> None:
+    """out += second(p), which is its own transpose."""
+    s, second = _offsets(run[2]), _scaled(weights, 2, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        out[i] += _even(p, i, s, second)
+
+
+@routine
+def diffusion(out: Array, d: Array, p: Array, run: Run, weights: Array) -> None:
+    """out += d second(p)"""
+    s, second = _offsets(run[2]), _scaled(weights, 2, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        out[i] += d[i] * _even(p, i, s, second)
+
+
+@helper
+def _both(d: Array, mu: Array, i: int, s: int) -> Any:
+    return d[i - s] * mu[i - s] + d[i + s] * mu[i + s]
+
+
+@routine
+def diffusion_transposed(out: Array, d: Array, mu: Array, run: Run, weights: Array) -> None:
+    s, w = _offsets(run[2]), _scaled(weights, 2, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        near = w[0] * _both(d, mu, i, s[0]) + w[1] * _both(d, mu, i, s[1])
+        out[i] += w[4] * d[i] * mu[i] + near + w[2] * _both(d, mu, i, s[2]) + w[3] * _both(d, mu, i, s[3])
+
+
+@routine
+def cross(out: Array, d: Array, p: Array, run: Run, other: int, weights: Array) -> None:
+    """out += d first(first(p)) along two axes, one offset along the other axis at a time."""
+    s = _offsets(run[2])
+    for k in range(1, 5):
+        w, shift = _scaled(weights, 0, run[3] * weights[0, k]), uint64(k * other)
+        for i in range(uint64(run[0]), uint64(run[1])):
+            out[i] += d[i] * (_odd(p, i + shift, s, w) - _odd(p, i - shift, s, w))
+
+
+@routine
+def cross_transposed(out: Array, d: Array, mu: Array, run: Run, other: int, weights: Array) -> None:
+    for k in range(1, 5):
+        for j in range(1, 5):
+            w = run[3] * weights[0, k] * weights[0, j]
+            along, against = uint64(k * other + j * run[2]), uint64(abs(k * other - j * run[2]))
+            for i in range(uint64(run[0]), uint64(run[1])):
+                out[i] += w * (_both(d, mu, i, along) - _both(d, mu, i, against))
+
+
+@routine
+def add(out: Array, field: Array, lo: int, hi: int, gain: float) -> None:
+    for i in range(uint64(lo), uint64(hi)):
+        out[i] += gain * field[i]
+
+
+@routine
+def assign(out: Array, field: Array, lo: int, hi: int, gain: float) -> None:
+    for i in range(uint64(lo), uint64(hi)):
+        out[i] = gain * field[i]
+
+
+@routine
+def blend(out: Array, start: Array, last: Array, lo: int, hi: int, seed: float, keep: float, older: float) -> None:
+    for i in range(uint64(lo), uint64(hi)):
+        out[i] = seed * start[i] + keep * last[i] + older * out[i]

@@ -1,0 +1,118 @@
+"""Every reported quantity from one solve on one grid, with the errors that this solve alone can tell."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.model.functions import Step
+from fpsolver.model.problem import Problem
+from fpsolver.model.statistics import Statistic
+from fpsolver.pde.chain import Chain
+from fpsolver.pde.grid import Grid
+from fpsolver.pde.kernels import CROSS, DRIFT
+
+TOTAL, TERMINAL, RUNNING = range(3)
+_EDGE_NODES = 3
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """Where each quantity lies in a vector of them: the three costs, the observed ones, then for each
+    absorbing wall the mass absorbed by each of `times` equally spaced times."""
+
+    problem: Problem
+    times: int
+
+    @property
+    def observed(self) -> slice:
+        return slice(3, 3 + len(self.problem.observed))
+
+    def passage(self, vector: Array) -> Array:
+        """Shape (walls, times)."""
+        return vector[self.observed.stop :].reshape(-1, self.times)
+
+    @property
+    def binding(self) -> dict[int, str]:
+        """The quantities that must meet the tolerance, and their names."""
+        problem = self.problem
+        names = {TOTAL: "the total cost"} | dict(enumerate(problem.observed, self.observed.start))
+        for n, (i, side) in enumerate(problem.absorbing_walls, 1):
+            wall = f"the {('lower', 'upper')[side]} wall of {problem.states[i].name}"
+            names[self.observed.stop + n * self.times - 1] = f"the mass absorbed at {wall}"
+        return names
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`leaks`, of shape (axes, 2), is the chance of meeting each open end of the box, and `stakes` is
+    how far each quantity could move if all the mass did. `floors` are errors that no grid removes."""
+
+    values: Array
+    leaks: Array
+    stakes: Array
+    floors: dict[str, Array]
+    mass_defect: float
+    negative_mass: float
+    masses: Array
+
+
+def transient(chain: Chain, control: Array) -> Outcome:
+    grid, problem = chain.grid, chain.problem
+    mu, ledger = chain.initial(), chain.ledger()
+    at_edges = np.abs(edge_masses(grid, mu))
+    running, absorbed, spent = 0.0, [], chain.budget.spent
+    for k, u in enumerate(control):
+        running += chain.forward(k, u, mu, ledger)
+        absorbed.append([ledger.absorbed[wall] for wall in problem.absorbing_walls])
+
+    # Mass near an edge, times how fast it moves there, bounds how much of it the edge turned back.
+    speeds = np.zeros(len(grid.axes))
+    for term, largest in zip(chain.generator.terms, ledger.largest, strict=True):
+        if term.kind != CROSS:
+            speeds[term.axis] += largest * (1 if term.kind == DRIFT else 10 / grid.shape[term.axis])
+    turned_back = np.abs(edge_masses(grid, ledger.occupancy)) * speeds[:, None] / _EDGE_NODES
+    leaks = np.minimum(at_edges + np.abs(edge_masses(grid, mu)) + turned_back, 1)
+    defect = float(mu.sum() + ledger.absorbed.sum() - 1)
+    stages = (chain.budget.spent - spent) / grid.size
+    rounding = 2 * abs(defect) + 1e-15 * (10 + math.sqrt(stages))
+    passage = np.array(absorbed).reshape(len(control), len(problem.absorbing_walls)).T
+    return assembled(chain, mu, (running, problem.horizon), passage, leaks, defect, rounding)
+
+
+def edge_masses(grid: Grid, mu: Array) -> Array:
+    """Shape (axes, 2): the mass on the last few nodes before each open end."""
+    masses, found = grid.inner(mu), np.zeros((len(grid.axes), 2))
+    for i, axis in enumerate(grid.axes):
+        for side, nodes in enumerate((slice(_EDGE_NODES), slice(-_EDGE_NODES, None))):
+            if axis.ends[side] == "open":
+                found[i, side] = masses[(slice(None),) * i + (nodes,)].sum()
+    return found
+
+
+def assembled(
+    chain: Chain, mu: Array, running: tuple[float, float], passage: Array, leaks: Array, defect: float, rounding: float
+) -> Outcome:
+    """The outcome with the final masses mu. `running` is that cost and the time that it was paid over."""
+    paid, duration = running
+    rows = np.array([_measured(chain, statistic, mu) for statistic in chain.problem.statistics.values()])
+    source = chain.generator.source
+    source_size = np.abs(source).max(initial=0) * duration
+    running_row = np.array([paid, 2 * source_size, abs(paid)])
+    walls = np.column_stack([passage.ravel(), np.ones((passage.size, 2))])
+    values, stakes, sizes = np.vstack([rows[0] + running_row, rows[0], running_row, rows[1:], walls]).T
+    negative = float(np.abs(np.minimum(mu, 0).sum()))
+    return Outcome(values, leaks, stakes, {"round-off": rounding * sizes}, defect, negative, mu)
+
+
+def _measured(chain: Chain, statistic: Statistic, mu: Array) -> tuple[float, float, float]:
+    """The value, how much a unit of misplaced mass could change it, and the size of the sums behind it."""
+    means = chain.means(statistic, mu)
+    slopes = statistic.gradient(means)
+    influence = chain.grid.inner(chain.weighted_features(statistic, slopes))
+    # An indicator may be constant on the whole box and switch just outside it.
+    hidden = sum(abs(slope) for slope, f in zip(slopes, statistic.features, strict=True) if f.has(Step))
+    stake = 2 * max(float(np.ptp(influence)), hidden if np.ptp(influence) < 1e-9 * hidden else 0)
+    size = sum(abs(s) * (np.abs(chain.feature(f)) @ np.abs(mu)) for s, f in zip(slopes, statistic.features, strict=True))
+    return statistic.value(means), stake, float(size)

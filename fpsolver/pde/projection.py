@@ -1,0 +1,246 @@
+"""From functions and laws to values on a grid.
+
+A law becomes masses by the transpose of interpolation, so a point between nodes or a peak narrower
+than a cell keeps its moments. A function is sampled at the nodes where that is accurate, and projected
+by sub-cell quadrature along the axes where it jumps or kinks.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sympy import Expr, Symbol
+
+from fpsolver.arrays import Array
+from fpsolver.model import laws
+from fpsolver.model.density import JointDensity
+from fpsolver.model.functions import switches
+from fpsolver.model.numeric import bisect, rough_points, values
+from fpsolver.model.problem import Problem
+from fpsolver.pde.axis import Axis
+from fpsolver.pde.grid import Grid
+from fpsolver.pde.stencils import GHOSTS
+
+_CHUNK = 2_000_000
+_NO_CUTS = np.empty(0)
+_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
+
+
+def _gauss(left: Array, right: Array, order: int) -> tuple[Array, Array]:
+    """Points and weights on each piece, with the shape (pieces, order)."""
+    points, weights = _gauss_rule(order)
+    half = (right - left)[:, None] / 2
+    return left[:, None] + half * (points + 1), half * weights
+
+
+def _lagrange(axis: Axis, index: Array, reach: int) -> tuple[Array, Any]:
+    """Interpolation at `index`: the weights, and the nodes or ghosts that they belong to."""
+    index = index % axis.points if axis.periodic else np.clip(index, -0.5, axis.points - 0.5)
+    base = np.minimum(np.floor(index), axis.points - 1)
+    offsets = range(1 - reach, reach + 1)
+    weights = [math.prod((index - base - j) / (k - j) for j in offsets if j != k) for k in offsets]
+    return np.stack(weights, axis=-1), base.astype(int)[..., None] + offsets + GHOSTS
+
+
+def _deposit(axis: Axis, index: Array, mass: Array, reach: int) -> Any:
+    """The sparse matrix, nodes and ghosts by points, that spreads `mass` times a value from each point."""
+    weights, rows = _lagrange(axis, index.ravel(), reach)
+    starts = np.arange(0, weights.size + 1, 2 * reach)
+    data = (weights * mass.reshape(-1, 1)).ravel()
+    return scipy.sparse.csc_array((data, rows.ravel(), starts), shape=(axis.points + 2 * GHOSTS, index.size))
+
+
+def _pieces(axis: Axis, cuts: Array) -> Array:
+    """The indices between which both the interpolant and a function that breaks at `cuts` are smooth."""
+    first = axis.first_index
+    edges = np.concatenate([[first, first + axis.points], np.arange(axis.points), axis.index(cuts)])
+    return np.unique(np.clip(edges, first, first + axis.points))
+
+
+def _along(linear_map: Callable[[Array], Array], array: Array, axis: int) -> Array:
+    moved = np.moveaxis(array, axis, 0)
+    return np.moveaxis(linear_map(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+class _Integral:
+    """The integral of an expression against each interpolating function, along the axes in `cuts`.
+
+    It is taken in the index, and is not yet folded from the ghosts. Other axes are sampled at their nodes.
+    """
+
+    def __init__(self, grid: Grid, expression: Expr, cuts: dict[int, Array], reach: int) -> None:
+        self.grid, self.expression, self.reach = grid, expression, reach
+        self.symbols = [Symbol(axis.name) for axis in grid.axes]
+        self.order = 5 if len(cuts) <= 2 else 3
+        self.edges, self.rules = {}, {}
+        self.at = [
+            axis.nodes if expression.has(symbol) else axis.nodes[:1]
+            for axis, symbol in zip(grid.axes, self.symbols, strict=True)
+        ]
+        for i, extra in cuts.items():
+            axis = grid.axes[i]
+            rough = rough_points(expression, self.symbols[i], axis.lower, axis.upper)
+            self.edges[i] = edges = _pieces(axis, np.concatenate([extra, rough]))
+            index, weight = _gauss(edges[:-1], edges[1:], self.order)
+            self.at[i], self.rules[i] = axis.position(index.ravel()), _deposit(axis, index, weight, reach)
+        self.oblique = [switch for switch in switches(expression) if len(switch.free_symbols) > 1]
+        self.inner = max(cuts, key=lambda i: sum(switch.has(self.symbols[i]) for switch in self.oblique))
+
+    def result(self) -> Array:
+        others = [i for i in range(len(self.at)) if i != self.inner]
+        if not others:
+            return self._inner_integral(self.at)
+        outer = max(others, key=lambda i: len(self.at[i]))
+        parts = []
+        for part in np.array_split(self.at[outer], min(len(self.at[outer]), 1 + self._count() // _CHUNK)):
+            found = self._inner_integral([part if i == outer else x for i, x in enumerate(self.at)])
+            for i in self.rules.keys() - {self.inner, outer}:
+                found = _along(self.rules[i].dot, found, i)
+            parts.append(found)
+        whole = np.concatenate(parts, axis=outer)
+        return _along(self.rules[outer].dot, whole, outer) if outer in self.rules else whole
+
+    def _count(self) -> int:
+        return math.prod(map(len, self.at))
+
+    def _inner_integral(self, at: list[Array]) -> Array:
+        found = _along(self.rules[self.inner].dot, values([self.expression], self.symbols, *np.ix_(*at))[0], self.inner)
+        if self.oblique:
+            self._split_crossed_pieces(found, at)
+        return found
+
+    def _split_crossed_pieces(self, found: Array, at: list[Array]) -> None:
+        """On each line along the inner axis, redo the pieces that a slanted jump or kink crosses."""
+        inner, axis, edges = self.inner, self.grid.axes[self.inner], self.edges[self.inner]
+        corners = np.ix_(*(axis.position(edges) if i == inner else x for i, x in enumerate(at)))
+        flips = np.diff(values(self.oblique, self.symbols, *corners) > 0, axis=inner + 1)
+        where = np.nonzero(flips.any(axis=0))
+        which = flips[(slice(None), *where)].argmax(axis=0)
+
+        def on_lines(expressions: Sequence[Expr], index: Array) -> Array:
+            lines = [axis.position(index) if i == inner else x[where[i], None] for i, x in enumerate(at)]
+            return values(expressions, self.symbols, *lines)
+
+        left, right = edges[where[inner]], edges[where[inner] + 1]
+        root = bisect(lambda s: on_lines(self.oblique, s[:, None])[which, np.arange(s.size), 0] > 0, left, right)
+        for sign, start, stop in ((-1, left, right), (1, left, root), (1, root, right)):
+            index, weight = _gauss(start, stop, self.order)
+            shares, rows = _lagrange(axis, index, self.reach)
+            target = tuple(rows if i == inner else line[:, None, None] for i, line in enumerate(where))
+            np.add.at(found, target, (sign * weight * on_lines([self.expression], index)[0])[..., None] * shares)
+
+
+def rough_axes(axes: Sequence[Axis], expression: Expr) -> set[int]:
+    """The axes along which an expression jumps or kinks, the seam of a periodic one included."""
+    rough = set().union(*(switch.free_symbols for switch in switches(expression)))
+    return {
+        i
+        for i, axis in enumerate(axes)
+        if Symbol(axis.name) in rough or (axis.periodic and _has_seam(expression, Symbol(axis.name), axis.upper - axis.lower))
+    }
+
+
+@functools.lru_cache(maxsize=256)
+def _has_seam(expression: Expr, symbol: Symbol, period: float) -> bool:
+    if not expression.has(symbol):
+        return False
+    symbols = [symbol, *sorted(expression.free_symbols - {symbol}, key=str)]
+    first, *others = np.random.default_rng(0).random((len(symbols), 16))
+    here, round_again = (values([expression], symbols, (first + turn) * period, *others) for turn in (0, 1))
+    return not np.abs(here - round_again).max() <= 1e-9 * np.abs(here).max()
+
+
+@functools.lru_cache(maxsize=64)
+def _fit(axis: Axis, reach: int) -> Callable[[Array], Array]:
+    """From integrals against the interpolating functions of an axis to node values.
+
+    Linear interpolation gives local means, which cannot overshoot; higher orders give the least-squares fit.
+    """
+    end = "periodic" if axis.periodic else "open" if reach == 1 else "natural"
+    fold = Grid((replace(axis, ends=(end, end)),)).extensions[0].T
+    if reach == 1:
+        return lambda integrals: fold @ integrals
+    from scipy.sparse.linalg import splu  # slow to import, and smooth problems do not need it
+
+    edges = _pieces(axis, _NO_CUTS)
+    index, weight = _gauss(edges[:-1], edges[1:], 8)
+    spread = fold @ _deposit(axis, index, np.sqrt(weight), reach)
+    overlaps = splu(scipy.sparse.csc_array(spread @ spread.T))
+    return lambda integrals: overlaps.solve(fold @ integrals)
+
+
+def node_values(grid: Grid, expression: Expr, reach: int) -> Array:
+    along = rough_axes(grid.axes, expression)
+    if not along:
+        return values([expression], [Symbol(axis.name) for axis in grid.axes], *grid.nodes)[0]
+    found = _Integral(grid, expression, dict.fromkeys(along, _NO_CUTS), reach).result()
+    for i in along:
+        found = _along(_fit(grid.axes[i], reach), found, i)
+    return found
+
+
+def cost_values(grid: Grid, expression: Expr) -> Array:
+    """Node values whose pairing with masses is the mean of the expression, to the order of the scheme."""
+    return node_values(grid, expression, grid.scheme.reach)
+
+
+def coefficient_values(grid: Grid, expression: Expr) -> Array:
+    """Node values of a drift or a diffusion, which must not overshoot at a jump."""
+    return node_values(grid, expression, 1)
+
+
+def initial_masses(problem: Problem, grid: Grid, reach: int | None = None) -> tuple[Array, Array]:
+    """The initial law as masses on the nodes, and the share that each wall absorbs at once: (axes, 2)."""
+    initial, reach = problem.initial, reach or grid.scheme.reach
+    if isinstance(initial, laws.Samples):
+        padded = _sample_masses(grid, initial.points, reach)
+    elif isinstance(initial, JointDensity):
+        padded = _density_masses(grid, initial, reach)
+    else:
+        factors = (_law_masses(axis, law, reach) for axis, law in zip(grid.axes, initial.laws, strict=True))
+        padded = functools.reduce(np.multiply.outer, factors)
+    masses = padded = padded / padded.sum()
+    for i, extension in enumerate(grid.extensions):
+        masses = _along(extension.T.dot, masses, i)
+    return masses, grid.lost(padded)
+
+
+def _law_masses(axis: Axis, law: laws.Law, reach: int) -> Array:
+    edges = np.linspace(law.lower, law.upper, 37)
+    if law.upper - law.lower <= 1e-12 * axis.width_at(np.array(law.centre)):
+        return _deposit(axis, axis.index(np.array([law.centre])), np.ones(1), reach).sum(axis=1)
+    first, last = axis.index(np.array([law.lower, law.upper]))
+    if not axis.periodic:
+        first, last = max(first, 0), min(last, axis.points - 1)
+    edges = np.union1d(edges, axis.position(np.arange(math.ceil(first), math.floor(last) + 1)))
+    x, weight = _gauss(edges[:-1], edges[1:], 6)
+    return _deposit(axis, axis.index(x), weight * law.density(x), reach).sum(axis=1)
+
+
+def _sample_masses(grid: Grid, points: Array, reach: int) -> Array:
+    shape = [n + 2 * GHOSTS for n in grid.shape]
+    masses = np.zeros(math.prod(shape))
+    for part in np.array_split(points, 1 + points.shape[1] * (2 * reach) ** len(shape) // _CHUNK, axis=1):
+        shares, places = np.ones((part.shape[1], 1)), np.zeros((part.shape[1], 1), int)
+        for axis, x, size in zip(grid.axes, part, shape, strict=True):
+            weights, rows = _lagrange(axis, axis.index(x), reach)
+            shares = (shares[:, :, None] * weights[:, None]).reshape(len(x), -1)
+            places = (places[:, :, None] * size + rows[:, None]).reshape(len(x), -1)
+        masses += np.bincount(places.ravel(), shares.ravel(), masses.size)
+    return masses.reshape(shape)
+
+
+def _density_masses(grid: Grid, density: JointDensity, reach: int) -> Array:
+    # Cuts at quantiles resolve a peak that is narrower than a cell.
+    count = {1: 60, 2: 30}.get(len(grid.axes), 8)
+    levels = 1 / (1 + np.exp(np.sinh(np.linspace(3.8, -3.8, count))))
+    expression = density.expression
+    for axis in grid.axes:
+        if axis.scale is not None:
+            expression *= (axis.scale**2 + (Symbol(axis.name) - axis.centre) ** 2) ** 0.5
+    cuts = {i: density.quantiles(i, levels) for i in range(len(grid.axes))}
+    return _Integral(grid, expression, cuts, reach).result()

@@ -1,0 +1,106 @@
+"""The two schemes: their nine-point weights, their ghost values at a wall, and their stability limits."""
+
+import functools
+from dataclasses import dataclass
+from fractions import Fraction
+
+import findiff
+import numpy as np
+
+from fpsolver.arrays import Array
+
+GHOSTS = 4
+
+# The powers of the distance to the wall that a solution may hold there, and its mirror sign.
+_WALL_POWERS = {"reflecting": ([0, 2, 3, 4, 5], 1), "absorbing": ([1, 2, 3, 4, 5], -1)}
+
+
+def _central(derivative: int, reach: int) -> Array:
+    """Weights at the offsets 0 to 4. They are simple fractions, which removes findiff's round-off."""
+    found = findiff.coefficients(derivative, offsets=list(range(-reach, reach + 1)))["coefficients"]
+    exact = [float(Fraction(weight).limit_denominator(10_000)) for weight in found[reach:]]
+    return np.pad(exact, (0, GHOSTS - reach))
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """In grid units the generator is f first + |f| damping + D second.
+
+    `weights` has those three rows, at offsets 0 to 4; the first is odd and the others are even.
+    An RK4 step may be as long as 1 / (drift_limit |f| + diffusion_limit D).
+    """
+
+    name: str
+    weights: Array
+    reach: int
+    order: int
+    wall_order: int
+    drift_limit: float
+    diffusion_limit: float
+
+    @property
+    def positive(self) -> bool:
+        return self.name == "positive"
+
+    def band(self, row: int) -> Array:
+        """One row of `weights`, at the offsets -4 to 4."""
+        half = self.weights[row]
+        return np.concatenate([half[:0:-1] * (-1 if row == 0 else 1), half])
+
+    @functools.cached_property
+    def radii(self) -> tuple[float, ...]:
+        """The largest eigenvalue of each stencil; the closure at a wall raises the third by up to 8%."""
+        waves = np.exp(1j * np.outer(np.linspace(0, np.pi, 500), np.arange(-GHOSTS, GHOSTS + 1)))
+        return tuple(float(np.abs(waves @ self.band(row)).max()) * m for row, m in enumerate((1.01, 1.01, 1.1)))
+
+    def ghost_weights(self, end: str) -> Array:
+        """Shape (4, 5): the ghosts, going outwards, from the five nodes nearest to the end."""
+        nodes, ghosts = np.arange(5) + 0.5, np.arange(GHOSTS)[:, None] + 0.5
+        powers, sign = _WALL_POWERS.get(end, ([], 1))
+        mirror = sign * np.eye(GHOSTS, 5)
+        if self.positive or end == "open":
+            return mirror
+        if end == "natural":
+            return (-ghosts) ** np.arange(5) @ np.linalg.inv(nodes[:, None] ** np.arange(5))
+        # A mirror alone is second order. A local polynomial supplies the part of the other parity.
+        return mirror + ((-ghosts) ** powers - sign * ghosts**powers) @ np.linalg.inv(nodes[:, None] ** powers)
+
+    def wall_volumes(self, end: str) -> Array:
+        """The share of a cell that each node near an end stands for, going inwards.
+
+        The closure makes the masses there a high-order quadrature rule. Its weights follow from the
+        steady state of pure diffusion, which is flat at a reflecting wall and linear at an absorbing one.
+        """
+        if end not in _WALL_POWERS:
+            return np.ones(5)
+        count = 32
+        extension = np.vstack([np.pad(self.ghost_weights(end)[::-1], ((0, 0), (0, count - 5))), np.eye(count)])
+        second = np.array([np.convolve(column, self.band(2), "valid") for column in extension.T])
+        steady = np.arange(count - GHOSTS) + 0.5 if end == "absorbing" else np.ones(count - GHOSTS)
+        balance = second[: count - 2 * GHOSTS] * steady
+        return 1 - np.linalg.lstsq(balance[:, :5], balance.sum(axis=1), rcond=None)[0]
+
+
+# Eighth-order central differences; the damping makes the drift the seventh-order upwind-biased one.
+HIGH_ORDER = Scheme(
+    "high-order",
+    np.array([_central(1, 4), -_central(8, 4) / 280, _central(2, 4)]),
+    reach=4,
+    order=7,
+    wall_order=4,
+    drift_limit=1 / 1.65,
+    diffusion_limit=7.05 / 2.75,
+)
+
+# Three points with exponentially fitted diffusion. RK4 stays positive while no node empties in a step.
+POSITIVE = Scheme(
+    "positive",
+    np.array([_central(1, 1), np.zeros(GHOSTS + 1), _central(2, 1)]),
+    reach=1,
+    order=2,
+    wall_order=2,
+    drift_limit=0.5,
+    diffusion_limit=3.0,
+)
+
+SCHEMES = {scheme.name: scheme for scheme in (HIGH_ORDER, POSITIVE)}
