@@ -89,9 +89,7 @@ def read_columns(path: Path, names: Sequence[str]) -> Columns:
 
 def parse_columns(text: str, names: Sequence[str]) -> Columns:
     lines = [
-        (number, line)
-        for number, line in enumerate(plain(text).split("\n"), 1)
-        if line.strip(" \t,;|\"")
+        (number, line) for number, line in enumerate(plain(text).split("\n"), 1) if line.strip(' \t,;|"')
     ]
     start, separator, header = _find_header(lines, names)
     places = [_place(name, header) for name in names]

@@ -55,7 +55,9 @@ def _renamed(value: Any, private: set[str], copy: int) -> Any:
         return str(match[0]) if is_call or in_number else rename(match[0])
 
     if isinstance(value, dict):
-        return {key: item if key == "boundary" else _renamed(item, private, copy) for key, item in value.items()}
+        return {
+            key: item if key == "boundary" else _renamed(item, private, copy) for key, item in value.items()
+        }
     if isinstance(value, list):
         return [_renamed(item, private, copy) for item in value]
     if isinstance(value, str):

@@ -94,7 +94,8 @@ class Foreign(sympy.Function):
         at = self.args[argindex - 1]
         reach = 1e-5 * (1 + Magnitude(at))
         above, below = (
-            self.func(*self.args[: argindex - 1], at + shift, *self.args[argindex:]) for shift in (reach, -reach)
+            self.func(*self.args[: argindex - 1], at + shift, *self.args[argindex:])
+            for shift in (reach, -reach)
         )
         return (above - below) / (2 * reach)
 

@@ -72,6 +72,12 @@ def values(expressions: Sequence[Expr], symbols: Sequence[Symbol], *at: Any) -> 
     return stacked
 
 
+@functools.lru_cache(maxsize=256)
+def with_slopes(expressions: tuple[Expr, ...], symbols: tuple[Symbol, ...]) -> tuple[Expr, ...]:
+    """The expressions, and then all of them differentiated by each symbol in turn."""
+    return (*expressions, *(sympy.diff(e, symbol) for symbol in symbols for e in expressions))
+
+
 def bisect(positive: Callable[[Array], Any], left: Array, right: Array) -> Array:
     """Where the test `positive` flips between each left and right."""
     at_left = positive(left)

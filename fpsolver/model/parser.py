@@ -1,10 +1,10 @@
 """Text to SymPy, by a grammar of our own. The text is never run, and never handed to SymPy.
 
-    comparison = sum (("<" | "<=" | ">" | ">=" | "==" | "!=") sum)*
-    sum        = product (("+" | "-") product)*
-    product    = signed (("*" | "/") signed)*
-    signed     = ("+" | "-") signed | atom (("^" | "**") signed)?
-    atom       = number | name | name "(" comparison ("," comparison)* ")" | "(" comparison ")"
+comparison = sum (("<" | "<=" | ">" | ">=" | "==" | "!=") sum)*
+sum        = product (("+" | "-") product)*
+product    = signed (("*" | "/") signed)*
+signed     = ("+" | "-") signed | atom (("^" | "**") signed)?
+atom       = number | name | name "(" comparison ("," comparison)* ")" | "(" comparison ")"
 """
 
 import math

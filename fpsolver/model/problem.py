@@ -65,7 +65,10 @@ class Problem:
         calculus = calculus.casefold().replace("ô", "o") if isinstance(calculus, str) else calculus
         require_choice("calculus", calculus, ("ito", "stratonovich"))
         drift = sympy.Matrix(
-            [scope.expression(f"states.{n}.drift", t.get("drift", 0), self.variables) for n, t in tables.items()]
+            [
+                scope.expression(f"states.{n}.drift", t.get("drift", 0), self.variables)
+                for n, t in tables.items()
+            ]
         )
         if calculus == "stratonovich":
             if any(r.jumps and r.args[0].has(*self.symbols) for r in self.noise.atoms(Rough)):
@@ -91,7 +94,9 @@ class Problem:
     @cached_property
     def absorbing_walls(self) -> list[tuple[int, int]]:
         """(axis, side) of each; side 0 is the lower end."""
-        return [(i, side) for i, s in enumerate(self.states) for side in (0, 1) if s.walls[side] == "absorbing"]
+        return [
+            (i, side) for i, s in enumerate(self.states) for side in (0, 1) if s.walls[side] == "absorbing"
+        ]
 
     @cached_property
     def statistics(self) -> dict[str, Statistic]:
@@ -113,6 +118,13 @@ class Problem:
     @cached_property
     def time_dependent(self) -> bool:
         return any(expression.has(TIME) for _, expression in self.coefficients)
+
+    @cached_property
+    def quadratic(self) -> bool:
+        """Whether the Hamiltonian is a polynomial of at most the second degree in the control."""
+        controls = set(self.controls.symbols)
+        parts = [*self.drift, *self.diffusion, self.state_cost, self.effort]
+        return all(_degree(part, controls) <= 2 for part in parts)
 
     @cached_property
     def switching_times(self) -> Array:
@@ -151,7 +163,9 @@ def overridden(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> 
     known = as_written(schema.table("parameters", definition.get("parameters", {})))
     for name, value in parameters.items():
         if plain(name) not in known:
-            raise InputError(f"cannot set {name} = {shown(value)}: no such parameter; {suggestion(name, known)}")
+            raise InputError(
+                f"cannot set {name} = {shown(value)}: no such parameter; {suggestion(name, known)}"
+            )
     return {**definition, "parameters": known | as_written(parameters)} if parameters else dict(definition)
 
 
@@ -161,7 +175,9 @@ def _state_tables(given: schema.Table) -> dict[str, schema.Table]:
         raise InputError(
             f"states: there are {len(states)}; give 1 to {schema.MAX_STATES} tables such as [states.x]"
         )
-    return {name: schema.table(f"states.{name}", entries, schema.STATE_KEYS) for name, entries in states.items()}
+    return {
+        name: schema.table(f"states.{name}", entries, schema.STATE_KEYS) for name, entries in states.items()
+    }
 
 
 def _horizon(given: schema.Table, scope: Scope) -> float:
@@ -173,6 +189,18 @@ def _horizon(given: schema.Table, scope: Scope) -> float:
     return horizon
 
 
+def _degree(expression: Expr, symbols: set[Symbol]) -> float:
+    """At least the degree in `symbols`, found without expanding; infinite unless it is a polynomial."""
+    if not expression.free_symbols & symbols:
+        return 0
+    if expression.is_Add or expression.is_Mul:
+        degrees = [_degree(argument, symbols) for argument in expression.args]
+        return max(degrees) if expression.is_Add else sum(degrees)
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return int(expression.exp) * _degree(expression.base, symbols)
+    return 1 if expression.is_Symbol else np.inf
+
+
 def _split_running(running: Expr, states: tuple[Symbol, ...]) -> tuple[Expr, Expr]:
     """The terms without a state and those with one; a(u) (b(u) + c(x)) counts as two terms."""
 
@@ -182,4 +210,6 @@ def _split_running(running: Expr, states: tuple[Symbol, ...]) -> tuple[Expr, Exp
             yield from (factor * inner for inner in terms(rest)) if rest.is_Add else [term]
 
     found = list(terms(running))
-    return sympy.Add(*(t for t in found if not t.has(*states))), sympy.Add(*(t for t in found if t.has(*states)))
+    return sympy.Add(*(t for t in found if not t.has(*states))), sympy.Add(
+        *(t for t in found if t.has(*states))
+    )

@@ -132,7 +132,9 @@ def _law(key: str, value: Any, axis: State, scope: Scope) -> laws.Law:
         except InputError as error:
             if "is not a function" not in str(error):
                 raise
-            raise InputError("use normal(mean, std), uniform(a, b), vonmises(mean, kappa) or a value") from None
+            raise InputError(
+                "use normal(mean, std), uniform(a, b), vonmises(mean, kappa) or a value"
+            ) from None
         return laws.confined(laws.Law(point, point), axis)
 
 
@@ -153,7 +155,9 @@ def control_names(entries: Table) -> tuple[str, ...]:
 
 def controls(entries: Table, horizon: float, scope: Scope) -> ControlSet:
     names = control_names(entries)
-    intervals = scope.constant("controls.intervals", entries.get("intervals", DEFAULT_INTERVALS if names else 1))
+    intervals = scope.constant(
+        "controls.intervals", entries.get("intervals", DEFAULT_INTERVALS if names else 1)
+    )
     if abs(intervals - round(intervals)) > 1e-9 or not 1 <= intervals <= MAX_INTERVALS:
         raise InputError(
             f"controls.intervals = {intervals:g} cannot be used; give a whole number from 1 to {MAX_INTERVALS:,}"

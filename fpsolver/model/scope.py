@@ -102,7 +102,9 @@ class Scope:
 
     def _claim(self, name: str, owner: str) -> None:
         if not isinstance(name, str) or not NAME.fullmatch(name):
-            raise InputError(f"{owner}: {shown(name)} is not a name; use letters, digits and _, a letter first")
+            raise InputError(
+                f"{owner}: {shown(name)} is not a name; use letters, digits and _, a letter first"
+            )
         if name in self._owner:
             raise InputError(f"{owner}: {name!r} is already in {self._owner[name]}; rename one of them")
         self._owner[name] = owner

@@ -78,7 +78,9 @@ class _Reducer:
                 "an average inside another is supported only in a polynomial, like E((x - E(x))^3), or as "
                 "the shift of a sine or cosine; for a pair cost use fpsolver.independent_copies"
             )
-        return sympy.Add(*(weight * self._moment(shape) for weight, shape in zip(weights, shapes, strict=True)))
+        return sympy.Add(
+            *(weight * self._moment(shape) for weight, shape in zip(weights, shapes, strict=True))
+        )
 
     def _moment(self, feature: Expr) -> Expr:
         if feature.is_Number and not self.leaky:

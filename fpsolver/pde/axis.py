@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
-
-MIN_POINTS = 10
+from fpsolver.settings import MIN_POINTS
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from fpsolver.model.problem import Problem
 from fpsolver.pde.axis import Axis
 from fpsolver.pde.grid import Grid
 from fpsolver.pde.scout import Survey, survey
-from fpsolver.pde.visibility import SCAN, generic_control, samples_to_see
+from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
 
 # By the number of states: the fewest and the most points that a first grid has on an axis.
 _FIRST_POINTS = {1: (48, 2048), 2: (32, 96), 3: (24, 48), 4: (18, 20)}
@@ -35,7 +35,9 @@ class Box:
             self._reach_other_wells()
         times = np.linspace(0.05, 1, 20) * self.survey.times[-1]
         self._quantiles = self.survey.quantiles[np.searchsorted(self.survey.times, times * (1 - 1e-9))]
-        middle = [state.wrapped(x) for state, x in zip(problem.states, self._quantiles[-1, :, 2], strict=True)]
+        middle = [
+            state.wrapped(x) for state, x in zip(problem.states, self._quantiles[-1, :, 2], strict=True)
+        ]
         self._typical = np.concatenate([[0.63 * problem.horizon], middle, control[len(control) * 5 // 8]])
 
     def _reach_other_wells(self) -> None:
@@ -53,8 +55,12 @@ class Box:
             [np.minimum(self._reach, found)[:, 0], np.maximum(self._reach, found)[:, 1]]
         )
 
-    def grid(self, scheme: str) -> Grid:
-        return Grid(tuple(self._axis(i) for i in range(len(self.problem.states))), scheme)
+    def grid(self, scheme: str, points: tuple[int, ...] | None = None) -> Grid:
+        grid = Grid(tuple(self._axis(i) for i in range(len(self.problem.states))), scheme)
+        if points is not None and len(points) != len(grid.axes):
+            names = " x ".join(axis.name for axis in grid.axes)
+            raise InputError(f"grid = {points} does not fit the states; give the points of each: {names}")
+        return grid if points is None else grid.with_points(points)
 
     def _axis(self, i: int) -> Axis:
         state, count = self.problem.states[i], len(self.problem.states)
@@ -65,10 +71,14 @@ class Box:
             room = 0.04 * (upper - lower) if upper - lower > 1e-9 * abs(upper) else max(abs(upper), 1) / 2
             axis = self._stretched_if_better(i, self._between(i, axis, lower - room, upper + room))
         fewest, most = _FIRST_POINTS[count]
-        points = np.clip(_POINTS_PER_WIDTH[count] * self._widths_across(i, axis) * self._spreads(i), fewest, most)
+        points = np.clip(
+            _POINTS_PER_WIDTH[count] * self._widths_across(i, axis) * self._spreads(i), fewest, most
+        )
         expressions = [e for _, e in self.problem.coefficients + self.problem.features]
         point = np.concatenate([self._typical[: 1 + count], generic_control(self.control)])
-        seen = samples_to_see(self.problem, expressions, state.symbol, axis.position(SCAN + axis.first_index), point)
+        seen = samples_to_see(
+            self.problem, expressions, state.symbol, axis.position(SCAN + axis.first_index), point
+        )
         return axis.with_points(max(points, min(1.8 * seen, _MOST_TO_SEE[count])))
 
     def _widths_across(self, i: int, axis: Axis) -> float:
@@ -95,7 +105,9 @@ class Box:
         walls = [end for end, kind in zip((axis.lower, axis.upper), axis.ends, strict=True) if kind != "open"]
         centres = [self._quantiles[-1, i, 2], self._quantiles[0, i, 2], *walls]
         scales = (axis.upper - axis.lower) / 2.0 ** np.arange(2, math.log2(across) + 1)
-        options = [replace(axis, centre=float(c), scale=float(s)) for s, c in itertools.product(scales, centres)]
+        options = [
+            replace(axis, centre=float(c), scale=float(s)) for s, c in itertools.product(scales, centres)
+        ]
         works = np.array([self._work(i, option) for option in options])
         mildest = options[int(np.argmax(works <= 1.5 * works.min()))]
         return mildest if works.min() < self._work(i, axis) / 8 else axis

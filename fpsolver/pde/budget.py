@@ -1,6 +1,8 @@
 """How much memory and work a computation may take."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from fpsolver.errors import OverBudget
@@ -22,6 +24,17 @@ class Budget:
         self.require(work)
         self.spent += work
 
+    @contextmanager
+    def at_most(self, work: float) -> Iterator[None]:
+        """A tighter limit for a trial, which may be too wild to be worth finishing."""
+        whole, self.work = self.work, min(self.work, self.spent + work)
+        try:
+            yield
+        finally:
+            self.work = whole
+
     def hold(self, numbers: float) -> None:
         if 8 * numbers > self.memory:
-            raise OverBudget(f"it needs {8e-9 * numbers:.3g} GB, more than max_memory = {self.memory / 1e9:.3g}")
+            raise OverBudget(
+                f"it needs {8e-9 * numbers:.3g} GB, more than max_memory = {self.memory / 1e9:.3g}"
+            )

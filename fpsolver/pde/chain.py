@@ -11,6 +11,8 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.model.functions import TIME
+from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.statistics import Statistic
 from fpsolver.pde import projection
@@ -19,7 +21,7 @@ from fpsolver.pde.checkpoints import reversed_states
 from fpsolver.pde.coefficients import Instants, Pairing
 from fpsolver.pde.generator import Generator
 from fpsolver.pde.grid import Grid
-from fpsolver.pde.visibility import time_slices
+from fpsolver.model.visibility import time_slices
 
 # The fourth-order commutator-free Magnus step: two flows, each of a mean over the two Gauss points.
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -161,9 +163,31 @@ class Chain:
             pairings += generator.linearise(instants, duration, start, p)
         return Hamiltonian(pairings)
 
+    def instant(self, t: float, u: Array, mu: Array, p: Array) -> Hamiltonian:
+        """<mu, L(t, v) p + r(t, v)>, the paper's Hamiltonian."""
+        instants = ((np.float64(t), 1.0),)
+        self.generator.load(instants, u)
+        return Hamiltonian(self.generator.hamiltonian(instants, mu, p))
+
+    def rate(self, t: float, u: Array, mu: Array, p: Array) -> float:
+        """<mu, L(t, u) p + r(t, u)>"""
+        self.generator.load(((np.float64(t), 1.0),), u)
+        return self.generator.rate(mu, p)
+
     def room(self) -> float:
         """How many vectors a pass may keep: a third of the memory that the generator leaves."""
         return min(self.budget.memory / 8 - self.generator.stored_numbers, 1e12) / 3 / self.grid.size
+
+    def effort(self, control: Array) -> float:
+        """The part of the running cost that holds no state."""
+        rows = [
+            (duration * share, t, *u)
+            for k, u in enumerate(control)
+            for instants, duration in self.pieces(k)
+            for t, share in instants
+        ]
+        weights, *at = np.array(rows).T
+        return float(weights @ values([self.problem.effort], (TIME, *self.problem.controls.symbols), *at)[0])
 
     def cost(self, control: Array) -> float:
         """The total cost by one solve, and with no error estimate."""
@@ -178,8 +202,8 @@ class Chain:
         effort = sum(self.backward(k, control[k], p[None]) for k in reversed(range(len(control))))
         return effort + terminal.value(origin) + float(p @ self._initial)
 
-    def cost_and_gradient(self, control: Array) -> tuple[float, Array]:
-        """The total cost and its exact derivative in each entry of the control."""
+    def hamiltonians(self, control: Array) -> tuple[float, Iterator[tuple[int, Hamiltonian]]]:
+        """The total cost, and each interval with its Hamiltonian, from the last to the first."""
         paid = np.zeros(len(control))
 
         def advance(k: int, mu: Array) -> Array:
@@ -190,7 +214,13 @@ class Chain:
         states = reversed_states(self._initial, advance, len(control), self.room())
         terminal = self.problem.terminal
         means = self.means(terminal, next(states))
-        p, gradient = self.weighted_features(terminal, terminal.gradient(means)), np.empty_like(control)
-        for k, mu in zip(reversed(range(len(control))), states, strict=True):
-            gradient[k] = self.linearise(k, control[k], mu, p)(control[k])[1:]
-        return float(paid.sum()) + terminal.value(means), gradient
+        p = self.weighted_features(terminal, terminal.gradient(means))
+        backwards = zip(reversed(range(len(control))), states, strict=True)
+        return float(paid.sum()) + terminal.value(means), (
+            (k, self.linearise(k, control[k], mu, p)) for k, mu in backwards
+        )
+
+    def cost_and_gradient(self, control: Array) -> tuple[float, Array]:
+        """The total cost and its exact derivative in each entry of the control."""
+        cost, hamiltonians = self.hamiltonians(control)
+        return cost, np.array([hamiltonian(control[k])[1:] for k, hamiltonian in hamiltonians])[::-1]

@@ -31,4 +31,8 @@ def reversed_states(
     while kept and count:
         at = (len(kept) - 1) * stride
         length = min(stride, count - at) - 1
-        yield from reversed_states(kept.pop(), advance, length, room - len(kept), start + at) if length else [kept.pop()]
+        yield from (
+            reversed_states(kept.pop(), advance, length, room - len(kept), start + at)
+            if length
+            else [kept.pop()]
+        )

@@ -5,12 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import sympy
 from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import function, values
+from fpsolver.model.numeric import function, values, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.model.separation import separate
 from fpsolver.pde.grid import Grid, aligned_zeros
@@ -25,7 +24,11 @@ class Coefficient:
     """A sum of expressions, each times a fixed factor on the nodes."""
 
     def __init__(
-        self, problem: Problem, grid: Grid, parts: Sequence[tuple[Expr, Any]], sample: Callable[[Grid, Expr], Array]
+        self,
+        problem: Problem,
+        grid: Grid,
+        parts: Sequence[tuple[Expr, Any]],
+        sample: Callable[[Grid, Expr], Array],
     ) -> None:
         self._problem, self._grid = problem, grid
         self._arguments = (TIME, *problem.controls.symbols)
@@ -61,12 +64,14 @@ class Coefficient:
 
     @cached_property
     def _weights_and_slopes(self) -> Callable[..., Any]:
-        return function(with_slopes(self._weights, self._problem), self._arguments)
+        return function(with_slopes(self._weights, self._arguments[1:]), self._arguments)
 
     def paired(self, instants: Instants, field: Array) -> Pairing:
         """v -> <field, this coefficient under the control v>"""
         overlaps = self._basis @ field
-        weighed = [(with_slopes((r,), self._problem), f * self._grid.inner(field)) for r, f in self._remainders]
+        weighed = [
+            (with_slopes((r,), self._arguments[1:]), f * self._grid.inner(field)) for r, f in self._remainders
+        ]
 
         def pairing(v: Array) -> Array:
             total = np.zeros(1 + len(v))
@@ -79,8 +84,3 @@ class Coefficient:
             return total
 
         return pairing
-
-
-def with_slopes(expressions: tuple[Expr, ...], problem: Problem) -> tuple[Expr, ...]:
-    """The expressions, and then all of them differentiated by each control in turn."""
-    return (*expressions, *(sympy.diff(e, u) for u in problem.controls.symbols for e in expressions))

@@ -29,10 +29,12 @@ class CostToGo:
         means = self.rows @ mu
         return self.constant + float(means[-1]) + (self.terminal.value(means[:-1]) if len(means) > 1 else 0.0)
 
-    def slope(self, mu: Array) -> Array:
-        """The derivative of V at mu: a new function on the grid."""
-        weights = self.terminal.gradient(self.rows[:-1] @ mu) if len(self.rows) > 1 else []
-        return np.dot(np.append(weights, 1.0), self.rows, out=aligned_zeros(self.rows.shape[1]))
+    def weights(self, mu: Array) -> Array:
+        """The derivative of V at mu, as a weight for each row."""
+        return np.append(self.terminal.gradient(self.rows[:-1] @ mu) if len(self.rows) > 1 else [], 1.0)
+
+    def combined(self, weights: Array) -> Array:
+        return np.dot(weights, self.rows, out=aligned_zeros(self.rows.shape[1]))
 
 
 def costs_to_go(chain: Chain, reference: Array) -> Iterator[CostToGo]:
@@ -40,9 +42,15 @@ def costs_to_go(chain: Chain, reference: Array) -> Iterator[CostToGo]:
     terminal, last = chain.problem.terminal, len(reference) - 1
     if terminal.linear:
         origin = np.zeros(len(terminal.features))
-        final = CostToGo(terminal, chain.weighted_features(terminal, terminal.gradient(origin))[None], terminal.value(origin))
+        final = CostToGo(
+            terminal,
+            chain.weighted_features(terminal, terminal.gradient(origin))[None],
+            terminal.value(origin),
+        )
     else:
-        final = CostToGo(terminal, np.array([*map(chain.feature, terminal.features), chain.grid.field()]), 0.0)
+        final = CostToGo(
+            terminal, np.array([*map(chain.feature, terminal.features), chain.grid.field()]), 0.0
+        )
 
     def retreat(i: int, later: CostToGo) -> CostToGo:
         rows = chain.grid.copy(later.rows)

@@ -1,22 +1,20 @@
 """The discrete generator L(t, u) on one grid, and its flow while time and control are held still."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.errors import InputError, OverBudget
+from fpsolver.errors import OverBudget
 from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import function, values
+from fpsolver.model.numeric import function, values, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.pde import kernels, polynomials
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.coefficients import Coefficient, Instants, Pairing, with_slopes
+from fpsolver.pde.coefficients import Coefficient, Instants, Pairing
 from fpsolver.pde.grid import Grid, aligned_zeros
 from fpsolver.pde.kernels import CROSS, DIFFUSION, DRIFT, EVEN_DIFFUSION
 from fpsolver.pde.layout import operator
@@ -39,10 +37,14 @@ class Generator:
     def __init__(self, problem: Problem, grid: Grid, budget: Budget) -> None:
         self.problem, self.grid, self.budget = problem, grid, budget
         self.terms = terms(problem, grid)
-        self._coefficients = [Coefficient(problem, grid, term.parts, coefficient_values) for term in self.terms]
+        self._coefficients = [
+            Coefficient(problem, grid, term.parts, coefficient_values) for term in self.terms
+        ]
         self._state_cost = Coefficient(problem, grid, [(problem.state_cost, 1.0)], cost_values)
         stored = sum(coefficient.stored_fields for coefficient in [*self._coefficients, self._state_cost])
-        self.stored_numbers = grid.size * (stored + len(self.terms) * (1 + grid.scheme.positive) + _SPARE_FIELDS)
+        self.stored_numbers = grid.size * (
+            stored + len(self.terms) * (1 + grid.scheme.positive) + _SPARE_FIELDS
+        )
         budget.hold(self.stored_numbers)
 
         self._raw = aligned_zeros(len(self.terms), grid.size)
@@ -60,7 +62,9 @@ class Generator:
             1 + sum(6 if term.kind == CROSS else 1 for term in self.terms)
         )
         self._rates = np.array([_rates(term.kind, grid) for term in self.terms]).reshape(-1, 3).T
-        place = {(term.kind == DRIFT, term.axis): i for i, term in enumerate(self.terms) if term.kind != CROSS}
+        place = {
+            (term.kind == DRIFT, term.axis): i for i, term in enumerate(self.terms) if term.kind != CROSS
+        }
         # For each axis with a drift: that term, and the diffusion along the same axis if there is one.
         self._drifts = [(i, place.get((False, axis))) for (drift, axis), i in place.items() if drift]
 
@@ -79,7 +83,9 @@ class Generator:
             self._fit_exponentially()
         kernels.measure(self.fields, *self.grid.span, self.largest)
         self._loaded = key
-        if not math.isfinite(self.largest.sum() + self.effort + (self.source.sum() if self.source.size else 0)):
+        if not math.isfinite(
+            self.largest.sum() + self.effort + (self.source.sum() if self.source.size else 0)
+        ):
             self._loaded = None
             raise self._not_finite(instants, u)
 
@@ -135,7 +141,9 @@ class Generator:
         for drift, diffusion in self._drifts:
             reach = self.largest[drift] * self.grid.scheme.radii[0] * (0.5 + spin / decay)
             if diffusion is not None and not correlated:
-                reach = min(reach, np.nanmax(self.fields[drift] ** 2 / (4 * self.fields[diffusion]), initial=0))
+                reach = min(
+                    reach, np.nanmax(self.fields[drift] ** 2 / (4 * self.fields[diffusion]), initial=0)
+                )
             total += reach
         return total
 
@@ -147,7 +155,9 @@ class Generator:
         table, left = stepping
         at_once = left if tape.size else max(1, int(_WORK_PER_CALL / (len(table) * self._stage_work)))
         while left:
-            kernels.march(self._operator, table, min(left, at_once), transposed, state, self._work, extra, tape)
+            kernels.march(
+                self._operator, table, min(left, at_once), transposed, state, self._work, extra, tape
+            )
             left -= min(left, at_once)
 
     def forward(self, stepping: Stepping, mu: Array, occupancy: Array = _NONE) -> None:
@@ -207,15 +217,20 @@ class Generator:
     def rate(self, mu: Array, p: Array) -> float:
         """<mu, L p + r>"""
         flow = self._work[0]
-        kernels.add_slopes(self._operator, _NO_TAPE, self._steered[:0], mu, p, 0.0)
+        kernels.add_slopes(self._operator, _NO_TAPE, self._steered[:0], mu, p, 0.0)  # fills the ghosts
         kernels.stage(self._operator, flow, p, p, (0.0, 1.0, 0.0, 0.0), False)
         return float(mu @ flow + self.effort + (mu @ self.source if self.source.size else 0))
 
     @cached_property
     def _effort_and_slopes(self) -> Any:
-        return function(with_slopes((self.problem.effort,), self.problem), (TIME, *self.problem.controls.symbols))
+        return function(
+            with_slopes((self.problem.effort,), self.problem.controls.symbols),
+            (TIME, *self.problem.controls.symbols),
+        )
 
-    def _pairings(self, instants: Instants, duration: float, slopes: Array, occupancy: Array) -> Iterator[Pairing]:
+    def _pairings(
+        self, instants: Instants, duration: float, slopes: Array, occupancy: Array
+    ) -> Iterator[Pairing]:
         by_term = dict(zip(self._steered.tolist(), slopes, strict=True))
         for drift, diffusion in self._drifts if self.grid.scheme.positive else ():
             if diffusion is not None and drift in by_term:

@@ -67,6 +67,9 @@ class Grid:
     def with_axis(self, i: int, axis: Axis) -> "Grid":
         return replace(self, axes=(*self.axes[:i], axis, *self.axes[i + 1 :]))
 
+    def with_points(self, points: tuple[int, ...]) -> "Grid":
+        return replace(self, axes=tuple(a.with_points(n) for a, n in zip(self.axes, points, strict=True)))
+
     def scaled(self, i: int, factor: float) -> "Grid":
         return self.with_axis(i, self.axes[i].with_points(self.axes[i].points * factor))
 

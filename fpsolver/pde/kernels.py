@@ -52,10 +52,17 @@ def _fill_ghosts(p: Array, planes: Indices, links: Indices, shares: Array) -> No
     for plane in planes:
         start, count, distance, length = plane[0], plane[1], plane[2], plane[3]
         for link in range(plane[4], plane[5]):
-            ghost, node, share, first = start + links[link, 0], start + links[link, 1], shares[link], links[link, 2]
+            ghost, node, share, first = (
+                start + links[link, 0],
+                start + links[link, 1],
+                shares[link],
+                links[link, 2],
+            )
             if length == 1:
                 for at in range(0, count * distance, distance):
-                    p[uint64(at + ghost)] = share * p[uint64(at + node)] + (0.0 if first else p[uint64(at + ghost)])
+                    p[uint64(at + ghost)] = share * p[uint64(at + node)] + (
+                        0.0 if first else p[uint64(at + ghost)]
+                    )
                 continue
             for at in range(0, count * distance, distance):
                 if first:
@@ -137,7 +144,14 @@ def stage(op: Operator, out: Array, start: Array, last: Array, row: Any, transpo
 
 @kernel
 def march(
-    op: Operator, table: Array, steps: int, transposed: bool, state: Array, work: Array, extra: Array, tape: Array
+    op: Operator,
+    table: Array,
+    steps: int,
+    transposed: bool,
+    state: Array,
+    work: Array,
+    extra: Array,
+    tape: Array,
 ) -> None:
     """Take `steps` steps in place; `work` holds two spare vectors.
 
@@ -158,7 +172,14 @@ def march(
                 loops.assign(tape[step * stages + s], last, lo, hi, 1.0)
             if not transposed:
                 _fill_ghosts(last, op.planes, op.links, op.shares)
-            stage(op, out, state, last, (0.0, gain, 0.0, 1.0) if final else (seed, gain, keep, older), transposed)
+            stage(
+                op,
+                out,
+                state,
+                last,
+                (0.0, gain, 0.0, 1.0) if final else (seed, gain, keep, older),
+                transposed,
+            )
             if transposed:
                 _fold_ghosts(out, op.planes, op.links, op.shares)
             if len(extra) and not transposed:
@@ -185,7 +206,14 @@ def add_slopes(op: Operator, slopes: Array, wanted: Indices, mu: Array, p: Array
 
 @kernel
 def unwind(
-    op: Operator, table: Array, tape: Array, p: Array, work: Array, source: Array, slopes: Array, wanted: Indices
+    op: Operator,
+    table: Array,
+    tape: Array,
+    p: Array,
+    work: Array,
+    source: Array,
+    slopes: Array,
+    wanted: Indices,
 ) -> None:
     """Reverse-mode derivative of the transposed steps on `tape`: carries p back and adds to `slopes`."""
     lo, hi = op.spans[0, 0], op.spans[0, 1]

@@ -65,7 +65,9 @@ def drift(out: Array, f: Array, p: Array, run: Run, weights: Array) -> None:
 @helper
 def _inflow(f: Array, mu: Array, i: int, s: int, first: float, damping: float) -> Any:
     below, above = f[i - s], f[i + s]
-    return (first * below + damping * abs(below)) * mu[i - s] + (damping * abs(above) - first * above) * mu[i + s]
+    return (first * below + damping * abs(below)) * mu[i - s] + (damping * abs(above) - first * above) * mu[
+        i + s
+    ]
 
 
 @helper
@@ -156,6 +158,8 @@ def assign(out: Array, field: Array, lo: int, hi: int, gain: float) -> None:
 
 
 @routine
-def blend(out: Array, start: Array, last: Array, lo: int, hi: int, seed: float, keep: float, older: float) -> None:
+def blend(
+    out: Array, start: Array, last: Array, lo: int, hi: int, seed: float, keep: float, older: float
+) -> None:
     for i in range(uint64(lo), uint64(hi)):
         out[i] = seed * start[i] + keep * last[i] + older * out[i]

@@ -81,6 +81,14 @@ def transient(chain: Chain, control: Array) -> Outcome:
     return assembled(chain, mu, (running, problem.horizon), passage, leaks, defect, rounding)
 
 
+def costs(chain: Chain, control: Array) -> Array:
+    """The total, terminal and running cost, by the cheapest solve that gives them."""
+    if chain.problem.state_cost != 0:
+        return transient(chain, control).values[:3]
+    total, running = chain.cost(control), chain.effort(control)
+    return np.array([total, total - running, running])
+
+
 def edge_masses(grid: Grid, mu: Array) -> Array:
     """Shape (axes, 2): the mass on the last few nodes before each open end."""
     masses, found = grid.inner(mu), np.zeros((len(grid.axes), 2))
@@ -92,7 +100,13 @@ def edge_masses(grid: Grid, mu: Array) -> Array:
 
 
 def assembled(
-    chain: Chain, mu: Array, running: tuple[float, float], passage: Array, leaks: Array, defect: float, rounding: float
+    chain: Chain,
+    mu: Array,
+    running: tuple[float, float],
+    passage: Array,
+    leaks: Array,
+    defect: float,
+    rounding: float,
 ) -> Outcome:
     """The outcome with the final masses mu. `running` is that cost and the time that it was paid over."""
     paid, duration = running
@@ -114,5 +128,8 @@ def _measured(chain: Chain, statistic: Statistic, mu: Array) -> tuple[float, flo
     # An indicator may be constant on the whole box and switch just outside it.
     hidden = sum(abs(slope) for slope, f in zip(slopes, statistic.features, strict=True) if f.has(Step))
     stake = 2 * max(float(np.ptp(influence)), hidden if np.ptp(influence) < 1e-9 * hidden else 0)
-    size = sum(abs(s) * (np.abs(chain.feature(f)) @ np.abs(mu)) for s, f in zip(slopes, statistic.features, strict=True))
+    size = sum(
+        abs(s) * (np.abs(chain.feature(f)) @ np.abs(mu))
+        for s, f in zip(slopes, statistic.features, strict=True)
+    )
     return statistic.value(means), stake, float(size)

@@ -57,7 +57,9 @@ def _clenshaw(width: float, overhang: float) -> Array:
 
     k = np.arange(int(12 * math.sqrt(width)) + 40)
     terms = 2 * ive(k, width / 2)
-    degree = max(4, np.flatnonzero(terms * np.exp(k * math.acosh(1 + 2 * overhang / width)) > _SERIES_TAIL)[-1])
+    degree = max(
+        4, np.flatnonzero(terms * np.exp(k * math.acosh(1 + 2 * overhang / width)) > _SERIES_TAIL)[-1]
+    )
     # (T_k(w) - 1)/(w - 1) = k + 2 sum_j (k - j) T_j(w): sums of positive terms keep the tail's digits.
     series = np.cumsum(np.cumsum(terms[degree:0:-1]))
     series[-1] /= 2

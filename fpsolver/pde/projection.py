@@ -108,7 +108,9 @@ class _Integral:
         return math.prod(map(len, self.at))
 
     def _inner_integral(self, at: list[Array]) -> Array:
-        found = _along(self.rules[self.inner].dot, values([self.expression], self.symbols, *np.ix_(*at))[0], self.inner)
+        found = _along(
+            self.rules[self.inner].dot, values([self.expression], self.symbols, *np.ix_(*at))[0], self.inner
+        )
         if self.oblique:
             self._split_crossed_pieces(found, at)
         return found
@@ -126,12 +128,16 @@ class _Integral:
             return values(expressions, self.symbols, *lines)
 
         left, right = edges[where[inner]], edges[where[inner] + 1]
-        root = bisect(lambda s: on_lines(self.oblique, s[:, None])[which, np.arange(s.size), 0] > 0, left, right)
+        root = bisect(
+            lambda s: on_lines(self.oblique, s[:, None])[which, np.arange(s.size), 0] > 0, left, right
+        )
         for sign, start, stop in ((-1, left, right), (1, left, root), (1, root, right)):
             index, weight = _gauss(start, stop, self.order)
             shares, rows = _lagrange(axis, index, self.reach)
             target = tuple(rows if i == inner else line[:, None, None] for i, line in enumerate(where))
-            np.add.at(found, target, (sign * weight * on_lines([self.expression], index)[0])[..., None] * shares)
+            np.add.at(
+                found, target, (sign * weight * on_lines([self.expression], index)[0])[..., None] * shares
+            )
 
 
 def rough_axes(axes: Sequence[Axis], expression: Expr) -> set[int]:
@@ -140,7 +146,8 @@ def rough_axes(axes: Sequence[Axis], expression: Expr) -> set[int]:
     return {
         i
         for i, axis in enumerate(axes)
-        if Symbol(axis.name) in rough or (axis.periodic and _has_seam(expression, Symbol(axis.name), axis.upper - axis.lower))
+        if Symbol(axis.name) in rough
+        or (axis.periodic and _has_seam(expression, Symbol(axis.name), axis.upper - axis.lower))
     }
 
 

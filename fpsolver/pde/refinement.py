@@ -9,17 +9,16 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.errors import OverBudget
-from fpsolver.model.functions import Rough
 from fpsolver.model.problem import Problem
 from fpsolver.pde import stationary
-from fpsolver.pde.axis import MIN_POINTS
 from fpsolver.pde.box import Box
 from fpsolver.pde.budget import Budget
 from fpsolver.pde.chain import Chain
 from fpsolver.pde.grid import Grid
-from fpsolver.pde.outcome import RUNNING, Outcome, Quantities, transient
+from fpsolver.pde.outcome import Outcome, Quantities, costs, transient
 from fpsolver.pde.polynomials import TIME_ORDER
 from fpsolver.pde.projection import rough_axes
+from fpsolver.settings import MIN_POINTS
 
 RATIO = 4 / 3
 TIME_RATIO = 1.5
@@ -66,7 +65,11 @@ def ladder_error(fine: Array, middle: Array, coarse: Array, order: float, noise:
     steady = _SAFETY * last / (rate - 1)
     erratic = _SAFETY * np.maximum(last, before / 2)
     swings = (fine - middle) * (middle - coarse) < 0
-    return np.where(np.maximum(last, before) <= 3 * noise, erratic, np.where(swings, np.maximum(erratic, np.minimum(steady, 2 * erratic)), steady))
+    return np.where(
+        np.maximum(last, before) <= 3 * noise,
+        erratic,
+        np.where(swings, np.maximum(erratic, np.minimum(steady, 2 * erratic)), steady),
+    )
 
 
 def declared_order(problem: Problem, grid: Grid, i: int) -> int:
@@ -95,20 +98,22 @@ class Refiner:
     def _solve(self, grid: Grid) -> Outcome:
         self.on_solve(grid)
         chain = Chain(self.problem, grid, len(self.control), self.budget)
-        found = stationary.limit(chain, self.control, self.rtol) if self.box.stationary else transient(chain, self.control)
+        found = (
+            stationary.limit(chain, self.control, self.rtol)
+            if self.box.stationary
+            else transient(chain, self.control)
+        )
         self._values[grid] = found.values
         return found
 
-    def _values_on(self, grid: Grid, near: Outcome) -> Array:
-        """The values on a neighbour of the grid that gave `near`."""
+    def _values_on(self, grid: Grid) -> Array:
         problem = self.problem
         if grid in self._values:
             return self._values[grid]
-        if problem.observed or problem.absorbing_walls or problem.state_cost != 0 or self.box.stationary:
+        if problem.observed or problem.absorbing_walls or self.box.stationary:
             return self._solve(grid).values
         self.on_solve(grid)
-        total = Chain(problem, grid, len(self.control), self.budget).cost(self.control)
-        self._values[grid] = np.array([total, total - near.values[RUNNING], near.values[RUNNING]])
+        self._values[grid] = costs(Chain(problem, grid, len(self.control), self.budget), self.control)
         return self._values[grid]
 
     def assess(self, grid: Grid, previous: Assessment | None = None) -> Assessment:
@@ -123,9 +128,15 @@ class Refiner:
         costly += [] if self.box.stationary else [Part("time")]
         while costly:
             if previous and self._hopeless(found, parts):
-                return Assessment(grid, found, parts | {part: previous.parts[part] for part in costly}, frozenset(costly))
+                return Assessment(
+                    grid, found, parts | {part: previous.parts[part] for part in costly}, frozenset(costly)
+                )
             part = costly.pop(0)
-            parts[part] = self._time_error(grid, found, parts) if part.kind == "time" else self._spacing_error(grid, part.axis, found)
+            parts[part] = (
+                self._time_error(grid, found, parts)
+                if part.kind == "time"
+                else self._spacing_error(grid, part.axis, found)
+            )
         return Assessment(grid, found, parts)
 
     def _hopeless(self, found: Outcome, parts: dict[Part, Array]) -> bool:
@@ -137,7 +148,7 @@ class Refiner:
         order, noise = declared_order(self.problem, grid, i), found.floors["round-off"]
         ratio = 1 / RATIO if grid.shape[i] >= MIN_POINTS * RATIO**2 - 0.5 else RATIO
         next_grid = grid.scaled(i, ratio)
-        middle, far = self._values_on(next_grid, found), self._values_on(next_grid.scaled(i, ratio), found)
+        middle, far = self._values_on(next_grid), self._values_on(next_grid.scaled(i, ratio))
         if ratio < 1:
             return ladder_error(found.values, middle, far, order, noise)
         return np.abs(found.values - far) + ladder_error(far, middle, found.values, order, noise)
@@ -147,16 +158,16 @@ class Refiner:
         longest = int(np.argmax(grid.shape))
         cheap = grid.scaled(longest, 1 / RATIO).scaled(longest, 1 / RATIO)
         if cheap in self._values and cheap != grid:
-            bound = self._change_with_shorter_steps(cheap, found)
+            bound = self._change_with_shorter_steps(cheap)
             if self.excess(found, bound).max() < 0.1 * min(1, self.excess(found, sum(others.values())).max()):
                 return bound
-        return self._change_with_shorter_steps(grid, found)
+        return self._change_with_shorter_steps(grid)
 
-    def _change_with_shorter_steps(self, grid: Grid, near: Outcome) -> Array:
+    def _change_with_shorter_steps(self, grid: Grid) -> Array:
         # Stiff problems with changing coefficients can fall to first order, and get a second look.
         levels, safety = ((1, 2), 2.2) if self.problem.time_dependent else ((1,), 1.6)
         finer = (replace(grid, time_factor=grid.time_factor * TIME_RATIO**level) for level in levels)
-        return safety * np.max([np.abs(self._values_on(g, near) - self._values[grid]) for g in finer], axis=0)
+        return safety * np.max([np.abs(self._values_on(g) - self._values[grid]) for g in finer], axis=0)
 
     def excess(self, found: Outcome, errors: Array) -> Array:
         """The errors of the binding quantities over their tolerances."""
@@ -175,7 +186,11 @@ class Refiner:
             except OverBudget as limit:
                 return best, f"the grid {grid} is over budget: {limit}"
             excess = self.excess(found.outcome, found.errors).max()
-            if best is None or excess <= 1 or found.errors[self._worst(best)] < 2 * best.errors[self._worst(best)]:
+            if (
+                best is None
+                or excess <= 1
+                or found.errors[self._worst(best)] < 2 * best.errors[self._worst(best)]
+            ):
                 best = found
             if excess <= 1 and not found.inherited:
                 return best, ""
@@ -189,7 +204,11 @@ class Refiner:
         return list(self.quantities.binding)[int(self.excess(found.outcome, found.errors).argmax())]
 
     def _improved(self, found: Assessment, keep_points: bool, last_work: float) -> Grid | str:
-        shares = {part: float(self.excess(found.outcome, errors).max()) for part, errors in found.parts.items() if part not in found.inherited}
+        shares = {
+            part: float(self.excess(found.outcome, errors).max())
+            for part, errors in found.parts.items()
+            if part not in found.inherited
+        }
         curable = ("box", "time") if keep_points else ("box", "time", "spacing")
         # The small parts stay as they are. So do those that may only echo a far larger one.
         ranked, kept = sorted((p for p in shares if p.kind in curable), key=shares.__getitem__), 0.0
@@ -197,7 +216,9 @@ class Refiner:
             kept += shares[ranked.pop(0)]
         stuck = max((p for p in shares if p.kind not in curable), key=shares.__getitem__)
         if not ranked or shares[stuck] > max(1, shares[ranked[-1]]):
-            return "the grid is fixed" if stuck.kind == "spacing" else f"no grid removes the {stuck.kind} error"
+            return (
+                "the grid is fixed" if stuck.kind == "spacing" else f"no grid removes the {stuck.kind} error"
+            )
         chosen = [part for part in ranked if shares[part] >= 0.05 * min(shares[ranked[-1]], 1e6)]
         # Along one axis the rungs below are needed anyway, so skipping them saves nothing.
         alone = len(chosen) == 1 and chosen[0].kind == "spacing"
@@ -206,7 +227,7 @@ class Refiner:
             for part in chosen:
                 grid = self._refined(found, grid, part, shares[part] * len(chosen) / (0.9 - kept), longest)
             if keep_points:
-                grid = replace(grid, axes=tuple(a.with_points(n) for a, n in zip(grid.axes, found.grid.shape, strict=True)))
+                grid = grid.with_points(found.grid.shape)
             finest = max(old.step / new.step for old, new in zip(found.grid.axes, grid.axes, strict=True))
             growth = grid.size / found.grid.size * max(finest, 1) * grid.time_factor / found.grid.time_factor
             if self.budget.spent + last_work * growth <= self.budget.work:
@@ -219,8 +240,16 @@ class Refiner:
             leak = found.outcome.leaks[part.axis, part.side]
             share = 0.6 if leak > 1e-2 else float(np.clip(0.02 * math.log(max(gain, 1)) + 0.04, 0.06, 0.25))
             return self.box.widened(grid, part.axis, part.side, share)
-        ratio, order = (TIME_RATIO, TIME_ORDER) if part.kind == "time" else (RATIO, declared_order(self.problem, grid, part.axis))
+        ratio, order = (
+            (TIME_RATIO, TIME_ORDER)
+            if part.kind == "time"
+            else (RATIO, declared_order(self.problem, grid, part.axis))
+        )
         rungs = int(np.clip(math.ceil(math.log(max(gain, 1)) / (order * math.log(ratio))), 1, longest))
         for _ in range(rungs):
-            grid = replace(grid, time_factor=grid.time_factor * ratio) if part.kind == "time" else grid.scaled(part.axis, ratio)
+            grid = (
+                replace(grid, time_factor=grid.time_factor * ratio)
+                if part.kind == "time"
+                else grid.scaled(part.axis, ratio)
+            )
         return grid

@@ -90,7 +90,11 @@ def survey(problem: Problem, control: Array, horizon: float, start: Array | None
     """Follow the cloud from the initial law, or from `start` of shape (states, 2): a box to fill."""
     rng = np.random.default_rng(0)
     cloud = _Cloud(problem, rng)
-    x = problem.initial.sample(rng, _PARTICLES) if start is None else rng.uniform(*start.T, (_PARTICLES, len(start))).T
+    x = (
+        problem.initial.sample(rng, _PARTICLES)
+        if start is None
+        else rng.uniform(*start.T, (_PARTICLES, len(start))).T
+    )
     first, times, summaries = x, [0.0], [_summary(x)]
     longest = horizon / np.clip(len(control), _FEWEST_STEPS, 120)
     periods = np.array([state.length if state.periodic else np.inf for state in problem.states])

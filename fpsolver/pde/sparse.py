@@ -14,7 +14,9 @@ from fpsolver.pde.stencils import GHOSTS
 def _stencil(grid: Grid, row: int, *axes: int) -> Any:
     """One of the scheme's stencils along each of `axes`, acting on the nodes in C order."""
     factors = [
-        scipy.sparse.diags_array(grid.scheme.band(row), offsets=range(2 * GHOSTS + 1), shape=(n, n + 2 * GHOSTS))
+        scipy.sparse.diags_array(
+            grid.scheme.band(row), offsets=range(2 * GHOSTS + 1), shape=(n, n + 2 * GHOSTS)
+        )
         @ grid.extensions[i]
         if i in axes
         else scipy.sparse.eye_array(n)

@@ -23,9 +23,13 @@ Advance = Callable[[Array, int], Array]
 
 def require_autonomous(problem: Problem, control: Array) -> None:
     if problem.time_dependent:
-        raise InputError("stationary is not supported with coefficients that depend on t; evaluate without it")
+        raise InputError(
+            "stationary is not supported with coefficients that depend on t; evaluate without it"
+        )
     if (control != control[0]).any():
-        raise InputError("stationary is not supported with a control that changes in time; give a constant one")
+        raise InputError(
+            "stationary is not supported with a control that changes in time; give a constant one"
+        )
 
 
 def limit(chain: Chain, control: Array, tolerance: float) -> outcome.Outcome:
@@ -48,8 +52,12 @@ def limit(chain: Chain, control: Array, tolerance: float) -> outcome.Outcome:
             passage = np.array([absorbed[wall] for wall in walls])
             leaks = np.abs(outcome.edge_masses(grid, mu)) * 10
             rounding = 1e-12 + (2 * abs(defect) if walls else 0)
-            found = outcome.assembled(chain, mu, (rate, 1.0), passage, leaks, float(mu.sum() + absorbed.sum() - 1), rounding)
-            change = np.abs(found.values - previous.values) if previous else np.full(found.values.size, math.inf)
+            found = outcome.assembled(
+                chain, mu, (rate, 1.0), passage, leaks, float(mu.sum() + absorbed.sum() - 1), rounding
+            )
+            change = (
+                np.abs(found.values - previous.values) if previous else np.full(found.values.size, math.inf)
+            )
             previous = found
             if step and not direct and np.abs(mu - before).sum() < tolerance / 10:
                 break
@@ -61,7 +69,9 @@ def limit(chain: Chain, control: Array, tolerance: float) -> outcome.Outcome:
         unsettled += abs(found.masses.sum()) * np.maximum(found.stakes, np.abs(found.values))
     elif _forgets_its_start(chain):
         # Wells too deep to exchange mass in double precision keep the shares that they started with.
-        ramp = grid.field(math.prod(grid.along(i, np.linspace(0, 1, n) ** 2) for i, n in enumerate(grid.shape)))
+        ramp = grid.field(
+            math.prod(grid.along(i, np.linspace(0, 1, n) ** 2) for i, n in enumerate(grid.shape))
+        )
         other, _ = settle(ramp / ramp.sum(), np.zeros_like(chain.absorbed_at_start))
         unsettled += 8 * np.abs(other.values - found.values)
     return replace(found, floors=found.floors | {"settling": unsettled})
@@ -86,7 +96,9 @@ def _implicit(chain: Chain) -> Advance:
     chain.budget.spend(count * (3000 + 300 * band))
     transposed = sparse.matrix(chain.generator).T
     length = _STIFFEST / max(abs(transposed).sum(axis=0).max(), 1 / chain.problem.horizon)
-    factors = splu(scipy.sparse.csc_array(scipy.sparse.eye_array(count) - length * transposed), "MMD_AT_PLUS_A", 0.01)
+    factors = splu(
+        scipy.sparse.csc_array(scipy.sparse.eye_array(count) - length * transposed), "MMD_AT_PLUS_A", 0.01
+    )
 
     def advance(mu: Array, _: int) -> Array:
         grid.inner(mu)[...] = factors.solve(grid.inner(mu).ravel()).reshape(grid.shape)

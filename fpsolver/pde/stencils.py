@@ -51,7 +51,9 @@ class Scheme:
     def radii(self) -> tuple[float, ...]:
         """The largest eigenvalue of each stencil; the closure at a wall raises the third by up to 8%."""
         waves = np.exp(1j * np.outer(np.linspace(0, np.pi, 500), np.arange(-GHOSTS, GHOSTS + 1)))
-        return tuple(float(np.abs(waves @ self.band(row)).max()) * m for row, m in enumerate((1.01, 1.01, 1.1)))
+        return tuple(
+            float(np.abs(waves @ self.band(row)).max()) * m for row, m in enumerate((1.01, 1.01, 1.1))
+        )
 
     def ghost_weights(self, end: str) -> Array:
         """Shape (4, 5): the ghosts, going outwards, from the five nodes nearest to the end."""
@@ -63,7 +65,9 @@ class Scheme:
         if end == "natural":
             return (-ghosts) ** np.arange(5) @ np.linalg.inv(nodes[:, None] ** np.arange(5))
         # A mirror alone is second order. A local polynomial supplies the part of the other parity.
-        return mirror + ((-ghosts) ** powers - sign * ghosts**powers) @ np.linalg.inv(nodes[:, None] ** powers)
+        return mirror + ((-ghosts) ** powers - sign * ghosts**powers) @ np.linalg.inv(
+            nodes[:, None] ** powers
+        )
 
     def wall_volumes(self, end: str) -> Array:
         """The share of a cell that each node near an end stands for, going inwards.
@@ -74,7 +78,9 @@ class Scheme:
         if end not in _WALL_POWERS:
             return np.ones(5)
         count = 32
-        extension = np.vstack([np.pad(self.ghost_weights(end)[::-1], ((0, 0), (0, count - 5))), np.eye(count)])
+        extension = np.vstack(
+            [np.pad(self.ghost_weights(end)[::-1], ((0, 0), (0, count - 5))), np.eye(count)]
+        )
         second = np.array([np.convolve(column, self.band(2), "valid") for column in extension.T])
         steady = np.arange(count - GHOSTS) + 0.5 if end == "absorbing" else np.ones(count - GHOSTS)
         balance = second[: count - 2 * GHOSTS] * steady

@@ -18,10 +18,15 @@ _COUNTS = 2 ** np.arange(3, 13)
 _MISFIT = 0.25
 
 
-def samples_to_see(problem: Problem, expressions: list[Expr], symbol: Symbol, line: Array, point: Array) -> int:
+def samples_to_see(
+    problem: Problem, expressions: list[Expr], symbol: Symbol, line: Array, point: Array
+) -> int:
     """Along `line`, with the other variables as in `point`. What no count resolves is a singularity, and ignored."""
     smooth = [e for e in expressions if e.has(symbol) and not any(r.jumps for r in e.atoms(Rough))]
-    at = [line if variable == symbol else value for variable, value in zip(problem.variables, point, strict=True)]
+    at = [
+        line if variable == symbol else value
+        for variable, value in zip(problem.variables, point, strict=True)
+    ]
     index, needed = np.arange(line.size), 0
     for profile in values(smooth, problem.variables, *at):
         for count in _COUNTS:
@@ -42,4 +47,6 @@ def time_slices(problem: Problem) -> int:
     """The fewest slices of the horizon over which coefficients that follow time are averaged."""
     somewhere = problem.initial.sample(np.random.default_rng(0), 1)[:, 0] + 1e-3
     point = np.concatenate([[0], somewhere, generic_control(problem.controls.guess)])
-    return max(8, samples_to_see(problem, [e for _, e in problem.coefficients], TIME, SCAN * problem.horizon, point))
+    return max(
+        8, samples_to_see(problem, [e for _, e in problem.coefficients], TIME, SCAN * problem.horizon, point)
+    )

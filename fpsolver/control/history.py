@@ -1,0 +1,24 @@
+"""What a search has found so far."""
+
+from dataclasses import dataclass
+
+from fpsolver.arrays import Array
+from fpsolver.control.pointwise import Damping
+from fpsolver.pde.grid import Grid
+
+
+@dataclass(frozen=True)
+class Iterate:
+    phase: str
+    control: Array
+    total: float
+    terminal: float
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that it takes to go on with a search. `grid` is None for the sampling descent."""
+
+    iterates: list[Iterate]
+    damping: Damping
+    grid: Grid | None
