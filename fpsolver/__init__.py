@@ -1,1 +1,67 @@
+"""Fokker-Planck reference solutions and minimum-dispersion control. docs/python.md describes each name."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+# Each name is imported on first use, so that the command line starts at once.
+_HOMES = {
+    "Control": "model.control",
+    "Discretisation": "api.discretisation",
+    "Fields": "fields",
+    "InputError": "errors",
+    "Problem": "model.problem",
+    "Result": "api.result",
+    "UnresolvedWarning": "errors",
+    "crosscheck": "api.evaluation",
+    "discretise": "api.discretisation",
+    "evaluate": "api.evaluation",
+    "examples": "files.examples",
+    "feynman_kac": "api.paths",
+    "increment": "api.increments",
+    "independent_copies": "model.copies",
+    "load": "files.problems",
+    "load_control": "files.controls",
+    "load_run": "api.result",
+    "parallel_map": "api.workers",
+    "sample_paths": "api.paths",
+    "simulate": "api.paths",
+    "solve": "api.solving",
+    "sweep": "api.sweeps",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from fpsolver.api.discretisation import Discretisation as Discretisation
+    from fpsolver.api.discretisation import discretise as discretise
+    from fpsolver.api.evaluation import crosscheck as crosscheck
+    from fpsolver.api.evaluation import evaluate as evaluate
+    from fpsolver.api.increments import increment as increment
+    from fpsolver.api.paths import feynman_kac as feynman_kac
+    from fpsolver.api.paths import sample_paths as sample_paths
+    from fpsolver.api.paths import simulate as simulate
+    from fpsolver.api.result import Result as Result
+    from fpsolver.api.result import load_run as load_run
+    from fpsolver.api.solving import solve as solve
+    from fpsolver.api.sweeps import sweep as sweep
+    from fpsolver.api.workers import parallel_map as parallel_map
+    from fpsolver.errors import InputError as InputError
+    from fpsolver.errors import UnresolvedWarning as UnresolvedWarning
+    from fpsolver.fields import Fields as Fields
+    from fpsolver.files.controls import load_control as load_control
+    from fpsolver.files.examples import examples as examples
+    from fpsolver.files.problems import load as load
+    from fpsolver.model.control import Control as Control
+    from fpsolver.model.copies import independent_copies as independent_copies
+    from fpsolver.model.problem import Problem as Problem
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fpsolver' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"fpsolver.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -32,6 +32,11 @@ def shown(value: object) -> str:
     return text if len(text) <= 80 else f"{text[:70]}...{text[-5:]}"
 
 
+def printable(text: str) -> str:
+    """A user's text, without the characters that would steer a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and how many threads run them."""
+"""How kernels are compiled."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,8 +30,3 @@ def helper(function: Callable[..., Any]) -> Any:
 def routine(function: Callable[..., Any]) -> Any:
     """A loop that only kernels call. Without an entry from Python it compiles faster."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-
-
-def thread_count() -> int:
-    """All the cores that this process may use, or NUMBA_NUM_THREADS if it is set."""
-    return int(numba.config.NUMBA_NUM_THREADS)

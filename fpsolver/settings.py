@@ -1,12 +1,22 @@
 """Everything that a user can set beside the problem and the control."""
 
+import math
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from fpsolver.errors import InputError, require_choice, require_count, require_size, shown, suggestion
 
 MIN_POINTS, MAX_POINTS = 10, 1_000_000
+_BYTES_PER_NODE = 160
+
+# The settings that each job takes.
+GRID = ("rtol", "atol", "grid", "scheme", "max_work", "max_memory")
+PATHS = ("paths", "seed", "steps", "integrator")
+SAMPLING = ("particles", "adjoint_paths", "damping", "fresh_particles", "common_noise")
+EVALUATE = (*GRID, "stationary")
+CROSSCHECK = (*GRID, *PATHS)
+SOLVE = (*GRID, "method", "iterations", "update", "starts", *PATHS, *SAMPLING)
 
 
 @dataclass(frozen=True)
@@ -53,14 +63,34 @@ class Settings:
                 object.__setattr__(self, name, int(count))
         if self.damping is not None:
             require_size("damping", self.damping, zero=True)
+        for name in ("rtol", "atol", "max_work", "max_memory", *["damping"] * (self.damping is not None)):
+            object.__setattr__(self, name, float(getattr(self, name)))
         object.__setattr__(self, "grid", _points(self.grid))
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> "Settings":
-        known = [field.name for field in fields(cls)]
+    def of(cls, given: dict[str, Any], known: tuple[str, ...]) -> "Settings":
         for name in given.keys() - set(known):
-            raise InputError(f"{name} = {shown(given[name])} is not a setting; {suggestion(name, known)}")
+            raise InputError(f"{name} = {shown(given[name])} is no setting here; {suggestion(name, known)}")
         return cls(**given)
+
+    def named(self, names: tuple[str, ...]) -> dict[str, Any]:
+        """As a report holds them."""
+        found = {name: getattr(self, name) for name in names}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in found.items()}
+
+    def require_grid_fits(self, states: list[str]) -> None:
+        if self.grid is None:
+            return
+        given = "x".join(map(str, self.grid))
+        if len(self.grid) != len(states):
+            raise InputError(
+                f"grid = {given} does not fit; give the points of each state: {' x '.join(states)}"
+            )
+        if (needed := _BYTES_PER_NODE * math.prod(n + 8 for n in self.grid) / 1e9) > self.max_memory:
+            raise InputError(
+                f"grid = {given} needs {needed:.3g} GB, over the limit max_memory = {self.max_memory:g}; "
+                "give fewer points, or raise the limit"
+            )
 
 
 def _points(grid: Any) -> tuple[int, ...] | None:

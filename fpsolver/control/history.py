@@ -22,3 +22,12 @@ class Progress:
     iterates: list[Iterate]
     damping: Damping
     grid: Grid | None
+
+    @property
+    def sweeps(self) -> int:
+        return sum(iterate.phase in ("descent", "sampling") for iterate in self.iterates)
+
+    @property
+    def kept(self) -> Iterate:
+        """The last iterate on a grid; by sampling, which is not monotone, the best."""
+        return self.iterates[-1] if self.grid else min(self.iterates, key=lambda iterate: iterate.total)

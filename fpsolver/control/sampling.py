@@ -47,11 +47,15 @@ class SamplingDescent:
         self._terms = function(with_slopes(expressions, problem.controls.symbols), problem.variables)
 
     @property
+    def progress(self) -> Progress:
+        return Progress(self.iterates, self.damping, None)
+
+    @property
     def best(self) -> Iterate:
         return min(self.iterates, key=lambda iterate: iterate.total)
 
-    def run(self, start: Array | Progress) -> None:
-        """With a given damping every sweep starts from the last; else from the best, and the damping adapts."""
+    def run(self, start: Array | Progress, sweeps: int | None) -> None:
+        """With a given damping a sweep starts from the last; else from the best, and the damping adapts."""
         settings, adaptive = self.settings, self.settings.damping is None
         self.iterates = (
             list(start.iterates) if isinstance(start, Progress) else [self._scored("start", start)]
@@ -62,8 +66,8 @@ class SamplingDescent:
             self.problem, np.hstack(list(cloud)), max(map(len, self._derivatives), default=1)
         )
         self.damping = start.damping if isinstance(start, Progress) else self._first_damping(first)
-        self.on_sweep(Progress(self.iterates, self.damping, None))
-        while len(self.iterates) <= (_SWEEPS if settings.iterations is None else settings.iterations):
+        self.on_sweep(self.progress)
+        while len(self.iterates) <= (_SWEEPS if sweeps is None else sweeps):
             reference, self._promised = self.best if adaptive else self.iterates[-1], 0.0
             control = self._sweep(len(self.iterates), reference.control, self._update)
             self.iterates.append(self._scored("sampling", control))
@@ -72,7 +76,7 @@ class SamplingDescent:
                 # The first sweep starts far from the target, where any damping looks ample.
                 ample = len(self.iterates) > 2 and gain > _KEPT_PROMISE * self._promised
                 self.damping = self.damping.times(2 if gain <= 0 else 0.6 if ample else 1)
-            self.on_sweep(Progress(self.iterates, self.damping, None))
+            self.on_sweep(self.progress)
 
     def _update(self, hamiltonian: Objective, u: Array) -> Array:
         intervals, given = self.problem.controls.intervals, self.settings.damping

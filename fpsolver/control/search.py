@@ -10,7 +10,7 @@ from fpsolver.control.descent import first_damping, literal_sweep, sweep
 from fpsolver.control.guard import Guard, Verdict
 from fpsolver.control.history import Iterate, Progress
 from fpsolver.control.polish import polish, projected_norm
-from fpsolver.errors import InputError, OverBudget
+from fpsolver.errors import OverBudget
 from fpsolver.model.problem import Problem
 from fpsolver.pde.box import Box
 from fpsolver.pde.budget import Budget
@@ -34,14 +34,12 @@ class Search:
         self.budget = Budget(10 * settings.max_work, 1e9 * settings.max_memory)
         self.iterates: list[Iterate] = []
 
-    def run(self, start: Array | Progress) -> tuple[str, str]:
-        """The status and, if that is "unresolved", why."""
+    def run(self, start: Array | Progress, sweeps: int | None) -> tuple[str, str]:
+        """The status and, if that is "unresolved", why. With a limit on `sweeps` there is no polish."""
         try:
             self._resume(start) if isinstance(start, Progress) else self._begin(start)
-            if self.settings.iterations is not None or self.settings.update == "literal":
-                return self._descend(
-                    _MOST_SWEEPS if self.settings.iterations is None else self.settings.iterations, 0
-                ), ""
+            if sweeps is not None or self.settings.update == "literal":
+                return self._descend(_MOST_SWEEPS if sweeps is None else sweeps, 0), ""
             if self.iterates[-1].phase != "polish":
                 self._descend(_MOST_SWEEPS, _HAND_OVER)
             self._polish()
@@ -52,12 +50,20 @@ class Search:
         return "converged", ""
 
     @property
+    def progress(self) -> Progress:
+        return Progress(self.iterates, self.damping, self.guard.grid)
+
+    @property
     def best(self) -> Iterate:
         return self.iterates[-1]
 
-    def optimality(self, control: Array) -> float:
-        gradient = self.guard.chain.cost_and_gradient(control)[1]
-        return projected_norm(self.problem.controls, control, gradient, self.problem.horizon)
+    def optimality(self) -> float | None:
+        """The size of the projected gradient at the best control, if the budget has room for it."""
+        try:
+            gradient = self.guard.chain.cost_and_gradient(self.best.control)[1]
+        except OverBudget:
+            return None
+        return projected_norm(self.problem.controls, self.best.control, gradient, self.problem.horizon)
 
     def _begin(self, control: Array) -> None:
         grid = Box(self.problem, control, 1e-2).grid(self.settings.scheme, self.settings.grid)
@@ -70,10 +76,11 @@ class Search:
         assert progress.grid is not None
         self.guard = Guard(self.problem, progress.grid, self.budget, self.settings.atol)
         self.damping, self.iterates = progress.damping, list(progress.iterates)
+        self.on_accept(self.progress)
 
     def _accept(self, phase: str, control: Array, verdict: Verdict) -> None:
         self.iterates.append(Iterate(phase, control, float(verdict.total), float(verdict.terminal)))
-        self.on_accept(Progress(self.iterates, self.damping, self.guard.grid))
+        self.on_accept(self.progress)
 
     def _regrid(self, control: Array, verdict: Verdict, share: float) -> bool:
         """Move to a better grid for `control`, if one is allowed."""
@@ -129,7 +136,7 @@ class Search:
                 gain = abs(self.iterates[-2].total - self.best.total)
                 if gain < max(self._tolerance(self.best.total), worthwhile * abs(self.best.total)):
                     return "converged"
-            if sum(iterate.phase == "descent" for iterate in self.iterates) >= sweeps:
+            if self.progress.sweeps >= sweeps:
                 return "iteration_limit"
             damping, reference = self.damping, self.best.control
             if self.settings.update == "literal":

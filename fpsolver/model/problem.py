@@ -12,6 +12,7 @@ from fpsolver.arrays import Array
 from fpsolver.errors import InputError, require_choice, shown, suggestion
 from fpsolver.model import schema
 from fpsolver.model.functions import TIME, Rough
+from fpsolver.model.laws import Samples
 from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.scope import Scope, as_written, blaming
 from fpsolver.model.statistics import Statistic, statistic
@@ -34,6 +35,8 @@ class Problem:
     after states, controls, parameters or `t`. `drift` holds the Ito drift, whatever the calculus.
     """
 
+    source = ""  # the file that it came from
+
     def __init__(self, /, **keys: Any) -> None:
         self.definition: dict[str, Any] = as_written(keys)
         given = schema.table("", self.definition, schema.TOP_KEYS)
@@ -51,6 +54,8 @@ class Problem:
         self.controls = schema.controls(control_table, self.horizon, scope)
         self.variables: tuple[Symbol, ...] = (TIME, *self.symbols, *self.controls.symbols)
         self.initial = schema.initial(given, self.states, scope)
+        if isinstance(self.initial, Samples):
+            self.definition["initial_samples"] = self.initial.points.T
         self.noise = schema.noise(tables, scope, self.variables)
         self.drift = self._ito_drift(tables, scope)
         running = scope.expression("cost.running", cost.get("running", 0), self.variables)
@@ -132,6 +137,9 @@ class Problem:
         found = [rough_points(expression, TIME, 0.0, self.horizon) for _, expression in self.coefficients]
         return np.unique(np.concatenate(found))
 
+    def refusal(self, message: str) -> InputError:
+        return InputError(f"{self.source}: {message}" if self.source else message)
+
     def not_finite(self, t: float, x: Any, u: Any) -> InputError:
         """The error for a point `x` that the law reaches and where some expression has no value."""
         x = [state.wrapped(coordinate) for state, coordinate in zip(self.states, x, strict=True)]
@@ -142,17 +150,19 @@ class Problem:
         for part in key.split(".", 1 + key.startswith("states.")):
             written = written.get(part, 0)
         where = ", ".join(f"{s} = {v:.4g}" for s, v in zip(self.variables, [t, *x, *u], strict=True))
-        return InputError(
+        return self.refusal(
             f"{key} = {shown(written)} is not finite at {where}, where the law lives; "
             "change the expression, or keep the state away with a range and a boundary"
         )
 
     def with_parameters(self, /, **parameters: Any) -> "Problem":
         """The same problem with some named constants changed."""
-        return Problem(**overridden(self.definition, parameters))
+        changed = Problem(**overridden(self.definition, parameters))
+        changed.source = self.source
+        return changed
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Problem, **self.definition), ()
+        return partial(Problem, **self.definition), (), {"source": self.source}
 
     def __repr__(self) -> str:
         states, controls = ", ".join(s.name for s in self.states), ", ".join(self.controls.names) or "none"

@@ -10,13 +10,13 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.jit import thread_count
 from fpsolver.model.functions import TIME
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.visibility import time_slices
 from fpsolver.montecarlo import compiled, steps
 from fpsolver.montecarlo.elementary import standard_normal
+from fpsolver.threads import thread_count
 
 BLOCK = 1024
 _NORMALS_AT_ONCE = 2**16
@@ -39,7 +39,7 @@ def in_blocks(job: Callable[[int, int], Found], paths: int) -> Iterator[Found]:
         yield from itertools.starmap(job, enumerate(sizes))
         return
     numbered = enumerate(sizes)
-    with ThreadPoolExecutor(thread_count()) as pool:
+    with ThreadPoolExecutor(thread_count(), initializer=np.seterr, initargs=["ignore"]) as pool:
         while wave := list(itertools.islice(numbered, _BLOCKS_AT_ONCE)):
             yield from pool.map(job, *zip(*wave, strict=True))
 

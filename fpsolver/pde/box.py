@@ -11,10 +11,10 @@ from fpsolver.arrays import Array
 from fpsolver.errors import InputError
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
+from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
 from fpsolver.pde.axis import Axis
 from fpsolver.pde.grid import Grid
 from fpsolver.pde.scout import Survey, survey
-from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
 
 # By the number of states: the fewest and the most points that a first grid has on an axis.
 _FIRST_POINTS = {1: (48, 2048), 2: (32, 96), 3: (24, 48), 4: (18, 20)}
@@ -57,9 +57,6 @@ class Box:
 
     def grid(self, scheme: str, points: tuple[int, ...] | None = None) -> Grid:
         grid = Grid(tuple(self._axis(i) for i in range(len(self.problem.states))), scheme)
-        if points is not None and len(points) != len(grid.axes):
-            names = " x ".join(axis.name for axis in grid.axes)
-            raise InputError(f"grid = {points} does not fit the states; give the points of each: {names}")
         return grid if points is None else grid.with_points(points)
 
     def _axis(self, i: int) -> Axis:

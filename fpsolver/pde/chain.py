@@ -15,13 +15,13 @@ from fpsolver.model.functions import TIME
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.statistics import Statistic
+from fpsolver.model.visibility import time_slices
 from fpsolver.pde import projection
 from fpsolver.pde.budget import Budget
 from fpsolver.pde.checkpoints import reversed_states
 from fpsolver.pde.coefficients import Instants, Pairing
 from fpsolver.pde.generator import Generator
 from fpsolver.pde.grid import Grid
-from fpsolver.model.visibility import time_slices
 
 # The fourth-order commutator-free Magnus step: two flows, each of a mean over the two Gauss points.
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)

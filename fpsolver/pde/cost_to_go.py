@@ -36,24 +36,31 @@ class CostToGo:
     def combined(self, weights: Array) -> Array:
         return np.dot(weights, self.rows, out=aligned_zeros(self.rows.shape[1]))
 
+    def function(self, mu: Array) -> Array:
+        """p, such that V is <p, law> to first order about mu."""
+        p = self.combined(self.weights(mu))
+        return p + (self(mu) - p @ mu)
+
+    @classmethod
+    def final(cls, chain: Chain) -> "CostToGo":
+        terminal = chain.problem.terminal
+        if not terminal.linear:
+            return cls(terminal, np.array([*map(chain.feature, terminal.features), chain.grid.field()]), 0.0)
+        origin = np.zeros(len(terminal.features))
+        rows = chain.weighted_features(terminal, terminal.gradient(origin))[None]
+        return cls(terminal, rows, terminal.value(origin))
+
+    def earlier(self, chain: Chain, k: int, u: Array) -> "CostToGo":
+        """V_k, if this is V_{k+1}."""
+        rows = chain.grid.copy(self.rows)
+        return CostToGo(self.terminal, rows, self.constant + chain.backward(k, u, rows))
+
 
 def costs_to_go(chain: Chain, reference: Array) -> Iterator[CostToGo]:
     """V_0 to V_K, in that order, checkpointed if they do not all fit the budget."""
-    terminal, last = chain.problem.terminal, len(reference) - 1
-    if terminal.linear:
-        origin = np.zeros(len(terminal.features))
-        final = CostToGo(
-            terminal,
-            chain.weighted_features(terminal, terminal.gradient(origin))[None],
-            terminal.value(origin),
-        )
-    else:
-        final = CostToGo(
-            terminal, np.array([*map(chain.feature, terminal.features), chain.grid.field()]), 0.0
-        )
+    final, last = CostToGo.final(chain), len(reference) - 1
 
     def retreat(i: int, later: CostToGo) -> CostToGo:
-        rows = chain.grid.copy(later.rows)
-        return CostToGo(terminal, rows, later.constant + chain.backward(last - i, reference[last - i], rows))
+        return later.earlier(chain, last - i, reference[last - i])
 
     return reversed_states(final, retreat, len(reference), chain.room() / len(final.rows))

@@ -61,6 +61,11 @@ class Grid:
             lengths[:-6:-1] *= self.scheme.wall_volumes(axis.ends[1])
         return found
 
+    @property
+    def cells(self) -> Array:
+        """The volume that each node stands for."""
+        return np.asarray(math.prod(self.along(i, lengths) for i, lengths in enumerate(self.volumes)))
+
     def along(self, axis: int, vector: Array) -> Array:
         return vector.reshape([-1 if i == axis else 1 for i in range(len(self.axes))])
 
@@ -72,6 +77,16 @@ class Grid:
 
     def scaled(self, i: int, factor: float) -> "Grid":
         return self.with_axis(i, self.axes[i].with_points(self.axes[i].points * factor))
+
+    def covering(self, other: "Grid") -> "Grid":
+        """A grid with the box of both, and about the finer of their spacings."""
+        axes = []
+        for mine, theirs in zip(self.axes, other.axes, strict=True):
+            low, high = min(mine, theirs, key=lambda a: a.lower), max(mine, theirs, key=lambda a: a.upper)
+            finer = min(mine, theirs, key=lambda a: a.widths.min())
+            both = replace(finer, lower=low.lower, upper=high.upper, ends=(low.ends[0], high.ends[1]))
+            axes.append(both.with_points(both.points * both.step / finer.step))
+        return replace(self, axes=tuple(axes))
 
     def __str__(self) -> str:
         return " x ".join(map(str, self.shape))

@@ -3,11 +3,11 @@
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.jit import thread_count
 from fpsolver.pde.grid import Grid
 from fpsolver.pde.kernels import Operator
 from fpsolver.pde.stencils import GHOSTS
 from fpsolver.pde.terms import Term
+from fpsolver.threads import thread_count
 
 # With fewer, starting and joining a thread costs more than it saves.
 _NODES_PER_THREAD = 8_000

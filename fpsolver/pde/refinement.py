@@ -15,7 +15,7 @@ from fpsolver.pde.box import Box
 from fpsolver.pde.budget import Budget
 from fpsolver.pde.chain import Chain
 from fpsolver.pde.grid import Grid
-from fpsolver.pde.outcome import Outcome, Quantities, costs, transient
+from fpsolver.pde.outcome import TOTAL, Outcome, Quantities, costs, transient
 from fpsolver.pde.polynomials import TIME_ORDER
 from fpsolver.pde.projection import rough_axes
 from fpsolver.settings import MIN_POINTS
@@ -50,7 +50,10 @@ class Assessment:
 
     @property
     def errors(self) -> Array:
-        return np.nan_to_num(np.sum(list(self.parts.values()), axis=0), nan=math.inf, posinf=math.inf)
+        """That of the total cost also covers its two parts."""
+        errors = np.nan_to_num(np.sum(list(self.parts.values()), axis=0), nan=math.inf, posinf=math.inf)
+        errors[TOTAL] = errors[:3].max()
+        return errors
 
 
 def ladder_error(fine: Array, middle: Array, coarse: Array, order: float, noise: Array) -> Array:
@@ -173,6 +176,7 @@ class Refiner:
         """The errors of the binding quantities over their tolerances."""
         binding = list(self.quantities.binding)
         tolerance = self.atol + self.rtol * np.abs(found.values[binding])
+        errors = np.append(errors[:3].max(), errors[1:])
         return np.nan_to_num(errors[binding] / np.maximum(tolerance, 1e-300), nan=1e300, posinf=1e300)
 
     def run(self, grid: Grid, *, keep_points: bool = False) -> tuple[Assessment | None, str]:
@@ -189,7 +193,7 @@ class Refiner:
             if (
                 best is None
                 or excess <= 1
-                or found.errors[self._worst(best)] < 2 * best.errors[self._worst(best)]
+                or found.errors[self.worst(best)] < 2 * best.errors[self.worst(best)]
             ):
                 best = found
             if excess <= 1 and not found.inherited:
@@ -200,7 +204,8 @@ class Refiner:
             grid = finer
         return best, f"{_MOST_ROUNDS} refinements were not enough"
 
-    def _worst(self, found: Assessment) -> int:
+    def worst(self, found: Assessment) -> int:
+        """The quantity whose error is largest against its tolerance."""
         return list(self.quantities.binding)[int(self.excess(found.outcome, found.errors).argmax())]
 
     def _improved(self, found: Assessment, keep_points: bool, last_work: float) -> Grid | str:

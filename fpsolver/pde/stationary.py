@@ -23,7 +23,7 @@ Advance = Callable[[Array, int], Array]
 
 def require_autonomous(problem: Problem, control: Array) -> None:
     if problem.time_dependent:
-        raise InputError(
+        raise problem.refusal(
             "stationary is not supported with coefficients that depend on t; evaluate without it"
         )
     if (control != control[0]).any():

@@ -1,0 +1,1 @@
+"""The public functions: they check their input, call the numerics and build the report."""

@@ -1,0 +1,42 @@
+"""Many searches at once. Each is saved as it finishes, and those that are saved are not run again."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from fpsolver.api.progress import progress_bar
+from fpsolver.api.result import Result
+from fpsolver.api.searching import Task
+from fpsolver.api.workers import parallel_map
+from fpsolver.errors import InputError
+from fpsolver.files import runs
+
+
+def run_all(
+    tasks: Sequence[Task],
+    folders: Sequence[Path] | None,
+    *,
+    overwrite: bool,
+    progress: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> list[Result | Exception]:
+    found: dict[int, Result | Exception] = {}
+    for i, folder in enumerate(folders or ()):
+        if not overwrite and (saved := tasks[i].saved_in(folder)):
+            found[i] = saved
+        elif not overwrite and runs.holds_run(folder):
+            raise InputError(
+                f"{folder}: holds a run of another problem, start or settings, or of Python callables; "
+                "choose another folder, or overwrite it"
+            )
+    waiting = [i for i in range(len(tasks)) if i not in found]
+    finished = parallel_map(Task.run, [tasks[i] for i in waiting], workers=workers, scheduler=scheduler)
+    with progress_bar(progress, "cases", len(waiting)) as bar:
+        for index, outcome in finished:
+            found[i := waiting[index]] = outcome
+            if folders and isinstance(outcome, Result):
+                outcome.save(folders[i], overwrite=overwrite, fields=False)
+            bar.advance(
+                f"case {i + 1} of {len(tasks)}: {outcome.status if isinstance(outcome, Result) else 'failed'}"
+            )
+    return [found[i] for i in range(len(tasks))]

@@ -1,0 +1,114 @@
+"""The layer below `evaluate` and `solve`: one grid, with no error estimate."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fpsolver.api.inputs import Place, as_control, as_problem, as_settings
+from fpsolver.arrays import Array
+from fpsolver.errors import InputError, OverBudget, require_size
+from fpsolver.model.problem import Problem
+from fpsolver.pde import sparse
+from fpsolver.pde.box import Box
+from fpsolver.pde.budget import Budget
+from fpsolver.pde.chain import Chain
+from fpsolver.pde.cost_to_go import costs_to_go
+from fpsolver.pde.grid import Grid
+from fpsolver.threads import computing
+
+
+class Discretisation:
+    """A problem on one grid. `axes` holds each state's nodes, and mass is density times `volumes`.
+
+    A control is accepted in every form that `evaluate` takes. Make one with `discretise`.
+    """
+
+    def __init__(self, problem: Problem, grid: Grid, memory: float) -> None:
+        self.problem, self._grid, self._memory = problem, grid, memory
+        self.axes = {axis.name: axis.nodes for axis in grid.axes}
+        self.shape = grid.shape
+        self._chains: dict[int, Chain] = {}
+
+    @property
+    def volumes(self) -> Array:
+        return self._grid.cells
+
+    def _chain(self, intervals: int) -> Chain:
+        if intervals not in self._chains:
+            try:
+                chain = Chain(self.problem, self._grid, intervals, Budget(math.inf, self._memory))
+            except OverBudget as limit:
+                raise InputError(f"grid = {self._grid}: {limit}; give fewer points, or raise it") from None
+            self._chains = {intervals: chain}
+        return self._chains[intervals]
+
+    def times(self, control: Any = None) -> Array:
+        """The ends of the control's intervals, at which `forward` and `backward` hold their values."""
+        return np.linspace(0, self.problem.horizon, len(as_control(self.problem, control)) + 1)
+
+    @computing()
+    def generator(self, t: float = 0.0, u: Any = None) -> Any:
+        """L(t, u) as a SciPy sparse matrix on the nodes in C order. Masses move by its transpose."""
+        value = as_control(self.problem, None if u is None else np.reshape(u, (1, -1)))[0]
+        generator = self._chain(self.problem.controls.intervals).generator
+        generator.load(((np.float64(t), 1.0),), value)
+        return sparse.matrix(generator)
+
+    @computing()
+    def forward(self, control: Any = None) -> Array:
+        """The density, of shape (intervals + 1, *shape)."""
+        values = as_control(self.problem, control)
+        chain = self._chain(len(values))
+        mu, found = chain.initial(), np.empty((len(values) + 1, *self.shape))
+        found[0] = self._grid.inner(mu)
+        for k, u in enumerate(values):
+            chain.forward(k, u, mu)
+            found[k + 1] = self._grid.inner(mu)
+        found /= self.volumes
+        return found
+
+    @computing()
+    def backward(self, control: Any = None) -> Array:
+        """The cost-to-go, of shape (intervals + 1, *shape); see `Fields` for a cost not linear in the law."""
+        values = as_control(self.problem, control)
+        chain = self._chain(len(values))
+        mu, found = chain.initial(), np.empty((len(values) + 1, *self.shape))
+        for k, value in enumerate(costs_to_go(chain, values)):
+            found[k] = self._grid.inner(value.function(mu))
+            if k < len(values) and not self.problem.terminal.linear:
+                chain.forward(k, values[k], mu)
+        return found
+
+    @computing()
+    def cost(self, control: Any = None) -> float:
+        """The total cost, by one solve."""
+        values = as_control(self.problem, control)
+        return self._chain(len(values)).cost(values)
+
+    @computing()
+    def cost_and_gradient(self, control: Any = None) -> tuple[float, Array]:
+        """The total cost, and its exact derivative on this grid in each entry of the control."""
+        values = as_control(self.problem, control)
+        return self._chain(len(values)).cost_and_gradient(values)
+
+    def __repr__(self) -> str:
+        return f"Discretisation({' x '.join(self.axes)} on {self._grid} points)"
+
+
+def discretise(
+    problem: Problem | Place, control: Any = None, *, time_factor: float = 1.0, **settings: Any
+) -> Discretisation:
+    """The problem on a box that holds the law under `control`, to about `rtol`.
+
+    `time_factor` multiplies the number of time steps. Settings: grid, scheme, rtol, max_memory.
+    """
+    problem = as_problem(problem)
+    chosen = as_settings(problem, settings, ("grid", "scheme", "rtol", "max_memory"))
+    require_size("time_factor", time_factor)
+    if time_factor < 1:
+        raise InputError(f"time_factor = {time_factor:g} would be unstable; give 1 or more")
+    with computing():
+        grid = Box(problem, as_control(problem, control), chosen.rtol).grid(chosen.scheme, chosen.grid)
+    return Discretisation(problem, replace(grid, time_factor=time_factor), 1e9 * chosen.max_memory)

@@ -1,0 +1,92 @@
+"""A report as text for people."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from fpsolver.errors import printable
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """The value down to the error's second digit. The error is rounded up, to cover that rounding too."""
+    if value is None:
+        return "unknown"
+    if not error:
+        return f"{value:.10g}" if error == 0 else f"{value:.4g} +- unknown"
+    unit = 10.0 ** (math.floor(math.log10(max(error, 1e-300))) - 1)
+    digits = min(max(math.floor(math.log10(abs(value) / unit)) + 1, 1), 17) if value else 1
+    return f"{value:.{digits}g} +- {math.ceil(error / unit + 0.5) * unit:.1e}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(len(row[i]) for row in rows if i < len(row) - 1 or not i) for i in range(len(rows[0]) - 1)]
+    return [
+        "  ".join(cell.ljust(w) for cell, w in zip(row, [*widths, 0], strict=False)).rstrip() for row in rows
+    ]
+
+
+def _quantities(report: dict[str, Any], cost: dict[str, Any]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
+    """The label, the value and the entry of each."""
+    yield "total cost", cost["total"], cost
+    for name, entry in report["observed"].items():
+        yield printable(name), entry["value"], entry
+    for state, walls in report["absorbed"].items():
+        for side, entry in walls.items():
+            yield f"absorbed, {side} {state}", entry["value"], entry
+
+
+def _table(report: dict[str, Any]) -> list[str]:
+    cost = report["cost"]
+    rows = [[label, with_error(value, entry["error"])] for label, value, entry in _quantities(report, cost)]
+    if "z" in report:
+        for row, (_, value, entry) in zip(
+            rows, _quantities(report["sampled"], report["sampled"]), strict=True
+        ):
+            row += [
+                with_error(value, entry["standard_error"]),
+                "" if entry["z"] is None else f"{entry['z']:+.2f}",
+            ]
+    if cost["terminal"] and cost["running"]:
+        blanks = [""] * (len(rows[0]) - 2)
+        rows[1:1] = [
+            [f"  {part}", with_error(cost[part], cost["error"]), *blanks] for part in ("terminal", "running")
+        ]
+    if cost["total"] == 0 == cost["error"] and len(rows) > 1:
+        del rows[0]  # the problem has no cost
+    return aligned([["", "grid +- error", "paths +- standard error", "z"]] * ("z" in report) + rows)
+
+
+def _details(report: dict[str, Any]) -> Iterator[list[str]]:
+    if history := report.get("history"):
+        counts = {
+            phase: sum(step["phase"] == phase for step in history)
+            for phase in ("descent", "polish", "sampling")
+        }
+        steps = ", ".join(f"{count} {phase}" for phase, count in counts.items() if count) or "no"
+        yield ["search", f"from a cost of {history[0]['total']:.4g}, by {steps} iterates"]
+    if report.get("optimality") is not None:
+        yield ["optimality", f"{report['optimality']:.1e} (size of the projected gradient)"]
+    if starts := report.get("starts"):
+        totals = ", ".join("failed" if total is None else f"{total:.6g}" for total in starts["totals"])
+        yield ["starts", f"{totals} (spread {starts['spread'] or 0:.1e})"]
+    if report["grid"]:
+        axes = (
+            f"{a['points']} in {n} [{a['range'][0]:.4g}, {a['range'][1]:.4g}]"
+            for n, a in report["grid"].items()
+        )
+        yield ["grid", " by ".join(axes)]
+        yield ["mass", f"defect {report['mass_defect']:.0e}, negative {report['negative_mass']:.0e}"]
+    if dominant := report["dominant_error"]:
+        yield ["largest error", f"{dominant['part']}, in {printable(dominant['quantity'])}"]
+    if sampled := report.get("sampled"):
+        yield ["paths", f"{sampled['paths']:,} of {sampled['steps']:,} steps"]
+    if (densities := report.get("densities")) and not densities["resolved"]:
+        yield ["densities", "the saved ones are not resolved; the numbers above do not depend on them"]
+
+
+def summary(report: dict[str, Any]) -> str:
+    status = report["status"].replace("_", " ")
+    lines = [f"{printable(report['title']) or report['command']}: {status}", "", *_table(report)]
+    if details := list(_details(report)):
+        lines += ["", *aligned(details)]
+    return "\n".join(lines + ["", printable(report["message"])] * bool(report["message"]))

@@ -1,0 +1,150 @@
+"""One problem solved for many values of its parameters."""
+
+import itertools
+import math
+import os
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fpsolver.api.batches import run_all
+from fpsolver.api.inputs import Place, as_problem
+from fpsolver.api.reports import Record, as_record
+from fpsolver.api.result import Result
+from fpsolver.api.searching import Task
+from fpsolver.api.solving import new_task
+from fpsolver.api.summary import aligned, with_error
+from fpsolver.errors import InputError, UnresolvedWarning, printable, shown
+from fpsolver.files import folders
+from fpsolver.files.tables import csv_text
+from fpsolver.model.problem import Problem, overridden
+from fpsolver.settings import SOLVE, Settings
+
+MAX_CASES = 10_000
+TABLE = "table.csv"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """For each case its entry in `cases`, and its Result in `results`: None if it failed."""
+
+    cases: list[Record]
+    results: list[Result | None]
+
+    @property
+    def status(self) -> str:
+        statuses = {case.status for case in self.cases}
+        return "unresolved" if statuses & {"unresolved", "failed"} else max(statuses)
+
+    @property
+    def report(self) -> Record:
+        return Record(status=self.status, cases=self.cases)
+
+    def to_csv(self) -> str:
+        observed = list(dict.fromkeys(name for case in self.cases for name in case.observed))
+        header = [*self.cases[0].parameters, "status", "total", "terminal", "running", "error"]
+        header += [name + suffix for name in observed for suffix in ("", "_error")]
+        rows = [
+            [*case.parameters.values(), case.status, *case.cost.values()]
+            + [case.observed.get(name, {}).get(key) for name in observed for key in ("value", "error")]
+            + [case.message]
+            for case in self.cases
+        ]
+        return csv_text([*header, "message"], rows)
+
+    def __repr__(self) -> str:
+        rows = [[*self.cases[0].parameters, "total cost", "terminal", "status"]]
+        for case in self.cases:
+            costs = [with_error(case.cost[part], case.cost.error) for part in ("total", "terminal")]
+            outcome = printable(f"{case.status}: {case.message}") if case.message else case.status
+            rows.append([*(printable(str(value)) for value in case.parameters.values()), *costs, outcome])
+        return "\n".join(aligned(rows))
+
+
+def sweep(
+    problem: Problem | Place,
+    vary: Mapping[str, Iterable[Any]],
+    control: Any = None,
+    *,
+    out: Place | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **settings: Any,
+) -> Sweep:
+    """`solve` for each combination of the values in `vary`, such as {"alpha": [0.02, 0.25, 1]}.
+
+    With `out`, each case is saved in that folder as it finishes, and a rerun skips those that are there.
+    """
+    problem = as_problem(problem)
+    if Settings.of(settings, SOLVE).starts > 1:
+        raise InputError("sweep is not supported with starts; solve each case that needs them by itself")
+    combinations = _combinations(problem, vary)
+    outcomes: dict[int, Result | Exception] = {}
+    tasks: dict[int, Task] = {}
+    for i, parameters in enumerate(combinations):
+        try:
+            tasks[i] = new_task(problem.with_parameters(**parameters), control, settings)
+        except InputError as error:
+            outcomes[i] = error
+    if not tasks:
+        raise InputError(str(outcomes[0]))
+    folder = None if out is None else Path(os.path.expanduser(out))
+    if folder:
+        folders.require_writable(folder)
+    places = folder and [folder / _name(tasks[i].problem, combinations[i]) for i in tasks]
+    if places and len(set(places)) < len(places):
+        raise InputError(f"vary = {shown(vary)} holds a value twice; keep one")
+    found = run_all(
+        list(tasks.values()),
+        places,
+        overwrite=overwrite,
+        progress=progress,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    outcomes |= zip(tasks, found, strict=True)
+    ordered = [outcomes[i] for i in range(len(combinations))]
+    table = Sweep(
+        list(map(_entry, combinations, ordered)), [o if isinstance(o, Result) else None for o in ordered]
+    )
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+        folders.replace_file(folder / TABLE, table.to_csv().encode())
+    if table.status == "unresolved":
+        warnings.warn(
+            "some cases are unresolved or failed; see their messages", UnresolvedWarning, stacklevel=2
+        )
+    return table
+
+
+def _combinations(problem: Problem, vary: Any) -> list[dict[str, Any]]:
+    lists = isinstance(vary, Mapping) and all(
+        isinstance(v, Iterable) and not isinstance(v, str) for v in vary.values()
+    )
+    values = [list(each) for each in vary.values()] if lists else []
+    if not values or not 0 < math.prod(map(len, values)) <= MAX_CASES:
+        raise InputError(
+            f'vary = {shown(vary)} cannot be used; give 1 to {MAX_CASES:,} cases, like {{"alpha": [0.1, 1]}}'
+        )
+    overridden(problem.definition, vary)  # refuses a name that is no parameter
+    return [dict(zip(vary, chosen, strict=True)) for chosen in itertools.product(*values)]
+
+
+def _name(problem: Problem, varied: dict[str, Any]) -> str:
+    """By the value, not by how it was written, so that a rerun finds it."""
+    pairs = (f"{name}={value!r}" for name, value in problem.parameters.items() if name in varied)
+    return ",".join(re.sub(r"\.0$", "", pair) for pair in pairs)
+
+
+def _entry(parameters: dict[str, Any], outcome: Result | Exception) -> Record:
+    if isinstance(outcome, Result):
+        entries = {key: outcome.report[key] for key in ("status", "message", "cost", "observed")}
+    else:
+        cost = dict.fromkeys(("total", "terminal", "running", "error"))
+        entries = {"status": "failed", "message": str(outcome) or repr(outcome), "cost": cost, "observed": {}}
+    return as_record({"parameters": parameters, **entries})

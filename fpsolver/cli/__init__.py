@@ -1,0 +1,52 @@
+"""The `fpsolver` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from fpsolver.cli import commands
+from fpsolver.cli.arguments import parser
+from fpsolver.errors import InputError, UnresolvedWarning, printable
+
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"fpsolver: {kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no idle threads to start
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        given = parser().parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if not given.json:
+                warnings.simplefilter("ignore", UnresolvedWarning)  # the summary says it
+            status = getattr(commands, given.command)(given)
+        sys.stdout.flush()
+        return int(status)
+    except InputError as error:
+        _say("error", error)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _say(
+            "error", f"{place}cannot write ({error.strerror}); what was saved stands, so make room and resume"
+        )
+    except MemoryError:
+        _say("error", "the machine ran out of memory; lower --max-memory")
+    except KeyboardInterrupt:
+        _say("interrupted", "what was saved stands; `solve --resume` or the same `sweep` goes on from there")
+        return INTERRUPTED
+    return BAD_INPUT

@@ -1,0 +1,121 @@
+"""What each command does. The numerics load only once the input has been read, so a refusal is quick."""
+
+import json
+import os
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import fpsolver
+from fpsolver.errors import InputError, shown
+from fpsolver.files.examples import example_path
+from fpsolver.settings import Settings
+
+DONE, UNRESOLVED = 0, 3
+
+
+def _assignments(flag: str, texts: list[str], example: str) -> dict[str, str]:
+    pairs = [[part.strip() for part in text.split("=", 1)] for text in texts]
+    for text, pair in zip(texts, pairs, strict=True):
+        if len(pair) != 2 or not all(pair):
+            raise InputError(f"{flag} {shown(text)} cannot be read; write it like {flag} {example}")
+    return dict(pairs)
+
+
+def _value(text: str) -> Any:
+    """A number where the text is one; else it stays text, for the expression parser."""
+    if not re.fullmatch(r"[-+]?([0-9]{1,15}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?", text):
+        return text
+    return int(text) if text.lstrip("+-").isdecimal() else float(text)
+
+
+def _inputs(given: Namespace) -> tuple[Any, dict[str, Any]]:
+    """The problem, and the keywords that all the computations share."""
+    settings = {name: value for name, value in vars(given).items() if name in given.setting_names}
+    checked = Settings(**settings)
+    changes = {name: _value(text) for name, text in _assignments("--set", given.set, "alpha=0.25").items()}
+    problem = fpsolver.load(given.problem, **changes)
+    checked.require_grid_fits([state.name for state in problem.states])
+    control = given.control and fpsolver.load_control(given.control, problem)
+    return problem, {"control": control, "progress": not given.quiet, **settings}
+
+
+def _printed(given: Namespace, result: Any, folder: object) -> int:
+    if given.json:
+        print(json.dumps(result.report, indent=2, allow_nan=False))
+    else:
+        print(result)
+    if folder and not (given.json and given.quiet):
+        print(
+            f"saved in {folder}" if given.json else f"\nsaved in {folder}",
+            file=sys.stderr if given.json else None,
+        )
+    return UNRESOLVED if result.status == "unresolved" else DONE
+
+
+def _run_folder(given: Namespace) -> str:
+    """The first of NAME-run, NAME-run-2, ... that is free; to resume or overwrite, the last that is not."""
+    stem = f"{Path(given.problem).stem}-run"
+    taken, name, count = stem, stem, 1
+    while os.path.lexists(name):
+        count += 1
+        taken, name = name, f"{stem}-{count}"
+    return taken if given.resume or given.overwrite else name
+
+
+def solve(given: Namespace) -> int:
+    problem, keywords = _inputs(given)
+    keywords |= {name: getattr(given, name) for name in ("resume", "overwrite", "workers", "scheduler")}
+    folder = given.out or _run_folder(given)
+    return _printed(given, fpsolver.solve(problem, out=folder, **keywords), folder)
+
+
+def evaluate(given: Namespace) -> int:
+    problem, keywords = _inputs(given)
+    if given.out:
+        from fpsolver.files.runs import claim
+
+        claim(Path(given.out), given.overwrite)
+    result = getattr(fpsolver, given.command)(problem, **keywords)
+    return _printed(given, result, given.out and result.save(given.out, overwrite=given.overwrite))
+
+
+crosscheck = evaluate
+
+
+def sweep(given: Namespace) -> int:
+    lists = _assignments("--vary", given.vary, "alpha=0.02,0.25,1")
+    # A comma inside brackets belongs to an expression.
+    vary = {
+        name: [_value(v.strip()) for v in re.split(r",(?![^(]*\))", text)] for name, text in lists.items()
+    }
+    problem, keywords = _inputs(given)
+    keywords |= {name: getattr(given, name) for name in ("overwrite", "workers", "scheduler")}
+    folder = given.out or f"{Path(given.problem).stem}-sweep"
+    return _printed(given, fpsolver.sweep(problem, vary, out=folder, **keywords), folder)
+
+
+def plot(given: Namespace) -> int:
+    result = fpsolver.load_run(given.run)
+    from fpsolver import plots
+
+    paths = plots.save_all(result, Path(given.out or given.run), animated=not given.no_animation)
+    print(
+        json.dumps({"pictures": list(map(str, paths))}, indent=2)
+        if given.json
+        else "\n".join(map(str, paths))
+    )
+    return DONE
+
+
+def examples(given: Namespace) -> int:
+    titles = fpsolver.examples()
+    if given.name:
+        print(example_path(given.name).read_text(encoding="utf-8"), end="")
+    elif given.json:
+        print(json.dumps(titles, indent=2))
+    else:
+        print("\n".join(f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items()))
+    return DONE

@@ -1,0 +1,71 @@
+"""Densities and the cost-to-go, as plain arrays with their axes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpsolver.arrays import Array
+
+MOST_NEGATIVE_MASS = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fields:
+    """The law under one control.
+
+    axes, volumes:  for each state its nodes, and the length that each node stands for
+    marginals:      for each state its density, of shape (times, nodes)
+    negative_mass:  of the joint density, at each of `times`
+    density:        the joint density, of shape (frame_times, *nodes)
+    cost_to_go:     like `density`, or None. For a cost that is not linear in the law it is the
+                    derivative in the law, shifted so that its mean is the cost still to pay.
+    """
+
+    axes: dict[str, Array]
+    volumes: dict[str, Array]
+    times: Array
+    marginals: dict[str, Array]
+    negative_mass: Array
+    frame_times: Array
+    density: Array
+    cost_to_go: Array | None = None
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the negative mass stays under 1e-3 at all times."""
+        return bool(self.negative_mass.max() < MOST_NEGATIVE_MASS)
+
+    def joint(self, *names: str) -> Array:
+        """The density of some states, the others integrated out: shape (frame_times, *their nodes)."""
+        order = list(self.axes)
+        others = [item for i, n in enumerate(order, 1) if n not in names for item in (self.volumes[n], [i])]
+        kept = [0, *(1 + order.index(name) for name in names)]
+        return np.einsum(self.density, list(range(1 + len(order))), *others, kept)
+
+    def to_xarray(self) -> Any:
+        """A labelled Dataset. A name that a state has taken gets a trailing underscore."""
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError("labelled fields need xarray; install it with: pip install xarray") from None
+
+        def free(name: str) -> str:
+            return free(f"{name}_") if name in self.axes else name
+
+        frames = (free("frame_t"), *self.axes)
+        data = {"density": (frames, self.density), "negative_mass": (("t",), self.negative_mass)}
+        data |= {} if self.cost_to_go is None else {"cost_to_go": (frames, self.cost_to_go)}
+        data |= {f"marginal_{name}": (("t", name), values) for name, values in self.marginals.items()}
+        data |= {f"volume_{name}": ((name,), values) for name, values in self.volumes.items()}
+        return xarray.Dataset(
+            {free(name): variable for name, variable in data.items()},
+            {"t": self.times, frames[0]: self.frame_times, **self.axes},
+            {"resolved": int(self.resolved)},
+        )
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{name}: {len(nodes)}" for name, nodes in self.axes.items())
+        when = "stationary" if math.isinf(self.times[0]) else f"{len(self.times)} times"
+        return f"Fields({axes}; {when}; {'resolved' if self.resolved else 'not resolved'})"

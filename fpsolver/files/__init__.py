@@ -1,0 +1,1 @@
+"""Problem files, control files and saved runs."""

@@ -1,0 +1,29 @@
+"""Reads and writes control files."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from fpsolver.errors import InputError
+from fpsolver.files.tables import csv_text
+from fpsolver.model.control import Control, from_steps
+from fpsolver.model.problem import Problem
+from fpsolver.reading import read_columns
+
+
+def load_control(path: str | os.PathLike[str], problem: Problem) -> Control:
+    """The step function in a CSV file with the columns t and the problem's controls."""
+    allowed = problem.controls
+    if not allowed.names:
+        raise InputError(f"{path}: the problem has no [controls]; add them, or give no control")
+    table = read_columns(Path(os.path.expanduser(path)), ["t", *allowed.names]).values
+    try:
+        steps = from_steps(table[:, 0], table[:, 1:], problem.horizon, allowed.intervals)
+        return Control(allowed.names, allowed.checked(steps, problem.horizon), problem.horizon)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def control_text(control: Control) -> str:
+    return csv_text(["t", *control.names], np.column_stack([control.times, control.values]).tolist())

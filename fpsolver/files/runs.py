@@ -1,0 +1,162 @@
+"""The run folder. docs/runs.md describes its format."""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpsolver.control.history import Iterate, Progress
+from fpsolver.control.pointwise import Damping
+from fpsolver.errors import InputError
+from fpsolver.fields import Fields
+from fpsolver.files.folders import REPORT, current, require_writable
+from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
+from fpsolver.model.control import Control
+from fpsolver.model.problem import Problem
+from fpsolver.pde.axis import Axis
+from fpsolver.pde.grid import Grid
+from fpsolver.reading import read_columns, read_text
+
+FORMAT = 1
+PROBLEM, CONTROL, SEARCH = "problem.toml", "control.csv", "search.npz"
+FIELDS, START_FIELDS = "fields.npz", "start_fields.npz"
+PICTURES = ("overview", "marginals", "joint", "cost-to-go", "controls", "history")
+ANIMATION = "density.gif"
+OWNED = (
+    *(REPORT, PROBLEM, SAMPLES_FILE, CONTROL, SEARCH, FIELDS, START_FIELDS, ANIMATION),
+    *(f"{name}.png" for name in PICTURES),
+)
+
+
+def holds_run(folder: Path) -> bool:
+    return os.path.exists(current(folder, REPORT))
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder in which saving would replace anything, unless that is asked for."""
+    require_writable(folder)
+    if overwrite:
+        return
+    if holds_run(folder):
+        raise InputError(f"{folder}: holds a run already; choose another folder, or resume or overwrite it")
+    if taken := [name for name in OWNED if os.path.lexists(folder / name)]:
+        raise InputError(f"{folder}: a run would replace its {taken[0]}; choose another folder, or overwrite")
+
+
+@contextmanager
+def _undamaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
+        cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+        raise InputError(f"{path}: is missing or damaged ({cause}); restore it, or solve again") from None
+
+
+def read_report(folder: Path) -> dict[str, Any]:
+    if not holds_run(folder):
+        raise InputError(f"{folder}: holds no saved run, for it has no {REPORT}; check the folder's name")
+    with _undamaged(folder / REPORT):
+        report = json.loads(read_text(current(folder, REPORT)))
+        if report["format"] > FORMAT:
+            raise InputError(
+                f"{folder}: has format {report['format']}, and this version reads up to {FORMAT}; "
+                "upgrade fpsolver"
+            )
+        if missing := {"status", "title", "horizon", "controls", "cost", "settings", "files"} - report.keys():
+            raise KeyError(min(missing))
+    return report
+
+
+def read_problem(folder: Path) -> Problem | None:
+    """None if it was built from Python callables, which no file can hold."""
+    text = read_text(current(folder, PROBLEM))
+    if f'"{CALLABLE_MARK}' in text:
+        return None
+    try:
+        definition = parse_toml(text)
+        if "initial_samples" in definition:
+            definition["initial_samples"] = str(current(folder, SAMPLES_FILE))
+        return Problem(**definition)
+    except InputError as error:
+        raise InputError(f"{folder / PROBLEM}: {error}") from None
+
+
+def difference(folder: Path, problem: Problem) -> str:
+    """The first key in which the saved problem differs from this one; empty if there is none."""
+
+    def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+        found = {}
+        for key, value in table.items():
+            found |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        return found
+
+    files = problem_files(problem)
+    saved, given = (flattened(parse_toml(t)) for t in (read_text(current(folder, PROBLEM)), files[PROBLEM]))
+    for key in saved | given:
+        if key != "title" and saved.get(key) != given.get(key):
+            return f"{key} = {saved.get(key)!r}, not {given.get(key)!r}"
+    if SAMPLES_FILE in files and read_text(current(folder, SAMPLES_FILE)) != files[SAMPLES_FILE]:
+        return "other initial_samples"
+    return ""
+
+
+def read_control(folder: Path, report: dict[str, Any]) -> Control:
+    names = tuple(report["controls"])
+    return Control(
+        names, read_columns(current(folder, CONTROL), ["t", *names]).values[:, 1:], report["horizon"]
+    )
+
+
+def _packed(**arrays: Any) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def pack_fields(fields: Fields) -> bytes:
+    arrays = {name: getattr(fields, name) for name in ("times", "negative_mass", "frame_times", "density")}
+    arrays |= {} if fields.cost_to_go is None else {"cost_to_go": fields.cost_to_go}
+    for kind in ("axes", "volumes", "marginals"):
+        arrays |= {f"{kind}_{i}": values for i, values in enumerate(getattr(fields, kind).values())}
+    return _packed(states=list(fields.axes), resolved=fields.resolved, **arrays)
+
+
+def read_fields(path: Path) -> Fields:
+    with _undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        axes, volumes, marginals = (
+            {name: saved[f"{kind}_{i}"] for i, name in enumerate(saved["states"].tolist())}
+            for kind in ("axes", "volumes", "marginals")
+        )
+        rest = (saved[name] for name in ("negative_mass", "frame_times", "density"))
+        return Fields(axes, volumes, saved["times"], marginals, *rest, cost_to_go=saved.get("cost_to_go"))
+
+
+def pack_search(progress: Progress) -> bytes:
+    iterates, damping = progress.iterates, progress.damping
+    return _packed(
+        phases=[iterate.phase for iterate in iterates],
+        controls=[iterate.control for iterate in iterates],
+        costs=[(iterate.total, iterate.terminal) for iterate in iterates],
+        damping=[damping.cost, damping.strength, *damping.sizes],
+        grid=json.dumps(progress.grid and asdict(progress.grid)),
+    )
+
+
+def read_search(path: Path) -> Progress:
+    with _undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), strict=True)
+        cost, strength, *sizes = saved["damping"].tolist()
+        if grid := json.loads(saved["grid"].item()):
+            axes = tuple(Axis(**axis | {"ends": tuple(axis["ends"])}) for axis in grid["axes"])
+            grid = Grid(**grid | {"axes": axes})
+        iterates = [Iterate(phase, control, *costs) for phase, control, costs in rows]
+        return Progress(iterates, Damping(np.array(sizes), cost, strength), grid)
