@@ -39,10 +39,11 @@ class Fields:
 
     def joint(self, *names: str) -> Array:
         """The density of some states, the others integrated out: shape (frame_times, *their nodes)."""
-        order = list(self.axes)
-        others = [item for i, n in enumerate(order, 1) if n not in names for item in (self.volumes[n], [i])]
-        kept = [0, *(1 + order.index(name) for name in names)]
-        return np.einsum(self.density, list(range(1 + len(order))), *others, kept)
+        found, left = self.density, list(self.axes)
+        for name in [name for name in left if name not in names]:
+            found = np.tensordot(found, self.volumes[name], (1 + left.index(name), 0))
+            left.remove(name)
+        return found.transpose(0, *(1 + left.index(name) for name in names))
 
     def to_xarray(self) -> Any:
         """A labelled Dataset. A name that a state has taken gets a trailing underscore."""

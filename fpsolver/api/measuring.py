@@ -34,7 +34,7 @@ class OnGrid:
 
     @property
     def grid(self) -> Grid | None:
-        return self.found and self.found.grid
+        return self.found.grid if self.found else None
 
 
 def budget(settings: Settings) -> Budget:

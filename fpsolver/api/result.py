@@ -78,7 +78,9 @@ class Result:
     @cached_property
     def start_fields(self) -> Fields | None:
         """The densities under the control that a search started from."""
-        return self._search and self._computed_fields(self._search.iterates[0].control, None, whole=False)
+        if self._search is None:
+            return None
+        return self._computed_fields(self._search.iterates[0].control, None, whole=False)
 
     def _computed_fields(self, control: Array, grid: Grid | None, whole: bool) -> Fields | None:
         from fpsolver.api import measuring  # a saved run is drawn without loading the kernels
@@ -92,10 +94,11 @@ class Result:
                 if grid is None:
                     rough = replace(given, rtol=_PICTURE_RTOL, max_work=given.max_work / 10)
                     search = measuring.refiner(self.problem, control, rough)
-                    found = search.run(search.box.grid(given.scheme))[0]
-                    grid = found and found.grid
+                    if (found := search.run(search.box.grid(given.scheme))[0]) is None:
+                        return None
+                    grid = found.grid
                 budget = measuring.budget(given)
-                return grid and resolved_fields(
+                return resolved_fields(
                     self.problem, control, grid, budget, limit=given.stationary, whole=whole
                 )
             except OverBudget:

@@ -34,7 +34,8 @@ class Task:
 
     def run(self, on_accept: Callable[[Result], object] | None = None, progress: bool = False) -> Result:
         problem, settings = self.problem, self.settings
-        report = reports.heading("solve", problem, settings.named(SOLVE)) | {
+        state: Progress | None
+        report: reports.Report = reports.heading("solve", problem, settings.named(SOLVE)) | {
             "history": [],
             "optimality": None,
         }

@@ -54,7 +54,7 @@ def solve(
         task = new_task(problem, control, settings)
     if folder:
         runs.claim(folder, overwrite or resume)
-    keep = folder and partial(Result.save, folder=folder, overwrite=True, fields=False)
+    keep = partial(Result.save, folder=folder, overwrite=True, fields=False) if folder else None
     if several:
         options = {"overwrite": overwrite, "progress": progress, "workers": workers, "scheduler": scheduler}
         result = best_of_starts(task, folder, **options)
@@ -73,7 +73,8 @@ def new_task(problem: Problem, control: Any, given: dict[str, Any]) -> Task:
     for key, expression in problem.coefficients:
         if any(rough.jumps and rough.args[0].has(*steering) for rough in expression.atoms(Rough)):
             raise problem.refusal(
-                f"solve is not supported where {key} jumps with a control; smooth the jump, for example with tanh"
+                f"solve is not supported where {key} jumps with a control; "
+                "smooth the jump, for example with tanh"
             )
     for name in SAMPLING if settings.method == "grid" else ("update",):
         if getattr(settings, name) != getattr(Settings, name):
@@ -94,7 +95,7 @@ def best_of_starts(task: Task, folder: Path | None, **options: Any) -> Result:
         with computing():
             starts = scattered(task.problem, as_control(task.problem, task.start), task.settings)
         tasks = [replace(task, settings=one, start=start) for start in starts]
-    folders = folder and [folder / STARTS_FOLDER / str(i + 1) for i in range(count)]
+    folders = [folder / STARTS_FOLDER / str(i + 1) for i in range(count)] if folder else None
     outcomes = run_all(tasks, folders, **options)
     results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
     if not results:
@@ -107,7 +108,7 @@ def best_of_starts(task: Task, folder: Path | None, **options: Any) -> Result:
         return result.status == "unresolved", math.inf if total is None else total
 
     best = min(results, key=rank)
-    costs = [outcome.cost if isinstance(outcome, Result) else {} for outcome in outcomes]
+    costs: list[Any] = [outcome.cost if isinstance(outcome, Result) else {} for outcome in outcomes]
     known = [cost["total"] for cost in costs if cost.get("total") is not None]
     best.report["settings"] = as_record(task.settings.named(SOLVE))
     best.report["starts"] = as_record(

@@ -96,7 +96,7 @@ def sweep(
     folder = None if out is None else Path(os.path.expanduser(out))
     if folder:
         folders.require_writable(folder)
-    places = folder and [folder / _name(tasks[i].problem, combinations[i]) for i in tasks]
+    places = [folder / _name(tasks[i].problem, combinations[i]) for i in tasks] if folder else None
     if places and len(set(places)) < len(places):
         raise InputError(f"vary = {shown(vary)} holds a value twice; keep one")
     found = run_all(

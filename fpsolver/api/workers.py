@@ -84,7 +84,7 @@ def _on_processes(function: Callable[[Any], Any], cases: list[Any], count: int) 
     finally:
         waiters.shutdown(wait=False, cancel_futures=True)
         for pool in started:
-            pool.shutdown(kill_workers=not idle.qsize() == count)
+            pool.shutdown(kill_workers=idle.qsize() != count)
 
 
 def _on_cluster(function: Callable[[Any], Any], cases: list[Any], scheduler: str) -> Finished:

@@ -75,7 +75,7 @@ class Guard:
         """The spread of the terminal cost over the population: a size for a cost that happens to be zero."""
         terminal = self.problem.terminal
         influence = self.chain.weighted_features(terminal, terminal.gradient(self.chain.means(terminal, mu)))
-        return float(np.sqrt(max(influence**2 @ mu - (influence @ mu) ** 2, 0))) / 4
+        return float(np.sqrt(np.maximum(influence**2 @ mu - (influence @ mu) ** 2, 0))) / 4
 
     def improved(
         self, control: Array, verdict: Verdict, share: float, accepted: Array, fixed: bool

@@ -28,6 +28,7 @@ FORMAT = 1
 PROBLEM, CONTROL, SEARCH = "problem.toml", "control.csv", "search.npz"
 FIELDS, START_FIELDS = "fields.npz", "start_fields.npz"
 PICTURES = ("overview", "marginals", "joint", "cost-to-go", "controls", "history")
+_WHOLE_ARRAYS = ("times", "negative_mass", "frame_times", "density")
 ANIMATION = "density.gif"
 OWNED = (
     *(REPORT, PROBLEM, SAMPLES_FILE, CONTROL, SEARCH, FIELDS, START_FIELDS, ANIMATION),
@@ -94,7 +95,7 @@ def difference(folder: Path, problem: Problem) -> str:
     """The first key in which the saved problem differs from this one; empty if there is none."""
 
     def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-        found = {}
+        found: dict[str, Any] = {}
         for key, value in table.items():
             found |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
         return found
@@ -123,7 +124,7 @@ def _packed(**arrays: Any) -> bytes:
 
 
 def pack_fields(fields: Fields) -> bytes:
-    arrays = {name: getattr(fields, name) for name in ("times", "negative_mass", "frame_times", "density")}
+    arrays = {name: getattr(fields, name) for name in _WHOLE_ARRAYS}
     arrays |= {} if fields.cost_to_go is None else {"cost_to_go": fields.cost_to_go}
     for kind in ("axes", "volumes", "marginals"):
         arrays |= {f"{kind}_{i}": values for i, values in enumerate(getattr(fields, kind).values())}
@@ -136,8 +137,8 @@ def read_fields(path: Path) -> Fields:
             {name: saved[f"{kind}_{i}"] for i, name in enumerate(saved["states"].tolist())}
             for kind in ("axes", "volumes", "marginals")
         )
-        rest = (saved[name] for name in ("negative_mass", "frame_times", "density"))
-        return Fields(axes, volumes, saved["times"], marginals, *rest, cost_to_go=saved.get("cost_to_go"))
+        whole = {name: saved[name] for name in _WHOLE_ARRAYS}
+        return Fields(axes, volumes, marginals=marginals, cost_to_go=saved.get("cost_to_go"), **whole)
 
 
 def pack_search(progress: Progress) -> bytes:

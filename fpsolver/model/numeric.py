@@ -92,7 +92,7 @@ def bisect(positive: Callable[[Array], Any], left: Array, right: Array) -> Array
 def rough_points(expression: Expr, symbol: Symbol, lower: float, upper: float) -> Array:
     """The jumps and kinks in [lower, upper] whose place depends on `symbol` alone."""
     scan = np.linspace(lower, upper, _SCAN_POINTS)
-    found = [np.empty(0)]
+    found: list[Array] = [np.empty(0)]
     for switch in switches(expression):
         if switch.free_symbols != {symbol}:
             continue

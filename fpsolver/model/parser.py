@@ -192,7 +192,8 @@ class _Parser:
     def _call(self, name: str) -> Expr:
         if name not in CALLABLE:
             raise InputError(
-                f"{name!r} is not a function; write {name}*(...) for a product, or {suggestion(name, CALLABLE)}"
+                f"{name!r} is not a function; write {name}*(...) for a product, "
+                f"or {suggestion(name, CALLABLE)}"
             )
         build, least, most = CALLABLE[name]
         arguments = [self._comparison()]

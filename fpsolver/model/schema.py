@@ -160,7 +160,8 @@ def controls(entries: Table, horizon: float, scope: Scope) -> ControlSet:
     )
     if abs(intervals - round(intervals)) > 1e-9 or not 1 <= intervals <= MAX_INTERVALS:
         raise InputError(
-            f"controls.intervals = {intervals:g} cannot be used; give a whole number from 1 to {MAX_INTERVALS:,}"
+            f"controls.intervals = {intervals:g} cannot be used; "
+            f"give a whole number from 1 to {MAX_INTERVALS:,}"
         )
     bounds, guess = entries.get("bounds", {}), entries.get("guess", {})
     if isinstance(guess, list) and len(guess) == len(names):

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
@@ -137,7 +137,7 @@ class Scope:
             except RecursionError:
                 raise InputError("it is nested too deeply through its definitions; merge some") from None
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            if not abs(value) < 1e308:
+            if not -1e308 < cast(float, value) < 1e308:
                 raise InputError("it is not finite; give a finite number")
             return Parsed(number(float(value)))
         if callable(value):

@@ -21,7 +21,7 @@ _MISFIT = 0.25
 def samples_to_see(
     problem: Problem, expressions: list[Expr], symbol: Symbol, line: Array, point: Array
 ) -> int:
-    """Along `line`, with the other variables as in `point`. What no count resolves is a singularity, and ignored."""
+    """Along `line`, the other variables being as in `point`. What no count resolves is ignored."""
     smooth = [e for e in expressions if e.has(symbol) and not any(r.jumps for r in e.atoms(Rough))]
     at = [
         line if variable == symbol else value

@@ -15,7 +15,7 @@ from fpsolver.arrays import Array
 from fpsolver.jit import OPTIONS, kernel
 
 # The order of the operations matters here, so only multiply-adds may be fused.
-IN_ORDER = {"fastmath": {"contract"}}
+IN_ORDER: dict[str, Any] = {"fastmath": {"contract"}}
 inline = numba.njit(forceinline=True, **OPTIONS | IN_ORDER)
 
 # Taylor series in the square of the argument, highest power first.
@@ -62,7 +62,7 @@ def logarithm(x: float) -> float:
     return power * _LOG_TWO + 2 * s * _horner(_ATANH, s * s)
 
 
-@functools.partial(kernel, **IN_ORDER)
+@functools.partial(kernel, fastmath=IN_ORDER["fastmath"])
 def _box_muller(first: Array, second: Array) -> None:
     for i in range(len(first)):
         radius, angle = math.sqrt(-2 * logarithm(1 - first[i])), math.tau * second[i]

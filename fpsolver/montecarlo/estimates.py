@@ -152,7 +152,7 @@ class Sampler:
         return Sampled(*self.on_mesh(rows, paths), biases, paths, len(rows))
 
     def trace(self, rows: Array, paths: int, times: int) -> tuple[Array, Array, Array]:
-        """The paths behind `on_mesh`: about so many times, the states (times, states, paths) and the weights."""
+        """Paths at about so many times: those times, the states (times, states, paths), the weights."""
         simulator = self.simulator
         marks = np.unique(np.linspace(0, len(rows), times).round().astype(int))
 

@@ -39,7 +39,7 @@ def in_blocks(job: Callable[[int, int], Found], paths: int) -> Iterator[Found]:
         yield from itertools.starmap(job, enumerate(sizes))
         return
     numbered = enumerate(sizes)
-    with ThreadPoolExecutor(thread_count(), initializer=np.seterr, initargs=["ignore"]) as pool:
+    with ThreadPoolExecutor(thread_count(), initializer=lambda: np.seterr(all="ignore")) as pool:
         while wave := list(itertools.islice(numbered, _BLOCKS_AT_ONCE)):
             yield from pool.map(job, *zip(*wave, strict=True))
 
@@ -118,7 +118,7 @@ class Simulator:
                 self.step(block, rows[first:stop], normals)
 
     def readings(self, block: Array, features: Sequence[Expr]) -> Array:
-        """Rows: each feature times the surviving weight, the running cost of the state, and each wall's take."""
+        """Rows: each feature times the surviving weight, the state's running cost, each wall's take."""
         problem = self.problem
         wrapped = (state.wrapped(row) for state, row in zip(problem.states, block, strict=False))
         return np.vstack(

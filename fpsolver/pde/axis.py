@@ -13,7 +13,7 @@ from fpsolver.settings import MIN_POINTS
 
 @dataclass(frozen=True)
 class Axis:
-    """`points` nodes on [lower, upper], evenly spaced in x or, if `scale` is given, in asinh((x - centre)/scale).
+    """`points` nodes on [lower, upper], even in x or, if `scale` is given, in asinh((x - centre)/scale).
 
     Nodes are cell centres, except that a periodic axis has one at `lower`. Each of `ends` is "periodic",
     "reflecting", "absorbing", "natural" (a wall that nothing pushes against) or "open" (the edge of a box).

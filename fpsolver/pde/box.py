@@ -49,7 +49,7 @@ class Box:
             far = survey(self.problem, self.control, self.problem.horizon * _LONG_RUN, start)
         except InputError:
             return
-        ends = Survey(far.times[-1:], far.quantiles[-1:], far.tails[-1:], far.extremes[-1:], far.final)
+        ends = Survey(far.times[-1:], far.quantiles[-1:], far.tails[-1:], far.extremes[-1:])
         found = np.clip(ends.reach(self._deviations), start[:, :1], start[:, 1:])
         self._reach = np.column_stack(
             [np.minimum(self._reach, found)[:, 0], np.maximum(self._reach, found)[:, 1]]

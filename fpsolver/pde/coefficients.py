@@ -1,6 +1,6 @@
 """A coefficient of the equation as a field on the grid that follows time and control."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,13 @@ from fpsolver.pde.grid import Grid, aligned_zeros
 Instants = tuple[tuple[float, float], ...]
 # Of a control value v: some number, followed by its derivative in each component of v.
 Pairing = Callable[[Array], Array]
+
+
+def mean_over(instants: Instants, call: Callable[..., Any], u: Iterable[float]) -> Array:
+    """The weighted mean of call(t, *u)."""
+    if len(instants) == 1:
+        return np.array(call(instants[0][0], *u), float)
+    return np.dot([share for _, share in instants], np.array([call(t, *u) for t, _ in instants], float))
 
 
 class Coefficient:
@@ -52,9 +59,8 @@ class Coefficient:
             self._grid.inner(row)[...] = self._sample(self._grid, shape) * factor
         return basis
 
-    def load(self, instants: Instants, u: Array, out: Array) -> None:
-        weights = sum(share * np.array(self._weigh(t, *u), float) for t, share in instants)
-        np.dot(weights, self._basis, out=out)
+    def load(self, instants: Instants, u: Sequence[float], out: Array) -> None:
+        mean_over(instants, self._weigh, u).dot(self._basis, out)
         if self.fixed:
             del self._basis
         for remainder, factor in self._remainders:
@@ -74,10 +80,8 @@ class Coefficient:
         ]
 
         def pairing(v: Array) -> Array:
-            total = np.zeros(1 + len(v))
+            total = mean_over(instants, self._weights_and_slopes, v).reshape(1 + len(v), -1) @ overlaps
             for t, share in instants:
-                rows = np.array(self._weights_and_slopes(t, *v), float).reshape(total.size, -1)
-                total += share * (rows @ overlaps)
                 for expressions, weight in weighed:
                     found = values(expressions, self._problem.variables, t, *self._grid.nodes, *v)
                     total += share * np.tensordot(found, weight, weight.ndim)

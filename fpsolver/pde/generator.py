@@ -14,7 +14,7 @@ from fpsolver.model.numeric import function, values, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.pde import kernels, polynomials
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.coefficients import Coefficient, Instants, Pairing
+from fpsolver.pde.coefficients import Coefficient, Instants, Pairing, mean_over
 from fpsolver.pde.grid import Grid, aligned_zeros
 from fpsolver.pde.kernels import CROSS, DIFFUSION, DRIFT, EVEN_DIFFUSION
 from fpsolver.pde.layout import operator
@@ -53,9 +53,11 @@ class Generator:
         self.effort = 0.0
         self.largest = np.zeros(len(self.terms))
         self._operator = operator(grid, self.terms, self.fields)
-        self._work = aligned_zeros(2, grid.size)
+        self._work, self._replayed = aligned_zeros(2, grid.size), grid.field()
         self._rows = [*zip(self._coefficients, self._raw, strict=True)]
         self._rows += [(self._state_cost, self.source)] if self.source.size else []
+        self._moving = [(coefficient, row) for coefficient, row in self._rows if not coefficient.fixed]
+        self._most_stages = int(np.clip(8 * _TAPE_NUMBERS / grid.size, 40, 2000))
         self._effort = function((problem.effort,), (TIME, *problem.controls.symbols))
         self._loaded: tuple[Instants, bytes] | None = None
         self._stage_work = _STAGE_WORK + (grid.span[1] - grid.span[0]) * (
@@ -73,19 +75,18 @@ class Generator:
         key = (instants if self.problem.time_dependent else (), u.tobytes())
         if key == self._loaded:
             return
-        for coefficient, row in self._rows:
-            if self._loaded is None or not coefficient.fixed:
-                coefficient.load(instants, u, row)
-        self.effort = float(sum(share * self._effort(t, *u)[0] for t, share in instants))
+        parts = tuple(u)
+        for coefficient, row in self._moving if self._loaded else self._rows:
+            coefficient.load(instants, parts, row)
+        self.effort = float(mean_over(instants, self._effort, parts)[0])
         if len(instants) > 1:
             self._keep_diffusion_positive()
         if self.grid.scheme.positive:
             self._fit_exponentially()
         kernels.measure(self.fields, *self.grid.span, self.largest)
         self._loaded = key
-        if not math.isfinite(
-            self.largest.sum() + self.effort + (self.source.sum() if self.source.size else 0)
-        ):
+        sizes = sum(self.largest.tolist()) + self.effort + (self.source.sum() if self.source.size else 0)
+        if not math.isfinite(sizes):
             self._loaded = None
             raise self._not_finite(instants, u)
 
@@ -118,10 +119,10 @@ class Generator:
 
     def stepping(self, duration: float) -> Stepping:
         """The cheaper of RK4 at its stability limit and the Chebyshev series."""
-        explicit, decay, spin = (self._rates @ self.largest).tolist()
+        explicit, decay, spin = self._rates.dot(self.largest).tolist()
         self.budget.require(min(duration * explicit, math.sqrt(duration * decay) + duration * spin))
         steps = self._refined(duration * explicit)
-        most_stages = int(np.clip(8 * _TAPE_NUMBERS / self.grid.size, 40, 2000))
+        most_stages = self._most_stages
         if steps > 4 and polynomials.series_steps(duration, decay, 0, most_stages)[1] < 3.5 * steps:
             overhang = self._overhang(decay, spin)
             fewest, stages = polynomials.series_steps(duration, decay, overhang, most_stages)
@@ -197,19 +198,20 @@ class Generator:
             self._unwind(first, mu, p, slopes, occupancy)
             return
         tape = self._tape[: stepping.stages]
-        self._march(stepping, True, self.grid.copy(mu), occupancy, tape)
+        self._replayed[:] = mu
+        self._march(stepping, True, self._replayed, occupancy, tape)
         self._spend(stepping.stages)
         kernels.unwind(self._operator, table, tape, p, self._work, self.source, slopes, self._steered)
 
     def linearise(self, instants: Instants, duration: float, mu: Array, p: Array) -> list[Pairing]:
-        """Carry p back in place; return how the cost responds, to first order in the coefficients, to a control."""
+        """Carry p back in place; return the cost of a control, to first order in the coefficients."""
         slopes = aligned_zeros(len(self._steered), self.grid.size)
         occupancy = self.grid.field() if self._state_cost.controlled else _NONE
         self._unwind(self.stepping(duration), mu, p, slopes, occupancy)
         return [*self._pairings(instants, duration, slopes, occupancy)]
 
     def hamiltonian(self, instants: Instants, mu: Array, p: Array) -> list[Pairing]:
-        """The parts of <mu, L(v) p + r(v)> that depend on v, the upwinding being that of the loaded control."""
+        """The parts of <mu, L(v) p + r(v)> that depend on v, upwinded as for the loaded control."""
         slopes = aligned_zeros(len(self._steered), self.grid.size)
         kernels.add_slopes(self._operator, slopes, self._steered, mu, p, 1.0)
         return [*self._pairings(instants, 1.0, slopes, mu)]
@@ -244,7 +246,7 @@ class Generator:
         if self._state_cost.controlled:
             yield self._state_cost.paired(instants, occupancy)
         effort = self._effort_and_slopes
-        yield lambda v: sum(duration * share * np.array(effort(t, *v), float) for t, share in instants)
+        yield lambda v: duration * mean_over(instants, effort, v)
 
 
 def _rates(kind: int, grid: Grid) -> tuple[float, float, float]:

@@ -4,6 +4,7 @@ A field is one flat vector that includes ghost nodes, so that a stencil is a sin
 constant strides. Masses have zero ghosts, so a pairing <masses, function> is a plain dot product.
 """
 
+import ctypes
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,7 +24,7 @@ def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line; a vector load across two lines costs double."""
     count = math.prod(shape)
     spare = np.zeros(count + _LANES)
-    start = -spare.ctypes.data // 8 % _LANES
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) // 8 % _LANES
     return spare[start : start + count].reshape(shape)
 
 

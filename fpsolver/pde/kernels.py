@@ -15,10 +15,11 @@ import numba
 from numba import uint64
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.jit import kernel, routine
+from fpsolver.jit import kernel, routine, widest_vectors
 from fpsolver.pde import loops
 
 DRIFT, DIFFUSION, EVEN_DIFFUSION, CROSS = range(4)
+
 
 # All the terms pass over one block while it is still in the first-level cache.
 BLOCK = 1024
@@ -96,6 +97,7 @@ def _stage(
     op: Operator, out: Array, start: Array, last: Array, row: Any, transposed: bool, lo: int, hi: int
 ) -> None:
     """out = seed start + gain L last + keep last + older out, for the indices from lo to hi."""
+    widest_vectors()
     seed, gain, keep, older = row
     terms, weights = op.terms, op.weights
     for begin in range(lo, hi, BLOCK):
@@ -129,6 +131,7 @@ def _stage(
 @functools.partial(kernel, parallel=True, _nrt=True)
 def stage(op: Operator, out: Array, start: Array, last: Array, row: Any, transposed: bool) -> None:
     """One stage over the whole grid. Ghosts are the caller's business."""
+    widest_vectors()
     lo, hi = op.spans[int(transposed), 0], op.spans[int(transposed), 1]
     if op.threads == 1:
         _stage(op, out, start, last, row, transposed, lo, hi)
@@ -158,6 +161,7 @@ def march(
     Unless it is empty, `extra` is a source to add (backward) or gathers the time integral of the
     masses (transposed), and `tape` receives every v that L is applied to.
     """
+    widest_vectors()
     lo, hi = op.spans[0, 0], op.spans[0, 1]
     stages = len(table)
     for step in range(steps):
@@ -193,6 +197,7 @@ def march(
 @kernel
 def add_slopes(op: Operator, slopes: Array, wanted: Indices, mu: Array, p: Array, gain: float) -> None:
     """slopes[i] += gain times the derivative of <mu, L p> with respect to the field of term wanted[i]."""
+    widest_vectors()
     _fill_ghosts(p, op.planes, op.links, op.shares)
     for i, t in enumerate(wanted):
         run = (op.spans[0, 0], op.spans[0, 1], op.terms[t, 1], gain)
@@ -216,6 +221,7 @@ def unwind(
     wanted: Indices,
 ) -> None:
     """Reverse-mode derivative of the transposed steps on `tape`: carries p back and adds to `slopes`."""
+    widest_vectors()
     lo, hi = op.spans[0, 0], op.spans[0, 1]
     stages, transposed = len(table), len(table) < 0
     for step in range(len(tape) // stages - 1, -1, -1):
@@ -234,6 +240,7 @@ def unwind(
 @kernel
 def measure(fields: Array, lo: int, hi: int, largest: Array) -> None:
     """The largest magnitude in each field; not finite if any of its values is not."""
+    widest_vectors()
     for t in range(len(fields)):
         # Magnitudes order as their bits do, NaN on top, and an integer maximum vectorises.
         bits, top = fields[t].view(numba.int64), 0

@@ -9,7 +9,7 @@ from typing import Any
 from numba import uint64
 
 from fpsolver.arrays import Array
-from fpsolver.jit import helper, routine
+from fpsolver.jit import helper, routine, widest_vectors
 
 Run = tuple[int, int, int, float]
 
@@ -48,6 +48,7 @@ def _even(p: Array, i: int, s: Any, w: Any) -> Any:
 
 @helper
 def _drift(out: Array, f: Array, p: Array, run: Run, s: Any, weights: Array) -> None:
+    widest_vectors()
     first, damping = _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += f[i] * _odd(p, i, s, first) + abs(f[i]) * _even(p, i, s, damping)
@@ -56,6 +57,7 @@ def _drift(out: Array, f: Array, p: Array, run: Run, s: Any, weights: Array) -> 
 @routine
 def drift(out: Array, f: Array, p: Array, run: Run, weights: Array) -> None:
     """out += f first(p) + |f| damping(p). A unit stride known at compile time is a third faster."""
+    widest_vectors()
     if run[2] == 1:
         _drift(out, f, p, run, _offsets(1), weights)
     else:
@@ -72,6 +74,7 @@ def _inflow(f: Array, mu: Array, i: int, s: int, first: float, damping: float) -
 
 @helper
 def _drift_transposed(out: Array, f: Array, mu: Array, run: Run, s: Any, weights: Array) -> None:
+    widest_vectors()
     a, b = _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         near = _inflow(f, mu, i, s[0], a[0], b[0]) + _inflow(f, mu, i, s[1], a[1], b[1])
@@ -81,6 +84,7 @@ def _drift_transposed(out: Array, f: Array, mu: Array, run: Run, s: Any, weights
 
 @routine
 def drift_transposed(out: Array, f: Array, mu: Array, run: Run, weights: Array) -> None:
+    widest_vectors()
     if run[2] == 1:
         _drift_transposed(out, f, mu, run, _offsets(1), weights)
     else:
@@ -90,6 +94,7 @@ def drift_transposed(out: Array, f: Array, mu: Array, run: Run, weights: Array) 
 @routine
 def drift_slope(out: Array, f: Array, mu: Array, p: Array, run: Run, weights: Array) -> None:
     """out += the derivative of <mu, drift term of p> with respect to f."""
+    widest_vectors()
     s, first, damping = _offsets(run[2]), _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         sign = (1.0 if f[i] > 0 else 0.0) - (1.0 if f[i] < 0 else 0.0)
@@ -99,6 +104,7 @@ def drift_slope(out: Array, f: Array, mu: Array, p: Array, run: Run, weights: Ar
 @routine
 def even_diffusion(out: Array, p: Array, run: Run, weights: Array) -> None:
     """out += second(p), which is its own transpose."""
+    widest_vectors()
     s, second = _offsets(run[2]), _scaled(weights, 2, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += _even(p, i, s, second)
@@ -107,6 +113,7 @@ def even_diffusion(out: Array, p: Array, run: Run, weights: Array) -> None:
 @routine
 def diffusion(out: Array, d: Array, p: Array, run: Run, weights: Array) -> None:
     """out += d second(p)"""
+    widest_vectors()
     s, second = _offsets(run[2]), _scaled(weights, 2, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += d[i] * _even(p, i, s, second)
@@ -119,6 +126,7 @@ def _both(d: Array, mu: Array, i: int, s: int) -> Any:
 
 @routine
 def diffusion_transposed(out: Array, d: Array, mu: Array, run: Run, weights: Array) -> None:
+    widest_vectors()
     s, w = _offsets(run[2]), _scaled(weights, 2, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         near = w[0] * _both(d, mu, i, s[0]) + w[1] * _both(d, mu, i, s[1])
@@ -128,6 +136,7 @@ def diffusion_transposed(out: Array, d: Array, mu: Array, run: Run, weights: Arr
 @routine
 def cross(out: Array, d: Array, p: Array, run: Run, other: int, weights: Array) -> None:
     """out += d first(first(p)) along two axes, one offset along the other axis at a time."""
+    widest_vectors()
     s = _offsets(run[2])
     for k in range(1, 5):
         w, shift = _scaled(weights, 0, run[3] * weights[0, k]), uint64(k * other)
@@ -137,6 +146,7 @@ def cross(out: Array, d: Array, p: Array, run: Run, other: int, weights: Array) 
 
 @routine
 def cross_transposed(out: Array, d: Array, mu: Array, run: Run, other: int, weights: Array) -> None:
+    widest_vectors()
     for k in range(1, 5):
         for j in range(1, 5):
             w = run[3] * weights[0, k] * weights[0, j]
@@ -147,12 +157,14 @@ def cross_transposed(out: Array, d: Array, mu: Array, run: Run, other: int, weig
 
 @routine
 def add(out: Array, field: Array, lo: int, hi: int, gain: float) -> None:
+    widest_vectors()
     for i in range(uint64(lo), uint64(hi)):
         out[i] += gain * field[i]
 
 
 @routine
 def assign(out: Array, field: Array, lo: int, hi: int, gain: float) -> None:
+    widest_vectors()
     for i in range(uint64(lo), uint64(hi)):
         out[i] = gain * field[i]
 
@@ -161,5 +173,6 @@ def assign(out: Array, field: Array, lo: int, hi: int, gain: float) -> None:
 def blend(
     out: Array, start: Array, last: Array, lo: int, hi: int, seed: float, keep: float, older: float
 ) -> None:
+    widest_vectors()
     for i in range(uint64(lo), uint64(hi)):
         out[i] = seed * start[i] + keep * last[i] + older * out[i]

@@ -12,6 +12,7 @@ from fpsolver.model.statistics import Statistic
 from fpsolver.pde.chain import Chain
 from fpsolver.pde.grid import Grid
 from fpsolver.pde.kernels import CROSS, DRIFT
+from fpsolver.pde.projection import rough_axes
 
 TOTAL, TERMINAL, RUNNING = range(3)
 _EDGE_NODES = 3
@@ -47,12 +48,14 @@ class Quantities:
 @dataclass(frozen=True)
 class Outcome:
     """`leaks`, of shape (axes, 2), is the chance of meeting each open end of the box, and `stakes` is
-    how far each quantity could move if all the mass did. `floors` are errors that no grid removes."""
+    how far each quantity could move if all the mass did. `floors` are errors that no grid removes.
+    `ripples`, of shape (axes, quantities), is what a jump in a quantity picks up from unresolved mass."""
 
     values: Array
     leaks: Array
     stakes: Array
     floors: dict[str, Array]
+    ripples: Array
     mass_defect: float
     negative_mass: float
     masses: Array
@@ -113,15 +116,17 @@ def assembled(
     rows = np.array([_measured(chain, statistic, mu) for statistic in chain.problem.statistics.values()])
     source = chain.generator.source
     source_size = np.abs(source).max(initial=0) * duration
-    running_row = np.array([paid, 2 * source_size, abs(paid)])
-    walls = np.column_stack([passage.ravel(), np.ones((passage.size, 2))])
-    values, stakes, sizes = np.vstack([rows[0] + running_row, rows[0], running_row, rows[1:], walls]).T
+    smooth = np.zeros(len(chain.grid.axes))
+    running_row = np.array([paid, 2 * source_size, abs(paid), *smooth])
+    walls = [[share, 1, 1, *smooth] for share in passage.ravel()]
+    table = np.array([rows[0] + running_row, rows[0], running_row, *rows[1:], *walls]).T
+    values, stakes, sizes, ripples = *table[:3], table[3:]
     negative = float(np.abs(np.minimum(mu, 0).sum()))
-    return Outcome(values, leaks, stakes, {"round-off": rounding * sizes}, defect, negative, mu)
+    return Outcome(values, leaks, stakes, {"round-off": rounding * sizes}, ripples, defect, negative, mu)
 
 
-def _measured(chain: Chain, statistic: Statistic, mu: Array) -> tuple[float, float, float]:
-    """The value, how much a unit of misplaced mass could change it, and the size of the sums behind it."""
+def _measured(chain: Chain, statistic: Statistic, mu: Array) -> list[float]:
+    """The value, what a unit of misplaced mass could change, the size of its sums, and its ripples."""
     means = chain.means(statistic, mu)
     slopes = statistic.gradient(means)
     influence = chain.grid.inner(chain.weighted_features(statistic, slopes))
@@ -132,4 +137,16 @@ def _measured(chain: Chain, statistic: Statistic, mu: Array) -> tuple[float, flo
         abs(s) * (np.abs(chain.feature(f)) @ np.abs(mu))
         for s, f in zip(slopes, statistic.features, strict=True)
     )
-    return statistic.value(means), stake, float(size)
+    axes = chain.grid.axes
+    rough = {i for feature in statistic.features for i in rough_axes(axes, feature)}
+    ripples = [_ripple(chain.grid, i, influence, mu) if i in rough else 0.0 for i in range(len(axes))]
+    return [statistic.value(means), stake, float(size), *ripples]
+
+
+def _ripple(grid: Grid, i: int, influence: Array, mu: Array) -> float:
+    """The overlap of the shortest waves in both, along an axis, with no help from their signs."""
+    waves = []
+    for values in (influence, grid.inner(mu)):
+        lines = np.moveaxis(values, i, 0).reshape(grid.shape[i], -1)
+        waves.append(np.diff(np.vstack([lines, lines[:8]]) if grid.axes[i].periodic else lines, 8, axis=0))
+    return float(np.abs((waves[0] * waves[1]).sum(axis=1)).sum()) / 4**8

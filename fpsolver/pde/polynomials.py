@@ -26,6 +26,7 @@ class Stepping(NamedTuple):
         return len(self.table) * self.steps
 
 
+@functools.lru_cache(maxsize=256)
 def runge_kutta(duration: float, steps: int) -> Stepping:
     table = _RK4.copy()
     table[:, 1] *= duration / steps
@@ -52,7 +53,7 @@ def chebyshev(duration: float, steps: int, decay: float, overhang: float) -> Ste
 
 @functools.lru_cache(maxsize=256)
 def _clenshaw(width: float, overhang: float) -> Array:
-    """The table for a step of unit length: the series of (exp(z) - 1)/z on [-width, 0], then 1 + z times it."""
+    """The table for a unit step: the series of (exp(z) - 1)/z on [-width, 0], then 1 + z times it."""
     from scipy.special import ive  # slow to import, and only stiff problems need it
 
     k = np.arange(int(12 * math.sqrt(width)) + 40)

@@ -88,7 +88,9 @@ class _Integral:
             index, weight = _gauss(edges[:-1], edges[1:], self.order)
             self.at[i], self.rules[i] = axis.position(index.ravel()), _deposit(axis, index, weight, reach)
         self.oblique = [switch for switch in switches(expression) if len(switch.free_symbols) > 1]
-        self.inner = max(cuts, key=lambda i: sum(switch.has(self.symbols[i]) for switch in self.oblique))
+        # The exact integral runs along the axis that crosses the jumps most squarely.
+        sides = values(self.oblique, self.symbols, *grid.nodes) > 0
+        self.inner = max(cuts, key=lambda i: np.count_nonzero(np.diff(sides, axis=i + 1)))
 
     def result(self) -> Array:
         others = [i for i in range(len(self.at)) if i != self.inner]
@@ -121,7 +123,7 @@ class _Integral:
         corners = np.ix_(*(axis.position(edges) if i == inner else x for i, x in enumerate(at)))
         flips = np.diff(values(self.oblique, self.symbols, *corners) > 0, axis=inner + 1)
         where = np.nonzero(flips.any(axis=0))
-        which = flips[(slice(None), *where)].argmax(axis=0)
+        which = np.moveaxis(flips, 0, -1)[where].T.argmax(axis=0)
 
         def on_lines(expressions: Sequence[Expr], index: Array) -> Array:
             lines = [axis.position(index) if i == inner else x[where[i], None] for i, x in enumerate(at)]

@@ -22,10 +22,11 @@ from fpsolver.settings import MIN_POINTS
 
 RATIO = 4 / 3
 TIME_RATIO = 1.5
-_SAFETY = 1.5
+_SAFETY, _RIPPLE_SAFETY = 1.5, 5.0
 _FASTEST_TRUSTED = 3.0
 _PASSAGE_TIMES = 50
 _MOST_ROUNDS = 60
+_DEAR_WORK = 3e8
 
 
 class Part(NamedTuple):
@@ -121,7 +122,9 @@ class Refiner:
 
     def assess(self, grid: Grid, previous: Assessment | None = None) -> Assessment:
         """With a `previous` assessment, this stops at the first part that fails the tolerance by itself."""
+        spent = self.budget.spent
         found = self._solve(grid)
+        dear = self.budget.spent - spent > _DEAR_WORK
         parts = {Part(name): floor for name, floor in found.floors.items()}
         for i, side in np.argwhere(found.leaks).tolist():
             parts[Part("box", i, side)] = found.leaks[i, side] * found.stakes
@@ -129,40 +132,55 @@ class Refiner:
         if previous:
             costly.sort(key=lambda part: -self.excess(found, previous.parts[part]).max())
         costly += [] if self.box.stationary else [Part("time")]
+        base = grid
         while costly:
             if previous and self._hopeless(found, parts):
-                return Assessment(
-                    grid, found, parts | {part: previous.parts[part] for part in costly}, frozenset(costly)
-                )
+                inherited = {part: previous.parts[part] for part in costly}
+                return Assessment(grid, found, parts | inherited, frozenset(costly))
             part = costly.pop(0)
-            parts[part] = (
-                self._time_error(grid, found, parts)
-                if part.kind == "time"
-                else self._spacing_error(grid, part.axis, found)
-            )
+            if part.kind == "time":
+                parts[part] = self._time_error(base, found, parts)
+                continue
+            # At a jump the error swings with its place in a cell, and three grids may agree by chance.
+            ladder, ripples = self._spacing_error(base, part.axis, found, dear), found.ripples[part.axis]
+            parts[part] = np.where(ripples, np.maximum(_SAFETY * ladder, _RIPPLE_SAFETY * ripples), ladder)
+            if dear and base == grid and self.excess(found, parts[part]).max() <= 1:
+                # One rung down on an axis that is resolved, the other axes err alike and cost half.
+                below = grid.scaled(part.axis, 1 / RATIO)
+                base = below if below in self._values else grid
         return Assessment(grid, found, parts)
 
     def _hopeless(self, found: Outcome, parts: dict[Part, Array]) -> bool:
-        # Ripples of an unresolved law also reach the edges, so the box alone only counts if mass piles up there.
+        # Ripples of an unresolved law also reach the edges, so the box only counts if mass piles up there.
         spacing = [errors for part, errors in parts.items() if part.kind == "spacing"]
         return found.leaks.max() > 1e-2 or any(self.excess(found, errors).max() > 1 for errors in spacing)
 
-    def _spacing_error(self, grid: Grid, i: int, found: Outcome) -> Array:
+    def _spacing_error(self, grid: Grid, i: int, found: Outcome, dear: bool) -> Array:
         order, noise = declared_order(self.problem, grid, i), found.floors["round-off"]
         ratio = 1 / RATIO if grid.shape[i] >= MIN_POINTS * RATIO**2 - 0.5 else RATIO
         next_grid = grid.scaled(i, ratio)
-        middle, far = self._values_on(next_grid), self._values_on(next_grid.scaled(i, ratio))
-        if ratio < 1:
-            return ladder_error(found.values, middle, far, order, noise)
-        return np.abs(found.values - far) + ladder_error(far, middle, found.values, order, noise)
+        here, middle, far = map(self._values_on, (grid, next_grid, next_grid.scaled(i, ratio)))
+        if ratio > 1:
+            return np.abs(here - far) + ladder_error(far, middle, here, order, noise)
+        errors, last = ladder_error(here, middle, far, order, noise), np.abs(here - middle)
+        sudden = np.abs(middle - far) > _FASTEST_TRUSTED * last
+        hoped = np.where(sudden, np.minimum(errors, _SAFETY * last), errors)
+        if dear and self.excess(found, hoped).max() < 0.8 < self.excess(found, errors).max():
+            # Half a rung down shows whether a small last change was luck, for far less than a rung up.
+            half = np.abs(here - self._values_on(grid.scaled(i, RATIO**-0.5)))
+            return np.minimum(errors, np.maximum(hoped, _SAFETY * half))
+        return errors
 
     def _time_error(self, grid: Grid, found: Outcome, others: dict[Part, Array]) -> Array:
         # A coarser grid takes steps at least as long. If even its time error hardly counts, that will do.
         longest = int(np.argmax(grid.shape))
         cheap = grid.scaled(longest, 1 / RATIO).scaled(longest, 1 / RATIO)
+        cheap = cheap if cheap in self._values else grid.scaled(longest, 1 / RATIO)
         if cheap in self._values and cheap != grid:
             bound = self._change_with_shorter_steps(cheap)
-            if self.excess(found, bound).max() < 0.1 * min(1, self.excess(found, sum(others.values())).max()):
+            if self.excess(found, bound).max() < 0.1 * min(
+                1, self.excess(found, np.sum([*others.values()], axis=0)).max()
+            ):
                 return bound
         return self._change_with_shorter_steps(grid)
 
@@ -225,6 +243,9 @@ class Refiner:
                 "the grid is fixed" if stuck.kind == "spacing" else f"no grid removes the {stuck.kind} error"
             )
         chosen = [part for part in ranked if shares[part] >= 0.05 * min(shares[ranked[-1]], 1e6)]
+        if ranked[-1].kind == "spacing":
+            # Finer spacing shortens the steps too, and much of a time error may only be aliased ripples.
+            chosen = [part for part in chosen if part.kind != "time"]
         # Along one axis the rungs below are needed anyway, so skipping them saves nothing.
         alone = len(chosen) == 1 and chosen[0].kind == "spacing"
         for longest in (1 if alone else 3 if len(found.grid.axes) <= 2 else 2, 1):

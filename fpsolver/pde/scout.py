@@ -23,13 +23,12 @@ _NORMAL_EXCESS = 0.525
 
 @dataclass(frozen=True)
 class Survey:
-    """Per time and state: five quantiles, the mean of each tail, and both extremes. `final` is the last cloud."""
+    """Per time and state: five quantiles, the mean of each tail, and both extremes."""
 
     times: Array
     quantiles: Array
     tails: Array
     extremes: Array
-    final: Array
 
     def reach(self, deviations: float) -> Array:
         """(states, 2): as far as a normal tail like each observed one goes at so many deviations."""
@@ -93,7 +92,7 @@ def survey(problem: Problem, control: Array, horizon: float, start: Array | None
     x = (
         problem.initial.sample(rng, _PARTICLES)
         if start is None
-        else rng.uniform(*start.T, (_PARTICLES, len(start))).T
+        else rng.uniform(start[:, 0], start[:, 1], (_PARTICLES, len(start))).T
     )
     first, times, summaries = x, [0.0], [_summary(x)]
     longest = horizon / np.clip(len(control), _FEWEST_STEPS, 120)
@@ -127,4 +126,4 @@ def survey(problem: Problem, control: Array, horizon: float, start: Array | None
             summaries.append(summary)
         dt *= np.clip(0.9 / np.sqrt(ratio + 1e-9), 0.2, 3)
     stacked = np.array(summaries)
-    return Survey(np.array(times), stacked[..., :5], stacked[..., 5:7], stacked[..., 7:], x)
+    return Survey(np.array(times), stacked[..., :5], stacked[..., 5:7], stacked[..., 7:])

@@ -63,7 +63,7 @@ def _smoother(grid: Grid, masses: Array) -> Grid:
 
 
 def _marginals(masses: Array) -> list[Array]:
-    return [np.einsum(masses, list(range(masses.ndim)), [i]) for i in range(masses.ndim)]
+    return [masses.sum(axis=tuple({*range(masses.ndim)} - {i})) for i in range(masses.ndim)]
 
 
 def _fields(grid: Grid, lines: dict[float, tuple[float, list[Array]]], frames: dict[float, Array]) -> Fields:

@@ -1,0 +1,1 @@
+"""Studies of fpsolver against independent truth. They use its public API only."""
