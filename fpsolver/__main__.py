@@ -1,6 +1,6 @@
 """python -m fpsolver"""
 
-from fpsolver.cli import main
+from fpsolver.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

@@ -47,8 +47,10 @@ def crosscheck(
         z = np.full(sampled.values.size, np.nan)
         if found := measured.found:
             outcome, picked = found.outcome, measured.picked
-            # An event that no path met has no sampled variance, but may still have a chance of 1/paths.
-            random = np.hypot(sampled.standard_errors, outcome.stakes[picked] / sampled.paths)
+            # An event that few paths met, or none, shows too little variance: allow for two more of them.
+            usual = np.where(sampled.standard_errors > 0, 2 + 2 * np.abs(sampled.values), np.inf)
+            rare = np.minimum(outcome.stakes[picked], usual) / sampled.paths
+            random = np.hypot(sampled.standard_errors, rare)
             systematic = found.errors[picked] + sampled.biases + 1e-12 * np.abs(sampled.values)
             z = (sampled.values - outcome.values[picked]) / np.maximum(np.hypot(random, systematic), 1e-300)
     report = reports.heading("crosscheck", problem, chosen.named(CROSSCHECK)) | measured.entries

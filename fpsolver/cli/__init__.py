@@ -1,5 +1,6 @@
 """The `fpsolver` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -22,7 +23,6 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no idle threads to start
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -50,3 +50,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("interrupted", "what was saved stands; `solve --resume` or the same `sweep` goes on from there")
         return INTERRUPTED
     return BAD_INPUT
+
+
+def run() -> int:
+    """`main` as a whole process, which saves what it can on starting and on stopping."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)  # the imports make many objects, and no garbage
+    status = main()
+    gc.freeze()
+    return status

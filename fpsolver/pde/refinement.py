@@ -164,11 +164,11 @@ class Refiner:
             return np.abs(here - far) + ladder_error(far, middle, here, order, noise)
         errors, last = ladder_error(here, middle, far, order, noise), np.abs(here - middle)
         sudden = np.abs(middle - far) > _FASTEST_TRUSTED * last
-        hoped = np.where(sudden, np.minimum(errors, _SAFETY * last), errors)
+        hoped = np.where(sudden, np.minimum(errors, last), errors)
         if dear and self.excess(found, hoped).max() < 0.8 < self.excess(found, errors).max():
             # Half a rung down shows whether a small last change was luck, for far less than a rung up.
             half = np.abs(here - self._values_on(grid.scaled(i, RATIO**-0.5)))
-            return np.minimum(errors, np.maximum(hoped, _SAFETY * half))
+            return np.minimum(errors, np.maximum(hoped, 2 * half))
         return errors
 
     def _time_error(self, grid: Grid, found: Outcome, others: dict[Part, Array]) -> Array:

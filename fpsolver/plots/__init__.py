@@ -87,6 +87,7 @@ def _density(
     axes: Axes, fields: Fields, names: tuple[str, ...], top: float | None = None
 ) -> Callable[[int], None]:
     """Draws the last frame, and returns what shows any other."""
+    fields = panels.cropped(fields)
     frames, nodes = fields.joint(*names), [fields.axes[name] for name in names]
     if len(names) == 1:
         (line,) = axes.plot(nodes[0], frames[-1])
@@ -112,7 +113,7 @@ def _joint(result: Any) -> list[Panel]:
 
 
 def _cost_to_go(result: Any) -> list[Panel]:
-    fields = result.fields
+    fields = result.fields and panels.cropped(result.fields)
     if fields is None or fields.cost_to_go is None or not fields.cost_to_go.any():
         return []
     names, nodes = list(fields.axes), list(fields.axes.values())

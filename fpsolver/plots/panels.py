@@ -1,6 +1,7 @@
 """Single panels. A user's text is always drawn as it is written, never as mathematics."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from fpsolver.fields import Fields
 from fpsolver.model.control import Control
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_HARDLY = 1e-3
 _MARKERS = {"start": "s", "descent": "o", "polish": "^", "sampling": "o"}
 
 
 def label(axes: Axes, title: str, x: str, y: str) -> None:
-    axes.set_title(printable(title), fontsize="medium", **PLAIN)
+    axes.set_title(printable(title), fontsize="medium", y=1, **PLAIN)
     axes.set_xlabel(printable(x), **PLAIN)
     axes.set_ylabel(printable(y), **PLAIN)
 
@@ -55,7 +57,26 @@ def brightest(densities: Array) -> float:
     return max(float(densities[len(densities) // 10 :].max()), 1e-300)
 
 
+def cropped(fields: Fields) -> Fields:
+    """Without the margin of the box that the law hardly visits, where the cost-to-go is not accurate."""
+    kept = {}
+    for name, values in fields.marginals.items():
+        masses = np.abs(values).max(axis=0) * fields.volumes[name]
+        first, last = np.searchsorted(np.cumsum(masses), [_HARDLY, masses.sum() - _HARDLY])
+        kept[name] = slice(max(first - 2, 0), last + 3)
+    frames = (slice(None), *kept.values())
+    return replace(
+        fields,
+        axes={name: fields.axes[name][part] for name, part in kept.items()},
+        volumes={name: fields.volumes[name][part] for name, part in kept.items()},
+        marginals={name: fields.marginals[name][:, part] for name, part in kept.items()},
+        density=fields.density[frames],
+        cost_to_go=None if fields.cost_to_go is None else fields.cost_to_go[frames],
+    )
+
+
 def marginal(axes: Axes, fields: Fields, name: str, title: str) -> None:
+    fields = cropped(fields)
     nodes, values = fields.axes[name], fields.marginals[name]
     if len(fields.times) == 1:
         axes.plot(nodes, values[0])

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: solve test lint validate benchmark
+
+solve: $(VENV)/installed
+	$(BIN)/fpsolver solve theta
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Every table in docs/ and every picture in figures/, but for those of the benchmarks.
+validate: $(VENV)/installed
+	$(BIN)/python -m validation
+
+benchmark: $(VENV)/installed-peers
+	$(BIN)/python -m validation.benchmarks
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

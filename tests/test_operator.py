@@ -1,0 +1,131 @@
+"""The discrete generator: conservation, duality, the sparse matrix, and orders of convergence."""
+
+import math
+
+import numpy as np
+import pytest
+from problems import CIRCLE, GOOD, KINDS, line, random_control
+from scipy.sparse.linalg import expm_multiply
+
+import fpsolver as fp
+from fpsolver.pde.polynomials import TIME_ORDER
+from fpsolver.pde.stencils import HIGH_ORDER, POSITIVE
+from fpsolver.threads import at_most_threads
+
+SCHEMES = ["high-order", "positive"]
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_theta_conserves_mass_and_the_pairing(scheme):
+    on = fp.discretise(fp.load("theta", alpha=0), GOOD, grid=(64, 32), scheme=scheme)
+    masses, p = on.forward(GOOD) * on.volumes, on.backward(GOOD)
+    assert np.abs(masses.sum(axis=(1, 2)) - 1).max() < 1e-12
+    assert np.ptp((masses * p).sum(axis=(1, 2))) < 1e-12
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
+    if (kind, scheme) == ("correlated", "positive"):
+        with pytest.raises(fp.InputError, match="correlated noise"):
+            fp.discretise(KINDS[kind](), scheme=scheme).generator()
+        return
+    problem = KINDS[kind]()
+    on = fp.discretise(problem, scheme=scheme, grid=[17, 13, 11][: len(problem.states)])
+    matrix, grid, generator = (
+        on.generator(0.3, [0.4]),
+        on._grid,
+        on._chain(problem.controls.intervals).generator,
+    )
+    vector = np.random.default_rng(0).random(on.shape)
+    euler = generator.stepping(1.0)._replace(table=np.array([[1.0, 1.0, 0, 0]]), steps=1)
+    mu, p = grid.field(vector), grid.field(vector)
+    generator.forward(euler, mu)
+    generator.backward(euler, p, paying=False)
+    for found, operator in ((p, matrix), (mu, matrix.T)):
+        expected = vector.ravel() + operator @ vector.ravel()
+        assert np.abs(grid.inner(found).ravel() - expected).max() < 1e-13 * np.abs(expected).max()
+
+
+def test_stiff_diffusion_matches_the_matrix_exponential_in_few_stages():
+    on = fp.discretise(line(drift="sin(x)", noise=3, initial="vonmises(1, 9)", **CIRCLE), grid=200)
+    start, end = on.forward() * on.volumes
+    assert np.abs(end - expm_multiply(on.generator().T, start)).max() < 1e-11
+    explicit_stages = 4 * abs(on.generator()).sum(axis=1).max() / 2.8
+    assert on._chain(1).generator.stepping(1.0).stages < explicit_stages / 15
+
+
+def test_the_positive_scheme_stays_positive_where_high_order_does_not():
+    problem = fp.load("theta")
+    lowest = [fp.discretise(problem, GOOD, grid=(64, 32), scheme=s).forward(GOOD).min() for s in SCHEMES]
+    assert lowest[0] < -1e-3 and lowest[1] >= 0
+
+
+def _slope(errors):
+    return -np.polyfit(np.log(list(errors)), np.log(np.abs(list(errors.values()))), 1)[0]
+
+
+def _separate(terminal):
+    x = {"drift": 1, "initial": "vonmises(0, 2)", **CIRCLE}
+    return fp.Problem(
+        horizon=1, states={"x": x, "y": {"noise": 1, "initial": 0}}, cost={"terminal": terminal}
+    )
+
+
+def test_order_along_an_axis_of_drift():
+    from scipy.special import iv
+
+    problem, exact = _separate("cos(2*x - 2)"), iv(2, 2) / iv(0, 2)
+    errors = {n: fp.discretise(problem, grid=(n, 10), time_factor=40).cost() - exact for n in (32, 48, 64)}
+    assert _slope(errors) == pytest.approx(HIGH_ORDER.order, abs=0.3)
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("high-order", 8), ("positive", POSITIVE.order)])
+def test_order_along_an_axis_of_diffusion(scheme, order):
+    problem, exact = _separate("cos(2*y)"), math.exp(-2)
+    grids = {n: fp.discretise(problem, grid=(10, n), rtol=1e-10, scheme=scheme) for n in (81, 121, 161)}
+    # The start lies on a node, so that its place in a cell does not change between the grids.
+    errors = {}
+    for n, on in grids.items():
+        y = on.axes["y"]
+        errors[n] = np.abs(on.backward()[0, 0] - exact * np.cos(2 * y))[np.abs(y) < 1].max()
+    assert _slope(errors) == pytest.approx(order, abs=0.3)
+
+
+@pytest.mark.parametrize("drift", ["1", "1 + sin(5*t)"])
+def test_order_in_time(drift):
+    problem = line(
+        drift=f"({drift})*(1 + cos(x)/2)", initial="vonmises(0, 2)", cost={"terminal": "cos(x)"}, **CIRCLE
+    )
+    cost = {factor: fp.discretise(problem, grid=16, time_factor=factor).cost() for factor in (4, 8, 16, 128)}
+    assert _slope({f: cost[f] - cost[128] for f in (4, 8, 16)}) == pytest.approx(TIME_ORDER, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "scheme"),
+    [(kind, "high-order") for kind in KINDS] + [("circle", "positive"), ("time", "positive")],
+)
+def test_the_gradient_leaves_a_second_order_remainder(kind, scheme):
+    problem = KINDS[kind]()
+    control, direction = random_control(problem, 1), random_control(problem, 2)
+    on = fp.discretise(problem, control, scheme=scheme)
+    cost, gradient = on.cost_and_gradient(control)
+    steps = (1e-2, 3e-3, 1e-3)
+    remainders = {
+        1 / h: on.cost(control + h * direction) - cost - h * np.vdot(gradient, direction) for h in steps
+    }
+    assert _slope(remainders) == pytest.approx(2, abs=0.1)
+
+
+def test_threads_do_not_change_a_bit():
+    found = []
+    for threads in (1, 2):
+        with at_most_threads(threads):
+            found.append(fp.discretise(fp.load("theta", T=0.2), grid=(256, 100)).forward()[-1])
+    assert np.array_equal(*found)
+
+
+def test_a_tight_memory_budget_changes_no_result():
+    results = [fp.solve("theta", iterations=1, grid=(32, 32), rtol=0.1, max_memory=gb) for gb in (2, 0.002)]
+    assert np.array_equal(results[0].control, results[1].control)
+    assert results[0].optimality == results[1].optimality

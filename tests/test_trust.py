@@ -1,0 +1,109 @@
+"""An error covers the truth, or the result says that it is unresolved."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from problems import CIRCLE, GOOD, SHARP, covers, line
+from scipy.special import ndtr
+
+import fpsolver as fp
+from validation.random_problems import known_problem
+
+MOMENTS = {"mean": "E(x)", "variance": "var(x)"}
+
+
+def _unresolved(*arguments, **settings):
+    with pytest.warns(fp.UnresolvedWarning):
+        result = fp.evaluate(*arguments, **settings)
+    assert result.status == "unresolved"
+    json.dumps(result.report, allow_nan=False)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("parameters", "control", "truth"),
+    [({}, None, 2.30298207), ({"alpha": 0}, GOOD, 0.016788621), ({"x_std": 0, "y_std": 0}, None, 2.26665986)],
+)
+def test_theta_against_a_spectral_solution(parameters, control, truth):
+    cost = fp.evaluate(fp.load("theta", **parameters), control).cost
+    assert abs(cost.total - truth) <= cost.error + 1e-8 and cost.error <= 1e-6 + 1e-4 * truth
+
+
+def test_a_grid_before_the_asymptotic_range_is_not_believed():
+    result = _unresolved(fp.load("theta", p=2, alpha=0), SHARP, grid=(192, 48))
+    assert abs(result.cost.total - 0.06129) <= result.cost.error
+    assert result.dominant_error.part == "spacing of x" and "grid is fixed" in result.message
+
+
+@pytest.mark.parametrize("seed", [*range(0, 36, 3), *range(2, 36, 3), 4, 16, 1257, 1614, 1072])
+def test_random_problems_with_exact_answers(seed):
+    known = known_problem(seed)
+    result = fp.evaluate(fp.Problem(**known.definition), rtol=known.rtol, atol=known.rtol / 100)
+    for name, truth in known.exact.items():
+        assert covers(result.observed[name], truth), name
+
+
+@pytest.mark.parametrize(
+    ("state", "mean", "variance"),
+    [
+        ({"drift": 85, "noise": 1, "initial": "normal(0, 0.1)"}, 85, 1.01),
+        ({"drift": "-50*x", "noise": 0.01, "initial": "normal(3, 2)"}, 0, 1e-6),
+        ({"drift": "3*x", "noise": 1, "initial": 0.3}, 0.3 * math.e**3, (math.e**6 - 1) / 6),
+        ({"drift": 1, "initial": "uniform(0, 1)"}, 1.5, 1 / 12),
+        ({"drift": "-x", "initial": 2}, 2 / math.e, 0),
+        ({"noise": 1e-3, "initial": "normal(1e4, 1e-3)"}, 1e4, 2e-6),
+        ({"drift": "0.1*x", "noise": "0.5*x", "initial": 1}, math.exp(0.1), math.exp(0.2) * math.expm1(0.25)),
+        ({"drift": "500*exp(-(500*(t - 0.4))^2)", "noise": 1, "initial": 0}, math.sqrt(math.pi), 1),
+    ],
+    ids=["travels", "contracts", "spreads", "jumps", "a point", "far out", "long tail", "brief pulse"],
+)
+def test_the_box_and_the_grid_follow_the_law(state, mean, variance):
+    found = fp.evaluate(line(MOMENTS, **state), atol=1e-9).observed
+    assert covers(found.mean, mean) and covers(found.variance, variance)
+
+
+@pytest.mark.parametrize("scheme", ["high-order", "positive"])
+def test_an_indicator_from_a_start_between_nodes(scheme):
+    result = fp.evaluate(line({"above": "x > 1"}, noise=1, initial=0.3), scheme=scheme, rtol=1e-3)
+    assert covers(result.observed.above, ndtr(-0.7))
+    assert abs(result.mass_defect) < 1e-12 and result.negative_mass < 1e-9
+
+
+def test_a_narrow_bump_in_an_observable_is_seen():
+    found = fp.evaluate(line({"bump": "exp(-((x - 0.37)/0.01)^2/2)"}, noise=1, initial=0)).observed.bump
+    assert covers(found, 0.01 / math.hypot(1, 0.01) * math.exp(-(0.37**2) / 2 / 1.0001))
+
+
+def test_past_the_work_budget_the_best_value_comes_with_a_remedy():
+    result = _unresolved("theta", GOOD, rtol=1e-9, atol=0, max_work=1e9)
+    assert abs(result.cost.terminal - 0.016788621) <= result.cost.error < 0.1
+    assert "max_work" in result.message and "loosen" in result.message
+
+
+def test_with_no_room_for_any_grid_paths_stand_in():
+    result = _unresolved("theta", max_memory=1e-5)
+    assert abs(result.cost.total - 2.30298207) <= result.cost.error < 0.1
+    assert "max_memory" in result.message and result.fields is None
+
+
+def test_a_tolerance_below_round_off_is_unresolved():
+    assert "round-off" in _unresolved(line(MOMENTS, noise=1, initial=1), rtol=1e-17, atol=0).message
+
+
+def test_a_law_that_explodes_gets_no_number_with_a_small_error():
+    result = _unresolved(line(MOMENTS, drift="x^3", noise=1, initial=1, horizon=2), max_work=2e9)
+    assert result.observed.mean.error is None or result.observed.mean.error > 1
+
+
+def test_a_law_with_no_limit_is_not_called_stationary():
+    assert "limit" in _unresolved(line(MOMENTS, noise=1, initial=0), stationary=True, max_work=2e9).message
+
+
+def test_densities_are_resolved_or_marked():
+    smooth = fp.evaluate(line(MOMENTS, drift="-x", noise=0.3, initial=1)).fields
+    assert smooth.resolved and np.allclose(smooth.marginals["x"] @ smooth.volumes["x"], 1)
+    point = fp.evaluate(line({"c": "cos(x)"}, drift=1, initial=0.1, **CIRCLE), max_work=1e9)
+    assert not point.fields.resolved and point.status == "converged"
+    assert "NOT RESOLVED" in point.plot().axes[0].get_title()
