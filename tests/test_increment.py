@@ -3,10 +3,12 @@ import pytest
 from problems import KINDS, line, random_control
 
 import fpsolver as fp
-from fpsolver.control.increment import INTEGRAL_ORDER
+from fpsolver.control.increment import INTEGRAL_ORDER, integral
 from fpsolver.pde.outcome import TOTAL, transient
+from fpsolver.threads import computing
 
 
+@computing()
 def _forward_cost(on, control):
     return transient(on._chain(len(control)), control).values[TOTAL]
 
@@ -37,12 +39,14 @@ def test_it_is_exact_for_the_positive_scheme():
 def test_the_integral_form_converges_to_it(kind):
     problem = KINDS[kind]()
     pair = random_control(problem, 1), random_control(problem, 2)
-    errors = []
-    for panels in (2, 4, 8):
-        found = fp.increment(problem, *pair, form="integral", panels=panels, rtol=1e-3)
-        fine = [np.repeat(control, 2 * panels, axis=0) for control in pair]
-        errors.append(found.total - (found.discretisation.cost(fine[1]) - found.discretisation.cost(fine[0])))
-    assert np.log2(np.abs(errors[:-1]) / np.abs(errors[1:])) == pytest.approx(INTEGRAL_ORDER, abs=0.3)
+    # Time steps so short that only the quadrature is left to err.
+    on = fp.discretise(problem, pair[0], time_factor=32)
+    exact = on.cost(pair[1]) - on.cost(pair[0])
+    with computing():
+        errors = np.abs([integral(on._chain(12 * panels), *pair).sum() - exact for panels in (1, 2, 4)])
+    assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(INTEGRAL_ORDER, abs=0.3)
+    found = fp.increment(problem, *pair, form="integral")
+    assert abs(found.total - exact) <= 2 * found.error < 1e-3
 
 
 def test_its_error_covers_the_closed_form_for_laws_far_apart():

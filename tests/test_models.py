@@ -93,6 +93,23 @@ def test_a_joint_initial_density():
     assert covers(found.mean, 30) and covers(found.covariance, 2)
 
 
+@pytest.mark.parametrize(
+    ("density", "square"),
+    [
+        ("exp(-((x - 1e3)/1e-2)^2/2)", 1e-4),
+        ("exp(-(x - 990)^2*50) + exp(-(x - 1010)^2*50)", 100.01),
+        ("abs(x - 1e3) < 300", 3e4),
+        ("(1 + (x - 1e3)^2)^-6", 1 / 9),
+    ],
+)
+def test_awkward_initial_densities(density, square):
+    state = {"range": [0, 2000], "boundary": "reflecting", "noise": 0.01}
+    problem = fp.Problem(
+        horizon=1, initial_density=density, states={"x": state}, observe={"s": "(x - 1e3)^2"}
+    )
+    assert covers(fp.crosscheck(problem, paths=50_000, rtol=1e-3).observed.s, square + 1e-4)
+
+
 def test_initial_samples_from_a_file_beside_the_problem(tmp_path):
     (tmp_path / "cells.csv").write_text("label,x\na,1\nb,2\nc,6\n")
     text = 'horizon = 1\ninitial_samples = "cells.csv"\n[states.x]\nnoise = 1\n[observe]\nv = "var(x)"'

@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pytest
 from problems import CIRCLE, GOOD, KINDS, line, random_control
-from scipy.sparse.linalg import expm_multiply
+from scipy.linalg import expm
+from scipy.special import iv
 
 import fpsolver as fp
-from fpsolver.pde.polynomials import TIME_ORDER
+from fpsolver.pde.polynomials import TIME_ORDER, Stepping
 from fpsolver.pde.stencils import HIGH_ORDER, POSITIVE
-from fpsolver.threads import at_most_threads
+from fpsolver.threads import at_most_threads, computing
 
 SCHEMES = ["high-order", "positive"]
 
@@ -38,7 +39,7 @@ def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
         on._chain(problem.controls.intervals).generator,
     )
     vector = np.random.default_rng(0).random(on.shape)
-    euler = generator.stepping(1.0)._replace(table=np.array([[1.0, 1.0, 0, 0]]), steps=1)
+    euler = Stepping(np.array([[1.0, 0, 0, 0], [1, 1, 0, 0]]), 1)
     mu, p = grid.field(vector), grid.field(vector)
     generator.forward(euler, mu)
     generator.backward(euler, p, paying=False)
@@ -50,9 +51,12 @@ def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
 def test_stiff_diffusion_matches_the_matrix_exponential_in_few_stages():
     on = fp.discretise(line(drift="sin(x)", noise=3, initial="vonmises(1, 9)", **CIRCLE), grid=200)
     start, end = on.forward() * on.volumes
-    assert np.abs(end - expm_multiply(on.generator().T, start)).max() < 1e-11
-    explicit_stages = 4 * abs(on.generator()).sum(axis=1).max() / 2.8
-    assert on._chain(1).generator.stepping(1.0).stages < explicit_stages / 15
+    norm = abs(on.generator()).sum(axis=1).max()
+    with computing():
+        stages = on._chain(1).generator.stepping(1.0).stages
+    round_off = np.finfo(float).eps * norm * stages * end.max()
+    assert np.abs(end - expm(on.generator().T.toarray()) @ start).max() < round_off < 1e-10
+    assert stages < 4 * norm / 2.8 / 15  # RK4 takes four stages for each 2.8 / norm of time
 
 
 def test_the_positive_scheme_stays_positive_where_high_order_does_not():
@@ -73,8 +77,6 @@ def _separate(terminal):
 
 
 def test_order_along_an_axis_of_drift():
-    from scipy.special import iv
-
     problem, exact = _separate("cos(2*x - 2)"), iv(2, 2) / iv(0, 2)
     errors = {n: fp.discretise(problem, grid=(n, 10), time_factor=40).cost() - exact for n in (32, 48, 64)}
     assert _slope(errors) == pytest.approx(HIGH_ORDER.order, abs=0.3)
@@ -84,7 +86,6 @@ def test_order_along_an_axis_of_drift():
 def test_order_along_an_axis_of_diffusion(scheme, order):
     problem, exact = _separate("cos(2*y)"), math.exp(-2)
     grids = {n: fp.discretise(problem, grid=(10, n), rtol=1e-10, scheme=scheme) for n in (81, 121, 161)}
-    # The start lies on a node, so that its place in a cell does not change between the grids.
     errors = {}
     for n, on in grids.items():
         y = on.axes["y"]
@@ -97,8 +98,9 @@ def test_order_in_time(drift):
     problem = line(
         drift=f"({drift})*(1 + cos(x)/2)", initial="vonmises(0, 2)", cost={"terminal": "cos(x)"}, **CIRCLE
     )
-    cost = {factor: fp.discretise(problem, grid=16, time_factor=factor).cost() for factor in (4, 8, 16, 128)}
-    assert _slope({f: cost[f] - cost[128] for f in (4, 8, 16)}) == pytest.approx(TIME_ORDER, abs=0.3)
+    short = np.empty((16, 0))  # over longer intervals the exact series would take RK4's place
+    cost = {n: fp.discretise(problem, grid=16, time_factor=n).cost(short) for n in (1, 2, 4, 64)}
+    assert _slope({n: cost[n] - cost[64] for n in (1, 2, 4)}) == pytest.approx(TIME_ORDER, abs=0.3)
 
 
 @pytest.mark.parametrize(

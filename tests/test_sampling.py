@@ -40,7 +40,7 @@ def test_weak_order_and_the_estimate_of_the_bias(integrator, order):
 
 def test_weak_order_two_in_the_variance():
     problem = line(drift="-x", noise=1, initial=0, horizon=2, cost={"terminal": "x^2"})
-    biases = [fp.simulate(problem, steps=n, paths=10**7).cost.total + math.expm1(-4) / 2 for n in (4, 8)]
+    biases = [fp.simulate(problem, steps=n, paths=4 * 10**6).cost.total + math.expm1(-4) / 2 for n in (4, 8)]
     assert math.log2(biases[0] / biases[1]) == pytest.approx(2, abs=0.3)
 
 

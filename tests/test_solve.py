@@ -35,13 +35,13 @@ def test_no_sweep_raises_the_cost_or_makes_it_negative(alpha, p):
 
 def test_the_guard_refuses_what_a_coarse_grid_invites():
     problem = fp.load("theta", p=2, alpha=0.002)
-    chain, control = fp.discretise(problem, grid=(48, 24))._chain(120), problem.controls.guess
+    chain, control = fp.discretise(problem, grid=(32, 32))._chain(120), problem.controls.guess
     damping = first_damping(chain, control, 6.0)
-    for _ in range(8):
+    for _ in range(12):
         control, damping = sweep(chain, control, damping), damping.times(0.5)
     assert chain.cost(control) < 0
     with pytest.warns(fp.UnresolvedWarning):
-        guarded = fp.solve(problem, grid=(48, 24), iterations=8)
+        guarded = fp.solve(problem, grid=(32, 32), iterations=12)
     assert min(step.terminal for step in guarded.history) > 0
 
 

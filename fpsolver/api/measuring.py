@@ -99,7 +99,7 @@ def shortfall(search: Refiner, found: Assessment, obstacle: str) -> str:
     dominant, worst = dominant_error(search, found), search.worst(found)
     allowed = search.atol + search.rtol * abs(found.outcome.values[worst])
     remedy = "loosen rtol or atol"
-    if dominant["part"] == "settling":
+    if "settling" in dominant["part"] + obstacle:
         remedy = "the law may have no limit, or wells too deep to mix: evaluate at a finite horizon"
     elif dominant["part"].startswith("box") and found.outcome.leaks.max() > 1e-6:
         remedy = "the law may escape to infinity: shorten the horizon, or give the state a range"

@@ -108,7 +108,8 @@ def feynman_kac(
         cloud = np.hstack(list(sampler.trace(mesh(problem, sampler.control, steps), 256, 9)[1]))
         rows, shifts = mesh(problem, sampler.control, steps, time), difference_steps(problem, cloud, 1)
         found = [
-            at_point(sampler.simulator, x, rows, weights, shifts, chosen.paths, chosen.seed) for x in places
+            at_point(sampler.simulator, x, rows, weights, shifts, chosen.paths, (chosen.seed, i))
+            for i, x in enumerate(places)
         ]
         constant = terminal.value(origin) + sampler.simulator.effort(rows)
     means, errors = np.array(found).transpose(1, 0, 2)

@@ -15,7 +15,8 @@ def with_error(value: float | None, error: float | None) -> str:
         return f"{value:.10g}" if error == 0 else f"{value:.4g} +- unknown"
     unit = 10.0 ** (math.floor(math.log10(max(error, 1e-300))) - 1)
     digits = min(max(math.floor(math.log10(abs(value) / unit)) + 1, 1), 17) if value else 1
-    return f"{value:.{digits}g} +- {math.ceil(error / unit + 0.5) * unit:.1e}"
+    units = math.ceil(error / unit + 0.5)
+    return f"{value:.{digits}g} +- {(units if units <= 100 else 110) * unit:.1e}"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -79,8 +79,8 @@ def _repaired(line: str) -> str:
     if len(line) > 10_000:
         return line
     straight = line if '"' in line.partition("#")[0] else line.translate(_STRAIGHT_QUOTES)
-    if re.match(r"\s*title\s*=\s*[\"']", line):
-        return line
+    if title := re.match(r"\s*title\s*=\s*(?=[\"'])", straight):
+        return "title = " + straight[title.end() :]
     return _DECIMAL_COMMA.sub(r"\1.", _KEYS.sub(quoted, plain(straight)))
 
 

@@ -34,7 +34,7 @@ class JointDensity:
         if max(np.abs(self.quantiles(i, np.array([1e-3, 0.999]))).max() for i in range(len(states))) > 1e11:
             raise InputError("it does not fall off at infinity; make it decay, or give each state a range")
         # Every cell is proposed at times, so that sampling also finds mass that the midpoints miss.
-        self._chances = 0.999 * masses + 0.001 / masses.size
+        self._chances = 0.9 * masses + 0.1 / masses.size
         self._cumulative = np.cumsum(self._chances)
 
     def quantiles(self, axis: int, levels: Array) -> Array:
@@ -100,8 +100,10 @@ def _marginal(masses: Array, axis: int) -> Array:
 
 
 def _zoomed(edges: Array, marginal: Array) -> Array:
-    """As many edges again: half of them follow the mass, half cover every cell that holds any."""
+    """As many edges again, over the cells that hold any mass: even in the bulk, and ever wider outside it."""
     held = np.flatnonzero(marginal > math.exp(-_NEGLIGIBLE))
-    first, last = max(held[0] - 1, 0), min(held[-1] + 2, marginal.size)
-    shares = np.cumsum(np.append(0, marginal[first:last] + 1 / (last - first)))
-    return np.interp(np.linspace(0, shares[-1], edges.size), shares, edges[first : last + 1])
+    ends = edges[[max(held[0] - 1, 0), min(held[-1] + 2, marginal.size)]]
+    low, centre, high = np.interp([0.1, 0.5, 0.9], np.cumsum(np.append(0, marginal)), edges)
+    scale = max((high - low) / 2, 1e-12 * abs(centre), 1e-300)
+    zoomed = centre + scale * np.sinh(np.linspace(*np.arcsinh((ends - centre) / scale), edges.size))
+    return np.clip(zoomed, *ends)

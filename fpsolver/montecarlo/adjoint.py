@@ -62,16 +62,26 @@ def responses(
 
 
 def at_point(
-    simulator: Simulator, point: Array, rows: Array, weights: Array, steps: Array, paths: int, seed: int
+    simulator: Simulator,
+    point: Array,
+    rows: Array,
+    weights: Array,
+    steps: Array,
+    paths: int,
+    key: tuple[int, int],
 ) -> tuple[Array, Array]:
     """p without its constant part and then grad p, and their standard errors.
 
-    `weights` combine the features of the terminal cost and the running cost.
+    `weights` combine the features of the terminal cost and the running cost. `key` is the seed and the
+    number of the point, so that the errors at different points are independent.
     """
     derivatives: list[Derivative] = [(), *((i,) for i in range(len(point)))]
 
     def job(number: int, size: int) -> Moments:
-        noise, x = simulator.noise(stream(seed, 2, number), size), np.repeat(point[:, None], size, axis=1)
+        noise, x = (
+            simulator.noise(stream(key[0], 2, key[1], number), size),
+            np.repeat(point[:, None], size, axis=1),
+        )
         return Moments.of(
             np.einsum("dfp,f->dp", responses(simulator, x, rows, noise, derivatives, steps)[0], weights)
         )

@@ -61,11 +61,13 @@ def ladder_error(fine: Array, middle: Array, coarse: Array, order: float, noise:
     """The error of `fine`, from the values on three grids whose spacings differ by RATIO.
 
     The remaining changes are summed as a geometric series, at the observed rate but never a faster one
-    than can be trusted. A last change that is smaller than the order allows is taken to be luck.
+    than can be trusted, and less while the first digit moves. A last change that is smaller than the
+    order allows is taken to be luck.
     """
     last, before = np.abs(fine - middle), np.abs(middle - coarse)
     last = np.maximum(last, before / RATIO ** (order + 1))
-    rate = np.clip(before / np.maximum(last, 1e-300), 1.1, min(_FASTEST_TRUSTED, RATIO**order))
+    fastest = np.where(last > 0.1 * np.abs(fine), 2.0, _FASTEST_TRUSTED)
+    rate = np.clip(before / np.maximum(last, 1e-300), 1.1, np.minimum(fastest, RATIO**order))
     steady = _SAFETY * last / (rate - 1)
     erratic = _SAFETY * np.maximum(last, before / 2)
     swings = (fine - middle) * (middle - coarse) < 0
