@@ -27,13 +27,19 @@ def changed(problem: fp.Problem, **keys: Any) -> fp.Problem:
 
 def trial(p: int, alpha: float, method: str, seed: int) -> Data:
     problem = fp.load("theta", p=p, alpha=alpha)
-    control = fp.solve(
-        problem, seed=seed, **METHODS[method], **{"rtol": 1e-3} if "grid" in method else {}
-    ).control
+    learned = fp.solve(problem, seed=seed, **METHODS[method])
+    control = learned.control
     scored = fp.evaluate(changed(problem, observe=MEASURES), control, rtol=1e-2, atol=1e-4, max_work=1e10)
     measures = {name: entry.value for name, entry in scored.observed.items()}
     effort, resolved = scored.cost.running / alpha, scored.status == "converged"
-    return {**scored.cost, **measures, "effort": effort, "resolved": resolved, "control": control.values}
+    return {
+        **scored.cost,
+        **measures,
+        "effort": effort,
+        "resolved": resolved,
+        "last": learned.history[-1].terminal,
+        "control": control.values,
+    }
 
 
 def clusters(control: list[list[float]], quick: bool) -> Data:
@@ -91,6 +97,7 @@ def tables(data: Data) -> dict[str, str]:
             p,
             method,
             PAPER.get((p, method), ""),
+            _median(g, "last"),
             _median(g, "terminal"),
             _median(g, "total"),
             f"{sum(t['resolved'] for t in g)} of {len(g)}",
@@ -118,7 +125,16 @@ def tables(data: Data) -> dict[str, str]:
     ]
     return {
         "experiment": table(
-            ["p", "method", "terminal cost: paper", "ours", "total", "scores resolved"], costs
+            [
+                "p",
+                "method",
+                "terminal cost: paper",
+                "last iterate",
+                "kept iterate",
+                "its total",
+                "scores resolved",
+            ],
+            costs,
         ),
         "denoising": table(
             ["method", "alpha", "p", "circular variance", "within 0.3 of the spike", "effort"], denoising

@@ -50,7 +50,12 @@ def learn(parameters: Data, settings: Data, sweeps: int, seed: int) -> Data:
     if settings["damping"] is None:  # each sweep starts from the best iterate
         totals = np.array([step.total for step in learned.history])
         rises = totals[1:] > np.minimum.accumulate(totals)[:-1]
-    return {**scored.cost, "resolved": scored.status == "converged", "rises": rises.mean()}
+    return {
+        **scored.cost,
+        "resolved": scored.status == "converged",
+        "rises": rises.mean(),
+        "lowest": min(step.terminal for step in learned.history[1:]),
+    }
 
 
 def optimum(parameters: Data) -> float:
@@ -73,7 +78,7 @@ def compute(runner: Runner) -> Data:
 def _row(cell: Data) -> list[object]:
     runs, settings = cell["runs"], cell["settings"]
     low, middle, high = np.percentile([run["total"] - cell["optimum"] for run in runs], [25, 50, 75])
-    terminals = [run["terminal"] for run in runs]
+    terminals = [run["lowest"] for run in runs]
     return [
         *(
             settings["adjoint_paths"],
@@ -93,7 +98,7 @@ def tables(data: Data) -> dict[str, str]:
         "M",
         "damping",
         "gap: median (quartiles)",
-        "terminal: median (best)",
+        "lowest terminal cost: median (best)",
         "sweeps that rise",
         "scores unresolved",
     ]

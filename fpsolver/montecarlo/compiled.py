@@ -10,7 +10,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.jit import OPTIONS
+from fpsolver.jit import OPTIONS, widest_vectors
 from fpsolver.model.functions import NUMPY, Foreign
 from fpsolver.model.numeric import statements, values
 from fpsolver.model.problem import Problem
@@ -30,6 +30,7 @@ _SCALAR: dict[str, Any] = {
     "Larger": np.maximum,
     "Step": inline(lambda z: 1.0 if z > 0 else 0.0 if z <= 0 else z),
     "Choose": inline(lambda condition, yes, no: yes if condition != 0 else no),
+    "widest_vectors": widest_vectors,
     "nan": math.nan,
     "inf": math.inf,
 }
@@ -62,11 +63,12 @@ def _source(problem: Problem, expressions: list[Expr]) -> str:
     loop += [*lines, *(f"out[{row}, path] = {result}" for row, result in enumerate(results))]
     body = [f"{name} = u[{j}]" for j, name in enumerate(names[1 + count :])]
     body += ["for path in range(x.shape[1]):", *(f"    {line}" for line in loop)]
-    return "\n    ".join(["def generated(t, x, u, out):", *body])
+    return "\n    ".join(["def generated(t, x, u, out):", "widest_vectors()", *body])
 
 
 @functools.lru_cache(maxsize=64)
 def _compiled(source: str) -> Model:
     namespace = dict(_SCALAR)
     exec(source, namespace)
-    return numba.njit(SIGNATURE, **OPTIONS | IN_ORDER)(namespace["generated"])
+    # The address of a C callback is at hand. Looking up that of a jitted function takes 0.1 ms a call.
+    return numba.cfunc(SIGNATURE, **OPTIONS | IN_ORDER)(namespace["generated"])

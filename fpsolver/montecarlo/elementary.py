@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.jit import OPTIONS, kernel
+from fpsolver.jit import OPTIONS, kernel, widest_vectors
 
 # The order of the operations matters here, so only multiply-adds may be fused.
 IN_ORDER: dict[str, Any] = {"fastmath": {"contract"}}
@@ -64,6 +64,7 @@ def logarithm(x: float) -> float:
 
 @functools.partial(kernel, fastmath=IN_ORDER["fastmath"])
 def _box_muller(first: Array, second: Array) -> None:
+    widest_vectors()
     for i in range(len(first)):
         radius, angle = math.sqrt(-2 * logarithm(1 - first[i])), math.tau * second[i]
         first[i], second[i] = radius * cosine(angle), radius * sine(angle)

@@ -78,7 +78,7 @@ class Simulator:
         ]
         self._expressions = [*problem.drift, problem.state_cost, *(problem.noise[entry] for entry in entries)]
         self._model = compiled.model(problem, self._expressions)
-        self._advance = steps.compiled_advance() if hasattr(self._model, "py_func") else steps.advance
+        self._advance = steps.compiled_advance() if hasattr(self._model, "address") else steps.advance
         self.ranges = np.array(
             [(-math.inf, math.inf) if s.periodic else (s.lower, s.upper) for s in problem.states]
         )

@@ -13,13 +13,14 @@ from typing import Any
 import numba
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.jit import kernel
+from fpsolver.jit import kernel, widest_vectors
 from fpsolver.montecarlo.compiled import SIGNATURE
 
 
 @kernel
 def _predict(block: Array, at_start: Array, entries: Indices, noise: Array, dt: float, trial: Array) -> None:
     """The Euler-Maruyama step. Each of `entries` is a state and the Wiener process that drives it."""
+    widest_vectors()
     count, root = len(trial), math.sqrt(dt)
     for i in range(count):
         for path in range(block.shape[1]):
@@ -33,6 +34,7 @@ def _predict(block: Array, at_start: Array, entries: Indices, noise: Array, dt: 
 @kernel
 def _mirror(x: Array, ranges: Array, out: Array) -> None:
     """Reflection as in a mirror has a bias of the order of the step, where projection has its root."""
+    widest_vectors()
     for i in range(len(x)):
         lower, upper = ranges[i, 0], ranges[i, 1]
         for path in range(x.shape[1]):
@@ -45,6 +47,7 @@ def _mirror(x: Array, ranges: Array, out: Array) -> None:
 @kernel
 def _correct(block: Array, at_start: Array, at_end: Array, dt: float, trial: Array) -> None:
     """Heun's correction of the drift, and the first half of the running cost."""
+    widest_vectors()
     count = len(trial)
     for i in range(count):
         for path in range(block.shape[1]):
@@ -56,6 +59,7 @@ def _correct(block: Array, at_start: Array, at_end: Array, dt: float, trial: Arr
 @kernel
 def _absorb(block: Array, at_start: Array, entries: Indices, walls: Array, dt: float, trial: Array) -> None:
     """Each wall (state, place, inward sign) takes the chance that a Brownian bridge touched it."""
+    widest_vectors()
     count = len(trial)
     for wall in range(len(walls)):
         i, place, inward = int(walls[wall, 0]), walls[wall, 1], walls[wall, 2]
@@ -74,6 +78,7 @@ def _absorb(block: Array, at_start: Array, entries: Indices, walls: Array, dt: f
 
 @kernel
 def _finish(block: Array, at_end: Array, ranges: Array, dt: float, trial: Array) -> None:
+    widest_vectors()
     count = len(trial)
     _mirror(trial, ranges, block)
     for path in range(block.shape[1]):
@@ -91,6 +96,7 @@ def advance(
     trials: Array,
 ) -> None:
     """A step for each row (middle time, length, control values) of `steps`, on standard normal `noise`."""
+    widest_vectors()
     entries, ranges, walls, confined = geometry
     at_start, at_end, trial, inside = work[0], work[int(heun)], trials[0], trials[int(confined)]
     for s in range(len(steps)):

@@ -176,14 +176,8 @@ def march(
                 loops.assign(tape[step * stages + s], last, lo, hi, 1.0)
             if not transposed:
                 _fill_ghosts(last, op.planes, op.links, op.shares)
-            stage(
-                op,
-                out,
-                state,
-                last,
-                (0.0, gain, 0.0, 1.0) if final else (seed, gain, keep, older),
-                transposed,
-            )
+            row = (0.0, gain, 0.0, 1.0) if final else (seed, gain, keep, older)
+            stage(op, out, state, last, row, transposed)
             if transposed:
                 _fold_ghosts(out, op.planes, op.links, op.shares)
             if len(extra) and not transposed:

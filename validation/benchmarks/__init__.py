@@ -1,0 +1,1 @@
+"""Speed against other programs, side by side and at equal verified accuracy."""
