@@ -1,0 +1,76 @@
+"""The manual's examples run, the studies run, and the package keeps its layers."""
+
+import ast
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from problems import ROOT
+
+import fpsolver as fp
+from fpsolver.cli import main
+from fpsolver.settings import EVALUATE, SOLVE
+from validation.__main__ import STUDIES
+from validation.__main__ import main as validate
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+_BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if _BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for kind, text in _BLOCK.findall(page.read_text("utf-8")):
+        if kind == "python":
+            exec(text, names)
+        elif kind == "toml":
+            Path("well.toml").write_text(text)
+            assert fp.evaluate("well.toml").status == "converged"
+        else:
+            for line in re.findall("^fpsolver (.*)", text, re.MULTILINE):
+                assert main(shlex.split(line, comments=True)) == 0, line
+
+
+def test_links_lead_somewhere_and_the_reference_is_whole():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    commands, python = ((ROOT / "docs" / name).read_text("utf-8") for name in ("commands.md", "python.md"))
+    assert [name for name in {*SOLVE, *EVALUATE} if f"--{name.replace('_', '-')}" not in commands] == []
+    assert [name for name in fp.__all__ if getattr(fp, name).__name__ not in python] == []
+
+
+def test_the_quick_mode_makes_every_table_and_picture(tmp_path):
+    validate(["--quick", "--out", str(tmp_path)])
+    assert len(list((tmp_path / "validation" / "results").iterdir())) == len(STUDIES)
+    made, kept = ({path.name for path in (root / "figures").glob("*.png")} for root in (tmp_path, ROOT))
+    assert made == kept - {"work-precision.png"}
+    for name in ("validation.md", "sampling.md"):
+        new, old = ((root / "docs" / name).read_text("utf-8") for root in (tmp_path, ROOT))
+        assert not {*re.findall("-->(\n[|].*?)<!--", new, re.DOTALL)} & {
+            *re.findall("-->(\n[|].*?)<!--", old, re.DOTALL)
+        }
+    for row in json.loads((tmp_path / "validation" / "results" / "error_estimate.json").read_text())[
+        "problems"
+    ]:
+        assert all(true <= claimed for true, claimed in zip(row["true"], row["claimed"], strict=True))
+
+
+def test_imports_point_upward():
+    layers = ["model", "pde", "montecarlo", "control", "files", "plots", "api", "cli"]
+    for i, layer in enumerate(layers):
+        forbidden = {*layers[i + 1 :], *["pde"] * (layer == "montecarlo")}
+        for path in (ROOT / "fpsolver" / layer).glob("*.py"):
+            imports = [
+                node.module
+                for node in ast.walk(ast.parse(path.read_text("utf-8")))
+                if isinstance(node, ast.ImportFrom)
+            ]
+            assert not {name.split(".")[1] for name in imports if name.startswith("fpsolver.")} & forbidden, (
+                path
+            )
