@@ -5,6 +5,7 @@ import csv
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,8 @@ _PLAIN_SIGNS = str.maketrans(
 )
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+# A spreadsheet's #DIV/0! is no comment.
+_COMMENT = re.compile(r"\s*(#( |$)|```)")
 _HEADER_WITHIN = 20
 Row = tuple[int, list[str]]
 
@@ -49,7 +52,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     if len(data) > limit:
         raise InputError(f"{path}: is over the limit of {limit:,} bytes; give a smaller file")
     try:
-        text = _decode(data)
+        text = _decode(data, path)
     except UnicodeError:
         text = "\0"
     if "\0" in text:
@@ -57,7 +60,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding).lstrip("\ufeff")
@@ -67,6 +70,10 @@ def _decode(data: bytes) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError:
         # Code pages agree on digits and signs, so a wrong guess can only garble a name or a title.
+        warnings.warn(
+            f"{path} is not UTF-8, and was read as Windows-1252; if a name or a title looks wrong, save it as UTF-8",
+            stacklevel=2,
+        )
         return data.decode("cp1252", errors="replace")
 
 
@@ -93,7 +100,7 @@ def parse_columns(text: str, names: Sequence[str]) -> Columns:
     ]
     start, separator, header = _find_header(lines, names)
     places = [_place(name, header) for name in names]
-    body = [(number, line) for number, line in lines[start + 1 :] if not line.lstrip().startswith("#")]
+    body = [(number, line) for number, line in lines[start + 1 :] if not _COMMENT.match(line)]
     rows = [(number, _cells(line, separator)) for number, line in body]
     if not rows:
         raise InputError("there are no rows under the header; add one row of numbers a line")

@@ -78,6 +78,9 @@ def test_any_other_name_is_the_users(name):
         ({"drift": "(" * 500 + "x" + ")" * 500}, "nested deeper"),
         ({"drift": "+".join(["x"] * 10**5)}, "limit of 4000"),
         ({"drift": [1, 2]}, "neither a number nor an expression"),
+        ({"drift": "x > 0 and x < 1"}, r"\(a\)\*\(b\) for and"),
+        ({"drift": lambda x: math.sin(x)}, "states.x.drift.*NumPy arrays"),
+        ({"drift": lambda x: None}, "states.x.drift.*NumPy arrays"),
         ({"drift": "E(x)"}, "only in cost.terminal"),
         ({"initial": 3, "range": [0, 1], "boundary": "reflecting"}, "initial = 3.*outside the range"),
         ({"initial": "normal(0, -1)"}, "standard deviation"),
@@ -102,6 +105,11 @@ def test_definitions_may_not_be_circular_or_explode():
 def test_a_coefficient_that_is_not_finite_where_the_law_lives(job):
     with pytest.raises(fp.InputError, match=r"states.x.drift = 'log\(x\)' is not finite"):
         job(line({"m": "x"}, drift="log(x)", noise=1, initial="normal(0, 1)"))
+
+
+def test_a_square_root_noise_is_told_that_it_needs_a_range():
+    with pytest.raises(fp.InputError, match=r"noise = 'sqrt\(x\)' is not finite.*range"):
+        fp.evaluate(line({"m": "x"}, drift="0.2 - x", noise="sqrt(x)", initial=0.1))
 
 
 def test_a_coefficient_may_be_undefined_far_from_the_law():

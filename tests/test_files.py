@@ -20,12 +20,19 @@ def _control(tmp_path, text, encoding="utf-8"):
     return np.asarray(fp.load_control(tmp_path / "u.csv", steered()))
 
 
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("encoding", ENCODINGS)
 def test_encodings_and_line_ends(tmp_path, encoding):
     text = STEERED.replace("Steered", "Réglé").replace("\n", "\r\n")
     (tmp_path / "p.toml").write_bytes(text.encode(encoding))
     assert fp.load(tmp_path / "p.toml").definition == steered().definition | {"title": "Réglé"}
     assert _control(tmp_path, "Réglage\r\nt,u,w\r\n0,1.5,-2\r\n", encoding).tolist() == [[1.5, -2]] * 8
+
+
+def test_another_code_page_changes_only_the_title_and_says_so(tmp_path):
+    (tmp_path / "p.toml").write_bytes(STEERED.replace("Steered", "表ゲ").encode("cp932"))
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        assert fp.load(tmp_path / "p.toml").drift == steered().drift
 
 
 @pytest.mark.parametrize(
@@ -103,6 +110,7 @@ def test_other_time_points_are_used_as_their_step_function(tmp_path):
         ("t,u\n0,1", "no column 'w'"),
         ("t,u,w\n0,1,5,2,5", "decimal commas"),
         ("t\tu\tw\n0\t1,250\t2", "thousands"),
+        ("u,t,w\n1,0,1\n#DIV/0!,0.5,1", "DIV/0!' is not a finite number"),
         ("t,u,w\n0,nan,1", "not a finite number"),
         ("t,u,w\n0.5,1,1", "begin at 0"),
         ("t,u,w\n0,1,1\n2,1,1", "past the horizon"),

@@ -1,6 +1,7 @@
 """The kinds of model, against closed forms and against each other."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -42,6 +43,27 @@ def test_a_square_root_diffusion_on_a_half_line():
     assert covers(found.variance, 0.64 * (0.2 * (decay - decay**2) + (1 - decay) ** 2 / 2))
 
 
+@pytest.mark.parametrize(
+    ("drift", "noise", "survival"),
+    [
+        (0, "sqrt(x)", -math.expm1(-1)),
+        ("-x", "sqrt(x)", -math.expm1(-1 / (math.e - 1))),
+        (0.6, "sqrt(x)", 1),
+        (0, "x/2", 1),
+    ],
+)
+def test_a_wall_where_the_noise_dies_absorbs_only_if_it_is_reached(drift, noise, survival):
+    problem = line(
+        {"left": "E(1)"}, drift=drift, noise=noise, initial=0.5, range=[0, "inf"], boundary="absorbing"
+    )
+    assert covers(fp.evaluate(problem).observed.left, survival)
+
+
+def test_the_chance_of_fixation_is_the_starting_frequency():
+    problem = line(noise="sqrt(x*(1 - x))", initial=0.3, range=[0, 1], boundary="absorbing")
+    assert covers(fp.evaluate(problem, stationary=True).absorbed.x.upper, 0.3)
+
+
 def test_a_running_cost_without_a_state_is_paid_in_full():
     problem = line(noise=1, initial=0, range=[-0.1, 0.1], boundary="absorbing", cost={"running": 3})
     assert fp.evaluate(problem).cost.running == pytest.approx(3)
@@ -53,9 +75,30 @@ def test_the_two_calculi_have_different_limits(calculus, truth):
     assert covers(fp.evaluate(problem, stationary=True).observed.c, truth)
 
 
-def test_wells_that_never_mix_keep_their_shares_or_the_result_says_so():
-    problem = line({"square": "x^2"}, drift="9*x - x^3", noise=0.2, initial="normal(0, 1)", horizon=2)
-    assert covers(fp.evaluate(problem, stationary=True).observed.square, 8.99777613, 1e-8)
+def test_deep_wells_get_their_gibbs_shares():
+    problem = line({"square": "x^2", "mean": "x"}, drift="9*x - x^3", noise=0.2, initial=1, horizon=2)
+    found = fp.evaluate(problem, stationary=True).observed
+    assert covers(found.square, 8.99777613, 1e-8) and covers(found.mean, 0, 1e-9)
+
+
+@pytest.mark.parametrize(("noise", "status"), [(0.5, "converged"), (0.1, "unresolved")])
+def test_wells_on_a_circle_are_shared_rightly_or_the_result_says_so(noise, status):
+    problem = line({"side": "cos(x - 0.1)"}, drift="-sin(2*x - 0.2)", noise=noise, initial=0, **CIRCLE)
+    with warnings.catch_warnings(action="ignore"):
+        result = fp.evaluate(problem, stationary=True, atol=1e-4)
+    assert result.status == status and covers(result.observed.side, 0)
+
+
+def test_deep_wells_in_two_states_are_not_believed():
+    states = {
+        "x": {"drift": "9*x - x^3", "noise": 0.2, "initial": 1},
+        "y": {"drift": "-y", "noise": 1, "initial": 0},
+    }
+    with pytest.warns(fp.UnresolvedWarning):
+        result = fp.evaluate(
+            fp.Problem(horizon=2, states=states, observe={"m": "x"}), stationary=True, max_work=5e9
+        )
+    assert covers(result.observed.m, 0)
 
 
 def test_four_states():

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from scipy.special import iv
 
 import fpsolver as fp
+from fpsolver.pde.generator import Generator
 from fpsolver.pde.polynomials import TIME_ORDER, Stepping
 from fpsolver.pde.stencils import HIGH_ORDER, POSITIVE
 from fpsolver.threads import at_most_threads, computing
@@ -57,6 +58,18 @@ def test_stiff_diffusion_matches_the_matrix_exponential_in_few_stages():
     round_off = np.finfo(float).eps * norm * stages * end.max()
     assert np.abs(end - expm(on.generator().T.toarray()) @ start).max() < round_off < 1e-10
     assert stages < 4 * norm / 2.8 / 15  # RK4 takes four stages for each 2.8 / norm of time
+
+
+@pytest.mark.parametrize("kind", ["absorbing", "law cost"])
+def test_squaring_equals_stepping(kind, monkeypatch):
+    found, leaps = [], []
+    leap = Generator._leap
+    monkeypatch.setattr(Generator, "_leap", lambda *arguments: leaps.append(leap(*arguments)))
+    for threshold in (math.inf, 0):
+        monkeypatch.setattr("fpsolver.pde.generator._WORTH_SQUARING", threshold)
+        on = fp.discretise(KINDS[kind](), grid=20, time_factor=5001)
+        found.append([on.cost(), on.cost_and_gradient()[0], len(leaps)])
+    assert found[0][:2] == pytest.approx(found[1][:2], abs=1e-10) and found[0][2] == 0 < found[1][2]
 
 
 def test_the_positive_scheme_stays_positive_where_high_order_does_not():

@@ -103,6 +103,10 @@ def test_several_starts_find_the_better_of_two_minima():
     assert several.starts.spread > 0.5
 
 
+def test_a_search_that_cannot_move_says_so():
+    assert "plateau" in fp.solve(_problem("u", "x > 100")).message
+
+
 def test_an_iteration_limit_counts_sweeps_and_leaves_out_the_polish():
     result = fp.solve(steered(), iterations=2)
     assert result.status == "iteration_limit"

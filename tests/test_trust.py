@@ -71,6 +71,13 @@ def test_an_indicator_from_a_start_between_nodes(scheme):
     assert abs(result.mass_defect) < 1e-12 and result.negative_mass < 1e-9
 
 
+def test_a_stiff_drift_over_a_long_time_takes_little_work():
+    problem = line(MOMENTS, drift="-1000*x", noise=1, initial=1, horizon=10, cost={"running": "1000*x^2"})
+    result = fp.evaluate(problem, max_work=3e9)
+    assert covers(result.observed.variance, 5e-4)
+    assert abs(result.cost.total - (5.5 - 2.5e-4)) <= result.cost.error
+
+
 def test_a_narrow_bump_in_an_observable_is_seen():
     found = fp.evaluate(line({"bump": "exp(-((x - 0.37)/0.01)^2/2)"}, noise=1, initial=0)).observed.bump
     assert covers(found, 0.01 / math.hypot(1, 0.01) * math.exp(-(0.37**2) / 2 / 1.0001))

@@ -99,9 +99,10 @@ def shortfall(search: Refiner, found: Assessment, obstacle: str) -> str:
     dominant, worst = dominant_error(search, found), search.worst(found)
     allowed = search.atol + search.rtol * abs(found.outcome.values[worst])
     remedy = "loosen rtol or atol"
-    if "settling" in dominant["part"] + obstacle:
+    escapes = dominant["part"].startswith("box") and found.outcome.leaks.max() > 1e-4
+    if "settling" in dominant["part"] + obstacle or (escapes and search.box.stationary):
         remedy = "the law may have no limit, or wells too deep to mix: evaluate at a finite horizon"
-    elif dominant["part"].startswith("box") and found.outcome.leaks.max() > 1e-6:
+    elif escapes and found.outcome.negative_mass < 1e-4:
         remedy = "the law may escape to infinity: shorten the horizon, or give the state a range"
     elif "budget" in obstacle:
         remedy = f"raise that limit, or {remedy}"

@@ -1,6 +1,7 @@
 """Progress on standard error: a bar on a terminal or in a notebook, and plain lines in a log."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,17 +10,18 @@ from tqdm import tqdm
 
 class Bar:
     def __init__(self, bar: tqdm, logged: bool) -> None:
-        self._bar, self._logged = bar, logged
+        self._bar, self._logged, self._last_line = bar, logged, time.monotonic()
 
-    def note(self, text: str) -> None:
-        """What is under way. It is too fleeting for a log."""
+    def note(self, text: str, patience: float = 5.0) -> None:
+        """What is under way. A log gets it only if it has been silent for so many seconds."""
         self._bar.set_postfix_str(text)
+        if self._logged and time.monotonic() - self._last_line >= patience:
+            print(text, file=sys.stderr, flush=True)
+            self._last_line = time.monotonic()
 
     def advance(self, text: str) -> None:
         self._bar.update()
-        self.note(text)
-        if self._logged:
-            print(text, file=sys.stderr, flush=True)
+        self.note(text, patience=0)
 
 
 @contextmanager

@@ -21,6 +21,9 @@ from fpsolver.settings import SOLVE, Settings
 from fpsolver.threads import computing
 
 UNFINISHED = "the search has not finished, and this is its last accepted iterate; resume it to go on"
+UNMOVED = (
+    "no step improves on the start; if it only lies on a plateau or a saddle, give a guess or more starts"
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Task:
                 report |= measured.entries | {"optimality": state and search.optimality()}
                 grid = measured.grid
         report["history"] = reports.history(state.iterates if state else [])
+        if status == "converged" and len(report["history"]) == 1:
+            report["message"] = report["message"] or UNMOVED
         if obstacle:
             report = reports.failing(report, obstacle)
         elif report["status"] != "unresolved":

@@ -66,7 +66,7 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
         steps = ", ".join(f"{count} {phase}" for phase, count in counts.items() if count) or "no"
         yield ["search", f"from a cost of {history[0]['total']:.4g}, by {steps} iterates"]
     if report.get("optimality") is not None:
-        yield ["optimality", f"{report['optimality']:.1e} (size of the projected gradient)"]
+        yield ["optimality", f"{report['optimality']:.1e} (relative size of the projected gradient)"]
     if starts := report.get("starts"):
         totals = ", ".join("failed" if total is None else f"{total:.6g}" for total in starts["totals"])
         yield ["starts", f"{totals} (spread {starts['spread'] or 0:.1e})"]

@@ -52,6 +52,8 @@ _SETTINGS: dict[str, tuple[Any, str, str]] = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized"):
+            raise InputError(f"{message}; `fpsolver COMMAND --help` lists the flags that each command takes")
         raise InputError(f"{message}; see `{self.prog} --help`")
 
 

@@ -15,10 +15,12 @@ from fpsolver.pde.chain import Chain
 _MEMORY = 60
 
 
-def projected_norm(allowed: ControlSet, control: Array, gradient: Array, horizon: float) -> float:
-    """The L2 norm in time of the gradient, less the parts that push against a bound."""
+def projected_norm(allowed: ControlSet, control: Array, gradient: Array, scales: Damping) -> float:
+    """The L2 norm of the gradient in the problem's own scales, less what pushes against a bound."""
     blocked = np.where(gradient > 0, control <= allowed.lower, control >= allowed.upper)
-    return float(np.sqrt((np.where(blocked, 0, gradient) ** 2).sum() * len(control) / horizon))
+    return float(
+        np.linalg.norm(np.where(blocked, 0, gradient) * scales.sizes) * len(control) ** 0.5 / scales.cost
+    )
 
 
 def polish(chain: Chain, start: Array, damping: Damping, go_on: Callable[[Array, float], bool]) -> None:

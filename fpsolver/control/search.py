@@ -63,7 +63,7 @@ class Search:
             gradient = self.guard.chain.cost_and_gradient(self.best.control)[1]
         except OverBudget:
             return None
-        return projected_norm(self.problem.controls, self.best.control, gradient, self.problem.horizon)
+        return projected_norm(self.problem.controls, self.best.control, gradient, self.damping)
 
     def _begin(self, control: Array) -> None:
         grid = Box(self.problem, control, 1e-2).grid(self.settings.scheme, self.settings.grid)

@@ -76,11 +76,11 @@ def _repaired(line: str) -> str:
         keys = (key if key.isascii() else f'"{key.strip()}"' for key in match[2].split("."))
         return match[1] + ".".join(keys) + match[3]
 
-    if len(line) > 10_000:
-        return line
+    if len(line) > 10_000 or line.startswith("```"):
+        return "" if line.startswith("```") else line
     straight = line if '"' in line.partition("#")[0] else line.translate(_STRAIGHT_QUOTES)
     if title := re.match(r"\s*title\s*=\s*(?=[\"'])", straight):
-        return "title = " + straight[title.end() :]
+        return "title = " + re.sub(r'\\(?!["\\])', r"\\\\", straight[title.end() :])
     return _DECIMAL_COMMA.sub(r"\1.", _KEYS.sub(quoted, plain(straight)))
 
 

@@ -129,6 +129,10 @@ class _Parser:
         before = self.tokens[self.position - 1][1]
         if token == sign:
             self.position += 1
+        elif token in ("and", "or", "if"):
+            raise InputError(
+                f"{token!r} is not allowed; write (a)*(b) for and, max(a, b) for or, where(a, b, c) for if"
+            )
         elif kind in ("name", "number") or token == "(":
             raise InputError(f"an operator is missing before {token!r}; write {before}*{token} for a product")
         elif token == ",":
@@ -190,6 +194,8 @@ class _Parser:
         raise InputError(f"a number or a name is missing {where}; complete the expression")
 
     def _call(self, name: str) -> Expr:
+        if name == "std":
+            raise InputError("there is no function 'std'; write sqrt(var(...))")
         if name not in CALLABLE:
             raise InputError(
                 f"{name!r} is not a function; write {name}*(...) for a product, "

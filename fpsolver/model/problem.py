@@ -173,9 +173,10 @@ def overridden(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> 
     known = as_written(schema.table("parameters", definition.get("parameters", {})))
     for name, value in parameters.items():
         if plain(name) not in known:
-            raise InputError(
-                f"cannot set {name} = {shown(value)}: no such parameter; {suggestion(name, known)}"
-            )
+            remedy = suggestion(name, known)
+            if name in (*schema.TOP_KEYS, *schema.CONTROL_KEYS):
+                remedy = f'add one under [parameters], say N, and write {name} = "N"'
+            raise InputError(f"cannot set {name} = {shown(value)}: no such parameter; {remedy}")
     return {**definition, "parameters": known | as_written(parameters)} if parameters else dict(definition)
 
 

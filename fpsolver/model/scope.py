@@ -18,6 +18,14 @@ from fpsolver.model.parser import MAX_DEPTH, NAME, Parsed, parse
 from fpsolver.reading import plain
 
 
+_HINTS = {
+    "e": "write exp(1) for Euler's number",
+    "T": 'for the final time, also write horizon = "T"',
+    "dW": "leave it out: `noise` is the factor in front of dW",
+    "dt": "leave it out: `drift` is the factor in front of dt",
+}
+
+
 class KeyedError(InputError):
     """An InputError that already names its key and value."""
 
@@ -83,6 +91,17 @@ def as_written(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _require_vectorised(call: Callable[..., Any], arguments: list[Any]) -> None:
+    try:
+        with np.errstate(all="ignore"):
+            np.add(call(*arguments), 0.0, out=np.empty(3))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"it must give one real number for each entry of NumPy arrays ({error}); "
+            "use np.sin and np.where for math.sin and if, or write it as text"
+        ) from None
+
+
 class Scope:
     def __init__(self, states: Iterable[str], controls: Iterable[str], **tables: Mapping[str, Any]) -> None:
         """`tables` are the named values (parameters, define), each under the key it has in the file."""
@@ -115,7 +134,7 @@ class Scope:
         if name == "π":
             return self._known["pi"]
         if name not in self._pending:
-            hint = "write exp(1) for Euler's number" if name == "e" else suggestion(name, self._owner)
+            hint = _HINTS.get(name) or suggestion(name, self._owner)
             raise InputError(f"{name!r} is not defined; add it under [parameters], or {hint}")
         if name in self._open:
             circle = " -> ".join([*self._open[self._open.index(name) :], name])
@@ -142,7 +161,9 @@ class Scope:
             return Parsed(number(float(value)))
         if callable(value):
             return Parsed(self._wrapped(value))
-        raise InputError('it is neither a number nor an expression; write it like 0.5 or "-x"')
+        raise InputError(
+            'it is neither a number nor an expression; write it like 0.5, "-x" or "normal(0, 1)"'
+        )
 
     def _wrapped(self, call: Callable[..., Any]) -> Expr:
         """A callable receives the states, controls, parameters and time that its arguments name."""
@@ -154,6 +175,7 @@ class Scope:
         arguments = [self._resolve(name).expression for name in names]
         if all(argument.is_Number for argument in arguments):
             return self._parsed(as_written(call(*map(float, arguments)))).expression
+        _require_vectorised(call, [float(a) if a.is_Number else np.array([0.3, 0.5, 0.7]) for a in arguments])
         return foreign(call)(*arguments)
 
     def expression(self, key: str, value: Any, allowed: Iterable[Symbol], *, averages: bool = False) -> Expr:

@@ -96,7 +96,6 @@ def advance(
     trials: Array,
 ) -> None:
     """A step for each row (middle time, length, control values) of `steps`, on standard normal `noise`."""
-    widest_vectors()
     entries, ranges, walls, confined = geometry
     at_start, at_end, trial, inside = work[0], work[int(heun)], trials[0], trials[int(confined)]
     for s in range(len(steps)):

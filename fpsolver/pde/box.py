@@ -21,6 +21,7 @@ _FIRST_POINTS = {1: (48, 2048), 2: (32, 96), 3: (24, 48), 4: (18, 20)}
 _MOST_TO_SEE = {1: 8192, 2: 512, 3: 96, 4: 32}
 _POINTS_PER_WIDTH = {1: 3.0, 2: 2.0, 3: 1.5, 4: 1.0}
 _LONG_RUN = 64
+_MOST_GROWTH = 3
 
 
 class Box:
@@ -31,6 +32,7 @@ class Box:
         self._deviations = math.sqrt(2 * math.log(3e3 / min(max(rtol, 1e-12), 1e-2)))
         self.survey = survey(problem, control, problem.horizon * (_LONG_RUN if stationary else 1))
         self._reach = self.survey.reach(self._deviations)
+        self._other_wells = [False] * len(problem.states)
         if stationary:
             self._reach_other_wells()
         times = np.linspace(0.05, 1, 20) * self.survey.times[-1]
@@ -44,12 +46,23 @@ class Box:
         """In the long run the law also fills wells that the cloud would take ages to find."""
         middle, half = self._reach.mean(axis=1, keepdims=True), np.diff(self._reach, axis=1)
         ranges = np.array([[state.lower, state.upper] for state in self.problem.states])
-        start = np.clip(middle + half * [-30, 30], ranges[:, :1], ranges[:, 1:])
-        try:
-            far = survey(self.problem, self.control, self.problem.horizon * _LONG_RUN, start)
-        except InputError:
+        horizon = self.problem.horizon * _LONG_RUN
+        for times_wider in (30, 4, 1):
+            start = np.clip(middle + half * [-times_wider, times_wider], ranges[:, :1], ranges[:, 1:])
+            try:
+                far = survey(self.problem, self.control, horizon, start)
+            except InputError:
+                continue
+            # From too far out, a stiff motion uses up the cloud's steps before it has come back.
+            if far.times[-1] > self.survey.times[-1] / 2:
+                break
+        else:
             return
         ends = Survey(far.times[-1:], far.quantiles[-1:], far.tails[-1:], far.extremes[-1:])
+        halfway, end, own = np.ptp(
+            [far.quantiles[len(far.times) // 2], far.quantiles[-1], self.survey.quantiles[-1]], axis=2
+        )
+        self._other_wells = list((end > 3 * own) & (end > 0.98 * halfway))
         found = np.clip(ends.reach(self._deviations), start[:, :1], start[:, 1:])
         self._reach = np.column_stack(
             [np.minimum(self._reach, found)[:, 0], np.maximum(self._reach, found)[:, 1]]
@@ -82,7 +95,9 @@ class Box:
         """The length of the axis over the width of the law, in the coordinate that is evenly spaced."""
         blur = 1e-5 * (axis.upper - axis.lower) * np.arange(-2, 3)
         widths = np.diff(axis.even(self._quantiles[:, i] + blur), axis=1).min(axis=1)
-        return axis.step * axis.points / min(widths[-1], np.sort(widths)[4])
+        # A brief narrow spell hardly matters at the horizon, but it does for the times of first passage.
+        narrow = np.sort(widths)[0 if "absorbing" in axis.ends else 4]
+        return axis.step * axis.points / min(widths[-1], narrow)
 
     def _work(self, i: int, axis: Axis) -> float:
         """Roughly, the points times the stages that it takes to resolve the law on this axis."""
@@ -96,8 +111,13 @@ class Box:
 
     def _stretched_if_better(self, i: int, axis: Axis) -> Axis:
         """Nodes crowd where a law is narrow, if it also has long tails or starts far wider."""
+        singular = [s for s in (0, 1) if axis.ends[s] == "absorbing" and self._noise_dies(i, s)]
+        if len(singular) == 1 and self.problem.diffusion[i, i] != 0:
+            # The error there is of first order, or less, in the nearest spacing.
+            scale = (axis.upper - axis.lower) * (1e-5 if len(self.problem.states) == 1 else 1e-2)
+            return replace(axis, centre=(axis.lower, axis.upper)[singular[0]], scale=scale)
         across = self._widths_across(i, axis)
-        if across < 40 or not self._spreads(i):
+        if across < 40 or not self._spreads(i) or self._other_wells[i]:
             return axis
         walls = [end for end, kind in zip((axis.lower, axis.upper), axis.ends, strict=True) if kind != "open"]
         centres = [self._quantiles[-1, i, 2], self._quantiles[0, i, 2], *walls]
@@ -125,13 +145,24 @@ class Box:
         upper = self._finite_until(i, upper) if ends[1] == "open" else state.upper
         return replace(axis, lower=float(lower), upper=float(upper), ends=ends)
 
+    def _noise_dies(self, i: int, side: int) -> bool:
+        state, d = self.problem.states[i], self.problem.diffusion[i, i]
+        return bool(d.xreplace({state.symbol: sympy.Float((state.lower, state.upper)[side])}).is_zero)
+
     def _wall(self, i: int, side: int) -> str:
-        """A wall where the noise dies and the drift turns back needs no boundary condition."""
+        """Where the noise dies and the drift turns back, only a wall that absorbs can need a condition."""
         state = self.problem.states[i]
-        on_wall = {state.symbol: sympy.Float((state.lower, state.upper)[side])}
-        inward = self.problem.drift[i].xreplace(on_wall) * (1 - 2 * side)
-        still = self.problem.diffusion[i, i].xreplace(on_wall).is_zero
-        return "natural" if still and inward.is_Number and inward.is_nonnegative else state.walls[side]
+        place, inward = (state.lower, state.upper)[side], 1 - 2 * side
+        f, d = self.problem.drift[i] * inward, self.problem.diffusion[i, i]
+        push = f.xreplace({state.symbol: sympy.Float(place)})
+        if not (self._noise_dies(i, side) and push.is_Number and push.is_nonnegative):
+            return state.walls[side]
+        # Feller's test: the wall is reached if D falls slower than the square of the distance s, and f s < D.
+        s = np.ptp(self._reach[i]) * np.array([1e-7, 1e-6])
+        at = [place + inward * s if j == 1 + i else value for j, value in enumerate(self._typical)]
+        drift, diffusion = values([f, d], self.problem.variables, *at)
+        reached = diffusion[1] < 99 * diffusion[0] and drift[0] * s[0] < 0.9999 * diffusion[0]
+        return "absorbing" if reached and state.walls[side] == "absorbing" else "natural"
 
     def _finite_until(self, i: int, end: float) -> float:
         problem, middle = self.problem, self._typical[1 + i]
@@ -160,8 +191,13 @@ class Box:
             core = replace(axis, centre=float(self._typical[1 + i]), scale=first_length / 2)
             axis = core.with_points(axis.points * core.step * first_length / 2 / axis.step)
         ends[side] = axis.position(axis.first_index + axis.points * (1 + share if side else -share))
+        # On a stretched axis that could be any distance.
+        length = axis.upper - axis.lower
+        ends[side] = np.clip(
+            ends[side], axis.lower - _MOST_GROWTH * length, axis.upper + _MOST_GROWTH * length
+        )
         wider = self._between(i, axis, *ends)
-        length = wider.step * wider.points
-        if length < 1.01 * axis.step * axis.points and wider.ends == axis.ends:
+        extent = wider.step * wider.points
+        if extent < 1.001 * axis.step * axis.points and wider.ends == axis.ends:
             raise self._not_finite_at(i, ends[side])
-        return grid.with_axis(i, wider.with_points(length / axis.step))
+        return grid.with_axis(i, wider.with_points(extent / axis.step))

@@ -12,7 +12,7 @@ from fpsolver.errors import OverBudget
 from fpsolver.model.functions import TIME
 from fpsolver.model.numeric import function, values, with_slopes
 from fpsolver.model.problem import Problem
-from fpsolver.pde import kernels, polynomials
+from fpsolver.pde import kernels, polynomials, powers
 from fpsolver.pde.budget import Budget
 from fpsolver.pde.coefficients import Coefficient, Instants, Pairing, mean_over
 from fpsolver.pde.grid import Grid, aligned_zeros
@@ -27,6 +27,8 @@ _NONE, _NO_TAPE = np.empty(0), np.empty((0, 0))
 _STAGE_WORK, _CALL_WORK = 300, 60_000
 # A kernel cannot be interrupted, so no call does more work than this.
 _WORK_PER_CALL = 5e8
+# Squaring has more round-off than stepping, so it is kept for where stepping is slow.
+_WORTH_SQUARING = 1e8
 _TAPE_NUMBERS = 4e6
 _SPARE_FIELDS = 8
 
@@ -152,14 +154,39 @@ class Generator:
         self.budget.spend(stages * self._stage_work + _CALL_WORK)
 
     def _march(self, stepping: Stepping, transposed: bool, state: Array, extra: Array, tape: Array) -> None:
-        self._spend(stepping.stages)
         table, left = stepping
+        if (work := stepping.stages * self._stage_work) > _WORTH_SQUARING and not tape.size:
+            nodes = math.prod(self.grid.shape)
+            squaring = powers.squaring_work(nodes, left) + nodes * (work / left + _CALL_WORK)
+            if nodes <= powers.MOST_NODES and 32 * nodes**2 < self.budget.memory and squaring < work / 3:
+                self._leap(stepping, transposed, state, extra)
+                return
+        self._spend(stepping.stages)
         at_once = left if tape.size else max(1, int(_WORK_PER_CALL / (len(table) * self._stage_work)))
         while left:
             kernels.march(
                 self._operator, table, min(left, at_once), transposed, state, self._work, extra, tape
             )
             left -= min(left, at_once)
+
+    def _leap(self, stepping: Stepping, transposed: bool, state: Array, extra: Array) -> None:
+        """The same steps, through the dense matrix of one of them. It serves a stiff drift or a long time."""
+        grid, nodes = self.grid, math.prod(self.grid.shape)
+        self.budget.spend(powers.squaring_work(nodes, stepping.steps))
+
+        def once(values: Array, extra: Array) -> Array:
+            field = grid.field(values.reshape(grid.shape))
+            self._march(Stepping(stepping.table, 1), transposed, field, extra, _NO_TAPE)
+            return grid.inner(field).ravel()
+
+        step = np.array([once(unit, _NONE) for unit in np.eye(nodes)]).T
+        gathered = np.zeros(nodes) if transposed else once(np.zeros(nodes), extra)
+        ends, sums = powers.powered(
+            step, stepping.steps, np.column_stack([grid.inner(state).ravel(), gathered])
+        )
+        grid.inner(state)[...] = (ends[:, 0] + sums[:, 1]).reshape(grid.shape)
+        if transposed:
+            once(sums[:, 0], extra)
 
     def forward(self, stepping: Stepping, mu: Array, occupancy: Array = _NONE) -> None:
         """Carry the masses forward in place, and add their time integral to `occupancy`."""

@@ -10,7 +10,7 @@ from fpsolver.pde.terms import Term
 from fpsolver.threads import thread_count
 
 # With fewer, starting and joining a thread costs more than it saves.
-_NODES_PER_THREAD = 8_000
+_NODES_PER_THREAD = 12_000
 
 
 def operator(grid: Grid, terms: list[Term], fields: Array) -> Operator:

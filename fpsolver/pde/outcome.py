@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,13 @@ class Quantities:
         return names
 
 
+class Mixing(NamedTuple):
+    """The slowest rate at which a stationary law is approached, and each quantity's stake in that mode."""
+
+    rate: float
+    stakes: Array
+
+
 @dataclass(frozen=True)
 class Outcome:
     """`leaks`, of shape (axes, 2), is the chance of meeting each open end of the box, and `stakes` is
@@ -59,6 +67,7 @@ class Outcome:
     mass_defect: float
     negative_mass: float
     masses: Array
+    mixing: Mixing | None = None
 
 
 def transient(chain: Chain, control: Array) -> Outcome:

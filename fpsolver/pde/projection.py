@@ -30,7 +30,7 @@ _NO_CUTS = np.empty(0)
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 
-def _gauss(left: Array, right: Array, order: int) -> tuple[Array, Array]:
+def gauss(left: Array, right: Array, order: int) -> tuple[Array, Array]:
     """Points and weights on each piece, with the shape (pieces, order)."""
     points, weights = _gauss_rule(order)
     half = (right - left)[:, None] / 2
@@ -46,7 +46,7 @@ def _lagrange(axis: Axis, index: Array, reach: int) -> tuple[Array, Any]:
     return np.stack(weights, axis=-1), base.astype(int)[..., None] + offsets + GHOSTS
 
 
-def _deposit(axis: Axis, index: Array, mass: Array, reach: int) -> Any:
+def deposit(axis: Axis, index: Array, mass: Array, reach: int) -> Any:
     """The sparse matrix, nodes and ghosts by points, that spreads `mass` times a value from each point."""
     weights, rows = _lagrange(axis, index.ravel(), reach)
     starts = np.arange(0, weights.size + 1, 2 * reach)
@@ -54,7 +54,7 @@ def _deposit(axis: Axis, index: Array, mass: Array, reach: int) -> Any:
     return scipy.sparse.csc_array((data, rows.ravel(), starts), shape=(axis.points + 2 * GHOSTS, index.size))
 
 
-def _pieces(axis: Axis, cuts: Array) -> Array:
+def smooth_pieces(axis: Axis, cuts: Array) -> Array:
     """The indices between which both the interpolant and a function that breaks at `cuts` are smooth."""
     first = axis.first_index
     edges = np.concatenate([[first, first + axis.points], np.arange(axis.points), axis.index(cuts)])
@@ -84,9 +84,9 @@ class _Integral:
         for i, extra in cuts.items():
             axis = grid.axes[i]
             rough = rough_points(expression, self.symbols[i], axis.lower, axis.upper)
-            self.edges[i] = edges = _pieces(axis, np.concatenate([extra, rough]))
-            index, weight = _gauss(edges[:-1], edges[1:], self.order)
-            self.at[i], self.rules[i] = axis.position(index.ravel()), _deposit(axis, index, weight, reach)
+            self.edges[i] = edges = smooth_pieces(axis, np.concatenate([extra, rough]))
+            index, weight = gauss(edges[:-1], edges[1:], self.order)
+            self.at[i], self.rules[i] = axis.position(index.ravel()), deposit(axis, index, weight, reach)
         self.oblique = [switch for switch in switches(expression) if len(switch.free_symbols) > 1]
         # The exact integral runs along the axis that crosses the jumps most squarely.
         sides = values(self.oblique, self.symbols, *grid.nodes) > 0
@@ -134,7 +134,7 @@ class _Integral:
             lambda s: on_lines(self.oblique, s[:, None])[which, np.arange(s.size), 0] > 0, left, right
         )
         for sign, start, stop in ((-1, left, right), (1, left, root), (1, root, right)):
-            index, weight = _gauss(start, stop, self.order)
+            index, weight = gauss(start, stop, self.order)
             shares, rows = _lagrange(axis, index, self.reach)
             target = tuple(rows if i == inner else line[:, None, None] for i, line in enumerate(where))
             np.add.at(
@@ -175,9 +175,9 @@ def _fit(axis: Axis, reach: int) -> Callable[[Array], Array]:
         return lambda integrals: fold @ integrals
     from scipy.sparse.linalg import splu  # slow to import, and smooth problems do not need it
 
-    edges = _pieces(axis, _NO_CUTS)
-    index, weight = _gauss(edges[:-1], edges[1:], 8)
-    spread = fold @ _deposit(axis, index, np.sqrt(weight), reach)
+    edges = smooth_pieces(axis, _NO_CUTS)
+    index, weight = gauss(edges[:-1], edges[1:], 8)
+    spread = fold @ deposit(axis, index, np.sqrt(weight), reach)
     overlaps = splu(scipy.sparse.csc_array(spread @ spread.T))
     return lambda integrals: overlaps.solve(fold @ integrals)
 
@@ -221,13 +221,13 @@ def initial_masses(problem: Problem, grid: Grid, reach: int | None = None) -> tu
 def _law_masses(axis: Axis, law: laws.Law, reach: int) -> Array:
     edges = np.linspace(law.lower, law.upper, 37)
     if law.upper - law.lower <= 1e-12 * axis.width_at(np.array(law.centre)):
-        return _deposit(axis, axis.index(np.array([law.centre])), np.ones(1), reach).sum(axis=1)
+        return deposit(axis, axis.index(np.array([law.centre])), np.ones(1), reach).sum(axis=1)
     first, last = axis.index(np.array([law.lower, law.upper]))
     if not axis.periodic:
         first, last = max(first, 0), min(last, axis.points - 1)
     edges = np.union1d(edges, axis.position(np.arange(math.ceil(first), math.floor(last) + 1)))
-    x, weight = _gauss(edges[:-1], edges[1:], 6)
-    return _deposit(axis, axis.index(x), weight * law.density(x), reach).sum(axis=1)
+    x, weight = gauss(edges[:-1], edges[1:], 6)
+    return deposit(axis, axis.index(x), weight * law.density(x), reach).sum(axis=1)
 
 
 def _sample_masses(grid: Grid, points: Array, reach: int) -> Array:

@@ -100,6 +100,8 @@ class Refiner:
         self.quantities = Quantities(self.problem, len(control))
         self.on_solve: Callable[[Grid], object] = lambda grid: None
         self._values: dict[Grid, Array] = {}
+        self._mixing_rates: dict[Grid, float] = {}
+        self._widened_for: dict[Part, float] = {}
 
     def _solve(self, grid: Grid) -> Outcome:
         self.on_solve(grid)
@@ -110,6 +112,8 @@ class Refiner:
             else transient(chain, self.control)
         )
         self._values[grid] = found.values
+        if found.mixing:
+            self._mixing_rates[grid] = found.mixing.rate
         return found
 
     def _values_on(self, grid: Grid) -> Array:
@@ -160,8 +164,12 @@ class Refiner:
     def _spacing_error(self, grid: Grid, i: int, found: Outcome, dear: bool) -> Array:
         order, noise = declared_order(self.problem, grid, i), found.floors["round-off"]
         ratio = 1 / RATIO if grid.shape[i] >= MIN_POINTS * RATIO**2 - 0.5 else RATIO
-        next_grid = grid.scaled(i, ratio)
-        here, middle, far = map(self._values_on, (grid, next_grid, next_grid.scaled(i, ratio)))
+        rungs = (grid, grid.scaled(i, ratio), grid.scaled(i, ratio).scaled(i, ratio))
+        here, middle, far = map(self._values_on, rungs)
+        # A grid that misses a barrier carries mass across it by its own errors, all of it to one side.
+        rates = [self._mixing_rates.get(rung, 0.0) for rung in rungs]
+        if found.mixing and not max(rates) < 1.3 * min(rates):
+            return ladder_error(here, middle, far, order, noise) + found.mixing.stakes
         if ratio > 1:
             return np.abs(here - far) + ladder_error(far, middle, here, order, noise)
         errors, last = ladder_error(here, middle, far, order, noise), np.abs(here - middle)
@@ -248,6 +256,8 @@ class Refiner:
         if ranked[-1].kind == "spacing":
             # Finer spacing shortens the steps too, and much of a time error may only be aliased ripples.
             chosen = [part for part in chosen if part.kind != "time"]
+        if not keep_points:
+            chosen = list(dict.fromkeys(self._behind(part, shares, found) for part in chosen))
         # Along one axis the rungs below are needed anyway, so skipping them saves nothing.
         alone = len(chosen) == 1 and chosen[0].kind == "spacing"
         for longest in (1 if alone else 3 if len(found.grid.axes) <= 2 else 2, 1):
@@ -261,6 +271,18 @@ class Refiner:
             if self.budget.spent + last_work * growth <= self.budget.work:
                 return grid
         return f"the grid {grid} is over budget: it needs more work than max_work = {self.budget.work:.3g}"
+
+    def _behind(self, part: Part, shares: dict[Part, float], found: Assessment) -> Part:
+        """The part to refine. What a wider box did not cure are ripples, which finer spacing does."""
+        if part.kind != "box":
+            return part
+        before, self._widened_for[part] = self._widened_for.get(part, math.inf), shares[part]
+        if shares[part] < before / 2 or found.outcome.leaks[part.axis, part.side] > 1e-2:
+            return part
+        del self._widened_for[part]
+        spacing = Part("spacing", part.axis)
+        shares[spacing] = max(shares.get(spacing, 0), shares[part])
+        return spacing
 
     def _refined(self, found: Assessment, grid: Grid, part: Part, gain: float, longest: int) -> Grid:
         """The grid on which `part` should be `gain` times smaller, at most `longest` rungs up."""

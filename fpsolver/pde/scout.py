@@ -5,6 +5,7 @@ It only proposes a box and a first spacing. Whether they are good enough is meas
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _ESCAPED = 1e40
 # The ranks at -2, -1, 0, 1 and 2 standard deviations of a normal law, and its mean excess over 1.
 _RANKS = (np.array([0.0228, 0.1587, 0.5, 0.8413, 0.9772]) * _PARTICLES).astype(int)
 _NORMAL_EXCESS = 0.525
+_OUTWARD = np.array([-1, 1])
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,15 @@ class Survey:
         """(states, 2): as far as a normal tail like each observed one goes at so many deviations."""
         shoulders = self.quantiles[:, :, [1, 3]]
         ends = shoulders + (deviations - 1) * (self.tails - shoulders) / _NORMAL_EXCESS
-        both = np.concatenate([ends, self.extremes])
-        return np.column_stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)])
+        ends, seen, usual = map(_envelope, (ends, self.extremes, self.quantiles[:, :, [0, 4]]))
+        # A few particles on their way to another well look like a long tail, which never comes.
+        margin = np.maximum(1.6 * (deviations - 3) * np.abs(seen - usual), 0.15 * np.diff(seen, axis=1))
+        return seen + _OUTWARD * np.clip(_OUTWARD * (ends - seen), 0, margin)
+
+
+def _envelope(pairs: Array) -> Array:
+    """Over all times, the least of the lower values and the greatest of the upper ones."""
+    return np.column_stack([pairs[..., 0].min(axis=0), pairs[..., 1].max(axis=0)])
 
 
 def _summary(x: Array) -> Array:
@@ -82,7 +91,17 @@ class _Cloud:
         correction = (dt * (later_f - f) - z * (guess - x)) * (phi - 1) / z
         error = np.abs(correction) + 0.3 * kicks * np.abs(later_sigma - sigma).sum(axis=1)
         error += 0.1 * np.abs(guess - free)
-        return guess, self._reflected(guess + correction), error
+        moved, gone = self._reflected(guess + correction), self._absorbed(free)
+        if gone.any() and not gone.all():
+            # Survivors take the place of the absorbed, whose mirror images could be anywhere.
+            moved[:, gone], error[:, gone] = moved[:, self.rng.choice(np.flatnonzero(~gone), gone.sum())], 0
+        return guess, moved, error
+
+    def _absorbed(self, x: Array) -> Any:
+        gone = np.zeros(x.shape[1], bool)
+        for i, side in self.problem.absorbing_walls:
+            gone |= x[i] > self.problem.states[i].upper if side else x[i] < self.problem.states[i].lower
+        return gone
 
 
 def survey(problem: Problem, control: Array, horizon: float, start: Array | None = None) -> Survey:
@@ -104,11 +123,11 @@ def survey(problem: Problem, control: Array, horizon: float, start: Array | None
         dt = min(dt, longest, horizon - t)
         u = control[int((t + dt / 2) / horizon * len(control))]
         guess, moved, error = cloud.step(t, dt, x, u)
-        if not np.isfinite(moved).all():
+        if not np.isfinite(moved + error).all():
             # One overshoot into a forbidden place is the step's fault; many are the model's.
             failures += 1
             if failures > 12:
-                particle = np.argmin(np.isfinite(moved).all(axis=0))
+                particle = np.argmin(np.isfinite(moved + error).all(axis=0))
                 place = guess if np.isfinite(guess[:, particle]).all() else x
                 raise problem.not_finite(t + dt / 2, place[:, particle], u)
             dt /= 2

@@ -35,12 +35,12 @@ def _arranged(title: str, drawn: list[Panel]) -> Figure:
     figure = _Figure(figsize=(width, height), dpi=100)
     # Margins in inches: a layout engine would draw everything twice.
     margins = {
-        "left": 0.8 / width,
+        "left": 1.0 / width,
         "right": 1 - 0.3 / width,
         "bottom": 0.55 / height,
         "top": 1 - 0.85 / height,
     }
-    places = figure.add_gridspec(rows, columns, wspace=0.24, hspace=0.55, **margins)
+    places = figure.add_gridspec(rows, columns, wspace=0.3, hspace=0.55, **margins)
     figure.suptitle(printable(title), y=1 - 0.1 / height, **panels.PLAIN)
     for i, panel in enumerate(drawn):
         panel(figure.add_subplot(places[divmod(i, columns)]))

@@ -95,7 +95,7 @@ def scaled(what: str, size: int) -> Data:
 def big_sweep(memory: float) -> Data:
     start = time.perf_counter()
     result = fp.solve(
-        stencil.problem(3, 0.6, 120), grid=(96, 96, 96), iterations=1, max_memory=memory, max_work=1e12
+        stencil.problem(3, 0.24, 120), grid=(96, 96, 96), iterations=1, max_memory=memory, rtol=1e-2
     )
     assert result.status == "iteration_limit"
     digest = hashlib.sha256(np.asarray(result.control).tobytes()).hexdigest()[:8]
