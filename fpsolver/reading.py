@@ -71,7 +71,8 @@ def _decode(data: bytes, path: Path) -> str:
     except UnicodeDecodeError:
         # Code pages agree on digits and signs, so a wrong guess can only garble a name or a title.
         warnings.warn(
-            f"{path} is not UTF-8, and was read as Windows-1252; if a name or a title looks wrong, save it as UTF-8",
+            f"{path} is not UTF-8, and was read as Windows-1252; "
+            "if a name or a title looks wrong, save it as UTF-8",
             stacklevel=2,
         )
         return data.decode("cp1252", errors="replace")

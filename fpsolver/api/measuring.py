@@ -99,7 +99,9 @@ def shortfall(search: Refiner, found: Assessment, obstacle: str) -> str:
     dominant, worst = dominant_error(search, found), search.worst(found)
     allowed = search.atol + search.rtol * abs(found.outcome.values[worst])
     remedy = "loosen rtol or atol"
-    escapes = dominant["part"].startswith("box") and found.outcome.leaks.max() > 1e-4
+    escapes = dominant["part"].startswith("box") and found.outcome.leaks.max() > (
+        1e-4 if search.box.stationary else 1e-2
+    )
     if "settling" in dominant["part"] + obstacle or (escapes and search.box.stationary):
         remedy = "the law may have no limit, or wells too deep to mix: evaluate at a finite horizon"
     elif escapes and found.outcome.negative_mass < 1e-4:

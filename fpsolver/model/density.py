@@ -105,5 +105,5 @@ def _zoomed(edges: Array, marginal: Array) -> Array:
     ends = edges[[max(held[0] - 1, 0), min(held[-1] + 2, marginal.size)]]
     low, centre, high = np.interp([0.1, 0.5, 0.9], np.cumsum(np.append(0, marginal)), edges)
     scale = max((high - low) / 2, 1e-12 * abs(centre), 1e-300)
-    zoomed = centre + scale * np.sinh(np.linspace(*np.arcsinh((ends - centre) / scale), edges.size))
-    return np.clip(zoomed, *ends)
+    first, last = np.arcsinh((ends - centre) / scale)
+    return np.clip(centre + scale * np.sinh(np.linspace(first, last, edges.size)), ends[0], ends[1])

@@ -17,7 +17,6 @@ from fpsolver.model.functions import TIME, Covariance, Expect, foreign, number
 from fpsolver.model.parser import MAX_DEPTH, NAME, Parsed, parse
 from fpsolver.reading import plain
 
-
 _HINTS = {
     "e": "write exp(1) for Euler's number",
     "T": 'for the final time, also write horizon = "T"',

@@ -35,7 +35,7 @@ class Box:
         self._other_wells = [False] * len(problem.states)
         if stationary:
             self._reach_other_wells()
-        times = np.linspace(0.05, 1, 20) * self.survey.times[-1]
+        times = np.linspace(0.02 if problem.absorbing_walls else 0.05, 1, 20) * self.survey.times[-1]
         self._quantiles = self.survey.quantiles[np.searchsorted(self.survey.times, times * (1 - 1e-9))]
         middle = [
             state.wrapped(x) for state, x in zip(problem.states, self._quantiles[-1, :, 2], strict=True)

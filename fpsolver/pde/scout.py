@@ -35,8 +35,8 @@ class Survey:
     def reach(self, deviations: float) -> Array:
         """(states, 2): as far as a normal tail like each observed one goes at so many deviations."""
         shoulders = self.quantiles[:, :, [1, 3]]
-        ends = shoulders + (deviations - 1) * (self.tails - shoulders) / _NORMAL_EXCESS
-        ends, seen, usual = map(_envelope, (ends, self.extremes, self.quantiles[:, :, [0, 4]]))
+        normal = shoulders + (deviations - 1) * (self.tails - shoulders) / _NORMAL_EXCESS
+        ends, seen, usual = map(_envelope, (normal, self.extremes, self.quantiles[:, :, [0, 4]]))
         # A few particles on their way to another well look like a long tail, which never comes.
         margin = np.maximum(1.6 * (deviations - 3) * np.abs(seen - usual), 0.15 * np.diff(seen, axis=1))
         return seen + _OUTWARD * np.clip(_OUTWARD * (ends - seen), 0, margin)

@@ -116,16 +116,16 @@ def _cost_to_go(result: Any) -> list[Panel]:
     fields = result.fields and panels.cropped(result.fields)
     if fields is None or fields.cost_to_go is None or not fields.cost_to_go.any():
         return []
-    names, nodes = list(fields.axes), list(fields.axes.values())
+    names, nodes, values = list(fields.axes), list(fields.axes.values()), fields.cost_to_go
 
     def over_time(axes: Axes) -> None:
-        panels.image(axes, fields.frame_times, nodes[0], fields.cost_to_go, "cost-to-go")
+        panels.image(axes, fields.frame_times, nodes[0], values, "cost-to-go")
         panels.label(axes, "Cost-to-go", "t", names[0])
 
     def at_frame(axes: Axes, frame: int) -> None:
         # Further states are held where the law peaks.
         held = np.unravel_index(fields.density[frame].argmax(), fields.density.shape[1:])[2:]
-        panels.image(axes, nodes[0], nodes[1], fields.cost_to_go[frame][:, :, *held], "cost-to-go")
+        panels.image(axes, nodes[0], nodes[1], values[frame][:, :, *held], "cost-to-go")
         others = "".join(f", {names[i]} = {nodes[i][j]:.3g}" for i, j in enumerate(held, 2))
         panels.label(axes, f"Cost-to-go {panels.when(fields.frame_times[frame])}{others}", *names[:2])
 

@@ -65,7 +65,8 @@ def _accuracy(data: Data) -> list[list[object]]:
         ["JAX paths", "the same cost, within sampling error", data["steps"]["setup"]],
         [
             "JAX autodiff",
-            f"true cost {autodiff['true']:.4f} after {autodiff['evaluations']} gradients; ours {data['search']['total']:.4f}",
+            f"true cost {autodiff['true']:.4f} after {autodiff['evaluations']} gradients; "
+            f"ours {data['search']['total']:.4f}",
             autodiff["setup"],
         ],
     ]
@@ -86,7 +87,8 @@ def _machine(data: Data) -> list[list[object]]:
     for case, streams in zip(data["stencils"], (4, 6), strict=True):
         rate = case["node_stages"] / data["threads"][case["case"]][0]
         flops, traffic = rate * case["flops"], rate * 8 * streams
-        shares = f"{flops / 1e9:.0f} Gflop/s ({flops / limits['flops']:.0%}), {traffic / 1e9:.0f} GB/s ({traffic / limits['bandwidth']:.0%})"
+        shares = f"{flops / 1e9:.0f} Gflop/s ({flops / limits['flops']:.0%}), "
+        shares += f"{traffic / 1e9:.0f} GB/s ({traffic / limits['bandwidth']:.0%})"
         rows.append([f"kernel on {case['case']}, one core", shares])
     return rows
 
