@@ -10,20 +10,23 @@ ALPHAS = (0.02, 0.25)
 
 
 def ladder(name: str, quick: bool) -> Data:
-    """The error of the uncontrolled cost as one thing is refined, against a far finer grid."""
-    problem, scheme = fp.load("theta"), "positive" if "positive" in name else "high-order"
+    """The error of the uncontrolled cost as one thing is refined, against a far finer grid.
 
-    def cost(x: int = 32, y: int = 32, factor: int = 1) -> float:
+    The other axis is fine enough to resolve the law, or its own ripples would set the slope.
+    """
+    problem = fp.load("theta")
+
+    def cost(x: int = 64, y: int = 128, factor: int = 1, scheme: str = "high-order") -> float:
         return fp.discretise(problem, grid=(x, y), time_factor=factor, scheme=scheme, rtol=1e-9).cost()
 
     if name == "time":
-        sizes, found = [1, 2, 3, 4], [cost(factor=n) for n in (1, 2, 3, 4, 32)]
-    elif scheme == "positive":
-        sizes = [64, 128, 256] if quick else [256, 512, 1024, 2048]
-        found = [*(cost(x=n, y=48) for n in sizes), fp.evaluate(problem).cost.total]
+        sizes, found = [1, 2, 3, 4], [cost(32, 32, n) for n in (1, 2, 3, 4, 32)]
+    elif "positive" in name:
+        sizes = [64, 96, 128] if quick else [128, 192, 256, 384]
+        found = [*(cost(n, n // 4, scheme="positive") for n in sizes), fp.evaluate(problem).cost.total]
     else:
-        sizes = [48, 64, 96] if quick else [64, 96, 128, 192]
-        found = [cost(**{name: n}, factor=8) for n in (*sizes, 2 * sizes[-1])]
+        sizes = [32, 48, 64] if quick else [48, 64, 96, 128]
+        found = [cost(**{name: n}, factor=1 if quick else 6) for n in (*sizes, 2 * sizes[-1])]
     return {"name": name, "sizes": sizes, "errors": np.abs(np.subtract(found[:-1], found[-1]))}
 
 
@@ -56,7 +59,9 @@ def compute(runner: Runner) -> Data:
         {"name": name, "alpha": alpha, "totals": totals}
         for (name, alpha, _), totals in zip(cases, runner.map(optimiser, cases), strict=True)
     ]
-    ladders = runner.map(ladder, [(name, runner.quick) for name in ("x", "y", "time", "x, positive scheme")])
+    ladders = runner.map(
+        ladder, [(name, runner.quick) for name in ("x", "y", "time", "x and y, positive scheme")]
+    )
     return {
         "ladders": ladders,
         "runs": runs,
@@ -65,7 +70,7 @@ def compute(runner: Runner) -> Data:
 
 
 def tables(data: Data) -> dict[str, str]:
-    declared = {"x": 7, "y": 8, "time": 4, "x, positive scheme": 1}
+    declared = {"x": 7, "y": 8, "time": 4, "x and y, positive scheme": 1}
     orders = [
         (
             row["name"],
