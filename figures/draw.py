@@ -42,7 +42,7 @@ def convergence(data: Data) -> Drawn:
         axes.loglog(row["sizes"], row["errors"], "o-")
         axes.set_xticks(row["sizes"], row["sizes"])
         axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.set_title(f"{row['name']}\norder {-slope(row['sizes'], row['errors']):.1f}")
+        axes.set_title(f"{row['name']}\norder {-slope(row['sizes'], row['errors']):.1f}", size=10)
         axes.set_xlabel("factor on the steps" if row["name"] == "time" else "points")
     panels[0].set_ylabel("error of the cost")
     yield "convergence", figure
@@ -54,7 +54,7 @@ def convergence(data: Data) -> Drawn:
         axes.set(
             title=f"alpha = {alpha}", xlabel="sweeps, or evaluations of the gradient", ylabel="total cost"
         )
-    panels[0].legend()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     yield "optimisers", figure
 
 
@@ -100,17 +100,19 @@ def sampling_map(data: Data) -> Drawn:
             )
             label = "adaptive damping" if damping is None else f"damping {damping}"
             for axes, x in zip(panels, (m, cell["paths"]), strict=True):
+                spread = [[middle - low], [high - middle]]
                 axes.errorbar(
-                    x, middle, [[middle - low], [high - middle]], fmt="o", color=f"C{colour}", label=label
+                    x, middle, spread, fmt="so+"[colour], ms=9, mfc="none", c=f"C{colour}", label=label
                 )
             if damping == 0.25:
+                offset = (8, 3 if n > 1 else -8)
                 panels[1].annotate(
-                    f"N={n}, M={m}", (cell["paths"], middle), (5, -3), textcoords="offset points", size=8
+                    f"N={n}, M={m}", (cell["paths"], middle), offset, textcoords="offset points", size=8
                 )
     panels[0].set(
         xscale="log", yscale="log", xlabel="particles M", ylabel="gap to the optimum (median, quartiles)"
     )
-    panels[1].set(xscale="log", xlabel="paths spent on grad p", xlim=(200, 1e7))
+    panels[1].set(xscale="log", xlabel="paths spent on grad p", xlim=(200, 1e7), ylim=(0.05, 3.2))
     by_label = dict(zip(*reversed(panels[0].get_legend_handles_labels()), strict=True))
     panels[0].legend(by_label.values(), by_label, loc="lower left")
     yield "sampling-map", figure
