@@ -19,7 +19,8 @@ def compute() -> Data:
     problem = fp.load("theta")
     total = fp.solve(problem).cost.total
     ours, peer = theta.side_by_side(lambda: fp.solve(problem), by_findiff)
-    data |= solves | {"search": {"ours": ours, "findiff": peer, "total": total}}
+    share = machine.kernel_share(lambda: fp.solve(problem))
+    data |= solves | {"search": {"ours": ours, "findiff": peer, "total": total, "in_kernels": share}}
     data |= {"steps": paths.compare_steps(), "autodiff": paths.optimise()}
     return data | {
         "versions": {name: version(name) for name in ("numba", "findiff", "py-pde", "devito", "jax")}
@@ -72,6 +73,15 @@ def _accuracy(data: Data) -> list[list[object]]:
     ]
 
 
+def _profile(data: Data) -> list[list[object]]:
+    (mine, sparse, _), search = data["one_solve"], data["search"]
+    jobs = [
+        ("one solve", mine["seconds"], mine["in_kernels"], sparse["seconds"] / 15),
+        ("whole `solve`", search["ours"], search["in_kernels"], search["findiff"] * 10),
+    ]
+    return [[job, took * share, took * (1 - share), allowed] for job, took, share, allowed in jobs]
+
+
 def _machine(data: Data) -> list[list[object]]:
     limits = data["machine"]
     rows: list[list[object]] = [
@@ -118,6 +128,10 @@ def tables(data: Data) -> dict[str, str]:
             ["job", "against", "our seconds", "theirs", "theirs / ours", "target", ""], _speed(data)
         ),
         "accuracy": table(["program", "verified accuracy", "seconds to set up and compile"], _accuracy(data)),
+        "profile": table(
+            ["job", "seconds in the kernels", "outside them", "that the findiff target allows"],
+            _profile(data),
+        ),
         "machine": table(["", "measured"], _machine(data)),
         "threads": table(
             ["job", "seconds on one thread", "on two", "gain"],

@@ -1,8 +1,11 @@
-"""This machine's measured limits, and the instructions of the kernels."""
+"""This machine's measured limits, and the instructions and time of the kernels."""
 
 import platform
 import re
+import time
+from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import numba
 import numpy as np
@@ -18,16 +21,38 @@ def limits() -> Data:
     with threadpool_limits(1):
         flops = 2 * len(matrix) ** 3 / seconds(lambda: matrix @ matrix)
     listing = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    text = listing.read_text() if listing.exists() else ""
+    model = re.search(r"cpu family\s*: (\d+)\nmodel\s*: (\d+)\nmodel name\s*: (.*)", text)
+    name = f"{model[3]} (family {model[1]}, model {model[2]})" if model else platform.machine()
     return {
-        "processor": f"{model[1] if model else platform.machine()}, {numba.config.NUMBA_NUM_THREADS} cores",
+        "processor": f"{name}, {numba.config.NUMBA_NUM_THREADS} cores",
         "flops": flops,
         "bandwidth": 2 * source.nbytes / seconds(lambda: np.copyto(target, source)),
     }
 
 
+def kernel_share(job: Callable[[], object]) -> float:
+    """The share of a job's time that it spends in the compiled time steps. It looks past the public API."""
+    from fpsolver.pde import kernels
+
+    spent = []
+
+    def timed(kernel: Callable[..., None]) -> Callable[..., None]:
+        def call(*arguments: object) -> None:
+            start = time.perf_counter()
+            kernel(*arguments)
+            spent.append(time.perf_counter() - start)
+
+        return call
+
+    with mock.patch.multiple(kernels, march=timed(kernels.march), unwind=timed(kernels.unwind)):
+        start = time.perf_counter()
+        seconds(job)
+        return sum(spent) / (time.perf_counter() - start)
+
+
 def vector_instructions() -> dict[str, str]:
-    """The widest x86 registers that each inner loop multiplies in. This alone looks past the public API."""
+    """The widest x86 registers that each inner loop multiplies in. It looks past the public API."""
     from fpsolver.pde import loops
 
     @numba.njit(_nrt=False)

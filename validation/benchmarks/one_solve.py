@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 import fpsolver as fp
-from validation.benchmarks import theta
+from validation.benchmarks import machine, theta
 from validation.benchmarks.theta import BETA, CONTROL, INTERVAL, TRUTH
 from validation.tools import Data
 
@@ -122,21 +122,22 @@ def _entry(name: str, build: Callable[[int, int], Solve], grid: tuple[int, int])
 
 def compare() -> tuple[Data, Solve]:
     """The results, and the fastest solve by findiff."""
-    xs, ys = [*range(40, 137, 8)], [*range(20, 57, 4)]
+    xs, ys = [*range(24, 137, 8)], [*range(20, 65, 4)]
     mine, my_solve = _entry("fpsolver", ours, cheapest(ours, xs, ys))
-    by_order = {order: functools.partial(findiff_sparse, order=order) for order in (6, 8, 10, 12, 14)}
+    by_order = {order: functools.partial(findiff_sparse, order=order) for order in (4, 6, 8, 10, 12)}
     tried = {
         n: _entry(f"findiff, order {n}", build, cheapest(build, xs, ys)) for n, build in by_order.items()
     }
     order = min(tried, key=lambda n: tried[n][0]["seconds"])
     sparse, sparse_solve = tried[order]
     mine["seconds"], sparse["seconds"] = theta.side_by_side(my_solve, sparse_solve)
+    mine["in_kernels"] = machine.kernel_share(my_solve)
     # It takes a quarter of a minute to compile for each grid, so it gets a short list.
     second_order = [
         _entry("py-pde", py_pde, grid)[0] for grid in ((96, 32), (192, 48), (384, 96), (384, 128), (512, 128))
     ]
     pde = next(entry for entry in second_order if entry["error"] <= TOLERANCE)
-    grids = [(40, 20), (48, 24), (64, 28), (80, 36), (112, 44), (160, 56)]
+    grids = [(24, 24), (32, 28), (40, 36), (56, 52), (80, 64), (112, 80)]
     precision = {
         "fpsolver": [_entry("", ours, grid)[0] for grid in grids],
         sparse["name"]: [_entry("", by_order[order], grid)[0] for grid in grids],
