@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: solve test lint validate benchmark
+.PHONY: solve test test-studies lint validate benchmark
 
 solve: $(VENV)/installed
 	$(BIN)/fpsolver solve theta
 
+# The test processes share the cores, so their idle threads must sleep and not spin.
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-studies: $(VENV)/installed-test
+	$(BIN)/python -m pytest -m studies
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -45,6 +45,7 @@ def test_links_lead_somewhere_and_the_reference_is_whole():
     assert [name for name in fp.__all__ if getattr(fp, name).__name__ not in python] == []
 
 
+@pytest.mark.studies
 def test_the_quick_mode_makes_every_table_and_picture(tmp_path):
     validate(["--quick", "--out", str(tmp_path)])
     assert len(list((tmp_path / "validation" / "results").iterdir())) == len(STUDIES)

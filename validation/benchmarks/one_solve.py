@@ -122,7 +122,7 @@ def _entry(name: str, build: Callable[[int, int], Solve], grid: tuple[int, int])
 
 def compare() -> tuple[Data, Solve]:
     """The results, and the fastest solve by findiff."""
-    xs, ys = [*range(24, 137, 8)], [*range(20, 65, 4)]
+    xs, ys = [*range(16, 137, 8)], [*range(20, 65, 4)]
     mine, my_solve = _entry("fpsolver", ours, cheapest(ours, xs, ys))
     by_order = {order: functools.partial(findiff_sparse, order=order) for order in (4, 6, 8, 10, 12)}
     tried = {
