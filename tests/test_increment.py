@@ -4,13 +4,13 @@ from problems import KINDS, line, random_control
 
 import fpsolver as fp
 from fpsolver.control.increment import INTEGRAL_ORDER, integral
-from fpsolver.pde.outcome import TOTAL, transient
+from fpsolver.pde.accuracy.outcome import TOTAL, transient
 from fpsolver.threads import computing
 
 
 @computing()
 def _forward_cost(on, control):
-    return transient(on._chain(len(control)), control).values[TOTAL]
+    return transient(on._propagator(len(control)), control).values[TOTAL]
 
 
 def _mismatch(problem, seed, **settings):
@@ -43,7 +43,7 @@ def test_the_integral_form_converges_to_it(kind):
     on = fp.discretise(problem, pair[0], time_factor=32)
     exact = on.cost(pair[1]) - on.cost(pair[0])
     with computing():
-        errors = np.abs([integral(on._chain(12 * panels), *pair).sum() - exact for panels in (1, 2, 4)])
+        errors = np.abs([integral(on._propagator(12 * panels), *pair).sum() - exact for panels in (1, 2, 4)])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(INTEGRAL_ORDER, abs=0.3)
     found = fp.increment(problem, *pair, form="integral")
     assert abs(found.total - exact) <= 2 * found.error < 1e-3

@@ -9,9 +9,9 @@ from scipy.linalg import expm
 from scipy.special import iv
 
 import fpsolver as fp
-from fpsolver.pde.generator import Generator
-from fpsolver.pde.polynomials import TIME_ORDER, Stepping
-from fpsolver.pde.stencils import HIGH_ORDER, POSITIVE
+from fpsolver.pde.operator.generator import Generator
+from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
+from fpsolver.pde.stepping.polynomials import TIME_ORDER, Stepping
 from fpsolver.threads import at_most_threads, computing
 
 SCHEMES = ["high-order", "positive"]
@@ -37,7 +37,7 @@ def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
     matrix, grid, generator = (
         on.generator(0.3, [0.4]),
         on._grid,
-        on._chain(problem.controls.intervals).generator,
+        on._propagator(problem.controls.intervals).generator,
     )
     vector = np.random.default_rng(0).random(on.shape)
     euler = Stepping(np.array([[1.0, 0, 0, 0], [1, 1, 0, 0]]), 1)
@@ -54,7 +54,7 @@ def test_stiff_diffusion_matches_the_matrix_exponential_in_few_stages():
     start, end = on.forward() * on.volumes
     norm = abs(on.generator()).sum(axis=1).max()
     with computing():
-        stages = on._chain(1).generator.stepping(1.0).stages
+        stages = on._propagator(1).generator.stepping(1.0).stages
     round_off = np.finfo(float).eps * norm * stages * end.max()
     assert np.abs(end - expm(on.generator().T.toarray()) @ start).max() < round_off < 1e-10
     assert stages < 4 * norm / 2.8 / 15  # RK4 takes four stages for each 2.8 / norm of time
@@ -66,7 +66,7 @@ def test_squaring_equals_stepping(kind, monkeypatch):
     leap = Generator._leap
     monkeypatch.setattr(Generator, "_leap", lambda *arguments: leaps.append(leap(*arguments)))
     for threshold in (math.inf, 0):
-        monkeypatch.setattr("fpsolver.pde.generator._WORTH_SQUARING", threshold)
+        monkeypatch.setattr("fpsolver.pde.operator.generator._WORTH_SQUARING", threshold)
         on = fp.discretise(KINDS[kind](), grid=20, time_factor=5001)
         found.append([on.cost(), on.cost_and_gradient()[0], len(leaps)])
     assert found[0][:2] == pytest.approx(found[1][:2], abs=1e-10) and found[0][2] == 0 < found[1][2]

@@ -35,11 +35,11 @@ def test_no_sweep_raises_the_cost_or_makes_it_negative(alpha, p):
 
 def test_the_guard_refuses_what_a_coarse_grid_invites():
     problem = fp.load("theta", p=2, alpha=0.002)
-    chain, control = fp.discretise(problem, grid=(32, 32))._chain(120), problem.controls.guess
-    damping = first_damping(chain, control, 6.0)
+    propagator, control = fp.discretise(problem, grid=(32, 32))._propagator(120), problem.controls.guess
+    damping = first_damping(propagator, control, 6.0)
     for _ in range(12):
-        control, damping = sweep(chain, control, damping), damping.times(0.5)
-    assert chain.cost(control) < 0
+        control, damping = sweep(propagator, control, damping), damping.times(0.5)
+    assert propagator.cost(control) < 0
     with pytest.warns(fp.UnresolvedWarning):
         guarded = fp.solve(problem, grid=(32, 32), iterations=12)
     assert min(step.terminal for step in guarded.history) > 0

@@ -10,12 +10,12 @@ from fpsolver.api.inputs import Place, as_control, as_problem, as_settings
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError, OverBudget, require_size
 from fpsolver.model.problem import Problem
-from fpsolver.pde import sparse
-from fpsolver.pde.box import Box
+from fpsolver.pde.accuracy.box import Box
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.chain import Chain
-from fpsolver.pde.cost_to_go import costs_to_go
-from fpsolver.pde.grid import Grid
+from fpsolver.pde.operator import sparse
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.stepping.cost_to_go import costs_to_go
+from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.threads import computing
 
 
@@ -29,20 +29,20 @@ class Discretisation:
         self.problem, self._grid, self._memory = problem, grid, memory
         self.axes = {axis.name: axis.nodes for axis in grid.axes}
         self.shape = grid.shape
-        self._chains: dict[int, Chain] = {}
+        self._propagators: dict[int, Propagator] = {}
 
     @property
     def volumes(self) -> Array:
         return self._grid.cells
 
-    def _chain(self, intervals: int) -> Chain:
-        if intervals not in self._chains:
+    def _propagator(self, intervals: int) -> Propagator:
+        if intervals not in self._propagators:
             try:
-                chain = Chain(self.problem, self._grid, intervals, Budget(math.inf, self._memory))
+                propagator = Propagator(self.problem, self._grid, intervals, Budget(math.inf, self._memory))
             except OverBudget as limit:
                 raise InputError(f"grid = {self._grid}: {limit}; give fewer points, or raise it") from None
-            self._chains = {intervals: chain}
-        return self._chains[intervals]
+            self._propagators = {intervals: propagator}
+        return self._propagators[intervals]
 
     def times(self, control: Any = None) -> Array:
         """The ends of the control's intervals, at which `forward` and `backward` hold their values."""
@@ -52,7 +52,7 @@ class Discretisation:
     def generator(self, t: float = 0.0, u: Any = None) -> Any:
         """L(t, u) as a SciPy sparse matrix on the nodes in C order. Masses move by its transpose."""
         value = as_control(self.problem, None if u is None else np.reshape(u, (1, -1)))[0]
-        generator = self._chain(self.problem.controls.intervals).generator
+        generator = self._propagator(self.problem.controls.intervals).generator
         generator.load(((np.float64(t), 1.0),), value)
         return sparse.matrix(generator)
 
@@ -60,11 +60,11 @@ class Discretisation:
     def forward(self, control: Any = None) -> Array:
         """The density, of shape (intervals + 1, *shape)."""
         values = as_control(self.problem, control)
-        chain = self._chain(len(values))
-        mu, found = chain.initial(), np.empty((len(values) + 1, *self.shape))
+        propagator = self._propagator(len(values))
+        mu, found = propagator.initial(), np.empty((len(values) + 1, *self.shape))
         found[0] = self._grid.inner(mu)
         for k, u in enumerate(values):
-            chain.forward(k, u, mu)
+            propagator.forward(k, u, mu)
             found[k + 1] = self._grid.inner(mu)
         found /= self.volumes
         return found
@@ -73,25 +73,25 @@ class Discretisation:
     def backward(self, control: Any = None) -> Array:
         """The cost-to-go, of shape (intervals + 1, *shape); see `Fields` for a cost not linear in the law."""
         values = as_control(self.problem, control)
-        chain = self._chain(len(values))
-        mu, found = chain.initial(), np.empty((len(values) + 1, *self.shape))
-        for k, value in enumerate(costs_to_go(chain, values)):
+        propagator = self._propagator(len(values))
+        mu, found = propagator.initial(), np.empty((len(values) + 1, *self.shape))
+        for k, value in enumerate(costs_to_go(propagator, values)):
             found[k] = self._grid.inner(value.function(mu))
             if k < len(values) and not self.problem.terminal.linear:
-                chain.forward(k, values[k], mu)
+                propagator.forward(k, values[k], mu)
         return found
 
     @computing()
     def cost(self, control: Any = None) -> float:
         """The total cost, by one solve."""
         values = as_control(self.problem, control)
-        return self._chain(len(values)).cost(values)
+        return self._propagator(len(values)).cost(values)
 
     @computing()
     def cost_and_gradient(self, control: Any = None) -> tuple[float, Array]:
         """The total cost, and its exact derivative on this grid in each entry of the control."""
         values = as_control(self.problem, control)
-        return self._chain(len(values)).cost_and_gradient(values)
+        return self._propagator(len(values)).cost_and_gradient(values)
 
     def __repr__(self) -> str:
         return f"Discretisation({' x '.join(self.axes)} on {self._grid} points)"

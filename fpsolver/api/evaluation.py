@@ -49,7 +49,7 @@ def crosscheck(
             outcome, picked = found.outcome, measured.picked
             # An event that few paths met, or none, shows too little variance: allow for two more of them.
             usual = np.where(sampled.standard_errors > 0, 2 + 2 * np.abs(sampled.values), np.inf)
-            rare = np.minimum(outcome.stakes[picked], usual) / sampled.paths
+            rare = np.minimum(outcome.sensitivities[picked], usual) / sampled.paths
             random = np.hypot(sampled.standard_errors, rare)
             systematic = found.errors[picked] + sampled.biases + 1e-12 * np.abs(sampled.values)
             z = (sampled.values - outcome.values[picked]) / np.maximum(np.hypot(random, systematic), 1e-300)

@@ -15,8 +15,8 @@ from fpsolver.control import increment as forms
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning, require_choice, require_count
 from fpsolver.model.control import MAX_INTERVALS
 from fpsolver.model.problem import Problem
-from fpsolver.pde.chain import Chain
-from fpsolver.pde.grid import Grid
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.settings import GRID, Settings
 from fpsolver.threads import computing
 
@@ -65,10 +65,10 @@ def increment(
     with computing():
         grid, error, message = _common_grid(problem, [before, after], chosen)
         try:
-            shares = forms.discrete(Chain(problem, grid, count, measuring.budget(chosen)), before, after)
+            shares = forms.discrete(Propagator(problem, grid, count, measuring.budget(chosen)), before, after)
             if form == "integral":
-                chain = Chain(problem, grid, 2 * panels * count, measuring.budget(chosen))
-                exact, shares = shares, forms.integral(chain, before, after)
+                propagator = Propagator(problem, grid, 2 * panels * count, measuring.budget(chosen))
+                exact, shares = shares, forms.integral(propagator, before, after)
                 error += abs(shares.sum() - exact.sum())
         except OverBudget as limit:
             raise InputError(f"the increment is over budget: {limit}; raise that limit") from None

@@ -11,11 +11,11 @@ from fpsolver.arrays import Array
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.estimates import Sampled, Sampler
 from fpsolver.montecarlo.simulator import BLOCK, Simulator
-from fpsolver.pde.box import Box
+from fpsolver.pde.accuracy.box import Box
+from fpsolver.pde.accuracy.refinement import Assessment, Refiner
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.refinement import Assessment, Refiner
-from fpsolver.pde.stationary import require_autonomous
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.stepping.stationary import require_autonomous
 from fpsolver.settings import Settings
 
 STANDARD_ERRORS = 3

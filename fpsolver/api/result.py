@@ -14,7 +14,7 @@ from fpsolver.api.inputs import Place
 from fpsolver.api.reports import Record, Report, as_record
 from fpsolver.api.summary import summary
 from fpsolver.arrays import Array
-from fpsolver.control.history import Progress
+from fpsolver.control.history import SearchState
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning
 from fpsolver.fields import Fields
 from fpsolver.files import folders, runs
@@ -22,7 +22,7 @@ from fpsolver.files.controls import control_text
 from fpsolver.files.problems import problem_files
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
-from fpsolver.pde.grid import Grid
+from fpsolver.pde.space.grid import Grid
 from fpsolver.settings import EVALUATE, Settings
 from fpsolver.threads import computing
 
@@ -40,7 +40,7 @@ class Result:
     report: Record
     control: Control
     problem: Problem | None
-    _search: Progress | None = field(default=None, kw_only=True)
+    _search: SearchState | None = field(default=None, kw_only=True)
     _grid: Grid | None = field(default=None, kw_only=True)
 
     @classmethod
@@ -50,7 +50,7 @@ class Result:
         problem: Problem,
         control: Array,
         *,
-        search: Progress | None = None,
+        search: SearchState | None = None,
         grid: Grid | None = None,
     ) -> "Result":
         named = Control(problem.controls.names, control, problem.horizon)
@@ -84,7 +84,7 @@ class Result:
 
     def _computed_fields(self, control: Array, grid: Grid | None, whole: bool) -> Fields | None:
         from fpsolver.api import measuring  # a saved run is drawn without loading the kernels
-        from fpsolver.pde.snapshots import resolved_fields
+        from fpsolver.pde.accuracy.snapshots import resolved_fields
 
         if self.problem is None:
             return None

@@ -11,7 +11,7 @@ from fpsolver.api import measuring, reports
 from fpsolver.api.progress import progress_bar
 from fpsolver.api.result import Result, load_run
 from fpsolver.arrays import Array
-from fpsolver.control.history import Progress
+from fpsolver.control.history import SearchState
 from fpsolver.control.sampling import SamplingDescent
 from fpsolver.control.search import Search
 from fpsolver.errors import InputError
@@ -31,13 +31,13 @@ class Task:
     """`sweeps` limits the whole search, a resumed part included."""
 
     problem: Problem
-    start: Array | Progress
+    start: Array | SearchState
     settings: Settings
     sweeps: int | None
 
     def run(self, on_accept: Callable[[Result], object] | None = None, progress: bool = False) -> Result:
         problem, settings = self.problem, self.settings
-        state: Progress | None
+        state: SearchState | None
         report: reports.Report = reports.heading("solve", problem, settings.named(SOLVE)) | {
             "history": [],
             "optimality": None,
@@ -45,7 +45,7 @@ class Task:
 
         with computing(), progress_bar(progress, "solve", self.sweeps and self.sweeps + 1) as bar:
 
-            def accepted(state: Progress) -> None:
+            def accepted(state: SearchState) -> None:
                 if on_accept:
                     on_accept(self._unfinished(report, state))
                 last = state.iterates[-1]
@@ -74,7 +74,7 @@ class Task:
             report["status"] = status
         return Result.of(report, problem, control, search=state, grid=grid)
 
-    def _unfinished(self, report: reports.Report, state: Progress) -> Result:
+    def _unfinished(self, report: reports.Report, state: SearchState) -> Result:
         kept = state.kept
         cost = {
             "total": kept.total,

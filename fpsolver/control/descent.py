@@ -14,61 +14,64 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.pointwise import Damping, derivatives, least
 from fpsolver.errors import InputError, OverBudget
-from fpsolver.pde.chain import Chain
-from fpsolver.pde.cost_to_go import CostToGo, costs_to_go
+from fpsolver.pde.stepping.cost_to_go import CostToGo, costs_to_go
+from fpsolver.pde.stepping.propagator import Propagator
 
 _FAIR_SHARE = 0.25
 _TRIES, _HARDER = 6, 4.0
 WILDEST_TRIAL = 20
 
 
-def first_damping(chain: Chain, control: Array, cost: float) -> Damping:
+def first_damping(propagator: Propagator, control: Array, cost: float) -> Damping:
     found = np.empty((len(control), 2, control.shape[1]))
-    for k, hamiltonian in chain.hamiltonians(control)[1]:
-        found[k] = derivatives(chain.problem, hamiltonian, control[k])
-    return Damping.first(chain.problem, found, cost)
+    for k, hamiltonian in propagator.hamiltonians(control)[1]:
+        found[k] = derivatives(propagator.problem, hamiltonian, control[k])
+    return Damping.first(propagator.problem, found, cost)
 
 
-def sweep(chain: Chain, reference: Array, damping: Damping) -> Array:
+def sweep(propagator: Propagator, reference: Array, damping: Damping) -> Array:
     """A control that costs no more than the reference on this grid."""
-    control, mu = reference.copy(), chain.initial()
-    for k, (here, later) in enumerate(itertools.pairwise(costs_to_go(chain, reference))):
-        control[k], mu = _step(chain, k, reference[k], mu, here, later, damping)
+    control, mu = reference.copy(), propagator.initial()
+    for k, (here, later) in enumerate(itertools.pairwise(costs_to_go(propagator, reference))):
+        control[k], mu = _step(propagator, k, reference[k], mu, here, later, damping)
     return control
 
 
 def _step(
-    chain: Chain, k: int, u: Array, mu: Array, here: CostToGo, later: CostToGo, damping: Damping
+    propagator: Propagator, k: int, u: Array, mu: Array, here: CostToGo, later: CostToGo, damping: Damping
 ) -> tuple[Array, Array]:
     """The control value for interval k, and the masses at its end."""
-    spent = chain.budget.spent
-    hamiltonian = chain.linearise(k, u, mu, later.combined(here.weights(mu)))
-    usual_work, level, before = chain.budget.spent - spent, hamiltonian(u)[0], here(mu)
+    spent = propagator.budget.spent
+    hamiltonian = propagator.linearise(k, u, mu, later.combined(here.weights(mu)))
+    usual_work, level, before = propagator.budget.spent - spent, hamiltonian(u)[0], here(mu)
     for attempt in range(_TRIES):
         v = least(
-            chain.problem, hamiltonian, u, *damping.times(_HARDER**attempt).on_interval(chain.intervals)
+            propagator.problem,
+            hamiltonian,
+            u,
+            *damping.times(_HARDER**attempt).on_interval(propagator.intervals),
         )
         predicted = hamiltonian(v)[0] - level
         if not predicted < -1e-14 * damping.cost:
             break
-        moved = chain.grid.copy(mu)
+        moved = propagator.grid.copy(mu)
         try:
-            with chain.budget.at_most(WILDEST_TRIAL * usual_work):
-                change = chain.forward(k, v, moved) + later(moved) - before
+            with propagator.budget.at_most(WILDEST_TRIAL * usual_work):
+                change = propagator.forward(k, v, moved) + later(moved) - before
         except (OverBudget, InputError):
             change = math.inf
         if change <= _FAIR_SHARE * predicted:
             return v, moved
-    chain.forward(k, u, mu)
+    propagator.forward(k, u, mu)
     return u, mu
 
 
-def literal_sweep(chain: Chain, reference: Array, damping: Damping) -> Array:
+def literal_sweep(propagator: Propagator, reference: Array, damping: Damping) -> Array:
     """The paper's update: the least Hamiltonian at the start of an interval, held over all of it."""
-    control, mu = reference.copy(), chain.initial()
-    undamped, (_, reach) = np.zeros(reference.shape[1]), damping.times(0).on_interval(chain.intervals)
-    for k, (u, here) in enumerate(zip(reference, costs_to_go(chain, reference), strict=False)):
-        hamiltonian = chain.instant(k * chain.step_length, u, mu, here.combined(here.weights(mu)))
-        control[k] = least(chain.problem, hamiltonian, u, undamped, reach)
-        chain.forward(k, control[k], mu)
+    control, mu = reference.copy(), propagator.initial()
+    undamped, (_, reach) = np.zeros(reference.shape[1]), damping.times(0).on_interval(propagator.intervals)
+    for k, (u, here) in enumerate(zip(reference, costs_to_go(propagator, reference), strict=False)):
+        hamiltonian = propagator.instant(k * propagator.step_length, u, mu, here.combined(here.weights(mu)))
+        control[k] = least(propagator.problem, hamiltonian, u, undamped, reach)
+        propagator.forward(k, control[k], mu)
     return control

@@ -8,12 +8,12 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.model.problem import Problem
-from fpsolver.pde.box import Box
+from fpsolver.pde.accuracy.box import Box
+from fpsolver.pde.accuracy.outcome import TERMINAL, TOTAL, Outcome, costs, transient
+from fpsolver.pde.accuracy.refinement import RATIO, TIME_RATIO
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.chain import Chain
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.outcome import TERMINAL, TOTAL, Outcome, costs, transient
-from fpsolver.pde.refinement import RATIO, TIME_RATIO
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.stepping.propagator import Propagator
 
 _FINER = {1: 1.5, 2: 1.5, 3: 4 / 3, 4: 1.25}
 
@@ -44,12 +44,12 @@ class Guard:
     budget: Budget
     atol: float
 
-    def _chain(self, grid: Grid) -> Chain:
-        return Chain(self.problem, grid, self.problem.controls.intervals, self.budget)
+    def _propagator(self, grid: Grid) -> Propagator:
+        return Propagator(self.problem, grid, self.problem.controls.intervals, self.budget)
 
     @cached_property
-    def chain(self) -> Chain:
-        return self._chain(self.grid)
+    def propagator(self) -> Propagator:
+        return self._propagator(self.grid)
 
     @property
     def _times_apart(self) -> bool:
@@ -57,24 +57,28 @@ class Guard:
         return self.problem.time_dependent or len(self.grid.axes) == 1
 
     @cached_property
-    def finer(self) -> Chain:
+    def finer(self) -> Propagator:
         grid = replace(
             self.grid, time_factor=self.grid.time_factor * (TIME_RATIO if self._times_apart else 1)
         )
         for i in range(len(grid.axes)):
             grid = grid.scaled(i, _FINER[len(grid.axes)])
-        return self._chain(grid)
+        return self._propagator(grid)
 
     def verdict(self, control: Array) -> Verdict:
-        found, fine = transient(self.chain, control), costs(self.finer, control)
+        found, fine = transient(self.propagator, control), costs(self.finer, control)
         size = max(abs(fine[TOTAL]), self._scatter(found.masses), 50 * self.atol, 1e-300)
         gap = np.nan_to_num(abs(fine[TOTAL] - found.values[TOTAL]), nan=np.inf)
-        return Verdict(fine[TOTAL], fine[TERMINAL], size, gap, found.leaks * found.stakes[TOTAL] / 10, found)
+        return Verdict(
+            fine[TOTAL], fine[TERMINAL], size, gap, found.leaks * found.sensitivities[TOTAL] / 10, found
+        )
 
     def _scatter(self, mu: Array) -> float:
         """The spread of the terminal cost over the population: a size for a cost that happens to be zero."""
         terminal = self.problem.terminal
-        influence = self.chain.weighted_features(terminal, terminal.gradient(self.chain.means(terminal, mu)))
+        influence = self.propagator.weighted_features(
+            terminal, terminal.gradient(self.propagator.means(terminal, mu))
+        )
         return float(np.sqrt(np.maximum(influence**2 @ mu - (influence @ mu) ** 2, 0))) / 4
 
     def improved(
@@ -100,7 +104,7 @@ class Guard:
         shorter = replace(grid, time_factor=grid.time_factor * TIME_RATIO)
         options = [*(grid.scaled(i, RATIO) for i in range(count)), shorter]
         changes = np.abs(
-            [self._chain(option).cost(control) - verdict.outcome.values[TOTAL] for option in options]
+            [self._propagator(option).cost(control) - verdict.outcome.values[TOTAL] for option in options]
         )
         # Shorter steps also change how ripples alias, which says nothing about the time error.
         changes[count] *= changes[count] > changes[:count].max() / 2

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fpsolver.arrays import Array
 from fpsolver.control.pointwise import Damping
-from fpsolver.pde.grid import Grid
+from fpsolver.pde.space.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class Progress:
+class SearchState:
     """All that it takes to go on with a search. `grid` is None for the sampling descent."""
 
     iterates: list[Iterate]

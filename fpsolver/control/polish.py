@@ -10,7 +10,7 @@ from fpsolver.control.descent import WILDEST_TRIAL
 from fpsolver.control.pointwise import Damping
 from fpsolver.errors import InputError, OverBudget
 from fpsolver.model.control import ControlSet
-from fpsolver.pde.chain import Chain
+from fpsolver.pde.stepping.propagator import Propagator
 
 _MEMORY = 60
 
@@ -23,13 +23,15 @@ def projected_norm(allowed: ControlSet, control: Array, gradient: Array, scales:
     )
 
 
-def polish(chain: Chain, start: Array, damping: Damping, go_on: Callable[[Array, float], bool]) -> None:
+def polish(
+    propagator: Propagator, start: Array, damping: Damping, go_on: Callable[[Array, float], bool]
+) -> None:
     """Show each iterate and its cost to `go_on`, until that says no or no lower cost is found."""
     from scipy.optimize import minimize  # slow to import
 
-    allowed, budget = chain.problem.controls, chain.budget
+    allowed, budget = propagator.problem.controls, propagator.budget
     spent = budget.spent
-    level, slope = chain.cost_and_gradient(start)
+    level, slope = propagator.cost_and_gradient(start)
     most_work = WILDEST_TRIAL * (budget.spent - spent)
     # The first step has unit length in these variables, and by the gradient gains a tenth of the cost.
     steepness = float(np.linalg.norm(slope * damping.sizes))
@@ -46,7 +48,7 @@ def polish(chain: Chain, start: Array, damping: Damping, go_on: Callable[[Array,
     def objective(z: Array) -> tuple[float, Array]:
         try:
             with budget.at_most(most_work):
-                cost, gradient = chain.cost_and_gradient(control_at(z)) if z.any() else (level, slope)
+                cost, gradient = propagator.cost_and_gradient(control_at(z)) if z.any() else (level, slope)
         except (OverBudget, InputError):
             budget.require(most_work)
             cost, gradient = np.inf, slope

@@ -12,7 +12,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.control.history import Iterate, Progress
+from fpsolver.control.history import Iterate, SearchState
 from fpsolver.control.pointwise import Damping, Objective, derivatives, least
 from fpsolver.model.numeric import function, with_slopes
 from fpsolver.model.problem import Problem
@@ -32,7 +32,9 @@ _CHOOSING, _PARTICLES, _ADJOINT = 3, 4, 5
 
 
 class SamplingDescent:
-    def __init__(self, problem: Problem, settings: Settings, on_sweep: Callable[[Progress], object]) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, on_sweep: Callable[[SearchState], object]
+    ) -> None:
         self.problem, self.settings, self.on_sweep = problem, settings, on_sweep
         self.simulator = Simulator(problem, settings.integrator)
         self.iterates: list[Iterate] = []
@@ -47,25 +49,25 @@ class SamplingDescent:
         self._terms = function(with_slopes(expressions, problem.controls.symbols), problem.variables)
 
     @property
-    def progress(self) -> Progress:
-        return Progress(self.iterates, self.damping, None)
+    def progress(self) -> SearchState:
+        return SearchState(self.iterates, self.damping, None)
 
     @property
     def best(self) -> Iterate:
         return min(self.iterates, key=lambda iterate: iterate.total)
 
-    def run(self, start: Array | Progress, sweeps: int | None) -> None:
+    def run(self, start: Array | SearchState, sweeps: int | None) -> None:
         """With a given damping a sweep starts from the last; else from the best, and the damping adapts."""
         settings, adaptive = self.settings, self.settings.damping is None
         self.iterates = (
-            list(start.iterates) if isinstance(start, Progress) else [self._scored("start", start)]
+            list(start.iterates) if isinstance(start, SearchState) else [self._scored("start", start)]
         )
         first = self.iterates[0].control
         cloud = Sampler(self.simulator, first, settings.seed, _CHOOSING).trace(self._mesh(first), 256, 9)[1]
         self._shifts = difference_steps(
             self.problem, np.hstack(list(cloud)), max(map(len, self._derivatives), default=1)
         )
-        self.damping = start.damping if isinstance(start, Progress) else self._first_damping(first)
+        self.damping = start.damping if isinstance(start, SearchState) else self._first_damping(first)
         self.on_sweep(self.progress)
         while len(self.iterates) <= (_SWEEPS if sweeps is None else sweeps):
             reference, self._promised = self.best if adaptive else self.iterates[-1], 0.0

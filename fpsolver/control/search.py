@@ -8,11 +8,11 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.descent import first_damping, literal_sweep, sweep
 from fpsolver.control.guard import Guard, Verdict
-from fpsolver.control.history import Iterate, Progress
+from fpsolver.control.history import Iterate, SearchState
 from fpsolver.control.polish import polish, projected_norm
 from fpsolver.errors import OverBudget
 from fpsolver.model.problem import Problem
-from fpsolver.pde.box import Box
+from fpsolver.pde.accuracy.box import Box
 from fpsolver.pde.budget import Budget
 from fpsolver.settings import Settings
 
@@ -29,15 +29,17 @@ class _Stuck(Exception):
 
 
 class Search:
-    def __init__(self, problem: Problem, settings: Settings, on_accept: Callable[[Progress], object]) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, on_accept: Callable[[SearchState], object]
+    ) -> None:
         self.problem, self.settings, self.on_accept = problem, settings, on_accept
         self.budget = Budget(10 * settings.max_work, 1e9 * settings.max_memory)
         self.iterates: list[Iterate] = []
 
-    def run(self, start: Array | Progress, sweeps: int | None) -> tuple[str, str]:
+    def run(self, start: Array | SearchState, sweeps: int | None) -> tuple[str, str]:
         """The status and, if that is "unresolved", why. With a limit on `sweeps` there is no polish."""
         try:
-            self._resume(start) if isinstance(start, Progress) else self._begin(start)
+            self._resume(start) if isinstance(start, SearchState) else self._begin(start)
             if sweeps is not None or self.settings.update == "literal":
                 return self._descend(_MOST_SWEEPS if sweeps is None else sweeps, 0), ""
             if self.iterates[-1].phase != "polish":
@@ -50,8 +52,8 @@ class Search:
         return "converged", ""
 
     @property
-    def progress(self) -> Progress:
-        return Progress(self.iterates, self.damping, self.guard.grid)
+    def progress(self) -> SearchState:
+        return SearchState(self.iterates, self.damping, self.guard.grid)
 
     @property
     def best(self) -> Iterate:
@@ -60,7 +62,7 @@ class Search:
     def optimality(self) -> float | None:
         """The size of the projected gradient at the best control, if the budget has room for it."""
         try:
-            gradient = self.guard.chain.cost_and_gradient(self.best.control)[1]
+            gradient = self.guard.propagator.cost_and_gradient(self.best.control)[1]
         except OverBudget:
             return None
         return projected_norm(self.problem.controls, self.best.control, gradient, self.damping)
@@ -69,10 +71,10 @@ class Search:
         grid = Box(self.problem, control, 1e-2).grid(self.settings.scheme, self.settings.grid)
         self.guard = Guard(self.problem, grid, self.budget, self.settings.atol)
         verdict = self._settled(control)
-        self.damping = first_damping(self.guard.chain, control, verdict.size)
+        self.damping = first_damping(self.guard.propagator, control, verdict.size)
         self._accept("start", control, verdict)
 
-    def _resume(self, progress: Progress) -> None:
+    def _resume(self, progress: SearchState) -> None:
         assert progress.grid is not None
         self.guard = Guard(self.problem, progress.grid, self.budget, self.settings.atol)
         self.damping, self.iterates = progress.damping, list(progress.iterates)
@@ -140,10 +142,10 @@ class Search:
                 return "iteration_limit"
             damping, reference = self.damping, self.best.control
             if self.settings.update == "literal":
-                control = literal_sweep(self.guard.chain, reference, damping)
+                control = literal_sweep(self.guard.propagator, reference, damping)
                 self._accept("descent", control, self._settled(control))
                 continue
-            control = sweep(self.guard.chain, reference, damping)
+            control = sweep(self.guard.propagator, reference, damping)
             if np.array_equal(control, reference):
                 return "converged"
             self.damping = damping.times(0.5)
@@ -192,5 +194,5 @@ class Search:
                 stopped = self.guard.grid != grid or not verdict.agrees(share)
             return not stopped
 
-        polish(self.guard.chain, self.best.control, self.damping, go_on)
+        polish(self.guard.propagator, self.best.control, self.damping, go_on)
         return not stopped and self._offer("polish", latest, closest).agrees(closest)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fpsolver.control.history import Iterate, Progress
+from fpsolver.control.history import Iterate, SearchState
 from fpsolver.control.pointwise import Damping
 from fpsolver.errors import InputError
 from fpsolver.fields import Fields
@@ -20,8 +20,8 @@ from fpsolver.files.folders import REPORT, current, require_writable
 from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
-from fpsolver.pde.axis import Axis
-from fpsolver.pde.grid import Grid
+from fpsolver.pde.space.axis import Axis
+from fpsolver.pde.space.grid import Grid
 from fpsolver.reading import read_columns, read_text
 
 FORMAT = 1
@@ -141,7 +141,7 @@ def read_fields(path: Path) -> Fields:
         return Fields(axes, volumes, marginals=marginals, cost_to_go=saved.get("cost_to_go"), **whole)
 
 
-def pack_search(progress: Progress) -> bytes:
+def pack_search(progress: SearchState) -> bytes:
     iterates, damping = progress.iterates, progress.damping
     return _packed(
         phases=[iterate.phase for iterate in iterates],
@@ -152,7 +152,7 @@ def pack_search(progress: Progress) -> bytes:
     )
 
 
-def read_search(path: Path) -> Progress:
+def read_search(path: Path) -> SearchState:
     with _undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
         rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), strict=True)
         cost, strength, *sizes = saved["damping"].tolist()
@@ -160,4 +160,4 @@ def read_search(path: Path) -> Progress:
             axes = tuple(Axis(**axis | {"ends": tuple(axis["ends"])}) for axis in grid["axes"])
             grid = Grid(**grid | {"axes": axes})
         iterates = [Iterate(phase, control, *costs) for phase, control, costs in rows]
-        return Progress(iterates, Damping(np.array(sizes), cost, strength), grid)
+        return SearchState(iterates, Damping(np.array(sizes), cost, strength), grid)

@@ -10,14 +10,14 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.errors import OverBudget
 from fpsolver.model.problem import Problem
-from fpsolver.pde import stationary
-from fpsolver.pde.box import Box
+from fpsolver.pde.accuracy.box import Box
+from fpsolver.pde.accuracy.outcome import TOTAL, Outcome, Quantities, costs, transient
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.chain import Chain
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.outcome import TOTAL, Outcome, Quantities, costs, transient
-from fpsolver.pde.polynomials import TIME_ORDER
-from fpsolver.pde.projection import rough_axes
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.projection import rough_axes
+from fpsolver.pde.stepping import stationary
+from fpsolver.pde.stepping.polynomials import TIME_ORDER
+from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.settings import MIN_POINTS
 
 RATIO = 4 / 3
@@ -57,7 +57,7 @@ class Assessment:
         return errors
 
 
-def ladder_error(fine: Array, middle: Array, coarse: Array, order: float, noise: Array) -> Array:
+def richardson_error(fine: Array, middle: Array, coarse: Array, order: float, noise: Array) -> Array:
     """The error of `fine`, from the values on three grids whose spacings differ by RATIO.
 
     The remaining changes are summed as a geometric series, at the observed rate but never a faster one
@@ -105,11 +105,11 @@ class Refiner:
 
     def _solve(self, grid: Grid) -> Outcome:
         self.on_solve(grid)
-        chain = Chain(self.problem, grid, len(self.control), self.budget)
+        propagator = Propagator(self.problem, grid, len(self.control), self.budget)
         found = (
-            stationary.limit(chain, self.control, self.rtol)
+            stationary.limit(propagator, self.control, self.rtol)
             if self.box.stationary
-            else transient(chain, self.control)
+            else transient(propagator, self.control)
         )
         self._values[grid] = found.values
         if found.mixing:
@@ -123,7 +123,7 @@ class Refiner:
         if problem.observed or problem.absorbing_walls or self.box.stationary:
             return self._solve(grid).values
         self.on_solve(grid)
-        self._values[grid] = costs(Chain(problem, grid, len(self.control), self.budget), self.control)
+        self._values[grid] = costs(Propagator(problem, grid, len(self.control), self.budget), self.control)
         return self._values[grid]
 
     def assess(self, grid: Grid, previous: Assessment | None = None) -> Assessment:
@@ -133,7 +133,7 @@ class Refiner:
         dear = self.budget.spent - spent > _DEAR_WORK
         parts = {Part(name): floor for name, floor in found.floors.items()}
         for i, side in np.argwhere(found.leaks).tolist():
-            parts[Part("box", i, side)] = found.leaks[i, side] * found.stakes
+            parts[Part("box", i, side)] = found.leaks[i, side] * found.sensitivities
         costly = [Part("spacing", i) for i in range(len(grid.axes))]
         if previous:
             costly.sort(key=lambda part: -self.excess(found, previous.parts[part]).max())
@@ -169,10 +169,10 @@ class Refiner:
         # A grid that misses a barrier carries mass across it by its own errors, all of it to one side.
         rates = [self._mixing_rates.get(rung, 0.0) for rung in rungs]
         if found.mixing and not max(rates) < 1.3 * min(rates):
-            return ladder_error(here, middle, far, order, noise) + found.mixing.stakes
+            return richardson_error(here, middle, far, order, noise) + found.mixing.sensitivities
         if ratio > 1:
-            return np.abs(here - far) + ladder_error(far, middle, here, order, noise)
-        errors, last = ladder_error(here, middle, far, order, noise), np.abs(here - middle)
+            return np.abs(here - far) + richardson_error(far, middle, here, order, noise)
+        errors, last = richardson_error(here, middle, far, order, noise), np.abs(here - middle)
         sudden = np.abs(middle - far) > _FASTEST_TRUSTED * last
         hoped = np.where(sudden, np.minimum(errors, last), errors)
         if dear and self.excess(found, hoped).max() < 0.8 < self.excess(found, errors).max():

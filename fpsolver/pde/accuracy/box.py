@@ -12,9 +12,9 @@ from fpsolver.errors import InputError
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
-from fpsolver.pde.axis import Axis
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.scout import Survey, survey
+from fpsolver.pde.accuracy.pilot import Pilot, survey
+from fpsolver.pde.space.axis import Axis
+from fpsolver.pde.space.grid import Grid
 
 # By the number of states: the fewest and the most points that a first grid has on an axis.
 _FIRST_POINTS = {1: (48, 2048), 2: (32, 96), 3: (24, 48), 4: (18, 20)}
@@ -58,7 +58,7 @@ class Box:
                 break
         else:
             return
-        ends = Survey(far.times[-1:], far.quantiles[-1:], far.tails[-1:], far.extremes[-1:])
+        ends = Pilot(far.times[-1:], far.quantiles[-1:], far.tails[-1:], far.extremes[-1:])
         halfway, end, own = np.ptp(
             [far.quantiles[len(far.times) // 2], far.quantiles[-1], self.survey.quantiles[-1]], axis=2
         )

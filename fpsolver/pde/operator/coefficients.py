@@ -12,7 +12,7 @@ from fpsolver.model.functions import TIME
 from fpsolver.model.numeric import function, values, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.model.separation import separate
-from fpsolver.pde.grid import Grid, aligned_zeros
+from fpsolver.pde.space.grid import Grid, aligned_zeros
 
 # The times at which coefficients are taken, each with its weight in their mean.
 Instants = tuple[tuple[float, float], ...]

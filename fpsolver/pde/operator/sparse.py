@@ -5,10 +5,10 @@ from typing import Any
 
 import scipy.sparse
 
-from fpsolver.pde.generator import Generator
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.kernels import CROSS, DRIFT
-from fpsolver.pde.stencils import GHOSTS
+from fpsolver.pde.operator.generator import Generator
+from fpsolver.pde.operator.kernels import CROSS, DRIFT
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.stencils import GHOSTS
 
 
 def _stencil(grid: Grid, row: int, *axes: int) -> Any:

@@ -24,7 +24,7 @@ _OUTWARD = np.array([-1, 1])
 
 
 @dataclass(frozen=True)
-class Survey:
+class Pilot:
     """Per time and state: five quantiles, the mean of each tail, and both extremes."""
 
     times: Array
@@ -104,7 +104,7 @@ class _Cloud:
         return gone
 
 
-def survey(problem: Problem, control: Array, horizon: float, start: Array | None = None) -> Survey:
+def survey(problem: Problem, control: Array, horizon: float, start: Array | None = None) -> Pilot:
     """Follow the cloud from the initial law, or from `start` of shape (states, 2): a box to fill."""
     rng = np.random.default_rng(0)
     cloud = _Cloud(problem, rng)
@@ -145,4 +145,4 @@ def survey(problem: Problem, control: Array, horizon: float, start: Array | None
             summaries.append(summary)
         dt *= np.clip(0.9 / np.sqrt(ratio + 1e-9), 0.2, 3)
     stacked = np.array(summaries)
-    return Survey(np.array(times), stacked[..., :5], stacked[..., 5:7], stacked[..., 7:])
+    return Pilot(np.array(times), stacked[..., :5], stacked[..., 5:7], stacked[..., 7:])

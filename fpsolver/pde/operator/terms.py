@@ -7,8 +7,8 @@ from sympy import Expr
 
 from fpsolver.errors import InputError
 from fpsolver.model.problem import Problem
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.kernels import CROSS, DIFFUSION, DRIFT, EVEN_DIFFUSION
+from fpsolver.pde.operator.kernels import CONSTANT_DIFFUSION, CROSS, DIFFUSION, DRIFT
+from fpsolver.pde.space.grid import Grid
 
 
 class Term(NamedTuple):
@@ -34,7 +34,7 @@ def terms(problem: Problem, grid: Grid) -> list[Term]:
             found.append(Term(DRIFT, i, i, drift))
         if d != 0 or fitted:
             varies = fitted or axis.scale is not None or d.has(*problem.symbols)
-            found.append(Term(DIFFUSION if varies else EVEN_DIFFUSION, i, i, [(d, per_index[i] ** 2)]))
+            found.append(Term(DIFFUSION if varies else CONSTANT_DIFFUSION, i, i, [(d, per_index[i] ** 2)]))
     for i, j in itertools.combinations(range(len(grid.axes)), 2):
         if problem.diffusion[i, j] == 0:
             continue

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse
 
 from fpsolver.arrays import Array
-from fpsolver.pde.axis import Axis
-from fpsolver.pde.stencils import GHOSTS, HIGH_ORDER, SCHEMES, Scheme
+from fpsolver.pde.space.axis import Axis
+from fpsolver.pde.space.stencils import GHOSTS, HIGH_ORDER, SCHEMES, Scheme
 
 _LANES = 8
 

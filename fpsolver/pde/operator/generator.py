@@ -12,15 +12,16 @@ from fpsolver.errors import OverBudget
 from fpsolver.model.functions import TIME
 from fpsolver.model.numeric import function, values, with_slopes
 from fpsolver.model.problem import Problem
-from fpsolver.pde import kernels, polynomials, powers
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.coefficients import Coefficient, Instants, Pairing, mean_over
-from fpsolver.pde.grid import Grid, aligned_zeros
-from fpsolver.pde.kernels import CROSS, DIFFUSION, DRIFT, EVEN_DIFFUSION
-from fpsolver.pde.layout import operator
-from fpsolver.pde.polynomials import Stepping
-from fpsolver.pde.projection import coefficient_values, cost_values
-from fpsolver.pde.terms import terms
+from fpsolver.pde.operator import kernels
+from fpsolver.pde.operator.coefficients import Coefficient, Instants, Pairing, mean_over
+from fpsolver.pde.operator.kernels import CONSTANT_DIFFUSION, CROSS, DIFFUSION, DRIFT
+from fpsolver.pde.operator.layout import operator
+from fpsolver.pde.operator.terms import terms
+from fpsolver.pde.space.grid import Grid, aligned_zeros
+from fpsolver.pde.space.projection import coefficient_values, cost_values
+from fpsolver.pde.stepping import polynomials, powers
+from fpsolver.pde.stepping.polynomials import Stepping
 
 _NONE, _NO_TAPE = np.empty(0), np.empty((0, 0))
 # What a stage and a call from Python cost beside their stencils, in units of work.
@@ -95,7 +96,7 @@ class Generator:
     def _keep_diffusion_positive(self) -> None:
         """One weight of the Magnus mean is negative, and can undershoot where the noise switches on."""
         for term, row in zip(self.terms, self._raw, strict=True):
-            if term.kind in (DIFFUSION, EVEN_DIFFUSION):
+            if term.kind in (DIFFUSION, CONSTANT_DIFFUSION):
                 np.maximum(row, 0, out=row)
 
     def _peclet(self, drift: int, diffusion: int) -> Array:

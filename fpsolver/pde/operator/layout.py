@@ -3,10 +3,10 @@
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.kernels import Operator
-from fpsolver.pde.stencils import GHOSTS
-from fpsolver.pde.terms import Term
+from fpsolver.pde.operator.kernels import Operator
+from fpsolver.pde.operator.terms import Term
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.stencils import GHOSTS
 from fpsolver.threads import thread_count
 
 # With fewer, starting and joining a thread costs more than it saves.

@@ -21,9 +21,9 @@ from fpsolver.model.density import JointDensity
 from fpsolver.model.functions import switches
 from fpsolver.model.numeric import bisect, rough_points, values
 from fpsolver.model.problem import Problem
-from fpsolver.pde.axis import Axis
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.stencils import GHOSTS
+from fpsolver.pde.space.axis import Axis
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.stencils import GHOSTS
 
 _CHUNK = 2_000_000
 _NO_CUTS = np.empty(0)

@@ -16,12 +16,12 @@ from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.statistics import Statistic
 from fpsolver.model.visibility import time_slices
-from fpsolver.pde import projection
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.checkpoints import reversed_states
-from fpsolver.pde.coefficients import Instants, Pairing
-from fpsolver.pde.generator import Generator
-from fpsolver.pde.grid import Grid
+from fpsolver.pde.operator.coefficients import Instants, Pairing
+from fpsolver.pde.operator.generator import Generator
+from fpsolver.pde.space import projection
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.stepping.checkpoints import reversed_states
 
 # The fourth-order commutator-free Magnus step: two flows, each of a mean over the two Gauss points.
 _GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -54,7 +54,7 @@ class Hamiltonian:
         return sum((pairing(v) for pairing in self.pairings[1:]), self.pairings[0](v))
 
 
-class Chain:
+class Propagator:
     """Masses mu and functions p are flat vectors of `grid`; a control is (intervals, controls)."""
 
     def __init__(self, problem: Problem, grid: Grid, intervals: int, budget: Budget | None = None) -> None:

@@ -12,9 +12,9 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.model.statistics import Statistic
-from fpsolver.pde.chain import Chain
-from fpsolver.pde.checkpoints import reversed_states
-from fpsolver.pde.grid import aligned_zeros
+from fpsolver.pde.space.grid import aligned_zeros
+from fpsolver.pde.stepping.checkpoints import reversed_states
+from fpsolver.pde.stepping.propagator import Propagator
 
 
 @dataclass(frozen=True)
@@ -42,25 +42,29 @@ class CostToGo:
         return p + (self(mu) - p @ mu)
 
     @classmethod
-    def final(cls, chain: Chain) -> "CostToGo":
-        terminal = chain.problem.terminal
+    def final(cls, propagator: Propagator) -> "CostToGo":
+        terminal = propagator.problem.terminal
         if not terminal.linear:
-            return cls(terminal, np.array([*map(chain.feature, terminal.features), chain.grid.field()]), 0.0)
+            return cls(
+                terminal,
+                np.array([*map(propagator.feature, terminal.features), propagator.grid.field()]),
+                0.0,
+            )
         origin = np.zeros(len(terminal.features))
-        rows = chain.weighted_features(terminal, terminal.gradient(origin))[None]
+        rows = propagator.weighted_features(terminal, terminal.gradient(origin))[None]
         return cls(terminal, rows, terminal.value(origin))
 
-    def earlier(self, chain: Chain, k: int, u: Array) -> "CostToGo":
+    def earlier(self, propagator: Propagator, k: int, u: Array) -> "CostToGo":
         """V_k, if this is V_{k+1}."""
-        rows = chain.grid.copy(self.rows)
-        return CostToGo(self.terminal, rows, self.constant + chain.backward(k, u, rows))
+        rows = propagator.grid.copy(self.rows)
+        return CostToGo(self.terminal, rows, self.constant + propagator.backward(k, u, rows))
 
 
-def costs_to_go(chain: Chain, reference: Array) -> Iterator[CostToGo]:
+def costs_to_go(propagator: Propagator, reference: Array) -> Iterator[CostToGo]:
     """V_0 to V_K, in that order, checkpointed if they do not all fit the budget."""
-    final, last = CostToGo.final(chain), len(reference) - 1
+    final, last = CostToGo.final(propagator), len(reference) - 1
 
     def retreat(i: int, later: CostToGo) -> CostToGo:
-        return later.earlier(chain, last - i, reference[last - i])
+        return later.earlier(propagator, last - i, reference[last - i])
 
-    return reversed_states(final, retreat, len(reference), chain.room() / len(final.rows))
+    return reversed_states(final, retreat, len(reference), propagator.room() / len(final.rows))

@@ -10,8 +10,8 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.problem import Problem
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.projection import deposit, gauss, smooth_pieces
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.projection import deposit, gauss, smooth_pieces
 
 
 def masses(problem: Problem, grid: Grid, u: Array) -> Array | None:

@@ -102,7 +102,7 @@ def drift_slope(out: Array, f: Array, mu: Array, p: Array, run: Run, weights: Ar
 
 
 @routine
-def even_diffusion(out: Array, p: Array, run: Run, weights: Array) -> None:
+def constant_diffusion(out: Array, p: Array, run: Run, weights: Array) -> None:
     """out += second(p), which is its own transpose."""
     widest_vectors()
     s, second = _offsets(run[2]), _scaled(weights, 2, run[3])

@@ -10,8 +10,10 @@ import scipy.sparse
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
 from fpsolver.model.problem import Problem
-from fpsolver.pde import gibbs, outcome, sparse
-from fpsolver.pde.chain import Chain
+from fpsolver.pde.accuracy import outcome
+from fpsolver.pde.operator import sparse
+from fpsolver.pde.stepping import gibbs
+from fpsolver.pde.stepping.propagator import Propagator
 
 # Implicit steps this many times the fastest time scale still leave six digits of the slowest modes.
 _STIFFEST = 1e9
@@ -33,26 +35,26 @@ def require_autonomous(problem: Problem, control: Array) -> None:
         )
 
 
-def limit(chain: Chain, control: Array, tolerance: float) -> outcome.Outcome:
+def limit(propagator: Propagator, control: Array, tolerance: float) -> outcome.Outcome:
     """The running cost is reported as its rate in the limit."""
-    generator, grid = chain.generator, chain.grid
-    generator.load(next(chain.pieces(0)).instants, control[0])
-    if (exact := gibbs.masses(chain.problem, grid, control[0])) is not None:
-        chain.budget.spend(_WORK_PER_NODE * exact.size)
-        return _outcome(chain, grid.field(exact), chain.absorbed_at_start, 1e-12)
+    generator, grid = propagator.generator, propagator.grid
+    generator.load(next(propagator.pieces(0)).instants, control[0])
+    if (exact := gibbs.masses(propagator.problem, grid, control[0])) is not None:
+        propagator.budget.spend(_WORK_PER_NODE * exact.size)
+        return _outcome(propagator, grid.field(exact), propagator.absorbed_at_start, 1e-12)
     direct = len(grid.axes) <= 2
-    advance = _implicit(chain) if direct else _explicit(chain)
+    advance = _implicit(propagator) if direct else _explicit(propagator)
 
     def settle(mu: Array, absorbed: Array) -> tuple[outcome.Outcome, Array]:
         """The limit from mu, and how much its last step changed it."""
-        previous, walls = None, chain.problem.absorbing_walls
+        previous, walls = None, propagator.problem.absorbing_walls
         for step in range(_IMPLICIT_STEPS if direct else _MOST_DOUBLINGS):
             before = mu.copy()
             absorbed = absorbed + generator.absorbed(advance(mu, step))
             defect = float(mu.sum() + absorbed.sum() - 1)
             if not walls:
                 mu /= mu.sum()
-            found = _outcome(chain, mu, absorbed, 1e-12 + (2 * abs(defect) if walls else 0))
+            found = _outcome(propagator, mu, absorbed, 1e-12 + (2 * abs(defect) if walls else 0))
             change = (
                 np.abs(found.values - previous.values) if previous else np.full(found.values.size, math.inf)
             )
@@ -61,61 +63,66 @@ def limit(chain: Chain, control: Array, tolerance: float) -> outcome.Outcome:
                 break
         return found, change
 
-    found, change = settle(chain.initial(), chain.absorbed_at_start)
+    found, change = settle(propagator.initial(), propagator.absorbed_at_start)
     unsettled = change * (_IMPLICIT_STEPS if direct else 1)
-    if _forgets_its_start(chain) and chain.problem.absorbing_walls:
-        unsettled += abs(found.masses.sum()) * np.maximum(found.stakes, np.abs(found.values))
-    elif _forgets_its_start(chain):
+    if _forgets_its_start(propagator) and propagator.problem.absorbing_walls:
+        unsettled += abs(found.masses.sum()) * np.maximum(found.sensitivities, np.abs(found.values))
+    elif _forgets_its_start(propagator):
         # Wells too deep to exchange mass in double precision keep the shares that they started with.
         ramp = grid.field(
             math.prod(grid.along(i, np.linspace(0, 1, n) ** 2) for i, n in enumerate(grid.shape))
         )
         ramp /= ramp.sum()
-        found = replace(found, mixing=_mixing(chain, advance, found, ramp - found.masses))
-        other, _ = settle(ramp, np.zeros_like(chain.absorbed_at_start))
+        found = replace(found, mixing=_mixing(propagator, advance, found, ramp - found.masses))
+        other, _ = settle(ramp, np.zeros_like(propagator.absorbed_at_start))
         unsettled += 8 * np.abs(other.values - found.values)
     return replace(found, floors=found.floors | {"settling": unsettled})
 
 
-def _outcome(chain: Chain, mu: Array, absorbed: Array, rounding: float) -> outcome.Outcome:
-    generator = chain.generator
+def _outcome(propagator: Propagator, mu: Array, absorbed: Array, rounding: float) -> outcome.Outcome:
+    generator = propagator.generator
     rate = generator.effort + (float(generator.source @ mu) if generator.source.size else 0.0)
-    passage = np.array([absorbed[wall] for wall in chain.problem.absorbing_walls])
-    leaks, defect = np.abs(outcome.edge_masses(chain.grid, mu)) * 10, float(mu.sum() + absorbed.sum() - 1)
-    return outcome.assembled(chain, mu, (rate, 1.0), passage, leaks, defect, rounding)
+    passage = np.array([absorbed[wall] for wall in propagator.problem.absorbing_walls])
+    leaks, defect = (
+        np.abs(outcome.edge_masses(propagator.grid, mu)) * 10,
+        float(mu.sum() + absorbed.sum() - 1),
+    )
+    return outcome.assembled(propagator, mu, (rate, 1.0), passage, leaks, defect, rounding)
 
 
-def _mixing(chain: Chain, advance: Advance, found: outcome.Outcome, mode: Array) -> outcome.Mixing:
+def _mixing(propagator: Propagator, advance: Advance, found: outcome.Outcome, mode: Array) -> outcome.Mixing:
     """Inverse iteration for the slowest mode, from any masses that sum to zero."""
     for _ in range(3):
-        moved = chain.grid.copy(mode)
+        moved = propagator.grid.copy(mode)
         lingering = advance(moved, 0)
         lingering -= lingering.sum() * found.masses
         size = np.abs(lingering).sum()
         rate, mode = np.abs(mode - moved).sum() / size, lingering / size
-    shifted = _outcome(chain, found.masses + 1e-4 * mode, chain.absorbed_at_start, 0)
+    shifted = _outcome(propagator, found.masses + 1e-4 * mode, propagator.absorbed_at_start, 0)
     return outcome.Mixing(float(rate), 2e4 * np.abs(shifted.values - found.values))
 
 
-def _forgets_its_start(chain: Chain) -> bool:
+def _forgets_its_start(propagator: Propagator) -> bool:
     """Whether noise reaches every state, directly or through a drift, right up to the walls."""
-    problem = chain.problem
+    problem = propagator.problem
     noisy = {x for i, x in enumerate(problem.symbols) if problem.diffusion[i, i] != 0}
     for _ in problem.symbols:
         noisy |= {x for x, f in zip(problem.symbols, problem.drift, strict=True) if f.free_symbols & noisy}
-    return len(noisy) == len(problem.symbols) and all("natural" not in axis.ends for axis in chain.grid.axes)
+    return len(noisy) == len(problem.symbols) and all(
+        "natural" not in axis.ends for axis in propagator.grid.axes
+    )
 
 
-def _implicit(chain: Chain) -> Advance:
+def _implicit(propagator: Propagator) -> Advance:
     from scipy.sparse.linalg import splu  # slow to import
 
-    grid, count = chain.grid, math.prod(chain.grid.shape)
+    grid, count = propagator.grid, math.prod(propagator.grid.shape)
     # Measured fill and work of the factors of the nine-point stencils.
     band = 8 * min(grid.shape) if len(grid.axes) > 1 else 8
-    chain.budget.hold(count * (40 + min(3 * band, 250 * math.log2(band))))
-    chain.budget.spend(count * (_WORK_PER_NODE + 300 * band))
-    transposed = sparse.matrix(chain.generator).T
-    length = _STIFFEST / max(abs(transposed).sum(axis=0).max(), 1 / chain.problem.horizon)
+    propagator.budget.hold(count * (40 + min(3 * band, 250 * math.log2(band))))
+    propagator.budget.spend(count * (_WORK_PER_NODE + 300 * band))
+    transposed = sparse.matrix(propagator.generator).T
+    length = _STIFFEST / max(abs(transposed).sum(axis=0).max(), 1 / propagator.problem.horizon)
     factors = splu(
         scipy.sparse.csc_array(scipy.sparse.eye_array(count) - length * transposed), "MMD_AT_PLUS_A", 0.01
     )
@@ -127,10 +134,12 @@ def _implicit(chain: Chain) -> Advance:
     return advance
 
 
-def _explicit(chain: Chain) -> Advance:
+def _explicit(propagator: Propagator) -> Advance:
     def advance(mu: Array, step: int) -> Array:
-        occupancy = chain.grid.field()
-        chain.generator.forward(chain.generator.stepping(chain.problem.horizon * 1.5**step), mu, occupancy)
+        occupancy = propagator.grid.field()
+        propagator.generator.forward(
+            propagator.generator.stepping(propagator.problem.horizon * 1.5**step), mu, occupancy
+        )
         return occupancy
 
     return advance

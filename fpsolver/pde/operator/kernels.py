@@ -16,9 +16,9 @@ from numba import uint64
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.jit import kernel, routine, widest_vectors
-from fpsolver.pde import loops
+from fpsolver.pde.operator import loops
 
-DRIFT, DIFFUSION, EVEN_DIFFUSION, CROSS = range(4)
+DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS = range(4)
 
 
 # All the terms pass over one block while it is still in the first-level cache.
@@ -112,8 +112,8 @@ def _stage(
             run = (first, stop, stride, gain)
             if first >= stop:
                 continue
-            if kind == EVEN_DIFFUSION:
-                loops.even_diffusion(out, last, (first, stop, stride, gain * field[terms[t, 3]]), weights)
+            if kind == CONSTANT_DIFFUSION:
+                loops.constant_diffusion(out, last, (first, stop, stride, gain * field[terms[t, 3]]), weights)
             elif kind == DRIFT and transposed:
                 loops.drift_transposed(out, field, last, run, weights)
             elif kind == DRIFT:

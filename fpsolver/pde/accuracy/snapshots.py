@@ -9,12 +9,12 @@ from fpsolver.arrays import Array
 from fpsolver.errors import OverBudget
 from fpsolver.fields import MOST_NEGATIVE_MASS, Fields
 from fpsolver.model.problem import Problem
-from fpsolver.pde import stationary
 from fpsolver.pde.budget import Budget
-from fpsolver.pde.chain import Chain
-from fpsolver.pde.cost_to_go import CostToGo
-from fpsolver.pde.grid import Grid
-from fpsolver.pde.projection import initial_masses
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.projection import initial_masses
+from fpsolver.pde.stepping import stationary
+from fpsolver.pde.stepping.cost_to_go import CostToGo
+from fpsolver.pde.stepping.propagator import Propagator
 
 _FEWEST_TIMES, _MOST_TIMES, _MOST_FRAMES = 60, 240, 41
 _FRAME_NUMBERS = 2e6
@@ -30,23 +30,25 @@ def resolved_fields(
     """
     control = control[:1] if limit else np.repeat(control, math.ceil(_FEWEST_TIMES / len(control)), axis=0)
 
-    def attempt(grid: Grid) -> tuple[Chain, Fields, Array]:
-        chain = Chain(problem, grid, len(control), budget)
-        return chain, *(_stationary(chain, control) if limit else _transient(chain, control, whole))
+    def attempt(grid: Grid) -> tuple[Propagator, Fields, Array]:
+        propagator = Propagator(problem, grid, len(control), budget)
+        return propagator, *(
+            _stationary(propagator, control) if limit else _transient(propagator, control, whole)
+        )
 
-    chain, fields, worst = attempt(replace(grid, time_factor=1.0))
+    propagator, fields, worst = attempt(replace(grid, time_factor=1.0))
     affordable = _REFINING_SHARE * budget.work
     for _ in range(_MOST_REFINEMENTS):
         if fields.resolved:
             break
         try:
             with budget.at_most(affordable - budget.spent):
-                chain, fields, worst = attempt(_smoother(chain.grid, worst))
+                propagator, fields, worst = attempt(_smoother(propagator.grid, worst))
         except OverBudget:
             break
     if limit or not whole:
         return fields
-    return replace(fields, cost_to_go=_cost_to_go(chain, control, fields))
+    return replace(fields, cost_to_go=_cost_to_go(propagator, control, fields))
 
 
 def _negative(masses: Array) -> float:
@@ -81,43 +83,43 @@ def _fields(grid: Grid, lines: dict[float, tuple[float, list[Array]]], frames: d
     )
 
 
-def _stationary(chain: Chain, control: Array) -> tuple[Fields, Array]:
-    masses = chain.grid.inner(stationary.limit(chain, control, 1e-4).masses)
+def _stationary(propagator: Propagator, control: Array) -> tuple[Fields, Array]:
+    masses = propagator.grid.inner(stationary.limit(propagator, control, 1e-4).masses)
     lines = {math.inf: (_negative(masses), _marginals(masses))}
-    return _fields(chain.grid, lines, {math.inf: masses}), masses
+    return _fields(propagator.grid, lines, {math.inf: masses}), masses
 
 
-def _transient(chain: Chain, control: Array, whole: bool) -> tuple[Fields, Array]:
+def _transient(propagator: Propagator, control: Array, whole: bool) -> tuple[Fields, Array]:
     """The fields, and the masses at the time when they are least resolved."""
-    grid, count = chain.grid, len(control)
+    grid, count = propagator.grid, len(control)
     most_frames = int(np.clip(_FRAME_NUMBERS / grid.size, 2, _MOST_FRAMES)) if whole else 2
     drawn, framed = ({*np.linspace(0, count, n).round().astype(int)} for n in (_MOST_TIMES + 1, most_frames))
-    mu, lines, frames = chain.initial(), {}, {}
+    mu, lines, frames = propagator.initial(), {}, {}
     masses = grid.inner(mu)
     if _negative(masses) >= MOST_NEGATIVE_MASS:
         # A point or a jump has no smooth density. Linear interpolation shows it without ripples.
-        masses = initial_masses(chain.problem, grid, 1)[0]
+        masses = initial_masses(propagator.problem, grid, 1)[0]
     worst, most = masses, -1.0
     for k in range(count + 1):
         if k in drawn or k in framed:
-            lines[k * chain.step_length] = (negative := _negative(masses)), _marginals(masses)
+            lines[k * propagator.step_length] = (negative := _negative(masses)), _marginals(masses)
             if not negative <= most:
                 worst, most = masses.copy(), negative
         if k in framed:
-            frames[k * chain.step_length] = masses.copy()
+            frames[k * propagator.step_length] = masses.copy()
         if k < count:
-            chain.forward(k, control[k], mu)
+            propagator.forward(k, control[k], mu)
             masses = grid.inner(mu)
     return _fields(grid, lines, frames), worst
 
 
-def _cost_to_go(chain: Chain, control: Array, fields: Fields) -> Array:
-    grid, cells = chain.grid, chain.grid.cells
-    frames = {round(t / chain.step_length): i for i, t in enumerate(fields.frame_times)}
-    found, value = np.empty_like(fields.density), CostToGo.final(chain)
+def _cost_to_go(propagator: Propagator, control: Array, fields: Fields) -> Array:
+    grid, cells = propagator.grid, propagator.grid.cells
+    frames = {round(t / propagator.step_length): i for i, t in enumerate(fields.frame_times)}
+    found, value = np.empty_like(fields.density), CostToGo.final(propagator)
     for k in range(len(control), -1, -1):
         if k in frames:
             found[frames[k]] = grid.inner(value.function(grid.field(fields.density[frames[k]] * cells)))
         if k:
-            value = value.earlier(chain, k - 1, control[k - 1])
+            value = value.earlier(propagator, k - 1, control[k - 1])
     return found

@@ -1,0 +1,1 @@
+"""Choosing the geometry, and estimating each part of the error."""

@@ -1,0 +1,1 @@
+"""Where the nodes are: axes, maps, frames and boundaries."""

@@ -1,0 +1,1 @@
+"""Carrying a field through time, or to its limit."""
