@@ -1,5 +1,7 @@
-"""The array types that signatures use."""
+"""The array types that signatures use, and arrays that suit the kernels."""
 
+import ctypes
+import math
 from typing import Any
 
 import numpy as np
@@ -7,3 +9,12 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
+LANES = 8
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line; a vector load across two lines costs double."""
+    count = math.prod(shape)
+    spare = np.zeros(count + LANES)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) // 8 % LANES
+    return spare[start : start + count].reshape(shape)

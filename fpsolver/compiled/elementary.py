@@ -1,6 +1,6 @@
-"""Sine, cosine, logarithm and normal numbers as plain arithmetic.
+"""The common elementary functions and normal numbers as plain arithmetic.
 
-A call to the C library keeps a loop over paths from vectorising, and NumPy's own normal numbers take
+A call to the C library keeps a loop over points from vectorising, and NumPy's own normal numbers take
 longer than all the rest of a time step.
 """
 
@@ -22,9 +22,15 @@ inline = numba.njit(forceinline=True, **OPTIONS | IN_ORDER)
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
 _ATANH = tuple(1 / (2 * k + 1) for k in range(10, -1, -1))
+_EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(13, 2, -1))
 _PI_LOW = math.sin(math.pi)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_TWO = math.log(2)
+# What a float drops of log 2.
+_LOG_TWO_LOW = 2.3190468138462996e-17
+# exp has overflowed or underflowed well before this.
+_EXP_RANGE = 800.0
+_SMALLEST_NORMAL = 2.0**-1022
 
 
 @inline
@@ -54,12 +60,41 @@ def cosine(x: float) -> float:
 
 @inline
 def logarithm(x: float) -> float:
-    """Of a positive, normal float."""
-    bits = np.float64(x).view(np.int64)
+    tiny = x < _SMALLEST_NORMAL
+    bits = np.float64(x * 2.0**54 if tiny else x).view(np.int64)
     power = (bits - _ROOT_HALF_BITS) >> 52
     near_one = np.int64(bits - (power << 52)).view(np.float64)
     s = (near_one - 1) / (near_one + 1)
-    return power * _LOG_TWO + 2 * s * _horner(_ATANH, s * s)
+    value = (np.int32(power) - (54.0 if tiny else 0.0)) * _LOG_TWO + 2 * s * _horner(_ATANH, s * s)
+    return value if (x > 0) & (x < math.inf) else -math.inf if x == 0 else x if x > 0 else math.nan
+
+
+@inline
+def _power_of_two(k: float) -> float:
+    """Of a whole number from -1022 to 1023, which adding 2^52 moves into the last bits."""
+    return np.int64(np.float64(k + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
+
+
+@inline
+def _doublings(x: float) -> tuple[float, float]:
+    """k and q, such that exp(x) = 2^k (1 + q)."""
+    k = np.rint(x * (1 / _LOG_TWO))
+    rest = x - k * _LOG_TWO - k * _LOG_TWO_LOW
+    return k, rest + rest * rest * (0.5 + rest * _horner(_EXPONENTIAL, rest))
+
+
+@inline
+def exponential(x: float) -> float:
+    k, q = _doublings(_EXP_RANGE if x > _EXP_RANGE else -_EXP_RANGE if x < -_EXP_RANGE else x)
+    half = np.floor(k / 2)
+    return (1 + q) * _power_of_two(half) * _power_of_two(k - half)
+
+
+@inline
+def hyperbolic_tangent(x: float) -> float:
+    k, q = _doublings(_EXP_RANGE / 2 if abs(x) > _EXP_RANGE / 4 else 2 * abs(x))
+    growth = _power_of_two(k) * q + (_power_of_two(k) - 1)
+    return math.copysign(growth / (growth + 2), x)
 
 
 @functools.partial(kernel, fastmath=IN_ORDER["fastmath"])
