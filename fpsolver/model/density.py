@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-import sympy
 from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
+from fpsolver.model.functions import exp, opened
 from fpsolver.model.numeric import values
 from fpsolver.model.states import State
 
@@ -43,8 +43,8 @@ class JointDensity:
     def _log(self, *at: Array) -> Array:
         """The logarithm, which still points to a narrow peak from where the density underflows."""
         total = np.zeros(np.broadcast(*at).shape)
-        for factor in sympy.Mul.make_args(self.expression):
-            if isinstance(factor, sympy.exp):
+        for factor in _factors(self.expression):
+            if isinstance(factor, exp):
                 total += values(factor.args, self._symbols, *at)[0]
             else:
                 with np.errstate(all="ignore"):
@@ -82,6 +82,11 @@ class JointDensity:
             better = other_ratios + rng.exponential(size=count) >= ratios
             points[:, better], ratios[better] = others[:, better], other_ratios[better]
         return points
+
+
+def _factors(expression: Expr) -> list[Expr]:
+    inner = opened(expression)
+    return [factor for part in inner.args for factor in _factors(part)] if inner.is_Mul else [inner]
 
 
 def _first_edges(state: State, cells: int) -> Array:

@@ -4,50 +4,85 @@ The code is printed from the expression tree with every symbol renamed, so no us
 """
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr, Symbol
-from sympy.printing.str import StrPrinter
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import NUMPY, Foreign, switches
+from fpsolver.model.functions import NUMPY, Foreign, Group, switches
 
 _SCAN_POINTS = 8193
 BISECTIONS = 50
+# Longer code gets a line of its own, because Python refuses 200 nested brackets.
+_LONGEST_CODE = 200
 
 
-class _Code(StrPrinter):
-    def __init__(self, names: Mapping[Symbol, str]) -> None:
-        super().__init__({"order": "none"})
-        self.names = names
+class _Code:
+    """Follows the tree to the letter. SymPy's printer and its cse both regroup sums and products."""
 
-    def _print_Symbol(self, symbol: Symbol) -> str:
-        return self.names[symbol]
+    def __init__(self, expressions: Sequence[Expr], names: Mapping[Symbol, str]) -> None:
+        self.lines: list[str] = []
+        self._names: dict[Expr, str] = dict(names)
+        self._uses: Counter[Expr] = Counter()
+        waiting = list(expressions)
+        while waiting:
+            self._uses[node := waiting.pop()] += 1
+            waiting += node.args if self._uses[node] == 1 else ()
 
-    def _print_Float(self, value: Expr) -> str:
-        return repr(float(value))
+    def of(self, node: Expr) -> str:
+        """Code that needs no brackets around it."""
+        if node in self._names:
+            return self._names[node]
+        if node.is_Atom:
+            return "nan" if node is sympy.zoo else f"({float(node)!r})"
+        code = self._operation(node)
+        if self._uses[node] > 1 or len(code) > _LONGEST_CODE:
+            code = self._names[node] = self._assigned(code)
+        return code
 
-    _print_Rational = _print_Integer = _print_Pi = _print_Exp1 = _print_NaN = _print_Float
+    def _assigned(self, code: str) -> str:
+        self.lines.append(f"s{len(self.lines)} = {code}")
+        return f"s{len(self.lines) - 1}"
 
-    def _print_Pow(self, power: Expr) -> str:
-        base, exponent = self._print(power.base), power.exp
+    def _operation(self, node: Expr) -> str:
+        if isinstance(node, Group):
+            return self.of(node.args[0])
+        if node.is_Pow:
+            return self._power(self.of(node.base), node.exp)
+        if not (node.is_Add or node.is_Mul):
+            return f"{type(node).__name__}({', '.join(map(self.of, node.args))})"
+        first, *rest = sorted(node.args, key=lambda part: bool(node.is_Mul and _divides(part)))
+        code = self.of(first)
+        for part in rest:
+            if node.is_Mul and _divides(part):
+                code += f"/{self._power(self.of(part.base), -part.exp)}"
+            elif node.is_Add and part.is_Mul and len(part.args) == 2 and part.args[0] == -1:
+                code += f" - {self.of(part.args[1])}"
+            else:
+                code += f"{'*' if node.is_Mul else ' + '}{self.of(part)}"
+        return f"({code})"
+
+    def _power(self, base: str, exponent: Expr) -> str:
         if exponent.is_Rational and exponent.q == 2:
             base, exponent = f"sqrt({base})", 2 * exponent
         if not exponent.is_Integer:
-            return f"power({base}, {self._print(exponent)})"
-        raised = f"({base})" if abs(exponent) == 1 else f"({base})**{abs(exponent)}"
+            return f"power({base}, {self.of(exponent)})"
+        raised = base if abs(exponent) == 1 else f"({base}**{abs(exponent)})"
         return raised if exponent > 0 else f"(1.0/{raised})"
+
+
+def _divides(factor: Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_Rational and factor.exp < 0)
 
 
 def statements(expressions: Sequence[Expr], names: Mapping[Symbol, str]) -> tuple[list[str], list[str]]:
     """Assignments of the shared parts, and then the code of each expression."""
-    shared, reduced = sympy.cse(list(expressions), sympy.numbered_symbols("#shared"), order="none")
-    code = _Code({**names, **{symbol: f"s{i}" for i, (symbol, _) in enumerate(shared)}})
-    lines = [f"{code.doprint(symbol)} = {code.doprint(part)}" for symbol, part in shared]
-    return lines, [code.doprint(expression) for expression in reduced]
+    code = _Code(expressions, names)
+    return code.lines, [code.of(expression) for expression in expressions]
 
 
 @functools.lru_cache(maxsize=1024)

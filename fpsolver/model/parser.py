@@ -7,6 +7,7 @@ signed     = ("+" | "-") signed | atom (("^" | "**") signed)?
 atom       = number | name | name "(" comparison ("," comparison)* ")" | "(" comparison ")"
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -16,12 +17,27 @@ import sympy
 from sympy import Expr
 
 from fpsolver.errors import InputError, suggestion
-from fpsolver.model.functions import CALLABLE, COMPARISONS, Covariance, Expect, number
+from fpsolver.model.functions import (
+    CALLABLE,
+    COMPARISONS,
+    Covariance,
+    Expect,
+    Group,
+    exp,
+    grouped,
+    number,
+    power,
+    steep,
+    total,
+)
 from fpsolver.reading import plain
 
 MAX_TOKENS = 4000
 MAX_DEPTH = 40
 MAX_POWER = 200
+# Keeping the order of a sum or product nests its tree two levels for each part. SymPy recurses over trees,
+# so the parts that would raise one above this height are taken in any order.
+_ORDERED_HEIGHT = 48
 
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
@@ -96,7 +112,38 @@ def _power(base: Expr, exponent: Expr) -> Expr:
         if abs(exponent) * max(inner, default=1) > MAX_POWER:
             raise InputError(f"a power in it is over the limit of {MAX_POWER}; use a smaller one")
         exponent = number(2 * float(exponent)) / 2
-    return _folded(base**exponent)
+    return _folded(power(base, exponent))
+
+
+@functools.lru_cache(maxsize=16384)
+def _height(expression: Expr) -> int:
+    return 1 + max(map(_height, expression.args), default=0)
+
+
+def _in_order(operation: type[Expr], parts: list[Expr]) -> Expr:
+    """From left to right: x - 1e8 - t keeps digits that x - (1e8 + t) loses."""
+    found, taken = parts[0], 1
+    while taken < len(parts) - 1 and _height(found) < _ORDERED_HEIGHT:
+        found = operation(found, parts[taken])
+        found = Group(found) if found.func is operation else found
+        taken += 1
+    return grouped(operation(found, *parts[taken:]))
+
+
+def _multiplied(factors: list[Expr]) -> Expr:
+    """Only steep factors can overflow on the way, so the order of others is free."""
+    flat = [part for factor in factors for part in sympy.Mul.make_args(factor)]
+    if sum(map(steep, flat)) > 2 and not all(isinstance(part, exp) for part in flat if steep(part)):
+        return _in_order(sympy.Mul, [Group(factor) if factor.is_Mul else factor for factor in factors])
+    # exp(a)*exp(b) is inf*0 where exp(a + b) is fine. Those of different symbols stay apart, to separate.
+    exponents: dict[frozenset[Expr], list[Expr]] = {}
+    others = []
+    for part in flat:
+        if isinstance(part, exp) and not part.has(Expect, Covariance):
+            exponents.setdefault(frozenset(part.free_symbols), []).append(grouped(part.args[0]))
+        else:
+            others.append(part)
+    return sympy.Mul(*others, *(exp(total(terms)) for terms in exponents.values()))
 
 
 class _Parser:
@@ -144,7 +191,7 @@ class _Parser:
         left, tests = self._sum(), []
         while sign := self._take(*COMPARISONS):
             right = self._sum()
-            tests.append(COMPARISONS[sign](left - right))
+            tests.append(grouped(COMPARISONS[sign](left - right)))
             left = right
         return sympy.Mul(*tests) if tests else left
 
@@ -152,7 +199,7 @@ class _Parser:
         terms = [self._product()]
         while sign := self._take("+", "-"):
             terms.append(self._product() if sign == "+" else -self._product())
-        return _folded(sympy.Add(*terms)) if len(terms) > 1 else terms[0]
+        return _folded(_in_order(sympy.Add, terms)) if len(terms) > 1 else terms[0]
 
     def _product(self) -> Expr:
         factors = [self._signed()]
@@ -160,8 +207,8 @@ class _Parser:
             factor = self._signed()
             if sign == "/" and factor == 0:
                 raise InputError("it divides by zero; check the parameters in it")
-            factors.append(factor if sign == "*" else 1 / factor)
-        return _folded(sympy.Mul(*factors)) if len(factors) > 1 else factors[0]
+            factors.append(factor if sign == "*" else power(factor, -1))
+        return _folded(_multiplied(factors)) if len(factors) > 1 else factors[0]
 
     def _signed(self) -> Expr:
         self._grow(0, 1)
@@ -209,4 +256,4 @@ class _Parser:
         if not least <= len(arguments) <= most:
             wanted = str(least) if least == most else f"{least} to {most}"
             raise InputError(f"{name} was given {len(arguments)} argument(s); give it {wanted}")
-        return _folded(build(*arguments))
+        return _folded(grouped(build(*arguments)))

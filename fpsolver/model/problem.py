@@ -1,6 +1,6 @@
 """The controlled diffusion and its cost."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,10 +11,11 @@ from sympy import Expr, Symbol
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError, require_choice, shown, suggestion
 from fpsolver.model import schema
-from fpsolver.model.functions import TIME, Rough
+from fpsolver.model.functions import TIME, Group, Rough
 from fpsolver.model.laws import Samples
 from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.scope import Scope, as_written, blaming
+from fpsolver.model.separation import split
 from fpsolver.model.statistics import Statistic, statistic
 from fpsolver.reading import plain
 
@@ -204,7 +205,7 @@ def _degree(expression: Expr, symbols: set[Symbol]) -> float:
     """At least the degree in `symbols`, found without expanding; infinite unless it is a polynomial."""
     if not expression.free_symbols & symbols:
         return 0
-    if expression.is_Add or expression.is_Mul:
+    if expression.is_Add or expression.is_Mul or isinstance(expression, Group):
         degrees = [_degree(argument, symbols) for argument in expression.args]
         return max(degrees) if expression.is_Add else sum(degrees)
     if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
@@ -214,13 +215,4 @@ def _degree(expression: Expr, symbols: set[Symbol]) -> float:
 
 def _split_running(running: Expr, states: tuple[Symbol, ...]) -> tuple[Expr, Expr]:
     """The terms without a state and those with one; a(u) (b(u) + c(x)) counts as two terms."""
-
-    def terms(expression: Expr) -> Iterator[Expr]:
-        for term in sympy.Add.make_args(expression):
-            factor, rest = term.as_independent(*states, as_Add=False)
-            yield from (factor * inner for inner in terms(rest)) if rest.is_Add else [term]
-
-    found = list(terms(running))
-    return sympy.Add(*(t for t in found if not t.has(*states))), sympy.Add(
-        *(t for t in found if t.has(*states))
-    )
+    return split(running, states, weighted=True)

@@ -1,18 +1,27 @@
 """Writes an expression as a sum of products weight(other symbols) * shape(states), where it can.
 
 The shapes are then evaluated once on a grid, and a change of time or control costs a few multiplications.
+One sum in a product is multiplied out, which costs no more than a rounding of its terms. A second is not:
+x^2 - 2 x u + u^2 has no digit of (x - u)^2 left when both are far from zero.
 """
 
 import functools
+import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
 
-_MAX_PRODUCTS = 40
+from fpsolver.model.functions import MILD_POWER, Group, cos, grouped, number, opened, power, sin, total
+
+# Each shape is a field on the grid. This is enough for the highest power of a sum of three terms.
+_MAX_PRODUCTS = 128
+_ONE, _ZERO = sympy.S.One, sympy.S.Zero
 Products = dict[Expr, Expr]
+# The value of a shape at a point near which the law lives.
+AtCentre = Callable[[Expr], Expr]
 
 
 class Separated(NamedTuple):
@@ -23,20 +32,36 @@ class Separated(NamedTuple):
     remainder: Expr
 
 
-class _Entangled(Exception):
-    pass
-
-
 @functools.lru_cache(maxsize=256)
 def separate(expression: Expr, states: tuple[Symbol, ...]) -> Separated:
-    parts, remainder = [], []
-    for term in sympy.Add.make_args(expression):
-        try:
-            parts.append(_products(term, frozenset(states)))
-        except _Entangled:
-            remainder.append(term)
-    products = _collected(pair for part in parts for pair in part.items())
-    return Separated(tuple(products), tuple(products.values()), sympy.Add(*remainder))
+    products, remainder = _Separator(states, None).parts(expression)
+    return Separated(tuple(products), tuple(products.values()), remainder)
+
+
+def expand(expression: Expr, states: tuple[Symbol, ...], at_centre: AtCentre) -> Separated:
+    """Like `separate`, but any polynomial is multiplied out, in powers of the distance from a centre."""
+    products, remainder = _Separator(states, at_centre).parts(expression)
+    return Separated(tuple(products), tuple(products.values()), remainder)
+
+
+def split(expression: Expr, states: tuple[Symbol, ...], *, weighted: bool) -> tuple[Expr, Expr]:
+    """The terms without a state and those with one.
+
+    2 (b + c(x)) counts as two terms, and so does a(u) (b + c(x)) if `weighted`.
+    """
+    if not expression.has(*states):
+        return expression, _ZERO
+    inner = opened(expression)
+    if inner.is_Add:
+        free, bound = zip(*[split(term, states, weighted=weighted) for term in inner.args], strict=True)
+        return total(free), total(bound)
+    if inner.is_Mul:
+        factor, rest = inner.as_independent(*states, as_Add=False) if weighted else inner.as_coeff_Mul()
+        if isinstance(rest, Group):
+            without, within = split(rest, states, weighted=weighted)
+            if without != 0:
+                return factor * without, factor * within
+    return _ZERO, expression
 
 
 def _collected(pairs: Iterable[tuple[Expr, Expr]]) -> Products:
@@ -44,34 +69,90 @@ def _collected(pairs: Iterable[tuple[Expr, Expr]]) -> Products:
     for weight, shape in pairs:
         factor, weight = weight.as_coeff_Mul()
         shapes[weight].append(factor * shape)
-    return {weight: total for weight, terms in shapes.items() if (total := sympy.Add(*terms)) != 0}
+    return {weight: shape for weight, terms in shapes.items() if (shape := total(terms)) != 0}
 
 
-def _multiplied(left: Products, right: Products) -> Products:
-    products = _collected((a * b, left[a] * right[b]) for a in left for b in right)
-    if len(products) > _MAX_PRODUCTS:
-        raise _Entangled
-    return products
+def _times(left: Products, right: Products) -> Products:
+    return _collected((a * b, left[a] * right[b]) for a in left for b in right)
 
 
-def _products(expression: Expr, states: frozenset[Symbol]) -> Products:
-    if expression.free_symbols <= states:
-        return {sympy.S.One: expression}
-    if not expression.free_symbols & states:
-        return {expression: sympy.S.One}
-    if expression.is_Add:
-        return _collected(pair for term in expression.args for pair in _products(term, states).items())
-    if expression.is_Mul:
-        return functools.reduce(_multiplied, (_products(factor, states) for factor in expression.args))
-    if expression.is_Pow and expression.exp.is_Integer and 0 < expression.exp <= 12:
-        return functools.reduce(_multiplied, [_products(expression.base, states)] * int(expression.exp))
-    if isinstance(expression, sympy.sin | sympy.cos):
-        shift, angle = expression.args[0].as_independent(*states, as_Add=True)
-        if angle.free_symbols <= states:
-            return _collected(
-                [
-                    (sympy.cos(shift), expression.func(angle)),
-                    (sympy.sin(shift), expression.func(angle + sympy.pi / 2)),
-                ]
-            )
-    raise _Entangled
+def _flat_sum(terms: Iterable[Expr]) -> Expr:
+    """With all brackets opened, so that the constants in them cancel exactly."""
+    waiting, constants, others = list(terms), [], []
+    while waiting:
+        factor, rest = waiting.pop().as_coeff_Mul()
+        if opened(rest).is_Add:
+            waiting += [factor * term for term in opened(rest).args]
+        elif rest == 1 and factor.is_finite:
+            constants.append(float(factor))
+        else:
+            others.append(factor * rest)
+    return total([number(math.fsum(constants)), *others])
+
+
+class _Separator:
+    def __init__(self, states: tuple[Symbol, ...], at_centre: AtCentre | None) -> None:
+        self.states, self.at_centre = frozenset(states), at_centre
+
+    def parts(self, expression: Expr) -> tuple[Products, Expr]:
+        """The products and the remainder."""
+        symbols = expression.free_symbols
+        if symbols <= self.states:
+            return _collected([(_ONE, grouped(expression))]), _ZERO
+        if not symbols & self.states:
+            return _collected([(grouped(expression), _ONE)]), _ZERO
+        inner = opened(expression)
+        if inner.is_Add:
+            found = [self.parts(term) for term in inner.args]
+            pairs = (pair for products, _ in found for pair in products.items())
+            return _collected(pairs), total(remainder for _, remainder in found)
+        products = None
+        if inner.is_Mul:
+            found = [self.parts(factor) for factor in inner.args]
+            factor, rest = inner.as_coeff_Mul()
+            if all(remainder == 0 for _, remainder in found):
+                products = self._product([products for products, _ in found])
+            elif not rest.is_Mul:
+                return _times({_ONE: factor}, found[-1][0]), factor * found[-1][1]
+        elif inner.is_Pow and inner.exp.is_Integer:
+            products = self._power(inner.base, int(inner.exp))
+        elif isinstance(inner, sin | cos):
+            products = self._wave(inner)
+        return ({}, grouped(expression)) if products is None else (products, _ZERO)
+
+    def _product(self, factors: list[Products]) -> Products | None:
+        if self.at_centre:
+            factors = [_centred(factor, self.at_centre) for factor in factors]
+        elif sum(len(factor) > 1 for factor in factors) > 1:
+            return None
+        products = {_ONE: _ONE}
+        for factor in factors:
+            if len(products := _times(products, factor)) > _MAX_PRODUCTS:
+                return None
+        return products
+
+    def _power(self, base: Expr, exponent: int) -> Products | None:
+        products, remainder = self.parts(base)
+        if remainder != 0:
+            return None
+        if len(products) == 1 and (self.at_centre or abs(exponent) <= MILD_POWER):
+            return _collected((power(w, exponent), power(s, exponent)) for w, s in products.items())
+        return self._product([products] * exponent) if 0 < exponent <= MILD_POWER else None
+
+    def _wave(self, call: Expr) -> Products | None:
+        products, remainder = self.parts(call.args[0])
+        angle = products.pop(_ONE, _ZERO)
+        if remainder != 0 or any(shape.free_symbols for shape in products.values()):
+            return None
+        shift = total(weight * shape for weight, shape in products.items())
+        slope = cos(angle) if isinstance(call, sin) else -sin(angle)
+        return _collected([(cos(shift), call.func(angle)), (sin(shift), slope)])
+
+
+def _centred(products: Products, at_centre: AtCentre) -> Products:
+    """The same sum, as its value at the centre plus shapes that vanish there."""
+    if len(products) < 2:
+        return products
+    levels = {weight: at_centre(shape) for weight, shape in products.items()}
+    pairs = [(weight, grouped(products[weight] - level)) for weight, level in levels.items()]
+    return _collected([*pairs, (_flat_sum(weight * level for weight, level in levels.items()), _ONE)])

@@ -11,9 +11,9 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
-from fpsolver.model.functions import Covariance, Expect, number
+from fpsolver.model.functions import Covariance, Expect, grouped, number, total
 from fpsolver.model.numeric import values
-from fpsolver.model.separation import separate
+from fpsolver.model.separation import expand, split
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ def statistic(expression: Expr, states: Sequence[Symbol], centre: Sequence[float
     if not expression.has(Expect, Covariance):
         formula = reducer.mean(expression) if expression.free_symbols else expression
     else:
-        averaged, bare = reducer.reduced(expression).as_independent(*states, as_Add=True)
-        formula = averaged + reducer.mean(bare)
+        averaged, bare = split(reducer.reduced(expression), tuple(states), weighted=False)
+        formula = total([averaged, reducer.mean(bare)])
     used = {feature: moment for feature, moment in reducer.moments.items() if formula.has(moment)}
     return Statistic(tuple(used), tuple(used.values()), formula)
 
@@ -62,25 +62,31 @@ class _Reducer:
         if isinstance(expression, Expect):
             inner = self.reduced(expression.args[0], nested=True)
             shift = self._at_centre(inner) if nested else 0
-            return shift * self.mean(sympy.S.One) + self.mean(inner - shift)
+            return total([shift * self.mean(sympy.S.One), self.mean(grouped(inner - shift))])
         if isinstance(expression, Covariance):
-            a, b = (self.reduced(argument, nested=True) for argument in expression.args)
-            a, b, mass = a - self._at_centre(a), b - self._at_centre(b), self.mean(sympy.S.One)
-            return self.mean(a * b) / mass - self.mean(a) * self.mean(b) / mass**2
+            a, b = (self._deviation(self.reduced(argument, nested=True)) for argument in expression.args)
+            mass = self.mean(sympy.S.One)
+            return total([self.mean(a * b) / mass, -self.mean(a) * self.mean(b) / mass**2])
         if not expression.has(Expect, Covariance):
             return expression
         return expression.func(*(self.reduced(argument, nested) for argument in expression.args))
 
     def mean(self, integrand: Expr) -> Expr:
-        weights, shapes, remainder = separate(integrand, self.states)
+        return total(weight * self._moment(shape) for weight, shape in self._products(integrand))
+
+    def _deviation(self, expression: Expr) -> Expr:
+        """The expression less its value at the centre."""
+        products = self._products(expression)
+        return total(weight * grouped(shape - self._at_centre(shape)) for weight, shape in products)
+
+    def _products(self, integrand: Expr) -> list[tuple[Expr, Expr]]:
+        weights, shapes, remainder = expand(integrand, self.states, self._at_centre)
         if remainder != 0:
             raise InputError(
                 "an average inside another is supported only in a polynomial, like E((x - E(x))^3), or as "
                 "the shift of a sine or cosine; for a pair cost use fpsolver.independent_copies"
             )
-        return sympy.Add(
-            *(weight * self._moment(shape) for weight, shape in zip(weights, shapes, strict=True))
-        )
+        return list(zip(weights, shapes, strict=True))
 
     def _moment(self, feature: Expr) -> Expr:
         if feature.is_Number and not self.leaky:
@@ -91,5 +97,7 @@ class _Reducer:
     def _at_centre(self, expression: Expr) -> Expr:
         if not expression.free_symbols <= set(self.states):
             return sympy.S.Zero
+        if expression.is_Number:
+            return expression
         value = float(values([expression], self.states, *self.centre)[0])
         return number(value if math.isfinite(value) else 0.0)
