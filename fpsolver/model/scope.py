@@ -13,7 +13,7 @@ from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
 from fpsolver.errors import InputError, shown, suggestion
-from fpsolver.model.functions import TIME, Covariance, Expect, foreign, number
+from fpsolver.model.functions import MILD_POWER, TIME, Covariance, Expect, foreign, number
 from fpsolver.model.parser import MAX_DEPTH, NAME, Parsed, parse
 from fpsolver.reading import plain
 
@@ -23,6 +23,8 @@ _HINTS = {
     "dW": "leave it out: `noise` is the factor in front of dW",
     "dt": "leave it out: `drift` is the factor in front of dt",
 }
+# A factor this far from 1 was split off an exponential or a power, which then overflows without it.
+_SPLIT_OFF = 1e30
 
 
 class KeyedError(InputError):
@@ -41,7 +43,38 @@ def blaming(key: str, value: object) -> Iterator[None]:
 
 
 class _Grammar(StrPrinter):
-    """Writes a SymPy expression in the grammar of problem files."""
+    """Writes a SymPy expression in the grammar of problem files.
+
+    What SymPy did to it on construction is undone where floats would suffer from it.
+    """
+
+    def _print_Add(self, expression: Expr, order: str | None = None) -> str:
+        constant, rest = expression.as_coeff_Add()
+        terms = sympy.Add.make_args(rest)
+        for i, term in enumerate(terms):
+            factor, call = term.as_coeff_Mul()
+            if isinstance(call, sympy.erfc) and float(constant) == -2 * float(factor):
+                mirrored = -factor * sympy.erfc(-call.args[0], evaluate=False)
+                others = [*terms[:i], *terms[i + 1 :]]
+                return f"({' + '.join(map(self._print, [mirrored, *others]))})"
+        unevaluated = sympy.Add(*expression.args).args != expression.args
+        return str(super()._print_Add(expression, "none" if unevaluated else order))
+
+    def _print_Mul(self, expression: Expr) -> str:
+        factor, rest = expression.as_coeff_Mul()
+        if factor.is_finite and factor and not 1 / _SPLIT_OFF < abs(factor) < _SPLIT_OFF:
+            size, parts = sympy.log(abs(factor).evalf(30)), sympy.Mul.make_args(rest)
+            for i, part in enumerate(parts):
+                if isinstance(part, sympy.exp):
+                    whole = f"exp({self._print(part.args[0])} + {float(size)!r})"
+                elif part.is_Pow and part.exp.is_Number and abs(part.exp) > MILD_POWER:
+                    scale = float(sympy.exp(size / part.exp))
+                    whole = f"({scale!r}*({self._print(part.base)}))^({self._print(part.exp)})"
+                else:
+                    continue
+                others = sympy.Mul(sympy.sign(factor), *parts[:i], *parts[i + 1 :])
+                return f"({whole}*({self._print(others)}))"
+        return str(super()._print_Mul(expression))
 
     def _print_Float(self, value: Expr) -> str:
         return repr(float(value))
