@@ -1,10 +1,17 @@
 """How kernels are compiled."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.extending import intrinsic
+from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typeinfer import register_dispatcher
+from numba.extending import intrinsic, is_jitted
+
+from fpsolver.interrupts import interrupts_between_passes
+from fpsolver.kernel_cache import attach_cache
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, so faults stay visible.
 OPTIONS: dict[str, Any] = {
@@ -14,13 +21,51 @@ OPTIONS: dict[str, Any] = {
     "_nrt": False,  # kernels allocate nothing, so they need not count references
 }
 
+# A child forked while another thread compiles would wait for ever for that thread's lock.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+class _SelfContained(Compiler):
+    """Makes a kernel call its own copies of its callees.
+
+    Otherwise the copy that was loaded first serves all. Each is optimised apart and may order its sums
+    differently, so the run that compiles would differ in the last bits from those that read the cache.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def optimise_and_hide() -> None:
+            optimise()
+            for callee in library.get_defined_functions():
+                if callee.linkage.name in ("linkonce_odr", "weak_odr"):
+                    callee.linkage = "internal"
+
+        library._optimize_final_module = optimise_and_hide
+        return super().compile_extra(function)
+
 
 def kernel(function: Callable[..., Any], *signatures: Any, **options: Any) -> Any:
-    """Compile on first use and cache on disk; where no folder is writable, do without the cache."""
-    try:
-        return numba.njit(*signatures, cache=True, **OPTIONS | options)(function)
-    except RuntimeError:
-        return numba.njit(*signatures, **OPTIONS | options)(function)
+    """Compile on first use, or at once for the given signatures and no others, and cache on disk."""
+    dispatcher = numba.njit(pipeline_class=_SelfContained, **OPTIONS | options)(function)
+    if not is_jitted(dispatcher):  # NUMBA_DISABLE_JIT
+        return dispatcher
+    attach_cache(dispatcher)
+    dispatcher.compile = interrupts_between_passes()(dispatcher.compile)
+    if signatures:
+        with register_dispatcher(dispatcher):  # lets it call itself before it has its name
+            for given in signatures:
+                for signature in given if isinstance(given, list) else [given]:
+                    dispatcher.compile(signature)
+        dispatcher.disable_compile()
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -1,0 +1,169 @@
+"""Digests of all that the machine code of a kernel depends on.
+
+Numba builds the globals of a function into its code, so they are followed from function to function.
+Bytecode counts beside the source file, because a file can change after it was imported.
+"""
+
+import enum
+import functools
+import hashlib
+import pickle
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core.typing.templates import builtin_registry
+from numba.extending import is_jitted
+
+# What comes from these is known by its name and their version.
+_LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy", "sympy"}
+# Those of Numba's environment variables that change the code.
+_SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
+
+
+class Unrepeatable(Exception):
+    """A value that another process could not recognise, such as an address."""
+
+
+def fingerprint(*values: Any) -> str:
+    """The same in every process for equal values, with functions counting for all that they reach."""
+    return hashlib.sha256("\0".join(_describe(values, {})).encode()).hexdigest()
+
+
+def toolchain(codegen: Any) -> tuple[Any, ...]:
+    """The compiler, its settings and the processor that it compiles for."""
+    versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    return versions, [repr(getattr(numba.config, name, None)) for name in _SETTINGS], codegen.magic_tuple()
+
+
+def enclosed(function: FunctionType) -> list[Any]:
+    try:
+        return [cell.cell_contents for cell in function.__closure__ or ()]
+    except ValueError:
+        raise Unrepeatable(function) from None
+
+
+@functools.cache
+def file_digest(path: str) -> str:
+    try:
+        return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+    except OSError:
+        return ""
+
+
+def _describe(value: Any, seen: dict[int, int]) -> Iterator[str]:
+    """`seen` numbers the functions met so far, which may refer to each other."""
+    yield type(value).__name__
+    if isinstance(value, FunctionType) and id(value) in seen:
+        yield str(seen[id(value)])
+    elif value is None or isinstance(value, bool | int | float | complex | str | bytes):
+        yield repr(value)
+    else:
+        if isinstance(value, FunctionType):
+            seen[id(value)] = len(seen)
+        parts = _parts(value)
+        yield str(len(parts))
+        for part in parts:
+            yield from _describe(part, seen)
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, tuple | list):
+        return [type(value), *value] if hasattr(value, "_fields") else list(value)
+    if isinstance(value, dict):
+        return list(value.items())
+    if isinstance(value, set | frozenset):
+        return sorted(map(fingerprint, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return [str(value.dtype), value.shape, value.strides, hashlib.sha256(value.tobytes()).hexdigest()]
+    if isinstance(value, CodeType):
+        shape = (value.co_argcount, value.co_varnames, value.co_freevars, value.co_exceptiontable)
+        return [value.co_code, value.co_consts, value.co_names, shape]
+    if isinstance(value, numba.types.Type):
+        return _type_parts(value)
+    if is_jitted(value):
+        return [value.py_func, value.targetoptions, value.locals]
+    if isinstance(value, ModuleType):
+        return [value.__name__, _library_version(value.__name__)]
+    if callable(value) and (version := _library_version(getattr(value, "__module__", None))) is not None:
+        if hasattr(value, "__name__"):
+            return [value.__module__, value.__name__, version]
+    elif isinstance(value, FunctionType):
+        return _function_parts(value)
+    elif isinstance(value, type):
+        return _class_parts(value)
+    elif hasattr(value, "__wrapped__"):  # an intrinsic
+        return [value.__wrapped__]
+    try:
+        return [type(value), pickle.dumps(value)]
+    except Exception:
+        raise Unrepeatable(value) from None
+
+
+def _library_version(module: str | None) -> str | None:
+    package = (module or "").partition(".")[0]
+    return str(getattr(sys.modules.get(package), "__version__", "")) if package in _LIBRARIES else None
+
+
+def _type_parts(kind: Any) -> list[Any]:
+    """The name of a named tuple's type leaves out the names of its fields."""
+    if " at 0x" in kind.name:
+        raise Unrepeatable(kind)
+    return [kind.name, *(getattr(kind, name, None) for name in ("instance_class", "types", "dtype"))]
+
+
+def _class_parts(kind: type) -> list[Any]:
+    source = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    members = [(member.name, member.value) for member in kind] if issubclass(kind, enum.Enum) else []
+    fields = [getattr(kind, name, None) for name in ("_fields", "_field_defaults")]
+    return [kind.__module__, kind.__qualname__, file_digest(source), members, fields]
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    code, cells = function.__code__, enclosed(function)
+    names = sorted(_names(code))
+    used = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    return [
+        (function.__module__, function.__qualname__, file_digest(code.co_filename), code),
+        (function.__defaults__, function.__kwdefaults__, cells, used),
+        _attributes([*cells, *used.values()], names),
+        _overloads().get(id(function), []),
+    ]
+
+
+def _names(code: CodeType) -> set[str]:
+    """Of globals and of attributes alike, in nested functions too."""
+    return set(code.co_names).union(*(_names(c) for c in code.co_consts if isinstance(c, CodeType)))
+
+
+def _attributes(values: list[Any], names: list[str]) -> dict[str, Any]:
+    """What the names can reach through the modules among the values, as in `loops.add`."""
+    reached: dict[str, Any] = {}
+    while values:
+        module = values.pop()
+        if isinstance(module, ModuleType) and _library_version(module.__name__) is None:
+            for name in filter(vars(module).__contains__, names):
+                if (path := f"{module.__name__}.{name}") not in reached:
+                    reached[path] = vars(module)[name]
+                    values.append(reached[path])
+    return reached
+
+
+def _overloads() -> dict[int, list[Any]]:
+    """The implementations that `numba.extending.overload` has given to plain functions, by their id."""
+    return _first_overloads(len(builtin_registry.globals))
+
+
+@functools.lru_cache(maxsize=1)
+def _first_overloads(count: int) -> dict[int, list[Any]]:
+    table: dict[int, list[Any]] = {}
+    for function, kind in builtin_registry.globals[:count]:
+        for template in getattr(kind, "templates", ()):
+            if hasattr(template, "_overload_func"):
+                table.setdefault(id(function), []).append((template._overload_func, template._jit_options))
+    return table

@@ -1,0 +1,131 @@
+"""Keeps compiled kernels on disk, in place of Numba's own cache.
+
+Numba's looks at one source file only, trusts what it reads, and keeps an index that two processes can
+set against its data. Here each entry is one file: a checksum, and then the kernel.
+"""
+
+import hashlib
+import itertools
+import os
+import pickle
+import re
+import time
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from numba.core import serialize, sigutils
+from numba.core.bytecode import FunctionIdentity
+from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.np.ufunc.parallel import _launch_threads
+
+from fpsolver.fingerprints import Unrepeatable, enclosed, file_digest, fingerprint, toolchain
+
+# Long enough for another environment or machine that shares the folder to come back for its entries.
+_KEPT_UNUSED_SECONDS = 30 * 24 * 3600
+# 64 bits of each digest tell entries apart, and keep paths within the limit of Windows.
+_NAME_DIGITS = 16
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Code that uses one of these symbols needs Numba's thread pool.
+_POOL_SYMBOLS = (b"numba_parallel_for", b"get_num_threads", b"get_thread_id", b"_parallel_chunksize")
+_COMPILING_FILES = ("jit.py", "kernel_cache.py", "fingerprints.py")
+
+
+def attach_cache(dispatcher: Any) -> None:
+    """A function with no source file, or with no writable folder for it, goes without."""
+    with suppress(RuntimeError):
+        dispatcher._cache = KernelCache(dispatcher)
+
+
+class KernelCache(NullCache):
+    """Entries are named FUNCTION-VARIANT-CONTENT.nbc, and lie where Numba would put its own.
+
+    Variants (signatures, options, toolchains) live side by side. New content replaces the old.
+    """
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+        self._format = CompileResultCacheImpl(dispatcher.py_func)
+        self._missed: dict[Any, Path] = {}
+
+    @property
+    def cache_path(self) -> str:
+        return str(self._format.locator.get_cache_path())
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        with suppress(Unrepeatable):
+            path = self._path(signature, context.codegen())
+            if (payload := _read(path)) is not None:
+                # Numba forgets that a kernel needs the pool if it is a callee that holds the parallel loop.
+                if any(symbol in payload for symbol in _POOL_SYMBOLS):
+                    _launch_threads()
+                with suppress(Exception):  # whatever cannot be loaded is compiled again
+                    return self._format.rebuild(context, pickle.loads(payload))
+            self._missed[signature] = path
+        _renumber_symbols()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        path = self._missed.pop(signature, None)
+        if path and self._format.check_cachable(compiled):
+            payload = serialize.dumps(self._format.reduce(compiled))
+            with suppress(OSError):  # a full disk costs only the time to compile again
+                path.parent.mkdir(parents=True, exist_ok=True)
+                _prune(path)
+                _write(path, payload)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        function, options = self._dispatcher.py_func, self._dispatcher.targetoptions
+        arguments, returned = sigutils.normalize_signature(signature)
+        types = (*arguments, returned)
+        variant = fingerprint(toolchain(codegen), list(map(str, types)), options, enclosed(function))
+        compiler = [file_digest(str(Path(__file__).with_name(name))) for name in _COMPILING_FILES]
+        content = fingerprint(self._dispatcher, types, compiler)
+        name = re.sub(r"[^\w.]", "", f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}")
+        return Path(self.cache_path, f"{name}-{variant[:_NAME_DIGITS]}-{content[:_NAME_DIGITS]}.nbc")
+
+
+def _renumber_symbols() -> None:
+    """Numba tells functions of one name apart by a count that starts at 1 in every process.
+
+    Two closures cached by different processes could so share a symbol, and one run in place of the other.
+    """
+    FunctionIdentity._unique_ids = itertools.count(uuid.uuid4().int >> 64)
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    """It covers the name, so that a whole entry in the wrong place is damaged too."""
+    return hashlib.sha256(os.fsencode(path.name) + payload).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    checksum, payload = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, payload):
+        return None
+    with suppress(OSError):
+        os.utime(path)  # marks it as in use
+    return payload
+
+
+def _write(path: Path, payload: bytes) -> None:
+    partial = path.with_name(f"{uuid.uuid4().hex}.partial.nbc")
+    try:
+        partial.write_bytes(_checksum(path, payload) + payload)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _prune(new: Path) -> None:
+    """Remove what the new entry supersedes, and what has long been unused."""
+    variant, oldest = new.name.rpartition("-")[0], time.time() - _KEPT_UNUSED_SECONDS
+    for path in new.parent.glob("*.nbc"):
+        with suppress(OSError):
+            if path != new and (path.name.startswith(variant) or path.stat().st_mtime < oldest):
+                path.unlink()
