@@ -2,6 +2,7 @@
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,6 +14,21 @@ from threadpoolctl import ThreadpoolController
 _limit: ContextVar[int | None] = ContextVar("thread limit", default=None)
 
 
+def _may_have_inherited_threads() -> bool:
+    """Whether this is a child of `multiprocessing` in which Numba's threads began before this import."""
+    numba, multiprocessing = sys.modules.get("numba"), sys.modules.get("multiprocessing")
+    try:
+        return bool(
+            numba and multiprocessing and multiprocessing.parent_process() and numba.threading_layer()
+        )
+    except ValueError:  # they have not begun
+        return False
+
+
+# GNU OpenMP hangs or ends a forked child that enters a parallel loop, if any library in the parent did.
+_forked = _may_have_inherited_threads()
+
+
 @functools.cache
 def _cores() -> int:
     wanted = os.environ.get("NUMBA_NUM_THREADS", "")
@@ -22,8 +38,11 @@ def _cores() -> int:
 
 
 def thread_count() -> int:
-    """All the cores that this process may use, or NUMBA_NUM_THREADS, or this worker's share."""
-    return min(_cores(), _limit.get() or _cores())
+    """All the cores that this process may use, or NUMBA_NUM_THREADS, or this worker's share.
+
+    A forked child has one.
+    """
+    return 1 if _forked else min(_cores(), _limit.get() or _cores())
 
 
 @contextmanager
@@ -62,8 +81,21 @@ class _SerialBlas:
             if not self._users:
                 self._held.close()
 
+    def renew_lock(self) -> None:
+        self._lock = threading.Lock()
+
 
 _serial_blas = _SerialBlas()
+
+
+def _after_fork() -> None:
+    global _forked
+    _forked = True
+    _serial_blas.renew_lock()  # the thread that held it does not exist in the child
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 @contextmanager
