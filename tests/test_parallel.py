@@ -2,14 +2,17 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
 
 import pytest
 from problems import steered
+from processes import HANG_SECONDS, environment, output, start
 
 import fpsolver as fp
+from fpsolver.api import batches
 from fpsolver.api.progress import Bar
 from fpsolver.api.searching import Task
 from fpsolver.threads import thread_count
@@ -57,12 +60,107 @@ def test_starts_that_are_saved_are_not_run_again(tmp_path, monkeypatch):
     assert fp.solve(steered(), starts=3, out=tmp_path, resume=True).starts == first.starts
 
 
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+
+
+@posix
+@pytest.mark.parametrize("imported", ["import fpsolver.threads", ""], ids=["before", "after"])
+def test_a_child_forked_after_threads_ran_can_compute(tmp_path, imported):
+    script = f"""
+        import multiprocessing, warnings, numba
+        from concurrent.futures import ProcessPoolExecutor
+        {imported}
+
+        @numba.njit(parallel=True)
+        def total(threads):
+            if threads == 1:
+                return 6
+            found = 0
+            for i in numba.prange(4):
+                found += i
+            return found
+
+        def job():
+            from fpsolver.threads import thread_count
+            return total(thread_count())
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        print(total(2))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+            print(pool.submit(job).result())
+    """
+    assert output(start(script, tmp_path, NUMBA_NUM_THREADS=2)) == ["6", "6"]
+
+
+@posix
+def test_a_pool_forked_while_a_thread_holds_the_locks_can_compile_and_map(tmp_path):
+    script = f"""
+        import multiprocessing, os, threading, warnings
+        from numba.core.compiler_lock import global_compiler_lock
+        import fpsolver as fp
+        from fpsolver import jit, threads
+
+        def hold():
+            with threads._serial_blas._lock:
+                with global_compiler_lock:
+                    holding.set()
+                    forking.wait()
+                forked.wait()
+
+        def job():
+            with threads.computing():
+                return jit.kernel(lambda: 1)(), *dict(fp.parallel_map(abs, [-2, -3], workers=2)).values()
+
+        warnings.simplefilter("ignore", DeprecationWarning)
+        holding, forking, forked = (threading.Event() for _ in range(3))
+        os.register_at_fork(before=forking.set, after_in_parent=forked.set)
+        threading.Thread(target=hold).start()
+        holding.wait()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(*pool.apply_async(job).get({HANG_SECONDS / 2}))
+    """
+    assert output(start(script, tmp_path)) == ["1", "2", "3"]
+
+
+@posix
+def test_workers_end_with_a_parent_that_is_terminated(tmp_path):
+    script = f"""
+        import os, time
+        import fpsolver as fp
+
+        def job(case):
+            os.write(1, b"%d\\n" % os.getpid())
+            time.sleep(case)
+
+        list(fp.parallel_map(job, [0, {2 * HANG_SECONDS}], workers=2))
+    """
+    parent = start(script, tmp_path)
+    workers = [int(parent.stdout.readline()) for _ in range(2)]
+    parent.terminate()
+    try:
+        parent.communicate(timeout=HANG_SECONDS)  # the workers hold its pipes open for as long as they live
+    except subprocess.TimeoutExpired:
+        for worker in workers:
+            os.kill(worker, signal.SIGKILL)
+        raise
+    assert parent.returncode == -signal.SIGTERM
+
+
+def test_an_error_between_cases_stops_the_workers(monkeypatch):
+    finished = ((i, ValueError()) for i in range(2))
+    monkeypatch.setattr(batches, "parallel_map", lambda *_, **__: finished)
+    monkeypatch.setattr(Bar, "advance", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fp.sweep(steered(), {"alpha": [1, 2]})
+    assert list(finished) == []
+
+
 @pytest.fixture
 def cluster(tmp_path):
     """A scheduler and two workers on the loopback interface, started as the manual shows."""
     dask, contact = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    quiet = {"cwd": tmp_path, "stderr": subprocess.DEVNULL}
+    quiet = {"cwd": tmp_path, "stderr": subprocess.DEVNULL, "env": environment()}
     processes = [
         subprocess.Popen([*dask, "scheduler", "--port", "0", "--scheduler-file", contact, *local], **quiet)
     ]
@@ -73,7 +171,7 @@ def cluster(tmp_path):
         address = json.loads(contact.read_text())["address"]
         worker = [*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]
         processes += [subprocess.Popen(worker, **quiet) for _ in range(2)]
-        yield address, processes[1:]
+        yield address, processes
     finally:
         for process in processes:
             process.kill()
@@ -83,9 +181,52 @@ def cluster(tmp_path):
 def test_a_cluster_gives_the_same_table_with_a_worker_stopped_midway(cluster, serial, monkeypatch):
     from distributed import Client
 
-    address, workers = cluster
+    address, (_, *workers) = cluster
     with Client(address) as client:
         client.wait_for_workers(2, timeout=60)
     monkeypatch.setattr(Bar, "advance", lambda *_: workers[0].kill())
     assert fp.sweep(steered(), VARY, scheduler=address).cases == serial.cases
     assert workers[0].wait() != 0
+
+
+@posix
+def test_a_cluster_without_workers_is_given_up_and_the_finished_cases_stay(cluster, tmp_path):
+    address, (scheduler, *workers) = cluster
+    script = f"""
+        import os, signal, threading, time, warnings
+        import distributed
+        import fpsolver as fp
+        from fpsolver.api import workers
+
+        def run(cases):
+            return fp.parallel_map(time.sleep, cases, scheduler={address!r})
+
+        with distributed.Client({address!r}) as client:
+            client.wait_for_workers(2)
+        workers._NO_WORKER_SECONDS = 0.5
+        with warnings.catch_warnings(record=True) as said:
+            finished = run([0, {2 * HANG_SECONDS}])
+            assert next(finished) == (0, None)
+            for worker in {[worker.pid for worker in workers]}:
+                os.kill(worker, signal.SIGKILL)
+            ((index, error),) = finished
+        assert "1 of 2 cases to go; waiting up to 0.5 s" in str(said[-1].message), said
+        assert index == 1 and isinstance(error, fp.InputError) and "had no worker for 0.5 s" in str(error)
+
+        warnings.simplefilter("ignore")
+        try:
+            next(run([0]))
+        except fp.InputError as error:
+            print("has no worker; start one" in str(error))
+
+        workers._NO_WORKER_SECONDS, workers._CONNECT_SECONDS = {HANG_SECONDS}, 2
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda *_: os.kill({scheduler.pid}, signal.SIGKILL)
+        print("was lost" in str(dict(run([0]))[0]))
+    """
+    process = start(script, tmp_path)
+    try:
+        printed, errors = process.communicate(timeout=HANG_SECONDS)
+    finally:
+        process.kill()
+    assert printed.split() == ["True", "True"], errors

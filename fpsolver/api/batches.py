@@ -1,6 +1,7 @@
 """Many searches at once. Each is saved as it finishes, and those that are saved are not run again."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 
 from fpsolver.api.progress import progress_bar
@@ -31,7 +32,8 @@ def run_all(
             )
     waiting = [i for i in range(len(tasks)) if i not in found]
     finished = parallel_map(Task.run, [tasks[i] for i in waiting], workers=workers, scheduler=scheduler)
-    with progress_bar(progress, "cases", len(waiting)) as bar:
+    # Closing stops the workers after an error here, even where its traceback is kept, as in a notebook.
+    with closing(finished), progress_bar(progress, "cases", len(waiting)) as bar:
         for index, outcome in finished:
             found[i := waiting[index]] = outcome
             if folders and isinstance(outcome, Result):
