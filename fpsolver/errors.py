@@ -1,6 +1,7 @@
 """What the package raises, and helpers that word it."""
 
 import difflib
+import enum
 import math
 import numbers
 from collections.abc import Iterable
@@ -14,8 +15,34 @@ class UnresolvedWarning(UserWarning):
     """The tolerance was not reached; the result holds the best value and says what to change."""
 
 
+class Stop(enum.Enum):
+    """Why a computation ended short of its tolerance."""
+
+    WORK = enum.auto()
+    MEMORY = enum.auto()
+    SECONDS = enum.auto()
+    INTERRUPT = enum.auto()
+    OVERFLOW = enum.auto()
+    FIXED_GRID = enum.auto()
+    FLOOR = enum.auto()  # an error that no grid removes
+    ROUNDS = enum.auto()
+    PATHS_ARE_CHEAPER = enum.auto()
+
+
 class OverBudget(RuntimeError):
-    """A computation would take more memory or work than it was allowed."""
+    """A computation would take more memory, work or time than it was allowed."""
+
+    def __init__(self, message: str, reason: Stop = Stop.WORK) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the best `result` so far."""
+
+    def __init__(self, result: object) -> None:
+        super().__init__()
+        self.result = result
 
 
 def suggestion(word: str, valid: Iterable[str]) -> str:

@@ -27,7 +27,9 @@ class Node:
 
     def __init__(self, operation: str, arguments: tuple["Node", ...], label: Any) -> None:
         self.operation, self.arguments, self.label = operation, arguments, label
-        self.uniform: bool = operation not in ("field", "call", "spread") and all(a.uniform for a in arguments)
+        self.uniform: bool = operation not in ("field", "call", "spread") and all(
+            a.uniform for a in arguments
+        )
 
     def __add__(self, other: "Value") -> "Node":
         other = node(other)
@@ -91,7 +93,8 @@ def field(*name: Any) -> Node:
 
 ZERO, ONE = node(0), node(1)
 sqrt, exp, log, tanh, step, floor, larger, choose = (
-    functools.partial(apply, name) for name in ("sqrt", "exp", "log", "tanh", "Step", "Floor", "Larger", "Choose")
+    functools.partial(apply, name)
+    for name in ("sqrt", "exp", "log", "tanh", "Step", "Floor", "Larger", "Choose")
 )
 
 
@@ -122,7 +125,9 @@ def _whole_power(base: Node, exponent: int) -> Node:
 def _power(base: Node, exponent: Expr, convert: Callable[[Expr], Node]) -> Node:
     if exponent.is_Rational and exponent.q == 2:
         base, exponent = sqrt(base), 2 * exponent
-    return _whole_power(base, int(exponent)) if exponent.is_Integer else apply("power", base, convert(exponent))
+    return (
+        _whole_power(base, int(exponent)) if exponent.is_Integer else apply("power", base, convert(exponent))
+    )
 
 
 def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = step) -> Callable[[Expr], Node]:
@@ -150,7 +155,13 @@ def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = st
         if isinstance(expression, Foreign):
             return apply("call", *arguments, label=expression.call)
         assert name in NUMPY
-        return arguments[0] if name == "Group" else jump(*arguments) if name == "Step" else apply(name, *arguments)
+        return (
+            arguments[0]
+            if name == "Group"
+            else jump(*arguments)
+            if name == "Step"
+            else apply(name, *arguments)
+        )
 
     return convert
 
@@ -248,7 +259,11 @@ def _shares(result: Node, weight: Node, masked: bool) -> Sequence[Node]:
         lead = arguments[0] - arguments[1]
         first = step(lead if result.operation == "Larger" else -lead)
         return choose(first, weight, 0), choose(first, 0, weight)
-    partials = _differences(result) if result.operation == "call" else _PARTIALS[result.operation](result, *arguments)
+    partials = (
+        _differences(result)
+        if result.operation == "call"
+        else _PARTIALS[result.operation](result, *arguments)
+    )
     return [
         apply("gate", weight, partial) if masked and not partial.uniform else weight * partial
         for partial in map(node, partials)
@@ -269,6 +284,8 @@ def pullback(weights: Iterable[tuple[Node, Node]], inputs: Sequence[Node]) -> li
             masked.update((result, *result.arguments))
         weight = adjoints.get(result, ZERO)
         if result.arguments and result in dependent and weight is not ZERO:
-            for argument, share in zip(result.arguments, _shares(result, weight, result in masked), strict=True):
+            for argument, share in zip(
+                result.arguments, _shares(result, weight, result in masked), strict=True
+            ):
                 adjoints[argument] = adjoints.get(argument, ZERO) + share
     return [adjoints.get(wanted, ZERO) for wanted in inputs]

@@ -170,7 +170,15 @@ def _reduce(operation: int, r: Vector, a: int, count: int, totals: Vector, place
 
 @functools.partial(linked, **IN_ORDER)
 def interpret(
-    code: Code, scalars: Vector, first: Table, second: Table, out: Table, totals: Vector, r: Vector, lo: int, hi: int
+    code: Code,
+    scalars: Vector,
+    first: Table,
+    second: Table,
+    out: Table,
+    totals: Vector,
+    r: Vector,
+    lo: int,
+    hi: int,
 ) -> None:
     """Over the columns lo to hi of three tables, the last of which is also written. `r` holds the registers."""
     widest_vectors()

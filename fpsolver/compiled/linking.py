@@ -43,7 +43,9 @@ def linked(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher = kernel(function, signature, **options)
     compiled = dispatcher.overloads[signature.args]
     name = f"{function.__module__}.{function.__name__}"
-    llvmlite.binding.add_symbol(name, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    llvmlite.binding.add_symbol(
+        name, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    )
 
     def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:
         convention, (arguments,) = context.call_conv, packed

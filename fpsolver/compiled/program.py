@@ -45,7 +45,9 @@ class Program:
         self._failures: list[BaseException] = []
         self.totals = len(sums) + len(largest)
         ends = [(machine.STORE, row, result) for row, result in (stores or {}).items()]
-        ends += [(machine.SUM if i < len(sums) else machine.LARGEST, i, r) for i, r in enumerate([*sums, *largest])]
+        ends += [
+            (machine.SUM if i < len(sums) else machine.LARGEST, i, r) for i, r in enumerate([*sums, *largest])
+        ]
         results = [result for *_, result in ends]
         self._uses = Counter([*results, *(a for n in in_order(results, self._given) for a in n.arguments)])
         self._selected: dict[Node, Node] = {}
@@ -132,7 +134,9 @@ class Program:
         failures = self._failures
 
         def on_registers(address: int) -> None:
-            block = np.frombuffer((ctypes.c_double * (count * STRIDE)).from_address(address)).reshape(count, -1)
+            block = np.frombuffer((ctypes.c_double * (count * STRIDE)).from_address(address)).reshape(
+                count, -1
+            )
             arguments = block[:, : int(block[0, WIDTH])]
             try:
                 with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from fpsolver.errors import InputError, require_count
 from fpsolver.model.functions import CALLABLE
 from fpsolver.model.parser import NAME
 from fpsolver.model.problem import Problem
-from fpsolver.model.schema import MAX_STATES
+from fpsolver.model.schema import GRID_STATES
 
 
 def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, observe: Any = None) -> Problem:
@@ -18,14 +18,14 @@ def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, obse
     """
     require_count("copies", copies, 2)
     given = problem.definition
-    if copies * len(problem.states) > MAX_STATES:
+    if copies * len(problem.states) > GRID_STATES:
         raise InputError(
-            f"{copies} copies of {len(problem.states)} states are over the limit of {MAX_STATES} states; "
+            f"{copies} copies of {len(problem.states)} states are over the limit of {GRID_STATES} states; "
             "write the cost with E, var and cov, which need no copies"
         )
-    if problem.absorbing_walls or "initial_samples" in given:
+    if problem.absorbing_walls or {"initial_samples", "killing", "constraints"} & given.keys():
         raise InputError(
-            "independent copies are not supported with absorbing walls or initial_samples; "
+            "independent copies are not supported with absorbing walls, killing, constraints or initial_samples; "
             "write the cost with E, var and cov"
         )
     private = {*given["states"], *given.get("define", {})}
@@ -56,7 +56,8 @@ def _renamed(value: Any, private: set[str], copy: int) -> Any:
 
     if isinstance(value, dict):
         return {
-            key: item if key == "boundary" else _renamed(item, private, copy) for key, item in value.items()
+            key: item if key in ("boundary", "label", "unit") else _renamed(item, private, copy)
+            for key, item in value.items()
         }
     if isinstance(value, list):
         return [_renamed(item, private, copy) for item in value]

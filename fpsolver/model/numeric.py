@@ -100,7 +100,7 @@ def function(expressions: tuple[Expr, ...], symbols: tuple[Symbol, ...]) -> Call
 def values(expressions: Sequence[Expr], symbols: Sequence[Symbol], *at: Any) -> Array:
     """All the expressions at broadcast arguments, stacked: shape (expressions, *broadcast shape)."""
     arguments = [np.asarray(argument, float) for argument in at]
-    stacked = np.empty((len(expressions), *np.broadcast(*arguments).shape))
+    stacked = np.empty((len(expressions), *np.broadcast_shapes(*{argument.shape for argument in arguments})))
     with np.errstate(all="ignore"):
         for row, value in enumerate(function(tuple(expressions), tuple(symbols))(*arguments)):
             stacked[row] = value

@@ -1,6 +1,7 @@
 """The controlled diffusion and its cost."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,14 +11,18 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError, require_choice, shown, suggestion
-from fpsolver.model import schema
-from fpsolver.model.functions import TIME, Group, Rough
+from fpsolver.model import constraints, schema, walls
+from fpsolver.model.functions import TIME, Group, Rough, number, total
+from fpsolver.model.integrals import Integrand, integrand
 from fpsolver.model.laws import Samples
 from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.scope import Scope, as_written, blaming
-from fpsolver.model.separation import split
+from fpsolver.model.states import Wall
 from fpsolver.model.statistics import Statistic, statistic
 from fpsolver.reading import plain
+
+# The points of the start at which a killing rate is checked on loading.
+_CHECKED_STARTS = 64
 
 
 class Problem:
@@ -59,12 +64,31 @@ class Problem:
             self.definition["initial_samples"] = self.initial.points.T
         self.noise = schema.noise(tables, scope, self.variables)
         self.drift = self._ito_drift(tables, scope)
-        running = scope.expression("cost.running", cost.get("running", 0), self.variables)
-        # Absorbed mass stops paying `state_cost`; `effort` holds no state and is paid in full.
-        self.effort, self.state_cost = _split_running(running, self.symbols)
+        self.labels = {name: _label(name, entries) for name, entries in tables.items()}
+        self.absorbing_walls = walls.absorbing(self.states, tables, scope, self.initial.centre)
+        self.closing_time = min(walls.meeting_time(state, self.horizon) for state in self.states)
+        self.killing = scope.expression("killing", given.get("killing", 0), self.variables)
+        if self.killing != 0:
+            start = self.initial.sample(np.random.default_rng(0), _CHECKED_STARTS)
+            middles = (
+                (np.arange(self.controls.intervals)[:, None] + 0.5) * self.horizon / self.controls.intervals
+            )
+            self.require_killing_rate(middles, start, self.controls.guess.T[..., None])
+        self.loses_mass = self.killing != 0 or any(wall.reset is None for wall in self.absorbing_walls)
+        self.effort, self.state_cost = self.running = self._integrand(
+            "cost.running", cost.get("running", 0), scope
+        )
+        self.exit_cost = scope.expression("cost.exit", cost.get("exit", 0), (TIME, *self.symbols))
+        if self.exit_cost != 0 and not self.absorbing_walls:
+            raise InputError('cost.exit is paid at a wall; give a state boundary = "absorbing", or remove it')
+        self._written: dict[str, tuple[Any, Expr]] = {}
         self.terminal = self._statistic("cost.terminal", cost.get("terminal", 0), scope)
         observe = schema.table("observe", given.get("observe", {}))
         self.observed = {name: self._statistic(f"observe.{name}", v, scope) for name, v in observe.items()}
+        limits = schema.table("constraints", given.get("constraints", {}))
+        self.constraints = {
+            name: self._constraint(f"constraints.{name}", v, scope) for name, v in limits.items()
+        }
 
     def _ito_drift(self, tables: Mapping[str, schema.Table], scope: Scope) -> tuple[Expr, ...]:
         calculus = self.definition.get("calculus", "ito")
@@ -87,10 +111,57 @@ class Problem:
         return tuple(drift)
 
     def _statistic(self, key: str, value: Any, scope: Scope) -> Statistic:
-        expression = scope.expression(key, value, (TIME, *self.symbols), averages=True)
-        at_horizon = expression.xreplace({TIME: sympy.Float(self.horizon)})
+        self._written[key] = value, scope.expression(key, value, (TIME, *self.symbols), averages=True)
+        return self._statistic_at(key, self.horizon)
+
+    def _statistic_at(self, key: str, t: float) -> Statistic:
+        value, expression = self._written[key]
         with blaming(key, value):
-            return statistic(at_horizon, self.symbols, self.initial.centre, bool(self.absorbing_walls))
+            then = expression.xreplace({TIME: number(t)})
+            return statistic(then, self.symbols, self.initial.centre, self.loses_mass)
+
+    def observed_at(self, t: float) -> list[Statistic]:
+        """The observed quantities as they read at an earlier time."""
+        return [
+            self._statistic_at(key, t) if self._written[key := f"observe.{name}"][1].has(TIME) else final
+            for name, final in self.observed.items()
+        ]
+
+    def _integrand(self, key: str, value: Any, scope: Scope) -> Integrand:
+        with blaming(key, value):
+            return integrand(scope.expression(key, value, self.variables, averages=True), self.symbols)
+
+    def _constraint(self, key: str, value: Any, scope: Scope) -> constraints.Constraint:
+        with blaming(key, value):
+            left, relation, right = constraints.sides(value)
+            inner = constraints.integrated(left)
+        side = self._statistic(key, left, scope) if inner is None else self._integrand(key, inner, scope)
+        return constraints.Constraint(side, relation, scope.constant(key, right))
+
+    def require_killing_rate(self, t: Any, x: Any, u: Any) -> None:
+        """At points that the law reaches."""
+        wrapped = (state.wrapped(row) for state, row in zip(self.states, x, strict=True))
+        if (least := values([self.killing], self.variables, t, *wrapped, *u).min()) < 0:
+            raise self.refusal(
+                f"killing = {shown(self.definition['killing'])} is negative ({least:.3g}) where the law lives; "
+                "give a rate of zero or more, like max(..., 0)"
+            )
+
+    @cached_property
+    def noise_entries(self) -> dict[tuple[int, int], Expr]:
+        """The entries of sigma that are not zero, by state and Wiener process."""
+        return dict(sorted(self.noise.todok().items()))
+
+    def noise_dies(self, i: int, side: int) -> bool:
+        """Whether a state's own noise vanishes at its wall."""
+        on_wall = {self.symbols[i]: self.states[i].wall(side)}
+        return all(g.xreplace(on_wall).is_zero for (row, _), g in self.noise_entries.items() if row == i)
+
+    @cached_property
+    def integrands(self) -> dict[str, Integrand]:
+        """Everything that is integrated over time, by its key."""
+        sides = {f"constraints.{name}": constraint.left for name, constraint in self.constraints.items()}
+        return {"cost.running": self.running} | {k: s for k, s in sides.items() if isinstance(s, Integrand)}
 
     @cached_property
     def diffusion(self) -> sympy.Matrix:
@@ -98,23 +169,27 @@ class Problem:
         return self.noise * self.noise.T / 2
 
     @cached_property
-    def absorbing_walls(self) -> list[tuple[int, int]]:
-        """(axis, side) of each; side 0 is the lower end."""
-        return [
-            (i, side) for i, s in enumerate(self.states) for side in (0, 1) if s.walls[side] == "absorbing"
-        ]
-
-    @cached_property
     def statistics(self) -> dict[str, Statistic]:
         """Every quantity of the final law, by its key."""
-        return {"cost.terminal": self.terminal} | {f"observe.{n}": s for n, s in self.observed.items()}
+        keyed = {"cost.terminal": self.terminal} | {f"observe.{n}": s for n, s in self.observed.items()}
+        return keyed | {
+            f"constraints.{n}": c.left for n, c in self.constraints.items() if isinstance(c.left, Statistic)
+        }
 
     @cached_property
     def coefficients(self) -> list[tuple[str, Expr]]:
         """Every expression that acts during the motion, with its key."""
         keyed = [(f"states.{s.name}.drift", f) for s, f in zip(self.states, self.drift, strict=True)]
-        keyed += [(f"states.{s.name}.noise", g) for i, s in enumerate(self.states) for g in self.noise[i, :]]
-        return [*keyed, ("cost.running", self.state_cost), ("cost.running", self.effort)]
+        keyed += [(f"states.{self.states[i].name}.noise", g) for (i, _), g in self.noise_entries.items()]
+        keyed += [(key, part) for key, parts in self.integrands.items() for part in parts]
+        keyed += [
+            (f"states.{s.name}.range", end) for s in self.states for end in s.moving or () if end is not None
+        ]
+        exits = [("cost.exit", self.exit_cost_at(wall)) for wall in self.absorbing_walls]
+        return [*keyed, ("killing", self.killing), *exits]
+
+    def exit_cost_at(self, wall: Wall) -> Expr:
+        return self.exit_cost.xreplace({self.symbols[wall.axis]: self.states[wall.axis].wall(wall.side)})
 
     @cached_property
     def features(self) -> list[tuple[str, Expr]]:
@@ -129,8 +204,8 @@ class Problem:
     def quadratic(self) -> bool:
         """Whether the Hamiltonian is a polynomial of at most the second degree in the control."""
         controls = set(self.controls.symbols)
-        parts = [*self.drift, *self.diffusion, self.state_cost, self.effort]
-        return all(_degree(part, controls) <= 2 for part in parts)
+        parts = [*self.drift, *(g**2 for g in self.noise_entries.values()), *self.running, self.killing]
+        return all(degree(part, controls) <= 2 for part in parts)
 
     @cached_property
     def switching_times(self) -> Array:
@@ -162,6 +237,24 @@ class Problem:
         changed.source = self.source
         return changed
 
+    def with_feedback(self, resting: Array) -> "Problem":
+        """For controls that depend on the state. Their effort is then averaged over the mass that survives, and the
+        mass that is lost pays that of the `resting` values."""
+
+        def relaxed(parts: Integrand) -> Integrand:
+            rest = parts.effort.xreplace(dict(zip(self.controls.symbols, map(number, resting), strict=True)))
+            return Integrand(rest, total([parts.alive, parts.effort, -rest]))
+
+        closed = object.__new__(Problem)
+        vars(closed).update({name: value for name, value in vars(self).items() if not hasattr(Problem, name)})
+        closed.source, closed.running = self.source, relaxed(self.running)
+        closed.effort, closed.state_cost = closed.running
+        closed.constraints = {
+            name: replace(c, left=relaxed(c.left)) if isinstance(c.left, Integrand) else c
+            for name, c in self.constraints.items()
+        }
+        return closed
+
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Problem, **self.definition), (), {"source": self.source}
 
@@ -192,6 +285,12 @@ def _state_tables(given: schema.Table) -> dict[str, schema.Table]:
     }
 
 
+def _label(name: str, entries: schema.Table) -> str:
+    """What an axis of a picture is called."""
+    label, unit = str(entries.get("label", name)), entries.get("unit")
+    return f"{label} ({unit})" if unit else label
+
+
 def _horizon(given: schema.Table, scope: Scope) -> float:
     if "horizon" not in given:
         raise InputError("horizon is missing; give the final time above the first [table], like horizon = 1")
@@ -201,18 +300,13 @@ def _horizon(given: schema.Table, scope: Scope) -> float:
     return horizon
 
 
-def _degree(expression: Expr, symbols: set[Symbol]) -> float:
+def degree(expression: Expr, symbols: set[Symbol]) -> float:
     """At least the degree in `symbols`, found without expanding; infinite unless it is a polynomial."""
     if not expression.free_symbols & symbols:
         return 0
     if expression.is_Add or expression.is_Mul or isinstance(expression, Group):
-        degrees = [_degree(argument, symbols) for argument in expression.args]
+        degrees = [degree(argument, symbols) for argument in expression.args]
         return max(degrees) if expression.is_Add else sum(degrees)
     if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        return int(expression.exp) * _degree(expression.base, symbols)
+        return int(expression.exp) * degree(expression.base, symbols)
     return 1 if expression.is_Symbol else np.inf
-
-
-def _split_running(running: Expr, states: tuple[Symbol, ...]) -> tuple[Expr, Expr]:
-    """The terms without a state and those with one; a(u) (b(u) + c(x)) counts as two terms."""
-    return split(running, states, weighted=True)

@@ -14,25 +14,27 @@ from fpsolver.errors import InputError, require_choice, shown, suggestion
 from fpsolver.model import laws
 from fpsolver.model.control import MAX_INTERVALS, ControlSet
 from fpsolver.model.density import JointDensity
-from fpsolver.model.functions import TIME
+from fpsolver.model.functions import CALLABLE, TIME, Rough, number
 from fpsolver.model.numeric import values
 from fpsolver.model.scope import Scope, blaming
-from fpsolver.model.states import State
+from fpsolver.model.states import Boundary, State
 from fpsolver.reading import read_columns
 
 Table = Mapping[str, Any]
 Initial = laws.Independent | laws.Samples | JointDensity
 
-MAX_STATES = 4
+MAX_STATES = 256
+# More states than this are left to paths.
+GRID_STATES = 4
 MAX_ENTRIES = 500
 DEFAULT_INTERVALS = 40
 TOP_KEYS = (
     *("title", "horizon", "calculus", "parameters", "define", "states"),
-    *("initial_density", "initial_samples", "controls", "cost", "observe"),
+    *("initial_density", "initial_samples", "killing", "controls", "cost", "observe", "constraints"),
 )
-STATE_KEYS = ("drift", "noise", "initial", "range", "boundary")
+STATE_KEYS = ("drift", "noise", "initial", "range", "boundary", "reset", "refractory", "label", "unit")
 CONTROL_KEYS = ("names", "intervals", "bounds", "guess")
-COST_KEYS = ("terminal", "running")
+COST_KEYS = ("terminal", "running", "exit")
 _LAW = re.compile(r"\s*(\w+)\s*\((.*,.*)\)\s*", re.DOTALL)
 
 
@@ -59,9 +61,36 @@ def _span(key: str, value: Any, scope: Scope) -> tuple[float, float]:
     return low, high
 
 
+def _moving_end(key: str, end: Any, scope: Scope) -> sympy.Expr | None:
+    """None for an infinite one."""
+    try:
+        return number(place) if math.isfinite(place := scope.constant(key, end, infinite=True)) else None
+    except InputError:
+        expression = scope.expression(key, end, [TIME])
+    if any(rough.jumps for rough in expression.atoms(Rough)):
+        raise InputError(f"{key} = {shown(end)} may jump; move a wall without jumps, by min, max or tanh")
+    return expression
+
+
+def _range(key: str, written: Any, scope: Scope) -> tuple[float, float, Any]:
+    """The ends at t = 0, and their expressions if one of them moves."""
+    ends = [_moving_end(key, end, scope) for end in written] if isinstance(written, list) else []
+    if len(ends) != 2 or not any(end is not None and end.has(TIME) for end in ends):
+        return *_span(key, written, scope), None
+    lower, upper = (
+        far if end is None else float(values([end], [TIME], 0.0)[0])
+        for end, far in zip(ends, (-math.inf, math.inf), strict=True)
+    )
+    if not lower < upper:
+        raise InputError(
+            f"{key} = {shown(written)} starts crossed, from {lower:g} to {upper:g}; open it at t = 0"
+        )
+    return lower, upper, tuple(ends)
+
+
 def state(name: str, entries: Table, scope: Scope) -> State:
     key = f"states.{name}"
-    lower, upper = _span(f"{key}.range", entries.get("range", [-math.inf, math.inf]), scope)
+    lower, upper, moving = _range(f"{key}.range", entries.get("range", [-math.inf, math.inf]), scope)
     if lower == upper:
         raise InputError(f"{key}.range = {shown(entries['range'])} has no length; give two different ends")
     ends = [math.isfinite(lower), math.isfinite(upper)]
@@ -78,10 +107,15 @@ def state(name: str, entries: Table, scope: Scope) -> State:
             raise InputError("it is not a pair; give one word, or [lower, upper]")
         if "periodic" in pair and (pair[0] != pair[1] or not all(ends)):
             raise InputError("a periodic axis joins two finite ends; make both finite and both periodic")
+        if "periodic" in pair and moving:
+            raise InputError("the range of a periodic axis cannot move; take t out of it")
     for wall, finite in zip(pair, ends, strict=True):
         kinds = ["periodic", "reflecting", "absorbing"]
         require_choice(f"{key}.boundary", wall, kinds if finite else [*kinds, "open", "natural", "none"])
-    return State(name, lower, upper, (pair[0] if ends[0] else "open", pair[1] if ends[1] else "open"))
+    first, second = (
+        Boundary(wall) if finite else Boundary.OPEN for wall, finite in zip(pair, ends, strict=True)
+    )
+    return State(name, lower, upper, (first, second), moving)
 
 
 def noise(tables: Mapping[str, Table], scope: Scope, variables: Sequence[Symbol]) -> sympy.Matrix:
@@ -90,16 +124,22 @@ def noise(tables: Mapping[str, Table], scope: Scope, variables: Sequence[Symbol]
     rows = {key: row for key, row in given.items() if isinstance(row, list)}
     shared = max(map(len, rows.values()), default=0)
     for key, row in rows.items():
-        if not 0 < len(row) == shared <= 32:
+        if not 0 < len(row) == shared <= MAX_STATES:
             raise InputError(
                 f"{key} = {shown(row)} has {len(row)} entries; give every noise list the same number, "
-                "one for each Wiener process (at most 32)"
+                f"one for each Wiener process (at most {MAX_STATES})"
             )
-    sigma = sympy.zeros(len(given), shared + len(given))
-    for i, (key, value) in enumerate(given.items()):
-        for j, entry in enumerate(value) if key in rows else [(shared + i, value)]:
-            sigma[i, j] = scope.expression(key, entry, variables)
-    return sigma[:, [j for j in range(sigma.cols) if any(entry != 0 for entry in sigma[:, j])]]
+    entries = {
+        (i, j): scope.expression(key, entry, variables)
+        for i, (key, value) in enumerate(given.items())
+        for j, entry in (enumerate(value) if key in rows else [(shared + i, value)])
+    }
+    used = {j: n for n, j in enumerate(sorted({j for (_, j), entry in entries.items() if entry != 0}))}
+    sigma = sympy.zeros(len(given), len(used))
+    for (i, j), entry in entries.items():
+        if entry != 0:
+            sigma[i, used[j]] = entry
+    return sigma
 
 
 def initial(definition: Table, states: tuple[State, ...], scope: Scope) -> Initial:
@@ -112,6 +152,8 @@ def initial(definition: Table, states: tuple[State, ...], scope: Scope) -> Initi
         raise InputError(f"{joint[0]} and {others[0]} both give the initial law; keep one")
     key, value = joint[0], definition[joint[0]]
     with blaming(key, value):
+        if key == "initial_density" and len(states) > GRID_STATES:
+            raise InputError(f"it is supported in up to {GRID_STATES} states; give initial_samples instead")
         if key == "initial_density":
             return JointDensity(scope.expression(key, value, [s.symbol for s in states]), states)
         if isinstance(value, str | Path):
@@ -127,14 +169,10 @@ def _law(key: str, value: Any, axis: State, scope: Scope) -> laws.Law:
         if call and call[1].casefold() in laws.FAMILIES:
             first, second = (scope.constant(key, part) for part in _two_arguments(call[2]))
             return laws.confined(laws.FAMILIES[call[1].casefold()](first, second, axis), axis)
-        try:
-            point = scope.constant(key, value)
-        except InputError as error:
-            if "is not a function" not in str(error):
-                raise
-            raise InputError(
-                "use normal(mean, std), uniform(a, b), vonmises(mean, kappa) or a value"
-            ) from None
+        named = re.match(r"\s*([^\W\d]\w*)\s*\(", value) if isinstance(value, str) else None
+        if named and named[1] not in CALLABLE:
+            raise InputError("use normal(mean, std), uniform(a, b), vonmises(mean, kappa) or a value")
+        point = scope.constant(key, value)
         return laws.confined(laws.Law(point, point), axis)
 
 

@@ -1,21 +1,42 @@
 """One coordinate of the model: its name, its range and what happens at the ends."""
 
+import enum
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sympy import Symbol
+from sympy import Expr, Symbol
+
+from fpsolver.model.functions import number
+
+
+class Boundary(enum.Enum):
+    """What an end does. NATURAL is a wall that nothing pushes against; OPEN is infinity, or the edge of a box."""
+
+    PERIODIC = "periodic"
+    REFLECTING = "reflecting"
+    ABSORBING = "absorbing"
+    NATURAL = "natural"
+    OPEN = "open"
+
+    @property
+    def is_wall(self) -> bool:
+        return self not in (Boundary.PERIODIC, Boundary.OPEN)
+
+
+SIDES = ("lower", "upper")
 
 
 @dataclass(frozen=True)
 class State:
-    """Each of `walls` is "periodic", "reflecting", "absorbing", or "open" at an infinite end."""
+    """`lower` and `upper` hold at t = 0. If either moves, `moving` has both as expressions of t."""
 
     name: str
     lower: float = -math.inf
     upper: float = math.inf
-    walls: tuple[str, str] = ("open", "open")
+    walls: tuple[Boundary, Boundary] = (Boundary.OPEN, Boundary.OPEN)
+    moving: tuple[Expr | None, Expr | None] | None = None
 
     @property
     def symbol(self) -> Symbol:
@@ -23,12 +44,34 @@ class State:
 
     @property
     def periodic(self) -> bool:
-        return self.walls[0] == "periodic"
+        return self.walls[0] is Boundary.PERIODIC
 
     @property
     def length(self) -> float:
         return self.upper - self.lower
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    def wall(self, side: int) -> Expr:
+        """The place of a finite end, as an expression of t."""
+        return self.moving[side] if self.moving else number(self.ends[side])
+
     def wrapped(self, x: Any) -> Any:
         """The same point of a periodic axis, inside its range."""
         return self.lower + np.mod(x - self.lower, self.length) if self.periodic else x
+
+
+@dataclass(frozen=True)
+class Wall:
+    """An absorbing end. With a `reset`, its mass comes back at those values of the states, after a wait."""
+
+    axis: int
+    side: int
+    reset: tuple[Expr, ...] | None = None
+    refractory: float = 0.0
+
+    @property
+    def inward(self) -> int:
+        return 1 - 2 * self.side

@@ -1,22 +1,34 @@
-"""How much memory and work a computation may take."""
+"""How much memory, work and time a computation may take."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from fpsolver.errors import OverBudget
+from fpsolver.errors import OverBudget, Stop
 
 
 @dataclass
 class Budget:
-    """`work` counts stencil applications at a node, not seconds, so results do not depend on the machine."""
+    """`work` counts stencil applications at a node, so only a `deadline` makes a result depend on the machine."""
 
     work: float = math.inf
     memory: float = math.inf
+    deadline: float = math.inf
     spent: float = 0.0
 
+    @property
+    def left(self) -> float:
+        return self.work - self.spent
+
+    @property
+    def late(self) -> bool:
+        return time.monotonic() > self.deadline
+
     def require(self, work: float) -> None:
+        if self.late:
+            raise OverBudget("it needs more time than max_seconds", Stop.SECONDS)
         if not self.spent + work <= self.work:
             raise OverBudget(f"it needs more work than max_work = {self.work:.3g}")
 
@@ -36,5 +48,6 @@ class Budget:
     def hold(self, numbers: float) -> None:
         if 8 * numbers > self.memory:
             raise OverBudget(
-                f"it needs {8e-9 * numbers:.3g} GB, more than max_memory = {self.memory / 1e9:.3g}"
+                f"it needs {8e-9 * numbers:.3g} GB, more than max_memory = {self.memory / 1e9:.3g}",
+                Stop.MEMORY,
             )

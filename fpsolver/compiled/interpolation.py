@@ -1,0 +1,33 @@
+"""Linear interpolation in a table of any number of axes."""
+
+import numpy as np
+
+from fpsolver.compiled.linking import IndexVector, Table, Vector, linked
+
+
+@linked
+def interpolate(
+    table: Vector, nodes: Vector, starts: IndexVector, points: Table, shares: Vector, out: Vector
+) -> None:
+    """`table` is flat, in C order, and axis i has the nodes from starts[i] to starts[i + 1]. Beyond them it is constant.
+
+    `points` has a row for each axis, and `shares` is room for one number for each.
+    """
+    count = len(points)
+    for k in range(len(out)):
+        base = 0
+        for i in range(count):
+            low, high, x = starts[i], starts[i + 1] - 1, points[i, k]
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (middle, high) if nodes[middle] <= x else (low, middle)
+            shares[i] = np.minimum(np.maximum((x - nodes[low]) / (nodes[high] - nodes[low]), 0.0), 1.0)
+            base = base * (starts[i + 1] - starts[i]) + low - starts[i]
+        out[k] = 0.0
+        for corner in range(1 << count):
+            weight, place = 1.0, 0
+            for i in range(count):
+                upper = (corner >> i) & 1
+                weight *= shares[i] if upper else 1 - shares[i]
+                place = place * (starts[i + 1] - starts[i]) + upper
+            out[k] += weight * table[base + place]
