@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.model.states import Boundary
 from fpsolver.settings import MIN_POINTS
 
 
@@ -15,32 +16,51 @@ from fpsolver.settings import MIN_POINTS
 class Axis:
     """`points` nodes on [lower, upper], even in x or, if `scale` is given, in asinh((x - centre)/scale).
 
-    Nodes are cell centres, except that a periodic axis has one at `lower`. Each of `ends` is "periodic",
-    "reflecting", "absorbing", "natural" (a wall that nothing pushes against) or "open" (the edge of a box).
+    Nodes are cell centres, except that a periodic axis has one at `lower`. With a `twin`, they crowd there as
+    they do at the centre.
     """
 
     name: str
     lower: float
     upper: float
     points: int
-    ends: tuple[str, str]
+    ends: tuple[Boundary, Boundary]
     centre: float = 0.0
     scale: float | None = None
+    twin: float | None = None
 
     @property
     def periodic(self) -> bool:
-        return self.ends[0] == "periodic"
+        return self.ends[0] is Boundary.PERIODIC
 
     @property
     def walled(self) -> bool:
-        return bool({"reflecting", "absorbing", "natural"} & set(self.ends))
+        return any(end.is_wall for end in self.ends)
+
+    @property
+    def _centres(self) -> list[float]:
+        return [self.centre] if self.twin is None else [self.centre, self.twin]
 
     def even(self, x: Any) -> Any:
         """The coordinate in which the nodes are evenly spaced."""
-        return x if self.scale is None else np.arcsinh((x - self.centre) / self.scale)
+        return x if self.scale is None else sum(np.arcsinh((x - c) / self.scale) for c in self._centres)
 
     def from_even(self, z: Any) -> Any:
-        return z if self.scale is None else self.centre + self.scale * np.sinh(z)
+        if self.scale is None:
+            return z
+        if self.twin is None:
+            return self.centre + self.scale * np.sinh(z)
+        # With a = asinh((x - centre)/scale): sinh(a) + sinh(a - z) = (twin - centre)/scale.
+        apart = np.arcsinh((self.twin - self.centre) / (2 * self.scale * np.cosh(z / 2)))
+        near = self.scale * np.sinh(apart - np.abs(z) / 2)
+        return np.where(z < 0, self.centre + near, self.twin - near)
+
+    def slopes(self, x: Any) -> tuple[Any, Any]:
+        """The first and second derivative of the even coordinate."""
+        if self.scale is None:
+            return np.ones_like(x), np.zeros_like(x)
+        radii = [(x - c, np.hypot(self.scale, x - c)) for c in self._centres]
+        return sum(1 / r for _, r in radii), -sum(d / r**3 for d, r in radii)
 
     @cached_property
     def step(self) -> float:
@@ -63,16 +83,19 @@ class Axis:
 
     def width_at(self, x: Any) -> Any:
         """dx / d(index)"""
-        return self.step * (np.ones_like(x) if self.scale is None else np.hypot(self.scale, x - self.centre))
+        return self.step / self.slopes(x)[0]
 
     @cached_property
     def widths(self) -> Array:
         return self.width_at(self.nodes)
 
-    @property
-    def bends(self) -> Array:
-        """d2x / d(index)2 of a stretched axis."""
-        return self.step**2 * (self.nodes - self.centre)
+    def interpolation(self, index: Array, reach: int, *, ghosts: int) -> tuple[Array, Any]:
+        """Lagrange's weights at `index`, and the nodes that they belong to: at most `ghosts` past an end."""
+        index = index % self.points if self.periodic else np.clip(index, -0.5, self.points - 0.5)
+        base = np.clip(np.floor(index), reach - 1 - ghosts, self.points - 1 - reach + ghosts)
+        offsets = range(1 - reach, reach + 1)
+        weights = [math.prod((index - base - j) / (k - j) for j in offsets if j != k) for k in offsets]
+        return np.stack(weights, axis=-1), base.astype(int)[..., None] + offsets
 
     def with_points(self, points: float) -> "Axis":
         return replace(self, points=max(MIN_POINTS, math.floor(points + 0.5)))

@@ -4,7 +4,6 @@ A field is one flat vector that includes ghost nodes, so that a stencil is a sin
 constant strides. Masses have zero ghosts, so a pairing <masses, function> is a plain dot product.
 """
 
-import ctypes
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,32 +12,54 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
+from fpsolver.model.states import Boundary, Wall
 from fpsolver.pde.space.axis import Axis
+from fpsolver.pde.space.frames import Frame
 from fpsolver.pde.space.stencils import GHOSTS, HIGH_ORDER, SCHEMES, Scheme
 
-_LANES = 8
-
-
-def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line; a vector load across two lines costs double."""
-    count = math.prod(shape)
-    spare = np.zeros(count + _LANES)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) // 8 % _LANES
-    return spare[start : start + count].reshape(shape)
+# A wait after a reset is followed at one time for every so many nodes of its axis, within these limits.
+_NODES_PER_WAIT, _FEWEST_WAITS, _MOST_WAITS = 6, 3, 64
 
 
 def _whole_lanes(count: int) -> int:
-    return -(-count // _LANES) * _LANES
+    return -(-count // LANES) * LANES
+
+
+@dataclass(frozen=True, eq=False)
+class Cap:
+    """The speeds past which the clock is slowed, at each of `times`.
+
+    With w the `widths` in even coordinates, the speeds are sum |f_i| / w_i and sum D_ii / w_i^2.
+    """
+
+    widths: Array
+    times: Array
+    speeds: Array
+
+    def over(self, starts: Array, stops: Array) -> Array:
+        """The largest speeds at and between the times that bracket each stretch: shape (stretches, 2)."""
+        first = np.maximum(np.searchsorted(self.times, starts, "right") - 1, 0)
+        last = np.minimum(np.searchsorted(self.times, stops), len(self.times) - 1)
+        padded = np.vstack([self.speeds, self.speeds[-1]])
+        return np.maximum.reduceat(padded, np.column_stack([first, last + 1]).ravel())[::2]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """`time_factor` multiplies the number of time steps that stability alone would need."""
+    """The axes of the states that a `frame` carries are those of its own coordinates.
+
+    `time_factor` multiplies the number of time steps that stability alone would need, and `slice_factor` the
+    slices over which coefficients that follow time are averaged. `resets` are the walls that send mass back.
+    """
 
     axes: tuple[Axis, ...]
     scheme_name: str = HIGH_ORDER.name
     time_factor: float = 1.0
+    slice_factor: float = 1.0
+    frame: Frame | None = None
+    cap: Cap | None = None
+    resets: tuple[Wall, ...] = ()
 
     @property
     def scheme(self) -> Scheme:
@@ -87,7 +108,10 @@ class Grid:
             finer = min(mine, theirs, key=lambda a: a.widths.min())
             both = replace(finer, lower=low.lower, upper=high.upper, ends=(low.ends[0], high.ends[1]))
             axes.append(both.with_points(both.points * both.step / finer.step))
-        return replace(self, axes=tuple(axes))
+        factors = {
+            name: max(getattr(self, name), getattr(other, name)) for name in ("time_factor", "slice_factor")
+        }
+        return replace(self, axes=tuple(axes), **factors)
 
     def __str__(self) -> str:
         return " x ".join(map(str, self.shape))
@@ -109,19 +133,36 @@ class Grid:
     @cached_property
     def span(self) -> tuple[int, int]:
         """Where the nodes and ghosts lie; the margins around them only absorb reads."""
-        margin = _whole_lanes(GHOSTS * sum(sorted(self.strides)[-2:]))
+        margin = _whole_lanes(GHOSTS * max(self.strides))
         return margin, margin + math.prod(self._stored_shape)
+
+    def waits(self, wall: Wall) -> int:
+        """At how many times the mass is followed that waits for its reset, for each node of the wall."""
+        count = np.clip(self.shape[wall.axis] // _NODES_PER_WAIT, _FEWEST_WAITS, _MOST_WAITS)
+        return int(count) if wall.refractory else 0
+
+    @cached_property
+    def queue(self) -> slice:
+        """Where the waiting mass lies: after the last margin."""
+        count = sum(self.waits(wall) * math.prod(self.shape) // self.shape[wall.axis] for wall in self.resets)
+        return slice(sum(self.span), sum(self.span) + count)
 
     @cached_property
     def size(self) -> int:
-        return sum(self.span)
+        return _whole_lanes(self.queue.stop)
 
-    def padded(self, flat: Array) -> Array:
+    @cached_property
+    def unknowns(self) -> Indices:
+        """The places of the nodes, in C order, and then of the queue."""
+        places = np.arange(self.size)
+        return np.concatenate([self.inner(places).ravel(), places[self.queue]])
+
+    def padded(self, flat: Any) -> Any:
         """A view of nodes and ghosts, with the axes in the problem's order."""
         stored = flat[slice(*self.span)].reshape(self._stored_shape)
         return stored.transpose(np.argsort(self.order))[tuple(slice(n + 2 * GHOSTS) for n in self.shape)]
 
-    def inner(self, flat: Array) -> Array:
+    def inner(self, flat: Any) -> Any:
         """A view of the nodes alone, of shape `shape`."""
         return self.padded(flat)[(slice(GHOSTS, -GHOSTS),) * len(self.axes)]
 
@@ -142,15 +183,13 @@ class Grid:
         """For each axis, the sparse map from its n nodes to its n + 8 nodes and ghosts."""
         return [_extension(axis, self.scheme) for axis in self.axes]
 
-    def lost(self, padded: Array) -> Array:
-        """Of mass that lies on ghosts, the part that each wall absorbs: shape (axes, 2)."""
-        losses = np.zeros((len(self.axes), 2))
-        for i in reversed(range(len(self.axes))):
-            kept = self.extensions[i].sum(axis=1)
-            loss = padded.reshape(-1, kept.size).sum(axis=0) * (1 - kept)
-            losses[i] = loss[:GHOSTS].sum(), loss[-GHOSTS:].sum()
-            padded = padded @ kept
-        return losses
+    def missing(self, wall: Wall) -> Array:
+        """Along the nodes and ghosts of its axis: the share of the value on a wall that each ghost takes."""
+        shares = np.zeros(self.shape[wall.axis] + 2 * GHOSTS)
+        ghosts = slice(-GHOSTS, None) if wall.side else slice(GHOSTS)
+        if self.axes[wall.axis].ends[wall.side] is Boundary.ABSORBING:
+            shares[ghosts] = 1 - self.extensions[wall.axis].sum(axis=1)[ghosts]
+        return shares
 
 
 def _extension(axis: Axis, scheme: Scheme) -> Any:

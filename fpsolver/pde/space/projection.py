@@ -1,8 +1,7 @@
-"""From functions and laws to values on a grid.
+"""From functions to values on a grid.
 
-A law becomes masses by the transpose of interpolation, so a point between nodes or a peak narrower
-than a cell keeps its moments. A function is sampled at the nodes where that is accurate, and projected
-by sub-cell quadrature along the axes where it jumps or kinks.
+A function is sampled at the nodes where that is accurate, and projected by quadrature inside the cells along
+the axes where it jumps or kinks.
 """
 
 import functools
@@ -16,16 +15,14 @@ import scipy.sparse
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.model import laws
-from fpsolver.model.density import JointDensity
 from fpsolver.model.functions import switches
 from fpsolver.model.numeric import bisect, rough_points, values
-from fpsolver.model.problem import Problem
+from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.stencils import GHOSTS
 
-_CHUNK = 2_000_000
+CHUNK = 2_000_000
 _NO_CUTS = np.empty(0)
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
@@ -37,18 +34,15 @@ def gauss(left: Array, right: Array, order: int) -> tuple[Array, Array]:
     return left[:, None] + half * (points + 1), half * weights
 
 
-def _lagrange(axis: Axis, index: Array, reach: int) -> tuple[Array, Any]:
+def lagrange(axis: Axis, index: Array, reach: int) -> tuple[Array, Any]:
     """Interpolation at `index`: the weights, and the nodes or ghosts that they belong to."""
-    index = index % axis.points if axis.periodic else np.clip(index, -0.5, axis.points - 0.5)
-    base = np.minimum(np.floor(index), axis.points - 1)
-    offsets = range(1 - reach, reach + 1)
-    weights = [math.prod((index - base - j) / (k - j) for j in offsets if j != k) for k in offsets]
-    return np.stack(weights, axis=-1), base.astype(int)[..., None] + offsets + GHOSTS
+    weights, nodes = axis.interpolation(index, reach, ghosts=GHOSTS)
+    return weights, nodes + GHOSTS
 
 
 def deposit(axis: Axis, index: Array, mass: Array, reach: int) -> Any:
     """The sparse matrix, nodes and ghosts by points, that spreads `mass` times a value from each point."""
-    weights, rows = _lagrange(axis, index.ravel(), reach)
+    weights, rows = lagrange(axis, index.ravel(), reach)
     starts = np.arange(0, weights.size + 1, 2 * reach)
     data = (weights * mass.reshape(-1, 1)).ravel()
     return scipy.sparse.csc_array((data, rows.ravel(), starts), shape=(axis.points + 2 * GHOSTS, index.size))
@@ -61,19 +55,22 @@ def smooth_pieces(axis: Axis, cuts: Array) -> Array:
     return np.unique(np.clip(edges, first, first + axis.points))
 
 
-def _along(linear_map: Callable[[Array], Array], array: Array, axis: int) -> Array:
+def along(linear_map: Callable[[Array], Array], array: Array, axis: int) -> Array:
     moved = np.moveaxis(array, axis, 0)
     return np.moveaxis(linear_map(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
 
 
-class _Integral:
+class Integral:
     """The integral of an expression against each interpolating function, along the axes in `cuts`.
 
-    It is taken in the index, and is not yet folded from the ghosts. Other axes are sampled at their nodes.
+    It is taken in the index or, `by_length`, in the states. It is not yet folded from the ghosts. Other axes are
+    sampled at their nodes.
     """
 
-    def __init__(self, grid: Grid, expression: Expr, cuts: dict[int, Array], reach: int) -> None:
-        self.grid, self.expression, self.reach = grid, expression, reach
+    def __init__(
+        self, grid: Grid, expression: Expr, cuts: dict[int, Array], reach: int, *, by_length: bool = False
+    ) -> None:
+        self.grid, self.expression, self.reach, self.by_length = grid, expression, reach, by_length
         self.symbols = [Symbol(axis.name) for axis in grid.axes]
         self.order = 5 if len(cuts) <= 2 else 3
         self.edges, self.rules = {}, {}
@@ -85,12 +82,16 @@ class _Integral:
             axis = grid.axes[i]
             rough = rough_points(expression, self.symbols[i], axis.lower, axis.upper)
             self.edges[i] = edges = smooth_pieces(axis, np.concatenate([extra, rough]))
-            index, weight = gauss(edges[:-1], edges[1:], self.order)
+            index, weight = self._rule(axis, edges[:-1], edges[1:])
             self.at[i], self.rules[i] = axis.position(index.ravel()), deposit(axis, index, weight, reach)
         self.oblique = [switch for switch in switches(expression) if len(switch.free_symbols) > 1]
         # The exact integral runs along the axis that crosses the jumps most squarely.
         sides = values(self.oblique, self.symbols, *grid.nodes) > 0
         self.inner = max(cuts, key=lambda i: np.count_nonzero(np.diff(sides, axis=i + 1)))
+
+    def _rule(self, axis: Axis, left: Array, right: Array) -> tuple[Array, Array]:
+        index, weight = gauss(left, right, self.order)
+        return index, weight * axis.width_at(axis.position(index)) if self.by_length else weight
 
     def result(self) -> Array:
         others = [i for i in range(len(self.at)) if i != self.inner]
@@ -98,19 +99,19 @@ class _Integral:
             return self._inner_integral(self.at)
         outer = max(others, key=lambda i: len(self.at[i]))
         parts = []
-        for part in np.array_split(self.at[outer], min(len(self.at[outer]), 1 + self._count() // _CHUNK)):
+        for part in np.array_split(self.at[outer], min(len(self.at[outer]), 1 + self._count() // CHUNK)):
             found = self._inner_integral([part if i == outer else x for i, x in enumerate(self.at)])
             for i in self.rules.keys() - {self.inner, outer}:
-                found = _along(self.rules[i].dot, found, i)
+                found = along(self.rules[i].dot, found, i)
             parts.append(found)
         whole = np.concatenate(parts, axis=outer)
-        return _along(self.rules[outer].dot, whole, outer) if outer in self.rules else whole
+        return along(self.rules[outer].dot, whole, outer) if outer in self.rules else whole
 
     def _count(self) -> int:
         return math.prod(map(len, self.at))
 
     def _inner_integral(self, at: list[Array]) -> Array:
-        found = _along(
+        found = along(
             self.rules[self.inner].dot, values([self.expression], self.symbols, *np.ix_(*at))[0], self.inner
         )
         if self.oblique:
@@ -134,8 +135,8 @@ class _Integral:
             lambda s: on_lines(self.oblique, s[:, None])[which, np.arange(s.size), 0] > 0, left, right
         )
         for sign, start, stop in ((-1, left, right), (1, left, root), (1, root, right)):
-            index, weight = gauss(start, stop, self.order)
-            shares, rows = _lagrange(axis, index, self.reach)
+            index, weight = self._rule(axis, start, stop)
+            shares, rows = lagrange(axis, index, self.reach)
             target = tuple(rows if i == inner else line[:, None, None] for i, line in enumerate(where))
             np.add.at(
                 found, target, (sign * weight * on_lines([self.expression], index)[0])[..., None] * shares
@@ -169,7 +170,7 @@ def _fit(axis: Axis, reach: int) -> Callable[[Array], Array]:
 
     Linear interpolation gives local means, which cannot overshoot; higher orders give the least-squares fit.
     """
-    end = "periodic" if axis.periodic else "open" if reach == 1 else "natural"
+    end = Boundary.PERIODIC if axis.periodic else Boundary.OPEN if reach == 1 else Boundary.NATURAL
     fold = Grid((replace(axis, ends=(end, end)),)).extensions[0].T
     if reach == 1:
         return lambda integrals: fold @ integrals
@@ -183,73 +184,26 @@ def _fit(axis: Axis, reach: int) -> Callable[[Array], Array]:
 
 
 def node_values(grid: Grid, expression: Expr, reach: int) -> Array:
-    along = rough_axes(grid.axes, expression)
-    if not along:
+    rough = rough_axes(grid.axes, expression)
+    if not rough:
         return values([expression], [Symbol(axis.name) for axis in grid.axes], *grid.nodes)[0]
-    found = _Integral(grid, expression, dict.fromkeys(along, _NO_CUTS), reach).result()
-    for i in along:
-        found = _along(_fit(grid.axes[i], reach), found, i)
+    found = Integral(grid, expression, dict.fromkeys(rough, _NO_CUTS), reach).result()
+    for i in rough:
+        found = along(_fit(grid.axes[i], reach), found, i)
     return found
 
 
-def cost_values(grid: Grid, expression: Expr) -> Array:
+def cost_values(grid: Grid, expression: Expr, t: float = 0.0) -> Array:
     """Node values whose pairing with masses is the mean of the expression, to the order of the scheme."""
+    if grid.frame and not switches(expression):
+        return values(
+            [expression], [Symbol(axis.name) for axis in grid.axes], *grid.frame.to_states(t, grid.nodes)
+        )[0]
+    if grid.frame:
+        expression = grid.frame.substituted(t, expression, [Symbol(axis.name) for axis in grid.axes])
     return node_values(grid, expression, grid.scheme.reach)
 
 
 def coefficient_values(grid: Grid, expression: Expr) -> Array:
     """Node values of a drift or a diffusion, which must not overshoot at a jump."""
     return node_values(grid, expression, 1)
-
-
-def initial_masses(problem: Problem, grid: Grid, reach: int | None = None) -> tuple[Array, Array]:
-    """The initial law as masses on the nodes, and the share that each wall absorbs at once: (axes, 2)."""
-    initial, reach = problem.initial, reach or grid.scheme.reach
-    if isinstance(initial, laws.Samples):
-        padded = _sample_masses(grid, initial.points, reach)
-    elif isinstance(initial, JointDensity):
-        padded = _density_masses(grid, initial, reach)
-    else:
-        factors = (_law_masses(axis, law, reach) for axis, law in zip(grid.axes, initial.laws, strict=True))
-        padded = functools.reduce(np.multiply.outer, factors)
-    masses = padded = padded / padded.sum()
-    for i, extension in enumerate(grid.extensions):
-        masses = _along(extension.T.dot, masses, i)
-    return masses, grid.lost(padded)
-
-
-def _law_masses(axis: Axis, law: laws.Law, reach: int) -> Array:
-    edges = np.linspace(law.lower, law.upper, 37)
-    if law.upper - law.lower <= 1e-12 * axis.width_at(np.array(law.centre)):
-        return deposit(axis, axis.index(np.array([law.centre])), np.ones(1), reach).sum(axis=1)
-    first, last = axis.index(np.array([law.lower, law.upper]))
-    if not axis.periodic:
-        first, last = max(first, 0), min(last, axis.points - 1)
-    edges = np.union1d(edges, axis.position(np.arange(math.ceil(first), math.floor(last) + 1)))
-    x, weight = gauss(edges[:-1], edges[1:], 6)
-    return deposit(axis, axis.index(x), weight * law.density(x), reach).sum(axis=1)
-
-
-def _sample_masses(grid: Grid, points: Array, reach: int) -> Array:
-    shape = [n + 2 * GHOSTS for n in grid.shape]
-    masses = np.zeros(math.prod(shape))
-    for part in np.array_split(points, 1 + points.shape[1] * (2 * reach) ** len(shape) // _CHUNK, axis=1):
-        shares, places = np.ones((part.shape[1], 1)), np.zeros((part.shape[1], 1), int)
-        for axis, x, size in zip(grid.axes, part, shape, strict=True):
-            weights, rows = _lagrange(axis, axis.index(x), reach)
-            shares = (shares[:, :, None] * weights[:, None]).reshape(len(x), -1)
-            places = (places[:, :, None] * size + rows[:, None]).reshape(len(x), -1)
-        masses += np.bincount(places.ravel(), shares.ravel(), masses.size)
-    return masses.reshape(shape)
-
-
-def _density_masses(grid: Grid, density: JointDensity, reach: int) -> Array:
-    # Cuts at quantiles resolve a peak that is narrower than a cell.
-    count = {1: 60, 2: 30}.get(len(grid.axes), 8)
-    levels = 1 / (1 + np.exp(np.sinh(np.linspace(3.8, -3.8, count))))
-    expression = density.expression
-    for axis in grid.axes:
-        if axis.scale is not None:
-            expression *= (axis.scale**2 + (Symbol(axis.name) - axis.centre) ** 2) ** 0.5
-    cuts = {i: density.quantiles(i, levels) for i in range(len(grid.axes))}
-    return _Integral(grid, expression, cuts, reach).result()

@@ -8,11 +8,16 @@ import findiff
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.model.states import Boundary
 
 GHOSTS = 4
+# The rows of a scheme's weights.
+FIRST, DAMPING, SECOND = range(3)
+# RK4 is stable out to 2.785 along the negative real axis, and to 2.83 along the imaginary one.
+RK4_REACH = 2.75
 
 # The powers of the distance to the wall that a solution may hold there, and its mirror sign.
-_WALL_POWERS = {"reflecting": ([0, 2, 3, 4, 5], 1), "absorbing": ([1, 2, 3, 4, 5], -1)}
+_WALL_POWERS = {Boundary.REFLECTING: ([0, 2, 3, 4, 5], 1), Boundary.ABSORBING: ([1, 2, 3, 4, 5], -1)}
 
 
 def _central(derivative: int, reach: int) -> Array:
@@ -45,7 +50,7 @@ class Scheme:
     def band(self, row: int) -> Array:
         """One row of `weights`, at the offsets -4 to 4."""
         half = self.weights[row]
-        return np.concatenate([half[:0:-1] * (-1 if row == 0 else 1), half])
+        return np.concatenate([half[:0:-1] * (-1 if row == FIRST else 1), half])
 
     @functools.cached_property
     def radii(self) -> tuple[float, ...]:
@@ -55,21 +60,23 @@ class Scheme:
             float(np.abs(waves @ self.band(row)).max()) * m for row, m in enumerate((1.01, 1.01, 1.1))
         )
 
-    def ghost_weights(self, end: str) -> Array:
+    @functools.cache  # noqa: B019  (there are two schemes, which live for ever)
+    def ghost_weights(self, end: Boundary) -> Array:
         """Shape (4, 5): the ghosts, going outwards, from the five nodes nearest to the end."""
         nodes, ghosts = np.arange(5) + 0.5, np.arange(GHOSTS)[:, None] + 0.5
         powers, sign = _WALL_POWERS.get(end, ([], 1))
         mirror = sign * np.eye(GHOSTS, 5)
-        if self.positive or end == "open":
+        if self.positive or end is Boundary.OPEN:
             return mirror
-        if end == "natural":
+        if end is Boundary.NATURAL:
             return (-ghosts) ** np.arange(5) @ np.linalg.inv(nodes[:, None] ** np.arange(5))
         # A mirror alone is second order. A local polynomial supplies the part of the other parity.
         return mirror + ((-ghosts) ** powers - sign * ghosts**powers) @ np.linalg.inv(
             nodes[:, None] ** powers
         )
 
-    def wall_volumes(self, end: str) -> Array:
+    @functools.cache  # noqa: B019
+    def wall_volumes(self, end: Boundary) -> Array:
         """The share of a cell that each node near an end stands for, going inwards.
 
         The closure makes the masses there a high-order quadrature rule. Its weights follow from the
@@ -81,8 +88,8 @@ class Scheme:
         extension = np.vstack(
             [np.pad(self.ghost_weights(end)[::-1], ((0, 0), (0, count - 5))), np.eye(count)]
         )
-        second = np.array([np.convolve(column, self.band(2), "valid") for column in extension.T])
-        steady = np.arange(count - GHOSTS) + 0.5 if end == "absorbing" else np.ones(count - GHOSTS)
+        second = np.array([np.convolve(column, self.band(SECOND), "valid") for column in extension.T])
+        steady = np.arange(count - GHOSTS) + 0.5 if end is Boundary.ABSORBING else np.ones(count - GHOSTS)
         balance = second[: count - 2 * GHOSTS] * steady
         return 1 - np.linalg.lstsq(balance[:, :5], balance.sum(axis=1), rcond=None)[0]
 
@@ -95,7 +102,7 @@ HIGH_ORDER = Scheme(
     order=7,
     wall_order=4,
     drift_limit=1 / 1.65,
-    diffusion_limit=7.05 / 2.75,
+    diffusion_limit=7.05 / RK4_REACH,
 )
 
 # Three points with exponentially fitted diffusion. RK4 stays positive while no node empties in a step.
