@@ -1,50 +1,68 @@
-"""The compiled time steps: a polynomial in L, or in its transpose, applied to a flat vector.
-
-A polynomial is a `table` with a row (seed, gain, keep, older) for each stage of the recurrence
-
-    v[s + 1] = seed v[0] + gain L v[s] + keep v[s] + older v[s - 1],
-
-which covers both Horner's and Clenshaw's. The last row is always (1, step length, 0, 0), so that
-the last v is the mean over the step, and a step moves exactly the mass that L moves.
-"""
+"""L and its transpose, applied to a flat vector, and the derivative of <mu, L p> in the coefficients."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 from numba import uint64
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.jit import kernel, routine, widest_vectors
+from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
+from fpsolver.jit import routine, widest_vectors
 from fpsolver.pde.operator import loops
 
-DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS = range(4)
-
-
+DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, KILLING = range(5)
+# The passes over the grid. A cross term takes one derivative in the first and the other in the second.
+_INNER, _OUTER, _SLOPES = range(3)
 # All the terms pass over one block while it is still in the first-level cache.
 BLOCK = 1024
+# (seed, gain, keep, older): out = seed start + gain L last + keep last + older out
+Row = tuple[float, float, float, float]
+
+
+class Stencils(NamedTuple):
+    """terms:   a row (kind, stride, second stride, extra, first index, last + 1) for each. The range is that of
+             the transpose, which also reaches ghosts. `extra` is some node for a constant diffusion, and a
+             row of `inner` for a cross term
+    fields:  each term's coefficient, in grid units, followed by the integrands
+    inner:   the derivatives along the second axis of cross terms, whose strides are `inner_strides`
+    slopes:  a row for each of the terms `steered`, and then the occupancy
+    spans:   the rows (first index, last + 1) of the unknowns, of those and the ghosts, and of nodes and ghosts
+    """
+
+    terms: IndexTable
+    fields: Table
+    weights: Table
+    inner: Table
+    inner_strides: IndexVector
+    slopes: Table
+    steered: IndexVector
+    spans: IndexTable
+
+
+class Couplings(NamedTuple):
+    """A sparse matrix: rows (row, column), and their weights."""
+
+    places: IndexTable
+    weights: Vector
 
 
 class Operator(NamedTuple):
     """L, as the kernels read it.
 
-    terms:  a row (kind, stride, second stride, index of some node, first index, last + 1) for each;
-            the range is that of the transpose, which also reaches ghosts
-    fields: each term's coefficient, in grid units
-    planes: a row (start, count, distance, length, first link, last link + 1) for each axis: its ghosts
-            come in `count` groups `distance` apart, and each ghost is `length` values long
-    links:  rows (ghost, node, whether this is that ghost's first link), as offsets within a group
-    shares: the weight of each link
-    spans:  the rows (first index, last + 1) of the nodes, and of nodes and ghosts
+    planes:  a row (start, count, distance, length, first link, last link + 1) for each axis: its ghosts
+             come in `count` groups `distance` apart, and each ghost is `length` values long
+    links:   rows (ghost, node, whether this is that ghost's first link), as offsets within a group
+    shares:  the weight of each link
+    returns: what resets add to the ghosts; `waiting` is the part of L that moves their queue
     """
 
-    terms: Indices
-    fields: Array
-    weights: Array
-    planes: Indices
-    links: Indices
-    shares: Array
-    spans: Indices
+    stencils: Stencils
+    planes: IndexTable
+    links: IndexTable
+    shares: Vector
+    returns: Couplings
+    waiting: Couplings
     threads: int
 
 
@@ -93,151 +111,146 @@ def _fold_ghosts(mu: Array, planes: Indices, links: Indices, shares: Array) -> N
 
 
 @routine
-def _stage(
-    op: Operator, out: Array, start: Array, last: Array, row: Any, transposed: bool, lo: int, hi: int
+def _couple(matrix: Couplings, out: Array, vector: Array, gain: float, transposed: bool) -> None:
+    for k in range(len(matrix.weights)):
+        row, column = matrix.places[k, int(transposed)], matrix.places[k, 1 - transposed]
+        out[row] += gain * matrix.weights[k] * vector[column]
+
+
+@routine
+def _inner_pass(on: Stencils, last: Array, transposed: bool, begin: int, end: int) -> None:
+    for j, stride in enumerate(on.inner_strides):
+        loops.clear(on.inner[j], begin, end)
+        if not transposed:
+            loops.first(on.inner[j], last, (begin, end, stride, 1.0), on.weights)
+    for t, term in enumerate(on.terms):
+        if transposed and term[0] == CROSS:
+            loops.first_of_product(
+                on.inner[term[3]], on.fields[t], last, (begin, end, term[1], 1.0), on.weights
+            )
+
+
+@routine
+def _outer_pass(
+    on: Stencils, out: Array, start: Array, last: Array, row: Row, transposed: bool, begin: int, end: int
 ) -> None:
-    """out = seed start + gain L last + keep last + older out, for the indices from lo to hi."""
+    (seed, gain, keep, older), weights = row, on.weights
+    if keep == 0 and older == 0:
+        loops.assign(out, start, begin, end, seed)
+    elif seed != 0 or keep != 0 or older != 1:
+        loops.blend(out, start, last, begin, end, seed, keep, older)
+    for t, term in enumerate(on.terms):
+        kind, field, run = term[0], on.fields[t], (max(begin, term[4]), min(end, term[5]), term[1], gain)
+        if run[0] >= run[1]:
+            continue
+        if kind == CONSTANT_DIFFUSION:
+            loops.constant_diffusion(out, last, (run[0], run[1], run[2], gain * field[term[3]]), weights)
+        elif kind == DRIFT and transposed:
+            loops.drift_transposed(out, field, last, run, weights)
+        elif kind == DRIFT:
+            loops.drift(out, field, last, run, weights)
+        elif kind == DIFFUSION and transposed:
+            loops.diffusion_transposed(out, field, last, run, weights)
+        elif kind == DIFFUSION:
+            loops.diffusion(out, field, last, run, weights)
+        elif kind == KILLING:
+            loops.add_product(out, field, last, run[0], run[1], -gain)
+        elif not transposed:
+            loops.weighted_first(out, field, on.inner[term[3]], run, weights)
+    for j, stride in enumerate(on.inner_strides):
+        if transposed and begin < on.spans[2, 1]:
+            loops.first(out, on.inner[j], (begin, min(end, on.spans[2, 1]), stride, gain), weights)
+
+
+@routine
+def _slope_pass(on: Stencils, mu: Array, p: Array, gain: float, begin: int, end: int) -> None:
+    for i, t in enumerate(on.steered):
+        term, slope = on.terms[t], on.slopes[i]
+        run = (max(begin, term[4]), min(end, term[5]), term[1], gain)
+        if run[0] >= run[1]:
+            continue
+        if term[0] == DRIFT:
+            loops.drift_slope(slope, on.fields[t], mu, p, run, on.weights)
+        elif term[0] == CROSS:
+            loops.weighted_first(slope, mu, on.inner[term[3]], run, on.weights)
+        elif term[0] == KILLING:
+            loops.add_product(slope, mu, p, run[0], run[1], -gain)
+        else:
+            loops.diffusion(slope, mu, p, run, on.weights)
+
+
+@linked
+def _blocks(
+    on: Stencils,
+    which: int,
+    out: Vector,
+    start: Vector,
+    last: Vector,
+    row: Row,
+    transposed: bool,
+    lo: int,
+    hi: int,
+) -> None:
     widest_vectors()
-    seed, gain, keep, older = row
-    terms, weights = op.terms, op.weights
     for begin in range(lo, hi, BLOCK):
         end = min(begin + BLOCK, hi)
-        if keep == 0 and older == 0:
-            loops.assign(out, start, begin, end, seed)
-        elif seed != 0 or keep != 0 or older != 1:
-            loops.blend(out, start, last, begin, end, seed, keep, older)
-        for t in range(len(terms)):
-            kind, stride, field = terms[t, 0], terms[t, 1], op.fields[t]
-            first, stop = max(begin, terms[t, 4]), min(end, terms[t, 5])
-            run = (first, stop, stride, gain)
-            if first >= stop:
-                continue
-            if kind == CONSTANT_DIFFUSION:
-                loops.constant_diffusion(out, last, (first, stop, stride, gain * field[terms[t, 3]]), weights)
-            elif kind == DRIFT and transposed:
-                loops.drift_transposed(out, field, last, run, weights)
-            elif kind == DRIFT:
-                loops.drift(out, field, last, run, weights)
-            elif kind == DIFFUSION and transposed:
-                loops.diffusion_transposed(out, field, last, run, weights)
-            elif kind == DIFFUSION:
-                loops.diffusion(out, field, last, run, weights)
-            elif transposed:
-                loops.cross_transposed(out, field, last, run, terms[t, 2], weights)
-            else:
-                loops.cross(out, field, last, run, terms[t, 2], weights)
+        if which == _OUTER:
+            _outer_pass(on, out, start, last, row, transposed, begin, end)
+        elif which == _INNER:
+            _inner_pass(on, last, transposed, begin, end)
+        else:
+            _slope_pass(on, start, last, row[1], begin, end)
 
 
-@functools.partial(kernel, parallel=True, _nrt=True)
-def stage(op: Operator, out: Array, start: Array, last: Array, row: Any, transposed: bool) -> None:
-    """One stage over the whole grid. Ghosts are the caller's business."""
-    widest_vectors()
-    lo, hi = op.spans[int(transposed), 0], op.spans[int(transposed), 1]
-    if op.threads == 1:
-        _stage(op, out, start, last, row, transposed, lo, hi)
-        return
-    terms, fields, weights, planes, links, shares, spans, threads = op
+@functools.partial(linked, parallel=True, _nrt=True)
+def _on_threads(
+    on: Stencils,
+    which: int,
+    vectors: tuple[Vector, Vector, Vector],
+    row: Row,
+    transposed: bool,
+    run: tuple[int, int, int],
+) -> None:
+    terms, fields, weights, inner, strides, slopes, steered, spans = on
+    (out, start, last), (lo, hi, threads) = vectors, run
     # Shares are whole blocks, so that every node gets the same instructions for any number of threads.
     share = -((lo - hi) // (threads * BLOCK)) * BLOCK
     for thread in numba.prange(threads):
-        own = Operator(terms, fields, weights, planes, links, shares, spans, threads)
-        begin = lo + thread * share
-        _stage(own, out, start, last, row, transposed, begin, min(begin + share, hi))
+        own, begin = (
+            Stencils(terms, fields, weights, inner, strides, slopes, steered, spans),
+            lo + thread * share,
+        )
+        _blocks(own, which, out, start, last, row, transposed, begin, min(begin + share, hi))
 
 
-@kernel
-def march(
-    op: Operator,
-    table: Array,
-    steps: int,
-    transposed: bool,
-    state: Array,
-    work: Array,
-    extra: Array,
-    tape: Array,
+@routine
+def _sweep(
+    op: Operator, which: int, out: Array, start: Array, last: Array, row: Row, transposed: bool
 ) -> None:
-    """Take `steps` steps in place; `work` holds two spare vectors.
+    span = op.stencils.spans[2 if which == _INNER else int(transposed)]
+    if op.threads == 1:
+        _blocks(op.stencils, which, out, start, last, row, transposed, span[0], span[1])
+    else:
+        _on_threads(op.stencils, which, (out, start, last), row, transposed, (span[0], span[1], op.threads))
 
-    Unless it is empty, `extra` is a source to add (backward) or gathers the time integral of the
-    masses (transposed), and `tape` receives every v that L is applied to.
-    """
+
+@linked
+def stage(op: Operator, out: Vector, start: Vector, last: Vector, row: Row, transposed: bool) -> None:
+    """One `Row`, with L or its transpose. Without the transpose, this leaves `last` ready for `add_slopes`."""
     widest_vectors()
-    lo, hi = op.spans[0, 0], op.spans[0, 1]
-    stages = len(table)
-    for step in range(steps):
-        last = state
-        # A source is a constant 1 beside the vector, and it goes through the same recurrence.
-        one, older_one = 1.0, 0.0
-        for s in range(stages):
-            seed, gain, keep, older = table[s, 0], table[s, 1], table[s, 2], table[s, 3]
-            final = s == stages - 1
-            out = state if final else work[s % 2]
-            if len(tape):
-                loops.assign(tape[step * stages + s], last, lo, hi, 1.0)
-            if not transposed:
-                _fill_ghosts(last, op.planes, op.links, op.shares)
-            row = (0.0, gain, 0.0, 1.0) if final else (seed, gain, keep, older)
-            stage(op, out, state, last, row, transposed)
-            if transposed:
-                _fold_ghosts(out, op.planes, op.links, op.shares)
-            if len(extra) and not transposed:
-                loops.add(out, extra, lo, hi, gain * one)
-            elif len(extra) and final:
-                loops.add(extra, last, lo, hi, gain)
-            one, older_one = seed + keep * one + older * older_one, one
-            last = out
+    if not transposed:
+        _fill_ghosts(last, op.planes, op.links, op.shares)
+        _couple(op.returns, last, last, 1.0, transposed)
+    if len(op.stencils.inner):
+        _sweep(op, _INNER, out, start, last, row, transposed)
+    _sweep(op, _OUTER, out, start, last, row, transposed)
+    _couple(op.waiting, out, last, row[1], transposed)
+    if transposed:
+        _couple(op.returns, out, out, 1.0, transposed)
+        _fold_ghosts(out, op.planes, op.links, op.shares)
 
 
-@kernel
-def add_slopes(op: Operator, slopes: Array, wanted: Indices, mu: Array, p: Array, gain: float) -> None:
-    """slopes[i] += gain times the derivative of <mu, L p> with respect to the field of term wanted[i]."""
-    widest_vectors()
-    _fill_ghosts(p, op.planes, op.links, op.shares)
-    for i, t in enumerate(wanted):
-        run = (op.spans[0, 0], op.spans[0, 1], op.terms[t, 1], gain)
-        if op.terms[t, 0] == DRIFT:
-            loops.drift_slope(slopes[i], op.fields[t], mu, p, run, op.weights)
-        elif op.terms[t, 0] == CROSS:
-            loops.cross(slopes[i], mu, p, run, op.terms[t, 2], op.weights)
-        else:
-            loops.diffusion(slopes[i], mu, p, run, op.weights)
-
-
-@kernel
-def unwind(
-    op: Operator,
-    table: Array,
-    tape: Array,
-    p: Array,
-    work: Array,
-    source: Array,
-    slopes: Array,
-    wanted: Indices,
-) -> None:
-    """Reverse-mode derivative of the transposed steps on `tape`: carries p back and adds to `slopes`."""
-    widest_vectors()
-    lo, hi = op.spans[0, 0], op.spans[0, 1]
-    stages, transposed = len(table), len(table) < 0
-    for step in range(len(tape) // stages - 1, -1, -1):
-        last = p
-        for s in range(stages - 1, -1, -1):
-            gain, keep = table[s, 1], table[s, 2]
-            out = work[s % 2]
-            add_slopes(op, slopes, wanted, tape[step * stages + s], last, gain)
-            stage(op, out, p, last, (0.0, gain, keep, table[s + 1, 3] if s + 1 < stages else 0.0), transposed)
-            if s == stages - 1 and len(source):
-                loops.add(out, source, lo, hi, gain)
-            loops.add(p, out, lo, hi, table[s - 1, 0] if s else 1.0)
-            last = out
-
-
-@kernel
-def measure(fields: Array, lo: int, hi: int, largest: Array) -> None:
-    """The largest magnitude in each field; not finite if any of its values is not."""
-    widest_vectors()
-    for t in range(len(fields)):
-        # Magnitudes order as their bits do, NaN on top, and an integer maximum vectorises.
-        bits, top = fields[t].view(numba.int64), 0
-        for i in range(uint64(lo), uint64(hi)):
-            top = max(top, bits[i] & 0x7FFFFFFFFFFFFFFF)
-        largest.view(numba.int64)[t] = top
+@linked
+def add_slopes(op: Operator, mu: Vector, p: Vector, gain: float) -> None:
+    """Adds gain times the derivative of <mu, L p> in the coefficient of each steered term to its slope."""
+    _sweep(op, _SLOPES, p, mu, p, (0.0, gain, 0.0, 0.0), len(mu) < 0)

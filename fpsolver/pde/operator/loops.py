@@ -134,25 +134,58 @@ def diffusion_transposed(out: Array, d: Array, mu: Array, run: Run, weights: Arr
 
 
 @routine
-def cross(out: Array, d: Array, p: Array, run: Run, other: int, weights: Array) -> None:
-    """out += d first(first(p)) along two axes, one offset along the other axis at a time."""
+def first(out: Array, p: Array, run: Run, weights: Array) -> None:
+    """out += first(p)"""
     widest_vectors()
-    s = _offsets(run[2])
-    for k in range(1, 5):
-        w, shift = _scaled(weights, 0, run[3] * weights[0, k]), uint64(k * other)
-        for i in range(uint64(run[0]), uint64(run[1])):
-            out[i] += d[i] * (_odd(p, i + shift, s, w) - _odd(p, i - shift, s, w))
+    s, w = _offsets(run[2]), _scaled(weights, 0, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        out[i] += _odd(p, i, s, w)
 
 
 @routine
-def cross_transposed(out: Array, d: Array, mu: Array, run: Run, other: int, weights: Array) -> None:
+def weighted_first(out: Array, d: Array, p: Array, run: Run, weights: Array) -> None:
+    """out += d first(p)"""
     widest_vectors()
-    for k in range(1, 5):
-        for j in range(1, 5):
-            w = run[3] * weights[0, k] * weights[0, j]
-            along, against = uint64(k * other + j * run[2]), uint64(abs(k * other - j * run[2]))
-            for i in range(uint64(run[0]), uint64(run[1])):
-                out[i] += w * (_both(d, mu, i, along) - _both(d, mu, i, against))
+    s, w = _offsets(run[2]), _scaled(weights, 0, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        out[i] += d[i] * _odd(p, i, s, w)
+
+
+@helper
+def _across(d: Array, mu: Array, i: int, s: int) -> Any:
+    return d[i + s] * mu[i + s] - d[i - s] * mu[i - s]
+
+
+@routine
+def first_of_product(out: Array, d: Array, mu: Array, run: Run, weights: Array) -> None:
+    """out += first(d mu)"""
+    widest_vectors()
+    s, w = _offsets(run[2]), _scaled(weights, 0, run[3])
+    for i in range(uint64(run[0]), uint64(run[1])):
+        near = w[0] * _across(d, mu, i, s[0]) + w[1] * _across(d, mu, i, s[1])
+        out[i] += near + w[2] * _across(d, mu, i, s[2]) + w[3] * _across(d, mu, i, s[3])
+
+
+@routine
+def add_product(out: Array, a: Array, b: Array, lo: int, hi: int, gain: float) -> None:
+    widest_vectors()
+    for i in range(uint64(lo), uint64(hi)):
+        out[i] += gain * a[i] * b[i]
+
+
+@routine
+def dot(a: Array, b: Array, lo: int, hi: int) -> float:
+    widest_vectors()
+    total = 0.0
+    for i in range(uint64(lo), uint64(hi)):
+        total += a[i] * b[i]
+    return total
+
+
+@routine
+def clear(out: Array, lo: int, hi: int) -> None:
+    for i in range(uint64(lo), uint64(hi)):
+        out[i] = 0.0
 
 
 @routine

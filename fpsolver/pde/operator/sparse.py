@@ -1,39 +1,53 @@
 """The generator as a SciPy sparse matrix: slow, obvious, and equal to the kernels."""
 
-import functools
+import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
-from fpsolver.pde.operator.generator import Generator
-from fpsolver.pde.operator.kernels import CROSS, DRIFT
+from fpsolver.arrays import Array
+from fpsolver.pde.operator.equation import Term
+from fpsolver.pde.operator.kernels import CROSS, DRIFT, KILLING
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.stencils import GHOSTS
+from fpsolver.pde.space.resets import Resets, kron
+from fpsolver.pde.space.stencils import DAMPING, FIRST, GHOSTS, SECOND
 
 
-def _stencil(grid: Grid, row: int, *axes: int) -> Any:
-    """One of the scheme's stencils along each of `axes`, acting on the nodes in C order."""
-    factors = [
-        scipy.sparse.diags_array(
-            grid.scheme.band(row), offsets=range(2 * GHOSTS + 1), shape=(n, n + 2 * GHOSTS)
-        )
-        @ grid.extensions[i]
-        if i in axes
-        else scipy.sparse.eye_array(n)
-        for i, n in enumerate(grid.shape)
-    ]
-    return functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), factors)
+def _band(grid: Grid, row: int | None, n: int) -> Any:
+    """From n nodes and their ghosts to the nodes: a row of the scheme's weights, or else the node itself."""
+    if row is None:
+        return scipy.sparse.eye_array(n, n + 2 * GHOSTS, k=GHOSTS)
+    return scipy.sparse.diags_array(
+        grid.scheme.band(row), offsets=range(2 * GHOSTS + 1), shape=(n, n + 2 * GHOSTS)
+    )
 
 
-def matrix(generator: Generator) -> Any:
-    """L with the coefficients that the generator holds."""
-    grid = generator.grid
-    count = grid.inner(grid.field()).size
-    total = scipy.sparse.csr_array((count, count))
-    for term, field in zip(generator.terms, generator.fields, strict=True):
-        coefficient = scipy.sparse.diags_array(grid.inner(field).ravel())
-        total += coefficient @ _stencil(grid, 0 if term.kind in (DRIFT, CROSS) else 2, term.axis, term.other)
-        if term.kind == DRIFT:
-            total += abs(coefficient) @ _stencil(grid, 1, term.axis)
+def parts(grid: Grid, terms: list[Term], resets: Resets) -> Iterator[tuple[int | None, bool, Any]]:
+    """L is the sum of these matrices, each times the coefficient of a term, or its magnitude, or else 1."""
+    count, nodes = len(grid.unknowns), math.prod(grid.shape)
+    extension = kron(grid.extensions) @ scipy.sparse.eye_array(nodes, count)
+    if grid.resets:
+        extension = extension + resets.ghosts
+        yield None, False, scipy.sparse.eye_array(count, count - nodes, k=-nodes) @ resets.waiting
+    for t, term in enumerate(terms):
+        if term.kind == KILLING:
+            yield t, False, -scipy.sparse.eye_array(count)
+            continue
+        for row in {DRIFT: (FIRST, DAMPING), CROSS: (FIRST,)}.get(term.kind, (SECOND,)):
+            bands = (
+                _band(grid, row if i in (term.axis, term.other) else None, n)
+                for i, n in enumerate(grid.shape)
+            )
+            yield t, row == DAMPING, scipy.sparse.eye_array(count, nodes) @ (kron(bands) @ extension)
+
+
+def matrix(grid: Grid, terms: list[Term], resets: Resets, fields: Array) -> Any:
+    """L on the grid's `unknowns`, with these coefficients."""
+    total = scipy.sparse.csr_array((len(grid.unknowns),) * 2)
+    for t, magnitude, part in parts(grid, terms, resets):
+        coefficient = np.ones(len(grid.unknowns)) if t is None else fields[t, grid.unknowns]
+        total += scipy.sparse.diags_array(np.abs(coefficient) if magnitude else coefficient) @ part
     total.eliminate_zeros()
     return total

@@ -1,0 +1,112 @@
+"""The drift and diffusion at one instant, in the coordinates of a frame, as nodes of a graph."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sympy import Expr
+
+from fpsolver.arrays import Array
+from fpsolver.compiled import graph
+from fpsolver.compiled.graph import ZERO, Node
+from fpsolver.model.problem import Problem
+from fpsolver.pde.space.frames import Frame
+
+Convert = Callable[[Expr], Node]
+# The columns of the frame's numbers beside its centre and its pull: A, its inverse, and the shear of z.
+_MATRICES = 3
+
+
+def frame_numbers(frame: Frame, times: Array) -> Array:
+    """A row for each time: m and -A^-1 m', and then A, A^-1 and -A^-1 A', by the rows of the matrices."""
+    centre, spread, velocity, stretching = frame.motion(times)
+    inverse = np.linalg.inv(spread)
+    columns = [centre[..., None], -inverse @ velocity[..., None], spread, inverse, -inverse @ stretching]
+    return np.concatenate(columns, axis=2).reshape(len(times), -1)
+
+
+def frame_scalars(frame: Frame | None, instant: int) -> list[Node]:
+    count = len(frame.carried) if frame else 0
+    return [graph.scalar("frame", instant, i) for i in range(count * (2 + _MATRICES * count))]
+
+
+class Dynamics(NamedTuple):
+    """`diffusion` is keyed by pairs i <= j. `beyond` rises from 0 to 1 where a frame's box has left a range."""
+
+    drift: list[Node]
+    diffusion: dict[tuple[int, int], Node]
+    convert: Convert
+    beyond: Node
+
+
+def dynamics(
+    problem: Problem,
+    frame: Frame | None,
+    instant: int,
+    t: Node,
+    u: Sequence[Node],
+    z: Sequence[Node],
+    sample: Callable[[Expr, Convert], Node] = lambda expression, convert: convert(expression),
+) -> Dynamics:
+    """In a frame, by Ito's formula: drift A^-1 (f - m' - A' z) and noise A^-1 sigma, with f and sigma those of y.
+
+    Without one, `sample` may put a projection in the place of a coefficient that jumps.
+    """
+    pairs = list(itertools.combinations_with_replacement(range(len(z)), 2))
+    if frame is None:
+        convert = graph.converter(dict(zip(problem.variables, (t, *z, *u), strict=True)))
+        diffusion = {pair: sample(problem.diffusion[pair], convert) for pair in pairs}
+        return Dynamics([sample(f, convert) for f in problem.drift], diffusion, convert, ZERO)
+
+    count, carried = len(frame.carried), frame.carried
+    numbers = np.array(frame_scalars(frame, instant), object).reshape(count, -1)
+    centre, pull = numbers[:, 0], numbers[:, 1]
+    spread, inverse, shear = (
+        block if frame.coupled else np.where(np.eye(count, dtype=bool), block, np.array(ZERO, object))
+        for block in np.split(numbers[:, 2:], _MATRICES, axis=1)
+    )
+
+    def times(matrix: np.ndarray, vector: Sequence[Node], row: int, first: Node = ZERO) -> Node:
+        return sum((a * vector[j] for a, j in zip(matrix[row], carried, strict=True)), first)
+
+    x, slopes, beyond = list(z), dict[int, Node](), ZERO
+    for row, (i, logarithm) in enumerate(zip(carried, frame.logarithms, strict=True)):
+        state, y = problem.states[i], times(spread, z, row, centre[row])
+        if logarithm:
+            y, slopes[i] = logarithm.wall + logarithm.inward * graph.exp(y), logarithm.inward / graph.exp(y)
+        if state.periodic or state.moving:
+            x[i] = graph.wrapped(y, state.lower, state.length) if state.periodic else y
+            continue
+        ends = [-np.inf if logarithm else state.lower, state.upper]
+        x[i] = graph.clipped(y, *ends)
+        if x[i] is not y:
+            past = (y - x[i]) * slopes.get(i, graph.ONE)
+            beyond = beyond + graph.smaller(past * past / graph.total(a * a for a in spread[row]), 1)
+    convert = graph.converter(dict(zip(problem.variables, (t, *x, *u), strict=True)))
+    drift = [convert(f) for f in problem.drift]
+    noise = [[convert(g) for g in problem.noise[:, j]] for j in range(problem.noise.cols)]
+    for i, slope in slopes.items():
+        for column in noise:
+            column[i] = column[i] * slope
+        drift[i] = drift[i] * slope - 0.5 * graph.total(column[i] * column[i] for column in noise)
+    for column in noise:
+        for i, entry in [(i, times(inverse, column, row)) for row, i in enumerate(carried)]:
+            column[i] = entry
+    for i, f in [
+        (i, times(inverse, drift, row, times(shear, z, row, pull[row]))) for row, i in enumerate(carried)
+    ]:
+        drift[i] = f
+    diffusion = {(i, j): 0.5 * graph.total(column[i] * column[j] for column in noise) for i, j in pairs}
+    return Dynamics(drift, diffusion, convert, beyond)
+
+
+def speeds(
+    drift: Sequence[Node], diffusion: dict[tuple[int, int], Node], per_width: Sequence[Node]
+) -> list[Node]:
+    """What a `Cap` limits. A diffusion that is the same everywhere has no fast corners, and is left out."""
+    spreading = [diffusion[i, i] * (w * w) for i, w in enumerate(per_width)]
+    return [
+        graph.total(abs(f * w) for f, w in zip(drift, per_width, strict=True)),
+        graph.total(d for d in spreading if not d.uniform),
+    ]
