@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, aligned_zeros
 from fpsolver.model.statistics import Statistic
-from fpsolver.pde.space.grid import aligned_zeros
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.propagator import Propagator
 
@@ -67,4 +66,4 @@ def costs_to_go(propagator: Propagator, reference: Array) -> Iterator[CostToGo]:
     def retreat(i: int, later: CostToGo) -> CostToGo:
         return later.earlier(propagator, last - i, reference[last - i])
 
-    return reversed_states(final, retreat, len(reference), propagator.room() / len(final.rows))
+    return reversed_states(final, retreat, len(reference), propagator.stepper.room() / len(final.rows))

@@ -1,36 +1,134 @@
-"""The stationary law of one state that no mass leaves or circles: exp(integral of f/D) / D.
+"""The stationary law by quadrature, where it has a formula. That gets the shares of wells right at any depth.
 
-Unlike a solve on the grid, it gets the shares of wells right however deep they are.
+If f_i / D_ii - d(log D_ii)/dx_i is the gradient of some phi, the law is exp(phi). On a circle, where the drift
+may not add up to zero, it is exp(phi(x)) times the integral of exp(-phi) / D over the turn that starts at x.
 """
 
+import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
+from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.model.functions import Rough
 from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.problem import Problem
+from fpsolver.model.states import Boundary
+from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.projection import deposit, gauss, smooth_pieces
+from fpsolver.pde.space.projection import along, deposit, gauss, smooth_pieces
+
+# By the number of states: Gauss points in each cell. Between two of them, the drift is integrated by three more.
+_CELL_POINTS, _GAP_POINTS = {1: 6, 2: 3, 3: 1, 4: 1}, 3
+# A diffusion that changes this many times between neighbouring points is dying, and may cut the law in two.
+_DYING = 10
+# A curl, or a drift around a circle, under this share of its terms is round-off.
+_ROUND_OFF = 1e-11
+_WORK_PER_POINT = 300
 
 
-def masses(problem: Problem, grid: Grid, u: Array) -> Array | None:
-    """None where the formula does not hold."""
-    axis, f, d = grid.axes[0], problem.drift[0], problem.diffusion[0, 0]
-    if len(grid.axes) > 1 or not set(axis.ends) <= {"open", "reflecting"}:
+def _is_gradient(problem: Problem, grid: Grid, u: Array) -> bool:
+    if len(grid.axes) == 1:
+        return True
+    diffusion, x, pairs = (
+        problem.diffusion,
+        problem.symbols,
+        list(itertools.combinations(range(len(grid.axes)), 2)),
+    )
+    if any(diffusion[pair] != 0 for pair in pairs) or any(e.has(Rough) for e in (*problem.drift, *diffusion)):
+        return False
+    slopes = [(f - diffusion[i, i].diff(x[i])) / diffusion[i, i] for i, f in enumerate(problem.drift)]
+    crossed = [slopes[a].diff(x[b]) for pair in pairs for a, b in (pair, pair[::-1])]
+    one, other = (
+        values(crossed, problem.variables, 0.0, *grid.nodes, *u).reshape(len(pairs), 2, -1).swapaxes(0, 1)
+    )
+    return bool((np.abs(one - other) <= _ROUND_OFF * (np.abs(one).max() + np.abs(other).max())).all())
+
+
+class _Line:
+    """The quadrature along one axis: its points `x`, which lie at `places` in a `mesh` that has the cells' edges too."""
+
+    def __init__(self, axis: Axis, cuts: Array, order: int) -> None:
+        edges = smooth_pieces(axis, cuts)
+        self.index, weights = (part.ravel() for part in gauss(edges[:-1], edges[1:], order))
+        indices = np.union1d(edges, self.index)
+        self.mesh, self.places = axis.position(indices), np.searchsorted(indices, self.index)
+        self.x = self.mesh[self.places]
+        self.weights = weights * axis.width_at(self.x)
+        self.inner, self.lengths = gauss(self.mesh[:-1], self.mesh[1:], _GAP_POINTS)
+
+
+def masses(problem: Problem, grid: Grid, u: Array, budget: Budget) -> Array | None:
+    """None where there is no formula."""
+    count, diffusion = len(grid.axes), problem.diffusion
+    closed = all(Boundary.NATURAL not in axis.ends for axis in grid.axes) and not problem.absorbing_walls
+    if (
+        not closed
+        or problem.loses_mass
+        or any(diffusion[i, i] == 0 for i in range(count))
+        or not _is_gradient(problem, grid, u)
+    ):
         return None
-    edges = smooth_pieces(axis, rough_points(f + d, problem.symbols[0], axis.lower, axis.upper))
-    index, weight = (part.ravel() for part in gauss(edges[:-1], edges[1:], 6))
-    x, mesh = axis.position(index), axis.position(np.union1d(edges, index))
-    inner, lengths = gauss(mesh[:-1], mesh[1:], 3)
-    drift, diffusion = values([f, d], problem.variables, 0.0, inner, *u)
-    # Where the noise dies, the law may stay on one side.
-    if not (diffusion[1:] > 0.1 * diffusion[:-1]).all() or not (diffusion[:-1] > 0.1 * diffusion[1:]).all():
+    lines = [
+        _Line(
+            axis,
+            rough_points(f + diffusion[i, i], problem.symbols[i], axis.lower, axis.upper),
+            _CELL_POINTS[count],
+        )
+        for i, (axis, f) in enumerate(zip(grid.axes, problem.drift, strict=True))
+    ]
+    size = math.prod(len(line.mesh) for line in lines) * _GAP_POINTS
+    budget.hold(4 * size)
+    budget.spend(_WORK_PER_POINT * size)
+    logs = np.zeros([1] * count)
+    for i in range(count):
+        if (rise := _rise(problem, grid, u, lines, i)) is None:
+            return None
+        logs = logs + rise
+    spread = np.exp(logs - logs.max())
+    for i, (axis, line) in enumerate(zip(grid.axes, lines, strict=True)):
+        # No boundary condition binds an observable, so it is extrapolated past a wall.
+        lower, upper = (Boundary.NATURAL if end is Boundary.REFLECTING else end for end in axis.ends)
+        fold = Grid((replace(axis, ends=(lower, upper)),), grid.scheme_name).extensions[0].T
+        spread = along((fold @ deposit(axis, line.index, line.weights, grid.scheme.reach)).dot, spread, i)
+    return spread / spread.sum() if np.isfinite(spread).all() else None
+
+
+def _rise(problem: Problem, grid: Grid, u: Array, lines: list[_Line], i: int) -> Array | None:
+    """Of phi along axis i from its lower end, at all the points of the earlier axes and the first of the later ones."""
+    line, f, d = lines[i], problem.drift[i], problem.diffusion[i, i]
+
+    def on_line(expressions: list[Expr], x: Array) -> Array:
+        at = np.ix_(
+            *(x.ravel() if j == i else other.x if j < i else other.mesh[:1] for j, other in enumerate(lines))
+        )
+        found = np.moveaxis(values(expressions, problem.variables, 0.0, *at, *u), 1 + i, -1)
+        return found.reshape(*found.shape[:-1], *x.shape)
+
+    drift, diffusion = on_line([f, d], line.inner)
+    changes = diffusion[..., 1:, :] / diffusion[..., :-1, :]
+    if not ((changes < _DYING) & (changes > 1 / _DYING)).all():
         return None
-    logs = np.interp(x, mesh, np.append(0, np.cumsum((drift / diffusion * lengths).sum(axis=1))))
-    logs -= np.log(values([d], problem.variables, 0.0, x, *u)[0])
-    spread = deposit(axis, index, weight * axis.width_at(x) * np.exp(logs - logs.max()), grid.scheme.reach)
-    # No boundary condition binds an observable, so it is extrapolated past a wall.
-    ends = tuple("natural" if end == "reflecting" else end for end in axis.ends)
-    found = grid.with_axis(0, replace(axis, ends=(ends[0], ends[1]))).extensions[0].T @ spread.sum(axis=1)
-    return found / found.sum() if np.isfinite(found).all() else None
+    gains = (drift / diffusion * line.lengths).sum(axis=-1)
+    potential = np.cumsum(np.insert(gains, 0, 0, axis=-1), axis=-1)
+    log_diffusion = np.log(on_line([d], line.mesh)[0])
+    rise = potential - log_diffusion + log_diffusion[..., :1]
+    if grid.axes[i].periodic and (np.abs(potential[..., -1]) > _ROUND_OFF * np.abs(gains).sum(axis=-1)).any():
+        # Without a well, the sparse solve is the better one.
+        if len(lines) > 1 or drift.min() * drift.max() > 0:
+            return None
+        rise += _around(line, potential, drift / diffusion)
+    return np.moveaxis(rise[..., line.places], -1, i)
+
+
+def _around(line: _Line, potential: Array, slopes: Array) -> Array:
+    """The logarithm of the integral of exp(-potential) over one turn, from each point of the mesh."""
+    points, powers = gauss(np.zeros(1), np.ones(1), _GAP_POINTS)[0][0], np.arange(_GAP_POINTS)
+    integration = (points[:, None] ** (powers + 1) / (powers + 1)) @ np.linalg.inv(points[:, None] ** powers)
+    inside = potential[:-1, None] + np.diff(line.mesh)[:, None] * slopes @ integration.T
+    gaps = np.logaddexp.reduce(np.log(line.lengths) - inside, axis=1)
+    behind, ahead = np.logaddexp.accumulate(gaps), np.logaddexp.accumulate(gaps[::-1])[::-1]
+    return np.logaddexp(np.append(ahead, -np.inf), np.append(-np.inf, behind) - potential[-1])

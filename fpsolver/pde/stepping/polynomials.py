@@ -1,75 +1,113 @@
-"""Polynomials that stand for exp(duration L): RK4, or a Chebyshev series where diffusion is stiff."""
+"""Polynomials that stand for exp(h L): RK4, a Chebyshev series where diffusion is stiff, and an implicit rule.
 
-import functools
+Each fills a `table` with a row (seed, gain, keep, older) for each stage of the recurrence
+
+    v[s + 1] = seed v[0] + gain L v[s] + keep v[s] + older v[s - 1],
+
+which covers both Horner's and Clenshaw's. The last row is always (1, h, 0, 0), so that the last v is the mean
+over the step, and a step moves exactly the mass that L moves. They return their number of stages.
+"""
+
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.jit import routine
 
-TIME_ORDER = 4
-_RK4 = np.array([[1, 1 / 4, 0, 0], [1, 1 / 3, 0, 0], [1, 1 / 2, 0, 0], [1, 1, 0, 0]])
+TIME_ORDER = RK4_STAGES = 4
+# The series is cut where its terms fall below round-off.
 _SERIES_TAIL = 1e-15
 # Round-off grows as the exponential of how far the series must reach into the right half-plane.
 _MOST_OVERHANG = 3.0
+# The series for a spectrum of width w has about this times sqrt(w) terms, plus a few, and its Bessel functions
+# have fallen by exp(-144) at the larger multiple.
+_TERMS_PER_ROOT, _SPARE_TERMS, _NEGLIGIBLE_PER_ROOT = 7.5, 10, 12
+
+# Norsett's restricted approximation: the Taylor polynomial of exp(z) in w = z / (1 - gamma z). With 1/gamma the
+# fourth root of the Laguerre polynomial of degree 8, it is of order 8 and L-stable (Hairer and Wanner, Solving
+# Ordinary Differential Equations II, section IV.6).
+IMPLICIT_STAGES = 8
+GAMMA = float(1 / np.polynomial.laguerre.lagroots([0] * IMPLICIT_STAGES + [1])[3])
+_TAYLOR_IN_W = [
+    sum(math.comb(k - 1, j - 1) * (-GAMMA) ** (k - j) / math.factorial(j) for j in range(1, k + 1))
+    for k in range(1, IMPLICIT_STAGES + 1)
+]
+_IMPLICIT_GAINS = tuple((np.array(_TAYLOR_IN_W) / [1, *_TAYLOR_IN_W[:-1]])[::-1].tolist())
 
 
-class Stepping(NamedTuple):
-    """`steps` applications of the recurrence in `table` (see `kernels`)."""
-
-    table: Array
-    steps: int
-
-    @property
-    def stages(self) -> int:
-        return len(self.table) * self.steps
+def table_rows(most_stages: int) -> int:
+    """Room for the longest series, and for the Bessel functions that it is made from."""
+    return 2 * most_stages + 5 * _SPARE_TERMS
 
 
-@functools.lru_cache(maxsize=256)
-def runge_kutta(duration: float, steps: int) -> Stepping:
-    table = _RK4.copy()
-    table[:, 1] *= duration / steps
-    return Stepping(table, steps)
+@routine
+def runge_kutta(table: Array, h: float) -> int:
+    for s in range(RK4_STAGES):
+        table[s, 0], table[s, 1], table[s, 2], table[s, 3] = 1.0, h / (RK4_STAGES - s), 0.0, 0.0
+    return RK4_STAGES
 
 
-def series_steps(duration: float, decay: float, overhang: float, most_stages: int) -> tuple[int, float]:
+@routine
+def implicit(table: Array, h: float) -> int:
+    """To be applied with L (1 - gamma h L)^-1 in the place of L."""
+    for s in range(IMPLICIT_STAGES):
+        table[s, 0], table[s, 1], table[s, 2], table[s, 3] = 1.0, h * _IMPLICIT_GAINS[s], 0.0, 0.0
+    return IMPLICIT_STAGES
+
+
+@routine
+def series_steps(duration: float, decay: float, overhang: float, most_stages: int) -> tuple[float, float]:
     """The fewest steps of the series, and about how many stages they take in all.
 
     The spectrum lies in the ellipse with foci 0 and -decay that reaches `overhang` to the right.
     """
-    steps = math.ceil(max(duration * overhang / _MOST_OVERHANG, duration * decay * (8 / most_stages) ** 2, 1))
-    return steps, steps * (7.5 * math.sqrt(duration * decay / steps) + 10)
+    longest = duration * decay * (_TERMS_PER_ROOT / (most_stages - _SPARE_TERMS)) ** 2
+    steps = np.ceil(max(duration * overhang / _MOST_OVERHANG, longest, 1.0))
+    return steps, steps * (_TERMS_PER_ROOT * math.sqrt(duration * decay / steps) + _SPARE_TERMS)
 
 
-def chebyshev(duration: float, steps: int, decay: float, overhang: float) -> Stepping:
-    step = duration / steps
-    # Both are rounded up to a few values, so that tables can be shared.
-    width = 2 ** (math.ceil(8 * math.log2(max(step * decay, 1))) / 8)
-    table = _clenshaw(width, math.ceil(2 * step * overhang) / 2).copy()
-    table[:, 1] *= step
-    return Stepping(table, steps)
+@routine
+def _bessel_terms(terms: Array, width: float, overhang: float) -> int:
+    """2 exp(-width/2) I_k(width/2), by Miller's backward recurrence; returns the last k that matters."""
+    count, ratio = int(_NEGLIGIBLE_PER_ROOT * math.sqrt(width)) + 4 * _SPARE_TERMS, 0.0
+    for k in range(count - 1, 0, -1):
+        terms[k] = ratio = 1 / (4 * k / width + ratio)
+    terms[0], total = 1.0, 0.5
+    for k in range(1, count):
+        terms[k] *= terms[k - 1]
+        total += terms[k]
+    degree, growth, size = RK4_STAGES, math.exp(math.acosh(1 + 2 * overhang / width)), 1.0
+    for k in range(count):
+        terms[k] /= total
+        degree = max(degree, k) if terms[k] * size > _SERIES_TAIL else degree
+        size *= growth
+    return degree
 
 
-@functools.lru_cache(maxsize=256)
-def _clenshaw(width: float, overhang: float) -> Array:
-    """The table for a unit step: the series of (exp(z) - 1)/z on [-width, 0], then 1 + z times it."""
-    from scipy.special import ive  # slow to import, and only stiff problems need it
-
-    k = np.arange(int(12 * math.sqrt(width)) + 40)
-    terms = 2 * ive(k, width / 2)
-    degree = max(
-        4, np.flatnonzero(terms * np.exp(k * math.acosh(1 + 2 * overhang / width)) > _SERIES_TAIL)[-1]
-    )
+@routine
+def chebyshev(table: Array, h: float, decay: float, overhang: float) -> int:
+    """The series of (exp(z) - 1)/z on [-h decay, 0], and then 1 + z times it."""
+    width, terms, series = max(h * decay, 1.0), table[:, 3], table[:, 0]
+    degree = _bessel_terms(terms, width, h * overhang)
     # (T_k(w) - 1)/(w - 1) = k + 2 sum_j (k - j) T_j(w): sums of positive terms keep the tail's digits.
-    series = np.cumsum(np.cumsum(terms[degree:0:-1]))
-    series[-1] /= 2
-    series /= series.sum()
-    table = np.zeros((degree, 4))
-    table[:-1] = np.column_stack(np.broadcast_arrays(series[1:], 4 / width, 2.0, -1.0))
-    table[-2, 1:3] /= 2
-    # The recurrence starts from series[0] v[0], which the first two rows take from v[0] itself.
-    table[0] = series[1] + 2 * series[0], 4 / width * series[0], 0, 0
-    table[1, [0, 3]] = series[2] - series[0], 0
-    table[-1] = 1, 1, 0, 0
-    return table
+    once = twice = total = 0.0
+    for s in range(degree):
+        once += terms[degree - s]
+        twice += once
+        series[s] = twice / 2 if s == degree - 1 else twice
+        total += series[s]
+    lead, gain = series[0] / total, 4 * h / width
+    for s in range(degree - 1):
+        half = 0.5 if s == degree - 2 else 1.0
+        table[s, 0], table[s, 1], table[s, 2], table[s, 3] = (
+            series[s + 1] / total,
+            gain * half,
+            2 * half,
+            -1.0,
+        )
+    # The recurrence starts from lead v[0], which the first two rows take from v[0] itself.
+    table[0, 0], table[0, 1], table[0, 2], table[0, 3] = table[0, 0] + 2 * lead, gain * lead, 0.0, 0.0
+    table[1, 0], table[1, 3] = table[1, 0] - lead, 0.0
+    table[degree - 1, 0], table[degree - 1, 1], table[degree - 1, 2], table[degree - 1, 3] = 1.0, h, 0.0, 0.0
+    return degree

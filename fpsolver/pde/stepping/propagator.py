@@ -1,226 +1,195 @@
-"""The problem on one grid: a step for each control interval, forward or backward."""
+"""The problem on one grid: masses forward, functions backward, and the exact gradient of what they give."""
 
-import itertools
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import values
+from fpsolver.model.numeric import values, with_slopes
+from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.model.statistics import Statistic
-from fpsolver.model.visibility import time_slices
-from fpsolver.pde.budget import Budget
-from fpsolver.pde.operator.coefficients import Instants, Pairing
-from fpsolver.pde.operator.generator import Generator
 from fpsolver.pde.space import projection
 from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.start import start
 from fpsolver.pde.stepping.checkpoints import reversed_states
+from fpsolver.pde.stepping.schedule import Schedule
+from fpsolver.pde.stepping.stepper import Stepper
 
-# The fourth-order commutator-free Magnus step: two flows, each of a mean over the two Gauss points.
-_GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
-_MAGNUS = (0.5 + math.sqrt(3) / 3, 0.5 - math.sqrt(3) / 3)
-
-
-class Piece(NamedTuple):
-    """A stretch of time over which the coefficients are held at their mean over `instants`."""
-
-    instants: Instants
-    duration: float
-
-
-@dataclass
-class Ledger:
-    """What a forward solve gathers on its way."""
-
-    occupancy: Array
-    absorbed: Array
-    largest: Array
-
-
-@dataclass(frozen=True)
-class Hamiltonian:
-    """v -> the cost as a function of one interval's control, up to a constant, followed by its gradient."""
-
-    pairings: list[Pairing]
-
-    def __call__(self, v: Array) -> Array:
-        return sum((pairing(v) for pairing in self.pairings[1:]), self.pairings[0](v))
+# v -> the cost as a function of one interval's control, up to a constant, followed by its gradient.
+Hamiltonian = Callable[[Array], Array]
 
 
 class Propagator:
-    """Masses mu and functions p are flat vectors of `grid`; a control is (intervals, controls)."""
+    """Masses mu and functions p are flat vectors of `grid`; a control is (intervals, controls).
 
-    def __init__(self, problem: Problem, grid: Grid, intervals: int, budget: Budget | None = None) -> None:
+    The schedule also stops at each of `stops`.
+    """
+
+    stepper_type, schedule_type = Stepper, Schedule
+
+    def __init__(
+        self,
+        problem: Problem,
+        grid: Grid,
+        intervals: int,
+        budget: Budget | None = None,
+        stops: Sequence[float] | Array = (),
+    ) -> None:
         self.problem, self.grid, self.intervals = problem, grid, intervals
         self.budget = budget or Budget()
-        self.budget.hold(grid.size * (8 + len(problem.features)))
-        self.generator = Generator(problem, grid, self.budget)
+        self.stepper = self.stepper_type(problem, grid, self.budget)
+        self.accounts, self.schedule = (
+            self.stepper.accounts,
+            self.schedule_type(problem, grid, intervals, stops),
+        )
         self.step_length = problem.horizon / intervals
-        masses, self.absorbed_at_start = projection.initial_masses(problem, grid)
-        self._initial = grid.field(masses)
+        self.start = start(problem, grid, self.stepper.resets)
         self._features: dict[Expr, Array] = {}
-        self._occupancy = grid.field()
+        self._running_only = self.stepper.weights(np.ones(1))
+        self.totals = np.zeros(self.accounts.size)  # the accounts of the last gradient
 
     def initial(self) -> Array:
-        return self.grid.copy(self._initial)
+        return self.grid.copy(self.start.masses)
 
-    def feature(self, expression: Expr) -> Array:
-        if expression not in self._features:
-            found = np.broadcast_to(projection.cost_values(self.grid, expression), self.grid.shape)
-            if (bad := np.argwhere(~np.isfinite(found))).size:
-                point = [axis.nodes[j] for axis, j in zip(self.grid.axes, bad[0], strict=True)]
-                raise self.problem.not_finite(self.problem.horizon, point, self.problem.controls.guess[-1])
-            self._features[expression] = self.grid.field(found)
-        return self._features[expression]
+    def feature(self, expression: Expr, t: float | None = None) -> Array:
+        """At the horizon, unless another time is given; they differ only in a frame."""
+        problem, grid = self.problem, self.grid
+        final = t is None or not grid.frame
+        if final and expression in self._features:
+            return self._features[expression]
+        t = problem.horizon if t is None else t
+        on_nodes = np.broadcast_to(projection.cost_values(grid, expression, t), grid.shape)
+        if (bad := np.argwhere(~np.isfinite(on_nodes))).size:
+            point = [axis.nodes[j] for axis, j in zip(grid.axes, bad[0], strict=True)]
+            point = grid.frame.to_states(t, point) if grid.frame else point
+            raise problem.not_finite(t, point, problem.controls.guess[-1])
+        flat = self.stepper.resets.lifted(on_nodes)
+        self._features |= {expression: flat} if final else {}
+        return flat
 
-    def means(self, statistic: Statistic, mu: Array) -> Array:
-        return np.array([self.feature(feature) @ mu for feature in statistic.features])
+    def means(self, statistic: Statistic | Objective, mu: Array, t: float | None = None) -> Array:
+        return np.array([self.feature(feature, t) @ mu for feature in statistic.features])
 
-    def weighted_features(self, statistic: Statistic, weights: Array) -> Array:
+    def weighted_features(self, statistic: Statistic | Objective, weights: Array) -> Array:
         total = self.grid.field()
         for weight, feature in zip(weights, statistic.features, strict=True):
             total += weight * self.feature(feature)
         return total
 
-    def pieces(self, k: int) -> Iterator[Piece]:
-        start, stop = k * self.step_length, (k + 1) * self.step_length
-        if not self.problem.time_dependent:
-            yield Piece(((np.float64(start), 1.0),), self.step_length)
-            return
-        switches, slack = self.problem.switching_times, 1e-12 * self.problem.horizon
-        inside = switches[(switches > start + slack) & (switches < stop - slack)]
-        for begin, end in itertools.pairwise([start, *inside, stop]):
-            needed = math.ceil(self._slices * (end - begin) / self.problem.horizon - 1e-9)
-            count = math.ceil(max(needed, 1) * self.grid.time_factor)
-            length = (end - begin) / count
-            for j in range(count):
-                times = [np.float64(begin + (j + node) * length) for node in _GAUSS]
-                for shares in (_MAGNUS, _MAGNUS[::-1]):
-                    yield Piece(tuple(zip(times, shares, strict=True)), length / 2)
-
-    @cached_property
-    def _slices(self) -> int:
-        return time_slices(self.problem)
-
-    def ledger(self) -> Ledger:
-        return Ledger(self.grid.field(), self.absorbed_at_start.copy(), np.zeros(len(self.generator.terms)))
-
-    def forward(self, k: int, u: Array, mu: Array, ledger: Ledger | None = None) -> float:
-        """Carry mu over interval k in place, and return the running cost paid on it."""
-        generator, occupancy, paid = self.generator, self._occupancy, 0.0
-        leaking = ledger is not None and bool(self.problem.absorbing_walls)
-        for instants, duration in self.pieces(k):
-            generator.load(instants, u)
-            stepping = generator.stepping(duration)
-            paid += generator.effort * duration
-            if generator.source.size or leaking:
-                occupancy[:] = 0
-                generator.forward(stepping, mu, occupancy)
-                paid += float(generator.source @ occupancy) if generator.source.size else 0.0
-                if ledger:
-                    ledger.occupancy += occupancy
-                    ledger.absorbed += generator.absorbed(occupancy) if leaking else 0.0
-            else:
-                generator.forward(stepping, mu, ledger.occupancy if ledger else occupancy[:0])
-            if ledger:
-                np.maximum(ledger.largest, generator.largest, out=ledger.largest)
+    def paid(self, integrals: Array, efforts: Array) -> Array:
+        """Each of the problem's integrands over the whole horizon, from its accounts and its efforts."""
+        paid = integrals[:, self.accounts.paid].sum(axis=0) + efforts[0].sum(axis=1)
+        paid[0] += self.start.paid
         return paid
+
+    def forward(self, k: int, u: Array, mu: Array) -> float:
+        """Carry mu over interval k in place, and return the running cost paid on it."""
+        integrals = self.stepper.forward(self.schedule.pieces(u, self.schedule.of(k)), mu)
+        return float(integrals[:, self.accounts.running].sum() + self.schedule.effort_on(k, u)[0])
 
     def backward(self, k: int, u: Array, rows: Array) -> float:
         """Carry each row back over interval k in place. The last row gathers the running cost of the state;
         the rest of the running cost is returned."""
-        generator, effort = self.generator, 0.0
-        for instants, duration in reversed([*self.pieces(k)]):
-            generator.load(instants, u)
-            stepping = generator.stepping(duration)
-            effort += generator.effort * duration
-            for i, p in enumerate(rows):
-                generator.backward(stepping, p, paying=i == len(rows) - 1)
-        return effort
+        pieces = self.schedule.pieces(u, self.schedule.of(k))
+        for p in rows[:-1]:
+            self.stepper.backward(pieces, p)
+        self.stepper.backward(pieces, rows[-1], self._running_only)
+        return float(self.schedule.effort_on(k, u)[0])
+
+    def _hamiltonian(self, pieces: Array, slopes: list[Array], effort: Hamiltonian) -> Hamiltonian:
+        def hamiltonian(v: Array) -> Array:
+            pieces[:, 1 : 1 + len(v)] = v
+            paired = (
+                self.stepper.paired(*pair, self._running_only) for pair in zip(pieces, slopes, strict=True)
+            )
+            return sum(paired, effort(v))
+
+        return hamiltonian
 
     def linearise(self, k: int, u: Array, mu: Array, p: Array) -> Hamiltonian:
         """Carry p back over interval k in place. The Hamiltonian's gradient at u is exactly that of
         the running cost plus <mu at the end, p at the end>, given mu at the start."""
-        generator, pieces = self.generator, [*self.pieces(k)]
+        stepper, pieces, slopes = self.stepper, self.schedule.pieces(u, self.schedule.of(k)), []
 
         def advance(j: int, masses: Array) -> Array:
-            generator.load(pieces[j].instants, u)
-            masses = self.grid.copy(masses)
-            generator.forward(generator.stepping(pieces[j].duration), masses)
+            stepper.forward(pieces[j : j + 1], masses := self.grid.copy(masses))
             return masses
 
-        pairings = []
-        starts = reversed_states(mu, advance, len(pieces) - 1, self.room() / 2)
-        for (instants, duration), start in zip(reversed(pieces), starts, strict=True):
-            generator.load(instants, u)
-            pairings += generator.linearise(instants, duration, start, p)
-        return Hamiltonian(pairings)
+        starts = reversed_states(mu, advance, len(pieces) - 1, stepper.room() / 2)
+        for piece, masses in zip(pieces[::-1, None], starts, strict=True):
+            stepper.unwind(piece, stepper.taped(piece, self.grid.copy(masses))[1], p, self._running_only)
+            slopes.append(stepper.slopes)
+        return self._hamiltonian(pieces, slopes[::-1], lambda v: self.schedule.effort_on(k, v))
+
+    def _effort_at(self, t: float, u: Array) -> Array:
+        symbols = self.problem.controls.symbols
+        return values(with_slopes((self.problem.effort,), symbols), (TIME, *symbols), t, *u)
 
     def instant(self, t: float, u: Array, mu: Array, p: Array) -> Hamiltonian:
         """<mu, L(t, v) p + r(t, v)>, the paper's Hamiltonian."""
-        instants = ((np.float64(t), 1.0),)
-        self.generator.load(instants, u)
-        return Hamiltonian(self.generator.hamiltonian(instants, mu, p))
+        self.stepper.load(piece := self.schedule.instant(t, u))
+        return self._hamiltonian(
+            piece[None], [self.stepper.instant_slopes(mu, p)], lambda v: self._effort_at(t, v)
+        )
 
     def rate(self, t: float, u: Array, mu: Array, p: Array) -> float:
         """<mu, L(t, u) p + r(t, u)>"""
-        self.generator.load(((np.float64(t), 1.0),), u)
-        return self.generator.rate(mu, p)
+        self.stepper.load(self.schedule.instant(t, u))
+        running = self.stepper.rates(mu)[self.accounts.running] + self._effort_at(t, u)[0]
+        return float(mu @ self.stepper.applied(p) + running)
 
-    def room(self) -> float:
-        """How many vectors a pass may keep: a third of the memory that the generator leaves."""
-        return min(self.budget.memory / 8 - self.generator.stored_numbers, 1e12) / 3 / self.grid.size
+    def hamiltonians(self, control: Array) -> Iterator[tuple[int, Hamiltonian]]:
+        """Each interval with its Hamiltonian, from the last to the first."""
 
-    def effort(self, control: Array) -> float:
-        """The part of the running cost that holds no state."""
-        rows = [
-            (duration * share, t, *u)
-            for k, u in enumerate(control)
-            for instants, duration in self.pieces(k)
-            for t, share in instants
-        ]
-        weights, *at = np.array(rows).T
-        return float(weights @ values([self.problem.effort], (TIME, *self.problem.controls.symbols), *at)[0])
+        def advance(k: int, mu: Array) -> Array:
+            self.forward(k, control[k], mu := self.grid.copy(mu))
+            return mu
+
+        states, terminal = (
+            reversed_states(self.initial(), advance, len(control), self.stepper.room()),
+            self.problem.terminal,
+        )
+        p = self.weighted_features(terminal, terminal.gradient(self.means(terminal, next(states))))
+        for k, mu in zip(reversed(range(len(control))), states, strict=True):
+            yield k, self.linearise(k, control[k], mu, p)
+
+    @cached_property
+    def total_cost(self) -> Objective:
+        return Objective(self.problem)
 
     def cost(self, control: Array) -> float:
         """The total cost by one solve, and with no error estimate."""
-        terminal = self.problem.terminal
+        terminal, pieces, efforts = (
+            self.problem.terminal,
+            self.schedule.pieces(control),
+            self.schedule.efforts(control),
+        )
         if not terminal.linear:
-            mu = self.initial()
-            paid = sum(self.forward(k, u, mu) for k, u in enumerate(control))
-            return paid + terminal.value(self.means(terminal, mu))
+            integrals = self.stepper.forward(pieces, mu := self.initial())
+            return float(self.paid(integrals, efforts)[0] + terminal.value(self.means(terminal, mu)))
         # Backward stencils are the cheaper ones.
         origin = np.zeros(len(terminal.features))
         p = self.weighted_features(terminal, terminal.gradient(origin))
-        effort = sum(self.backward(k, control[k], p[None]) for k in reversed(range(len(control))))
-        return effort + terminal.value(origin) + float(p @ self._initial)
+        self.stepper.backward(pieces, p, self._running_only)
+        return float(efforts[0, 0].sum() + self.start.paid + terminal.value(origin) + p @ self.start.masses)
 
-    def hamiltonians(self, control: Array) -> tuple[float, Iterator[tuple[int, Hamiltonian]]]:
-        """The total cost, and each interval with its Hamiltonian, from the last to the first."""
-        paid = np.zeros(len(control))
-
-        def advance(k: int, mu: Array) -> Array:
-            mu = self.grid.copy(mu)
-            paid[k] = self.forward(k, control[k], mu)
-            return mu
-
-        states = reversed_states(self._initial, advance, len(control), self.room())
-        terminal = self.problem.terminal
-        means = self.means(terminal, next(states))
-        p = self.weighted_features(terminal, terminal.gradient(means))
-        backwards = zip(reversed(range(len(control))), states, strict=True)
-        return float(paid.sum()) + terminal.value(means), (
-            (k, self.linearise(k, control[k], mu, p)) for k, mu in backwards
-        )
+    def value_and_gradient(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array]:
+        """The objective, and its exact derivative in each entry of the control."""
+        pieces, efforts, mu = self.schedule.pieces(control), self.schedule.efforts(control), self.initial()
+        integrals, fillings = self.stepper.taped(pieces, mu)
+        self.totals = integrals.sum(axis=0)
+        value = objective(self.means(objective, mu), self.paid(integrals, efforts))
+        p = self.weighted_features(objective, value.by_means)
+        on_pieces = self.stepper.unwind(pieces, fillings, p, self.stepper.weights(value.by_integrals))
+        gradient = np.einsum("i,jik->kj", value.by_integrals, efforts[1:])
+        np.add.at(gradient, self.schedule.interval, on_pieces)
+        return value, gradient
 
     def cost_and_gradient(self, control: Array) -> tuple[float, Array]:
-        """The total cost and its exact derivative in each entry of the control."""
-        cost, hamiltonians = self.hamiltonians(control)
-        return cost, np.array([hamiltonian(control[k])[1:] for k, hamiltonian in hamiltonians])[::-1]
+        value, gradient = self.value_and_gradient(control, self.total_cost)
+        return value.total, gradient

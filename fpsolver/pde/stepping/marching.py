@@ -1,0 +1,345 @@
+"""The compiled loop over the pieces of a schedule: load the coefficients, choose the steps, and take them.
+
+A kernel cannot be interrupted, so each returns after a bounded amount of work, and a `cursor` says where.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.compiled.interpreter import WIDTH, Code, interpret
+from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
+from fpsolver.jit import routine, widest_vectors
+from fpsolver.pde.operator import loops
+from fpsolver.pde.operator.kernels import Operator, add_slopes, stage
+from fpsolver.pde.stepping import polynomials
+from fpsolver.pde.stepping.polynomials import GAMMA, RK4_STAGES
+from fpsolver.pde.stepping.skyline import Skyline, factorise, solve
+
+DONE, PAUSED, TAPE_FULL, NOT_FINITE, OVER_BUDGET, NEEDS_SKYLINE = range(6)
+# The entries of a cursor, and of a tally: the work spent and allowed, and the steps that are not exact.
+PIECE, STEP, TAPED = range(3)
+SPENT, ALLOWED, EXPLICIT_STEPS, IMPLICIT_STEPS = range(4)
+# The rows of the spare vectors, after the two that the stages take turns on.
+RESOLVED, OCCUPANCY, SOURCE, SPARE_ROWS = range(2, 6)
+# The largest values that loading finds: see `Equation.bounds`. The last only tells whether all are finite.
+STEP_RATE, DECAY, OSCILLATION, FREE_OSCILLATION, PARABOLA, FINITE, BOUNDS = range(7)
+# About a fifth of a second.
+_WORK_PER_CALL = 5e8
+# An implicit step costs about 60 explicit stages. It is taken where it saves far more, being less exact.
+_STAGES_PER_IMPLICIT_STEP = 250
+_IMPLICIT_STAGE_COST = 8
+# The series must save this much on RK4, whose stages are a little cheaper.
+_SERIES_GAIN = 0.875
+_MOST_STEPS = 1e15
+
+
+class Loader(NamedTuple):
+    """The programs for the coefficients and for their derivative in the control, and what they work on.
+
+    `scalars` holds the loaded row of the schedule and then the weights of the integrands. `registers` and
+    `totals` have a row for each thread.
+    """
+
+    forward: Code
+    pullback: Code
+    fixed: Table
+    scalars: Vector
+    registers: Table
+    totals: Table
+
+
+class Pace(NamedTuple):
+    """Implicit steps per unit time are zero where there are none to be had."""
+
+    time_factor: float
+    implicit_rate: float
+    most_stages: int
+    stage_work: float
+    load_work: float
+
+
+class Marcher(NamedTuple):
+    """`accounts` is the column of each integrand, and `edges` are the tables of `open_edges`."""
+
+    op: Operator
+    loader: Loader
+    pace: Pace
+    skyline: Skyline
+    table: Table
+    spare: Table
+    accounts: IndexVector
+    edges: IndexTable
+    edge_weights: Table
+
+
+class Stepping(NamedTuple):
+    """So many steps of the first `stages` rows of the table. They are implicit if `shift` is above zero."""
+
+    status: int
+    stages: int
+    steps: int
+    shift: float
+
+
+@functools.partial(linked, parallel=True, _nrt=True)
+def _load_on_threads(loader: Loader, fields: Table, lo: int, hi: int) -> None:
+    (instructions, constants, uniform), _, fixed, scalars, registers, totals = loader
+    share = -((lo - hi) // (len(totals) * WIDTH)) * WIDTH
+    for thread in numba.prange(len(totals)):
+        code, begin = Code(instructions, constants, uniform), lo + thread * share
+        interpret(
+            code,
+            scalars,
+            fixed,
+            fixed,
+            fields,
+            totals[thread],
+            registers[thread],
+            begin,
+            min(begin + share, hi),
+        )
+
+
+@linked
+def load(m: Marcher, row: Vector) -> bool:
+    """Hold the coefficients for a row of scalars; whether they are all finite."""
+    loader, fields, span = m.loader, m.op.stencils.fields, m.op.stencils.spans[0]
+    totals, same = loader.totals, True
+    for i, value in enumerate(row):
+        same, loader.scalars[i] = same and loader.scalars[i] == value, value
+    if not same:
+        for thread in range(len(totals)):
+            loops.clear(totals[thread], 0, BOUNDS)
+        if len(totals) > 1:
+            _load_on_threads(loader, fields, span[0], span[1])
+        else:
+            fixed, registers = loader.fixed, loader.registers[0]
+            interpret(
+                loader.forward, loader.scalars, fixed, fixed, fields, totals[0], registers, span[0], span[1]
+            )
+        for thread in range(1, len(totals)):
+            for i in range(BOUNDS):
+                totals[0, i] = np.maximum(totals[0, i], totals[thread, i])
+    return math.isfinite(totals[0, STEP_RATE] + totals[0, FINITE])
+
+
+@linked
+def prepare(m: Marcher, piece: Vector) -> Stepping:
+    """Load a piece (duration, scalars), and fill the table with the cheapest steps that are stable on it."""
+    if not load(m, piece[1:]):
+        return Stepping(NOT_FINITE, 0, 0, 0.0)
+    duration, bounds, pace = piece[0], m.loader.totals[0], m.pace
+    steps = max(1.0, np.ceil(duration * bounds[STEP_RATE]))
+    decay, stages = bounds[DECAY], RK4_STAGES * steps
+    # An ellipse about the real extent holds the imaginary one if it reaches this share of it to the right.
+    reach = 0.5 + bounds[OSCILLATION] / decay
+    overhang = min(reach * bounds[OSCILLATION], reach * bounds[FREE_OSCILLATION] + bounds[PARABOLA])
+    series_steps, series_stages = polynomials.series_steps(duration, decay, overhang, pace.most_stages)
+    by_series = steps > RK4_STAGES and series_stages < _SERIES_GAIN * stages
+    if by_series:
+        steps, stages = series_steps, series_stages
+    implicit_steps = np.ceil(duration * pace.implicit_rate)
+    by_solving = implicit_steps > 0 and stages > _STAGES_PER_IMPLICIT_STEP * implicit_steps
+    count = int(min(np.ceil((implicit_steps if by_solving else steps) * pace.time_factor), _MOST_STEPS))
+    h = duration / count
+    if by_solving and not len(m.skyline.unknowns):
+        return Stepping(NEEDS_SKYLINE, 0, 0, 0.0)
+    if by_solving:
+        factorise(m.skyline, m.op.stencils.fields, GAMMA * h)
+        return Stepping(DONE, polynomials.implicit(m.table, h), count, GAMMA * h)
+    if by_series:
+        return Stepping(DONE, polynomials.chebyshev(m.table, h, decay, overhang), count, 0.0)
+    return Stepping(DONE, polynomials.runge_kutta(m.table, h), count, 0.0)
+
+
+@routine
+def _step_work(m: Marcher, stepping: Stepping) -> float:
+    return stepping.stages * m.pace.stage_work * (_IMPLICIT_STAGE_COST if stepping.shift else 1)
+
+
+@routine
+def _weigh_source(m: Marcher, weights: Array) -> bool:
+    """Sum the integrands into the source; whether any of them counts."""
+    on, source, paying = m.op.stencils, m.spare[SOURCE], False
+    for i, weight in enumerate(weights):
+        if weight and not paying:
+            loops.clear(source, on.spans[0, 0], on.spans[0, 1])
+        if weight:
+            loops.add(source, on.fields[len(on.terms) + i], on.spans[0, 0], on.spans[0, 1], weight)
+            paying = True
+    return paying
+
+
+@linked
+def _stage(
+    m: Marcher,
+    shift: float,
+    vectors: tuple[Vector, Vector, Vector],
+    row: tuple[float, float, float, float],
+    transposed: bool,
+    paying: float,
+) -> None:
+    """One row of the recurrence on (out, start, last), with `paying` times the source beside L last.
+
+    In an implicit step L acts on (1 - shift L)^-1 last, which is left in the row RESOLVED.
+    """
+    widest_vectors()
+    (out, start, last), (seed, gain, keep, older) = vectors, row
+    lo, hi = m.op.stencils.spans[0, 0], m.op.stencils.spans[0, 1]
+    if not shift:
+        stage(m.op, out, start, last, row, transposed)
+        if paying:
+            loops.add(out, m.spare[SOURCE], lo, hi, gain * paying)
+        return
+    resolved = m.spare[RESOLVED]
+    loops.assign(resolved, last, lo, hi, 1.0)
+    if paying:
+        loops.add(resolved, m.spare[SOURCE], lo, hi, shift * paying)
+    solve(m.skyline, resolved, transposed)
+    # L (1 - shift L)^-1 = ((1 - shift L)^-1 - 1) / shift, which has none of the round-off of a stiff L.
+    loops.blend(out, start, last, lo, hi, seed, keep - gain / shift, older)
+    loops.add(out, resolved, lo, hi, gain / shift)
+
+
+@routine
+def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra: bool, tape: Array) -> None:
+    """One step in place. With `extra`, masses add to the occupancy and functions gather the source."""
+    lo, hi, table = m.op.stencils.spans[0, 0], m.op.stencils.spans[0, 1], m.table
+    # The source is a constant 1 beside the vector, and it goes through the same recurrence.
+    last, one, older_one = state, 1.0, 0.0
+    for s in range(stepping.stages):
+        seed, gain, keep, older = table[s, 0], table[s, 1], table[s, 2], table[s, 3]
+        final = s == stepping.stages - 1
+        out, row = (state, (0.0, gain, 0.0, 1.0)) if final else (m.spare[s % 2], (seed, gain, keep, older))
+        _stage(
+            m, stepping.shift, (out, state, last), row, transposed, one if extra and not transposed else 0.0
+        )
+        acted_on = m.spare[RESOLVED] if stepping.shift else last
+        if len(tape):
+            loops.assign(tape[s], acted_on, lo, hi, 1.0)
+        if extra and transposed and final:
+            loops.add(m.spare[OCCUPANCY], acted_on, lo, hi, gain)
+        last, one, older_one = out, seed + keep * one + older * older_one, one
+
+
+@linked
+def gather(m: Marcher, occupancy: Vector, integrals: Vector) -> None:
+    """Add the integral of each rate against the occupancy to its account."""
+    widest_vectors()
+    on = m.op.stencils
+    for i, account in enumerate(m.accounts):
+        integrals[account] += loops.dot(
+            on.fields[len(on.terms) + i], occupancy, on.spans[0, 0], on.spans[0, 1]
+        )
+    for k, edge in enumerate(m.edges):
+        field, signed, absolute = on.fields[edge[1]], 0.0, 0.0
+        for at in range(edge[2], edge[2] + edge[3] * edge[4], edge[4]):
+            for i in range(np.uint64(at), np.uint64(at + edge[5])):
+                signed += field[i] * occupancy[i]
+                absolute += abs(field[i]) * occupancy[i]
+        integrals[edge[0]] += m.edge_weights[k, 0] * signed + m.edge_weights[k, 1] * absolute
+
+
+@linked
+def advance(
+    m: Marcher,
+    pieces: Table,
+    cursor: IndexVector,
+    transposed: bool,
+    state: Vector,
+    weights: Vector,
+    integrals: Table,
+    tape: Table,
+    tally: Vector,
+) -> int:
+    """Carry masses (`transposed`) or a function over the pieces, in their order and in place.
+
+    A function gathers the integrands, by their `weights`. Masses add to a row of `integrals` for each piece,
+    and put every vector that L acts on on the `tape`. Any of those three may be empty.
+    """
+    lo, hi, pause = m.op.stencils.spans[0, 0], m.op.stencils.spans[0, 1], tally[SPENT] + _WORK_PER_CALL
+    while cursor[PIECE] < len(pieces):
+        stepping = prepare(m, pieces[cursor[PIECE]])
+        if stepping.status != DONE:
+            return stepping.status
+        work, extra = _step_work(m, stepping), len(integrals) > 0 if transposed else _weigh_source(m, weights)
+        if tally[SPENT] + work * (stepping.steps - cursor[STEP]) > tally[ALLOWED]:
+            return OVER_BUDGET
+        if transposed and extra and not cursor[STEP]:
+            loops.clear(m.spare[OCCUPANCY], lo, hi)
+        while cursor[STEP] < stepping.steps:
+            if len(tape) and cursor[TAPED] + stepping.stages > len(tape):
+                return TAPE_FULL
+            if tally[SPENT] > pause:
+                return PAUSED
+            _march(m, stepping, transposed, state, extra, tape[cursor[TAPED] :])
+            cursor[STEP] += 1
+            cursor[TAPED] += stepping.stages if len(tape) else 0
+            tally[SPENT] += work
+        if transposed and extra:
+            gather(m, m.spare[OCCUPANCY], integrals[cursor[PIECE]])
+        tally[SPENT] += m.pace.load_work
+        if stepping.shift or stepping.stages == RK4_STAGES:
+            tally[IMPLICIT_STEPS if stepping.shift else EXPLICIT_STEPS] += stepping.steps
+        cursor[PIECE], cursor[STEP] = cursor[PIECE] + 1, 0
+    return DONE
+
+
+@routine
+def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool) -> None:
+    """The reverse-mode derivative of one transposed step: carries p back, and adds to the slopes."""
+    on, table, last, backward = m.op.stencils, m.table, p, len(p) < 0
+    lo, hi = on.spans[0, 0], on.spans[0, 1]
+    for s in range(stepping.stages - 1, -1, -1):
+        final, gain, out = s == stepping.stages - 1, table[s, 1], m.spare[s % 2]
+        row = (0.0, gain, table[s, 2], 0.0 if final else table[s + 1, 3])
+        _stage(m, stepping.shift, (out, p, last), row, backward, 1.0 if paying and final else 0.0)
+        if stepping.shift:
+            last = m.spare[RESOLVED]
+            stage(m.op, m.spare[OCCUPANCY], last, last, (0.0, 0.0, 0.0, 0.0), backward)  # for its ghosts
+        add_slopes(m.op, tape[s], last, gain)
+        if paying and final:
+            loops.add(on.slopes[len(on.steered)], tape[s], lo, hi, gain)
+        loops.add(p, out, lo, hi, table[s - 1, 0] if s else 1.0)
+        last = out
+
+
+@linked
+def retreat(
+    m: Marcher,
+    pieces: Table,
+    cursor: IndexVector,
+    p: Vector,
+    weights: Vector,
+    tape: Table,
+    gradients: Table,
+    tally: Vector,
+) -> None:
+    """Undo the steps on the tape, which end at the cursor. As each piece is finished, its row of `gradients`
+    gets <slopes, coefficients> and the derivative of that in each control."""
+    on, loader = m.op.stencils, m.loader
+    lo, hi = on.spans[0, 0], on.spans[0, 1]
+    while cursor[TAPED]:
+        entering = not cursor[STEP]
+        cursor[PIECE] -= entering
+        stepping = prepare(m, pieces[cursor[PIECE]])
+        paying = _weigh_source(m, weights)
+        if entering:
+            cursor[STEP] = stepping.steps
+            for slope in on.slopes:
+                loops.clear(slope, lo, hi)
+        while cursor[STEP] and cursor[TAPED]:
+            cursor[STEP], cursor[TAPED] = cursor[STEP] - 1, cursor[TAPED] - stepping.stages
+            _unwind(m, stepping, tape[cursor[TAPED] :], p, paying)
+            tally[SPENT] += 2 * _step_work(m, stepping)
+        if not cursor[STEP] and len(gradients):
+            totals, registers = gradients[cursor[PIECE]], loader.registers[0]
+            interpret(
+                loader.pullback, loader.scalars, loader.fixed, on.slopes, on.fields, totals, registers, lo, hi
+            )
+            tally[SPENT] += 3 * m.pace.load_work
