@@ -1,203 +1,288 @@
-"""The first grid for a problem, and how its box grows."""
+"""The first axis for each state: its ends, its map and its points; and how it grows."""
 
 import itertools
 import math
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import sympy
+from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
+from fpsolver.model.states import Boundary
 from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
-from fpsolver.pde.accuracy.pilot import Pilot, survey
+from fpsolver.pde.accuracy.pilot import Pilot
+from fpsolver.pde.accuracy.spread import MEDIAN, Spread
 from fpsolver.pde.space.axis import Axis
-from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.frames import Frame, Logarithm
 
-# By the number of states: the fewest and the most points that a first grid has on an axis.
-_FIRST_POINTS = {1: (48, 2048), 2: (32, 96), 3: (24, 48), 4: (18, 20)}
+# By the number of states: the fewest and the most points that a first grid has on an axis, the most that it
+# spends on seeing a bump in the model, and its points for each width of the law.
+_FIRST_POINTS = {1: (48, 2048), 2: (32, 64), 3: (22, 36), 4: (16, 18)}
 _MOST_TO_SEE = {1: 8192, 2: 512, 3: 96, 4: 32}
 _POINTS_PER_WIDTH = {1: 3.0, 2: 2.0, 3: 1.5, 4: 1.0}
-_LONG_RUN = 64
+_RESOLVING_POINTS = 2.0
+# The coarsest grid of an error estimate has 1/1.8 as many points, and must see the bump too.
+_POINTS_PER_SAMPLE = 1.8
+# The law's width is looked at so many times. Without absorption, the few narrowest of them do not count.
+_LOOKS, _BRIEF_LOOKS = 20, 4
+# Room about the law, as a share of its extent. A wall within the larger share of an end becomes that end.
+_ROOM, _NEAR_WALL = 0.01, 0.1
+# An axis is stretched only if it is this many widths of the law long, and if that divides its work by this.
+_WIDTHS_TO_STRETCH, _GAIN_TO_STRETCH = 40, 4
+# The nearest spacing, as a share of the axis, at a wall that absorbs where the noise dies. The error there is of
+# first order or less; one state has implicit steps, and can afford the stiffness.
+_SINGULAR_SCALE_ALONE, _SINGULAR_SCALE = 1e-7, 1e-2
+# An asinh map of this scale is a logarithm.
+_LOGARITHMIC_SCALE = 1e-100
+# Distances from a wall, as shares of the law's extent, at which the noise and the drift show their powers.
+_PROBES = np.array([1e-7, 1e-6])
 _MOST_GROWTH = 3
+# Of an axis that has grown this much and still asks for more, the tail falls off like a power.
+_POWER_TAIL_GROWTH = 3
 
 
 class Box:
-    """Where the law lives under one control, and where the model stops being finite."""
+    """Where the law lives under one control, in the coordinates of a frame or in the states themselves.
 
-    def __init__(self, problem: Problem, control: Array, rtol: float, *, stationary: bool = False) -> None:
-        self.problem, self.control, self.stationary = problem, control, stationary
-        self._deviations = math.sqrt(2 * math.log(3e3 / min(max(rtol, 1e-12), 1e-2)))
-        self.survey = survey(problem, control, problem.horizon * (_LONG_RUN if stationary else 1))
-        self._reach = self.survey.reach(self._deviations)
-        self._other_wells = [False] * len(problem.states)
-        if stationary:
-            self._reach_other_wells()
-        times = np.linspace(0.02 if problem.absorbing_walls else 0.05, 1, 20) * self.survey.times[-1]
-        self._quantiles = self.survey.quantiles[np.searchsorted(self.survey.times, times * (1 - 1e-9))]
-        middle = [
-            state.wrapped(x) for state, x in zip(problem.states, self._quantiles[-1, :, 2], strict=True)
+    `others` are more clouds that the box has to hold, each of shape (times, states, particles).
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        control: Array,
+        pilot: Pilot,
+        deviations: float,
+        frame: Frame | None = None,
+        others: tuple[Array, ...] = (),
+    ) -> None:
+        self.problem, self.control, self.pilot, self.frame = problem, control, pilot, frame
+        self._deviations, self._others, self._count = deviations, others, len(problem.states)
+        looks = np.linspace(0.02 if problem.absorbing_walls else 0.05, 1, _LOOKS) * pilot.times[-1]
+        self._looks = np.searchsorted(pilot.times, looks * (1 - 1e-9))
+        # A time, a point and a control at which no term vanishes by accident.
+        self._time, self._control = (
+            0.63 * min(problem.horizon, problem.closing_time),
+            control[len(control) * 5 // 8],
+        )
+        self._middle = [
+            s.wrapped(x) for s, x in zip(problem.states, np.median(pilot.clouds[-1], axis=1), strict=True)
         ]
-        self._typical = np.concatenate([[0.63 * problem.horizon], middle, control[len(control) * 5 // 8]])
+        self.clouds = pilot.clouds
+        if frame:
+            self.clouds = np.array(
+                [frame.from_states(*record) for record in zip(pilot.times, pilot.clouds, strict=True)]
+            )
+        self.spreads = [Spread.of(self.clouds[:, i]) for i in range(self._count)]
 
-    def _reach_other_wells(self) -> None:
-        """In the long run the law also fills wells that the cloud would take ages to find."""
-        middle, half = self._reach.mean(axis=1, keepdims=True), np.diff(self._reach, axis=1)
-        ranges = np.array([[state.lower, state.upper] for state in self.problem.states])
-        horizon = self.problem.horizon * _LONG_RUN
-        for times_wider in (30, 4, 1):
-            start = np.clip(middle + half * [-times_wider, times_wider], ranges[:, :1], ranges[:, 1:])
-            try:
-                far = survey(self.problem, self.control, horizon, start)
-            except InputError:
-                continue
-            # From too far out, a stiff motion uses up the cloud's steps before it has come back.
-            if far.times[-1] > self.survey.times[-1] / 2:
-                break
+    def _follows(self, i: int) -> bool:
+        """Whether a frame carries the state with the law, clear of its walls."""
+        return self.frame is not None and i in self.frame.carried and not self.problem.states[i].moving
+
+    def _along(self, expressions: list[Expr], i: int, line: Any) -> Array:
+        """At the typical point, but for one state."""
+        point = [line if j == i else x for j, x in enumerate(self._middle)]
+        return values(expressions, self.problem.variables, self._time, *point, *self._control)
+
+    @cached_property
+    def logarithms(self) -> list[Logarithm | None]:
+        """For each state, the wall that it cannot reach because its noise scales with the distance from it."""
+        return [
+            next(filter(None, (self._logarithm(i, side) for side in (0, 1))), None)
+            for i in range(self._count)
+        ]
+
+    def _logarithm(self, i: int, side: int) -> Logarithm | None:
+        state, cloud, inward = self.problem.states[i], self.pilot.clouds[:, i], 1 - 2 * side
+        if state.moving or not state.walls[side].is_wall or self.problem.diffusion[i, i] == 0:
+            return None
+        distances = inward * (cloud[0] - state.ends[side])
+        starts_clear = distances.min() > 0.1 * np.median(distances) > 0
+        if not (starts_clear and self._wall(i, side) is Boundary.NATURAL):
+            return None
+        return Logarithm(state.ends[side], inward) if self._near_wall(i, side)[0] else None
+
+    def _near_wall(self, i: int, side: int) -> tuple[bool, bool]:
+        """Feller's test, at the distance s: whether D falls as fast as s^2, and whether f s >= D."""
+        inward, s = 1 - 2 * side, np.ptp(self.pilot.clouds[:, i]) * _PROBES
+        pair = [self.problem.drift[i] * inward, self.problem.diffusion[i, i]]
+        drift, diffusion = self._along(pair, i, self.problem.states[i].ends[side] + inward * s)
+        return diffusion[1] >= 0.99 * (s[1] / s[0]) ** 2 * diffusion[0], drift[0] * s[
+            0
+        ] >= 0.9999 * diffusion[0]
+
+    def _wall(self, i: int, side: int) -> Boundary:
+        """Where the noise dies and the drift turns back, only a wall that absorbs can need a condition."""
+        state = self.problem.states[i]
+        push = (self.problem.drift[i] * (1 - 2 * side)).xreplace({state.symbol: state.wall(side)})
+        if state.moving or not self.problem.noise_dies(i, side):
+            return state.walls[side]
+        cloud = [
+            s.wrapped(row)
+            for s, row in zip(
+                self.problem.states, self.pilot.clouds[self._looks, :, :64].swapaxes(0, 1), strict=True
+            )
+        ]
+        controls = np.vstack([self.control.min(axis=0), self.control.max(axis=0)]).T[..., None, None]
+        if not (
+            values([push], self.problem.variables, self.pilot.times[self._looks, None], *cloud, *controls)
+            >= 0
+        ).all():
+            return state.walls[side]
+        absorbs = state.walls[side] is Boundary.ABSORBING and not any(self._near_wall(i, side))
+        return Boundary.ABSORBING if absorbs else Boundary.NATURAL
+
+    def axis(self, i: int) -> Axis:
+        """With as many points as a first grid should have."""
+        shape, (fewest, most) = self._shape(i), _FIRST_POINTS[self._count]
+        wanted = _POINTS_PER_WIDTH[self._count] * self._widths_across(i, shape) * self.spreads[i].spreads
+        return shape.with_points(max(np.clip(wanted, fewest, most), self._points_to_see(i, shape)))
+
+    def resolving_points(self, i: int, axis: Axis) -> float:
+        """Enough to resolve the law itself, which its means seldom need. A slanted law is thinner than its shadow."""
+        return _RESOLVING_POINTS * self._widths_across(i, axis) * self.spreads[i].spreads * self._thinness[i]
+
+    @cached_property
+    def _thinness(self) -> Array:
+        """For each axis, the width of the law over its width at given values of the others: the median over time."""
+        unit = np.eye(self._count)
+        correlations = [
+            np.nan_to_num(np.corrcoef(cloud)) * (1 - unit) + 1.001 * unit
+            for cloud in self.clouds[self._looks]
+        ]
+        return np.median(np.sqrt(np.linalg.inv(correlations).diagonal(axis1=1, axis2=2)), axis=0)
+
+    def reach(self, i: int, logarithm: Logarithm | None = None) -> Array:
+        if logarithm is None:
+            spreads = [self.spreads[i], *(Spread.of(other[:, i]) for other in self._others)]
         else:
-            return
-        ends = Pilot(far.times[-1:], far.quantiles[-1:], far.tails[-1:], far.extremes[-1:])
-        halfway, end, own = np.ptp(
-            [far.quantiles[len(far.times) // 2], far.quantiles[-1], self.survey.quantiles[-1]], axis=2
-        )
-        self._other_wells = list((end > 3 * own) & (end > 0.98 * halfway))
-        found = np.clip(ends.reach(self._deviations), start[:, :1], start[:, 1:])
-        self._reach = np.column_stack(
-            [np.minimum(self._reach, found)[:, 0], np.maximum(self._reach, found)[:, 1]]
-        )
+            spreads = [Spread.of(logarithm.of(clouds[:, i])) for clouds in (self.clouds, *self._others)]
+        ends = np.array([spread.reach(self._deviations) for spread in spreads])
+        lower, upper = ends.min(), ends.max()
+        # A state that never moves still needs some room, and so does a start on the very edge.
+        room = _ROOM * (upper - lower) if upper - lower > 1e-9 * abs(upper) else max(abs(upper), 1) / 2
+        ends = np.array([lower - room, upper + room])
+        return ends if logarithm is None else np.sort(logarithm.undone(ends))
 
-    def grid(self, scheme: str, points: tuple[int, ...] | None = None) -> Grid:
-        grid = Grid(tuple(self._axis(i) for i in range(len(self.problem.states))), scheme)
-        return grid if points is None else grid.with_points(points)
-
-    def _axis(self, i: int) -> Axis:
-        state, count = self.problem.states[i], len(self.problem.states)
+    def _shape(self, i: int) -> Axis:
+        state = self.problem.states[i]
         axis = Axis(state.name, state.lower, state.upper, 1, state.walls)
-        if not state.periodic:
-            lower, upper = self._reach[i]
-            # A state that never moves still needs some room, and so does a start on the very edge.
-            room = 0.04 * (upper - lower) if upper - lower > 1e-9 * abs(upper) else max(abs(upper), 1) / 2
-            axis = self._stretched_if_better(i, self._between(i, axis, lower - room, upper + room))
-        fewest, most = _FIRST_POINTS[count]
-        points = np.clip(
-            _POINTS_PER_WIDTH[count] * self._widths_across(i, axis) * self._spreads(i), fewest, most
-        )
-        expressions = [e for _, e in self.problem.coefficients + self.problem.features]
-        point = np.concatenate([self._typical[: 1 + count], generic_control(self.control)])
-        seen = samples_to_see(
-            self.problem, expressions, state.symbol, axis.position(SCAN + axis.first_index), point
-        )
-        return axis.with_points(max(points, min(1.8 * seen, _MOST_TO_SEE[count])))
+        if state.periodic and not self._follows(i):
+            return axis
+        if not self._follows(i) and (logarithm := self.logarithms[i]):
+            ends = self.reach(i, logarithm)
+            if (ends != logarithm.wall).all():
+                return self.between(i, replace(axis, centre=logarithm.wall, scale=_LOGARITHMIC_SCALE), *ends)
+        axis = self.between(i, axis, *self.reach(i))
+        return axis if self._follows(i) else self._stretched_if_better(i, axis)
+
+    def _points_to_see(self, i: int, axis: Axis) -> float:
+        """Comparing grids cannot reveal a bump in the model that falls between the nodes of all of them."""
+        problem, line, share = self.problem, axis.position(SCAN + axis.first_index), 1.0
+        if self._follows(i):
+            # The frame passes over all that the cloud does, but covers only a part of it at a time.
+            seen = self.pilot.clouds[:, i]
+            line, share = seen.min() + SCAN * np.ptp(seen), 1.5 * np.ptp(seen, axis=1).max() / np.ptp(seen)
+        expressions = [e for _, e in problem.coefficients + problem.features]
+        point = np.concatenate([[self._time], self._middle, generic_control(self.control)])
+        samples = samples_to_see(problem, expressions, problem.symbols[i], line, point)
+        return min(_POINTS_PER_SAMPLE * samples * share, _MOST_TO_SEE[self._count])
 
     def _widths_across(self, i: int, axis: Axis) -> float:
         """The length of the axis over the width of the law, in the coordinate that is evenly spaced."""
-        blur = 1e-5 * (axis.upper - axis.lower) * np.arange(-2, 3)
-        widths = np.diff(axis.even(self._quantiles[:, i] + blur), axis=1).min(axis=1)
+        length, quantiles = axis.step * axis.points, self.spreads[i].quantiles[self._looks]
+        widths = np.diff(axis.even(quantiles), axis=1).min(axis=1) + 1e-5 * length
         # A brief narrow spell hardly matters at the horizon, but it does for the times of first passage.
-        narrow = np.sort(widths)[0 if "absorbing" in axis.ends else 4]
-        return axis.step * axis.points / min(widths[-1], narrow)
+        narrow = np.sort(widths)[0 if Boundary.ABSORBING in axis.ends else _BRIEF_LOOKS]
+        return length / min(widths[-1], narrow)
 
     def _work(self, i: int, axis: Axis) -> float:
-        """Roughly, the points times the stages that it takes to resolve the law on this axis."""
+        """Roughly, the points times the stages that resolve the law: |f|/h for drift, and sqrt(D)/h for the series."""
         axis = axis.with_points(max(32, 2 * self._widths_across(i, axis)))
         line = axis.position(np.linspace(0, axis.points - 1, 129))
-        at = [line if j == 1 + i else value for j, value in enumerate(self._typical)]
-        f, d = values([self.problem.drift[i], self.problem.diffusion[i, i]], self.problem.variables, *at)
+        f, d = self._along([self.problem.drift[i], self.problem.diffusion[i, i]], i, line)
         per_width = self.problem.horizon / axis.width_at(line)
-        rates = np.abs(f) * per_width + 8 * np.sqrt(d * per_width / axis.width_at(line))
-        return axis.points * (50 + float(np.nan_to_num(rates).max()))
+        stages = np.abs(f) * per_width + 8 * np.sqrt(d * per_width / axis.width_at(line))
+        return axis.points * (50 + float(np.nan_to_num(stages).max()))
 
     def _stretched_if_better(self, i: int, axis: Axis) -> Axis:
-        """Nodes crowd where a law is narrow, if it also has long tails or starts far wider."""
-        singular = [s for s in (0, 1) if axis.ends[s] == "absorbing" and self._noise_dies(i, s)]
-        if len(singular) == 1 and self.problem.diffusion[i, i] != 0:
-            # The error there is of first order, or less, in the nearest spacing.
-            scale = (axis.upper - axis.lower) * (1e-5 if len(self.problem.states) == 1 else 1e-2)
-            return replace(axis, centre=(axis.lower, axis.upper)[singular[0]], scale=scale)
-        across = self._widths_across(i, axis)
-        if across < 40 or not self._spreads(i) or self._other_wells[i]:
+        """Nodes crowd at a singular wall, or where a law is narrow if it also has long tails or starts far wider."""
+        length, ends = axis.upper - axis.lower, (axis.lower, axis.upper)
+        singular = [
+            ends[s] for s in (0, 1) if axis.ends[s] is Boundary.ABSORBING and self.problem.noise_dies(i, s)
+        ]
+        if singular and self.problem.diffusion[i, i] != 0:
+            scale = length * (_SINGULAR_SCALE_ALONE if self._count == 1 else _SINGULAR_SCALE)
+            return replace(
+                axis, centre=singular[0], scale=scale, twin=singular[1] if len(singular) > 1 else None
+            )
+        across, medians = self._widths_across(i, axis), self.spreads[i].quantiles[self._looks, MEDIAN]
+        held_far = any(np.ptp(other[:, i]) > 2 * np.ptp(self.spreads[i].extremes) for other in self._others)
+        if across < _WIDTHS_TO_STRETCH or not self.spreads[i].spreads or held_far:
             return axis
-        walls = [end for end, kind in zip((axis.lower, axis.upper), axis.ends, strict=True) if kind != "open"]
-        centres = [self._quantiles[-1, i, 2], self._quantiles[0, i, 2], *walls]
-        scales = (axis.upper - axis.lower) / 2.0 ** np.arange(2, math.log2(across) + 1)
+        centres = [
+            medians[-1],
+            medians[0],
+            *(end for end, kind in zip(ends, axis.ends, strict=True) if kind.is_wall),
+        ]
+        scales = length / 2.0 ** np.arange(2, math.log2(across) + 1)
         options = [
             replace(axis, centre=float(c), scale=float(s)) for s, c in itertools.product(scales, centres)
         ]
         works = np.array([self._work(i, option) for option in options])
         mildest = options[int(np.argmax(works <= 1.5 * works.min()))]
-        return mildest if works.min() < self._work(i, axis) / 8 else axis
+        return mildest if works.min() < self._work(i, axis) / _GAIN_TO_STRETCH else axis
 
-    def _spreads(self, i: int) -> bool:
-        """False for a state that stays a point, which no spacing resolves or needs to."""
-        return bool(np.ptp(self.survey.quantiles[:, i], axis=1).any())
-
-    def _between(self, i: int, axis: Axis, lower: float, upper: float) -> Axis:
+    def between(self, i: int, axis: Axis, lower: float, upper: float) -> Axis:
         """The axis with new ends, cut short at a wall or where the model stops being finite."""
-        state = self.problem.states[i]
-        near = 0.1 * (upper - lower)
-        ends = (
-            self._wall(i, 0) if lower - near <= state.lower else "open",
-            self._wall(i, 1) if upper + near >= state.upper else "open",
-        )
-        lower = self._finite_until(i, lower) if ends[0] == "open" else state.lower
-        upper = self._finite_until(i, upper) if ends[1] == "open" else state.upper
-        return replace(axis, lower=float(lower), upper=float(upper), ends=ends)
-
-    def _noise_dies(self, i: int, side: int) -> bool:
-        state, d = self.problem.states[i], self.problem.diffusion[i, i]
-        return bool(d.xreplace({state.symbol: sympy.Float((state.lower, state.upper)[side])}).is_zero)
-
-    def _wall(self, i: int, side: int) -> str:
-        """Where the noise dies and the drift turns back, only a wall that absorbs can need a condition."""
-        state = self.problem.states[i]
-        place, inward = (state.lower, state.upper)[side], 1 - 2 * side
-        f, d = self.problem.drift[i] * inward, self.problem.diffusion[i, i]
-        push = f.xreplace({state.symbol: sympy.Float(place)})
-        if not (self._noise_dies(i, side) and push.is_Number and push.is_nonnegative):
-            return state.walls[side]
-        # Feller's test: the wall is reached if D falls slower than the square of the distance s, and f s < D.
-        s = np.ptp(self._reach[i]) * np.array([1e-7, 1e-6])
-        at = [place + inward * s if j == 1 + i else value for j, value in enumerate(self._typical)]
-        drift, diffusion = values([f, d], self.problem.variables, *at)
-        reached = diffusion[1] < 99 * diffusion[0] and drift[0] * s[0] < 0.9999 * diffusion[0]
-        return "absorbing" if reached and state.walls[side] == "absorbing" else "natural"
+        if self._follows(i):
+            return replace(axis, lower=float(lower), upper=float(upper), ends=(Boundary.OPEN, Boundary.OPEN))
+        state, ends, kinds = self.problem.states[i], [lower, upper], [Boundary.OPEN, Boundary.OPEN]
+        for side, wall in enumerate(state.ends):
+            unreachable = axis.scale == _LOGARITHMIC_SCALE and axis.centre == wall
+            if (1 - 2 * side) * (ends[side] - wall) <= _NEAR_WALL * (upper - lower) and not unreachable:
+                ends[side], kinds[side] = wall, self._wall(i, side)
+            elif not state.moving:
+                ends[side] = self._finite_until(i, ends[side])
+        return replace(axis, lower=float(ends[0]), upper=float(ends[1]), ends=(kinds[0], kinds[1]))
 
     def _finite_until(self, i: int, end: float) -> float:
-        problem, middle = self.problem, self._typical[1 + i]
-        line = np.linspace(middle, end, 1025)
-        at = [line if j == 1 + i else value for j, value in enumerate(self._typical)]
+        problem, line = self.problem, np.linspace(self._middle[i], end, 1025)
         held = [e for _, e in problem.coefficients + problem.features if e.has(problem.symbols[i])]
-        finite = np.isfinite(values(held, problem.variables, *at)).all(axis=0)
+        finite = np.isfinite(self._along(held, i, line)).all(axis=0)
         if finite.all():
             return end
-        last, extremes = int(np.argmin(finite)), self.survey.extremes[:, i]
-        if last == 0 or extremes.min() <= line[last] <= extremes.max():
+        last, (lowest, highest) = int(np.argmin(finite)), self.spreads[i].extremes
+        if last == 0 or lowest <= line[last] <= highest:
             raise self._not_finite_at(i, line[last])
         return float(line[last - 1])
 
     def _not_finite_at(self, i: int, x: float) -> InputError:
-        count = len(self.problem.states)
-        point = [x if j == i else value for j, value in enumerate(self._typical[1 : 1 + count])]
-        return self.problem.not_finite(self._typical[0], point, self._typical[1 + count :])
+        point = [x if j == i else value for j, value in enumerate(self._middle)]
+        return self.problem.not_finite(self._time, point, self._control)
 
-    def widened(self, grid: Grid, i: int, side: int, share: float) -> Grid:
+    def widened(self, i: int, axis: Axis, side: int, share: float) -> Axis:
         """One open end moved out by `share` of the axis, at the same spacing."""
-        axis, ends = grid.axes[i], [grid.axes[i].lower, grid.axes[i].upper]
-        first_length = float(np.ptp(self._reach[i]))
-        if axis.scale is None and 0 < 4 * first_length < axis.upper - axis.lower and share < 0.3:
-            # A thin tail that is still too heavy this far out falls off like a power.
-            core = replace(axis, centre=float(self._typical[1 + i]), scale=first_length / 2)
+        ends, length, first_length = (
+            [axis.lower, axis.upper],
+            axis.upper - axis.lower,
+            float(np.ptp(self.reach(i))),
+        )
+        if axis.scale is None and length > _POWER_TAIL_GROWTH * first_length:
+            core = replace(axis, centre=float(self.spreads[i].quantiles[-1, MEDIAN]), scale=first_length / 2)
             axis = core.with_points(axis.points * core.step * first_length / 2 / axis.step)
         ends[side] = axis.position(axis.first_index + axis.points * (1 + share if side else -share))
         # On a stretched axis that could be any distance.
-        length = axis.upper - axis.lower
         ends[side] = np.clip(
             ends[side], axis.lower - _MOST_GROWTH * length, axis.upper + _MOST_GROWTH * length
         )
-        wider = self._between(i, axis, *ends)
+        wider = self.between(i, axis, *ends)
         extent = wider.step * wider.points
         if extent < 1.001 * axis.step * axis.points and wider.ends == axis.ends:
             raise self._not_finite_at(i, ends[side])
-        return grid.with_axis(i, wider.with_points(extent / axis.step))
+        return wider.with_points(extent / axis.step)

@@ -1,165 +1,255 @@
 """Every reported quantity from one solve on one grid, with the errors that this solve alone can tell."""
 
+import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.model.functions import Step
-from fpsolver.model.problem import Problem
+from fpsolver.model.numeric import values
+from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
+from fpsolver.model.states import Boundary
 from fpsolver.model.statistics import Statistic
-from fpsolver.pde.operator.kernels import CROSS, DRIFT
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.policy import Policy
 
-TOTAL, TERMINAL, RUNNING = range(3)
-_EDGE_NODES = 3
+# A quantity that is quadratic over a box of n cells changes by this many times its range over n in the last cell.
+_EDGE_SLOPE = 4
+_EPSILON = 1e-15
+# The order of the differences that pick out the shortest waves, which is that of the scheme's damping.
+_WAVE_ORDER = 8
 
 
-@dataclass(frozen=True)
-class Quantities:
-    """Where each quantity lies in a vector of them: the three costs, the observed ones, then for each
-    absorbing wall the mass absorbed by each of `times` equally spaced times."""
+class Source(enum.Enum):
+    """Of an error. The last three are floors, which no grid removes."""
 
-    problem: Problem
-    times: int
+    SPACING = "spacing"
+    TIME = "time"
+    BOX = "box"
+    CAP = "cap on the speed"
+    ROUND_OFF = "round-off"
+    SETTLING = "settling"
+    CLOSING = "closing of the walls"
 
-    @property
-    def observed(self) -> slice:
-        return slice(3, 3 + len(self.problem.observed))
 
-    def passage(self, vector: Array) -> Array:
-        """Shape (walls, times)."""
-        return vector[self.observed.stop :].reshape(-1, self.times)
+class Part(NamedTuple):
+    source: Source
+    axis: int = 0
+    side: int = 0
 
-    @property
-    def binding(self) -> dict[int, str]:
-        """The quantities that must meet the tolerance, and their names."""
-        problem = self.problem
-        names = {TOTAL: "the total cost"} | dict(enumerate(problem.observed, self.observed.start))
-        for n, (i, side) in enumerate(problem.absorbing_walls, 1):
-            wall = f"the {('lower', 'upper')[side]} wall of {problem.states[i].name}"
-            names[self.observed.stop + n * self.times - 1] = f"the mass absorbed at {wall}"
-        return names
+    def label(self, grid: Grid) -> str:
+        along = self.source in (Source.SPACING, Source.BOX)
+        return f"{self.source.value} of {grid.axes[self.axis].name}" if along else self.source.value
 
 
 class Mixing(NamedTuple):
-    """The slowest rate at which a stationary law is approached, and each quantity's stake in that mode."""
+    """The slowest rate of exchange between wells, and how far each quantity differs between them."""
 
     rate: float
     sensitivities: Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
-    """`leaks`, of shape (axes, 2), is the chance of meeting each open end of the box, and `sensitivities` is
-    how far each quantity could move if all the mass did. `floors` are errors that no grid removes.
-    `ripples`, of shape (axes, quantities), is what a jump in a quantity picks up from unresolved mass."""
+    """Vectors are over the `Quantities`.
+
+    sensitivities: how far each could move if all the mass were misplaced
+    slopes:        shape (axes, quantities): how far it could move if all the mass were one cell off, near an end
+    displacements: for each open end and for the cap, the mean number of cells by which it has displaced the mass
+    sizes:         the size of the sums behind each, which round-off is in proportion to
+    aliasing:      what a jump in each picks up from the shortest waves of the masses
+    means:         of the features of the terminal cost
+    policy:        the best on this grid, if it was solved for
+    """
 
     values: Array
-    leaks: Array
     sensitivities: Array
-    floors: dict[str, Array]
-    ripples: Array
-    mass_defect: float
-    negative_mass: float
+    slopes: Array
+    sizes: Array
+    aliasing: Array
     masses: Array
+    displacements: dict[Part, float] = field(default_factory=dict)
+    floors: dict[Part, Array] = field(default_factory=dict)
+    mass_defect: float = 0.0
     mixing: Mixing | None = None
+    infinite_lifetime: bool = False
+    means: Array = field(default_factory=lambda: np.empty(0))
+    policy: Policy | None = None
+
+    @property
+    def negative_mass(self) -> float:
+        return negative_mass(self.masses)
+
+    def truncation(self, part: Part) -> Array:
+        """The first-order error of a box or a cap: displacement times slope."""
+        slopes = self.slopes[part.axis] if part.source is Source.BOX else self.slopes.max(axis=0)
+        return abs(self.displacements[part]) * slopes
 
 
-def transient(propagator: Propagator, control: Array) -> Outcome:
-    grid, problem = propagator.grid, propagator.problem
-    mu, ledger = propagator.initial(), propagator.ledger()
-    at_edges = np.abs(edge_masses(grid, mu))
-    running, absorbed, spent = 0.0, [], propagator.budget.spent
-    for k, u in enumerate(control):
-        running += propagator.forward(k, u, mu, ledger)
-        absorbed.append([ledger.absorbed[wall] for wall in problem.absorbing_walls])
+def transient(propagator: Propagator, control: Array, quantities: Quantities) -> Outcome:
+    problem, stepper, schedule, accounts = (
+        propagator.problem,
+        propagator.stepper,
+        propagator.schedule,
+        propagator.accounts,
+    )
+    pieces, mu, spent = schedule.pieces(control), propagator.initial(), propagator.budget.spent
+    integrals, done, curves, fluxes = np.zeros((len(pieces), accounts.size)), 0, [], []
+    for t, stop in zip(quantities.times, schedule.finished_by(quantities.times), strict=True):
+        integrals[done:stop], done = stepper.forward(pieces[done:stop], mu), stop
+        curves.append([s.value(propagator.means(s, mu, t)) for s in problem.observed_at(t)])
+        if problem.absorbing_walls:
+            stepper.load(schedule.instant(t * (1 - 1e-12), control[schedule.interval[max(stop - 1, 0)]]))
+            fluxes.append(stepper.rates(mu)[accounts.absorbed] * (0 < t < problem.closing_time))
+    integrals[done:] = stepper.forward(pieces[done:], mu)
+    totals, so_far = (
+        integrals.sum(axis=0),
+        np.cumsum(integrals[:, accounts.absorbed], axis=0) + propagator.start.absorbed,
+    )
+    totals[accounts.absorbed] = so_far[-1]
+    outcome = assembled(
+        propagator, control, quantities, mu, propagator.paid(integrals, schedule.efforts(control)), totals
+    )
+    outcome.values[quantities.passages] = so_far[schedule.finished_by(quantities.passage_times) - 1].T
+    outcome.values[quantities.curves] = np.reshape(curves, quantities.curves.shape[::-1]).T
+    outcome.values[quantities.fluxes] = np.reshape(fluxes, quantities.fluxes.shape[::-1]).T
+    peaks = np.abs(outcome.values[quantities.fluxes]).max(axis=1, initial=0)[:, None]
+    for vector in (outcome.sensitivities, outcome.sizes, *outcome.slopes):
+        vector[quantities.curves] = vector[quantities.observed, None]
+        vector[quantities.passages] = vector[quantities.absorbed, None]
+        vector[quantities.fluxes] = vector[quantities.absorbed, None] * peaks
+    outcome.displacements = displacements(propagator, totals)
+    lost = sum(
+        totals[a]
+        for a, wall in zip(accounts.absorbed, problem.absorbing_walls, strict=True)
+        if not wall.reset
+    )
+    outcome.mass_defect = float(mu.sum() + lost + totals[accounts.killed] - 1)
+    # Round-off adds up as a random walk over the stages, and shows in the mass.
+    stages = (propagator.budget.spent - spent) / propagator.grid.size
+    outcome.floors[Part(Source.ROUND_OFF)] = (
+        2 * abs(outcome.mass_defect) + _EPSILON * (10 + math.sqrt(stages))
+    ) * outcome.sizes
+    if math.isfinite(problem.closing_time):
+        outcome.floors[Part(Source.CLOSING)] = np.abs(mu).sum() * outcome.sensitivities
+    return outcome
 
-    # Mass near an edge, times how fast it moves there, bounds how much of it the edge turned back.
-    speeds = np.zeros(len(grid.axes))
-    for term, largest in zip(propagator.generator.terms, ledger.largest, strict=True):
-        if term.kind != CROSS:
-            speeds[term.axis] += largest * (1 if term.kind == DRIFT else 10 / grid.shape[term.axis])
-    turned_back = np.abs(edge_masses(grid, ledger.occupancy)) * speeds[:, None] / _EDGE_NODES
-    leaks = np.minimum(at_edges + np.abs(edge_masses(grid, mu)) + turned_back, 1)
-    defect = float(mu.sum() + ledger.absorbed.sum() - 1)
-    stages = (propagator.budget.spent - spent) / grid.size
-    rounding = 2 * abs(defect) + 1e-15 * (10 + math.sqrt(stages))
-    passage = np.array(absorbed).reshape(len(control), len(problem.absorbing_walls)).T
-    return assembled(propagator, mu, (running, problem.horizon), passage, leaks, defect, rounding)
 
-
-def costs(propagator: Propagator, control: Array) -> Array:
-    """The total, terminal and running cost, by the cheapest solve that gives them."""
-    if propagator.problem.state_cost != 0:
-        return transient(propagator, control).values[:3]
-    total, running = propagator.cost(control), propagator.effort(control)
-    return np.array([total, total - running, running])
-
-
-def edge_masses(grid: Grid, mu: Array) -> Array:
-    """Shape (axes, 2): the mass on the last few nodes before each open end."""
-    masses, found = grid.inner(mu), np.zeros((len(grid.axes), 2))
-    for i, axis in enumerate(grid.axes):
-        for side, nodes in enumerate((slice(_EDGE_NODES), slice(-_EDGE_NODES, None))):
-            if axis.ends[side] == "open":
-                found[i, side] = masses[(slice(None),) * i + (nodes,)].sum()
-    return found
+def displacements(propagator: Propagator, totals: Array) -> dict[Part, float]:
+    grid, accounts = propagator.grid, propagator.accounts
+    moved = {
+        Part(Source.BOX, i, side): float(totals[accounts.pushed[i, side]])
+        for i, axis in enumerate(grid.axes)
+        for side in (0, 1)
+        if axis.ends[side] is Boundary.OPEN
+    }
+    return moved | ({Part(Source.CAP): float(totals[accounts.withheld])} if totals[accounts.withheld] else {})
 
 
 def assembled(
     propagator: Propagator,
+    control: Array,
+    quantities: Quantities,
     mu: Array,
-    running: tuple[float, float],
-    passage: Array,
-    leaks: Array,
-    defect: float,
-    rounding: float,
+    paid: Array,
+    totals: Array,
+    duration: float | None = None,
 ) -> Outcome:
-    """The outcome with the final masses mu. `running` is that cost and the time that it was paid over."""
-    paid, duration = running
-    rows = np.array(
-        [_measured(propagator, statistic, mu) for statistic in propagator.problem.statistics.values()]
-    )
-    source = propagator.generator.source
-    source_size = np.abs(source).max(initial=0) * duration
-    smooth = np.zeros(len(propagator.grid.axes))
-    running_row = np.array([paid, 2 * source_size, abs(paid), *smooth])
-    walls = [[share, 1, 1, *smooth] for share in passage.ravel()]
-    table = np.array([rows[0] + running_row, rows[0], running_row, *rows[1:], *walls]).T
-    values, sensitivities, sizes, ripples = *table[:3], table[3:]
-    negative = float(np.abs(np.minimum(mu, 0).sum()))
-    return Outcome(
-        values, leaks, sensitivities, {"round-off": rounding * sizes}, ripples, defect, negative, mu
-    )
+    """From the final masses, the problem's integrals, and the accounts. Curves are left at zero.
+
+    `duration` is the time that the integrals cover, if it is not the horizon.
+    """
+    problem, grid, accounts = propagator.problem, propagator.grid, propagator.accounts
+    duration, masses = duration or problem.horizon, propagator.stepper.resets.landed(mu)
+    shape = (quantities.size, len(grid.axes))
+    outcome = Outcome(*np.zeros((2, shape[0])), np.zeros(shape[::-1]), *np.zeros((2, shape[0])), masses)
+    outcome.means = propagator.means(problem.terminal, mu)
+    per_cell = _EDGE_SLOPE / np.array(grid.shape)
+
+    def enter(place: int, value: float, sensitivity: float, size: float) -> None:
+        outcome.values[place], outcome.sensitivities[place], outcome.sizes[place] = value, sensitivity, size
+        outcome.slopes[:, place] = sensitivity * per_cell
+
+    lefts = list(zip(quantities.constraints, (c.left for c in problem.constraints.values()), strict=True))
+    of_the_law = [
+        (TERMINAL, problem.terminal),
+        *zip(quantities.observed, problem.observed.values(), strict=True),
+    ]
+    for place, statistic in [
+        *of_the_law,
+        *((place, left) for place, left in lefts if isinstance(left, Statistic)),
+    ]:
+        _measure(propagator, statistic, mu, outcome, place)
+    over_time = [RUNNING, *(place for place, left in lefts if not isinstance(left, Statistic))]
+    for place, value, parts in zip(over_time, paid, problem.integrands.values(), strict=True):
+        exits = [problem.exit_cost_at(wall) for wall in problem.absorbing_walls if place == RUNNING]
+        sensitivity = duration * _range(propagator, control, parts.alive) + sum(
+            _range(propagator, control, e) for e in exits
+        )
+        enter(place, value, sensitivity, abs(value))
+    for place, account in zip(quantities.absorbed, accounts.absorbed, strict=True):
+        enter(place, totals[account], max(1, totals[account]), max(1, totals[account]))
+    for place in quantities.lifetime:
+        enter(place, totals[accounts.alive], max(duration, totals[accounts.alive]), totals[accounts.alive])
+    for vector in (outcome.values, outcome.sensitivities, outcome.sizes, outcome.aliasing, *outcome.slopes):
+        vector[TOTAL] = vector[TERMINAL] + vector[RUNNING]
+    return outcome
 
 
-def _measured(propagator: Propagator, statistic: Statistic, mu: Array) -> list[float]:
-    """The value, what a unit of misplaced mass could change, the size of its sums, and its ripples."""
-    means = propagator.means(statistic, mu)
-    slopes = statistic.gradient(means)
-    influence = propagator.grid.inner(propagator.weighted_features(statistic, slopes))
+def _range(propagator: Propagator, control: Array, expression: Expr) -> float:
+    """Over the box, at a few times. Mass that is lost pays nothing, so then zero is in the range."""
+    problem, grid = propagator.problem, propagator.grid
+    if expression == 0:
+        return 0.0
+    ranges, sparse = [], np.ix_(*(axis.position(np.linspace(0, axis.points - 1, 9)) for axis in grid.axes))
+    for k in np.unique(np.linspace(0, len(control) - 1, 5).astype(int)):
+        t = (k + 1) * problem.horizon / len(control)
+        x = grid.frame.to_states(t, sparse) if grid.frame else sparse
+        found = values([expression], problem.variables, t, *x, *control[k])
+        ranges.append(np.ptp(np.append(found, [0] * bool(problem.absorbing_walls or problem.loses_mass))))
+    return float(max(ranges))
+
+
+def _measure(propagator: Propagator, statistic: Statistic, mu: Array, outcome: Outcome, place: int) -> None:
+    grid, means = propagator.grid, propagator.means(statistic, mu)
+    weights = statistic.gradient(means)
+    influence, pairs = (
+        grid.inner(propagator.weighted_features(statistic, weights)),
+        list(zip(weights, statistic.features, strict=True)),
+    )
+    extent = float(np.ptp(np.append(influence, 0)) if propagator.problem.loses_mass else np.ptp(influence))
     # An indicator may be constant on the whole box and switch just outside it.
-    hidden = sum(abs(slope) for slope, f in zip(slopes, statistic.features, strict=True) if f.has(Step))
-    stake = 2 * max(float(np.ptp(influence)), hidden if np.ptp(influence) < 1e-9 * hidden else 0)
-    size = sum(
-        abs(s) * (np.abs(propagator.feature(f)) @ np.abs(mu))
-        for s, f in zip(slopes, statistic.features, strict=True)
-    )
-    axes = propagator.grid.axes
-    rough = {i for feature in statistic.features for i in rough_axes(axes, feature)}
-    ripples = [_ripple(propagator.grid, i, influence, mu) if i in rough else 0.0 for i in range(len(axes))]
-    return [statistic.value(means), stake, float(size), *ripples]
+    hidden = sum(abs(w) for w, f in pairs if f.has(Step) and np.ptp(grid.inner(propagator.feature(f))) < 1e-9)
+    outcome.values[place], outcome.sensitivities[place] = statistic.value(means), extent + hidden
+    outcome.sizes[place] = sum(abs(w) * (np.abs(propagator.feature(f)) @ np.abs(mu)) for w, f in pairs)
+    rough = {i for feature in statistic.features for i in rough_axes(grid.axes, feature)}
+    rough |= set(grid.frame.carried) if grid.frame and rough & set(grid.frame.carried) else set()
+    for i, n in enumerate(grid.shape):
+        steepest = 0.0 if i in rough else float(np.abs(np.diff(influence, axis=i)).max())
+        outcome.slopes[i, place] = max(_EDGE_SLOPE * extent / n, steepest) + hidden
+        outcome.aliasing[place] += _overlap(grid, i, influence, outcome.masses) if i in rough else 0.0
 
 
-def _ripple(grid: Grid, i: int, influence: Array, mu: Array) -> float:
-    """The overlap of the shortest waves in both, along an axis, with no help from their signs."""
+def _overlap(grid: Grid, i: int, influence: Array, masses: Array) -> float:
+    """Of the shortest waves in both, along an axis, with no help from their signs."""
     waves = []
-    for values in (influence, grid.inner(mu)):
-        lines = np.moveaxis(values, i, 0).reshape(grid.shape[i], -1)
-        waves.append(np.diff(np.vstack([lines, lines[:8]]) if grid.axes[i].periodic else lines, 8, axis=0))
-    return float(np.abs((waves[0] * waves[1]).sum(axis=1)).sum()) / 4**8
+    for on_nodes in (influence, masses):
+        lines = np.moveaxis(on_nodes, i, 0).reshape(grid.shape[i], -1)
+        around = np.vstack([lines, lines[:_WAVE_ORDER]]) if grid.axes[i].periodic else lines
+        waves.append(np.diff(around, _WAVE_ORDER, axis=0))
+    return float(np.abs((waves[0] * waves[1]).sum(axis=1)).sum()) / 4**_WAVE_ORDER
+
+
+def negative_mass(masses: Array) -> float:
+    return float(np.abs(np.minimum(masses, 0).sum()))
+
+
+def roughness(masses: Array) -> Array:
+    """For each axis, how much of the masses lies in its shortest waves."""
+    return np.array([np.abs(np.diff(masses, _WAVE_ORDER, axis=i)).sum() for i in range(masses.ndim)])

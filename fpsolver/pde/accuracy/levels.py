@@ -1,0 +1,333 @@
+"""Ever finer grids of one geometry, and the error of the finest, part by part."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.errors import Stop
+from fpsolver.model.problem import Problem
+from fpsolver.pde.accuracy.geometry import Geometry
+from fpsolver.pde.accuracy.outcome import Outcome, Part, Source, roughness
+from fpsolver.pde.accuracy.richardson import erratic_error, richardson_error
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.projection import rough_axes
+from fpsolver.pde.stepping.polynomials import TIME_ORDER
+from fpsolver.settings import MIN_POINTS
+
+# By the number of states: the ratio of the spacings of two levels. Either way, a level costs 2.4 to 3 times the last.
+RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
+# An axis that adds little to the error is still refined by this power of the ratio, so that its error shows.
+_QUIETEST = 0.35
+# Probing the axes costs about a level, so it waits until the error is this many tolerances.
+_WORTH_PROBING = 15.0
+# A jump in a quantity errs by its place in a cell, and three grids may agree by chance; this many times the
+# aliasing is a floor for its error.
+_ALIASING_SAFETY = 5.0
+# Displacement times slope is the first-order error of a box or a cap. This is the margin on it.
+_TRUNCATION_SAFETY = 2.0
+# Real mass is displaced about as far on the next level. Ripples change by more than this factor, or in sign.
+_STEADY_DISPLACEMENT = 2.0
+# Ripples at an open end fall by about this factor over each cell. Cells are added, so many at most, until their
+# error is under this share of the last change between levels.
+_RIPPLE_FALL, _MOST_CELLS, _RIPPLE_SHARE = 3.0, 6, 0.05
+# The levels are solved again if what was cured was larger than their last change, and than this many tolerances.
+_WORTH_RESTARTING = 5.0
+# With more negative mass than this, a grid is far from resolving the law.
+_UNRESOLVED_LAW = 0.05
+# Errors under these shares of the tolerance are left as they are: one of a box or a cap, and that of time.
+_TRUNCATION_SHARE, _TIME_SHARE = 0.1, 0.25
+# The change on halving the steps is half their error even at first order, to which stiff problems can fall.
+_TIME_SAFETY, _STIFF_TIME_SAFETY = 1.3, 2.2
+# Levels that each take this many more steps than the last show the time error among their changes.
+_VISIBLY_MORE_STEPS = 1.15
+# The most that one round multiplies the time steps by, widens an axis by, and raises the cap by.
+_MOST_TIME_GAIN, _MOST_WIDENING, _CAP_GAIN = 8.0, 1.0, 1.6
+_MOST_CURES, _MOST_CAP_GAINS = 16, 2
+# Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
+_STEADY_MIXING = 1.3
+
+
+class Level(NamedTuple):
+    """`steps` are the explicit and the implicit ones that are not exact."""
+
+    grid: Grid
+    outcome: Outcome
+    work: float
+    steps: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`excess` is each quantity's error over its tolerance, and `coarser` is the grid of the level before."""
+
+    geometry: Geometry
+    grid: Grid
+    coarser: Grid
+    outcome: Outcome
+    parts: dict[Part, Array]
+    errors: Array
+    excess: Array
+    work: float
+
+    @property
+    def worst(self) -> int:
+        return int(self.excess.argmax())
+
+
+def declared_order(problem: Problem, grid: Grid, i: int) -> int:
+    """The order of convergence along an axis."""
+    if any(i in rough_axes(grid.axes, e) for e in (*problem.drift, *problem.diffusion, problem.killing)):
+        return 2
+    return grid.scheme.wall_order if grid.axes[i].walled else grid.scheme.order
+
+
+class Levels:
+    """`solve` gives the level of a grid, and `tolerances` the allowed errors of some values.
+
+    With `points`, the finest level has just those, and only its box, cap and time steps may change. A `slice_order`
+    says that `solve` always holds something still over slices of time, with an error of that order.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        solve: Callable[[Grid], Level],
+        tolerances: Callable[[Array], Array],
+        points: tuple[int, ...] | None = None,
+        slice_order: int | None = None,
+    ) -> None:
+        self._slice_order = slice_order
+        self.geometry, self._solve, self._tolerances, self._points = geometry, solve, tolerances, points
+        self.problem, count = geometry.box.problem, len(geometry.axes)
+        self.ratio, self.levels = RATIOS[count], list[Level]()
+        # The fineness of each level that has been solved, or that is to be solved again.
+        self._finenesses: list[Array] = [np.full(count, self.ratio**-2)]
+        self._loudness, self._powers = np.zeros(count), np.ones(count)
+        self._time_factor, self._time_change = 1.0, np.zeros(1)
+        self._timed: Level | None = None
+        self._cures, self._probed_at = Counter[Part](), 0
+        # A fixed grid too coarse to have two levels under it is judged from two above it.
+        self._from_above = bool(points and min(points) < MIN_POINTS * self.ratio**2 - 0.5)
+        if self._from_above:
+            self._finenesses = [np.ones(count)]
+        self.assessment: Assessment | None = None
+
+    def _grid(self, fineness: Array, time_factor: float | None = None) -> Grid:
+        points = self._points and [round(n * f) for n, f in zip(self._points, fineness, strict=True)]
+        grid, factor = self.geometry.grid(fineness, points), time_factor or self._time_factor
+        return replace(grid, slice_factor=factor) if self._sliced else replace(grid, time_factor=factor)
+
+    @property
+    def _sliced(self) -> bool:
+        return bool(self._slice_order or self.problem.time_dependent or self.geometry.box.frame)
+
+    def _share(self, errors: Array) -> float:
+        """The largest of some errors, in tolerances of the finest level."""
+        shares = np.abs(errors) / self._tolerances(self.levels[-1].outcome.values)
+        return float(np.nan_to_num(shares, nan=1e300, posinf=1e300).max())
+
+    @property
+    def growth(self) -> float:
+        """The work of the next level over that of the last: more nodes, and shorter steps."""
+        return float(self.ratio ** (self._powers.sum() + 1))
+
+    @property
+    def next_work(self) -> float:
+        if not self.levels:
+            return self.geometry.predicted_work(resolving=False)
+        return self.levels[-1].work * self.growth
+
+    @cached_property
+    def prospect(self) -> float:
+        return self.geometry.predicted_work(resolving=True)
+
+    @property
+    def remaining_work(self) -> float:
+        """To the tolerance, if the error were to fall at the scheme's full order from now on."""
+        if not self.assessment or not self.levels:
+            return self.next_work
+        fall = (self.assessment.grid.scheme.order + 1) * math.log(self.ratio)
+        more = max(1.0, min(math.log(max(self.assessment.excess.max(), 1)) / fall, 20.0))
+        return self.next_work * (self.growth**more - 1) / (self.growth - 1)
+
+    def advance(self) -> Stop | None:
+        """Solve one more level and mend what it shows. Says why, if no further level can help."""
+        if len(self._finenesses) == len(self.levels):
+            self._finenesses.append(self._finenesses[-1] * self.ratio**self._powers)
+        self.levels.append(self._solve(self._grid(self._finenesses[len(self.levels)])))
+        if len(self.levels) == 1:
+            return None
+        if len(self.levels) > 2:
+            self.assessment = self._assessed()
+            if self.assessment.excess.max() <= 1:
+                return None
+        return self._mend()
+
+    @property
+    def converged(self) -> bool:
+        return self.assessment is not None and bool(self.assessment.excess.max() <= 1)
+
+    def _restart(self) -> None:
+        """The levels so far no longer differ in their spacing alone. The last three are solved again."""
+        self._finenesses, self.levels, self._timed, self._probed_at = self._finenesses[-3:], [], None, 0
+
+    def _time_error(self, *, measure: bool = False) -> Array:
+        """From halving the steps on one level: the coarsest of three, or in one state, where that is cheap, the
+        finest. The error of slices and of implicit steps is alike on all levels; that of RK4 falls with its step."""
+        explicit, implicit = np.array([level.steps for level in self.levels[-3:]]).T
+        shared = self._sliced or implicit[-1]
+        if not shared and (
+            not explicit[-1] or (explicit[1:] > _VISIBLY_MORE_STEPS * explicit[:-1]).all() and explicit[0]
+        ):
+            return np.zeros(1)
+        alone = len(self.geometry.axes) == 1 or not (shared or explicit[0])
+        index = len(self.levels) - (1 if alone else 3)
+        doubtful = (
+            self._timed is None or alone or self._share(self._time_change) > _TIME_SHARE / _STIFF_TIME_SAFETY
+        )
+        if measure and doubtful and self._timed is not self.levels[index]:
+            self._timed, halved = (
+                self.levels[index],
+                self._solve(self._grid(self._finenesses[index], 2 * self._time_factor)),
+            )
+            self._time_change = np.abs(halved.outcome.values - self._timed.outcome.values)
+        if self._timed is None:
+            return np.zeros(1)
+        shrinking = min(self._timed.steps[0] / explicit[-1], 1) ** (TIME_ORDER - 1) if not shared else 1
+        return (_STIFF_TIME_SAFETY if shared else _TIME_SAFETY) * shrinking * self._time_change
+
+    def _shorten_steps(self, share: float) -> None:
+        gain = min((2 * share / _TIME_SHARE) ** (1 / (self._slice_order or TIME_ORDER)), _MOST_TIME_GAIN)
+        self._time_factor = math.ceil(self._time_factor * gain)
+        self._restart()
+
+    def _spacing_error(self) -> Array:
+        coarse, middle, fine = (level.outcome for level in self.levels[-3:])
+        grid = self.levels[-1].grid
+        orders = [declared_order(self.problem, grid, i) for i in range(len(grid.axes))]
+        noise = fine.floors[Part(Source.ROUND_OFF)]
+        errors = richardson_error(
+            fine.values, middle.values, coarse.values, self.ratio, (min(orders), max(orders)), noise
+        )
+        rates = [outcome.mixing.rate if outcome.mixing else 0.0 for outcome in (coarse, middle, fine)]
+        if fine.mixing and not max(rates[1:]) < _STEADY_MIXING * min(rates[1:]):
+            # A grid that misses a barrier carries mass across it by its own errors, all of it to one side.
+            errors = errors + fine.mixing.sensitivities
+        if fine.negative_mass > _UNRESOLVED_LAW:
+            errors = np.maximum(
+                errors, erratic_error(np.array([level.outcome.values for level in self.levels]))
+            )
+        errors = np.maximum(errors, _ALIASING_SAFETY * fine.aliasing)
+        return errors + np.abs(coarse.values - fine.values) * self._from_above
+
+    def _assessed(self) -> Assessment:
+        level, spacing = self.levels[0 if self._from_above else -1], self._spacing_error()
+        # Ripples pollute the time error of an unresolved grid, so it waits until the end is in sight.
+        first_look = self._timed is None and self._share(spacing) < _WORTH_PROBING
+        time = self._time_error(measure=first_look or self._share(spacing) <= 1 or self._points is not None)
+        outcome = level.outcome
+        loudness = self._loudness if self._loudness.any() else roughness(outcome.masses) + 1e-300
+        parts = {
+            Part(Source.SPACING, i): spacing * share for i, share in enumerate(loudness / loudness.sum())
+        }
+        parts |= {part: _TRUNCATION_SAFETY * outcome.truncation(part) for part in outcome.displacements}
+        parts |= outcome.floors | {Part(Source.TIME): np.broadcast_to(time, spacing.shape)}
+        errors = np.nan_to_num(np.sum(list(parts.values()), axis=0), nan=math.inf, posinf=math.inf)
+        excess = np.nan_to_num(errors / self._tolerances(outcome.values), nan=1e300, posinf=1e300)
+        excess[np.isinf(self._tolerances(outcome.values)) & ~np.isinf(outcome.values)] = 0
+        return Assessment(
+            self.geometry,
+            level.grid,
+            level.grid if self._points else self.levels[-2].grid,
+            outcome,
+            parts,
+            errors,
+            excess,
+            level.work,
+        )
+
+    def _mend(self) -> Stop | None:
+        """Whatever the next level would not mend by itself."""
+        grid, outcome, *_ = self.levels[-1]
+        assessed = self.assessment if len(self.levels) > 2 else None
+        spacing = self._share(self._spacing_error()) if assessed else math.inf
+        shares = {
+            part: self._share(_TRUNCATION_SAFETY * outcome.truncation(part)) for part in outcome.displacements
+        }
+        change = self._share(outcome.values - self.levels[-2].outcome.values)
+        cured = 0.0
+        for part, share in shares.items():
+            if self._cures[part] > _MOST_CURES:
+                return Stop.ROUNDS
+            if self._is_real(part, share, change, spacing):
+                self._relieve(part, share, grid)
+            elif part.source is Source.BOX and share > (
+                allowed := max(_TRUNCATION_SHARE, _RIPPLE_SHARE * change)
+            ):
+                cells = min(1 + math.log(share / allowed, _RIPPLE_FALL), _MOST_CELLS)
+                self.geometry = self.geometry.padded(part.axis, part.side, cells, grid)
+            else:
+                continue
+            self._cures[part], cured = self._cures[part] + 1, max(cured, share)
+        if cured > max(change, _WORTH_RESTARTING):
+            return self._restart()
+        if cured and spacing <= 1:
+            self.levels.pop()  # only the finest level is solved again
+            return None
+        if not assessed:
+            return None
+        floor = max(self._share(errors) for errors in outcome.floors.values())
+        if floor > max(1, spacing / _WORTH_PROBING):
+            return Stop.FLOOR
+        if (time := self._share(self._time_error())) > max(
+            _TIME_SHARE, spacing / 2
+        ) or spacing <= 1 < spacing + 2 * time:
+            return self._shorten_steps(time)
+        if self._points:
+            return Stop.FIXED_GRID
+        if spacing > _WORTH_PROBING and len(grid.axes) > 1 and len(self.levels) > self._probed_at + 1:
+            self._probe_axes()
+        return None
+
+    def _is_real(self, part: Part, share: float, change: float, spacing: float) -> bool:
+        """Whether a displacement matters and is of real mass, unlike ripples, which change from level to level."""
+        moved = np.array([level.outcome.displacements.get(part, 0.0) for level in self.levels[-3:]])
+        steady = (moved[1:] > moved[:-1] / _STEADY_DISPLACEMENT) & (
+            moved[1:] < moved[:-1] * _STEADY_DISPLACEMENT * self.ratio
+        )
+        if spacing <= 1 and (part.source is Source.CAP or self._points):
+            return share > _TRUNCATION_SHARE
+        return share > _TRUNCATION_SHARE and steady.all() and (len(steady) > 1 or share > change)
+
+    def _relieve(self, part: Part, share: float, grid: Grid) -> None:
+        if part.source is Source.CAP:
+            gain = _CAP_GAIN if self._cures[part] < _MOST_CAP_GAINS else math.inf
+            self.geometry = replace(self.geometry, headroom=self.geometry.headroom * gain)
+            return
+        # A normal tail at d deviations falls by the factor g over log(g) / d of them, and an axis is 2d long.
+        normal = math.log(min(share, 1e9) / (_TRUNCATION_SHARE / 3)) / (2 * 5**2)
+        widening = min(normal * 2 ** self._cures[part], _MOST_WIDENING)
+        if grid.axes[part.axis].ends[part.side] is self.geometry.axes[part.axis].ends[part.side]:
+            self.geometry = self.geometry.widened(part.axis, part.side, widening, grid)
+
+    def _probe_axes(self) -> None:
+        """Go from the level before to the last, one axis at a time, and slow the axes that change little."""
+        coarse, fine = self._finenesses[-2:]
+        count, self._probed_at = len(fine), len(self.levels)
+        between = [
+            self._solve(self._grid(np.where(np.arange(count) < i, fine, coarse))) for i in range(1, count)
+        ]
+        steps = np.diff(
+            [level.outcome.values for level in (self.levels[-2], *between, self.levels[-1])], axis=0
+        )
+        order = self.levels[-1].grid.scheme.order - 1
+        self._loudness = np.array([self._share(change) for change in steps]) / ((fine / coarse) ** order - 1)
+        # How much finer each axis must get to bring its error under its share of the tolerance, as a logarithm.
+        needed = np.log(np.maximum(10 * count * self._loudness, 1 + 1e-9))
+        self._powers = np.clip(needed / needed.max(), _QUIETEST, 1)

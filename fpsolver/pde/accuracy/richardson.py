@@ -1,0 +1,53 @@
+"""The error of the finest of three grids, from the changes between them."""
+
+import numpy as np
+
+from fpsolver.arrays import Array
+
+# The margin on the sum of the changes to come. Roache's grid convergence index has 1.25 for three grids.
+_SAFETY = 1.5
+# Changes are trusted to fall no faster than at this order, however fast they are seen to; and at the second
+# while the last one still moves the first digit, which is by more than this share.
+_TRUSTED_ORDER, _EARLY_ORDER, _FIRST_DIGIT = 3.8, 2.4, 0.1
+# The slowest fall that is allowed for. It makes the error 15 times the last change.
+_SLOWEST_FALL = 1.1
+# Changes within this many times the round-off show no rate.
+_NOISY = 3.0
+# Changes that fall by this factor are converging at the second order or better.
+_SETTLED_FALL = 1.7
+
+
+def erratic_error(values: Array) -> Array:
+    """For the values on ever finer grids, shape (levels, quantities), that do not resolve the law.
+
+    A mean can still converge there, if the backward function is smooth. If that is not resolved either, the values
+    wander, and two can agree by chance. So the last two changes count in full, unless the ones before them fell too.
+    """
+    *earlier, before, last = np.abs(np.diff(values[-4:], axis=0))
+    settled = earlier[0] > _SETTLED_FALL * before if earlier else False
+    return np.where(settled, 0, _SAFETY * np.maximum(before, last))
+
+
+def richardson_error(
+    fine: Array, middle: Array, coarse: Array, ratio: float, orders: tuple[int, int], noise: Array
+) -> Array:
+    """Spacings differ by `ratio`, and `orders` are the lowest and the highest among the axes.
+
+    If each change is `fall` times smaller than the one before, those still to come add up to last / (fall - 1).
+    Two things go wrong before the asymptotic range, and both are guarded against:
+
+    - The last change can be small by luck, as errors of opposite signs cross. It is therefore taken to be no
+      smaller than the change before it allows at one order above the highest.
+    - The changes can swing. They then show no rate, and the error is at least the last change.
+    """
+    before = np.abs(middle - coarse)
+    last = np.maximum(np.abs(fine - middle), before / ratio ** (orders[1] + 1))
+    trusted = np.minimum(
+        np.where(last > _FIRST_DIGIT * np.abs(fine), _EARLY_ORDER, _TRUSTED_ORDER), orders[0]
+    )
+    fall = np.clip(before / np.maximum(last, np.finfo(float).tiny), _SLOWEST_FALL, ratio**trusted)
+    steady, erratic = _SAFETY * last / (fall - 1), _SAFETY * np.maximum(last, before / ratio**_TRUSTED_ORDER)
+    swinging = np.where(
+        (fine - middle) * (middle - coarse) < 0, np.clip(steady, erratic, 2 * erratic), steady
+    )
+    return np.where(np.maximum(last, before) <= _NOISY * noise, erratic, swinging)

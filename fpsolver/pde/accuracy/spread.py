@@ -1,0 +1,71 @@
+"""How wide a cloud is and how far its tails go, in whatever coordinates it is given."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolver.arrays import Array
+
+# The shares of a normal law below -2, -1, 0, 1 and 2 standard deviations.
+_LEVELS = np.array([0.0228, 0.1587, 0.5, 0.8413, 0.9772])
+MEDIAN = 2
+# The outermost 1/16, 1/64, 1/256 and 1/512 of a normal law lie this many deviations out, on average.
+_TAIL_SHARES, _TAIL_SCORES = (16, 64, 256, 512), (1.97, 2.51, 2.97, 3.18)
+# The slope of the far tail rests on few particles, and gets this margin.
+_FAR_SLOPE_MARGIN = 1.5
+# A box holds all but this share of the tolerance, as a normal tail; tolerances count within this range.
+_TAIL_SHARE_OF_TOLERANCE, _TOLERANCE_RANGE = 0.02, (1e-12, 1e-2)
+OUTWARD = np.array([-1, 1])
+
+
+def deviations_for(rtol: float) -> float:
+    return math.sqrt(-2 * math.log(_TAIL_SHARE_OF_TOLERANCE * float(np.clip(rtol, *_TOLERANCE_RANGE))))
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Along one coordinate. `quantiles` has the shape (times, 5), at -2 to 2 deviations of a normal law.
+
+    `tails`, of shape (4, 2), and `extremes` are the farthest down and up that each was at any time.
+    """
+
+    quantiles: Array
+    tails: Array
+    extremes: Array
+
+    @classmethod
+    def of(cls, clouds: Array) -> "Spread":
+        """From the shape (times, particles)."""
+        ordered, size = np.sort(clouds), clouds.shape[1]
+        tails = [
+            (ordered[:, : size // share].mean(axis=1).min(), ordered[:, -size // share :].mean(axis=1).max())
+            for share in _TAIL_SHARES
+        ]
+        extremes = np.array([ordered[:, 0].min(), ordered[:, -1].max()])
+        return cls(ordered[:, (_LEVELS * size).astype(int)], np.array(tails), extremes)
+
+    @property
+    def core(self) -> Array:
+        """Out to about three deviations."""
+        return self.tails[2]
+
+    @property
+    def spreads(self) -> bool:
+        """False for a state that stays a point, which no spacing resolves or needs to."""
+        return bool(np.ptp(self.quantiles, axis=1).any())
+
+    def reach(self, deviations: float) -> Array:
+        """Where tails like these would be at so many deviations, if they went on as a normal law's do.
+
+        A few particles in another well look like a long tail, so the far tail's own slope limits it.
+        """
+        near, far = (
+            np.abs(self.tails[k + 2] - self.tails[k]) / (_TAIL_SCORES[k + 2] - _TAIL_SCORES[k])
+            for k in (0, 1)
+        )
+        slope = np.minimum(near, _FAR_SLOPE_MARGIN * far)
+        beyond_core = np.maximum(
+            (deviations - _TAIL_SCORES[2]) * slope, np.abs(self.extremes - self.core) + slope / 2
+        )
+        return self.core + OUTWARD * beyond_core
