@@ -1,0 +1,83 @@
+"""Controls that depend on the time and the state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.errors import InputError, require_choice
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """`policy(t, x, y)` gives the controls, with the shape (controls, *that of the arguments).
+
+    `policy["u"]` is the function for one of them. Between `times` and nodes it is linear, and beyond them constant.
+
+    axes:    the nodes of each state; a periodic one repeats its first node after a turn
+    values:  of shape (controls, times, *nodes)
+    """
+
+    names: tuple[str, ...]
+    horizon: float
+    times: Array
+    axes: dict[str, Array]
+    periodic: tuple[bool, ...]
+    values: Array
+
+    def __post_init__(self) -> None:
+        lines = [self.times, *self.axes.values()]
+        if (
+            self.values.shape != (len(self.names), *map(len, lines))
+            or len(self.periodic) != len(self.axes)
+            or not all(line.ndim == 1 and len(line) > 1 and (np.diff(line) > 0).all() for line in lines)
+        ):
+            raise ValueError("the values of a policy do not fit its times and axes, or those do not rise")
+
+    def __call__(self, t: Any, *states: Any, **named: Any) -> Array:
+        return np.array([self[name](t, *states, **named) for name in self.names])
+
+    def __getitem__(self, name: str) -> Callable[..., Array]:
+        require_choice("control", name, self.names)
+        return self._functions[self.names.index(name)]
+
+    @cached_property
+    def _functions(self) -> list[Callable[..., Array]]:
+        from fpsolver.compiled.interpolation import interpolate  # a saved run loads without the kernels
+
+        lines = [self.times, *self.axes.values()]
+        nodes, starts = np.concatenate(lines), np.cumsum([0, *map(len, lines)])
+        turns = [
+            (i, lines[i][0], np.ptp(lines[i])) for i, periodic in enumerate(self.periodic, 1) if periodic
+        ]
+
+        def function_of(table: Array) -> Callable[..., Array]:
+            def control(t: Any, *states: Any, **named: Any) -> Array:
+                if len(states) > len(self.axes) or named.keys() != {*list(self.axes)[len(states) :]}:
+                    raise InputError(
+                        f"a policy takes t and the states; call it like policy(t, {', '.join(self.axes)})"
+                    )
+                at = [t, *states, *(named[name] for name in list(self.axes)[len(states) :])]
+                points = np.empty((len(at), *np.broadcast(*at).shape))
+                for i, coordinate in enumerate(at):
+                    points[i] = coordinate
+                for i, first, period in turns:
+                    points[i] = first + np.mod(points[i] - first, period)
+                out = np.empty(points.shape[1:])
+                interpolate(
+                    table, nodes, starts, points.reshape(len(at), -1), np.empty(len(at)), out.reshape(-1)
+                )
+                return out
+
+            return control
+
+        return [function_of(np.array(table, float).ravel()) for table in self.values]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_functions"}
+
+    def __repr__(self) -> str:
+        return f"Policy({', '.join(self.names)} of t, {', '.join(self.axes)} on [0, {self.horizon:g}])"
