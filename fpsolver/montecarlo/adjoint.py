@@ -15,7 +15,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.model.functions import Rough
 from fpsolver.model.problem import Problem
-from fpsolver.montecarlo.estimates import Moments
+from fpsolver.montecarlo.moments import Moments
 from fpsolver.montecarlo.simulator import Noise, Simulator, in_blocks, stream
 
 # The states to differentiate by: () is p itself, (0,) a slope and (0, 0) a second derivative.
@@ -31,8 +31,9 @@ def difference_steps(problem: Problem, cloud: Array, order: int) -> Array:
     spread = np.where(spread > 0, spread, np.maximum(np.abs(cloud[:, 0]), 1))
     expressions = [*problem.terminal.features, *(e for _, e in problem.coefficients)]
     switches = [r for e in expressions for r in e.atoms(Rough) if r.has(*problem.symbols)]
-    walled = any(not state.periodic and state.walls != ("open", "open") for state in problem.states)
-    rough = any(r.jumps for r in switches) or (order > 1 and (switches or walled))
+    walled = any(end.is_wall for state in problem.states for end in state.walls)
+    resets = any(wall.reset for wall in problem.absorbing_walls)
+    rough = resets or any(r.jumps for r in switches) or (order > 1 and (switches or walled))
     return spread * (0.1 if rough else 1e-3)
 
 
@@ -55,10 +56,14 @@ def responses(
             ]
         )
     simulator.run([block for stencil in stencils for _, block in stencil], rows, noise)
+    paid = simulator.rows.paid[:1]
     read = [
-        [(w, simulator.readings(block, features)[: len(features) + 1]) for w, block in s] for s in stencils
+        [(w, np.vstack([simulator.features(block, features), block[paid]])) for w, block in s]
+        for s in stencils
     ]
-    return np.array([sum(weight * found for weight, found in stencil) for stencil in read]), read[0][0][1]
+    return np.array([sum(weight * readings for weight, readings in stencil) for stencil in read]), read[0][0][
+        1
+    ]
 
 
 def at_point(

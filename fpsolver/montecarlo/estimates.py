@@ -1,51 +1,56 @@
-"""Costs and observed quantities from paths, each with its standard error and its time-step bias."""
+"""Every reported quantity from paths, each with its standard error and the bias of its time step."""
 
 import functools
 import itertools
 import math
-import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.model.functions import Rough
-from fpsolver.montecarlo.simulator import BLOCK, Simulator, fewest_steps, halved, in_blocks, mesh, stream
+from fpsolver.model.quantities import RUNNING, TOTAL, Quantities
+from fpsolver.montecarlo.moments import Moments
+from fpsolver.montecarlo.readings import FinalReading, curve_readings
+from fpsolver.montecarlo.simulator import (
+    BLOCK,
+    LENGTH,
+    Simulator,
+    fewest_steps,
+    halved,
+    in_blocks,
+    mesh,
+    steps_before,
+    stream,
+)
 
-_PILOT_PATHS = 8 * BLOCK
+# An error is so many standard errors, plus the bias.
+STANDARD_ERRORS = 3
+# The bias is measured on this share of the paths, and on so many at least.
+_PILOT_SHARE, PILOT_PATHS = 1 / 16, 8 * BLOCK
 # The step is halved until the bias is this share of the standard error.
 _BIAS_SHARE = 0.3
+# A quantity that hardly scatters still has its bias brought to this share of its size, over the root of the paths.
+_LEAST_SCATTER = 1e-4
 _MOST_STEPS = 100_000
-
-
-@dataclass(frozen=True)
-class Moments:
-    """The mean of a vector over `count` paths, and the sum of the outer products of its deviations."""
-
-    count: int
-    mean: Array
-    scatter: Array
-
-    @classmethod
-    def of(cls, rows: Array) -> "Moments":
-        with np.errstate(all="ignore"):
-            mean = rows.mean(axis=1)
-            return cls(rows.shape[1], mean, np.einsum("ip,jp->ij", *[rows - mean[:, None]] * 2))
-
-    def __add__(self, other: "Moments") -> "Moments":
-        count, shift = self.count + other.count, other.mean - self.mean
-        between = np.outer(shift, shift) * self.count * other.count / count
-        return Moments(count, self.mean + shift * other.count / count, self.scatter + other.scatter + between)
-
-    def standard_errors(self, slopes: Array) -> Array:
-        """Of quantities with these derivatives in the mean, a row for each."""
-        variances = np.einsum("qi,ij,qj->q", slopes, self.scatter, slopes)
-        return np.sqrt(np.abs(variances) / self.count / max(self.count - 1, 1))
+# A change is told from zero once it is so many of its standard errors.
+_SIGNIFICANT = 2.0
+# How much the bias is trusted to fall on halving the step. Second order would give 4, and a wall where the noise
+# dies or a jump may give as little as the root of 2. A slower fall that is seen counts, down to the last of these.
+_SMOOTH_FALL, _FIRST_ORDER_FALL, _SINGULAR_FALL, _SLOWEST_FALL = 3.0, 1.8, 1.3, 1.1
+# Three meshes cost this many times the coarsest.
+_THREE_MESHES = 7
+# In the grid's unit of work: an instruction of a step for one path, and one normal number.
+_INSTRUCTION_WORK, _NORMAL_WORK = 0.5, 12
+_VALUES, _BIASES = 0, 1  # keys of the random streams
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """Vectors over the total, terminal and running cost, the observed quantities and the absorbing walls."""
+    """Vectors over the `Quantities`."""
 
     values: Array
     standard_errors: Array
@@ -53,121 +58,181 @@ class Sampled:
     paths: int
     steps: int
 
+    @property
+    def errors(self) -> Array:
+        return STANDARD_ERRORS * self.standard_errors + self.biases
+
+
+class Run(NamedTuple):
+    """On each mesh, from the coarsest: the values, their standard errors, and those of each change to the next."""
+
+    values: Array
+    errors: Array
+    change_errors: Array
+    paths: int
+
 
 class Sampler:
-    """Estimates under one control. `key` sets its random numbers apart from other uses of the seed."""
+    """Estimates under one control. `key` sets its random numbers apart from other uses of the seed.
 
-    def __init__(self, simulator: Simulator, control: Array, seed: int, key: int = 0) -> None:
+    Past the deadline of the `budget`, an estimate ends with the paths that it has.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        control: Array,
+        seed: int,
+        key: int = 0,
+        times: Sequence[float] = (),
+        budget: Budget | None = None,
+    ) -> None:
         self.simulator, self.problem, self.control = simulator, simulator.problem, control
+        self.quantities, self.budget = Quantities(self.problem, times), budget or Budget()
         self._stream = functools.partial(stream, seed, key)
-        self._features = [feature for _, feature in self.problem.features]
+        self._final = FinalReading(simulator, self.quantities)
+        self._readings = [*curve_readings(simulator, self.quantities), self._final]
+        self.step_work = simulator.program.work * _INSTRUCTION_WORK + simulator.processes * _NORMAL_WORK
 
-    def _quantities(self, mean: Array, effort: float) -> tuple[Array, Array]:
-        """Their values, and their derivatives in the mean readings."""
-        statistics, unit = self.problem.statistics.values(), np.eye(len(mean))
-        ends = itertools.pairwise(np.cumsum([0, *(len(s.features) for s in statistics)]))
-        rows = [
-            np.append(s.value(mean[a:b]), s.gradient(mean[a:b]) @ unit[a:b])
-            for s, (a, b) in zip(statistics, ends, strict=True)
-        ]
-        running, *walls = np.column_stack([mean, unit])[len(self._features) :]
-        running[0] += effort
-        table = np.array([rows[0] + running, rows[0], running, *rows[1:], *walls])
-        return table[:, 0], table[:, 1:]
+    def mesh(self, steps: float | None = None) -> Array:
+        count = steps or fewest_steps(self.problem, len(self.control))
+        return mesh(self.problem, self.control, count, stops=self.quantities.times)
 
-    def on_mesh(self, rows: Array, paths: int) -> tuple[Array, Array]:
-        """Values and standard errors."""
-        simulator = self.simulator
-
-        def job(number: int, size: int) -> Moments:
-            rng = self._stream(0, number)
-            block = simulator.block(self.problem.initial.sample(rng, size))
-            simulator.run([block], rows, simulator.noise(rng, size))
-            return Moments.of(simulator.readings(block, self._features))
-
-        moments = functools.reduce(operator.add, in_blocks(job, paths))
-        found, slopes = self._quantities(moments.mean, simulator.effort(rows))
-        return found, moments.standard_errors(slopes)
-
-    def _change_on_halving(self, coarse: Array, paths: int) -> tuple[Array, Array, Array]:
-        """On common Brownian paths: the change, its standard error, and the spread of one path's result."""
-        simulator, fine = self.simulator, halved(coarse)
-
-        def job(number: int, size: int) -> Moments:
-            rng = self._stream(1, number)
-            start, noise = self.problem.initial.sample(rng, size), simulator.noise(rng, size)
-            blocks = simulator.block(start), simulator.block(start)
-            for first, stop in simulator.chunks(len(fine), size):
-                normals = noise(first, stop)
-                simulator.step(blocks[0], fine[first:stop], normals)
-                simulator.step(
-                    blocks[1], coarse[first // 2 : stop // 2], (normals[::2] + normals[1::2]) / math.sqrt(2)
-                )
-            return Moments.of(np.vstack([simulator.readings(block, self._features) for block in blocks]))
-
-        moments = functools.reduce(operator.add, in_blocks(job, paths))
-        means = np.split(moments.mean, 2)
-        (a, a_slopes), (b, b_slopes) = map(self._quantities, means, map(simulator.effort, (fine, coarse)))
-        spread = moments.standard_errors(np.hstack([a_slopes, 0 * b_slopes])) * math.sqrt(paths)
-        return (
-            np.abs(a - b),
-            moments.standard_errors(np.hstack([a_slopes, -b_slopes])),
-            spread + 1e-4 * np.abs(a) + 1e-12,
+    def run(self, coarse: Array, paths: int, halvings: int = 0) -> Run:
+        """On a mesh and on its halvings, all driven by the same Brownian paths."""
+        simulator, meshes = (
+            self.simulator,
+            list(itertools.accumulate(range(halvings), lambda m, _: halved(m), initial=coarse)),
         )
+        stops = [0, *steps_before(coarse, np.array([reading.time for reading in self._readings]))]
 
-    @property
-    def _second_order(self) -> bool:
-        problem = self.problem
-        rough = any(expression.has(Rough) for _, expression in problem.coefficients)
-        walled = np.isfinite(self.simulator.ranges).any()
-        return self.simulator.heun and not (rough or walled or problem.noise.has(*problem.symbols))
+        def job(number: int, size: int) -> list[Moments]:
+            rng = self._stream(_BIASES if halvings else _VALUES, number)
+            start, noise = self.problem.initial.sample(rng, size), simulator.noise(rng, size)
+            blocks, gathered = [simulator.block(start) for _ in meshes], []
+            for reading, stretch in zip(self._readings, itertools.pairwise(stops), strict=True):
+                for first, stop in simulator.chunks(*stretch, size << halvings):
+                    normals = noise(first << halvings, stop << halvings)
+                    for level in reversed(range(len(meshes))):
+                        simulator.step(blocks[level], meshes[level][first << level : stop << level], normals)
+                        normals = (normals[::2] + normals[1::2]) / math.sqrt(2) if level else normals
+                gathered.append(Moments.of(np.vstack([reading.of(block) for block in blocks])))
+            return gathered
 
-    def calibrated(self, paths: int, steps: int | None, most_work: float) -> tuple[Array, Array]:
-        """A mesh and its bias: of about `steps` if they are given, else fine enough for so many paths.
+        finished = in_blocks(job, paths)
+        moments = next(finished)
+        for more in finished:
+            moments = [a + b for a, b in zip(moments, more, strict=True)]
+            if self.budget.late and moments[0].count >= PILOT_PATHS:
+                break
+        return self._assembled(moments, meshes)
 
-        `most_work` limits the paths times the steps.
-        """
-        problem, pilot = self.problem, min(paths, max(_PILOT_PATHS, paths // 16))
-        # What is left after a halving is a third of the change at second order; a half leaves a margin.
-        left = 0.5 if self._second_order else 1.0
-        if steps is not None:
-            rows = mesh(problem, self.control, steps)
-            change, error, _ = self._change_on_halving(rows, pilot)
-            return rows, (1 + left) * (change + error)
-        coarse = mesh(problem, self.control, fewest_steps(problem, len(self.control)))
+    def _assembled(self, moments: list[Moments], meshes: list[Array]) -> Run:
+        count, size = len(meshes), self.quantities.size
+        run = Run(
+            np.zeros((count, size)), np.zeros((count, size)), np.zeros((count - 1, size)), moments[0].count
+        )
+        for reading, gathered in zip(self._readings, moments, strict=True):
+            tables = [reading.quantities(mean) for mean in np.split(gathered.mean, count)]
+            slopes = [np.kron(np.eye(count)[level], table[:, 1:]) for level, table in enumerate(tables)]
+            for level, table in enumerate(tables):
+                run.values[level, reading.places] = table[:, 0]
+                run.errors[level, reading.places] = gathered.standard_errors(slopes[level])
+            for level, (a, b) in enumerate(itertools.pairwise(slopes)):
+                run.change_errors[level, reading.places] = gathered.standard_errors(b - a)
+        for values, rows in zip(run.values, meshes, strict=True):
+            efforts = np.zeros(size)
+            efforts[self._final.integrals] = self.simulator.efforts(rows).sum(axis=1)
+            efforts[TOTAL] = efforts[RUNNING]
+            values += efforts
+        return run
+
+    @functools.cached_property
+    def _trusted_falls(self) -> Array:
+        problem, falls = self.problem, np.full(self.quantities.size, _FIRST_ORDER_FALL)
+        walls = [
+            (i, side)
+            for i, state in enumerate(problem.states)
+            for side in (0, 1)
+            if state.walls[side].is_wall
+        ]
+        noisy = {row for row, _ in problem.noise_entries}
+        rough = [r for _, e in problem.coefficients for r in e.atoms(Rough) if r.has(*problem.symbols)]
+        if any(r.jumps for r in rough) or any(
+            i in noisy and problem.noise_dies(i, side) for i, side in walls
+        ):
+            falls[:] = _SINGULAR_FALL
+        elif self.simulator.heun and not (
+            rough or walls or self.simulator.closed_loop or problem.noise.has(*problem.symbols)
+        ):
+            falls[:] = _SMOOTH_FALL
+        return falls
+
+    def _biases(self, run: Run) -> Array:
+        """Of each of three meshes. If each change is `fall` times smaller than the one before, those after the
+        last add up to last / (fall - 1). The fall is measured, since the order may be under one."""
+        before, last = np.abs(np.diff(run.values, axis=0))
+        seen = (before + run.change_errors[0]) / np.maximum(last - run.change_errors[1], np.finfo(float).tiny)
+        fall = np.clip(seen, _SLOWEST_FALL, self._trusted_falls)
+        # The change before bounds the last where that is lost in its noise, and a last that is small by luck.
+        last = np.maximum(last + run.change_errors[1], (before - run.change_errors[0]) / (1 + _SMOOTH_FALL))
+        finest = last / (fall - 1)
+        return np.array([finest + last + before + run.change_errors[0], finest + last, finest])
+
+    def calibrated(
+        self, paths: int, steps: int | None = None, allowed: Array | None = None
+    ) -> tuple[Array, Array]:
+        """A mesh and its bias: of about `steps` if they are given, else fine enough for so many paths, or for the
+        bias that is `allowed`."""
+        pilot, coarse = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE))), self.mesh(steps)
+        most_steps = min(_MOST_STEPS, self.budget.work / self.step_work / paths)
         while True:
-            change, error, spread = self._change_on_halving(coarse, pilot)
-            fine, bias = halved(coarse), left * (change + error)
-            too_large = ~(bias <= _BIAS_SHARE * spread / math.sqrt(paths))
-            seen = too_large & ~(change <= 2 * error)
-            if seen.any() and 2 * len(fine) <= min(_MOST_STEPS, most_work / paths):
-                coarse = fine
-            elif too_large.any() and not seen.any() and pilot < paths:
-                pilot = min(4 * pilot, paths)  # the change cannot yet be told from zero
-            else:
-                return fine, bias
+            run = self.run(coarse, pilot, 2)
+            biases, meshes = self._biases(run), [coarse, halved(coarse), halved(halved(coarse))]
+            scatter = run.errors[-1] * math.sqrt(run.paths) + _LEAST_SCATTER * np.abs(run.values[-1])
+            too_large = ~(
+                biases <= (_BIAS_SHARE * scatter / math.sqrt(paths) if allowed is None else allowed)
+            )
+            for rows, bias, short in zip(meshes, biases, too_large, strict=True):
+                if steps or not short.any():
+                    return rows, bias
+            seen = too_large[-1] & ~(
+                np.abs(run.values[-1] - run.values[-2]) <= _SIGNIFICANT * run.change_errors[-1]
+            )
+            # Noise in the change falls with the step too, and a finer pilot is cheaper than one with all the paths.
+            larger = not seen.any() and 4 * pilot * _THREE_MESHES <= 4 * paths
+            if (
+                self.budget.late
+                or not (larger or 2 * len(meshes[-1]) <= most_steps)
+                or (not seen.any() and not larger and allowed is None)
+            ):
+                return meshes[-1], biases[-1]
+            pilot, coarse = (4 * pilot, coarse) if larger else (pilot, meshes[1])
 
-    def estimate(self, paths: int, steps: int | None, most_work: float) -> Sampled:
-        rows, biases = self.calibrated(paths, steps, most_work)
-        return Sampled(*self.on_mesh(rows, paths), biases, paths, len(rows))
+    def estimate(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Sampled:
+        rows, biases = self.calibrated(paths, steps, allowed)
+        run = self.run(rows, paths)
+        return Sampled(run.values[0], run.errors[0], biases, run.paths, len(rows))
 
-    def trace(self, rows: Array, paths: int, times: int) -> tuple[Array, Array, Array]:
-        """Paths at about so many times: those times, the states (times, states, paths), the weights."""
+    def trace(self, rows: Array, paths: int, marks: Array) -> tuple[Array, Array, Array]:
+        """Paths after each of so many steps: those times, the states (times, states, paths), and the weights."""
         simulator = self.simulator
-        marks = np.unique(np.linspace(0, len(rows), times).round().astype(int))
 
         def job(number: int, size: int) -> Array:
-            rng = self._stream(0, number)
-            block = simulator.block(self.problem.initial.sample(rng, size))
-            kept = [block.copy()]
-            for first, stop in itertools.pairwise(marks):
+            rng = self._stream(_VALUES, number)
+            block, kept = simulator.block(self.problem.initial.sample(rng, size)), []
+            for first, stop in itertools.pairwise([0, *marks]):
                 simulator.run([block], rows[first:stop], simulator.noise(rng, size))
-                kept.append(block.copy())
+                kept.append(np.vstack([simulator.states(block), block[simulator.rows.weight]]))
             return np.array(kept)
 
-        found = np.concatenate(list(in_blocks(job, paths)), axis=2)
-        return (
-            np.append(0, np.cumsum(rows[:, 1]))[marks],
-            found[:, : simulator.count],
-            found[:, simulator.count],
-        )
+        traced = np.concatenate(list(in_blocks(job, paths)), axis=2)
+        return np.append(0, np.cumsum(rows[:, LENGTH]))[marks], traced[:, :-1], traced[:, -1]
+
+    def cloud(self, rows: Array, paths: int = 256, times: int = 9) -> tuple[Array, Array]:
+        """Where the law goes: some even times, and the states (times, states, paths) at those."""
+        return self.trace(rows, paths, evenly(len(rows), times))[:2]
+
+
+def evenly(steps: int, count: int) -> Array:
+    return np.unique(np.linspace(0, steps, count).round().astype(int))

@@ -4,24 +4,31 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.compiled.elementary import standard_normal
+from fpsolver.compiled.program import Program
 from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import values
+from fpsolver.model.numeric import values, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.model.visibility import time_slices
-from fpsolver.montecarlo import compiled, steps
-from fpsolver.montecarlo.elementary import standard_normal
+from fpsolver.montecarlo.kernels import march
+from fpsolver.montecarlo.steps import Feedback, Rewrite, Step
 from fpsolver.threads import thread_count
 
 BLOCK = 1024
 _NORMALS_AT_ONCE = 2**16
 _BLOCKS_AT_ONCE = 64
 _FEWEST_STEPS = 32
+NO_TAPE = np.empty((0, 0, 0))
+# The columns of a mesh: the middle of a step, its length, and from there on the controls.
+MIDDLE, LENGTH, CONTROLS = range(3)
+# The two Gauss points of a step, from its middle and as shares of its length.
+_GAUSS = np.array([[-1], [1]]) / math.sqrt(12)
 Found = TypeVar("Found")
 # Standard normal numbers for the steps from `first` to `stop`: shape (steps, Wiener processes, paths).
 Noise = Callable[[int, int], Array]
@@ -32,10 +39,10 @@ def stream(seed: int, *key: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
 
 
-def in_blocks(job: Callable[[int, int], Found], paths: int) -> Iterator[Found]:
+def in_blocks(job: Callable[[int, int], Found], paths: int, each: int = BLOCK) -> Iterator[Found]:
     """job(block number, its paths) for each block in order, on all threads, a bounded number at a time."""
-    sizes = (min(BLOCK, paths - first) for first in range(0, paths, BLOCK))
-    if paths <= BLOCK or thread_count() == 1:
+    sizes = (min(each, paths - first) for first in range(0, paths, each))
+    if paths <= each or thread_count() == 1:
         yield from itertools.starmap(job, enumerate(sizes))
         return
     numbered = enumerate(sizes)
@@ -48,13 +55,17 @@ def fewest_steps(problem: Problem, intervals: int) -> int:
     return max(intervals, _FEWEST_STEPS, time_slices(problem) if problem.time_dependent else 0)
 
 
-def mesh(problem: Problem, control: Array, count: float, start: float = 0.0) -> Array:
+def mesh(
+    problem: Problem, control: Array, count: float, start: float = 0.0, stops: Sequence[float] | Array = ()
+) -> Array:
     """Rows (middle time, length, control values) from `start` on, about `count` to the horizon.
 
-    No step straddles a jump of the control or of a coefficient.
+    No step straddles a jump of the control or of a coefficient, or one of `stops`.
     """
     horizon = problem.horizon
-    cuts = np.concatenate([np.linspace(0, horizon, len(control) + 1), problem.switching_times, [start]])
+    cuts = np.concatenate(
+        [np.linspace(0, horizon, len(control) + 1), problem.switching_times, stops, [start]]
+    )
     cuts = np.unique(cuts[cuts >= start])
     parts = np.ceil(np.diff(cuts) * count / horizon - 1e-6).astype(int)
     lengths = np.repeat(np.diff(cuts) / np.maximum(parts, 1), parts)
@@ -62,71 +73,91 @@ def mesh(problem: Problem, control: Array, count: float, start: float = 0.0) -> 
     return np.column_stack([middles, lengths, control[(middles * len(control) / horizon).astype(int)]])
 
 
+def steps_before(rows: Array, times: Array) -> Any:
+    return np.searchsorted(rows[:, MIDDLE], times)
+
+
 def halved(rows: Array) -> Array:
     fine = np.repeat(rows, 2, axis=0)
-    fine[:, 1] /= 2
-    fine[:, 0] += fine[:, 1] * np.tile([-0.5, 0.5], len(rows))
+    fine[:, LENGTH] /= 2
+    fine[:, MIDDLE] += fine[:, LENGTH] * np.tile([-0.5, 0.5], len(rows))
     return fine
 
 
 class Simulator:
-    def __init__(self, problem: Problem, integrator: str) -> None:
-        self.problem, self.heun = problem, integrator == "heun"
-        self.count, self.processes = len(problem.states), problem.noise.cols
-        entries = [
-            (i, j) for i in range(self.count) for j in range(self.processes) if problem.noise[i, j] != 0
-        ]
-        self._expressions = [*problem.drift, problem.state_cost, *(problem.noise[entry] for entry in entries)]
-        self._model = compiled.model(problem, self._expressions)
-        self._advance = steps.compiled_advance() if hasattr(self._model, "address") else steps.advance
+    """`rewrite` may smooth each expression of the model. With `feedback`, that replaces the controls of a mesh."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        integrator: str,
+        rewrite: Rewrite = lambda e: e,
+        feedback: Sequence[Feedback] = (),
+    ) -> None:
+        self.problem, self.heun, self.rewrite = problem, integrator == "heun", rewrite
+        self.closed_loop = bool(feedback)
+        self.graph = step = Step(problem, self.heun, rewrite, feedback)
+        self.rows, self.count, self.processes = step.rows, len(problem.states), len(step.normals)
+        changed = {
+            row: new
+            for row, (old, new) in enumerate(zip(step.before, step.after, strict=True))
+            if new is not old
+        }
+        self.program = Program(step.scalars, [step.normals, [], step.before], changed)
         self.ranges = np.array(
-            [(-math.inf, math.inf) if s.periodic else (s.lower, s.upper) for s in problem.states]
-        )
-        walls = [(i, self.ranges[i, side], 1 - 2 * side) for i, side in problem.absorbing_walls]
-        confined = bool(np.isfinite(self.ranges).any())
-        self._geometry = (
-            np.array(entries, np.int64).reshape(-1, 2),
-            self.ranges,
-            np.array(walls, float).reshape(-1, 3),
-            confined,
+            [(-math.inf, math.inf) if s.periodic or s.moving else s.ends for s in problem.states]
         )
 
     def block(self, x: Array) -> Array:
         """Paths that start at the columns of x."""
-        block = np.zeros((self.count + 2 + len(self.problem.absorbing_walls), x.shape[1]))
-        block[: self.count], block[self.count] = x, 1
+        block = np.zeros((self.rows.size, x.shape[1]))
+        block[: self.count], block[self.rows.weight] = x, 1
         return block
 
     def noise(self, rng: np.random.Generator, paths: int) -> Noise:
         return lambda first, stop: standard_normal(rng, (stop - first, self.processes, paths))
 
-    def chunks(self, count: int, paths: int) -> Iterator[tuple[int, int]]:
-        """Runs of an even number of steps, whose noise stays in the cache."""
-        length = 2 * max(1, _NORMALS_AT_ONCE // (2 * paths * max(self.processes, 1)))
-        return ((first, min(first + length, count)) for first in range(0, count, length))
+    def chunks(self, first: int, stop: int, paths: int) -> Iterator[tuple[int, int]]:
+        """Runs of steps whose noise stays in the cache."""
+        length = max(1, _NORMALS_AT_ONCE // (paths * max(self.processes, 1)))
+        return ((start, min(start + length, stop)) for start in range(first, stop, length))
 
-    def step(self, block: Array, rows: Array, normals: Array) -> None:
-        work = np.empty((2, len(self._expressions), block.shape[1]))
-        trials = np.empty((2, self.count, block.shape[1]))
-        self._advance(self._model, block, rows, normals, self._geometry, self.heun, work, trials)
+    def step(self, block: Array, rows: Array, normals: Array, tape: Array = NO_TAPE) -> None:
+        with self.program.running():
+            march(self.program.code, rows, normals, block, tape, self.program.registers())
 
     def run(self, blocks: Sequence[Array], rows: Array, noise: Noise) -> None:
         """Carry each block over the mesh `rows` in place, all on the same noise."""
-        for first, stop in self.chunks(len(rows), blocks[0].shape[1]):
+        for first, stop in self.chunks(0, len(rows), blocks[0].shape[1]):
             normals = noise(first, stop)
             for block in blocks:
                 self.step(block, rows[first:stop], normals)
 
-    def readings(self, block: Array, features: Sequence[Expr]) -> Array:
-        """Rows: each feature times the surviving weight, the state's running cost, each wall's take."""
-        problem = self.problem
-        wrapped = (state.wrapped(row) for state, row in zip(problem.states, block, strict=False))
-        return np.vstack(
-            [values(features, problem.symbols, *wrapped) * block[self.count], block[self.count + 1 :]]
-        )
+    def states(self, block: Array) -> Array:
+        """Within their ranges. A periodic one keeps its whole turns."""
+        return np.clip(block[: self.count], *self.ranges.T[..., None])
 
-    def effort(self, rows: Array) -> float:
-        """The running cost that holds no state, by Gauss's rule on each step."""
-        times = rows[:, 0] + rows[:, 1] * np.array([[-1], [1]]) / math.sqrt(12)
-        found = values([self.problem.effort], (TIME, *self.problem.controls.symbols), times, *rows[:, 2:].T)
-        return float(found[0].mean(axis=0) @ rows[:, 1])
+    def features(self, block: Array, features: Sequence[Expr]) -> Array:
+        """A row for each, times the surviving weight."""
+        wrapped = (
+            state.wrapped(row) for state, row in zip(self.problem.states, self.states(block), strict=True)
+        )
+        return values(features, self.problem.symbols, *wrapped) * block[self.rows.weight]
+
+    def efforts(self, rows: Array, *, slopes: bool = False) -> Array:
+        """The part of each integrand that holds no state, on each step, by Gauss's rule: shape (integrands, steps).
+
+        With `slopes`, the same for its derivative in each control follows below.
+        """
+        symbols, efforts = (
+            self.problem.controls.symbols,
+            tuple(p.effort for p in self.problem.integrands.values()),
+        )
+        times = rows[:, MIDDLE] + rows[:, LENGTH] * _GAUSS
+        rates = values(
+            with_slopes(efforts, symbols) if slopes else efforts,
+            (TIME, *symbols),
+            times,
+            *rows[:, CONTROLS:].T,
+        )
+        return rates.mean(axis=1) * rows[:, LENGTH]

@@ -1,0 +1,25 @@
+"""The compiled loops over the time steps of a block of paths."""
+
+from fpsolver.compiled.interpreter import Code, interpret
+from fpsolver.compiled.linking import Stack, Table, Vector, linked
+
+
+@linked
+def march(code: Code, mesh: Table, normals: Stack, block: Table, tape: Stack, registers: Vector) -> None:
+    """A step for each row of the mesh, in place. A `tape` that is not empty keeps the block before each."""
+    for s in range(len(mesh)):
+        if len(tape):
+            for row in range(len(block)):
+                kept, now = tape[s, row], block[row]
+                for path in range(len(now)):
+                    kept[path] = now[path]
+        interpret(code, mesh[s], normals[s], normals[s], block, registers, registers, 0, block.shape[1])
+
+
+@linked
+def retreat(
+    code: Code, mesh: Table, normals: Stack, tape: Stack, adjoint: Table, gradients: Table, registers: Vector
+) -> None:
+    """Carry the adjoint of a block back in place. Each step adds to its own row of `gradients`."""
+    for s in range(len(mesh) - 1, -1, -1):
+        interpret(code, mesh[s], normals[s], tape[s], adjoint, gradients[s], registers, 0, adjoint.shape[1])

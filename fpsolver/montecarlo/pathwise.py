@@ -1,0 +1,135 @@
+"""The objective on a fixed set of paths: a smooth function of the control, with an exact gradient.
+
+The gradient is the reverse-mode derivative of the steps, so it costs a few times the paths in any number of states.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.compiled import graph
+from fpsolver.compiled.elementary import standard_normal
+from fpsolver.compiled.program import NO_NUMBERS, Program
+from fpsolver.model.laws import Independent
+from fpsolver.model.objective import Objective
+from fpsolver.model.problem import Problem
+from fpsolver.montecarlo.kernels import retreat
+from fpsolver.montecarlo.simulator import CONTROLS, MIDDLE, NO_TAPE, Simulator, in_blocks, mesh, stream
+
+# The paths that go through the steps together: as many as a register holds.
+_BLOCK = 256
+# Each starting point is the middle one of so many neighbours in a larger sample.
+_STRATUM = 16
+# Noise and states are kept for the gradient while they are fewer numbers than this, and else made again.
+_KEPT_NUMBERS = 2e7
+_STREAM = 6
+
+
+def differentiable(problem: Problem) -> bool:
+    """Whether the pathwise derivative sees all that a control does. It misses a reset, and a wall without noise."""
+    noisy = {row for row, _ in problem.noise_entries}
+    return all(wall.reset is None and wall.axis in noisy for wall in problem.absorbing_walls)
+
+
+class FixedPaths:
+    """Their starts are stratified, and their noise comes in opposite pairs."""
+
+    def __init__(
+        self, simulator: Simulator, steps: int, paths: int, key: tuple[int, ...], budget: Budget
+    ) -> None:
+        self.simulator, self.problem, self.paths, self._key, self._budget = (
+            simulator,
+            simulator.problem,
+            paths,
+            key,
+            budget,
+        )
+        controls = self.problem.controls
+        self.mesh = mesh(self.problem, controls.guess, steps)
+        self._interval = (self.mesh[:, MIDDLE] * controls.intervals / self.problem.horizon).astype(int)
+        self._keeps = len(self.mesh) * paths * (simulator.rows.size + simulator.processes) < _KEPT_NUMBERS
+        self._kept: dict[int, tuple[Array, Array, Array]] = {}
+        step = simulator.graph
+        adjoints = [graph.field("adjoint", i) for i in range(len(step.before))]
+        slopes = graph.pullback(zip(step.after, adjoints, strict=True), [*step.before, *step.controls])
+        changed = {
+            i: slope for i, (slope, old) in enumerate(zip(slopes, adjoints, strict=False)) if slope is not old
+        }
+        self._back = Program(
+            step.scalars, [step.normals, step.before, adjoints], changed, slopes[len(adjoints) :]
+        )
+
+    @cached_property
+    def _ending(self) -> tuple[Program, Program]:
+        """The sum of each feature and each integral over a block; and the derivative of a weighted sum of those."""
+        step, rows = self.simulator.graph, self.simulator.rows
+        convert = graph.converter(dict(zip(self.problem.symbols, step.seen(step.before), strict=True)))
+        features = [
+            convert(self.simulator.rewrite(f)) * step.before[rows.weight]
+            for f in Objective(self.problem).features
+        ]
+        readings = [*features, *(step.before[row] for row in rows.paid)]
+        weights = [graph.scalar("weight", i) for i in range(len(readings))]
+        adjoint = graph.pullback(zip(readings, weights, strict=True), step.before)
+        return Program([], [step.before], sums=readings), Program(
+            weights, [step.before], dict(enumerate(adjoint))
+        )
+
+    def _inputs(self, number: int, size: int) -> tuple[Array, Array, Array]:
+        """The start of a block, its noise, and room for its tape."""
+        if number in self._kept:
+            return self._kept[number]
+        rng, initial, simulator = (
+            stream(self._key[0], _STREAM, *self._key[1:], number),
+            self.problem.initial,
+            self.simulator,
+        )
+        if isinstance(initial, Independent):
+            start = rng.permuted(
+                np.sort(initial.sample(rng, _STRATUM * size))[:, _STRATUM // 2 :: _STRATUM], axis=1
+            )
+        else:
+            start = initial.sample(rng, size)
+        half = standard_normal(rng, (len(self.mesh), simulator.processes, size // 2))
+        inputs = (
+            start,
+            np.concatenate([half, -half], axis=2),
+            np.empty((len(self.mesh), simulator.rows.size, size)),
+        )
+        self._kept |= {number: inputs} if self._keeps else {}
+        return inputs
+
+    def value_and_gradient(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array]:
+        self._budget.require(0)
+        simulator, rows, (sums, seeds) = self.simulator, self.mesh.copy(), self._ending
+        rows[:, CONTROLS:], ends = control[self._interval], dict[int, Array]()
+
+        def forward(number: int, size: int) -> Array:
+            start, normals, tape = self._inputs(number, size)
+            simulator.step(block := simulator.block(start), rows, normals, tape if self._keeps else NO_TAPE)
+            ends[number] = block
+            return sums.run(NO_NUMBERS, block)
+
+        def backward(number: int, size: int) -> Array:
+            start, normals, tape = self._inputs(number, size)
+            if not self._keeps:
+                simulator.step(simulator.block(start), rows, normals, tape)
+            adjoint, gradients = np.empty_like(ends[number]), np.zeros((len(rows), control.shape[1]))
+            seeds.run(np.append(value.by_means, value.by_integrals), ends[number], out=adjoint)
+            with self._back.running():
+                retreat(self._back.code, rows, normals, tape, adjoint, gradients, self._back.registers())
+            return gradients
+
+        means, paid = np.split(
+            sum(in_blocks(forward, self.paths, _BLOCK)) / self.paths, [len(objective.features)]
+        )
+        efforts = simulator.efforts(rows, slopes=True).reshape(-1, len(paid), len(rows))
+        value = objective(means, paid + efforts[0].sum(axis=1))
+        on_steps = (
+            sum(in_blocks(backward, self.paths, _BLOCK)) / self.paths + (value.by_integrals @ efforts[1:]).T
+        )
+        gradient = np.zeros_like(control)
+        np.add.at(gradient, self._interval, on_steps)
+        return value, gradient

@@ -1,0 +1,65 @@
+"""As many paths and steps as a tolerance needs."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.montecarlo.estimates import PILOT_PATHS, STANDARD_ERRORS, Sampled, Sampler
+
+# The shares of the tolerance that go to the bias and to the random error. They leave room for a rough first look.
+_BIAS_SHARE, _RANDOM_SHARE = 0.3, 0.6
+# Measuring the bias takes about as long again as the estimate.
+_OVERHEAD = 2.0
+_MOST_ROUNDS = 3
+
+
+class ToTolerance:
+    def __init__(self, sampler: Sampler, rtol: float, atol: float, steps: int | None = None) -> None:
+        self.sampler, self._rtol, self._atol, self._steps = sampler, rtol, atol, steps
+
+    def tolerances(self, sampled: Sampled) -> Array:
+        return self.sampler.quantities.tolerances(sampled.values, self._rtol, self._atol)
+
+    def excess(self, sampled: Sampled) -> Array:
+        """Each error over its tolerance."""
+        return np.nan_to_num(sampled.errors / self.tolerances(sampled), nan=math.inf, posinf=math.inf)
+
+    @cached_property
+    def first_look(self) -> Sampled:
+        return self.sampler.estimate(PILOT_PATHS, self._steps)
+
+    def _paths_after(self, sampled: Sampled) -> float:
+        ratio = STANDARD_ERRORS * sampled.standard_errors / (_RANDOM_SHARE * self.tolerances(sampled))
+        return sampled.paths * max(float(np.nan_to_num(ratio, nan=math.inf).max()) ** 2, 1)
+
+    def _steps_after(self, sampled: Sampled) -> float:
+        """At first order."""
+        ratio = sampled.biases / (_BIAS_SHARE * self.tolerances(sampled))
+        return sampled.steps * (1 if self._steps else max(float(np.nan_to_num(ratio, nan=math.inf).max()), 1))
+
+    def work(self) -> float:
+        """What meeting the tolerance would take."""
+        return (
+            _OVERHEAD
+            * self._paths_after(self.first_look)
+            * self._steps_after(self.first_look)
+            * self.sampler.step_work
+        )
+
+    def run(self, work: float) -> Sampled:
+        """To the tolerance, or as near as so much work allows."""
+        sampled = self.first_look
+        for _ in range(_MOST_ROUNDS):
+            affordable = work / _OVERHEAD / self.sampler.step_work / sampled.steps
+            paths = int(min(self._paths_after(sampled), affordable))
+            if self.excess(sampled).max() <= 1 or paths < sampled.paths or self.sampler.budget.late:
+                break
+            # There is no use in a bias far under the random error that is left.
+            random = sampled.standard_errors * math.sqrt(sampled.paths / paths)
+            sampled = self.sampler.estimate(
+                paths, self._steps, np.maximum(_BIAS_SHARE * self.tolerances(sampled), random)
+            )
+            work -= _OVERHEAD * sampled.paths * sampled.steps * self.sampler.step_work
+        return sampled
