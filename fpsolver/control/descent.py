@@ -14,19 +14,30 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.pointwise import Damping, derivatives, least
 from fpsolver.errors import InputError, OverBudget
+from fpsolver.model.control import ControlSet
 from fpsolver.pde.stepping.cost_to_go import CostToGo, costs_to_go
 from fpsolver.pde.stepping.propagator import Propagator
 
+# A new value must gain this share of what its Hamiltonian promises. Else it is damped so much harder, so many times.
 _FAIR_SHARE = 0.25
 _TRIES, _HARDER = 6, 4.0
+# A trial control that takes this many times the usual work is given up.
 WILDEST_TRIAL = 20
 
 
 def first_damping(propagator: Propagator, control: Array, cost: float) -> Damping:
     found = np.empty((len(control), 2, control.shape[1]))
-    for k, hamiltonian in propagator.hamiltonians(control)[1]:
+    for k, hamiltonian in propagator.hamiltonians(control):
         found[k] = derivatives(propagator.problem, hamiltonian, control[k])
     return Damping.first(propagator.problem, found, cost)
+
+
+def projected_norm(allowed: ControlSet, control: Array, gradient: Array, scales: Damping) -> float:
+    """The L2 norm of the gradient in the problem's own scales, less what pushes against a bound."""
+    blocked = np.where(gradient > 0, control <= allowed.lower, control >= allowed.upper)
+    return float(
+        np.linalg.norm(np.where(blocked, 0, gradient) * scales.sizes) * len(control) ** 0.5 / scales.cost
+    )
 
 
 def sweep(propagator: Propagator, reference: Array, damping: Damping) -> Array:

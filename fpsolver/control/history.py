@@ -1,15 +1,26 @@
-"""What a search has found so far."""
+"""What a search has found so far, and how it ended."""
 
-from dataclasses import dataclass
+import enum
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.control.pointwise import Damping
 from fpsolver.pde.space.grid import Grid
 
 
+class Phase(enum.StrEnum):
+    START = "start"
+    EXPLORE = "explore"
+    POLISH = "polish"
+    DESCENT = "descent"
+    SAMPLING = "sampling"
+
+
 @dataclass(frozen=True)
 class Iterate:
-    phase: str
+    phase: Phase
     control: Array
     total: float
     terminal: float
@@ -17,17 +28,29 @@ class Iterate:
 
 @dataclass(frozen=True)
 class SearchState:
-    """All that it takes to go on with a search. `grid` is None for the sampling descent."""
+    """All that it takes to go on with a search. Only the paper's descent on a grid keeps its `grid`."""
 
     iterates: list[Iterate]
     damping: Damping
-    grid: Grid | None
+    grid: Grid | None = None
+    multipliers: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def sweeps(self) -> int:
-        return sum(iterate.phase in ("descent", "sampling") for iterate in self.iterates)
+        return sum(iterate.phase in (Phase.DESCENT, Phase.SAMPLING) for iterate in self.iterates)
 
     @property
     def kept(self) -> Iterate:
-        """The last iterate on a grid; by sampling, which is not monotone, the best."""
-        return self.iterates[-1] if self.grid else min(self.iterates, key=lambda iterate: iterate.total)
+        """The last iterate; or the best, after the sampling descent, which is not monotone."""
+        last = self.iterates[-1]
+        return min(self.iterates, key=lambda iterate: iterate.total) if last.phase is Phase.SAMPLING else last
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`gap` estimates how far the cost lies above the nearby optimum, and `slope` is the size of the gradient."""
+
+    status: str
+    message: str = ""
+    gap: float | None = None
+    slope: float | None = None

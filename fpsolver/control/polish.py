@@ -1,67 +1,227 @@
-"""L-BFGS-B on the exact gradient of one grid."""
+"""The last digits of a search, on grids.
 
+An optimiser exploits the errors of its grid: the spacing, the box, the cap and the frame. So whatever it finds is
+judged anew, with an error, on a geometry that is made for that control. That grid then serves the next round.
+"""
+
+import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.control.descent import WILDEST_TRIAL
-from fpsolver.control.pointwise import Damping
-from fpsolver.errors import InputError, OverBudget
-from fpsolver.model.control import ControlSet
+from fpsolver.control.optimiser import Optimiser
+from fpsolver.control.quasi_newton import Ending, Reason
+from fpsolver.errors import InputError, OverBudget, Stop
+from fpsolver.model.objective import Objective
+from fpsolver.model.problem import Problem
+from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
+from fpsolver.pde.accuracy.levels import Assessment
+from fpsolver.pde.accuracy.outcome import displacements
+from fpsolver.pde.accuracy.refinement import Refiner, Target
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.settings import Settings
 
-_MEMORY = 60
+# The cost above an optimum is quadratic in the error of the gradient, so this accuracy will do until the end.
+# Each control that turns out to have exploited its grid makes it so much tighter.
+ROUGH_RTOL, _TIGHTER = 2e-2, 4.0
+# Until then, a box is wider by so many deviations.
+_ROOM = 1.0
+# A round aims at this share of the tolerance, which leaves the rest to the grid that it ran on.
+_AIM = 0.25
+# A round has at most so many steps, and fewer where they pass this much work; the control is then judged and saved.
+_MOST_STEPS, _FEWEST_STEPS, _ROUND_WORK = 2000, 12, 2e10
+_MOST_ROUNDS, _MOST_REJECTIONS = 40, 4
+# Under this much work for a solve, the last round runs on the finest grid, and else on the one before.
+_CHEAP_SOLVE = 3e7
+# A control is off its geometry once the box and the cap displace this many times more than they did under the
+# control that it was made for, and more than the share of the cost that is allowed.
+_OUTGROWN = 4.0
+# Constraints are met on the working grid to this share of their tolerance.
+_FEASIBLE_SHARE = 0.1
 
 
-def projected_norm(allowed: ControlSet, control: Array, gradient: Array, scales: Damping) -> float:
-    """The L2 norm of the gradient in the problem's own scales, less what pushes against a bound."""
-    blocked = np.where(gradient > 0, control <= allowed.lower, control >= allowed.upper)
-    return float(
-        np.linalg.norm(np.where(blocked, 0, gradient) * scales.sizes) * len(control) ** 0.5 / scales.cost
-    )
+class Unresolved(Exception):
+    """The search cannot go on. The message says why, and what to try."""
 
 
-def polish(
-    propagator: Propagator, start: Array, damping: Damping, go_on: Callable[[Array, float], bool]
-) -> None:
-    """Show each iterate and its cost to `go_on`, until that says no or no lower cost is found."""
-    from scipy.optimize import minimize  # slow to import
+class _WorkingGrid:
+    """The objective on one grid. It has no value for a control that leaves the geometry, or takes far longer."""
 
-    allowed, budget = propagator.problem.controls, propagator.budget
-    spent = budget.spent
-    level, slope = propagator.cost_and_gradient(start)
-    most_work = WILDEST_TRIAL * (budget.spent - spent)
-    # The first step has unit length in these variables, and by the gradient gains a tenth of the cost.
-    steepness = float(np.linalg.norm(slope * damping.sizes))
-    if not steepness:
-        return
-    worth = 0.1 * min(damping.cost, abs(level) or damping.cost)
-    units = damping.sizes * min(worth / steepness, np.sqrt(len(start)))
-    lower, upper = (allowed.lower - start) / units, (allowed.upper - start) / units
+    def __init__(
+        self, judged: Assessment, quantities: Quantities, budget: Budget, finest: bool, allowed: Array
+    ) -> None:
+        problem, self._budget, self._allowed = quantities.problem, budget, allowed
+        self._propagator = Propagator(
+            problem, judged.grid if finest else judged.coarser, problem.controls.intervals, budget
+        )
+        self._outcome, self._judged = judged.outcome, np.append(TOTAL, quantities.constraints)
+        self.work, self._usual = math.inf, np.zeros(0)
 
-    def control_at(z: Array) -> Array:
-        z = z.reshape(start.shape)
-        return np.where(z <= lower, allowed.lower, np.where(z >= upper, allowed.upper, start + units * z))
-
-    def objective(z: Array) -> tuple[float, Array]:
+    def __call__(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array] | None:
+        budget, spent = self._budget, self._budget.spent
         try:
-            with budget.at_most(most_work):
-                cost, gradient = propagator.cost_and_gradient(control_at(z)) if z.any() else (level, slope)
+            with budget.at_most(WILDEST_TRIAL * self.work):
+                evaluated = self._propagator.value_and_gradient(control, objective)
         except (OverBudget, InputError):
-            budget.require(most_work)
-            cost, gradient = np.inf, slope
-        if not np.isfinite(cost + gradient.sum()):
-            return 10.0, z  # a wall that sends the line search back
-        return (cost - level) / worth, (gradient * units / worth).ravel()
+            if math.isinf(self.work):
+                raise
+            budget.require(WILDEST_TRIAL * self.work)
+            return None
+        moved = replace(self._outcome, displacements=displacements(self._propagator, self._propagator.totals))
+        truncation = sum(map(moved.truncation, moved.displacements), 0 * moved.values)[self._judged]
+        if math.isinf(self.work):
+            self.work, self._usual = budget.spent - spent, truncation
+        return evaluated if (truncation <= np.maximum(_OUTGROWN * self._usual, self._allowed)).all() else None
 
-    def report(intermediate_result: Any) -> None:
-        if not go_on(control_at(intermediate_result.x), level + worth * intermediate_result.fun):
-            raise StopIteration
 
-    bounds = np.column_stack([lower.ravel(), upper.ravel()])
-    options = {"maxcor": _MEMORY, "ftol": 1e-14, "gtol": 1e-12, "maxls": 8}
-    minimize(
-        objective, np.zeros(start.size), (), "L-BFGS-B", True, bounds=bounds, callback=report, options=options
-    )
+class Polisher:
+    """`accept` gets each control that has been judged no worse than the last, with the refiner that judged it."""
+
+    def __init__(self, problem: Problem, settings: Settings, budget: Budget, optimiser: Optimiser) -> None:
+        self.problem, self.settings, self.budget, self.optimiser = problem, settings, budget, optimiser
+        self.scales, self._rough_rtol = optimiser.scales, max(ROUGH_RTOL, settings.rtol)
+        self.final: Refiner | None = None
+
+    def tolerance(self, total: float, terminal: float) -> float:
+        """Of the gap. The default atol has the units of no problem, so it plays no part."""
+        settings = self.settings
+        return settings.rtol * self.scales.of_cost(total, terminal) + settings.atol * bool(
+            settings.changed(("atol",))
+        )
+
+    def judge(self, control: Array, size: float, *, final: bool) -> Refiner:
+        """For a cost of about `size`. The final judgement is that of `evaluate`, or stricter if the cost is tiny."""
+        settings, rtol = self.settings, self.settings.rtol if final else self._rough_rtol
+
+        def atol(quantities: Quantities) -> Array:
+            allowed, own = (
+                np.full(quantities.size, settings.atol if final else math.inf),
+                bool(settings.changed(("atol",))),
+            )
+            for places, scale in (
+                (quantities.costs, size),
+                (quantities.constraints, self.scales.constraints),
+            ):
+                allowed[places] = (
+                    settings.atol
+                    if final and own
+                    else np.minimum(allowed[places], rtol * scale / (1 if final else 4))
+                )
+            return allowed
+
+        target = Target(
+            rtol, atol, settings.scheme, settings.grid, times=settings.times * final, room=_ROOM * (not final)
+        )
+        budget = Budget(settings.max_work, self.budget.memory, self.budget.deadline)
+        refiner = Refiner(self.problem, control, target, budget).run()
+        self.budget.spent += budget.spent
+        if refiner.obstacle and refiner.obstacle.reason is Stop.INTERRUPT:
+            raise KeyboardInterrupt
+        return refiner
+
+    def _merit(self, refiner: Refiner) -> tuple[float, float]:
+        """The objective, and its error."""
+        assert refiner.best is not None
+        values, errors, places = (
+            refiner.best.outcome.values,
+            refiner.best.errors,
+            refiner.quantities.constraints,
+        )
+        merit = self.optimiser.merit(values[TOTAL], values[places])
+        return merit, errors[TOTAL] + np.abs(self.optimiser.multipliers) @ errors[places]
+
+    def run(
+        self, control: Array, size: float, accept: Callable[[Array, Refiner], object], *, rough: bool = False
+    ) -> Ending:
+        """To the tolerance, or if `rough` only to a grid's first optimum. The ending's control was judged last."""
+        best: Refiner | None = None
+        final, rejections = False, 0
+        for _ in range(_MOST_ROUNDS):
+            refiner = self.judge(control, size, final=final)
+            self.budget.require(0)
+            usable = refiner.best and refiner.best.errors[TOTAL] <= _TIGHTER * ROUGH_RTOL * max(
+                size, abs(refiner.best.outcome.values[TOTAL])
+            )
+            if best and not (
+                usable and self._merit(refiner)[0] <= sum(self._merit(best)) + self._merit(refiner)[1]
+            ):
+                if (rejections := rejections + 1) > _MOST_REJECTIONS:
+                    raise Unresolved(
+                        "each step that a grid took was undone by a finer one; give more points, or loosen rtol"
+                    )
+                self._rough_rtol, control, best, final = (
+                    self._rough_rtol / _TIGHTER,
+                    best.control,
+                    None,
+                    False,
+                )
+                continue
+            self.final = refiner if final or not usable else None
+            if not (usable and refiner.best):
+                raise Unresolved(
+                    "no grid resolves the law under the control that was found; raise max_work, or use --method sampling"
+                )
+            best, judged = refiner, refiner.best
+            accept(control, refiner)
+            size = self.scales.of_cost(*judged.outcome.values[[TOTAL, TERMINAL]])
+            ending, feasible = self._round(refiner, control, size, final, rejections)
+            settled = ending.reason in (Reason.CONVERGED, Reason.STALLED)
+            allowed = self.tolerance(ending.value.cost, ending.value.terminal)
+            if (
+                final
+                and feasible
+                and settled
+                and (ending.gain + ending.gap <= allowed or ending.gain <= _AIM * allowed)
+            ):
+                return ending._replace(control=control, gap=ending.gain + ending.gap)
+            if (
+                ending.reason is Reason.RUNAWAY
+                or (rough and settled)
+                or (final and ending.reason is Reason.INFEASIBLE)
+            ):
+                return ending
+            if final and refiner.obstacle and ending.gain <= judged.errors[TOTAL]:
+                return ending._replace(control=control, gap=ending.gain + ending.gap)
+            control, final = ending.control, settled or ending.reason is Reason.INFEASIBLE
+        raise Unresolved(
+            f"the optimum moved on each of {_MOST_ROUNDS} grids; resume the search, or loosen rtol"
+        )
+
+    def _round(
+        self, refiner: Refiner, control: Array, size: float, final: bool, rejections: int
+    ) -> tuple[Ending, bool]:
+        """A minimisation on the grid that judged the control; and whether that control meets the constraints."""
+        judged, places, optimiser = refiner.best, refiner.quantities.constraints, self.optimiser
+        assert judged is not None
+        sizes = np.append(size, self.scales.constraints)
+        finest = not final or judged.work < _CHEAP_SOLVE
+        working = _WorkingGrid(judged, refiner.quantities, self.budget, finest, self._rough_rtol * sizes)
+        lefts, shifts = judged.outcome.values[places], np.zeros(len(places))
+        if len(places) and (here := working(control, optimiser.objective())):
+            shifts = lefts - here[0].lefts
+        most_steps = int(np.clip(_ROUND_WORK / judged.work, _FEWEST_STEPS, _MOST_STEPS)) // (1 + rejections)
+        ending = optimiser.run(
+            working, control, lambda *costs: _AIM * self.tolerance(*costs), most_steps, shifts
+        )
+        if ending is None:
+            raise Unresolved(
+                "the cost has no finite gradient at the control that was found; give the controls bounds"
+            )
+        if not len(places) or ending.reason not in (Reason.CONVERGED, Reason.STALLED):
+            return ending, True
+        allowed = (
+            refiner.tolerances(judged.outcome.values)[places]
+            if final
+            else self.settings.rtol * self.scales.constraints
+        )
+        room = np.maximum(allowed - judged.errors[places], 2 * _FEASIBLE_SHARE * allowed)
+        feasible = bool((np.abs(optimiser.violations(lefts)) <= room).all())
+        if feasible and final:
+            return ending, True
+        return ending._replace(
+            control=optimiser.restored(working, ending.control, _FEASIBLE_SHARE * allowed, shifts)
+        ), False

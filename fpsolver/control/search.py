@@ -1,198 +1,294 @@
-"""The whole search for the best control: guarded sweeps, and then the guarded polish."""
+"""The search for a local optimum: explore on paths, make sure of a minimum, and polish on grids or on more paths."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.control.descent import first_damping, literal_sweep, sweep
-from fpsolver.control.guard import Guard, Verdict
-from fpsolver.control.history import Iterate, SearchState
-from fpsolver.control.polish import polish, projected_norm
-from fpsolver.errors import OverBudget
+from fpsolver.budget import Budget
+from fpsolver.control.exploration import SMOOTHING, Explorer
+from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
+from fpsolver.control.optimiser import Optimiser
+from fpsolver.control.pointwise import Damping
+from fpsolver.control.polish import Polisher, Unresolved
+from fpsolver.control.quasi_newton import Ending, Reason
+from fpsolver.control.starts import kicked, scattered
+from fpsolver.errors import OverBudget, Stop
 from fpsolver.model.problem import Problem
-from fpsolver.pde.accuracy.box import Box
-from fpsolver.pde.budget import Budget
+from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
+from fpsolver.montecarlo.pathwise import differentiable
+from fpsolver.montecarlo.smoothing import jumps
+from fpsolver.pde.accuracy.refinement import Refiner
 from fpsolver.settings import Settings
 
-_AGREEMENT = 0.02
-# The polish takes over once a sweep gains less than this share of the cost.
-_HAND_OVER = 0.2
-_MOST_SWEEPS, _MOST_REJECTIONS, _MOST_REGRIDS = 12, 12, 30
-_MOST_POLISH_STEPS = 3000
-_STEPS_PER_CHECK = 12
+# A first descent that gains less than this share of the cost may have started on a saddle or a plateau. So many
+# large changes of the start are then tried.
+_LITTLE_GAIN, _ESCAPES = 0.05, 4
+# A minimum is kicked by this share of its sizes, at most so many times. It stands unless the cost then falls by
+# this share.
+_KICK, _MOST_KICKS, _REAL_GAIN = 0.03, 4, 2e-3
+# Candidates are compared at this relative tolerance.
+SCREENING_RTOL = 1e-3
+# Each round of a search by sampling has this many times the paths of the last.
+_MORE_PATHS, _MOST_DESCENTS = 4, 500
+UNMOVED = "no step improves on the start, which is a local optimum; to look for a better one, give a guess or more starts"
+_PLATEAU = "the start lies on a plateau, and no change of it moved the cost; give a guess that reaches the target, more starts, or a smooth cost"
+_RUNAWAY = "the cost has no lower bound, or no least value: it keeps falling as the control grows unbounded; give the controls bounds, or a cost"
 
 
-class _Stuck(Exception):
-    """No grid that is allowed agrees with its finer one."""
+class Candidate(NamedTuple):
+    """A rough local minimum, with the optimiser that knows its curvature. `merit` is what candidates are ranked by."""
+
+    control: Array
+    total: float
+    terminal: float
+    merit: float
+    reason: Reason
+    optimiser: Optimiser
 
 
 class Search:
     def __init__(
-        self, problem: Problem, settings: Settings, on_accept: Callable[[SearchState], object]
+        self,
+        problem: Problem,
+        start: Array | SearchState,
+        settings: Settings,
+        budget: Budget,
+        on_accept: Callable[[SearchState], object],
     ) -> None:
-        self.problem, self.settings, self.on_accept = problem, settings, on_accept
-        self.budget = Budget(10 * settings.max_work, 1e9 * settings.max_memory)
-        self.iterates: list[Iterate] = []
-
-    def run(self, start: Array | SearchState, sweeps: int | None) -> tuple[str, str]:
-        """The status and, if that is "unresolved", why. With a limit on `sweeps` there is no polish."""
-        try:
-            self._resume(start) if isinstance(start, SearchState) else self._begin(start)
-            if sweeps is not None or self.settings.update == "literal":
-                return self._descend(_MOST_SWEEPS if sweeps is None else sweeps, 0), ""
-            if self.iterates[-1].phase != "polish":
-                self._descend(_MOST_SWEEPS, _HAND_OVER)
-            self._polish()
-        except OverBudget as limit:
-            return "unresolved", f"the search stopped: {limit}"
-        except _Stuck as reason:
-            return "unresolved", f"the search stopped: {reason}"
-        return "converged", ""
-
-    @property
-    def progress(self) -> SearchState:
-        return SearchState(self.iterates, self.damping, self.guard.grid)
-
-    @property
-    def best(self) -> Iterate:
-        return self.iterates[-1]
-
-    def optimality(self) -> float | None:
-        """The size of the projected gradient at the best control, if the budget has room for it."""
-        try:
-            gradient = self.guard.propagator.cost_and_gradient(self.best.control)[1]
-        except OverBudget:
-            return None
-        return projected_norm(self.problem.controls, self.best.control, gradient, self.damping)
-
-    def _begin(self, control: Array) -> None:
-        grid = Box(self.problem, control, 1e-2).grid(self.settings.scheme, self.settings.grid)
-        self.guard = Guard(self.problem, grid, self.budget, self.settings.atol)
-        verdict = self._settled(control)
-        self.damping = first_damping(self.guard.propagator, control, verdict.size)
-        self._accept("start", control, verdict)
-
-    def _resume(self, progress: SearchState) -> None:
-        assert progress.grid is not None
-        self.guard = Guard(self.problem, progress.grid, self.budget, self.settings.atol)
-        self.damping, self.iterates = progress.damping, list(progress.iterates)
-        self.on_accept(self.progress)
-
-    def _accept(self, phase: str, control: Array, verdict: Verdict) -> None:
-        self.iterates.append(Iterate(phase, control, float(verdict.total), float(verdict.terminal)))
-        self.on_accept(self.progress)
-
-    def _regrid(self, control: Array, verdict: Verdict, share: float) -> bool:
-        """Move to a better grid for `control`, if one is allowed."""
-        accepted = self.best.control if self.iterates else control
-        better = self.guard.improved(control, verdict, share, accepted, self.settings.grid is not None)
-        if better.grid == self.guard.grid:
-            return False
-        self.guard = better
-        return True
-
-    def _settled(self, control: Array) -> Verdict:
-        """The verdict on the first grid that is good enough for a control."""
-        for _ in range(_MOST_REGRIDS):
-            verdict = self.guard.verdict(control)
-            if verdict.agrees(_AGREEMENT):
-                return verdict
-            if not self._regrid(control, verdict, _AGREEMENT):
-                break
-        raise _Stuck(f"the grid {self.guard.grid} is off by {verdict.gap:.1e} against a finer one")
-
-    def _rescore(self) -> None:
-        """After a change of grid, score the latest iterates again, and drop those that were no gain."""
-        again: list[Iterate] = []
-        while self.iterates and (not again or self.best.total < again[0].total):
-            verdict = self.guard.verdict(self.best.control)
-            earlier = replace(
-                self.iterates.pop(), total=float(verdict.total), terminal=float(verdict.terminal)
+        self.problem, self.settings, self.budget, self.on_accept = problem, settings, budget, on_accept
+        first = start.iterates[0].control if isinstance(start, SearchState) else start
+        self.explorer = Explorer(problem, first, settings, budget)
+        self.scales, self.optimiser = self.explorer.scales, Optimiser(problem, self.explorer.scales)
+        self.iterates = [
+            Iterate(Phase.START, first, *self.explorer.start_score.values[[TOTAL, TERMINAL]].tolist())
+        ]
+        self.final: Refiner | None = (
+            None  # the last judgement of the best control, if that was to the tolerance
+        )
+        self._allowed_gap = 0.0
+        if isinstance(start, SearchState):
+            self.iterates = list(start.iterates)
+            self.optimiser.multipliers = (
+                start.multipliers if start.multipliers.size else self.optimiser.multipliers
             )
-            again = [earlier, *(later for later in again if later.total <= earlier.total)]
-        self.iterates += again
 
-    def _offer(self, phase: str, control: Array, share: float) -> Verdict:
-        """Accept a control if the two grids agree on it and the finer cost fell.
+    @property
+    def state(self) -> SearchState:
+        return SearchState(
+            self.iterates,
+            Damping(self.scales.controls, self.scales.cost, 1.0),
+            None,
+            self.optimiser.multipliers,
+        )
 
-        If they differ by more than `share` of the cost, the search first moves to a better grid.
-        """
-        verdict = self.guard.verdict(control)
-        if not verdict.agrees(share) and self._regrid(control, verdict, share):
-            self._rescore()
-            verdict = self.guard.verdict(control)
-        if verdict.agrees(_AGREEMENT) and verdict.total < self.best.total:
-            self._accept(phase, control, verdict)
-        return verdict
+    def _accept(self, phase: Phase, control: Array, total: float, terminal: float) -> None:
+        """A control that is scored again keeps its place. Earlier scores that were too hopeful are dropped, so
+        that without constraints the history never rises."""
+        if np.array_equal(control, self.iterates[-1].control):
+            phase = self.iterates.pop().phase
+        while (
+            len(self.iterates) > 1
+            and not total <= self.iterates[-1].total <= self.iterates[-2].total
+            and not self.problem.constraints
+        ):
+            self.iterates.pop()
+        self.iterates = [*self.iterates, Iterate(phase, control, float(total), float(terminal))]
+        self.on_accept(self.state)
 
-    def _tolerance(self, cost: float) -> float:
-        return self.settings.atol + self.settings.rtol * abs(cost)
+    def run(self, screened: Candidate | None = None) -> Verdict:
+        """`screened` is the first descent from the start, if that has been made."""
+        try:
+            self.on_accept(self.state)
+            if self.iterates[-1].phase not in (Phase.EXPLORE, Phase.POLISH):
+                best = self.explore(self.state.kept.control, screened)
+                self.optimiser = best.optimiser
+                self._accept(Phase.EXPLORE, best.control, best.total, best.terminal)
+            return self._verdict(
+                self._on_more_paths() if self.settings.method == "sampling" else self._polished()
+            )
+        except OverBudget as limit:
+            remedy = (
+                "resume it to go on"
+                if limit.reason is Stop.SECONDS
+                else "raise that limit, or use --method sampling"
+            )
+            return Verdict("unresolved", f"the search stopped: {limit}; {remedy}")
+        except Unresolved as reason:
+            return Verdict("unresolved", f"the search stopped: {reason}")
 
-    def _descend(self, sweeps: int, worthwhile: float) -> str:
-        """Sweep until there are so many, or one gains less than the tolerance or this share of the cost."""
-        rejections = 0
+    def _verdict(self, ending: Ending) -> Verdict:
+        if ending.reason is Reason.RUNAWAY:
+            raise Unresolved(_RUNAWAY)
+        if ending.reason is Reason.INFEASIBLE:
+            return Verdict(
+                "unresolved",
+                "no control was found that meets the constraints; relax them, widen the bounds, or give more starts",
+            )
+        if ending.gap > self._allowed_gap:
+            message = f"the cost may lie {ending.gap:.1e} above the optimum, where {self._allowed_gap:.1e} is allowed; loosen rtol, or smooth its kinks"
+            return Verdict("unresolved", message, ending.gap, ending.slope)
+        return Verdict("converged", UNMOVED * (len(self.iterates) == 1), ending.gap, ending.slope)
+
+    def descend(
+        self, control: Array, optimiser: Optimiser | None = None, **options: float
+    ) -> Candidate | None:
+        """On paths if their derivative serves, and else on rough grids. An `optimiser` is from near a minimum."""
+        near, optimiser = optimiser is not None, optimiser or Optimiser(self.problem, self.scales)
+        if not differentiable(self.problem):
+            rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
+            try:
+                ending = Polisher(self.problem, rough, self.budget, optimiser).run(
+                    control, self.scales.cost / 10, lambda *_: None, rough=True
+                )
+            except Unresolved:
+                return None
+            value = ending.value
+            return Candidate(
+                ending.control, value.cost, value.terminal, value.total, ending.reason, optimiser
+            )
+        if (descended := self.explorer.descend(control, optimiser, near=near, **options)) is None:
+            return None
+        (ending, score), places = descended, Quantities(self.problem).constraints
+        merit = (
+            optimiser.merit(score.values[TOTAL], score.values[places]) if len(places) else score.values[TOTAL]
+        )
+        merit = (
+            -math.inf
+            if ending.reason is Reason.RUNAWAY
+            else math.inf
+            if ending.reason is Reason.INFEASIBLE
+            else merit
+        )
+        total, terminal = score.values[[TOTAL, TERMINAL]]
+        return Candidate(
+            ending.control,
+            total,
+            terminal,
+            float(np.nan_to_num(merit, nan=math.inf)),
+            ending.reason,
+            optimiser,
+        )
+
+    def explore(self, start: Array, screened: Candidate | None = None) -> Candidate:
+        """A rough minimum that is no saddle and no plateau."""
+        problem, seed, before = self.problem, self.settings.seed, self.iterates[-1]
+        unmoved = Candidate(
+            start, before.total, before.terminal, before.total, Reason.STALLED, self.optimiser
+        )
+        candidates = list(
+            filter(
+                None,
+                [self.descend(screened.control, screened.optimiser) if screened else self.descend(start)],
+            )
+        )
+
+        def size(candidate: Candidate) -> float:
+            return self.scales.of_cost(candidate.total, candidate.terminal)
+
+        stuck = not screened and (
+            not candidates
+            or (
+                candidates[0].reason is Reason.INFEASIBLE
+                if problem.constraints
+                else before.total - candidates[0].merit < _LITTLE_GAIN * size(unmoved)
+            )
+        )
+        if stuck:
+            others = scattered(problem, start, self.scales.controls, _ESCAPES, seed)
+            if (
+                not problem.constraints
+                and all(self.explorer.score(u).values[TOTAL] == before.total for u in others)
+                and not any(c.merit < before.total for c in candidates)
+            ):
+                raise Unresolved(_PLATEAU)
+            candidates += filter(None, (self.descend(u, rtol=SCREENING_RTOL) for u in others))
+        best = candidates[0] if candidates else unmoved
+        for other in [*candidates[1:], *[unmoved] * (not problem.constraints and differentiable(problem))]:
+            best = other if other.merit < best.merit - _REAL_GAIN * size(other) else best
+        for kick in range(_MOST_KICKS):
+            if best.reason in (Reason.RUNAWAY, Reason.INFEASIBLE) or best is unmoved:
+                break
+            again = self.descend(
+                kicked(problem, best.control, _KICK * self.scales.controls, (seed, kick, 1)),
+                best.optimiser.copy(),
+                rtol=SCREENING_RTOL,
+            )
+            if not again or not again.merit < best.merit - _REAL_GAIN * size(best):
+                break
+            best = again
+        if best.reason is Reason.RUNAWAY:
+            raise Unresolved(_RUNAWAY)
+        if best.reason is Reason.INFEASIBLE:
+            best.optimiser.ease()
+        return best
+
+    def _polished(self) -> Ending:
+        polisher, last = Polisher(self.problem, self.settings, self.budget, self.optimiser), self.iterates[-1]
+
+        def accept(control: Array, refiner: Refiner) -> None:
+            assert refiner.best is not None
+            start, total = self.iterates[0], refiner.best.outcome.values[TOTAL]
+            # The start was scored on a few paths, which may have been lucky.
+            if start.total < total and len(self.iterates) > 1 and not self.problem.constraints:
+                again = polisher.judge(start.control, abs(total), final=False).best
+                self.iterates[0] = (
+                    Iterate(start.phase, start.control, *again.outcome.values[[TOTAL, TERMINAL]].tolist())
+                    if again
+                    else start
+                )
+            self._accept(Phase.POLISH, control, *refiner.best.outcome.values[[TOTAL, TERMINAL]])
+
+        try:
+            ending = polisher.run(last.control, self.scales.of_cost(last.total, last.terminal), accept)
+        finally:
+            judged = polisher.final
+            self.final = (
+                judged if judged and np.array_equal(judged.control, self.iterates[-1].control) else None
+            )
+        self._allowed_gap = polisher.tolerance(ending.value.cost, ending.value.terminal)
+        return ending
+
+    def _on_more_paths(self) -> Ending:
+        """The gap of a fit to N paths falls as 1 / N. What the next fit gains on its own paths is the sum of the two
+        gaps, so that a fifth of it is left. Fitting ends when that is under the standard error of the final score."""
+        explorer, settings, share = self.explorer, self.settings, SMOOTHING[-1]
         while True:
-            if len(self.iterates) > 1:
-                gain = abs(self.iterates[-2].total - self.best.total)
-                if gain < max(self._tolerance(self.best.total), worthwhile * abs(self.best.total)):
-                    return "converged"
-            if self.progress.sweeps >= sweeps:
-                return "iteration_limit"
-            damping, reference = self.damping, self.best.control
-            if self.settings.update == "literal":
-                control = literal_sweep(self.guard.propagator, reference, damping)
-                self._accept("descent", control, self._settled(control))
-                continue
-            control = sweep(self.guard.propagator, reference, damping)
-            if np.array_equal(control, reference):
-                return "converged"
-            self.damping = damping.times(0.5)
-            verdict = self._offer("descent", control, _AGREEMENT)
-            if self.best.control is control:
-                rejections = 0
-                continue
-            self.damping, rejections = damping.times(2), rejections + 1
-            if rejections > (2 if worthwhile else _MOST_REJECTIONS):
-                if worthwhile or verdict.agrees(_AGREEMENT):
-                    return "converged"
-                raise _Stuck(f"the grid {self.guard.grid} does not resolve the next sweep")
-
-    def _polish(self) -> None:
-        """Polish on the grid at hand, and again on each better one that the guard asks for."""
-        self._steps_left = _MOST_POLISH_STEPS
-        for _ in range(_MOST_REGRIDS):
-            grid = self.guard.grid
-            agreed = self._polish_on_this_grid()
-            if self.guard.grid != grid:
-                continue
-            if agreed:
-                return
-            raise _Stuck(f"the grid {grid} does not resolve the next step")
-        raise _Stuck(f"the optimum moved on each of {_MOST_REGRIDS} grids")
-
-    def _polish_on_this_grid(self) -> bool:
-        """Whether the finer grid agreed on the last step."""
-        grid, costs, latest, stopped = self.guard.grid, list[float](), self.best.control, False
-        closest = float(np.clip(10 * self.settings.rtol, 1e-7, _AGREEMENT))
-
-        def go_on(control: Array, cost: float) -> bool:
-            nonlocal latest, stopped
-            latest = control
-            costs.append(cost)
-            self._steps_left -= 1
-            if self._steps_left < 0:
-                raise _Stuck(f"the cost is still falling after {_MOST_POLISH_STEPS} steps of the polish")
-            window = max(3, len(costs) // 6)
-            if len(costs) > window and costs[-1 - window] - cost < self._tolerance(cost):
-                return False
-            if len(costs) % _STEPS_PER_CHECK == 0:
-                # Gains that are smaller than the error of the grid may be no gains.
-                gain = (costs[-_STEPS_PER_CHECK] - cost) / max(abs(cost), 1e-300)
-                verdict = self._offer("polish", control, share := min(max(gain / 2, closest), _AGREEMENT))
-                stopped = self.guard.grid != grid or not verdict.agrees(share)
-            return not stopped
-
-        polish(self.guard.propagator, self.best.control, self.damping, go_on)
-        return not stopped and self._offer("polish", latest, closest).agrees(closest)
+            control, share = self.iterates[-1].control, share / 2
+            sampler, explorer.paths = explorer.sampler(control), _MORE_PATHS * explorer.paths
+            if not settings.steps:
+                explorer.steps = max(explorer.steps, len(sampler.calibrated(explorer.paths)[0]))
+            score = explorer.score(control)
+            size = self.scales.of_cost(*score.values[[TOTAL, TERMINAL]])
+            self._allowed_gap = allowed = max(
+                settings.rtol * size, score.standard_errors[TOTAL] * math.sqrt(score.paths / settings.paths)
+            )
+            model = explorer.fixed_paths(control, share, key=explorer.paths).value_and_gradient
+            if (
+                ending := self.optimiser.run(
+                    model, control, lambda *_, allowed=allowed: allowed / 10, _MOST_DESCENTS
+                )
+            ) is None:
+                raise Unresolved(
+                    "some paths did not stay finite; give more steps, or give the controls bounds"
+                )
+            control = ending.control
+            if self.problem.constraints and ending.reason is Reason.CONVERGED:
+                control = self.optimiser.restored(model, control, settings.rtol * self.scales.constraints)
+            self._accept(Phase.POLISH, control, *explorer.costs(control))
+            # A smoothed jump leaves a gap of its own, which falls more slowly.
+            ending = ending._replace(
+                gap=ending.gap + ending.gain / (1 if jumps(self.problem) else 1 + _MORE_PATHS)
+            )
+            enough = ending.gap <= allowed and (
+                not self.problem.constraints or _MORE_PATHS * explorer.paths > settings.paths
+            )
+            if (
+                enough
+                or explorer.paths >= settings.paths
+                or ending.reason in (Reason.RUNAWAY, Reason.INFEASIBLE)
+            ):
+                return ending

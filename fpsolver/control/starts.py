@@ -1,23 +1,35 @@
-"""Seeded starting controls, for a cost with several local minima."""
+"""Seeded changes of a control: small ones to leave a saddle, and large ones to reach another basin."""
 
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.control.search import Search
 from fpsolver.model.problem import Problem
-from fpsolver.settings import Settings
 
 _WAVES = 6
-_SHARE_OF_SIZE = 0.3
+# The root mean square of a large change, in sizes of each control: these in turn.
+_AMPLITUDES = (0.3, 0.6, 1.0)
 
 
-def scattered(problem: Problem, control: Array, settings: Settings) -> list[Array]:
-    """The control itself, and then smooth random changes of it, each of a size that matters to the cost."""
-    search = Search(problem, settings, lambda _: None)
-    search.run(control, sweeps=0)
-    sizes = search.damping.sizes if search.iterates else np.ones(control.shape[1])
+def kicked(problem: Problem, control: Array, sizes: Array, seed: tuple[int, ...]) -> Array:
+    """By a smooth random function whose root mean square is `sizes`. Long waves have the most weight."""
     middles = (np.arange(len(control)) + 0.5) / len(control)
-    waves = np.cos(np.pi * np.outer(middles, np.arange(_WAVES))) / np.sqrt(_WAVES / 2)
-    draws = np.random.default_rng(settings.seed).standard_normal((settings.starts - 1, _WAVES, len(sizes)))
-    changed = control + _SHARE_OF_SIZE * sizes * (waves @ draws)
-    return [control, *np.clip(changed, problem.controls.lower, problem.controls.upper)]
+    waves = np.cos(np.pi * np.outer(middles, np.arange(_WAVES))) / np.sqrt(1 + np.arange(_WAVES))
+    change = waves @ np.random.default_rng(seed).standard_normal((_WAVES, len(sizes)))
+    change *= sizes / np.sqrt(np.mean(change**2, axis=0))
+    return np.clip(control + change, problem.controls.lower, problem.controls.upper)
+
+
+def scattered(problem: Problem, control: Array, sizes: Array, count: int, seed: int) -> list[Array]:
+    """So many large changes, in opposite pairs: a basin that one leads away from, the other leads towards."""
+    starts = []
+    for i in range(count):
+        pair, opposite = divmod(i, 2)
+        starts.append(
+            kicked(
+                problem,
+                control,
+                (-1) ** opposite * _AMPLITUDES[pair % len(_AMPLITUDES)] * sizes,
+                (seed, pair),
+            )
+        )
+    return starts

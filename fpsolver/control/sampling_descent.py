@@ -12,13 +12,25 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.control.history import Iterate, SearchState
+from fpsolver.budget import Budget
+from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
 from fpsolver.control.pointwise import Damping, Objective, derivatives, least
 from fpsolver.model.numeric import function, with_slopes
 from fpsolver.model.problem import Problem
+from fpsolver.model.quantities import TERMINAL, TOTAL
 from fpsolver.montecarlo.adjoint import Derivative, difference_steps, responses
 from fpsolver.montecarlo.estimates import Sampler
-from fpsolver.montecarlo.simulator import BLOCK, Noise, Simulator, fewest_steps, in_blocks, mesh, stream
+from fpsolver.montecarlo.simulator import (
+    BLOCK,
+    CONTROLS,
+    Noise,
+    Simulator,
+    fewest_steps,
+    in_blocks,
+    mesh,
+    steps_before,
+    stream,
+)
 from fpsolver.settings import Settings
 
 _SWEEPS = 10
@@ -33,52 +45,62 @@ _CHOOSING, _PARTICLES, _ADJOINT = 3, 4, 5
 
 class SamplingDescent:
     def __init__(
-        self, problem: Problem, settings: Settings, on_sweep: Callable[[SearchState], object]
+        self, problem: Problem, settings: Settings, budget: Budget, on_sweep: Callable[[SearchState], object]
     ) -> None:
-        self.problem, self.settings, self.on_sweep = problem, settings, on_sweep
+        self.problem, self.settings, self.budget, self.on_sweep = problem, settings, budget, on_sweep
         self.simulator = Simulator(problem, settings.integrator)
         self.iterates: list[Iterate] = []
         self._fewest = fewest_steps(problem, problem.controls.intervals)
-        count = len(problem.states)
         terms: dict[Derivative, Expr] = {(i,): f for i, f in enumerate(problem.drift)}
-        for i, j in itertools.combinations_with_replacement(range(count), 2):
-            terms[i, j] = problem.diffusion[i, j] * (1 + (i != j))
+        for i, j in itertools.combinations_with_replacement(range(len(problem.states)), 2):
+            terms |= (
+                {(i, j): problem.diffusion[i, j] * (1 + (i != j))}
+                if problem.noise.has(*problem.controls.symbols)
+                else {}
+            )
+        terms[()] = -problem.killing
         steered = {d: term for d, term in terms.items() if term.has(*problem.controls.symbols)}
         self._derivatives = list(steered)
         expressions = (*steered.values(), problem.state_cost, problem.effort)
         self._terms = function(with_slopes(expressions, problem.controls.symbols), problem.variables)
 
     @property
-    def progress(self) -> SearchState:
-        return SearchState(self.iterates, self.damping, None)
+    def state(self) -> SearchState:
+        return SearchState(self.iterates, self.damping)
 
     @property
     def best(self) -> Iterate:
         return min(self.iterates, key=lambda iterate: iterate.total)
 
-    def run(self, start: Array | SearchState, sweeps: int | None) -> None:
+    def run(self, start: Array | SearchState, sweeps: int | None) -> Verdict:
         """With a given damping a sweep starts from the last; else from the best, and the damping adapts."""
         settings, adaptive = self.settings, self.settings.damping is None
         self.iterates = (
-            list(start.iterates) if isinstance(start, SearchState) else [self._scored("start", start)]
+            list(start.iterates) if isinstance(start, SearchState) else [self._scored(Phase.START, start)]
         )
         first = self.iterates[0].control
-        cloud = Sampler(self.simulator, first, settings.seed, _CHOOSING).trace(self._mesh(first), 256, 9)[1]
+        cloud = Sampler(self.simulator, first, settings.seed, _CHOOSING).cloud(self._mesh(first))[1]
         self._shifts = difference_steps(
             self.problem, np.hstack(list(cloud)), max(map(len, self._derivatives), default=1)
         )
         self.damping = start.damping if isinstance(start, SearchState) else self._first_damping(first)
-        self.on_sweep(self.progress)
+        self.on_sweep(self.state)
         while len(self.iterates) <= (_SWEEPS if sweeps is None else sweeps):
+            if self.budget.late:
+                return Verdict(
+                    "unresolved",
+                    "the search stopped: it needs more time than max_seconds; resume it to go on",
+                )
             reference, self._promised = self.best if adaptive else self.iterates[-1], 0.0
             control = self._sweep(len(self.iterates), reference.control, self._update)
-            self.iterates.append(self._scored("sampling", control))
+            self.iterates.append(self._scored(Phase.SAMPLING, control))
             if adaptive:
                 gain = reference.total - self.iterates[-1].total
                 # The first sweep starts far from the target, where any damping looks ample.
                 ample = len(self.iterates) > 2 and gain > _KEPT_PROMISE * self._promised
                 self.damping = self.damping.times(2 if gain <= 0 else 0.6 if ample else 1)
-            self.on_sweep(self.progress)
+            self.on_sweep(self.state)
+        return Verdict("iteration_limit")
 
     def _update(self, hamiltonian: Objective, u: Array) -> Array:
         intervals, given = self.problem.controls.intervals, self.settings.damping
@@ -91,15 +113,16 @@ class SamplingDescent:
 
     def _mesh(self, control: Array) -> Array:
         sampler = Sampler(self.simulator, control, self.settings.seed, _CHOOSING)
-        return sampler.calibrated(BLOCK, self.settings.steps, BLOCK * self._fewest * _FINEST)[0]
+        sampler.budget = Budget(BLOCK * self._fewest * _FINEST * sampler.step_work)
+        return sampler.calibrated(BLOCK, self.settings.steps)[0]
 
-    def _scored(self, phase: str, control: Array) -> Iterate:
+    def _scored(self, phase: Phase, control: Array) -> Iterate:
         """With its cost on the paths that choose the best iterate."""
         sampler = Sampler(self.simulator, control, self.settings.seed, _CHOOSING)
-        found = np.nan_to_num(
-            sampler.on_mesh(self._mesh(control), _CHOOSING_PATHS)[0], nan=1e300, posinf=1e300
+        costs = np.nan_to_num(
+            sampler.run(self._mesh(control), _CHOOSING_PATHS).values[0], nan=1e300, posinf=1e300
         )
-        return Iterate(phase, control, float(found[0]), float(found[1]))
+        return Iterate(phase, control, float(costs[TOTAL]), float(costs[TERMINAL]))
 
     def _first_damping(self, control: Array) -> Damping:
         found = []
@@ -119,7 +142,7 @@ class SamplingDescent:
             mesh(problem, reference, settings.steps or self._fewest * _FINEST),
         )
         edges = np.linspace(0, problem.horizon, len(control) + 1)
-        starts, fine_starts = np.searchsorted(ahead[:, 0], edges), np.searchsorted(fine[:, 0], edges)
+        starts, fine_starts = steps_before(ahead, edges), steps_before(fine, edges)
         noise, shared = simulator.noise(rng, settings.particles), None
         if settings.common_noise:
             shared = simulator.noise(stream(settings.seed, _ADJOINT), settings.adjoint_paths)(0, len(ahead))
@@ -131,7 +154,7 @@ class SamplingDescent:
                 particles, ahead[starts[k] :], (number, k), None if shared is None else shared[starts[k] :]
             )
             control[k] = choose(self._hamiltonian(edges[k], particles, slopes), u)
-            fine[fine_starts[k] : fine_starts[k + 1], 2:] = control[k]
+            fine[fine_starts[k] : fine_starts[k + 1], CONTROLS:] = control[k]
             simulator.run([particles], fine[fine_starts[k] : fine_starts[k + 1]], noise)
         return control
 
@@ -153,7 +176,7 @@ class SamplingDescent:
         found, readings = (
             np.concatenate(part, axis=-1) for part in zip(*in_blocks(job, count * each), strict=True)
         )
-        means = readings[:-1] @ np.repeat(particles[simulator.count], each) / (count * each)
+        means = readings[:-1] @ np.repeat(particles[simulator.rows.weight], each) / (count * each)
         weights = np.append(self.problem.terminal.gradient(means), 1.0)
         return np.einsum("dfp,f->dp", found, weights).reshape(-1, count, each).mean(axis=2)
 
@@ -161,14 +184,17 @@ class SamplingDescent:
         """Its mean over the particles, times the length of the interval."""
         problem, count = self.problem, particles.shape[1]
         length = problem.horizon / problem.controls.intervals
-        alive = particles[self.simulator.count]
+        alive = particles[self.simulator.rows.weight]
         factors = (
             np.vstack([np.nan_to_num(slopes, posinf=0, neginf=0) * alive, alive, np.ones(count)])
             * length
             / count
         )
         sums = factors.sum(axis=1)
-        x = [state.wrapped(row) for state, row in zip(problem.states, particles, strict=False)]
+        x = [
+            state.wrapped(row)
+            for state, row in zip(problem.states, self.simulator.states(particles), strict=True)
+        ]
 
         def hamiltonian(v: Array) -> Array:
             terms = zip(

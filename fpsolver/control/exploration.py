@@ -1,0 +1,128 @@
+"""The cheap part of a search: L-BFGS on a few fixed paths, which need no box and take any number of states."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.control.optimiser import Optimiser
+from fpsolver.control.quasi_newton import Ending, Reason
+from fpsolver.control.scales import Scales
+from fpsolver.model.problem import Problem
+from fpsolver.model.quantities import TERMINAL, TOTAL
+from fpsolver.montecarlo.estimates import Sampled, Sampler
+from fpsolver.montecarlo.pathwise import FixedPaths
+from fpsolver.montecarlo.simulator import BLOCK, Simulator, fewest_steps
+from fpsolver.montecarlo.smoothing import jumps, smoothing
+from fpsolver.settings import Settings
+
+PATHS = 256
+# Fresh paths judge what the fixed ones have found. Their key keeps them apart from those of the report.
+_JUDGING_PATHS, _JUDGING = BLOCK, 3
+# Steps are halved, up to so many, while that changes the cost by this share and by twice its standard error.
+_MOST_STEPS, _STEP_BIAS = 8192, 0.01
+# The paths were too few if fresh ones cost more by this share, and by so many of the fixed ones' standard errors.
+_OVERFIT, _OVERFIT_ERRORS = 0.05, 4.0
+_MOST_ROUNDS = 3
+# The widths of smoothed jumps, one after the other, as shares of the law's distance from them.
+SMOOTHING = (1.0, 0.5, 0.2)
+# Paths are not fitted to a tighter relative tolerance than this, in at most so many steps.
+_RTOL, _MOST_DESCENTS = 1e-4, 1500
+
+
+class Explorer:
+    """`steps` and `paths` grow as the controls that it meets need them."""
+
+    def __init__(self, problem: Problem, start: Array, settings: Settings, budget: Budget) -> None:
+        self.problem, self._start, self._settings, self.budget = problem, start, settings, budget
+        self._sharp = Simulator(problem, settings.integrator)
+        self.steps, self.paths = settings.steps or fewest_steps(problem, len(start)), PATHS
+        self._made: dict[tuple[int, ...], FixedPaths] = {}
+        self.start_score = self.score(start)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales.of(self.problem, self._start, self.start_score, *self._cloud(self._start))
+
+    def sampler(self, control: Array) -> Sampler:
+        return Sampler(self._sharp, control, self._settings.seed, _JUDGING)
+
+    def _cloud(self, control: Array) -> tuple[Array, Array]:
+        sampler = self.sampler(control)
+        return sampler.cloud(sampler.mesh(self.steps))
+
+    def score(self, control: Array) -> Sampled:
+        """On the same fresh paths for every control, after taking as many steps as this one needs."""
+        sampler = self.sampler(control)
+        judged = np.append(TOTAL, sampler.quantities.constraints)
+        while True:
+            run = sampler.run(sampler.mesh(self.steps), _JUDGING_PATHS, halvings=1)
+            change, scatter = np.abs(run.values[1] - run.values[0]), run.errors[1] * math.sqrt(run.paths)
+            allowed = _STEP_BIAS * np.maximum(np.abs(run.values[1]), scatter) + 2 * run.change_errors[0]
+            if (
+                (change <= allowed)[judged].all()
+                or self._settings.steps
+                or self.steps >= _MOST_STEPS
+                or self.budget.late
+            ):
+                return Sampled(
+                    run.values[1], run.errors[1], change + run.change_errors[0], run.paths, 2 * self.steps
+                )
+            self.steps *= 2
+
+    def costs(self, control: Array) -> list[float]:
+        """The total and the terminal cost on the fresh paths."""
+        return self.score(control).values[[TOTAL, TERMINAL]].tolist()
+
+    def fixed_paths(self, control: Array, share: float, key: int = 0) -> FixedPaths:
+        """With the jumps smoothed for the law under this control."""
+        seed, name = (self._settings.seed, key), (self.steps, self.paths, key)
+        if jumps(self.problem):
+            smooth = Simulator(
+                self.problem,
+                self._settings.integrator,
+                smoothing(self.problem, control, *self._cloud(control), share),
+            )
+            return FixedPaths(smooth, self.steps, self.paths, seed, self.budget)
+        if name not in self._made:
+            self._made = {name: FixedPaths(self._sharp, self.steps, self.paths, seed, self.budget)}
+        return self._made[name]
+
+    def descend(
+        self, control: Array, optimiser: Optimiser, *, near: bool = False, rtol: float = _RTOL
+    ) -> tuple[Ending, Sampled] | None:
+        """A local minimum, and its score on fresh paths. From `near` one, the jumps are sharp from the start."""
+        shares = SMOOTHING if jumps(self.problem) and not near else SMOOTHING[-1:]
+
+        def tolerance(total: float, terminal: float) -> float:
+            return max(rtol, self._settings.rtol) * self.scales.of_cost(total, terminal)
+
+        for _ in range(_MOST_ROUNDS):
+            steps, origin = self.steps, control
+            for share in shares:
+                if (
+                    ending := optimiser.run(
+                        self.fixed_paths(control, share).value_and_gradient,
+                        control,
+                        tolerance,
+                        _MOST_DESCENTS,
+                    )
+                ) is None:
+                    return None
+                control = ending.control
+                if ending.reason is Reason.INFEASIBLE and share != shares[-1]:
+                    optimiser.ease()
+            if ending.reason is Reason.RUNAWAY:
+                return ending, self.start_score
+            score = self.score(control)
+            noise = _OVERFIT_ERRORS * score.standard_errors[TOTAL] * math.sqrt(score.paths / self.paths)
+            size = self.scales.of_cost(score.values[TOTAL], score.values[TERMINAL])
+            if self.steps == steps and (
+                jumps(self.problem) or score.values[TOTAL] - ending.value.cost <= max(_OVERFIT * size, noise)
+            ):
+                break
+            self.paths *= 4 if self.steps == steps else 1
+            shares, control = shares[-1:], control if np.isfinite(score.values[TOTAL]) else origin
+        return ending, score
