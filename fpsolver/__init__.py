@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name is imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -11,8 +11,9 @@ _HOMES = {
     "Discretisation": "api.discretisation",
     "Fields": "fields",
     "InputError": "errors",
+    "Policy": "policy",
     "Problem": "model.problem",
-    "Result": "api.result",
+    "Result": "jobs.result",
     "UnresolvedWarning": "errors",
     "crosscheck": "api.evaluation",
     "discretise": "api.discretisation",
@@ -23,8 +24,8 @@ _HOMES = {
     "independent_copies": "model.copies",
     "load": "files.problems",
     "load_control": "files.controls",
-    "load_run": "api.result",
-    "parallel_map": "api.workers",
+    "load_run": "jobs.result",
+    "parallel_map": "batches.workers",
     "sample_paths": "api.paths",
     "simulate": "api.paths",
     "solve": "api.solving",
@@ -41,20 +42,21 @@ if TYPE_CHECKING:
     from fpsolver.api.paths import feynman_kac as feynman_kac
     from fpsolver.api.paths import sample_paths as sample_paths
     from fpsolver.api.paths import simulate as simulate
-    from fpsolver.api.result import Result as Result
-    from fpsolver.api.result import load_run as load_run
     from fpsolver.api.solving import solve as solve
     from fpsolver.api.sweeps import sweep as sweep
-    from fpsolver.api.workers import parallel_map as parallel_map
+    from fpsolver.batches.workers import parallel_map as parallel_map
     from fpsolver.errors import InputError as InputError
     from fpsolver.errors import UnresolvedWarning as UnresolvedWarning
     from fpsolver.fields import Fields as Fields
     from fpsolver.files.controls import load_control as load_control
     from fpsolver.files.examples import examples as examples
     from fpsolver.files.problems import load as load
+    from fpsolver.jobs.result import Result as Result
+    from fpsolver.jobs.result import load_run as load_run
     from fpsolver.model.control import Control as Control
     from fpsolver.model.copies import independent_copies as independent_copies
     from fpsolver.model.problem import Problem as Problem
+    from fpsolver.policy import Policy as Policy
 
 
 def __getattr__(name: str) -> Any:

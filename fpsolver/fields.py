@@ -1,6 +1,8 @@
 """Densities and the cost-to-go, as plain arrays with their axes."""
 
+import functools
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +11,18 @@ import numpy as np
 from fpsolver.arrays import Array
 
 MOST_NEGATIVE_MASS = 1e-3
+
+
+def import_xarray() -> Any:
+    try:
+        import xarray
+    except ImportError:
+        raise ImportError("labelled fields need xarray; install it with: pip install xarray") from None
+    return xarray
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    return free_name(f"{name}_", taken) if name in taken else name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,14 +61,8 @@ class Fields:
 
     def to_xarray(self) -> Any:
         """A labelled Dataset. A name that a state has taken gets a trailing underscore."""
-        try:
-            import xarray
-        except ImportError:
-            raise ImportError("labelled fields need xarray; install it with: pip install xarray") from None
-
-        def free(name: str) -> str:
-            return free(f"{name}_") if name in self.axes else name
-
+        xarray = import_xarray()
+        free = functools.partial(free_name, taken=self.axes)
         frames = (free("frame_t"), *self.axes)
         data = {"density": (frames, self.density), "negative_mass": (("t",), self.negative_mass)}
         data |= {} if self.cost_to_go is None else {"cost_to_go": (frames, self.cost_to_go)}

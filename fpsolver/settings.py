@@ -2,21 +2,55 @@
 
 import math
 import re
+import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from fpsolver.budget import Budget
 from fpsolver.errors import InputError, require_choice, require_count, require_size, shown, suggestion
 
 MIN_POINTS, MAX_POINTS = 10, 1_000_000
 _BYTES_PER_NODE = 160
+MAX_TIMES = 10_000
 
 # The settings that each job takes.
 GRID = ("rtol", "atol", "grid", "scheme", "max_work", "max_memory")
 PATHS = ("paths", "seed", "steps", "integrator")
 SAMPLING = ("particles", "adjoint_paths", "damping", "fresh_particles", "common_noise")
-EVALUATE = (*GRID, "stationary")
-CROSSCHECK = (*GRID, *PATHS)
-SOLVE = (*GRID, "method", "iterations", "update", "starts", *PATHS, *SAMPLING)
+DISCRETISE = ("grid", "scheme", "rtol", "max_memory")
+TRACE = (*PATHS, "max_work", "max_memory")
+SIMULATE = (*TRACE, "times", "max_seconds")
+CROSSCHECK = (*GRID, "times", "max_seconds", *PATHS)
+EVALUATE = (*CROSSCHECK, "stationary", "method")
+SOLVE = (*CROSSCHECK, "method", "feedback", "iterations", "update", "starts", *SAMPLING)
+
+# For the help of the commands and of the functions.
+MEANINGS = {
+    "rtol": "relative tolerance",
+    "atol": "absolute tolerance",
+    "grid": "fix the points of each state, like 96x48; the error is still reported",
+    "scheme": "high-order, or positive: of low order, and never negative",
+    "max_work": "give up past this many stencil applications; a search has ten times as many",
+    "max_memory": "the memory that a grid may take, in GB",
+    "max_seconds": "stop by then, with the best so far and its error",
+    "times": "also report at these times: a list like 0.1,0.5, or start:stop:count",
+    "stationary": "the long-time limit from the initial law",
+    "method": "grid, or sampling: paths alone, for any number of states",
+    "feedback": "let the controls depend on the state and on continuous time",
+    "iterations": "run the paper's descent instead, for at most so many accepted sweeps",
+    "update": "damped, or literal: the paper's descent as published, which may raise the cost",
+    "starts": "search from so many seeded starts and keep the best",
+    "paths": "paths behind a sampled value",
+    "seed": "seed of all random numbers",
+    "steps": "time steps of a path (default: until the bias is small)",
+    "integrator": "heun, or euler",
+    "particles": "sampling descent: particles that stand for the law",
+    "adjoint_paths": "sampling descent: paths from each particle that estimate grad p",
+    "damping": "sampling descent: a fixed weight of |u - ubar|^2; 0 is the paper's (default: adaptive)",
+    "fresh_particles": "sampling descent: draw the particles anew on each interval",
+    "common_noise": "sampling descent: use the same adjoint noise throughout",
+}
 
 
 @dataclass(frozen=True)
@@ -29,7 +63,10 @@ class Settings:
     scheme: str = "high-order"
     max_work: float = 1e11
     max_memory: float = 2.0
+    max_seconds: float | None = None
+    times: tuple[float, ...] = ()
     stationary: bool = False
+    feedback: bool = False
     method: str = "grid"
     iterations: int | None = None
     update: str = "damped"
@@ -63,12 +100,27 @@ class Settings:
                 object.__setattr__(self, name, int(count))
         if self.damping is not None:
             require_size("damping", self.damping, zero=True)
-        for name in ("rtol", "atol", "max_work", "max_memory", *["damping"] * (self.damping is not None)):
-            object.__setattr__(self, name, float(getattr(self, name)))
+        if self.max_seconds is not None:
+            require_size("max_seconds", self.max_seconds)
+        for name in ("rtol", "atol", "max_work", "max_memory", "max_seconds", "damping"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, float(getattr(self, name)))
         object.__setattr__(self, "grid", _points(self.grid))
+        object.__setattr__(self, "times", read_times(self.times))
+        if self.stationary and (self.times or self.method == "sampling"):
+            other = "times" if self.times else "method = 'sampling'"
+            raise InputError(f"stationary is not supported with {other}; leave out one of them")
+
+    def changed(self, names: tuple[str, ...]) -> list[str]:
+        """Those that are not at their default."""
+        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
+
+    def budget(self) -> Budget:
+        """Its time starts now."""
+        return Budget(self.max_work, 1e9 * self.max_memory, time.monotonic() + (self.max_seconds or math.inf))
 
     @classmethod
-    def of(cls, given: dict[str, Any], known: tuple[str, ...]) -> "Settings":
+    def of(cls, given: Mapping[str, Any], known: tuple[str, ...]) -> "Settings":
         for name in given.keys() - set(known):
             raise InputError(f"{name} = {shown(given[name])} is no setting here; {suggestion(name, known)}")
         return cls(**given)
@@ -108,3 +160,40 @@ def _points(grid: Any) -> tuple[int, ...] | None:
     for count in counts:
         require_count("grid", count, MIN_POINTS, MAX_POINTS)
     return tuple(map(int, counts))
+
+
+def read_times(given: Any) -> tuple[float, ...]:
+    """In order and each once: from a number, numbers, "0.1, 0.5", or "0:2:41" for a start, a stop and a count."""
+    entries = [] if given is None else given
+    if isinstance(given, str):
+        text = re.sub(r"\s*:\s*", ":", given.replace("−", "-").strip().strip("[](){}"))
+        # Beside a semicolon, a comma marks decimals.
+        entries = re.findall(r"[^\s,;]+", re.sub(r"(?<=\d),(?=\d)", ".", text) if ";" in text else text) or [
+            ""
+        ]
+    times: list[float] = []
+    try:
+        for entry in entries if hasattr(entries, "__iter__") else [entries]:
+            if not isinstance(entry, str) or ":" not in entry:
+                times.append(float(entry))
+                continue
+            start, stop, count = map(float, entry.split(":"))
+            if not (count.is_integer() and 2 <= count <= MAX_TIMES):
+                raise ValueError(count)
+            times += [start + (stop - start) * i / (count - 1) for i in range(int(count) - 1)] + [stop]
+    except (TypeError, ValueError):
+        times = [math.nan]
+    if len(times) > MAX_TIMES or not all(map(math.isfinite, times)):
+        raise InputError(
+            f"times = {shown(given)} cannot be read; give up to {MAX_TIMES:,} numbers like 0.1,0.5, "
+            "or start:stop:count like 0:2:41"
+        )
+    return tuple(sorted(set(times)))
+
+
+def require_within_horizon(times: tuple[float, ...], horizon: float) -> None:
+    # A horizon like 2*pi is typed with a few digits.
+    if outside := [t for t in times if not 0 <= t <= horizon * (1 + 1e-6)]:
+        raise InputError(
+            f"times: {outside[0]:g} is outside the horizon [0, {horizon:g}]; leave it out, or change the horizon"
+        )

@@ -1,1 +1,1 @@
-"""The public functions: they check their input, call the numerics and build the report."""
+"""The public functions: they check their input and hand it to a job."""

@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from fpsolver.api.inputs import Place, as_control, as_problem, as_settings
+from fpsolver.api.inputs import as_control, as_problem, as_settings
+from fpsolver.api.keywords import DiscretiseSettings, taking
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.errors import InputError, OverBudget, require_size
+from fpsolver.files.folders import Place
 from fpsolver.model.problem import Problem
-from fpsolver.pde.accuracy.box import Box
-from fpsolver.pde.budget import Budget
-from fpsolver.pde.operator import sparse
+from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.cost_to_go import costs_to_go
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.settings import DISCRETISE
 from fpsolver.threads import computing
 
 
@@ -50,36 +52,39 @@ class Discretisation:
 
     @computing()
     def generator(self, t: float = 0.0, u: Any = None) -> Any:
-        """L(t, u) as a SciPy sparse matrix on the nodes in C order. Masses move by its transpose."""
+        """L(t, u) as a SciPy sparse matrix on the nodes in C order. Masses move by its transpose.
+
+        With a refractory time, the places of the mass that waits follow those of the nodes.
+        """
         value = as_control(self.problem, None if u is None else np.reshape(u, (1, -1)))[0]
-        generator = self._propagator(self.problem.controls.intervals).generator
-        generator.load(((np.float64(t), 1.0),), value)
-        return sparse.matrix(generator)
+        propagator = self._propagator(self.problem.controls.intervals)
+        propagator.stepper.load(propagator.schedule.instant(t, value))
+        return propagator.stepper.matrix()
 
     @computing()
     def forward(self, control: Any = None) -> Array:
         """The density, of shape (intervals + 1, *shape)."""
         values = as_control(self.problem, control)
         propagator = self._propagator(len(values))
-        mu, found = propagator.initial(), np.empty((len(values) + 1, *self.shape))
-        found[0] = self._grid.inner(mu)
+        mu, at_ends = propagator.initial(), np.empty((len(values) + 1, *self.shape))
+        at_ends[0] = propagator.stepper.resets.landed(mu)
         for k, u in enumerate(values):
             propagator.forward(k, u, mu)
-            found[k + 1] = self._grid.inner(mu)
-        found /= self.volumes
-        return found
+            at_ends[k + 1] = propagator.stepper.resets.landed(mu)
+        at_ends /= self.volumes
+        return at_ends
 
     @computing()
     def backward(self, control: Any = None) -> Array:
         """The cost-to-go, of shape (intervals + 1, *shape); see `Fields` for a cost not linear in the law."""
         values = as_control(self.problem, control)
         propagator = self._propagator(len(values))
-        mu, found = propagator.initial(), np.empty((len(values) + 1, *self.shape))
+        mu, at_ends = propagator.initial(), np.empty((len(values) + 1, *self.shape))
         for k, value in enumerate(costs_to_go(propagator, values)):
-            found[k] = self._grid.inner(value.function(mu))
+            at_ends[k] = self._grid.inner(value.function(mu))
             if k < len(values) and not self.problem.terminal.linear:
                 propagator.forward(k, values[k], mu)
-        return found
+        return at_ends
 
     @computing()
     def cost(self, control: Any = None) -> float:
@@ -97,18 +102,27 @@ class Discretisation:
         return f"Discretisation({' x '.join(self.axes)} on {self._grid} points)"
 
 
+@taking(DISCRETISE)
 def discretise(
-    problem: Problem | Place, control: Any = None, *, time_factor: float = 1.0, **settings: Any
+    problem: Problem | Place,
+    control: Any = None,
+    *,
+    time_factor: float = 1.0,
+    **settings: Unpack[DiscretiseSettings],
 ) -> Discretisation:
     """The problem on a box that holds the law under `control`, to about `rtol`.
 
-    `time_factor` multiplies the number of time steps. Settings: grid, scheme, rtol, max_memory.
+    `time_factor` multiplies the number of time steps. Walls that move are held at their places of t = 0.
     """
     problem = as_problem(problem)
-    chosen = as_settings(problem, settings, ("grid", "scheme", "rtol", "max_memory"))
+    chosen = as_settings(problem, settings, DISCRETISE)
     require_size("time_factor", time_factor)
     if time_factor < 1:
         raise InputError(f"time_factor = {time_factor:g} would be unstable; give 1 or more")
     with computing():
-        grid = Box(problem, as_control(problem, control), chosen.rtol).grid(chosen.scheme, chosen.grid)
-    return Discretisation(problem, replace(grid, time_factor=time_factor), 1e9 * chosen.max_memory)
+        grid = fixed_geometry(problem, as_control(problem, control), chosen.scheme, chosen.rtol).grid(
+            points=chosen.grid
+        )
+    return Discretisation(
+        problem, replace(grid, time_factor=time_factor, slice_factor=time_factor), 1e9 * chosen.max_memory
+    )

@@ -1,68 +1,87 @@
 """The cost and the observed quantities of one control."""
 
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
-
-from fpsolver.api import measuring, reports
-from fpsolver.api.inputs import Place, as_control, as_problem, as_settings
-from fpsolver.api.progress import progress_bar
-from fpsolver.api.result import Result
+from fpsolver.api.inputs import as_control_or_policy, as_problem, as_settings
+from fpsolver.api.keywords import CrosscheckSettings, EvaluateSettings, taking
+from fpsolver.errors import Interrupted
+from fpsolver.files.folders import Place
+from fpsolver.jobs import measuring
+from fpsolver.jobs.progress import progress_bar
+from fpsolver.jobs.result import Result
 from fpsolver.model.problem import Problem
+from fpsolver.montecarlo.tolerance import ToTolerance
+from fpsolver.reports import entries
+from fpsolver.reports.from_paths import compared, path_entries
 from fpsolver.settings import CROSSCHECK, EVALUATE
 from fpsolver.threads import computing
 
-DISAGREEMENT = 4.0
 
-
+@taking(EVALUATE)
 def evaluate(
-    problem: Problem | Place, control: Any = None, *, progress: bool = False, **settings: Any
+    problem: Problem | Place,
+    control: Any = None,
+    *,
+    progress: bool = False,
+    **settings: Unpack[EvaluateSettings],
 ) -> Result:
-    """The cost and each observed quantity, on a grid that is refined until error <= atol + rtol |value|.
+    """The cost and each observed quantity, refined until error <= atol + rtol |value|.
 
-    `control` is a Control, an array (intervals, controls), a CSV file, or None for the problem's guess.
-    Settings: rtol, atol, grid, scheme, max_work, max_memory, stationary.
+    `problem` is a Problem, a file or the name of a shipped one. `control` is a Control, a Policy, an array
+    (intervals, controls), a file, or None for the problem's guess. By sampling, a tolerance holds only if one is given.
     """
     problem = as_problem(problem)
-    values, chosen = as_control(problem, control), as_settings(problem, settings, EVALUATE)
+    steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, EVALUATE)
+    named, budget = chosen.named(EVALUATE), chosen.budget()
     with computing(), progress_bar(progress, "evaluate") as bar:
-        measured = measuring.on_grid(problem, values, chosen, bar)
-    report = reports.heading("evaluate", problem, chosen.named(EVALUATE)) | measured.entries
-    return Result.of(report, problem, values, grid=measured.grid).announced()
+        if chosen.method == "grid":
+            measured = measuring.by_best_method(problem, steering, chosen, budget, bar)
+        else:
+            paths = ToTolerance(
+                measuring.sampler(problem, steering, chosen, budget), chosen.rtol, chosen.atol, chosen.steps
+            )
+            asked = "rtol" in settings or "atol" in settings
+            sampled = (
+                paths.run(budget.work)
+                if asked and "paths" not in settings
+                else paths.sampler.estimate(chosen.paths, chosen.steps)
+            )
+            measured = measuring.Measured(
+                path_entries(paths.sampler.quantities, sampled, paths.tolerances(sampled) if asked else None)
+            )
+            named |= {} if asked else {"rtol": None, "atol": None}
+    result = Result.of(
+        entries.heading("evaluate", problem, named) | measured.entries, problem, steering, grid=measured.grid
+    )
+    if measured.interrupted:
+        raise Interrupted(result)
+    return result.announced()
 
 
+@taking(CROSSCHECK)
 def crosscheck(
-    problem: Problem | Place, control: Any = None, *, progress: bool = False, **settings: Any
+    problem: Problem | Place,
+    control: Any = None,
+    *,
+    progress: bool = False,
+    **settings: Unpack[CrosscheckSettings],
 ) -> Result:
-    """`evaluate`, with `sampled` values beside the grid's and `z`, their distance in combined errors.
-
-    Settings: those of the grid, and paths, seed, steps, integrator.
-    """
+    """`evaluate` on a grid, with `sampled` values beside it and `z`, their distance in combined errors."""
     problem = as_problem(problem)
-    values, chosen = as_control(problem, control), as_settings(problem, settings, CROSSCHECK)
+    steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, CROSSCHECK)
+    report, budget = entries.heading("crosscheck", problem, chosen.named(CROSSCHECK)), chosen.budget()
     with computing(), progress_bar(progress, "crosscheck") as bar:
-        measured = measuring.on_grid(problem, values, chosen, bar)
-        bar.note(f"{chosen.paths:,} paths")
-        sampled = measuring.on_paths(problem, values, chosen)
-        z = np.full(sampled.values.size, np.nan)
-        if found := measured.found:
-            outcome, picked = found.outcome, measured.picked
-            # An event that few paths met, or none, shows too little variance: allow for two more of them.
-            usual = np.where(sampled.standard_errors > 0, 2 + 2 * np.abs(sampled.values), np.inf)
-            rare = np.minimum(outcome.sensitivities[picked], usual) / sampled.paths
-            random = np.hypot(sampled.standard_errors, rare)
-            systematic = found.errors[picked] + sampled.biases + 1e-12 * np.abs(sampled.values)
-            z = (sampled.values - outcome.values[picked]) / np.maximum(np.hypot(random, systematic), 1e-300)
-    report = reports.heading("crosscheck", problem, chosen.named(CROSSCHECK)) | measured.entries
-    report |= {"sampled": measuring.sampled_entries(problem, sampled, z=z), "z": z[0]}
-    if found and not np.isfinite(z).all():
-        report = reports.failing(report, "some paths did not stay finite; give more steps")
-    elif found and np.abs(z).max() > DISAGREEMENT:
-        names = ["the total cost", "the terminal cost", "the running cost", *problem.observed]
-        worst = int(np.abs(z).argmax())
-        report = reports.failing(
-            report,
-            f"grid and paths disagree on {names[worst] if worst < len(names) else 'the absorbed mass'} "
-            f"(z = {z[worst]:.1f}); repeat with more steps and a smaller rtol to see which one moves",
-        )
-    return Result.of(report, problem, values, grid=measured.grid).announced()
+        measuring.show_progress(search := measuring.refiner(problem, steering, chosen, budget), bar)
+        measured = measuring.on_grid(search.run())
+        report |= measured.entries
+        try:
+            if measured.interrupted:
+                raise KeyboardInterrupt
+            bar.note(f"{chosen.paths:,} paths")
+            sampler, sampled = measuring.on_paths(problem, steering, chosen, budget)
+        except KeyboardInterrupt:
+            raise Interrupted(
+                Result.of(entries.failing(report, "the paths have not been run"), problem, steering)
+            ) from None
+        report = compared(report, sampler.quantities, sampled, measured.best)
+    return Result.of(report, problem, steering, grid=measured.grid).announced()

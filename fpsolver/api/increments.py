@@ -3,24 +3,28 @@
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from fpsolver.api import measuring
 from fpsolver.api.discretisation import Discretisation
-from fpsolver.api.inputs import Place, as_control, as_problem, as_settings
+from fpsolver.api.inputs import as_control, as_problem, as_settings
+from fpsolver.api.keywords import GridSettings, taking
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.control import increment as forms
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning, require_choice, require_count
+from fpsolver.files.folders import Place
+from fpsolver.jobs import measuring
 from fpsolver.model.control import MAX_INTERVALS
 from fpsolver.model.problem import Problem
+from fpsolver.model.quantities import TOTAL
+from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.reports.from_grid import shortfall
 from fpsolver.settings import GRID, Settings
 from fpsolver.threads import computing
-
-_MOST_TURNS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,7 @@ class Increment:
         return self.total
 
 
+@taking(GRID)
 def increment(
     problem: Problem | Place,
     reference: Any,
@@ -44,12 +49,12 @@ def increment(
     *,
     form: str = "discrete",
     panels: int = 1,
-    **settings: Any,
+    **settings: Unpack[GridSettings],
 ) -> Increment:
     """J[target] - J[reference], from the cost-to-go of the reference and the law of the target.
 
     The "discrete" form is exact on its grid. The "integral" form is the paper's, by Simpson's rule with so
-    many `panels` to an interval, and is of fourth order. Settings: those of the grid in `evaluate`.
+    many `panels` to an interval, and is of fourth order.
     """
     problem = as_problem(problem)
     require_choice("form", form, ("discrete", "integral"))
@@ -63,11 +68,11 @@ def increment(
         raise InputError("the two controls share no equal intervals; give them the same number")
     before, after = (np.repeat(control, count // len(control), axis=0) for control in controls)
     with computing():
-        grid, error, message = _common_grid(problem, [before, after], chosen)
         try:
-            shares = forms.discrete(Propagator(problem, grid, count, measuring.budget(chosen)), before, after)
+            grid, error, message = _common_grid(problem, [before, after], chosen)
+            shares = forms.discrete(Propagator(problem, grid, count, chosen.budget()), before, after)
             if form == "integral":
-                propagator = Propagator(problem, grid, 2 * panels * count, measuring.budget(chosen))
+                propagator = Propagator(problem, grid, 2 * panels * count, chosen.budget())
                 exact, shares = shares, forms.integral(propagator, before, after)
                 error += abs(shares.sum() - exact.sum())
         except OverBudget as limit:
@@ -80,21 +85,34 @@ def increment(
 
 
 def _common_grid(problem: Problem, controls: list[Array], settings: Settings) -> tuple[Grid, float, str]:
-    """A grid that resolves both costs, the sum of their errors on it, and what fell short."""
-    searches = [measuring.refiner(problem, control, settings) for control in controls]
-    first, second = (search.box.grid(settings.scheme) for search in searches)
-    grid = first.covering(second)
+    """A fixed grid for both laws, the sum of the errors of the two costs on it, and what fell short.
+
+    Each cost is resolved by itself. Its error on the common grid is that error, plus how far it differs there.
+    """
+    searches = [measuring.refiner(problem, control, settings, settings.budget()) for control in controls]
+    for search, other in zip(searches, reversed(controls), strict=True):
+        search.run([fixed_geometry(problem, search.control, settings.scheme, settings.rtol, [other])])
+    resolved = [search.best for search in searches if search.best]
+    obstacles = [
+        shortfall(s, s.best) if s.best else f"{s.obstacle.text}; raise that limit"
+        for s in searches
+        if s.obstacle
+    ]
+    if len(resolved) < len(searches):
+        return (
+            fixed_geometry(problem, controls[0], settings.scheme, settings.rtol, controls[1:]).grid(),
+            math.inf,
+            obstacles[0],
+        )
+    grid = resolved[0].grid.covering(resolved[1].grid)
     grid = grid.with_points(settings.grid) if settings.grid else grid
-    errors: dict[int, float] = {}
-    message = ""
-    for turn in range(_MOST_TURNS):
-        search = searches[turn % 2]
-        found, obstacle = search.run(grid, keep_points=settings.grid is not None)
-        if found is None:
-            return grid, math.inf, f"{obstacle}; raise that limit"
-        errors = (errors if found.grid == grid else {}) | {turn % 2: found.errors[0]}
-        message = (obstacle and measuring.shortfall(search, found, obstacle)) or message
-        grid = found.grid
-        if len(errors) == 2:
-            return grid, sum(errors.values()), message
-    return grid, math.inf, "no one grid suited both controls; evaluate each by itself"
+    common, error, allowed = (
+        Propagator(problem, grid, len(controls[0]), Budget(memory=1e9 * settings.max_memory)),
+        0.0,
+        0.0,
+    )
+    for search, best in zip(searches, resolved, strict=True):
+        error += best.errors[TOTAL] + abs(common.cost(search.control) - best.outcome.values[TOTAL])
+        allowed += search.tolerances(best.outcome.values)[TOTAL]
+    obstacles += ["no one grid suited both controls; evaluate each by itself"] * (not error <= 2 * allowed)
+    return grid, error, "; ".join(obstacles[:1])

@@ -1,29 +1,57 @@
 """The forms in which the public functions accept a problem, a control and settings."""
 
+import math
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from fpsolver.arrays import Array
+from fpsolver.errors import InputError
 from fpsolver.files.controls import load_control
+from fpsolver.files.folders import Place
 from fpsolver.files.problems import load
 from fpsolver.model.problem import Problem
-from fpsolver.settings import Settings
-
-Place = str | os.PathLike[str]
+from fpsolver.policy import Policy
+from fpsolver.settings import Settings, require_within_horizon
 
 
 def as_problem(problem: Problem | Place) -> Problem:
     return problem if isinstance(problem, Problem) else load(problem)
 
 
-def as_control(problem: Problem, control: Any) -> Array:
-    """From a Control, an array, a file name, or None for the guess."""
+def as_control_or_policy(problem: Problem, control: Any) -> Array | Policy:
+    """From a Control, a Policy, an array, a file name, or None for the guess."""
     if isinstance(control, str | os.PathLike):
         control = load_control(control, problem)
-    return problem.controls.checked(control, problem.horizon)
+    if not isinstance(control, Policy):
+        return problem.controls.checked(control, problem.horizon)
+    controls, states = problem.controls, [state.name for state in problem.states]
+    if (
+        control.names != controls.names
+        or list(control.axes) != states
+        or not math.isclose(control.horizon, problem.horizon)
+    ):
+        raise InputError(
+            f"{control} belongs to another problem; this one needs {', '.join(controls.names) or 'none'} "
+            f"of t, {', '.join(states)} on [0, {problem.horizon:g}]"
+        )
+    flat = control.values.reshape(len(controls.names), -1)
+    controls.checked([flat.min(axis=1), flat.max(axis=1)], problem.horizon)
+    return control
 
 
-def as_settings(problem: Problem, given: dict[str, Any], known: tuple[str, ...]) -> Settings:
+def as_control(problem: Problem, control: Any) -> Array:
+    if isinstance(checked := as_control_or_policy(problem, control), Policy):
+        raise InputError("a policy is not supported here; give a control that depends on time alone")
+    return checked
+
+
+def as_settings(problem: Problem, given: Mapping[str, Any], known: tuple[str, ...]) -> Settings:
     settings = Settings.of(given, known)
     settings.require_grid_fits([state.name for state in problem.states])
+    require_within_horizon(settings.times, problem.horizon)
+    if settings.times and not (problem.observed or problem.absorbing_walls):
+        raise problem.refusal(
+            'times are given, but there is nothing to follow; add [observe] with an entry like mean = "x"'
+        )
     return settings

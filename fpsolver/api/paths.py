@@ -1,24 +1,28 @@
 """Monte Carlo by itself: estimates, sample paths, and the cost-to-go at given points."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from fpsolver.api import measuring, reports
-from fpsolver.api.inputs import Place, as_control, as_problem, as_settings
-from fpsolver.api.result import Result
+from fpsolver.api.inputs import as_control, as_control_or_policy, as_problem, as_settings
+from fpsolver.api.keywords import SimulateSettings, StepSettings, TraceSettings, taking
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError, require_count, require_size
+from fpsolver.files.folders import Place
+from fpsolver.jobs import measuring
+from fpsolver.jobs.result import Result
 from fpsolver.model.laws import samples
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.adjoint import at_point, difference_steps
-from fpsolver.montecarlo.estimates import Sampler
-from fpsolver.montecarlo.simulator import mesh
-from fpsolver.settings import PATHS, Settings
+from fpsolver.montecarlo.estimates import Sampler, evenly
+from fpsolver.montecarlo.simulator import mesh, steps_before
+from fpsolver.policy import Policy
+from fpsolver.reports import entries
+from fpsolver.reports.from_paths import path_entries
+from fpsolver.settings import SIMULATE, TRACE, Settings, read_times, require_within_horizon
 from fpsolver.threads import computing
-
-_SETTINGS = (*PATHS, "max_work", "max_memory")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,54 +47,74 @@ class PointValues:
     gradient_standard_error: Array
 
 
-def simulate(problem: Problem | Place, control: Any = None, **settings: Any) -> Result:
-    """Like `evaluate`, by paths. An `error` is three standard errors plus the bias of the time step.
-
-    Settings: paths, seed, steps, integrator.
-    """
+@taking(SIMULATE)
+def simulate(problem: Problem | Place, control: Any = None, **settings: Unpack[SimulateSettings]) -> Result:
+    """Like `evaluate`, by so many paths. An `error` is three standard errors plus the bias of the time step."""
     problem = as_problem(problem)
-    values, chosen = as_control(problem, control), as_settings(problem, settings, _SETTINGS)
+    steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, SIMULATE)
     with computing():
-        entries = measuring.path_entries(problem, measuring.on_paths(problem, values, chosen))
-    report = reports.heading("simulate", problem, chosen.named(_SETTINGS)) | entries
-    return Result.of(report, problem, values).announced()
+        sampler, sampled = measuring.on_paths(problem, steering, chosen, chosen.budget())
+        report = entries.heading("simulate", problem, chosen.named(SIMULATE)) | path_entries(
+            sampler.quantities, sampled
+        )
+    return Result.of(report, problem, steering).announced()
 
 
-def _calibrated(problem: Problem, control: Any, settings: Settings) -> tuple[Sampler, int]:
+def _calibrated(problem: Problem, control: Array | Policy, settings: Settings) -> tuple[Sampler, int]:
     """A sampler, and the number of steps that it needs."""
-    sampler = measuring.sampler(problem, as_control(problem, control), settings)
-    most = measuring.most_path_steps(settings)
-    return sampler, settings.steps or len(sampler.calibrated(settings.paths, None, most)[0])
+    sampler = measuring.sampler(problem, control, settings, settings.budget())
+    return sampler, settings.steps or len(sampler.calibrated(settings.paths)[0])
 
 
+@taking(tuple(name for name in TRACE if name != "paths"))
 def sample_paths(
-    problem: Problem | Place, control: Any = None, *, paths: int = 100, times: int = 121, **settings: Any
+    problem: Problem | Place,
+    control: Any = None,
+    *,
+    paths: int = 100,
+    times: int | str | Iterable[float] = 121,
+    **settings: Unpack[StepSettings],
 ) -> Paths:
-    """So many paths, each kept at about so many times. Settings: seed, steps, integrator."""
+    """So many paths, each kept at about so many `times`, or at those of a list."""
     problem = as_problem(problem)
-    chosen = as_settings(problem, settings | {"paths": paths}, _SETTINGS)
-    require_count("times", times, 2)
-    if 16 * times * paths * (len(problem.states) + 2) > 1e9 * chosen.max_memory:
+    chosen = as_settings(problem, {**settings, "paths": paths}, TRACE)
+    listed = read_times(times) if isinstance(times, Iterable) else ()
+    require_within_horizon(listed, problem.horizon)
+    count: Any = len(listed) if isinstance(times, Iterable) else times
+    require_count("times", count, 1 if listed else 2)
+    if 16 * count * paths * (len(problem.states) + 2) > 1e9 * chosen.max_memory:
         raise InputError(
-            f"{paths:,} paths at {times:,} times do not fit max_memory; ask for fewer, or raise it"
+            f"{paths:,} paths at {count:,} times do not fit max_memory; ask for fewer, or raise it"
         )
     with computing():
-        sampler, steps = _calibrated(problem, control, chosen)
+        sampler, steps = _calibrated(problem, as_control_or_policy(problem, control), chosen)
+        stops = np.minimum(listed, problem.horizon)
+        rows = mesh(problem, sampler.control, steps if listed else max(steps, count - 1), stops=stops)
         kept, states, weights = sampler.trace(
-            mesh(problem, sampler.control, max(steps, times - 1)), paths, times
+            rows, paths, steps_before(rows, stops) if listed else evenly(len(rows), count)
         )
-    return Paths(kept, {state.name: states[:, i] for i, state in enumerate(problem.states)}, weights)
+    return Paths(
+        stops if listed else kept,
+        {state.name: states[:, i] for i, state in enumerate(problem.states)},
+        weights,
+    )
 
 
+@taking(TRACE)
 def feynman_kac(
-    problem: Problem | Place, points: Any, control: Any = None, *, time: float = 0.0, **settings: Any
+    problem: Problem | Place,
+    points: Any,
+    control: Any = None,
+    *,
+    time: float = 0.0,
+    **settings: Unpack[TraceSettings],
 ) -> PointValues:
     """p(time, x) = E[cost from `time` on | X = x] and its gradient, at `points` (count, states).
 
-    Settings: paths (for each point), seed, steps, integrator.
+    Each point gets so many `paths`.
     """
     problem = as_problem(problem)
-    chosen, terminal = as_settings(problem, settings, _SETTINGS), problem.terminal
+    chosen, terminal = as_settings(problem, settings, TRACE), problem.terminal
     require_size("time", time, zero=True)
     if time >= problem.horizon:
         raise InputError(
@@ -104,13 +128,13 @@ def feynman_kac(
     places, origin = samples(points, problem.states).points.T, np.zeros(len(terminal.features))
     weights = np.append(terminal.gradient(origin), 1.0)
     with computing():
-        sampler, steps = _calibrated(problem, control, chosen)
-        cloud = np.hstack(list(sampler.trace(mesh(problem, sampler.control, steps), 256, 9)[1]))
+        sampler, steps = _calibrated(problem, as_control(problem, control), chosen)
+        cloud = np.hstack(list(sampler.cloud(sampler.mesh(steps))[1]))
         rows, shifts = mesh(problem, sampler.control, steps, time), difference_steps(problem, cloud, 1)
-        found = [
+        estimates = [
             at_point(sampler.simulator, x, rows, weights, shifts, chosen.paths, (chosen.seed, i))
             for i, x in enumerate(places)
         ]
-        constant = terminal.value(origin) + sampler.simulator.effort(rows)
-    means, errors = np.array(found).transpose(1, 0, 2)
+        constant = terminal.value(origin) + sampler.simulator.efforts(rows)[0].sum()
+    means, errors = np.array(estimates).transpose(1, 0, 2)
     return PointValues(means[:, 0] + constant, means[:, 1:], errors[:, 0], errors[:, 1:])

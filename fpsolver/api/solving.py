@@ -1,28 +1,28 @@
 """The search for the best control."""
 
-import math
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
-from fpsolver.api.batches import run_all
-from fpsolver.api.inputs import Place, as_control, as_problem, as_settings
-from fpsolver.api.reports import as_record
-from fpsolver.api.result import Result
-from fpsolver.api.searching import Task, resumed, sweep_limit
-from fpsolver.control.starts import scattered
+from fpsolver.api.inputs import as_control, as_problem, as_settings
+from fpsolver.api.keywords import SolveSettings, taking
+from fpsolver.batches.starts import best_of_starts
 from fpsolver.errors import InputError
 from fpsolver.files import runs
+from fpsolver.files.folders import Place
+from fpsolver.jobs.result import Result
+from fpsolver.jobs.searching import Task, follows_the_paper, resumed, sweep_limit
 from fpsolver.model.functions import Rough
 from fpsolver.model.problem import Problem
+from fpsolver.pde.accuracy.geometry import require_few_states
+from fpsolver.pde.feedback.bellman import require_supported
 from fpsolver.settings import SAMPLING, SOLVE, Settings
-from fpsolver.threads import computing
-
-STARTS_FOLDER = "starts"
 
 
+@taking(SOLVE)
 def solve(
     problem: Problem | Place,
     control: Any = None,
@@ -33,12 +33,12 @@ def solve(
     progress: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
-    **settings: Any,
+    **settings: Unpack[SolveSettings],
 ) -> Result:
     """A locally best control, from `control` or the problem's guess, and its cost with an error.
 
     With `out`, each accepted iterate is saved in that folder, and `resume` goes on from the last of them.
-    `workers` or `scheduler` run several `starts`. docs/commands.md lists the settings.
+    `workers` or `scheduler` run several `starts`. With `feedback`, the result is the best `policy`.
     """
     problem = as_problem(problem)
     folder = None if out is None else Path(os.path.expanduser(out))
@@ -46,8 +46,8 @@ def solve(
         raise InputError("resume needs the folder of a run, and does not overwrite it; give out alone")
     several = Settings.of(settings, SOLVE).starts > 1
     if folder and resume and not several:
-        saved, settings = resumed(problem, folder, settings)
-        task = new_task(problem, control, settings)
+        saved, merged = resumed(problem, folder, dict(settings))
+        task = new_task(problem, control, merged)
         assert saved._search is not None
         task = replace(task, start=saved._search, sweeps=sweep_limit(saved, task.settings.iterations))
     else:
@@ -66,7 +66,7 @@ def solve(
     return result.announced()
 
 
-def new_task(problem: Problem, control: Any, given: dict[str, Any]) -> Task:
+def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
     settings, steering = as_settings(problem, given, SOLVE), problem.controls.symbols
     if not steering:
         raise problem.refusal("there are no [controls] to solve for; add some, or use evaluate")
@@ -76,48 +76,22 @@ def new_task(problem: Problem, control: Any, given: dict[str, Any]) -> Task:
                 f"solve is not supported where {key} jumps with a control; "
                 "smooth the jump, for example with tanh"
             )
-    for name in SAMPLING if settings.method == "grid" else ("update",):
-        if getattr(settings, name) != getattr(Settings, name):
-            raise InputError(
-                f"{name} = {getattr(settings, name)!r} has no effect with method = {settings.method!r}; "
-                "leave it out, or choose the other method"
-            )
+    mode = "feedback" if settings.feedback else f"method = {settings.method!r}"
+    idle = SAMPLING if settings.method == "grid" else ("update",)
+    for name in settings.changed(
+        ("method", "iterations", "update", "starts", *SAMPLING) if settings.feedback else idle
+    ):
+        raise InputError(
+            f"{name} = {getattr(settings, name)!r} has no effect with {mode}; leave out one of them"
+        )
+    if settings.feedback:
+        require_supported(problem, solving=True)
+    elif settings.method == "grid":
+        require_few_states(problem)
+    if problem.constraints and follows_the_paper(problem, settings):
+        raise problem.refusal(
+            "[constraints] are not supported by the paper's descent, which iterations, update and the sampling "
+            "descent's settings ask for, as does a reset with method = 'sampling'; leave those out"
+        )
     start = problem.controls.on_own_intervals(as_control(problem, control))
     return Task(problem, start, settings, settings.iterations)
-
-
-def best_of_starts(task: Task, folder: Path | None, **options: Any) -> Result:
-    """On a grid the starts differ in their control, and by sampling in their seed."""
-    one, count = replace(task.settings, starts=1), task.settings.starts
-    if one.method == "sampling":
-        tasks = [replace(task, settings=replace(one, seed=one.seed + i)) for i in range(count)]
-    else:
-        with computing():
-            starts = scattered(task.problem, as_control(task.problem, task.start), task.settings)
-        tasks = [replace(task, settings=one, start=start) for start in starts]
-    folders = [folder / STARTS_FOLDER / str(i + 1) for i in range(count)] if folder else None
-    outcomes = run_all(tasks, folders, **options)
-    results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
-    if not results:
-        assert isinstance(outcomes[0], Exception)
-        raise outcomes[0]
-
-    def rank(result: Result) -> tuple[bool, float]:
-        # By sampling, the paths behind the reported cost must play no part in the choice.
-        total = min(step.total for step in result.history) if one.method == "sampling" else result.cost.total
-        return result.status == "unresolved", math.inf if total is None else total
-
-    best = min(results, key=rank)
-    costs: list[Any] = [outcome.cost if isinstance(outcome, Result) else {} for outcome in outcomes]
-    known = [cost["total"] for cost in costs if cost.get("total") is not None]
-    best.report["settings"] = as_record(task.settings.named(SOLVE))
-    best.report["starts"] = as_record(
-        {
-            "totals": [cost.get("total") for cost in costs],
-            "errors": [cost.get("error") for cost in costs],
-            "statuses": [o.status if isinstance(o, Result) else f"failed: {o}" for o in outcomes],
-            "best": outcomes.index(best),
-            "spread": max(known) - min(known) if known else None,
-        }
-    )
-    return best

@@ -1,5 +1,6 @@
 """One problem solved for many values of its parameters."""
 
+import io
 import itertools
 import math
 import os
@@ -8,23 +9,25 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
-from fpsolver.api.batches import run_all
-from fpsolver.api.inputs import Place, as_problem
-from fpsolver.api.reports import Record, as_record
-from fpsolver.api.result import Result
-from fpsolver.api.searching import Task
+from fpsolver.api.inputs import as_problem
+from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.api.solving import new_task
-from fpsolver.api.summary import aligned, with_error
+from fpsolver.batches.cases import run_all
 from fpsolver.errors import InputError, UnresolvedWarning, printable, shown
 from fpsolver.files import folders
+from fpsolver.files.folders import Place
 from fpsolver.files.tables import csv_text
+from fpsolver.jobs.result import Result
+from fpsolver.jobs.searching import Task
 from fpsolver.model.problem import Problem, overridden
+from fpsolver.reports.records import Record, as_record
+from fpsolver.reports.summary import aligned, with_error
 from fpsolver.settings import SOLVE, Settings
 
 MAX_CASES = 10_000
-TABLE = "table.csv"
+TABLE, PICTURE = "table.csv", "trade-off.png"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,13 +50,28 @@ class Sweep:
         observed = list(dict.fromkeys(name for case in self.cases for name in case.observed))
         header = [*self.cases[0].parameters, "status", "total", "terminal", "running", "error"]
         header += [name + suffix for name in observed for suffix in ("", "_error")]
+        limits = list(dict.fromkeys(name for case in self.cases for name in case.constraints))
+        header += [
+            f"constraint_{name}{suffix}" for name in limits for suffix in ("", "_error", "_multiplier")
+        ]
         rows = [
             [*case.parameters.values(), case.status, *case.cost.values()]
             + [case.observed.get(name, {}).get(key) for name in observed for key in ("value", "error")]
+            + [
+                case.constraints.get(name, {}).get(key)
+                for name in limits
+                for key in ("value", "error", "multiplier")
+            ]
             + [case.message]
             for case in self.cases
         ]
         return csv_text([*header, "message"], rows)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the cost, and of each multiplier, against the first parameter that varies."""
+        from fpsolver import plots  # Matplotlib is slow to import
+
+        return plots.trade_off(self.cases, [result and result.parameters for result in self.results])
 
     def __repr__(self) -> str:
         rows = [[*self.cases[0].parameters, "total cost", "terminal", "status"]]
@@ -64,6 +82,7 @@ class Sweep:
         return "\n".join(aligned(rows))
 
 
+@taking(SOLVE)
 def sweep(
     problem: Problem | Place,
     vary: Mapping[str, Iterable[Any]],
@@ -74,7 +93,7 @@ def sweep(
     progress: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
-    **settings: Any,
+    **settings: Unpack[SolveSettings],
 ) -> Sweep:
     """`solve` for each combination of the values in `vary`, such as {"alpha": [0.02, 0.25, 1]}.
 
@@ -99,7 +118,7 @@ def sweep(
     places = [folder / _name(tasks[i].problem, combinations[i]) for i in tasks] if folder else None
     if places and len(set(places)) < len(places):
         raise InputError(f"vary = {shown(vary)} holds a value twice; keep one")
-    found = run_all(
+    finished = run_all(
         list(tasks.values()),
         places,
         overwrite=overwrite,
@@ -107,7 +126,7 @@ def sweep(
         workers=workers,
         scheduler=scheduler,
     )
-    outcomes |= zip(tasks, found, strict=True)
+    outcomes |= zip(tasks, finished, strict=True)
     ordered = [outcomes[i] for i in range(len(combinations))]
     table = Sweep(
         list(map(_entry, combinations, ordered)), [o if isinstance(o, Result) else None for o in ordered]
@@ -115,6 +134,8 @@ def sweep(
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
         folders.replace_file(folder / TABLE, table.to_csv().encode())
+        table.plot().savefig(picture := io.BytesIO(), format="png")
+        folders.replace_file(folder / PICTURE, picture.getvalue())
     if table.status == "unresolved":
         warnings.warn(
             "some cases are unresolved or failed; see their messages", UnresolvedWarning, stacklevel=2
@@ -143,8 +164,16 @@ def _name(problem: Problem, varied: dict[str, Any]) -> str:
 
 def _entry(parameters: dict[str, Any], outcome: Result | Exception) -> Record:
     if isinstance(outcome, Result):
-        entries = {key: outcome.report[key] for key in ("status", "message", "cost", "observed")}
+        entries = {
+            key: outcome.report[key] for key in ("status", "message", "cost", "observed", "constraints")
+        }
     else:
         cost = dict.fromkeys(("total", "terminal", "running", "error"))
-        entries = {"status": "failed", "message": str(outcome) or repr(outcome), "cost": cost, "observed": {}}
+        entries = {
+            "status": "failed",
+            "message": str(outcome) or repr(outcome),
+            "cost": cost,
+            "observed": {},
+            "constraints": {},
+        }
     return as_record({"parameters": parameters, **entries})

@@ -9,7 +9,7 @@ from typing import Any
 
 from fpsolver.cli import commands
 from fpsolver.cli.arguments import parser
-from fpsolver.errors import InputError, UnresolvedWarning, printable
+from fpsolver.errors import InputError, Interrupted, UnresolvedWarning, printable
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
@@ -46,7 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
     except MemoryError:
         _say("error", "the machine ran out of memory; lower --max-memory")
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        if isinstance(interrupt, Interrupted):
+            commands.printed(given, interrupt.result, None)
         _say("interrupted", "what was saved stands; `solve --resume` or the same `sweep` goes on from there")
         return INTERRUPTED
     return BAD_INPUT

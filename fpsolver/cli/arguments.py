@@ -21,33 +21,25 @@ def _count(text: str) -> int:
 
 _number.__name__, _count.__name__ = "number", "whole number"  # argparse puts these in its messages
 
-# For each setting: how its value is read (None for a switch), what it is called, and its help.
-_SETTINGS: dict[str, tuple[Any, str, str]] = {
-    "rtol": (_number, "R", "relative tolerance"),
-    "atol": (_number, "A", "absolute tolerance"),
-    "grid": (str, "96x48", "fix the points of each state; the error is still reported"),
-    "scheme": (str, "NAME", "high-order, or positive: of low order, and never negative"),
-    "max_work": (_number, "W", "give up past this many stencil applications; a search has ten times as many"),
-    "max_memory": (_number, "GB", "the memory that a grid may take"),
-    "stationary": (None, "", "the long-time limit from the initial law"),
-    "method": (str, "NAME", "grid, or sampling: the Monte Carlo descent"),
-    "iterations": (_count, "N", "at most N accepted sweeps of the descent, and no polish"),
-    "update": (str, "NAME", "damped, or literal: the paper's, which may raise the cost"),
-    "starts": (_count, "N", "search from N seeded starts and keep the best"),
-    "paths": (_count, "N", "paths behind a sampled value"),
-    "seed": (_count, "S", "seed of all random numbers"),
-    "steps": (_count, "N", "time steps of a path (default: until the bias is small)"),
-    "integrator": (str, "NAME", "heun, or euler"),
-    "particles": (_count, "M", "sampling: particles that stand for the law"),
-    "adjoint_paths": (_count, "N", "sampling: paths from each particle that estimate grad p"),
-    "damping": (
-        _number,
-        "L",
-        "sampling: a fixed weight of |u - ubar|^2; 0 is the paper's (default: adaptive)",
+# How the value of each setting is read, and what it is called. The others are switches.
+_VALUES: dict[str, tuple[Any, str]] = {
+    **dict.fromkeys(("rtol", "atol", "max_work", "damping"), (_number, "X")),
+    **dict.fromkeys(("scheme", "method", "update", "integrator"), (str, "NAME")),
+    **dict.fromkeys(
+        ("iterations", "starts", "paths", "seed", "steps", "particles", "adjoint_paths"), (_count, "N")
     ),
-    "fresh_particles": (None, "", "sampling: draw the particles anew on each interval"),
-    "common_noise": (None, "", "sampling: use the same adjoint noise throughout"),
+    "grid": (str, "96x48"),
+    "times": (str, "0:2:41"),
+    "max_memory": (_number, "GB"),
+    "max_seconds": (_number, "S"),
 }
+
+
+class _Joined(argparse.Action):
+    """A list that was typed with spaces, or over several flags."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        setattr(namespace, self.dest, " ".join([getattr(namespace, self.dest, ""), *values]).strip())
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,7 +54,11 @@ def _computation(commands: Any, name: str, purpose: str, names: tuple[str, ...],
     command.set_defaults(setting_names=names)
     add = command.add_argument
     add("problem", metavar="PROBLEM", help="a TOML file, or the name of a shipped problem")
-    add("--control", metavar="FILE", help="a control as a CSV file (default: the problem's guess)")
+    add(
+        "--control",
+        metavar="FILE",
+        help="a control as a CSV file, or a policy.npz (default: the problem's guess)",
+    )
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter; repeatable")
     add("--out", metavar="DIR", help=out)
     add("--overwrite", action="store_true", help="replace what is saved there")
@@ -70,11 +66,12 @@ def _computation(commands: Any, name: str, purpose: str, names: tuple[str, ...],
     add("--quiet", action="store_true", help="show no progress")
     group = command.add_argument_group("settings")
     for setting in names:
-        kind, value, text = _SETTINGS[setting]
+        (kind, value), text = _VALUES.get(setting, (None, "")), settings.MEANINGS[setting]
         default = getattr(settings.Settings, setting)
-        if kind and default is not None:
+        if kind and default not in (None, ()):
             text += f" (default: {default:g})" if isinstance(default, float) else f" (default: {default})"
-        how = {"type": kind, "metavar": value} if kind else {"action": "store_true"}
+        how: dict[str, Any] = {"type": kind, "metavar": value} if kind else {"action": "store_true"}
+        how |= {"nargs": "+", "action": _Joined} if setting == "times" else {}
         group.add_argument(f"--{setting.replace('_', '-')}", default=argparse.SUPPRESS, help=text, **how)
     return command
 

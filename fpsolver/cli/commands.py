@@ -11,7 +11,7 @@ from typing import Any
 import fpsolver
 from fpsolver.errors import InputError, shown
 from fpsolver.files.examples import example_path
-from fpsolver.settings import Settings
+from fpsolver.settings import Settings, require_within_horizon
 
 DONE, UNRESOLVED = 0, 3
 
@@ -39,10 +39,11 @@ def _inputs(given: Namespace) -> tuple[Any, dict[str, Any]]:
     problem = fpsolver.load(given.problem, **changes)
     checked.require_grid_fits([state.name for state in problem.states])
     control = given.control and fpsolver.load_control(given.control, problem)
+    require_within_horizon(checked.times, problem.horizon)
     return problem, {"control": control, "progress": not given.quiet, **settings}
 
 
-def _printed(given: Namespace, result: Any, folder: object) -> int:
+def printed(given: Namespace, result: Any, folder: object) -> int:
     if given.json:
         print(json.dumps(result.report, indent=2, allow_nan=False))
     else:
@@ -69,7 +70,7 @@ def solve(given: Namespace) -> int:
     problem, keywords = _inputs(given)
     keywords |= {name: getattr(given, name) for name in ("resume", "overwrite", "workers", "scheduler")}
     folder = given.out or _run_folder(given)
-    return _printed(given, fpsolver.solve(problem, out=folder, **keywords), folder)
+    return printed(given, fpsolver.solve(problem, out=folder, **keywords), folder)
 
 
 def evaluate(given: Namespace) -> int:
@@ -79,7 +80,7 @@ def evaluate(given: Namespace) -> int:
 
         claim(Path(given.out), given.overwrite)
     result = getattr(fpsolver, given.command)(problem, **keywords)
-    return _printed(given, result, given.out and result.save(given.out, overwrite=given.overwrite))
+    return printed(given, result, given.out and result.save(given.out, overwrite=given.overwrite))
 
 
 crosscheck = evaluate
@@ -94,7 +95,7 @@ def sweep(given: Namespace) -> int:
     problem, keywords = _inputs(given)
     keywords |= {name: getattr(given, name) for name in ("overwrite", "workers", "scheduler")}
     folder = given.out or f"{Path(given.problem).stem}-sweep"
-    return _printed(given, fpsolver.sweep(problem, vary, out=folder, **keywords), folder)
+    return printed(given, fpsolver.sweep(problem, vary, out=folder, **keywords), folder)
 
 
 def plot(given: Namespace) -> int:

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,15 @@ from fpsolver.model.problem import Problem
 from fpsolver.reading import read_columns
 
 
-def load_control(path: str | os.PathLike[str], problem: Problem) -> Control:
-    """The step function in a CSV file with the columns t and the problem's controls."""
+def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:
+    """A `Control` from a CSV file with the columns t and the problem's controls, or a `Policy` from a policy.npz."""
     allowed = problem.controls
     if not allowed.names:
         raise InputError(f"{path}: the problem has no [controls]; add them, or give no control")
+    if Path(path).suffix == ".npz":
+        from fpsolver.files.runs import read_policy  # it is slow to import
+
+        return read_policy(Path(os.path.expanduser(path)))
     table = read_columns(Path(os.path.expanduser(path)), ["t", *allowed.names]).values
     try:
         steps = from_steps(table[:, 0], table[:, 1:], problem.horizon, allowed.intervals)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from fpsolver.errors import InputError
 
+Place = str | os.PathLike[str]
 REPORT = "report.json"
 
 

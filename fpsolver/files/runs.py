@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fpsolver.control.history import Iterate, SearchState
+from fpsolver.control.history import Iterate, Phase, SearchState
 from fpsolver.control.pointwise import Damping
 from fpsolver.errors import InputError
 from fpsolver.fields import Fields
@@ -20,18 +20,20 @@ from fpsolver.files.folders import REPORT, current, require_writable
 from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
+from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
+from fpsolver.policy import Policy
 from fpsolver.reading import read_columns, read_text
 
-FORMAT = 1
+FORMAT = 2
 PROBLEM, CONTROL, SEARCH = "problem.toml", "control.csv", "search.npz"
-FIELDS, START_FIELDS = "fields.npz", "start_fields.npz"
-PICTURES = ("overview", "marginals", "joint", "cost-to-go", "controls", "history")
+FIELDS, START_FIELDS, POLICY, CURVES = "fields.npz", "start_fields.npz", "policy.npz", "curves.csv"
+PICTURES = ("overview", "marginals", "joint", "cost-to-go", "controls", "history", "curves", "policy")
 _WHOLE_ARRAYS = ("times", "negative_mass", "frame_times", "density")
 ANIMATION = "density.gif"
 OWNED = (
-    *(REPORT, PROBLEM, SAMPLES_FILE, CONTROL, SEARCH, FIELDS, START_FIELDS, ANIMATION),
+    *(REPORT, PROBLEM, SAMPLES_FILE, CONTROL, SEARCH, FIELDS, START_FIELDS, POLICY, CURVES, ANIMATION),
     *(f"{name}.png" for name in PICTURES),
 )
 
@@ -74,7 +76,17 @@ def read_report(folder: Path) -> dict[str, Any]:
             )
         if missing := {"status", "title", "horizon", "controls", "cost", "settings", "files"} - report.keys():
             raise KeyError(min(missing))
-    return report
+    return report if report["format"] > 1 else _with_keys_of_format_2(report)
+
+
+def _with_keys_of_format_2(report: dict[str, Any]) -> dict[str, Any]:
+    added = {
+        "source": "grid" if report.get("grid") else "paths",
+        "lifetime": None,
+        "constraints": {},
+        "labels": {},
+    }
+    return added | ({"optimality_gap": None} if "history" in report else {}) | report
 
 
 def read_problem(folder: Path) -> Problem | None:
@@ -141,14 +153,41 @@ def read_fields(path: Path) -> Fields:
         return Fields(axes, volumes, marginals=marginals, cost_to_go=saved.get("cost_to_go"), **whole)
 
 
-def pack_search(progress: SearchState) -> bytes:
-    iterates, damping = progress.iterates, progress.damping
+def pack_policy(policy: Policy) -> bytes:
+    axes = {f"axes_{i}": nodes for i, nodes in enumerate(policy.axes.values())}
+    whole = {name: getattr(policy, name) for name in ("names", "horizon", "times", "periodic", "values")}
+    return _packed(states=list(policy.axes), **whole, **axes)
+
+
+def read_policy(path: Path) -> Policy:
+    with _undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        axes = {name: saved[f"axes_{i}"].astype(float) for i, name in enumerate(saved["states"].tolist())}
+        names, periodic = (tuple(saved[key].tolist()) for key in ("names", "periodic"))
+        return Policy(
+            names, float(saved["horizon"]), saved["times"].astype(float), axes, periodic, saved["values"]
+        )
+
+
+def _grid_text(grid: Grid | None) -> str:
+    """Its frame and its resets follow from the problem."""
+    if grid is None:
+        return "null"
+    axes = [asdict(axis) | {"ends": [end.value for end in axis.ends]} for axis in grid.axes]
+    return json.dumps(
+        {"axes": axes}
+        | {name: getattr(grid, name) for name in ("scheme_name", "time_factor", "slice_factor")}
+    )
+
+
+def pack_search(state: SearchState) -> bytes:
+    iterates, damping = state.iterates, state.damping
     return _packed(
-        phases=[iterate.phase for iterate in iterates],
+        phases=[iterate.phase.value for iterate in iterates],
         controls=[iterate.control for iterate in iterates],
         costs=[(iterate.total, iterate.terminal) for iterate in iterates],
         damping=[damping.cost, damping.strength, *damping.sizes],
-        grid=json.dumps(progress.grid and asdict(progress.grid)),
+        grid=_grid_text(state.grid),
+        multipliers=state.multipliers,
     )
 
 
@@ -157,7 +196,9 @@ def read_search(path: Path) -> SearchState:
         rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), strict=True)
         cost, strength, *sizes = saved["damping"].tolist()
         if grid := json.loads(saved["grid"].item()):
-            axes = tuple(Axis(**axis | {"ends": tuple(axis["ends"])}) for axis in grid["axes"])
+            axes = tuple(Axis(**axis | {"ends": tuple(map(Boundary, axis["ends"]))}) for axis in grid["axes"])
             grid = Grid(**grid | {"axes": axes})
-        iterates = [Iterate(phase, control, *costs) for phase, control, costs in rows]
-        return SearchState(iterates, Damping(np.array(sizes), cost, strength), grid)
+        iterates = [Iterate(Phase(phase), control, *costs) for phase, control, costs in rows]
+        return SearchState(
+            iterates, Damping(np.array(sizes), cost, strength), grid, saved.get("multipliers", np.empty(0))
+        )

@@ -5,13 +5,18 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fpsolver.errors import printable
+from fpsolver.reports.curves import curves
+
+_MOST_ROWS = 21
 
 
 def with_error(value: float | None, error: float | None) -> str:
     """The value down to the error's second digit. The error is rounded up, to cover that rounding too."""
     if value is None:
         return "unknown"
-    if not error:
+    if math.isinf(value):
+        return "infinite"
+    if not error or not math.isfinite(error + value):
         return f"{value:.10g}" if error == 0 else f"{value:.4g} +- unknown"
     unit = 10.0 ** (math.floor(math.log10(max(error, 1e-300))) - 1)
     digits = min(max(math.floor(math.log10(abs(value) / unit)) + 1, 1), 17) if value else 1
@@ -34,6 +39,10 @@ def _quantities(report: dict[str, Any], cost: dict[str, Any]) -> Iterator[tuple[
     for state, walls in report["absorbed"].items():
         for side, entry in walls.items():
             yield f"absorbed, {side} {state}", entry["value"], entry
+    if lifetime := report.get("lifetime"):
+        yield "lifetime", math.inf if lifetime.get("infinite") else lifetime["value"], lifetime
+    for name, entry in report.get("constraints", {}).items():
+        yield f"constraint {printable(name)}", entry["value"], entry
 
 
 def _table(report: dict[str, Any]) -> list[str]:
@@ -61,18 +70,34 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
     if history := report.get("history"):
         counts = {
             phase: sum(step["phase"] == phase for step in history)
-            for phase in ("descent", "polish", "sampling")
+            for phase in ("explore", "descent", "polish", "sampling")
         }
         steps = ", ".join(f"{count} {phase}" for phase, count in counts.items() if count) or "no"
         yield ["search", f"from a cost of {history[0]['total']:.4g}, by {steps} iterates"]
-    if report.get("optimality") is not None:
+    for name, entry in report.get("constraints", {}).items():
+        if "met" in entry:
+            state = "not met" if not entry["met"] else "met, active" if entry["active"] else "met, slack"
+            price = "" if entry["multiplier"] is None else f", multiplier {entry['multiplier']:.4g}"
+            yield [f"{printable(name)} {entry['relation']} {entry['bound']:g}", state + price]
+    if report.get("optimality_gap") is not None:
+        yield [
+            "optimality gap",
+            f"{report['optimality_gap']:.1e} (estimated distance of the cost from the nearby optimum)",
+        ]
+    elif report.get("optimality") is not None:
         yield ["optimality", f"{report['optimality']:.1e} (relative size of the projected gradient)"]
     if starts := report.get("starts"):
         totals = ", ".join("failed" if total is None else f"{total:.6g}" for total in starts["totals"])
         yield ["starts", f"{totals} (spread {starts['spread'] or 0:.1e})"]
+        if optima := starts.get("optima"):
+            yield [
+                "optima",
+                ", ".join(f"{with_error(o['total'], o['error'])} ({len(o['starts'])}x)" for o in optima),
+            ]
     if report["grid"]:
         axes = (
             f"{a['points']} in {n} [{a['range'][0]:.4g}, {a['range'][1]:.4g}]"
+            + ", moving" * a.get("moving", False)
             for n, a in report["grid"].items()
         )
         yield ["grid", " by ".join(axes)]
@@ -85,9 +110,23 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
         yield ["densities", "the saved ones are not resolved; the numbers above do not depend on them"]
 
 
+def _curves(report: dict[str, Any]) -> list[str]:
+    named = curves(report)
+    times = next(iter(named.values())).times
+    rows = [
+        [f"{t:.6g}", *(with_error(c.values[i], c.errors[i]) for c in named.values())]
+        for i, t in enumerate(times)
+    ]
+    if len(rows) > _MOST_ROWS:
+        rows = [*rows[:: math.ceil(len(rows) / _MOST_ROWS)], [f"({len(rows)} times in the report)"]]
+    *table, note = rows if len(rows[-1]) == 1 else [*rows, []]
+    return [*aligned([["t", *map(printable, named)], *table]), *note]
+
+
 def summary(report: dict[str, Any]) -> str:
     status = report["status"].replace("_", " ")
     lines = [f"{printable(report['title']) or report['command']}: {status}", "", *_table(report)]
+    lines += ["", *_curves(report)] if curves(report) else []
     if details := list(_details(report)):
         lines += ["", *aligned(details)]
     return "\n".join(lines + ["", printable(report["message"])] * bool(report["message"]))

@@ -10,35 +10,41 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fpsolver.api.inputs import Place
-from fpsolver.api.reports import Record, Report, as_record
-from fpsolver.api.summary import summary
 from fpsolver.arrays import Array
 from fpsolver.control.history import SearchState
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning
-from fpsolver.fields import Fields
+from fpsolver.fields import Fields, free_name, import_xarray
 from fpsolver.files import folders, runs
 from fpsolver.files.controls import control_text
+from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
+from fpsolver.model.schema import GRID_STATES
 from fpsolver.pde.space.grid import Grid
-from fpsolver.settings import EVALUATE, Settings
+from fpsolver.policy import Policy
+from fpsolver.reports.curves import curves, curves_text
+from fpsolver.reports.records import Keys, Record, Report, as_record
+from fpsolver.reports.summary import summary
+from fpsolver.settings import Settings
 from fpsolver.threads import computing
 
-# Densities of a control that has no grid yet start from one that gives its cost to this tolerance.
-_PICTURE_RTOL = 1e-2
+# Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
+_PICTURE_RTOL, _PICTURE_SHARE = 1e-2, 0.1
+# With max_seconds, they may take this share of it on top.
+_SHARE_OF_SECONDS = 0.25
 
 
 @dataclass(eq=False, repr=False)
-class Result:
+class Result(Keys):
     """Every key of `report` is also an attribute: `status`, `cost.total`, `observed["mean"].value`, ...
 
+    After `solve` with feedback, `control` and `policy` are the same `Policy`.
     `problem` is None only in a loaded run whose problem held Python callables.
     """
 
     report: Record
-    control: Control
+    control: Any
     problem: Problem | None
     _search: SearchState | None = field(default=None, kw_only=True)
     _grid: Grid | None = field(default=None, kw_only=True)
@@ -48,12 +54,16 @@ class Result:
         cls,
         report: Report,
         problem: Problem,
-        control: Array,
+        control: Array | Policy,
         *,
         search: SearchState | None = None,
         grid: Grid | None = None,
     ) -> "Result":
-        named = Control(problem.controls.names, control, problem.horizon)
+        named = (
+            control
+            if isinstance(control, Policy)
+            else Control(problem.controls.names, control, problem.horizon)
+        )
         return cls(as_record(report), named, problem, _search=search, _grid=grid)
 
     def announced(self) -> "Result":
@@ -62,10 +72,9 @@ class Result:
             warnings.warn(self.message, UnresolvedWarning, stacklevel=3)
         return self
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "report":
-            raise AttributeError(name)
-        return getattr(self.report, name)
+    @property
+    def policy(self) -> Policy | None:
+        return self.control if isinstance(self.control, Policy) else None
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.report]
@@ -73,7 +82,7 @@ class Result:
     @cached_property
     def fields(self) -> Fields | None:
         """The densities and the cost-to-go under the control; None if no grid fits the budget."""
-        return self._computed_fields(self.control.values, self._grid, whole=True)
+        return self._computed_fields(self.policy or self.control.values, self._grid, whole=True)
 
     @cached_property
     def start_fields(self) -> Fields | None:
@@ -82,38 +91,43 @@ class Result:
             return None
         return self._computed_fields(self._search.iterates[0].control, None, whole=False)
 
-    def _computed_fields(self, control: Array, grid: Grid | None, whole: bool) -> Fields | None:
-        from fpsolver.api import measuring  # a saved run is drawn without loading the kernels
+    def _computed_fields(self, control: Array | Policy, grid: Grid | None, whole: bool) -> Fields | None:
+        from fpsolver.jobs import measuring  # a saved run is drawn without loading the kernels
         from fpsolver.pde.accuracy.snapshots import resolved_fields
 
-        if self.problem is None:
+        if self.problem is None or len(self.problem.states) > GRID_STATES:
             return None
-        given = Settings(**{name: value for name, value in self.settings.items() if name in EVALUATE})
+        kept = ("scheme", "stationary", "max_work", "max_memory")
+        given = Settings(
+            _PICTURE_RTOL, **{name: value for name, value in self.settings.items() if name in kept}
+        )
+        seconds = self.settings.get("max_seconds")
+        budget = replace(given, max_seconds=seconds and _SHARE_OF_SECONDS * seconds).budget()
         with computing():
             try:
-                if grid is None:
-                    rough = replace(given, rtol=_PICTURE_RTOL, max_work=given.max_work / 10)
-                    search = measuring.refiner(self.problem, control, rough)
-                    if (found := search.run(search.box.grid(given.scheme))[0]) is None:
-                        return None
-                    grid = found.grid
-                budget = measuring.budget(given)
-                return resolved_fields(
-                    self.problem, control, grid, budget, limit=given.stationary, whole=whole
-                )
+                search = measuring.refiner(self.problem, control, given, budget)
+                budget.work *= 1 if grid else _PICTURE_SHARE
+                return resolved_fields(search, grid or search.candidates()[0].grid(), whole=whole)
             except OverBudget:
                 return None
 
     def to_xarray(self) -> Any:
-        """The fields as a labelled Dataset."""
-        if self.fields is None:
+        """The fields and the curves as a labelled Dataset."""
+        named = curves(self.report)
+        if self.fields is None and not named:
             raise InputError(
                 "there are no fields, for no grid fitted the budget; raise max_work or max_memory"
             )
-        return self.fields.to_xarray()
+        data = self.fields.to_xarray() if self.fields else import_xarray().Dataset()
+        time = free_name("time", data.variables)
+        for name, curve in named.items():
+            data = data.assign_coords({time: curve.times})
+            data[free := free_name(name, data.variables)] = time, curve.values
+            data[free_name(f"{free}_error", data.variables)] = time, curve.errors
+        return data
 
     def plot(self, kind: str = "overview") -> Any:
-        """A Matplotlib figure: "overview", "marginals", "joint", "cost-to-go", "controls" or "history"."""
+        """A Matplotlib figure: overview, marginals, joint, cost-to-go, controls, history, curves or policy."""
         from fpsolver import plots  # Matplotlib is slow to import
 
         return plots.figure(self, kind)
@@ -131,7 +145,12 @@ class Result:
             raise InputError("a loaded run without its problem cannot be saved again; copy its folder")
         runs.claim(path, overwrite)
         files = {name: text.encode() for name, text in problem_files(self.problem).items()}
-        files[runs.CONTROL] = control_text(self.control).encode()
+        if self.policy:
+            files[runs.POLICY] = runs.pack_policy(self.policy)
+        else:
+            files[runs.CONTROL] = control_text(self.control).encode()
+        if named := curves(self.report):
+            files[runs.CURVES] = curves_text(named).encode()
         if self._search:
             files[runs.SEARCH] = runs.pack_search(self._search)
         if fields:
@@ -159,9 +178,10 @@ def load_run(folder: Place) -> Result:
     report = runs.read_report(path)
     saved = {name: folders.current(path, name) for name in report.pop("files")}
     search = runs.read_search(saved[runs.SEARCH]) if runs.SEARCH in saved else None
-    result = Result(
-        as_record(report), runs.read_control(path, report), runs.read_problem(path), _search=search
+    control = (
+        runs.read_policy(saved[runs.POLICY]) if runs.POLICY in saved else runs.read_control(path, report)
     )
+    result = Result(as_record(report), control, runs.read_problem(path), _search=search)
     if runs.FIELDS in saved:
         result.fields = runs.read_fields(saved[runs.FIELDS])
     if runs.START_FIELDS in saved:

@@ -1,0 +1,146 @@
+"""The quantities of one control, from a grid or from paths, as entries of a report."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.control.feedback import closed_loop
+from fpsolver.errors import Stop
+from fpsolver.jobs.progress import Bar
+from fpsolver.model.problem import Problem
+from fpsolver.model.quantities import TOTAL
+from fpsolver.montecarlo.estimates import Sampled, Sampler
+from fpsolver.montecarlo.simulator import Simulator
+from fpsolver.montecarlo.tolerance import ToTolerance
+from fpsolver.pde.accuracy.levels import Assessment
+from fpsolver.pde.accuracy.refinement import Refiner, Target
+from fpsolver.pde.feedback.bellman import UnderPolicy, require_supported
+from fpsolver.pde.space.grid import Grid
+from fpsolver.policy import Policy
+from fpsolver.reports import entries
+from fpsolver.reports.from_grid import grid_entries
+from fpsolver.reports.from_paths import path_entries
+from fpsolver.reports.records import Report
+from fpsolver.reports.summary import with_error
+from fpsolver.settings import Settings
+
+# Paths that will not meet the tolerance either get this share of the budget, to see whether they come nearer.
+_HOPELESS_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`best` is the assessment behind the entries, if they come from a grid."""
+
+    entries: Report
+    best: Assessment | None = None
+    interrupted: bool = False
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.best.grid if self.best else None
+
+
+def refiner(problem: Problem, control: Array | Policy, settings: Settings, budget: Budget) -> Refiner:
+    target = Target(
+        settings.rtol, settings.atol, settings.scheme, settings.grid, settings.stationary, settings.times
+    )
+    if not isinstance(control, Policy):
+        return Refiner(problem, control, target, budget)
+    require_supported(problem, stationary=settings.stationary)
+    return UnderPolicy(closed_loop(problem), control, problem.controls.guess, target, budget)
+
+
+def sampler(problem: Problem, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
+    if isinstance(control, Policy):
+        simulator = Simulator(
+            closed_loop(problem), settings.integrator, feedback=[control[name] for name in control.names]
+        )
+        return Sampler(
+            simulator, problem.controls.guess[:1], settings.seed, times=settings.times, budget=budget
+        )
+    return Sampler(
+        Simulator(problem, settings.integrator), control, settings.seed, times=settings.times, budget=budget
+    )
+
+
+def on_paths(
+    problem: Problem, control: Array | Policy, settings: Settings, budget: Budget
+) -> tuple[Sampler, Sampled]:
+    paths = sampler(problem, control, settings, budget)
+    return paths, paths.estimate(settings.paths, settings.steps)
+
+
+def show_progress(search: Refiner, bar: Bar) -> None:
+    def show(grid: Grid, best: Assessment | None) -> None:
+        place = best.worst if best else TOTAL
+        so_far = (
+            best
+            and f"{search.quantities.name(place)} is {with_error(best.outcome.values[place], best.errors[place])}; "
+        )
+        bar.note(f"{so_far or ''}grid {grid}")
+
+    search.on_progress = show
+
+
+def on_grid(search: Refiner) -> Measured:
+    """From a refiner that has run."""
+    best, obstacle = search.best, search.obstacle
+    interrupted = obstacle is not None and obstacle.reason is Stop.INTERRUPT
+    if best and np.isfinite(best.outcome.values).all():
+        return Measured(grid_entries(search, best), best, interrupted)
+    text = obstacle.text if obstacle else "its values are not finite"
+    return Measured(
+        entries.failing({}, f"no grid gave an answer: {text}; raise the limit, or simplify the problem"),
+        None,
+        interrupted,
+    )
+
+
+def by_best_method(
+    problem: Problem,
+    control: Array | Policy,
+    settings: Settings,
+    budget: Budget,
+    bar: Bar,
+    search: Refiner | None = None,
+) -> Measured:
+    """From a grid, unless paths meet the tolerance sooner or come nearer to it. `search` may have run already."""
+    may_sample = not (settings.stationary or settings.grid)
+
+    @functools.cache
+    def paths() -> ToTolerance:
+        return ToTolerance(
+            sampler(problem, control, settings, budget), settings.rtol, settings.atol, settings.steps
+        )
+
+    if search is None:
+        search = refiner(problem, control, settings, budget)
+        search.path_work = lambda: paths().work() if may_sample else math.inf
+        show_progress(search, bar)
+        search.run()
+    measured = on_grid(search)
+    hopeless = search.obstacle is not None and search.obstacle.reason is Stop.FLOOR
+    if (
+        not search.obstacle
+        or measured.interrupted
+        or settings.stationary
+        or (measured.best and (hopeless or not may_sample))
+    ):
+        return measured
+    bar.note("paths")
+    try:
+        sampled = paths().run(budget.work * (1 if paths().work() < budget.work else _HOPELESS_SHARE))
+    except KeyboardInterrupt:
+        return Measured(measured.entries, measured.best, True)
+    excess = paths().excess(sampled).max()
+    if measured.best and measured.best.excess.max() <= excess:
+        return measured
+    report = path_entries(paths().sampler.quantities, sampled, paths().tolerances(sampled))
+    return Measured(
+        report if excess <= 1 else entries.failing(report, f"no grid did better: {search.obstacle.text}")
+    )

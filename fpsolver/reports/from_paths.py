@@ -1,0 +1,66 @@
+"""What paths have found, by themselves or beside a grid."""
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.model.quantities import TOTAL, Quantities
+from fpsolver.montecarlo.estimates import Sampled
+from fpsolver.pde.accuracy.levels import Assessment
+from fpsolver.reports import entries
+from fpsolver.reports.records import Report
+
+# Grid and paths disagree at so many of their combined errors.
+DISAGREEMENT = 4.0
+_NOT_FINITE = "some paths did not stay finite; give more steps, or check the model"
+
+
+def _sampled(layout: Quantities, sampled: Sampled, **more: Array) -> Report:
+    own = entries.quantities(
+        layout, sampled.values, standard_error=sampled.standard_errors, bias=sampled.biases, **more
+    )
+    return own.pop("cost") | {"paths": sampled.paths, "steps": sampled.steps} | own
+
+
+def path_entries(layout: Quantities, sampled: Sampled, tolerances: Array | None = None) -> Report:
+    """With `tolerances`, the status says whether they are met."""
+    report = entries.estimates(
+        layout, sampled.values, sampled.errors, 0 * sampled.errors if tolerances is None else tolerances
+    )
+    report |= {
+        "source": "paths",
+        "mass_defect": 0.0,
+        "negative_mass": 0.0,
+        "sampled": _sampled(layout, sampled),
+    }
+    if not np.isfinite(sampled.values + sampled.errors).all():
+        return entries.failing(report, _NOT_FINITE)
+    if tolerances is None or (sampled.errors <= tolerances).all():
+        return report | {"status": "converged"}
+    worst = int((sampled.errors / tolerances).argmax())
+    return entries.failing(
+        report,
+        f"{layout.name(worst)} has an error of {sampled.errors[worst]:.1e} from {sampled.paths:,} paths, where "
+        f"{tolerances[worst]:.1e} is allowed; raise paths or max_work, or loosen rtol or atol",
+    )
+
+
+def compared(report: Report, layout: Quantities, sampled: Sampled, best: Assessment | None) -> Report:
+    """The report with the sampled values, and z: their distance from the grid's, in combined errors."""
+    z, own = np.full(layout.size, np.nan), slice(layout.size)
+    if best:
+        # An event that few paths met, or none, shows too little variance: allow for two more of them.
+        usual = np.where(sampled.standard_errors > 0, 2 + 2 * np.abs(sampled.values), np.inf)
+        rare = np.minimum(best.outcome.sensitivities[own], usual) / sampled.paths
+        systematic = best.errors[own] + sampled.biases + 1e-12 * np.abs(sampled.values)
+        combined = np.hypot(np.hypot(sampled.standard_errors, rare), systematic)
+        z = (sampled.values - best.outcome.values[own]) / np.maximum(combined, np.finfo(float).tiny)
+    report = report | {"sampled": _sampled(layout, sampled, z=z), "z": z[TOTAL]}
+    if best and not np.isfinite(z).all():
+        return entries.failing(report, _NOT_FINITE)
+    if best and abs(z[worst := int(np.abs(z).argmax())]) > DISAGREEMENT:
+        return entries.failing(
+            report,
+            f"grid and paths disagree on {layout.name(worst)} (z = {z[worst]:.1f}); "
+            "repeat with more steps and a smaller rtol to see which one moves",
+        )
+    return report
