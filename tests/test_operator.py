@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from fpsolver.pde.operator.generator import Generator
 from problems import CIRCLE, GOOD, KINDS, line, random_control
 from scipy.linalg import expm
 from scipy.special import iv
 
 import fpsolver as fp
-from fpsolver.pde.operator.generator import Generator
 from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
 from fpsolver.pde.stepping.polynomials import TIME_ORDER, Stepping
 from fpsolver.threads import at_most_threads, computing

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from fpsolver.api.progress import Bar
 from problems import line, steered
 
 import fpsolver as fp
-from fpsolver.api.progress import Bar
 from fpsolver.files import folders
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"

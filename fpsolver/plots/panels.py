@@ -1,13 +1,14 @@
 """Single panels. A user's text is always drawn as it is written, never as mathematics."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullFormatter
 
 from fpsolver.arrays import Array
 from fpsolver.errors import printable
@@ -15,8 +16,8 @@ from fpsolver.fields import Fields
 from fpsolver.model.control import Control
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_HARDLY = 1e-3
-_MARKERS = {"start": "s", "descent": "o", "polish": "^", "sampling": "o"}
+_HARDLY, _FEW_TIMES = 1e-3, 25
+_MARKERS = {"start": "s", "explore": "o", "descent": "o", "polish": "^", "sampling": "o"}
 
 
 def label(axes: Axes, title: str, x: str, y: str) -> None:
@@ -42,14 +43,52 @@ def when(t: float) -> str:
     return "in the long run" if math.isinf(t) else f"at t = {t:.3g}"
 
 
-def image(axes: Axes, x: Array, y: Array, values: Array, name: str, *, top: float | None = None) -> Any:
+def image(
+    axes: Axes,
+    x: Array,
+    y: Array,
+    values: Array,
+    name: str,
+    *,
+    top: float | None = None,
+    colours: str = "viridis",
+) -> Any:
     """`values` has the shape (x, y). With a `top` they are densities, shaded by their square root."""
     shading: dict[str, Any] = (
-        {"cmap": "viridis"} if top is None else {"cmap": "magma", "norm": PowerNorm(0.5, 0, top)}
+        {"cmap": colours} if top is None else {"cmap": "magma", "norm": PowerNorm(0.5, 0, top)}
     )
-    mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **shading)
+    if all(np.ptp(np.diff(line)) < 1e-6 * np.ptp(line) for line in (x, y)):
+        extent = [
+            end for line in (x, y) for end in (1.5 * line[0] - 0.5 * line[1], 1.5 * line[-1] - 0.5 * line[-2])
+        ]
+        mesh: Any = axes.imshow(
+            values.T,
+            origin="lower",
+            aspect="auto",
+            extent=tuple(extent),
+            interpolation="bilinear",
+            interpolation_stage="data",
+            **shading,
+        )
+    else:
+        mesh = axes.pcolormesh(x, y, values.T, shading="gouraud", rasterized=True, **shading)
     axes.figure.colorbar(mesh, ax=axes, ticks=MaxNLocator(4), pad=0.02).set_label(name, **PLAIN)
     return mesh
+
+
+def mark_angles(axis: Any, nodes: Array) -> None:
+    """In multiples of pi, if the nodes are those of one turn of 2 pi."""
+
+    def name(angle: float, _: Any) -> str:
+        halves = round(2 * angle / math.pi)
+        multiple = {1: "", -1: "−"}.get(
+            count := halves if halves % 2 else halves // 2, str(count).replace("-", "−")
+        )
+        return f"{multiple}π{'/2' * (halves % 2)}" if halves else "0"
+
+    if math.isclose(len(nodes) * (nodes[1] - nodes[0]), math.tau, rel_tol=1e-6):
+        axis.set_major_locator(MultipleLocator(math.pi / 2))
+        axis.set_major_formatter(FuncFormatter(name))
 
 
 def brightest(densities: Array) -> float:
@@ -57,33 +96,85 @@ def brightest(densities: Array) -> float:
     return max(float(densities[len(densities) // 10 :].max()), 1e-300)
 
 
-def cropped(fields: Fields) -> Fields:
-    """Without the margin of the box that the law hardly visits, where the cost-to-go is not accurate."""
-    kept = {}
-    for name, values in fields.marginals.items():
-        masses = np.abs(values).max(axis=0) * fields.volumes[name]
+def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
+    """Without the margin of the box that the law hardly visits, where the cost-to-go is not accurate.
+
+    Each periodic state in `centres` is turned, so that its seam lies opposite that value.
+    """
+    kept, axes, density, cost_to_go = {}, {}, fields.density, fields.cost_to_go
+    for i, (name, values) in enumerate(fields.marginals.items(), 1):
+        nodes, masses = fields.axes[name], np.abs(values).max(axis=0) * fields.volumes[name]
         first, last = np.searchsorted(np.cumsum(masses), [_HARDLY, masses.sum() - _HARDLY])
-        kept[name] = slice(max(first - 2, 0), last + 3)
-    frames = (slice(None), *kept.values())
+        kept[name] = np.arange(len(nodes))[max(first - 2, 0) : last + 3]
+        axes[name] = nodes[kept[name]]
+        if name in centres:
+            step = nodes[1] - nodes[0]
+            turned = round((centres[name] - nodes[0]) / step) - len(nodes) // 2 + np.arange(len(nodes))
+            kept[name], axes[name] = turned % len(nodes), nodes[0] + step * turned
+        density, cost_to_go = (
+            density.take(kept[name], i),
+            None if cost_to_go is None else cost_to_go.take(kept[name], i),
+        )
     return replace(
         fields,
-        axes={name: fields.axes[name][part] for name, part in kept.items()},
+        axes=axes,
         volumes={name: fields.volumes[name][part] for name, part in kept.items()},
         marginals={name: fields.marginals[name][:, part] for name, part in kept.items()},
-        density=fields.density[frames],
-        cost_to_go=None if fields.cost_to_go is None else fields.cost_to_go[frames],
+        density=density,
+        cost_to_go=cost_to_go,
     )
 
 
-def marginal(axes: Axes, fields: Fields, name: str, title: str) -> None:
-    fields = cropped(fields)
+def marginal(
+    axes: Axes, fields: Fields, name: str, title: str, axis_label: str, top: float | None = None
+) -> None:
     nodes, values = fields.axes[name], fields.marginals[name]
     if len(fields.times) == 1:
         axes.plot(nodes, values[0])
-        label(axes, marked(f"{title} {when(fields.times[0])}", fields), name, "density")
+        label(axes, marked(f"{title} {when(fields.times[0])}", fields), axis_label, "density")
     else:
-        image(axes, fields.times, nodes, values, "density", top=brightest(values))
-        label(axes, marked(title, fields), "t", name)
+        image(axes, fields.times, nodes, values, "density", top=top or brightest(values))
+        label(axes, marked(title, fields), "t", axis_label)
+    mark_angles(axes.xaxis if len(fields.times) == 1 else axes.yaxis, nodes)
+
+
+def final_laws(axes: Axes, before: Fields, after: Fields, name: str, axis_label: str) -> None:
+    lines = [
+        axes.plot(f.axes[name], f.marginals[name][-1], color=colour)[0]
+        for f, colour in ((before, "0.55"), (after, "C3"))
+    ]
+    _legend(axes, lines, ["before", "after"])
+    label(axes, f"Density of {name} {when(after.times[-1])}", axis_label, "density")
+    mark_angles(axes.xaxis, after.axes[name])
+
+
+def curve(axes: Axes, name: str, times: Array, values: Array, errors: Array) -> None:
+    axes.fill_between(times, values - errors, values + errors, alpha=0.3, linewidth=0)
+    axes.plot(times, values, "o-" if len(times) < _FEW_TIMES else "-", markersize=3)
+    label(axes, f"{name}, with a band for its error (up to {np.nanmax([0, *errors]):.0e})", "t", name)
+
+
+def against_parameter(
+    axes: Axes, parameter: str, name: str, lines: dict[str, list[tuple[float, float, float, bool]]]
+) -> None:
+    """Each line has rows (parameter, value, error, resolved)."""
+    drawn = []
+    for rows in lines.values():
+        x, y, errors, resolved = np.array(sorted(rows), float).T
+        drawn.append(
+            axes.errorbar(x[resolved > 0], y[resolved > 0], errors[resolved > 0], fmt="o-", markersize=4)
+        )
+        axes.plot(x[resolved == 0], y[resolved == 0], "x", color="0.4")
+    if len(lines) > 1:
+        _legend(axes, drawn, list(lines))
+    label(
+        axes,
+        f"{name} (crosses are unresolved)"
+        if any(not row[-1] for rows in lines.values() for row in rows)
+        else name,
+        parameter,
+        name,
+    )
 
 
 def controls(axes: Axes, control: Control) -> None:
