@@ -17,7 +17,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core.typing.templates import builtin_registry
+from numba.core.typing.templates import Signature, builtin_registry
 from numba.extending import is_jitted
 
 # What comes from these is known by its name and their version.
@@ -86,6 +86,8 @@ def _parts(value: Any) -> list[Any]:
         return [value.co_code, value.co_consts, value.co_names, shape]
     if isinstance(value, numba.types.Type):
         return _type_parts(value)
+    if isinstance(value, Signature):  # its pickle holds the numbers that this process gave to the types
+        return [value.return_type, value.args]
     if is_jitted(value):
         return [value.py_func, value.targetoptions, value.locals]
     if isinstance(value, ModuleType):

@@ -7,8 +7,9 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
+from fpsolver.model import quadrature
 from fpsolver.model.functions import exp, opened
-from fpsolver.model.numeric import values
+from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.states import State
 
 _CELLS = {1: 20001, 2: 501, 3: 71, 4: 27}
@@ -16,10 +17,18 @@ _NEAREST, _FARTHEST = 1e-12, 1e12
 _NEGLIGIBLE = 40.0
 _ZOOMS = 8
 _METROPOLIS_STEPS = 12
+# By the number of states: the quantiles at which quadrature is cut, which resolve a peak that is narrower than a
+# cell; and the share of the mass by which a piece between two cuts may be off.
+_QUANTILE_CUTS, _PIECE_ERROR = {1: 60, 2: 30, 3: 8, 4: 8}, {1: 1e-12, 2: 1e-9, 3: 1e-7, 4: 1e-6}
+_TYPICAL = 0.43
 
 
 class JointDensity:
-    """A histogram that zooms in on the mass, from a first one that spans 24 decades."""
+    """A histogram that zooms in on the mass, from a first one that spans 24 decades.
+
+    `expression` has its poles flattened, at the same mass. Along each state, Gauss's rule is accurate between the
+    `cuts`. `doubt` is the share of the mass that may be misplaced for all that.
+    """
 
     def __init__(self, expression: Expr, states: tuple[State, ...]) -> None:
         self.expression, self.states = expression, states
@@ -30,12 +39,47 @@ class JointDensity:
             self.edges = [_zoomed(edges, _marginal(masses, i)) for i, edges in enumerate(self.edges)]
             masses = self._masses()
         self._marginals = [_marginal(masses, i) for i in range(len(states))]
+        self.doubt, self.cuts = 0.0, list[Array]()
+        with np.errstate(all="ignore"):
+            for i in range(len(states)):
+                self._examine(i)
+        masses = self._masses()
+        self._marginals = [_marginal(masses, i) for i in range(len(states))]
         self.centre = [float(self.quantiles(i, np.array([0.5]))[0]) for i in range(len(states))]
         if max(np.abs(self.quantiles(i, np.array([1e-3, 0.999]))).max() for i in range(len(states))) > 1e11:
             raise InputError("it does not fall off at infinity; make it decay, or give each state a range")
         # Every cell is proposed at times, so that sampling also finds mass that the midpoints miss.
         self._chances = 0.9 * masses + 0.1 / masses.size
         self._cumulative = np.cumsum(self._chances)
+
+    def _examine(self, i: int) -> None:
+        """Along one state, with the others at values that are typical and no place of symmetry."""
+        state, edges, count = self.states[i], self.edges[i], len(self.states)
+        others = [self.quantiles(j, np.array(_TYPICAL)) for j in range(count)]
+
+        def line(x: Array) -> Array:
+            return self._log(*(x if j == i else other for j, other in enumerate(others)))
+
+        if not np.isfinite(line((edges[1:] + edges[:-1]) / 2).max()):
+            self.cuts.append(self.quantiles(i, _quantile_levels(count)))
+            return
+        rough = rough_points(self.expression, state.symbol, edges[0], edges[-1])
+        places = np.array([0, *filter(math.isfinite, state.ends), *rough, quadrature.peak(line, edges)])
+        poles = quadrature.poles(line, places, state.ends, float(np.ptp(self.quantiles(i, np.array([0.01, 0.99])))))
+        for pole in poles:
+            self.expression = pole.flattened(self.expression, state.symbol)
+        graded = np.clip(np.concatenate([[], *(pole.cuts() for pole in poles)]), edges[0], edges[-1])
+        kept = np.concatenate([self.quantiles(i, _quantile_levels(count)), rough, graded])
+        cuts, distribution, doubt = quadrature.accurate_cuts(line, edges, kept, _PIECE_ERROR[count])
+        self.cuts.append(cuts)
+        # In several states the cuts are coarse, and the rest of the error shows between grids.
+        self.doubt += doubt * (count == 1) + sum(pole.doubt * float(np.ptp(distribution(pole.core))) for pole in poles)
+        self.edges[i] = np.union1d(edges, graded)
+        self._marginals[i] = np.diff(np.interp(self.edges[i], edges, np.cumsum(np.append(0, self._marginals[i]))))
+
+    def marginal(self, axis: int) -> tuple[Array, Array]:
+        """Points along one state, and their masses."""
+        return (self.edges[axis][1:] + self.edges[axis][:-1]) / 2, self._marginals[axis]
 
     def quantiles(self, axis: int, levels: Array) -> Array:
         return np.interp(levels, np.cumsum(np.append(0, self._marginals[axis])), self.edges[axis])
@@ -82,6 +126,11 @@ class JointDensity:
             better = other_ratios + rng.exponential(size=count) >= ratios
             points[:, better], ratios[better] = others[:, better], other_ratios[better]
         return points
+
+
+def _quantile_levels(count: int) -> Array:
+    """They crowd in the tails, out to 2e-10."""
+    return 1 / (1 + np.exp(np.sinh(np.linspace(3.8, -3.8, _QUANTILE_CUTS[count]))))
 
 
 def _factors(expression: Expr) -> list[Expr]:

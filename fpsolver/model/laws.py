@@ -145,6 +145,10 @@ class Samples:
     def centre(self) -> list[float]:
         return list(np.median(self.points, axis=1))
 
+    def marginal(self, axis: int) -> tuple[Array, Array]:
+        """Points along one state, and their masses."""
+        return self.points[axis], np.full(self.points.shape[1], 1 / self.points.shape[1])
+
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return np.ascontiguousarray(self.points[:, rng.integers(self.points.shape[1], size=count)])
 

@@ -9,6 +9,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.model.density import JointDensity
 from fpsolver.model.functions import Step
 from fpsolver.model.numeric import values
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
@@ -27,13 +28,14 @@ _WAVE_ORDER = 8
 
 
 class Source(enum.Enum):
-    """Of an error. The last three are floors, which no grid removes."""
+    """Of an error. The last four are floors, which no grid removes."""
 
     SPACING = "spacing"
     TIME = "time"
     BOX = "box"
     CAP = "cap on the speed"
     ROUND_OFF = "round-off"
+    START = "quadrature of the start"
     SETTLING = "settling"
     CLOSING = "closing of the walls"
 
@@ -136,6 +138,8 @@ def transient(propagator: Propagator, control: Array, quantities: Quantities) ->
     outcome.floors[Part(Source.ROUND_OFF)] = (
         2 * abs(outcome.mass_defect) + _EPSILON * (10 + math.sqrt(stages))
     ) * outcome.sizes
+    if isinstance(problem.initial, JointDensity):
+        outcome.floors[Part(Source.START)] = problem.initial.doubt * outcome.sensitivities
     if math.isfinite(problem.closing_time):
         outcome.floors[Part(Source.CLOSING)] = np.abs(mu).sum() * outcome.sensitivities
     return outcome
@@ -144,7 +148,7 @@ def transient(propagator: Propagator, control: Array, quantities: Quantities) ->
 def displacements(propagator: Propagator, totals: Array) -> dict[Part, float]:
     grid, accounts = propagator.grid, propagator.accounts
     moved = {
-        Part(Source.BOX, i, side): float(totals[accounts.pushed[i, side]])
+        Part(Source.BOX, i, side): float(totals[accounts.pushed[i, side]] + propagator.start.cut_off[i, side])
         for i, axis in enumerate(grid.axes)
         for side in (0, 1)
         if axis.ends[side] is Boundary.OPEN

@@ -17,6 +17,7 @@ from sympy import Expr, Symbol
 from fpsolver.arrays import Array
 from fpsolver.model.functions import switches
 from fpsolver.model.numeric import bisect, rough_points, values
+from fpsolver.model.quadrature import gauss
 from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
@@ -24,14 +25,6 @@ from fpsolver.pde.space.stencils import GHOSTS
 
 CHUNK = 2_000_000
 _NO_CUTS = np.empty(0)
-_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
-
-
-def gauss(left: Array, right: Array, order: int) -> tuple[Array, Array]:
-    """Points and weights on each piece, with the shape (pieces, order)."""
-    points, weights = _gauss_rule(order)
-    half = (right - left)[:, None] / 2
-    return left[:, None] + half * (points + 1), half * weights
 
 
 def lagrange(axis: Axis, index: Array, reach: int) -> tuple[Array, Any]:

@@ -15,23 +15,28 @@ from fpsolver.model import laws
 from fpsolver.model.density import JointDensity
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
-from fpsolver.model.states import Wall
+from fpsolver.model.quadrature import gauss
+from fpsolver.model.states import Boundary, Wall
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.projection import CHUNK, Integral, along, deposit, gauss, lagrange
+from fpsolver.pde.space.projection import CHUNK, Integral, along, deposit, lagrange
 from fpsolver.pde.space.resets import Resets
 from fpsolver.pde.space.stencils import GHOSTS
 
-# By the number of states: the quantiles of a joint density at which its quadrature is cut.
-_QUANTILE_CUTS = {1: 60, 2: 30, 3: 8, 4: 8}
+# Mass that is cut off counts as no further away than so many lengths of its axis, or a heavy tail would have no mean.
+_FARTHEST = 10
 
 
 class Start(NamedTuple):
-    """A start near a wall puts some mass past it, which is `absorbed` at once and has `paid` its exit cost."""
+    """A start near a wall puts some mass past it, which is `absorbed` at once and has `paid` its exit cost.
+
+    `cut_off`, of shape (axes, 2), is the mean number of cells by which the law lies beyond each open end.
+    """
 
     masses: Array
     absorbed: Array
     paid: float
+    cut_off: Array
 
 
 def start(problem: Problem, grid: Grid, resets: Resets, reach: int | None = None) -> Start:
@@ -40,7 +45,7 @@ def start(problem: Problem, grid: Grid, resets: Resets, reach: int | None = None
     if isinstance(initial, laws.Samples):
         padded = _sample_masses(seen, initial.points, reach)
     elif isinstance(initial, JointDensity):
-        padded = _density_masses(seen, initial, reach)
+        padded = Integral(seen, initial.expression, dict(enumerate(initial.cuts)), reach, by_length=True).result()
     else:
         factors = (_law_masses(axis, law, reach) for axis, law in zip(seen.axes, initial.laws, strict=True))
         padded = functools.reduce(np.multiply.outer, factors)
@@ -55,7 +60,9 @@ def start(problem: Problem, grid: Grid, resets: Resets, reach: int | None = None
         paid += float((lost * price[0]).mean(axis=wall.axis).sum())
         if wall.reset:
             masses[grid.unknowns] += resets.entries[wall].T @ lost.ravel()
-    return Start(masses, np.array(absorbed), paid)
+    # The named laws have thin tails, which the margin of any box holds.
+    cut_off = np.zeros((len(grid.axes), 2)) if isinstance(initial, laws.Independent) else _cut_off(seen, initial)
+    return Start(masses, np.array(absorbed), paid, cut_off)
 
 
 def _folded(grid: Grid, padded: Array, wall: Wall | None = None) -> Array:
@@ -90,8 +97,12 @@ def _sample_masses(grid: Grid, points: Array, reach: int) -> Array:
     return masses.reshape(shape)
 
 
-def _density_masses(grid: Grid, density: JointDensity, reach: int) -> Array:
-    # Cuts at quantiles resolve a peak that is narrower than a cell.
-    levels = 1 / (1 + np.exp(np.sinh(np.linspace(3.8, -3.8, _QUANTILE_CUTS[len(grid.axes)]))))
-    cuts = {i: density.quantiles(i, levels) for i in range(len(grid.axes))}
-    return Integral(grid, density.expression, cuts, reach, by_length=True).result()
+def _cut_off(grid: Grid, initial: laws.Samples | JointDensity) -> Array:
+    cells = np.zeros((len(grid.axes), 2))
+    for i, axis in enumerate(grid.axes):
+        x, masses = initial.marginal(i)
+        for side, end in enumerate((axis.lower, axis.upper)):
+            if axis.ends[side] is Boundary.OPEN:
+                beyond = np.clip((2 * side - 1) * (x - end), 0, _FARTHEST * (axis.upper - axis.lower))
+                cells[i, side] = masses @ beyond / axis.width_at(np.array(end))
+    return cells

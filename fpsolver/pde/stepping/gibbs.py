@@ -16,10 +16,11 @@ from fpsolver.budget import Budget
 from fpsolver.model.functions import Rough
 from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.problem import Problem
+from fpsolver.model.quadrature import gauss
 from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.projection import along, deposit, gauss, smooth_pieces
+from fpsolver.pde.space.projection import along, deposit, smooth_pieces
 
 # By the number of states: Gauss points in each cell. Between two of them, the drift is integrated by three more.
 _CELL_POINTS, _GAP_POINTS = {1: 6, 2: 3, 3: 1, 4: 1}, 3
