@@ -11,7 +11,8 @@ from fpsolver.errors import OverBudget, Stop
 
 @dataclass
 class Budget:
-    """`work` counts stencil applications at a node, so only a `deadline` makes a result depend on the machine."""
+    """`work` counts stencil applications at a node, so only a `deadline` makes a result depend on the
+    machine."""
 
     work: float = math.inf
     memory: float = math.inf

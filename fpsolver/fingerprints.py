@@ -24,6 +24,7 @@ from numba.extending import is_jitted
 _LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy", "sympy"}
 # Those of Numba's environment variables that change the code.
 _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
+_sealed: dict[Any, str] = {}
 
 
 class Unrepeatable(Exception):
@@ -33,6 +34,11 @@ class Unrepeatable(Exception):
 def fingerprint(*values: Any) -> str:
     """The same in every process for equal values, with functions counting for all that they reach."""
     return hashlib.sha256("\0".join(_describe(values, {})).encode()).hexdigest()
+
+
+def seal(dispatcher: Any) -> None:
+    """A kernel that is compiled at once, and never again, is described once, however many others call it."""
+    _sealed[dispatcher] = fingerprint(dispatcher)
 
 
 def toolchain(codegen: Any) -> tuple[Any, ...]:
@@ -85,11 +91,11 @@ def _parts(value: Any) -> list[Any]:
         shape = (value.co_argcount, value.co_varnames, value.co_freevars, value.co_exceptiontable)
         return [value.co_code, value.co_consts, value.co_names, shape]
     if isinstance(value, numba.types.Type):
-        return _type_parts(value)
+        return [_type_digest(value)]
     if isinstance(value, Signature):  # its pickle holds the numbers that this process gave to the types
         return [value.return_type, value.args]
     if is_jitted(value):
-        return [value.py_func, value.targetoptions, value.locals]
+        return [_sealed[value]] if value in _sealed else [value.py_func, value.targetoptions, value.locals]
     if isinstance(value, ModuleType):
         return [value.__name__, _library_version(value.__name__)]
     if callable(value) and (version := _library_version(getattr(value, "__module__", None))) is not None:
@@ -112,11 +118,14 @@ def _library_version(module: str | None) -> str | None:
     return str(getattr(sys.modules.get(package), "__version__", "")) if package in _LIBRARIES else None
 
 
-def _type_parts(kind: Any) -> list[Any]:
+@functools.cache
+def _type_digest(kind: Any) -> str:
     """The name of a named tuple's type leaves out the names of its fields."""
     if " at 0x" in kind.name:
         raise Unrepeatable(kind)
-    return [kind.name, *(getattr(kind, name, None) for name in ("instance_class", "types", "dtype"))]
+    return fingerprint(
+        kind.name, *(getattr(kind, name, None) for name in ("instance_class", "types", "dtype"))
+    )
 
 
 def _class_parts(kind: type) -> list[Any]:

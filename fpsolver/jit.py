@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -10,6 +11,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typeinfer import register_dispatcher
 from numba.extending import intrinsic, is_jitted
 
+from fpsolver.fingerprints import Unrepeatable, seal
 from fpsolver.interrupts import interrupts_between_passes
 from fpsolver.kernel_cache import attach_cache
 
@@ -60,6 +62,8 @@ def kernel(function: Callable[..., Any], *signatures: Any, **options: Any) -> An
     attach_cache(dispatcher)
     dispatcher.compile = interrupts_between_passes()(dispatcher.compile)
     if signatures:
+        with suppress(Unrepeatable):
+            seal(dispatcher)
         with register_dispatcher(dispatcher):  # lets it call itself before it has its name
             for given in signatures:
                 for signature in given if isinstance(given, list) else [given]:

@@ -15,7 +15,8 @@ from fpsolver.errors import InputError, require_choice
 class Policy:
     """`policy(t, x, y)` gives the controls, with the shape (controls, *that of the arguments).
 
-    `policy["u"]` is the function for one of them. Between `times` and nodes it is linear, and beyond them constant.
+    `policy["u"]` is the function for one of them.
+    Between `times` and nodes it is linear, and beyond them constant.
 
     axes:    the nodes of each state; a periodic one repeats its first node after a turn
     values:  of shape (controls, times, *nodes)

@@ -163,8 +163,9 @@ def _points(grid: Any) -> tuple[int, ...] | None:
 
 
 def read_times(given: Any) -> tuple[float, ...]:
-    """In order and each once: from a number, numbers, "0.1, 0.5", or "0:2:41" for a start, a stop and a count."""
-    entries = [] if given is None else given
+    """In order and each once: from a number, numbers, "0.1, 0.5", or "0:2:41" for a start, a stop and a
+    count."""
+    entries: Any = [] if given is None else given
     if isinstance(given, str):
         text = re.sub(r"\s*:\s*", ":", given.replace("−", "-").strip().strip("[](){}"))
         # Beside a semicolon, a comma marks decimals.
@@ -195,5 +196,6 @@ def require_within_horizon(times: tuple[float, ...], horizon: float) -> None:
     # A horizon like 2*pi is typed with a few digits.
     if outside := [t for t in times if not 0 <= t <= horizon * (1 + 1e-6)]:
         raise InputError(
-            f"times: {outside[0]:g} is outside the horizon [0, {horizon:g}]; leave it out, or change the horizon"
+            f"times: {outside[0]:g} is outside the horizon [0, {horizon:g}]; leave it out, "
+            "or change the horizon"
         )

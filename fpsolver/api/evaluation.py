@@ -28,7 +28,8 @@ def evaluate(
     """The cost and each observed quantity, refined until error <= atol + rtol |value|.
 
     `problem` is a Problem, a file or the name of a shipped one. `control` is a Control, a Policy, an array
-    (intervals, controls), a file, or None for the problem's guess. By sampling, a tolerance holds only if one is given.
+    (intervals, controls), a file, or None for the problem's guess.
+    By sampling, a tolerance holds only if one is given.
     """
     problem = as_problem(problem)
     steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, EVALUATE)

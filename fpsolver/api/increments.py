@@ -87,7 +87,8 @@ def increment(
 def _common_grid(problem: Problem, controls: list[Array], settings: Settings) -> tuple[Grid, float, str]:
     """A fixed grid for both laws, the sum of the errors of the two costs on it, and what fell short.
 
-    Each cost is resolved by itself. Its error on the common grid is that error, plus how far it differs there.
+    Each cost is resolved by itself.
+    Its error on the common grid is that error, plus how far it differs there.
     """
     searches = [measuring.refiner(problem, control, settings, settings.budget()) for control in controls]
     for search, other in zip(searches, reversed(controls), strict=True):

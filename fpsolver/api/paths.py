@@ -49,7 +49,8 @@ class PointValues:
 
 @taking(SIMULATE)
 def simulate(problem: Problem | Place, control: Any = None, **settings: Unpack[SimulateSettings]) -> Result:
-    """Like `evaluate`, by so many paths. An `error` is three standard errors plus the bias of the time step."""
+    """Like `evaluate`, by so many paths.
+    An `error` is three standard errors plus the bias of the time step."""
     problem = as_problem(problem)
     steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, SIMULATE)
     with computing():

@@ -90,7 +90,8 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
         require_few_states(problem)
     if problem.constraints and follows_the_paper(problem, settings):
         raise problem.refusal(
-            "[constraints] are not supported by the paper's descent, which iterations, update and the sampling "
+            "[constraints] are not supported by the paper's descent, which iterations, "
+            "update and the sampling "
             "descent's settings ask for, as does a reset with method = 'sampling'; leave those out"
         )
     start = problem.controls.on_own_intervals(as_control(problem, control))

@@ -68,7 +68,8 @@ class Sweep:
         return csv_text([*header, "message"], rows)
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the cost, and of each multiplier, against the first parameter that varies."""
+        """A Matplotlib figure of the cost, and of each multiplier, against the first parameter that
+        varies."""
         from fpsolver import plots  # Matplotlib is slow to import
 
         return plots.trade_off(self.cases, [result and result.parameters for result in self.results])

@@ -23,8 +23,9 @@ from fpsolver.settings import SOLVE
 from fpsolver.threads import computing
 
 STARTS_FOLDER = "starts"
-# Two rough minima are one if their controls differ by less than this share of their sizes, as a root mean square,
-# and their costs by less than this share. An optimum that costs so little more than the best is a finalist too.
+# Two rough minima are one if their controls differ by less than this share of their sizes, as a root mean
+# square, and their costs by less than this share. An optimum that costs so little more than the best is a
+# finalist too.
 _SAME_CONTROL, _SAME_COST, _MOST_FINALISTS = 0.15, 0.02, 2
 _SCREENED = "screened"
 Outcome = Result | Exception
@@ -130,7 +131,7 @@ def _entries(
     groups: list[list[int]], outcomes: dict[int, Outcome], finalists: list[int], best: int
 ) -> dict[str, Any]:
     """Each start has the cost of the optimum that it reached."""
-    optima, of_start = [], {}
+    optima, of_start = list[dict[str, Any]](), dict[int, dict[str, Any]]()
     for group in groups:
         outcome = outcomes[group[0]]
         cost = outcome.cost if isinstance(outcome, Result) else {}

@@ -1,1 +1,2 @@
-"""The model's expressions at machine speed. One cached interpreter serves them all, so none waits to compile."""
+"""The model's expressions at machine speed.
+One cached interpreter serves them all, so none waits to compile."""

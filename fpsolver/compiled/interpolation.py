@@ -9,7 +9,8 @@ from fpsolver.compiled.linking import IndexVector, Table, Vector, linked
 def interpolate(
     table: Vector, nodes: Vector, starts: IndexVector, points: Table, shares: Vector, out: Vector
 ) -> None:
-    """`table` is flat, in C order, and axis i has the nodes from starts[i] to starts[i + 1]. Beyond them it is constant.
+    """`table` is flat, in C order, and axis i has the nodes from starts[i] to starts[i + 1].
+    Beyond them it is constant.
 
     `points` has a row for each axis, and `shares` is room for one number for each.
     """

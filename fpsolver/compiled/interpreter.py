@@ -168,7 +168,7 @@ def _reduce(operation: int, r: Vector, a: int, count: int, totals: Vector, place
     totals.view(numba.int64)[place] = top
 
 
-@functools.partial(linked, **IN_ORDER)
+@functools.partial(linked, fastmath=IN_ORDER["fastmath"])
 def interpret(
     code: Code,
     scalars: Vector,
@@ -180,7 +180,8 @@ def interpret(
     lo: int,
     hi: int,
 ) -> None:
-    """Over the columns lo to hi of three tables, the last of which is also written. `r` holds the registers."""
+    """Over the columns lo to hi of three tables, the last of which is also written.
+    `r` holds the registers."""
     widest_vectors()
     rows = code.instructions
     for begin in range(lo, hi, WIDTH):

@@ -15,7 +15,8 @@ from fpsolver.compiled import interpreter as machine
 from fpsolver.compiled.graph import Node, apply, in_order, node
 from fpsolver.compiled.interpreter import STRIDE, WIDTH, Code, interpret
 
-NO_ROWS, NO_NUMBERS = np.empty((0, 0)), np.empty(0)
+NO_ROWS: Array = np.empty((0, 0))
+NO_NUMBERS: Array = np.empty(0)
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 # About what an instruction costs beside an addition, where that is much more.
 _DEAR = {machine.DIVIDE: 2, machine.SQRT: 3, machine.CALL: 300} | {
@@ -91,7 +92,7 @@ class Program:
         ordered = in_order(result for *_, result in ends)
         uniform = [n for n in ordered if n.uniform]
         places = {current: i for i, current in enumerate(uniform)}
-        rows, constants = [], []
+        rows, constants = [], list[float]()
         for current in uniform:
             if current.operation == "constant":
                 rows.append([machine.CONSTANT, places[current], len(constants)])
@@ -111,7 +112,8 @@ class Program:
         for current in varying:
             operands = [places[a] for a in current.arguments]
             if current.operation == "call":
-                # The callable finds its arguments in registers of its own, and leaves its result in the first.
+                # The callable finds its arguments in registers of its own, and leaves its result in the
+                # first.
                 places[current], size = size, size + STRIDE * len(operands)
                 rows += [[machine.LARGER, places[current] + i * STRIDE, a, a] for i, a in enumerate(operands)]
                 rows.append([machine.CALL, places[current], self._callback(current.label, len(operands))])
@@ -134,7 +136,7 @@ class Program:
         failures = self._failures
 
         def on_registers(address: int) -> None:
-            block = np.frombuffer((ctypes.c_double * (count * STRIDE)).from_address(address)).reshape(
+            block = np.ctypeslib.as_array((ctypes.c_double * (count * STRIDE)).from_address(address)).reshape(
                 count, -1
             )
             arguments = block[:, : int(block[0, WIDTH])]

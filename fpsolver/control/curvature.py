@@ -1,11 +1,14 @@
 """The inverse Hessian of limited-memory BFGS, in the compact form of Byrd, Nocedal and Schnabel."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from fpsolver.arrays import Array
 
-# The pairs that are kept: badly conditioned problems need many. Fewer are kept where they would pass so many numbers.
+# The pairs that are kept: badly conditioned problems need many.
+# Fewer are kept where they would pass so many numbers.
 _MOST_PAIRS, _MOST_NUMBERS = 150, 2e6
 # A pair counts if the cosine between its step and its change of gradient is over this.
 _LEAST_COSINE = 1e-8
@@ -29,9 +32,10 @@ class Curvature:
                 -int(min(_MOST_PAIRS, max(10, _MOST_NUMBERS / step.size))) :
             ]
 
-    def newton(self, gradient: Array, free: Array) -> tuple[Array, float] | None:
-        """The step for the `free` variables, and the gain that may be left at most: g H g / 2, where H has the
-        least curvature seen so far in each direction that has not been explored. None if no pair is of use."""
+    def newton(self, gradient: Array, free: Any) -> tuple[Array, float] | None:
+        """The step for the `free` variables, and the gain that may be left at most: g H g / 2, where H has
+        the least curvature seen so far in each direction that has not been explored. None if no pair is of
+        use."""
         if not self._pairs:
             return None
         steps, changes = (np.array(rows)[:, free] for rows in zip(*self._pairs, strict=True))

@@ -18,7 +18,8 @@ from fpsolver.model.control import ControlSet
 from fpsolver.pde.stepping.cost_to_go import CostToGo, costs_to_go
 from fpsolver.pde.stepping.propagator import Propagator
 
-# A new value must gain this share of what its Hamiltonian promises. Else it is damped so much harder, so many times.
+# A new value must gain this share of what its Hamiltonian promises.
+# Else it is damped so much harder, so many times.
 _FAIR_SHARE = 0.25
 _TRIES, _HARDER = 6, 4.0
 # A trial control that takes this many times the usual work is given up.

@@ -1,4 +1,5 @@
-"""The cheap part of a search: L-BFGS on a few fixed paths, which need no box and take any number of states."""
+"""The cheap part of a search: L-BFGS on a few fixed paths, which need no box and take any number of
+states."""
 
 import math
 from functools import cached_property
@@ -23,7 +24,8 @@ PATHS = 256
 _JUDGING_PATHS, _JUDGING = BLOCK, 3
 # Steps are halved, up to so many, while that changes the cost by this share and by twice its standard error.
 _MOST_STEPS, _STEP_BIAS = 8192, 0.01
-# The paths were too few if fresh ones cost more by this share, and by so many of the fixed ones' standard errors.
+# The paths were too few if fresh ones cost more by this share, and by so many of the fixed ones' standard
+# errors.
 _OVERFIT, _OVERFIT_ERRORS = 0.05, 4.0
 _MOST_ROUNDS = 3
 # The widths of smoothed jumps, one after the other, as shares of the law's distance from them.
@@ -93,7 +95,8 @@ class Explorer:
     def descend(
         self, control: Array, optimiser: Optimiser, *, near: bool = False, rtol: float = _RTOL
     ) -> tuple[Ending, Sampled] | None:
-        """A local minimum, and its score on fresh paths. From `near` one, the jumps are sharp from the start."""
+        """A local minimum, and its score on fresh paths.
+        From `near` one, the jumps are sharp from the start."""
         shares = SMOOTHING if jumps(self.problem) and not near else SMOOTHING[-1:]
 
         def tolerance(total: float, terminal: float) -> float:
@@ -114,6 +117,7 @@ class Explorer:
                 control = ending.control
                 if ending.reason is Reason.INFEASIBLE and share != shares[-1]:
                     optimiser.ease()
+            assert ending is not None
             if ending.reason is Reason.RUNAWAY:
                 return ending, self.start_score
             score = self.score(control)
@@ -125,4 +129,4 @@ class Explorer:
                 break
             self.paths *= 4 if self.steps == steps else 1
             shares, control = shares[-1:], control if np.isfinite(score.values[TOTAL]) else origin
-        return ending, score
+        return (ending, score) if ending else None

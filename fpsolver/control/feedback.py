@@ -1,4 +1,5 @@
-"""What the search for a policy starts from: the closed-loop problem, and a geometry from a first rough policy."""
+"""What the search for a policy starts from: the closed-loop problem, and a geometry from a first rough
+policy."""
 
 from dataclasses import replace
 
@@ -28,7 +29,8 @@ _HELD_SHARE = 0.01
 
 
 def closed_loop(problem: Problem) -> Problem:
-    """The problem `with_feedback`. Mass that is lost goes on paying the least effort that the controls allow."""
+    """The problem `with_feedback`.
+    Mass that is lost goes on paying the least effort that the controls allow."""
     controls, times = problem.controls, problem.horizon * np.array([[0.13], [0.5], [0.87]])
     resting = np.tile(controls.guess.mean(axis=0), (len(times), 1))
     for zoom in range(_ZOOMS * bool(problem.loses_mass and problem.effort.has(*controls.symbols))):

@@ -1,4 +1,5 @@
-"""Checks a sweep of the descent on a finer grid, because a descent exploits the errors of the grid that it runs on."""
+"""Checks a sweep of the descent on a finer grid, because a descent exploits the errors of the grid that it
+runs on."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,10 +23,11 @@ _FINER = {1: 1.5, 2: 1.5, 3: 4 / 3, 4: 1.25}
 _REFINEMENT, _SHORTER_STEPS = 4 / 3, 2
 # An axis is refined if it changes the cost by this share of what the worst one does.
 _LOUD = 0.3
-# Ripples of an unresolved law also reach the edges. An end that pushes mass back by this many cells has real mass,
-# and moves out by the larger of these shares of its axis.
+# Ripples of an unresolved law also reach the edges. An end that pushes mass back by this many cells has real
+# mass, and moves out by the larger of these shares of its axis.
 _REAL_DISPLACEMENT, _WIDENINGS = 0.03, (0.2, 0.6)
-# A cost that is near zero is measured against this many atol, or this share of its scatter over the population.
+# A cost that is near zero is measured against this many atol, or this share of its scatter over the
+# population.
 _ATOLS, _SHARE_OF_SCATTER = 50, 0.25
 
 

@@ -48,7 +48,8 @@ class SearchState:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`gap` estimates how far the cost lies above the nearby optimum, and `slope` is the size of the gradient."""
+    """`gap` estimates how far the cost lies above the nearby optimum, and `slope` is the size of the
+    gradient."""
 
     status: str
     message: str = ""

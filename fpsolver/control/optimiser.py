@@ -17,14 +17,14 @@ from fpsolver.model.problem import Problem
 Model = Callable[[Array, Objective], tuple[Objective.Value, Array] | None]
 # At first, missing a constraint by its whole size costs half this many times the size of the cost.
 _FIRST_PENALTY = 20.0
-# A penalty grows by this factor whenever its constraint has not come this much nearer. One that has grown by the
-# last of these, and still gains less than a tenth, belongs to a constraint that cannot be met.
+# A penalty grows by this factor whenever its constraint has not come this much nearer. One that has grown by
+# the last of these, and still gains less than a tenth, belongs to a constraint that cannot be met.
 _PENALTY_GROWTH, _NEARER, _HOPELESS, _NO_NEARER = 8.0, 0.3, 1e6, 0.9
 _MOST_UPDATES, _MOST_CORRECTIONS = 40, 6
 # The multipliers are only as good as the minimum, so that is found to this share of the usual tolerance.
 _WITH_CONSTRAINTS = 0.1
-# They have settled once the misses cost at most this many tolerances, and each is under this share of the root of
-# the relative tolerance. What is left is of second order, after `restored`.
+# They have settled once the misses cost at most this many tolerances, and each is under this share of the
+# root of the relative tolerance. What is left is of second order, after `restored`.
 _SETTLED_PRICE, _SETTLED_MISS = 10.0, 0.1
 
 
@@ -32,7 +32,8 @@ class Optimiser:
     def __init__(self, problem: Problem, scales: Scales) -> None:
         self.problem, self.scales, self.descent = problem, scales, QuasiNewton(problem, scales)
         self._first_penalties = _FIRST_PENALTY * scales.cost / scales.constraints**2
-        self.multipliers, self._penalties = np.zeros(len(problem.constraints)), self._first_penalties
+        self.multipliers: Array = np.zeros(len(problem.constraints))
+        self._penalties = self._first_penalties
         self._signs = np.array([c.sign for c in problem.constraints.values()])
         self._bounds = np.array([c.bound for c in problem.constraints.values()])
         self._equalities = np.array([c.relation == "==" for c in problem.constraints.values()], bool)
@@ -57,7 +58,8 @@ class Optimiser:
         return cost + float(((pulls**2 - self.multipliers**2) / (2 * self._penalties)).sum())
 
     def ease(self) -> None:
-        """Forget penalties and multipliers that grew against a model on which the constraints could not be met."""
+        """Forget penalties and multipliers that grew against a model on which the constraints could not be
+        met."""
         self.multipliers, self._penalties = 0 * self.multipliers, self._first_penalties
         self.descent.curvature.clear()
 
@@ -72,9 +74,8 @@ class Optimiser:
         """`tolerance` is that of the gap, given the total and the terminal cost."""
         last, gain = np.full(len(self.multipliers), math.inf), 0.0
         for _ in range(_MOST_UPDATES):
-            objective = self.objective(shifts)
             ending = self.descent.minimise(
-                lambda u, objective=objective: model(u, objective),
+                lambda u: model(u, self.objective(shifts)),
                 control,
                 lambda value: (
                     tolerance(value.cost, value.terminal)
@@ -113,8 +114,8 @@ class Optimiser:
         return np.where(self._equalities | (self.multipliers > 0), excess, np.maximum(excess, 0))
 
     def restored(self, model: Model, control: Array, allowed: Array, shifts: Array | float = 0.0) -> Array:
-        """The nearest control that meets each constraint to within `allowed`, by the chord method. At a minimum of
-        the Lagrangian, that moves the cost no further from the optimum at first order."""
+        """The nearest control that meets each constraint to within `allowed`, by the chord method. At a
+        minimum of the Lagrangian, that moves the cost no further from the optimum at first order."""
         bounds, sizes = self.problem.controls, self.scales.controls
         # With no penalty to speak of, the gradient is linear in the multipliers.
         weights, faint = self.scales.cost / self.scales.constraints, 1e-12 * self._first_penalties

@@ -1,7 +1,8 @@
 """The last digits of a search, on grids.
 
-An optimiser exploits the errors of its grid: the spacing, the box, the cap and the frame. So whatever it finds is
-judged anew, with an error, on a geometry that is made for that control. That grid then serves the next round.
+An optimiser exploits the errors of its grid: the spacing, the box, the cap and the frame. So whatever it
+finds is judged anew, with an error, on a geometry that is made for that control. That grid then serves the
+next round.
 """
 
 import math
@@ -32,11 +33,13 @@ ROUGH_RTOL, _TIGHTER = 2e-2, 4.0
 _ROOM = 1.0
 # A round aims at this share of the tolerance, which leaves the rest to the grid that it ran on.
 _AIM = 0.25
-# A round has at most so many steps, and fewer where they pass this much work; the control is then judged and saved.
+# A round has at most so many steps, and fewer where they pass this much work; the control is then judged and
+# saved.
 _MOST_STEPS, _FEWEST_STEPS, _ROUND_WORK = 2000, 12, 2e10
 _MOST_ROUNDS, _MOST_REJECTIONS = 40, 4
-# Under this much work for a solve, the last round runs on the finest grid, and else on the one before.
-_CHEAP_SOLVE = 3e7
+# A round runs on the level before the finest if their costs differ by less than this many of its tolerances:
+# the first for the last round, and the second for a rough one.
+_NEAR_ENOUGH = {True: 5.0, False: 0.1}
 # A control is off its geometry once the box and the cap displace this many times more than they did under the
 # control that it was made for, and more than the share of the cost that is allowed.
 _OUTGROWN = 4.0
@@ -49,14 +52,15 @@ class Unresolved(Exception):
 
 
 class _WorkingGrid:
-    """The objective on one grid. It has no value for a control that leaves the geometry, or takes far longer."""
+    """The objective on one grid.
+    It has no value for a control that leaves the geometry, or takes far longer."""
 
     def __init__(
         self, judged: Assessment, quantities: Quantities, budget: Budget, finest: bool, allowed: Array
     ) -> None:
         problem, self._budget, self._allowed = quantities.problem, budget, allowed
         self._propagator = Propagator(
-            problem, judged.grid if finest else judged.coarser, problem.controls.intervals, budget
+            problem, judged.grid if finest else judged.coarser.grid, problem.controls.intervals, budget
         )
         self._outcome, self._judged = judged.outcome, np.append(TOTAL, quantities.constraints)
         self.work, self._usual = math.inf, np.zeros(0)
@@ -79,7 +83,8 @@ class _WorkingGrid:
 
 
 class Polisher:
-    """`accept` gets each control that has been judged no worse than the last, with the refiner that judged it."""
+    """`accept` gets each control that has been judged no worse than the last, with the refiner that judged
+    it."""
 
     def __init__(self, problem: Problem, settings: Settings, budget: Budget, optimiser: Optimiser) -> None:
         self.problem, self.settings, self.budget, self.optimiser = problem, settings, budget, optimiser
@@ -94,7 +99,8 @@ class Polisher:
         )
 
     def judge(self, control: Array, size: float, *, final: bool) -> Refiner:
-        """For a cost of about `size`. The final judgement is that of `evaluate`, or stricter if the cost is tiny."""
+        """For a cost of about `size`.
+        The final judgement is that of `evaluate`, or stricter if the cost is tiny."""
         settings, rtol = self.settings, self.settings.rtol if final else self._rough_rtol
 
         def atol(quantities: Quantities) -> Array:
@@ -137,7 +143,8 @@ class Polisher:
     def run(
         self, control: Array, size: float, accept: Callable[[Array, Refiner], object], *, rough: bool = False
     ) -> Ending:
-        """To the tolerance, or if `rough` only to a grid's first optimum. The ending's control was judged last."""
+        """To the tolerance, or if `rough` only to a grid's first optimum.
+        The ending's control was judged last."""
         best: Refiner | None = None
         final, rejections = False, 0
         for _ in range(_MOST_ROUNDS):
@@ -151,7 +158,8 @@ class Polisher:
             ):
                 if (rejections := rejections + 1) > _MOST_REJECTIONS:
                     raise Unresolved(
-                        "each step that a grid took was undone by a finer one; give more points, or loosen rtol"
+                        "each step that a grid took was undone by a finer one; give more points, "
+                        "or loosen rtol"
                     )
                 self._rough_rtol, control, best, final = (
                     self._rough_rtol / _TIGHTER,
@@ -163,7 +171,8 @@ class Polisher:
             self.final = refiner if final or not usable else None
             if not (usable and refiner.best):
                 raise Unresolved(
-                    "no grid resolves the law under the control that was found; raise max_work, or use --method sampling"
+                    "no grid resolves the law under the control that was found; raise max_work, "
+                    "or use --method sampling"
                 )
             best, judged = refiner, refiner.best
             accept(control, refiner)
@@ -194,11 +203,13 @@ class Polisher:
     def _round(
         self, refiner: Refiner, control: Array, size: float, final: bool, rejections: int
     ) -> tuple[Ending, bool]:
-        """A minimisation on the grid that judged the control; and whether that control meets the constraints."""
+        """A minimisation on the grid that judged the control; and whether that control meets the
+        constraints."""
         judged, places, optimiser = refiner.best, refiner.quantities.constraints, self.optimiser
         assert judged is not None
         sizes = np.append(size, self.scales.constraints)
-        finest = not final or judged.work < _CHEAP_SOLVE
+        apart = np.abs(judged.outcome.values - judged.coarser.outcome.values)[np.append(TOTAL, places)]
+        finest = bool((apart > _NEAR_ENOUGH[final] * refiner.target.rtol * sizes).any())
         working = _WorkingGrid(judged, refiner.quantities, self.budget, finest, self._rough_rtol * sizes)
         lefts, shifts = judged.outcome.values[places], np.zeros(len(places))
         if len(places) and (here := working(control, optimiser.objective())):

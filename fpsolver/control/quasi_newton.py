@@ -1,6 +1,7 @@
 """Projected L-BFGS, which stops on the gain that it expects to be left.
 
-A kink in a control, as in abs(u), is a bound for the length of one step. On it the cost has a slope to either side.
+A kink in a control, as in abs(u), is a bound for the length of one step.
+On it the cost has a slope to either side.
 """
 
 import enum
@@ -19,12 +20,13 @@ from fpsolver.model.problem import Problem
 
 # The objective and its gradient at a control; None where it has no value that can be trusted.
 Function = Callable[[Array], tuple[Objective.Value, Array] | None]
-# Wolfe's conditions: a step gains this share of what its slope promises, and is lengthened while this share of
-# that slope is left.
+# Wolfe's conditions: a step gains this share of what its slope promises, and is lengthened while this share
+# of that slope is left.
 _SUFFICIENT, _STILL_STEEP = 1e-4, 0.9
 _MOST_TRIALS, _LONGER, _SHORTER = 12, 4.0, (0.05, 0.5)
-# Without any curvature, a step is to gain this share of the cost. None starts out longer than this many sizes.
-_FIRST_GAIN, _LONGEST_STEP = 0.1, 0.5
+# Without any curvature, a step is to gain this share of the cost.
+# None starts out longer than this many sizes.
+_FIRST_GAIN, _LONGEST_STEP = 0.1, 0.2
 # A control beyond so many of its sizes is running away. Kinks are sought within the lesser number.
 _RUNAWAY, _KINK_RANGE = 1e8, 1e3
 # A slope is taken this share of a size off a kink.
@@ -45,7 +47,8 @@ class Reason(enum.Enum):
 
 
 class Point(NamedTuple):
-    """The slopes to the right and to the left of each entry of the control, per unit of the scaled variables."""
+    """The slopes to the right and to the left of each entry of the control, per unit of the scaled
+    variables."""
 
     control: Array
     value: Objective.Value
@@ -65,7 +68,8 @@ class Ending(NamedTuple):
 
 
 class QuasiNewton:
-    """Its variables are the controls over their sizes, so scaled that a norm is a root mean square over time."""
+    """Its variables are the controls over their sizes, so scaled that a norm is a root mean square over
+    time."""
 
     def __init__(self, problem: Problem, scales: Scales) -> None:
         self.scales, self.curvature, allowed = scales, Curvature(), problem.controls

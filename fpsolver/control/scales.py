@@ -1,4 +1,5 @@
-"""The sizes of the cost, the controls and the constraints, from the problem itself. A search has no other units."""
+"""The sizes of the cost, the controls and the constraints, from the problem itself.
+A search has no other units."""
 
 import math
 from collections.abc import Callable
@@ -17,13 +18,15 @@ from fpsolver.montecarlo.estimates import Sampled
 _DECADES, _PATHS = np.arange(-60.0, 61), 16
 # Its decade is cut into so many parts, so many times over: to six digits.
 _CUTS, _REFINEMENTS = 32, 4
-# A cost that is near zero is measured against this share of its two parts, and this share of its size at the start.
+# A cost that is near zero is measured against this share of its two parts, and this share of its size at the
+# start.
 _SHARE_OF_PARTS, _SHARE_OF_START = 1e-2, 1e-6
 
 
 @dataclass(frozen=True)
 class Scales:
-    """A change of a control by its size, held over the whole horizon, matters about as much as the whole `cost`."""
+    """A change of a control by its size, held over the whole horizon, matters about as much as the whole
+    `cost`."""
 
     cost: float
     controls: Array

@@ -1,4 +1,5 @@
-"""The search for a local optimum: explore on paths, make sure of a minimum, and polish on grids or on more paths."""
+"""The search for a local optimum: explore on paths, make sure of a minimum, and polish on grids or on more
+paths."""
 
 import math
 from collections.abc import Callable
@@ -24,23 +25,33 @@ from fpsolver.montecarlo.smoothing import jumps
 from fpsolver.pde.accuracy.refinement import Refiner
 from fpsolver.settings import Settings
 
-# A first descent that gains less than this share of the cost may have started on a saddle or a plateau. So many
-# large changes of the start are then tried.
+# A first descent that gains less than this share of the cost may have started on a saddle or a plateau. So
+# many large changes of the start are then tried.
 _LITTLE_GAIN, _ESCAPES = 0.05, 4
-# A minimum is kicked by this share of its sizes, at most so many times. It stands unless the cost then falls by
-# this share.
+# A minimum is kicked by this share of its sizes, and again, at most so many times, while that gains much. A
+# candidate replaces another if it gains the last of these shares.
 _KICK, _MOST_KICKS, _REAL_GAIN = 0.03, 4, 2e-3
 # Candidates are compared at this relative tolerance.
 SCREENING_RTOL = 1e-3
 # Each round of a search by sampling has this many times the paths of the last.
 _MORE_PATHS, _MOST_DESCENTS = 4, 500
-UNMOVED = "no step improves on the start, which is a local optimum; to look for a better one, give a guess or more starts"
-_PLATEAU = "the start lies on a plateau, and no change of it moved the cost; give a guess that reaches the target, more starts, or a smooth cost"
-_RUNAWAY = "the cost has no lower bound, or no least value: it keeps falling as the control grows unbounded; give the controls bounds, or a cost"
+UNMOVED = (
+    "no step improves on the start, which is a local optimum; to look for a better one, "
+    "give a guess or more starts"
+)
+_PLATEAU = (
+    "the start lies on a plateau, and no change of it moved the cost; "
+    "give a guess that reaches the target, more starts, or a smooth cost"
+)
+_RUNAWAY = (
+    "the cost has no lower bound, or no least value: it keeps falling as the control grows unbounded; "
+    "give the controls bounds, or a cost"
+)
 
 
 class Candidate(NamedTuple):
-    """A rough local minimum, with the optimiser that knows its curvature. `merit` is what candidates are ranked by."""
+    """A rough local minimum, with the optimiser that knows its curvature.
+    `merit` is what candidates are ranked by."""
 
     control: Array
     total: float
@@ -86,8 +97,8 @@ class Search:
         )
 
     def _accept(self, phase: Phase, control: Array, total: float, terminal: float) -> None:
-        """A control that is scored again keeps its place. Earlier scores that were too hopeful are dropped, so
-        that without constraints the history never rises."""
+        """A control that is scored again keeps its place. Earlier scores that were too hopeful are dropped,
+        so that without constraints the history never rises."""
         if np.array_equal(control, self.iterates[-1].control):
             phase = self.iterates.pop().phase
         while (
@@ -126,17 +137,22 @@ class Search:
         if ending.reason is Reason.INFEASIBLE:
             return Verdict(
                 "unresolved",
-                "no control was found that meets the constraints; relax them, widen the bounds, or give more starts",
+                "no control was found that meets the constraints; relax them, widen the bounds, "
+                "or give more starts",
             )
         if ending.gap > self._allowed_gap:
-            message = f"the cost may lie {ending.gap:.1e} above the optimum, where {self._allowed_gap:.1e} is allowed; loosen rtol, or smooth its kinks"
+            message = (
+                f"the cost may lie {ending.gap:.1e} above the optimum, "
+                f"where {self._allowed_gap:.1e} is allowed; loosen rtol, or smooth its kinks"
+            )
             return Verdict("unresolved", message, ending.gap, ending.slope)
         return Verdict("converged", UNMOVED * (len(self.iterates) == 1), ending.gap, ending.slope)
 
     def descend(
         self, control: Array, optimiser: Optimiser | None = None, **options: float
     ) -> Candidate | None:
-        """On paths if their derivative serves, and else on rough grids. An `optimiser` is from near a minimum."""
+        """On paths if their derivative serves, and else on rough grids.
+        An `optimiser` is from near a minimum."""
         near, optimiser = optimiser is not None, optimiser or Optimiser(self.problem, self.scales)
         if not differentiable(self.problem):
             rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
@@ -217,9 +233,10 @@ class Search:
                 best.optimiser.copy(),
                 rtol=SCREENING_RTOL,
             )
-            if not again or not again.merit < best.merit - _REAL_GAIN * size(best):
+            gain = best.merit - again.merit if again else 0.0
+            best = again if again and gain > _REAL_GAIN * size(best) else best
+            if not gain > _LITTLE_GAIN * size(best):
                 break
-            best = again
         if best.reason is Reason.RUNAWAY:
             raise Unresolved(_RUNAWAY)
         if best.reason is Reason.INFEASIBLE:
@@ -253,8 +270,9 @@ class Search:
         return ending
 
     def _on_more_paths(self) -> Ending:
-        """The gap of a fit to N paths falls as 1 / N. What the next fit gains on its own paths is the sum of the two
-        gaps, so that a fifth of it is left. Fitting ends when that is under the standard error of the final score."""
+        """The gap of a fit to N paths falls as 1 / N. What the next fit gains on its own paths is the sum of
+        the two gaps, so that a fifth of it is left. Fitting ends when that is under the standard error of the
+        final score."""
         explorer, settings, share = self.explorer, self.settings, SMOOTHING[-1]
         while True:
             control, share = self.iterates[-1].control, share / 2

@@ -6,8 +6,9 @@ from fpsolver.arrays import Array
 from fpsolver.model.problem import Problem
 
 _WAVES = 6
-# The root mean square of a large change, in sizes of each control: these in turn.
-_AMPLITUDES = (0.3, 0.6, 1.0)
+# The root mean square of a large change, in sizes of each control: these in turn. A whole size costs as much
+# as the start does, so a better optimum lies nearer than that.
+_AMPLITUDES = (0.6, 0.45, 0.75)
 
 
 def kicked(problem: Problem, control: Array, sizes: Array, seed: tuple[int, ...]) -> Array:

@@ -14,7 +14,8 @@ from fpsolver.reports.from_paths import compared
 from fpsolver.settings import SOLVE, Settings
 from fpsolver.threads import computing
 
-# Where noise is missing or controlled, a policy can exploit a scheme that is not monotone. So many paths check it.
+# Where noise is missing or controlled, a policy can exploit a scheme that is not monotone.
+# So many paths check it.
 _CHECKING_PATHS = 4096
 
 

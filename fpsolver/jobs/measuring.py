@@ -12,7 +12,6 @@ from fpsolver.control.feedback import closed_loop
 from fpsolver.errors import Stop
 from fpsolver.jobs.progress import Bar
 from fpsolver.model.problem import Problem
-from fpsolver.model.quantities import TOTAL
 from fpsolver.montecarlo.estimates import Sampled, Sampler
 from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.montecarlo.tolerance import ToTolerance
@@ -77,12 +76,10 @@ def on_paths(
 
 def show_progress(search: Refiner, bar: Bar) -> None:
     def show(grid: Grid, best: Assessment | None) -> None:
-        place = best.worst if best else TOTAL
-        so_far = (
-            best
-            and f"{search.quantities.name(place)} is {with_error(best.outcome.values[place], best.errors[place])}; "
-        )
-        bar.note(f"{so_far or ''}grid {grid}")
+        if best is None:
+            return bar.note(f"grid {grid}")
+        value = with_error(best.outcome.values[best.worst], best.errors[best.worst])
+        bar.note(f"{search.quantities.name(best.worst)} is {value}; grid {grid}")
 
     search.on_progress = show
 
@@ -109,7 +106,8 @@ def by_best_method(
     bar: Bar,
     search: Refiner | None = None,
 ) -> Measured:
-    """From a grid, unless paths meet the tolerance sooner or come nearer to it. `search` may have run already."""
+    """From a grid, unless paths meet the tolerance sooner or come nearer to it.
+    `search` may have run already."""
     may_sample = not (settings.stationary or settings.grid)
 
     @functools.cache

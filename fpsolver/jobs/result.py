@@ -127,7 +127,8 @@ class Result(Keys):
         return data
 
     def plot(self, kind: str = "overview") -> Any:
-        """A Matplotlib figure: overview, marginals, joint, cost-to-go, controls, history, curves or policy."""
+        """A Matplotlib figure: overview, marginals, joint, cost-to-go, controls, history, curves or
+        policy."""
         from fpsolver import plots  # Matplotlib is slow to import
 
         return plots.figure(self, kind)

@@ -29,7 +29,8 @@ from fpsolver.settings import SAMPLING, SOLVE, Settings
 from fpsolver.threads import computing
 
 UNFINISHED = "the search has not finished, and this is its last accepted iterate; resume it to go on"
-# A search has this many times the work of one evaluation, and this share of max_seconds. The rest is for the error.
+# A search has this many times the work of one evaluation, and this share of max_seconds.
+# The rest is for the error.
 _SEARCH_WORK, _SEARCH_SECONDS = 10, 0.75
 
 
@@ -46,7 +47,8 @@ def search_budget(settings: Settings) -> Budget:
 
 @dataclass(frozen=True)
 class Task:
-    """`sweeps` limits the paper's descent, a resumed part included. `screened` is a first descent from the start."""
+    """`sweeps` limits the paper's descent, a resumed part included.
+    `screened` is a first descent from the start."""
 
     problem: Problem
     start: Array | SearchState
@@ -147,7 +149,8 @@ def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> R
                 []
                 if entry["met"]
                 else [
-                    f"the constraint {name} is not met: it came to {entry['value']:.6g}, and should be {wanted}"
+                    f"the constraint {name} is not met: it came to {entry['value']:.6g}, "
+                    f"and should be {wanted}"
                 ]
             )
     if misses or verdict.status == "unresolved":

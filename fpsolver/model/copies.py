@@ -25,7 +25,8 @@ def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, obse
         )
     if problem.absorbing_walls or {"initial_samples", "killing", "constraints"} & given.keys():
         raise InputError(
-            "independent copies are not supported with absorbing walls, killing, constraints or initial_samples; "
+            "independent copies are not supported with absorbing walls, killing, "
+            "constraints or initial_samples; "
             "write the cost with E, var and cov"
         )
     private = {*given["states"], *given.get("define", {})}

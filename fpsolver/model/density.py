@@ -17,8 +17,8 @@ _NEAREST, _FARTHEST = 1e-12, 1e12
 _NEGLIGIBLE = 40.0
 _ZOOMS = 8
 _METROPOLIS_STEPS = 12
-# By the number of states: the quantiles at which quadrature is cut, which resolve a peak that is narrower than a
-# cell; and the share of the mass by which a piece between two cuts may be off.
+# By the number of states: the quantiles at which quadrature is cut, which resolve a peak that is narrower
+# than a cell; and the share of the mass by which a piece between two cuts may be off.
 _QUANTILE_CUTS, _PIECE_ERROR = {1: 60, 2: 30, 3: 8, 4: 8}, {1: 1e-12, 2: 1e-9, 3: 1e-7, 4: 1e-6}
 _TYPICAL = 0.43
 
@@ -26,8 +26,8 @@ _TYPICAL = 0.43
 class JointDensity:
     """A histogram that zooms in on the mass, from a first one that spans 24 decades.
 
-    `expression` has its poles flattened, at the same mass. Along each state, Gauss's rule is accurate between the
-    `cuts`. `doubt` is the share of the mass that may be misplaced for all that.
+    `expression` has its poles flattened, at the same mass. Along each state, Gauss's rule is accurate between
+    the `cuts`. `doubt` is the share of the mass that may be misplaced for all that.
     """
 
     def __init__(self, expression: Expr, states: tuple[State, ...]) -> None:
@@ -65,7 +65,9 @@ class JointDensity:
             return
         rough = rough_points(self.expression, state.symbol, edges[0], edges[-1])
         places = np.array([0, *filter(math.isfinite, state.ends), *rough, quadrature.peak(line, edges)])
-        poles = quadrature.poles(line, places, state.ends, float(np.ptp(self.quantiles(i, np.array([0.01, 0.99])))))
+        poles = quadrature.poles(
+            line, places, state.ends, float(np.ptp(self.quantiles(i, np.array([0.01, 0.99]))))
+        )
         for pole in poles:
             self.expression = pole.flattened(self.expression, state.symbol)
         graded = np.clip(np.concatenate([[], *(pole.cuts() for pole in poles)]), edges[0], edges[-1])
@@ -73,9 +75,13 @@ class JointDensity:
         cuts, distribution, doubt = quadrature.accurate_cuts(line, edges, kept, _PIECE_ERROR[count])
         self.cuts.append(cuts)
         # In several states the cuts are coarse, and the rest of the error shows between grids.
-        self.doubt += doubt * (count == 1) + sum(pole.doubt * float(np.ptp(distribution(pole.core))) for pole in poles)
+        self.doubt += doubt * (count == 1) + sum(
+            pole.doubt * float(np.ptp(distribution(pole.core))) for pole in poles
+        )
         self.edges[i] = np.union1d(edges, graded)
-        self._marginals[i] = np.diff(np.interp(self.edges[i], edges, np.cumsum(np.append(0, self._marginals[i]))))
+        self._marginals[i] = np.diff(
+            np.interp(self.edges[i], edges, np.cumsum(np.append(0, self._marginals[i])))
+        )
 
     def marginal(self, axis: int) -> tuple[Array, Array]:
         """Points along one state, and their masses."""

@@ -30,7 +30,8 @@ def integrand(expression: Expr, states: tuple[Symbol, ...]) -> Integrand:
         or any(w.has(*states, *means.values()) for w in weights.values())
     ):
         raise InputError(
-            "it is not linear in the law; add terms like E(...) or u*E(...), with no var, cov or product of averages"
+            "it is not linear in the law; add terms like E(...) or u*E(...), with no var, "
+            "cov or product of averages"
         )
     effort, alive = split(marked.xreplace(dict.fromkeys(means.values(), sympy.S.Zero)), states, weighted=True)
     return Integrand(

@@ -17,7 +17,8 @@ class Objective:
     """With g = sign (left - bound), each constraint adds (pull^2 - multiplier^2) / (2 penalty), where
     pull = multiplier + penalty g, and no less than zero for an inequality (Powell, Hestenes and Rockafellar).
 
-    Without `penalties` it is the cost alone. `shifts` are added to the left sides, to undo the error of a coarse grid.
+    Without `penalties` it is the cost alone.
+    `shifts` are added to the left sides, to undo the error of a coarse grid.
     """
 
     problem: Problem
@@ -49,7 +50,8 @@ class Objective:
         return tuple(feature for statistic in self._statistics for feature in statistic.features)
 
     def __call__(self, means: Array, integrals: Array) -> "Objective.Value":
-        """From the final mean of each of the `features`, and the integral of each of the problem's integrands."""
+        """From the final mean of each of the `features`, and the integral of each of the problem's
+        integrands."""
         constraints = list(self.problem.constraints.values())
         final = np.array([isinstance(constraint.left, Statistic) for constraint in constraints], bool)
         shares = np.split(means, np.cumsum([len(s.features) for s in self._statistics])[:-1])

@@ -143,7 +143,8 @@ class Problem:
         wrapped = (state.wrapped(row) for state, row in zip(self.states, x, strict=True))
         if (least := values([self.killing], self.variables, t, *wrapped, *u).min()) < 0:
             raise self.refusal(
-                f"killing = {shown(self.definition['killing'])} is negative ({least:.3g}) where the law lives; "
+                f"killing = {shown(self.definition['killing'])} is negative ({least:.3g}) where the law "
+                "lives; "
                 "give a rate of zero or more, like max(..., 0)"
             )
 
@@ -238,8 +239,8 @@ class Problem:
         return changed
 
     def with_feedback(self, resting: Array) -> "Problem":
-        """For controls that depend on the state. Their effort is then averaged over the mass that survives, and the
-        mass that is lost pays that of the `resting` values."""
+        """For controls that depend on the state. Their effort is then averaged over the mass that survives,
+        and the mass that is lost pays that of the `resting` values."""
 
         def relaxed(parts: Integrand) -> Integrand:
             rest = parts.effort.xreplace(dict(zip(self.controls.symbols, map(number, resting), strict=True)))

@@ -15,7 +15,8 @@ from fpsolver.model.functions import Choose, Step, grouped, number
 Line = Callable[[Array], Array]
 GAUSS_ORDER = 5
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
-# A pole is flattened within this share of the law's width, or of its distance from zero: nearer, floats are too coarse.
+# A pole is flattened within this share of the law's width, or of its distance from zero: nearer, floats are
+# too coarse.
 _CORE = 1e-9
 # Its power is measured at the edge of that core, and so many times further out.
 _FURTHER = 30.0
@@ -35,7 +36,8 @@ def gauss(left: Array, right: Array, order: int) -> tuple[Array, Array]:
 
 
 class Pole(NamedTuple):
-    """The density goes as s^power at the distance s from `place`, on the side of `reach`: the length of its core.
+    """The density goes as s^power at the distance s from `place`, on the side of `reach`: the length of its
+    core.
 
     `doubt` is the share of the core's mass by which that law may be off.
     """
@@ -51,7 +53,10 @@ class Pole(NamedTuple):
 
     def flattened(self, expression: Expr, x: Symbol) -> Expr:
         """Over the core it is held at its mean, which it has at (1 + power)^(-1/power) of the way out."""
-        (low, high), mean_at = map(number, self.core), self.place + self.reach * (1 + self.power) ** (-1 / self.power)
+        (low, high), mean_at = (
+            map(number, self.core),
+            self.place + self.reach * (1 + self.power) ** (-1 / self.power),
+        )
         outside = Step(grouped(low - x)) + Step(grouped(x - high))
         return expression.xreplace({x: Choose(outside, x, number(mean_at))})
 
@@ -62,7 +67,10 @@ class Pole(NamedTuple):
 def peak(line: Line, edges: Array) -> float:
     for _ in range(_PEAK_ZOOMS):
         top = int(line(edges).argmax())
-        place, edges = edges[top], np.linspace(edges[max(top - 1, 0)], edges[min(top + 1, len(edges) - 1)], _PEAK_POINTS)
+        place, edges = (
+            edges[top],
+            np.linspace(edges[max(top - 1, 0)], edges[min(top + 1, len(edges) - 1)], _PEAK_POINTS),
+        )
     return float(place)
 
 
@@ -71,7 +79,9 @@ def poles(line: Line, places: Array, ends: tuple[float, float], width: float) ->
     located: list[Pole] = []
     for place, side in ((float(place), side) for place in places for side in (-1, 1)):
         reach = side * _CORE * max(width, abs(place))
-        if not ends[0] < place + 2 * _FURTHER * reach < ends[1] or any(abs(p.place + p.reach - place - reach) < abs(reach) for p in located):
+        if not ends[0] < place + 2 * _FURTHER * reach < ends[1] or any(
+            abs(p.place + p.reach - place - reach) < abs(reach) for p in located
+        ):
             continue
         near, far = np.diff(line(place + reach * np.outer([1, _FURTHER], [1, 2])))[:, 0] / np.log(2)
         if not (near < _MILDEST and far < _MILDEST and abs(near - far) < abs(near) / 2):
@@ -85,8 +95,11 @@ def poles(line: Line, places: Array, ends: tuple[float, float], width: float) ->
     return located
 
 
-def accurate_cuts(line: Line, edges: Array, kept: Array, allowed: float) -> tuple[Array, Callable[[Array], Array], float]:
-    """From fine `edges`: as few of them as give each piece its mass to the `allowed` share, with all of `kept`.
+def accurate_cuts(
+    line: Line, edges: Array, kept: Array, allowed: float
+) -> tuple[Array, Callable[[Array], Array], float]:
+    """From fine `edges`: as few of them as give each piece its mass to the `allowed` share, with all of
+    `kept`.
 
     Also the distribution function, and the share of the mass that is still in doubt.
     """
@@ -106,8 +119,15 @@ def accurate_cuts(line: Line, edges: Array, kept: Array, allowed: float) -> tupl
     cumulative = np.append(0, np.cumsum(whole))
     chosen = np.unique([0, *np.searchsorted(cells, kept), len(cells) - 1])
     while True:
-        errors = np.abs(masses(cells[chosen[:-1]], cells[chosen[1:]]) - np.diff(cumulative[chosen])) / cumulative[-1]
+        errors = (
+            np.abs(masses(cells[chosen[:-1]], cells[chosen[1:]]) - np.diff(cumulative[chosen]))
+            / cumulative[-1]
+        )
         more = np.union1d(chosen, ((chosen[:-1] + chosen[1:]) // 2)[errors > allowed])
         if len(more) == len(chosen):
-            return cells[chosen], lambda x: np.interp(x, cells, cumulative / cumulative[-1]), float(doubts.sum() + errors.sum())
+            return (
+                cells[chosen],
+                lambda x: np.interp(x, cells, cumulative / cumulative[-1]),
+                float(doubts.sum() + errors.sum()),
+            )
         chosen = more

@@ -20,7 +20,8 @@ class Quantities:
     lifetime:     one, where mass is lost for good
     curves:       shape (observed, times)
     fluxes:       shape (walls, times)
-    passages:     shape (walls, passage_times): the mass absorbed so far. These alone need not meet the tolerance
+    passages:     shape (walls, passage_times): the mass absorbed so far. These alone need not meet the
+                  tolerance
     """
 
     def __init__(

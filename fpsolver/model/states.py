@@ -12,7 +12,8 @@ from fpsolver.model.functions import number
 
 
 class Boundary(enum.Enum):
-    """What an end does. NATURAL is a wall that nothing pushes against; OPEN is infinity, or the edge of a box."""
+    """What an end does.
+    NATURAL is a wall that nothing pushes against; OPEN is infinity, or the edge of a box."""
 
     PERIODIC = "periodic"
     REFLECTING = "reflecting"

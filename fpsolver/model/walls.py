@@ -64,7 +64,8 @@ def _require_inside(states: Sequence[State], point: Sequence[float]) -> None:
             x == end and kind is Boundary.ABSORBING for end, kind in zip(state.ends, state.walls, strict=True)
         ):
             raise InputError(
-                f"it leaves {state.name} on its absorbing wall at {x:g}; give {state.name} a value inside its range"
+                f"it leaves {state.name} on its absorbing wall at {x:g}; "
+                f"give {state.name} a value inside its range"
             )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, Indices
 from fpsolver.budget import Budget
 from fpsolver.model.functions import Rough
 from fpsolver.model.quantities import RUNNING, TOTAL, Quantities
@@ -33,13 +33,15 @@ STANDARD_ERRORS = 3
 _PILOT_SHARE, PILOT_PATHS = 1 / 16, 8 * BLOCK
 # The step is halved until the bias is this share of the standard error.
 _BIAS_SHARE = 0.3
-# A quantity that hardly scatters still has its bias brought to this share of its size, over the root of the paths.
+# A quantity that hardly scatters still has its bias brought to this share of its size, over the root of the
+# paths.
 _LEAST_SCATTER = 1e-4
 _MOST_STEPS = 100_000
 # A change is told from zero once it is so many of its standard errors.
 _SIGNIFICANT = 2.0
-# How much the bias is trusted to fall on halving the step. Second order would give 4, and a wall where the noise
-# dies or a jump may give as little as the root of 2. A slower fall that is seen counts, down to the last of these.
+# How much the bias is trusted to fall on halving the step. Second order would give 4, and a wall where the
+# noise dies or a jump may give as little as the root of 2. A slower fall that is seen counts, down to the
+# last of these.
 _SMOOTH_FALL, _FIRST_ORDER_FALL, _SINGULAR_FALL, _SLOWEST_FALL = 3.0, 1.8, 1.3, 1.1
 # Three meshes cost this many times the coarsest.
 _THREE_MESHES = 7
@@ -64,7 +66,8 @@ class Sampled:
 
 
 class Run(NamedTuple):
-    """On each mesh, from the coarsest: the values, their standard errors, and those of each change to the next."""
+    """On each mesh, from the coarsest: the values, their standard errors, and those of each change to the
+    next."""
 
     values: Array
     errors: Array
@@ -169,8 +172,8 @@ class Sampler:
         return falls
 
     def _biases(self, run: Run) -> Array:
-        """Of each of three meshes. If each change is `fall` times smaller than the one before, those after the
-        last add up to last / (fall - 1). The fall is measured, since the order may be under one."""
+        """Of each of three meshes. If each change is `fall` times smaller than the one before, those after
+        the last add up to last / (fall - 1). The fall is measured, since the order may be under one."""
         before, last = np.abs(np.diff(run.values, axis=0))
         seen = (before + run.change_errors[0]) / np.maximum(last - run.change_errors[1], np.finfo(float).tiny)
         fall = np.clip(seen, _SLOWEST_FALL, self._trusted_falls)
@@ -182,8 +185,8 @@ class Sampler:
     def calibrated(
         self, paths: int, steps: int | None = None, allowed: Array | None = None
     ) -> tuple[Array, Array]:
-        """A mesh and its bias: of about `steps` if they are given, else fine enough for so many paths, or for the
-        bias that is `allowed`."""
+        """A mesh and its bias: of about `steps` if they are given, else fine enough for so many paths, or for
+        the bias that is `allowed`."""
         pilot, coarse = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE))), self.mesh(steps)
         most_steps = min(_MOST_STEPS, self.budget.work / self.step_work / paths)
         while True:
@@ -199,7 +202,8 @@ class Sampler:
             seen = too_large[-1] & ~(
                 np.abs(run.values[-1] - run.values[-2]) <= _SIGNIFICANT * run.change_errors[-1]
             )
-            # Noise in the change falls with the step too, and a finer pilot is cheaper than one with all the paths.
+            # Noise in the change falls with the step too, and a finer pilot is cheaper than one with all the
+            # paths.
             larger = not seen.any() and 4 * pilot * _THREE_MESHES <= 4 * paths
             if (
                 self.budget.late
@@ -214,8 +218,9 @@ class Sampler:
         run = self.run(rows, paths)
         return Sampled(run.values[0], run.errors[0], biases, run.paths, len(rows))
 
-    def trace(self, rows: Array, paths: int, marks: Array) -> tuple[Array, Array, Array]:
-        """Paths after each of so many steps: those times, the states (times, states, paths), and the weights."""
+    def trace(self, rows: Array, paths: int, marks: Indices) -> tuple[Array, Array, Array]:
+        """Paths after each of so many steps: those times, the states (times, states, paths), and the
+        weights."""
         simulator = self.simulator
 
         def job(number: int, size: int) -> Array:
@@ -234,5 +239,5 @@ class Sampler:
         return self.trace(rows, paths, evenly(len(rows), times))[:2]
 
 
-def evenly(steps: int, count: int) -> Array:
+def evenly(steps: int, count: int) -> Indices:
     return np.unique(np.linspace(0, steps, count).round().astype(int))

@@ -1,6 +1,7 @@
 """The objective on a fixed set of paths: a smooth function of the control, with an exact gradient.
 
-The gradient is the reverse-mode derivative of the steps, so it costs a few times the paths in any number of states.
+The gradient is the reverse-mode derivative of the steps, so it costs a few times the paths in any number of
+states.
 """
 
 from functools import cached_property
@@ -28,7 +29,8 @@ _STREAM = 6
 
 
 def differentiable(problem: Problem) -> bool:
-    """Whether the pathwise derivative sees all that a control does. It misses a reset, and a wall without noise."""
+    """Whether the pathwise derivative sees all that a control does.
+    It misses a reset, and a wall without noise."""
     noisy = {row for row, _ in problem.noise_entries}
     return all(wall.reset is None and wall.axis in noisy for wall in problem.absorbing_walls)
 
@@ -63,7 +65,8 @@ class FixedPaths:
 
     @cached_property
     def _ending(self) -> tuple[Program, Program]:
-        """The sum of each feature and each integral over a block; and the derivative of a weighted sum of those."""
+        """The sum of each feature and each integral over a block; and the derivative of a weighted sum of
+        those."""
         step, rows = self.simulator.graph, self.simulator.rows
         convert = graph.converter(dict(zip(self.problem.symbols, step.seen(step.before), strict=True)))
         features = [

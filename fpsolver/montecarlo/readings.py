@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from fpsolver.montecarlo.simulator import Simulator
 
 
 class Reading:
-    """It gives the quantities at `places`: first the `statistics`, and then the means of some `rows` of a block."""
+    """It gives the quantities at `places`: first the `statistics`, and then the means of some `rows` of a
+    block."""
 
     def __init__(
         self,
@@ -51,7 +53,12 @@ class FinalReading(Reading):
         problem, rows = simulator.problem, simulator.rows
         of_the_law = np.array([isinstance(c.left, Statistic) for c in problem.constraints.values()], bool)
         self.integrals = np.append(RUNNING, quantities.constraints[~of_the_law])
-        places = [[TERMINAL], quantities.observed, quantities.constraints[of_the_law], self.integrals]
+        places: list[Any] = [
+            [TERMINAL],
+            quantities.observed,
+            quantities.constraints[of_the_law],
+            self.integrals,
+        ]
         places += [quantities.absorbed, quantities.lifetime, [TOTAL]]
         accounts = np.concatenate([rows.paid, rows.absorbed, rows.lifetime])
         super().__init__(

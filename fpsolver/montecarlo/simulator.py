@@ -85,7 +85,8 @@ def halved(rows: Array) -> Array:
 
 
 class Simulator:
-    """`rewrite` may smooth each expression of the model. With `feedback`, that replaces the controls of a mesh."""
+    """`rewrite` may smooth each expression of the model.
+    With `feedback`, that replaces the controls of a mesh."""
 
     def __init__(
         self,
@@ -145,7 +146,8 @@ class Simulator:
         return values(features, self.problem.symbols, *wrapped) * block[self.rows.weight]
 
     def efforts(self, rows: Array, *, slopes: bool = False) -> Array:
-        """The part of each integrand that holds no state, on each step, by Gauss's rule: shape (integrands, steps).
+        """The part of each integrand that holds no state, on each step, by Gauss's rule: shape (integrands,
+        steps).
 
         With `slopes`, the same for its derivative in each control follows below.
         """

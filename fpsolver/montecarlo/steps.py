@@ -1,7 +1,7 @@
 """One time step of a path, as a graph: Heun's or Euler's step, and what the walls do to it.
 
-A path is never removed. Its weight falls by the chance that it was killed, or that a Brownian bridge between the
-two ends of the step touched a wall. That makes the step continuous, and gives it a derivative.
+A path is never removed. Its weight falls by the chance that it was killed, or that a Brownian bridge between
+the two ends of the step touched a wall. That makes the step continuous, and gives it a derivative.
 """
 
 import itertools
@@ -117,7 +117,8 @@ class Step:
         return graph.converter({TIME: self._t + (share - 0.5) * self._dt})(self.problem.states[i].wall(side))
 
     def _confined(self, free: Sequence[Node]) -> list[Node]:
-        """A mirror has a bias of the order of the step, where projection has its root. Without noise that is exact."""
+        """A mirror has a bias of the order of the step, where projection has its root.
+        Without noise that is exact."""
         confined, noisy = [], {row for row, _ in self.problem.noise_entries}
         for i, (state, x) in enumerate(zip(self.problem.states, free, strict=True)):
             ends: list[Any] = [-math.inf, math.inf]
@@ -135,7 +136,8 @@ class Step:
         return confined
 
     def _bridge(self, wall: Wall, start: _Coefficients, free: Sequence[Node], h: Node) -> tuple[Node, Node]:
-        """Minus the logarithm of the chance of touching the wall; and the share of the step at which that is likely."""
+        """Minus the logarithm of the chance of touching the wall; and the share of the step at which that is
+        likely."""
         before, after = (
             wall.inward * (x[wall.axis] - self._wall(wall.axis, wall.side, share))
             for x, share in ((self.before, 0), (free, 1))
@@ -176,7 +178,8 @@ class Step:
     def _at_walls(
         self, start: _Coefficients, free: Sequence[Node], h: Node, after: list[Node]
     ) -> tuple[Node, Node]:
-        """Fills in what the absorbing walls change. Returns the weight that is left, and the exit cost paid."""
+        """Fills in what the absorbing walls change.
+        Returns the weight that is left, and the exit cost paid."""
         problem, rows, count = self.problem, self.rows, len(self.problem.states)
         weight = left = self.before[rows.weight]
         bridges = [self._bridge(wall, start, free, h) for wall in problem.absorbing_walls]

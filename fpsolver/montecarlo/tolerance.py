@@ -8,7 +8,8 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.montecarlo.estimates import PILOT_PATHS, STANDARD_ERRORS, Sampled, Sampler
 
-# The shares of the tolerance that go to the bias and to the random error. They leave room for a rough first look.
+# The shares of the tolerance that go to the bias and to the random error.
+# They leave room for a rough first look.
 _BIAS_SHARE, _RANDOM_SHARE = 0.3, 0.6
 # Measuring the bias takes about as long again as the estimate.
 _OVERHEAD = 2.0

@@ -56,7 +56,8 @@ def figure(result: Any, kind: str) -> Figure:
 
 
 def trade_off(cases: list[Any], parameters: list[Any]) -> Figure:
-    """The cases of a sweep, and the values that their parameters came to. Each further parameter makes more lines."""
+    """The cases of a sweep, and the values that their parameters came to.
+    Each further parameter makes more lines."""
     first, *others = cases[0].parameters
     series: dict[str, dict[str, list[Any]]] = {}
     for case, values in zip(cases, parameters, strict=True):

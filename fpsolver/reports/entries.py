@@ -76,8 +76,8 @@ def quantities(layout: Quantities, values: Array, **measures: Array) -> Report:
 
 
 def estimates(layout: Quantities, values: Array, errors: Array, tolerances: Array) -> Report:
-    """A constraint is met if its value is within the tolerance or its own error of that, and active if it is so near
-    its bound."""
+    """A constraint is met if its value is within the tolerance or its own error of that, and active if it is
+    so near its bound."""
     errors = layout.covering(errors)
     entries = quantities(layout, values, error=errors)
     for (name, constraint), place in zip(layout.problem.constraints.items(), layout.constraints, strict=True):

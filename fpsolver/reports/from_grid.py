@@ -74,7 +74,8 @@ def _dominant_error(refiner: Refiner, best: Assessment) -> Report:
 
 
 def shortfall(refiner: Refiner, best: Assessment) -> str:
-    """What missed the tolerance, why, and what to change. The law is blamed only where the grid resolves it."""
+    """What missed the tolerance, why, and what to change.
+    The law is blamed only where the grid resolves it."""
     assert refiner.obstacle is not None
     worst, dominant = best.worst, _dominant_error(refiner, best)
     source = max(best.parts, key=lambda part: np.nan_to_num(best.parts[part][worst], nan=np.inf)).source
@@ -88,6 +89,7 @@ def shortfall(refiner: Refiner, best: Assessment) -> str:
         remedy = "the law may escape to infinity: shorten the horizon, or give the state a range"
     return (
         f"{dominant['quantity']} has an error of {best.errors[worst]:.1e} where "
-        f"{refiner.tolerances(best.outcome.values)[worst]:.1e} is allowed, most of it from the {dominant['part']}; "
+        f"{refiner.tolerances(best.outcome.values)[worst]:.1e} is allowed, "
+        f"most of it from the {dominant['part']}; "
         f"{refiner.obstacle.text}; {remedy}"
     )

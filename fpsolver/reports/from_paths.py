@@ -39,7 +39,8 @@ def path_entries(layout: Quantities, sampled: Sampled, tolerances: Array | None 
     worst = int((sampled.errors / tolerances).argmax())
     return entries.failing(
         report,
-        f"{layout.name(worst)} has an error of {sampled.errors[worst]:.1e} from {sampled.paths:,} paths, where "
+        f"{layout.name(worst)} has an error of {sampled.errors[worst]:.1e} from {sampled.paths:,} paths, "
+        "where "
         f"{tolerances[worst]:.1e} is allowed; raise paths or max_work, or loosen rtol or atol",
     )
 

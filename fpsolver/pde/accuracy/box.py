@@ -34,8 +34,8 @@ _LOOKS, _BRIEF_LOOKS = 20, 4
 _ROOM, _NEAR_WALL = 0.01, 0.1
 # An axis is stretched only if it is this many widths of the law long, and if that divides its work by this.
 _WIDTHS_TO_STRETCH, _GAIN_TO_STRETCH = 40, 4
-# The nearest spacing, as a share of the axis, at a wall that absorbs where the noise dies. The error there is of
-# first order or less; one state has implicit steps, and can afford the stiffness.
+# The nearest spacing, as a share of the axis, at a wall that absorbs where the noise dies. The error there is
+# of first order or less; one state has implicit steps, and can afford the stiffness.
 _SINGULAR_SCALE_ALONE, _SINGULAR_SCALE = 1e-7, 1e-2
 # An asinh map of this scale is a logarithm.
 _LOGARITHMIC_SCALE = 1e-100
@@ -91,7 +91,8 @@ class Box:
 
     @cached_property
     def logarithms(self) -> list[Logarithm | None]:
-        """For each state, the wall that it cannot reach because its noise scales with the distance from it."""
+        """For each state, the wall that it cannot reach because its noise scales with the distance from
+        it."""
         return [
             next(filter(None, (self._logarithm(i, side) for side in (0, 1))), None)
             for i in range(self._count)
@@ -144,12 +145,14 @@ class Box:
         return shape.with_points(max(np.clip(wanted, fewest, most), self._points_to_see(i, shape)))
 
     def resolving_points(self, i: int, axis: Axis) -> float:
-        """Enough to resolve the law itself, which its means seldom need. A slanted law is thinner than its shadow."""
+        """Enough to resolve the law itself, which its means seldom need.
+        A slanted law is thinner than its shadow."""
         return _RESOLVING_POINTS * self._widths_across(i, axis) * self.spreads[i].spreads * self._thinness[i]
 
     @cached_property
     def _thinness(self) -> Array:
-        """For each axis, the width of the law over its width at given values of the others: the median over time."""
+        """For each axis, the width of the law over its width at given values of the others: the median over
+        time."""
         unit = np.eye(self._count)
         correlations = [
             np.nan_to_num(np.corrcoef(cloud)) * (1 - unit) + 1.001 * unit
@@ -202,7 +205,8 @@ class Box:
         return length / min(widths[-1], narrow)
 
     def _work(self, i: int, axis: Axis) -> float:
-        """Roughly, the points times the stages that resolve the law: |f|/h for drift, and sqrt(D)/h for the series."""
+        """Roughly, the points times the stages that resolve the law: |f|/h for drift, and sqrt(D)/h for the
+        series."""
         axis = axis.with_points(max(32, 2 * self._widths_across(i, axis)))
         line = axis.position(np.linspace(0, axis.points - 1, 129))
         f, d = self._along([self.problem.drift[i], self.problem.diffusion[i, i]], i, line)
@@ -211,7 +215,8 @@ class Box:
         return axis.points * (50 + float(np.nan_to_num(stages).max()))
 
     def _stretched_if_better(self, i: int, axis: Axis) -> Axis:
-        """Nodes crowd at a singular wall, or where a law is narrow if it also has long tails or starts far wider."""
+        """Nodes crowd at a singular wall, or where a law is narrow if it also has long tails or starts far
+        wider."""
         length, ends = axis.upper - axis.lower, (axis.lower, axis.upper)
         singular = [
             ends[s] for s in (0, 1) if axis.ends[s] is Boundary.ABSORBING and self.problem.noise_dies(i, s)

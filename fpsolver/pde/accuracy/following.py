@@ -10,8 +10,8 @@ from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import Following, Logarithm
 from fpsolver.pde.space.projection import rough_axes
 
-# A start narrower than the law is at this share of the horizon gets a frame that wide. The means need only the
-# backward function to be resolved there, and a frame that grew from a point would take endless steps.
+# A start narrower than the law is at this share of the horizon gets a frame that wide. The means need only
+# the backward function to be resolved there, and a frame that grew from a point would take endless steps.
 _EARLY = 1 / 16
 # This share of each variance is added to the covariance, so that a law on a curve still has a frame.
 _THICKENING = 0.02
@@ -81,8 +81,8 @@ def following_frame(box: Box) -> Following | None:
 
 
 def _spreads(times: Array, deviations: Array) -> Array | None:
-    """A at each time, with A A^T the covariance above its floor. Of all such, it is the one in which the particles
-    move least from the time before: Procrustes' rotation of Cholesky's factor."""
+    """A at each time, with A A^T the covariance above its floor. Of all such, it is the one in which the
+    particles move least from the time before: Procrustes' rotation of Cholesky's factor."""
     size, unit = deviations.shape[2], np.eye(deviations.shape[1])
     covariances = deviations @ deviations.transpose(0, 2, 1) / size
     variances, early = covariances.diagonal(axis1=1, axis2=2), _EARLY * times[-1]
@@ -127,7 +127,8 @@ def _velocities(
 
 
 def _knots(times: Array, centres: Array, spreads: Array, velocities: list[Array]) -> np.ndarray:
-    """The records to keep: each piece goes on for as long as a cubic follows it, and ends where the velocity jumps."""
+    """The records to keep: each piece goes on for as long as a cubic follows it, and ends where the velocity
+    jumps."""
     (leaving, arriving), inverses, kept = velocities, np.linalg.inv(spreads), [0]
     for k in range(2, len(times)):
         first, length = kept[-1], times[k] - times[kept[-1]]

@@ -25,8 +25,9 @@ from fpsolver.pde.space.frames import BetweenWalls
 from fpsolver.pde.space.grid import Cap, Grid
 from fpsolver.pde.space.stencils import GHOSTS, SCHEMES
 
-# By the number of states: the cells between the core of the law and an open end. The ripples of an unresolved law
-# fall from each to the next; in many states cells are dear, and the error estimate asks for those that it needs.
+# By the number of states: the cells between the core of the law and an open end. The ripples of an unresolved
+# law fall from each to the next; in many states cells are dear, and the error estimate asks for those that it
+# needs.
 _MARGIN_CELLS = {1: 8, 2: 6, 3: 4, 4: 2}
 # The fastest of the pilot's particles lies about this many deviations out.
 _PILOT_DEVIATIONS = 3.7
@@ -39,15 +40,15 @@ _FRAME_OVERHEAD = 2.0
 # The long run lasts this many horizons. Its cloud takes this share of the usual steps, and so do those from
 # afar, which start from a box this many times as wide.
 _LONG_RUN, _LONG_EFFORT, _FAR_STARTS = 64, 0.1, (30, 4, 1)
-# Such a cloud has found the wells if it ends within this share of its start, and keeps this share of its extent
-# over the second half of its run.
+# Such a cloud has found the wells if it ends within this share of its start, and keeps this share of its
+# extent over the second half of its run.
 _COME_IN, _AT_REST = 0.6, 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """`axes` are those of a first grid, and `margins` the cells that any grid has beyond the core of the law at each
-    of their ends. `headroom` is the cap over the speed of the pilot's fastest particles."""
+    """`axes` are those of a first grid, and `margins` the cells that any grid has beyond the core of the law
+    at each of their ends. `headroom` is the cap over the speed of the pilot's fastest particles."""
 
     box: Box
     scheme: str
@@ -97,8 +98,7 @@ class Geometry:
     def widened(self, i: int, side: int, share: float, grid: Grid) -> "Geometry":
         """With an open end moved out from where it is on a grid, by a share of the axis."""
         own, used = self.axes[i], grid.axes[i]
-        ends = {("lower", "upper")[side]: (used.lower, used.upper)[side]}
-        start = replace(own, **ends)
+        start = replace(own, upper=used.upper) if side else replace(own, lower=used.lower)
         wider = self.box.widened(i, start.with_points(start.points * start.step / own.step), side, share)
         return replace(self, axes=(*self.axes[:i], wider, *self.axes[i + 1 :]))
 

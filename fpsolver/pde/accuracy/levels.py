@@ -14,13 +14,14 @@ from fpsolver.errors import Stop
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import Geometry
 from fpsolver.pde.accuracy.outcome import Outcome, Part, Source, roughness
-from fpsolver.pde.accuracy.richardson import erratic_error, richardson_error
+from fpsolver.pde.accuracy.richardson import erratic_error, richardson_error, rough_error
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.settings import MIN_POINTS
 
-# By the number of states: the ratio of the spacings of two levels. Either way, a level costs 2.4 to 3 times the last.
+# By the number of states: the ratio of the spacings of two levels.
+# Either way, a level costs 2.4 to 3 times the last.
 RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
 # An axis that adds little to the error is still refined by this power of the ratio, so that its error shows.
 _QUIETEST = 0.35
@@ -33,10 +34,11 @@ _ALIASING_SAFETY = 5.0
 _TRUNCATION_SAFETY = 2.0
 # Real mass is displaced about as far on the next level. Ripples change by more than this factor, or in sign.
 _STEADY_DISPLACEMENT = 2.0
-# Ripples at an open end fall by about this factor over each cell. Cells are added, so many at most, until their
-# error is under this share of the last change between levels.
+# Ripples at an open end fall by about this factor over each cell. Cells are added, so many at most, until
+# their error is under this share of the last change between levels.
 _RIPPLE_FALL, _MOST_CELLS, _RIPPLE_SHARE = 3.0, 6, 0.05
-# The levels are solved again if what was cured was larger than their last change, and than this many tolerances.
+# The levels are solved again if what was cured was larger than their last change, and than this many
+# tolerances.
 _WORTH_RESTARTING = 5.0
 # With more negative mass than this, a grid is far from resolving the law.
 _UNRESOLVED_LAW = 0.05
@@ -51,6 +53,8 @@ _MOST_TIME_GAIN, _MOST_WIDENING, _CAP_GAIN = 8.0, 1.0, 1.6
 _MOST_CURES, _MOST_CAP_GAINS = 16, 2
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
+# The order at which a jump or a kink in a coefficient converges.
+_ROUGH_ORDER = 2
 
 
 class Level(NamedTuple):
@@ -64,11 +68,11 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Assessment:
-    """`excess` is each quantity's error over its tolerance, and `coarser` is the grid of the level before."""
+    """`excess` is each quantity's error over its tolerance, and `coarser` is the level before."""
 
     geometry: Geometry
     grid: Grid
-    coarser: Grid
+    coarser: Level
     outcome: Outcome
     parts: dict[Part, Array]
     errors: Array
@@ -83,15 +87,16 @@ class Assessment:
 def declared_order(problem: Problem, grid: Grid, i: int) -> int:
     """The order of convergence along an axis."""
     if any(i in rough_axes(grid.axes, e) for e in (*problem.drift, *problem.diffusion, problem.killing)):
-        return 2
+        return _ROUGH_ORDER
     return grid.scheme.wall_order if grid.axes[i].walled else grid.scheme.order
 
 
 class Levels:
     """`solve` gives the level of a grid, and `tolerances` the allowed errors of some values.
 
-    With `points`, the finest level has just those, and only its box, cap and time steps may change. A `slice_order`
-    says that `solve` always holds something still over slices of time, with an error of that order.
+    With `points`, the finest level has just those, and only its box, cap and time steps may change. A
+    `slice_order` says that `solve` always holds something still over slices of time, with an error of that
+    order.
     """
 
     def __init__(
@@ -111,7 +116,8 @@ class Levels:
         self._loudness, self._powers = np.zeros(count), np.ones(count)
         self._time_factor, self._time_change = 1.0, np.zeros(1)
         self._timed: Level | None = None
-        self._cures, self._probed_at = Counter[Part](), 0
+        self._wasted = self._restart_work = 0.0
+        self._widenings, self._paddings, self._probed_at = Counter[Part](), Counter[Part](), 0
         # A fixed grid too coarse to have two levels under it is judged from two above it.
         self._from_above = bool(points and min(points) < MIN_POINTS * self.ratio**2 - 0.5)
         if self._from_above:
@@ -140,18 +146,36 @@ class Levels:
     @property
     def next_work(self) -> float:
         if not self.levels:
-            return self.geometry.predicted_work(resolving=False)
+            return self._restart_work or self._first_works[0]
         return self.levels[-1].work * self.growth
 
     @cached_property
+    def _first_works(self) -> tuple[float, float]:
+        return self.geometry.predicted_work(resolving=False), self.geometry.predicted_work(resolving=True)
+
+    @property
     def prospect(self) -> float:
-        return self.geometry.predicted_work(resolving=True)
+        """What it may take to finish, and what has been spent in vain, which bodes ill.
+
+        Means need a grid somewhere between the first and one that resolves the law itself. Until there is an
+        estimate of the error, that is taken to be halfway.
+        """
+        if self.assessment:
+            return self.remaining_work + self._wasted
+        return (
+            max(self.remaining_work, math.sqrt(self._three_levels * math.prod(self._first_works)))
+            + self._wasted
+        )
+
+    @property
+    def _three_levels(self) -> float:
+        return 1 + self.growth + self.growth**2
 
     @property
     def remaining_work(self) -> float:
         """To the tolerance, if the error were to fall at the scheme's full order from now on."""
-        if not self.assessment or not self.levels:
-            return self.next_work
+        if not self.assessment or len(self.levels) < 3:
+            return self.next_work * sum(self.growth**k for k in range(max(3 - len(self.levels), 1)))
         fall = (self.assessment.grid.scheme.order + 1) * math.log(self.ratio)
         more = max(1.0, min(math.log(max(self.assessment.excess.max(), 1)) / fall, 20.0))
         return self.next_work * (self.growth**more - 1) / (self.growth - 1)
@@ -175,15 +199,18 @@ class Levels:
 
     def _restart(self) -> None:
         """The levels so far no longer differ in their spacing alone. The last three are solved again."""
+        self._wasted += sum(level.work for level in self.levels)
+        self._restart_work = self.levels[-3:][0].work
         self._finenesses, self.levels, self._timed, self._probed_at = self._finenesses[-3:], [], None, 0
 
     def _time_error(self, *, measure: bool = False) -> Array:
-        """From halving the steps on one level: the coarsest of three, or in one state, where that is cheap, the
-        finest. The error of slices and of implicit steps is alike on all levels; that of RK4 falls with its step."""
+        """From halving the steps on one level: the coarsest of three, or in one state, where that is cheap,
+        the finest. The error of slices and of implicit steps is alike on all levels; that of RK4 falls with
+        its step."""
         explicit, implicit = np.array([level.steps for level in self.levels[-3:]]).T
         shared = self._sliced or implicit[-1]
         if not shared and (
-            not explicit[-1] or (explicit[1:] > _VISIBLY_MORE_STEPS * explicit[:-1]).all() and explicit[0]
+            not explicit[-1] or ((explicit[1:] > _VISIBLY_MORE_STEPS * explicit[:-1]).all() and explicit[0])
         ):
             return np.zeros(1)
         alone = len(self.geometry.axes) == 1 or not (shared or explicit[0])
@@ -211,6 +238,10 @@ class Levels:
         coarse, middle, fine = (level.outcome for level in self.levels[-3:])
         grid = self.levels[-1].grid
         orders = [declared_order(self.problem, grid, i) for i in range(len(grid.axes))]
+        bounds = self.problem.controls.lower, self.problem.controls.upper
+        orders += [_ROUGH_ORDER] * bool(
+            self._slice_order and np.isfinite(bounds).any()
+        )  # a policy switches there
         noise = fine.floors[Part(Source.ROUND_OFF)]
         errors = richardson_error(
             fine.values, middle.values, coarse.values, self.ratio, (min(orders), max(orders)), noise
@@ -222,6 +253,13 @@ class Levels:
         if fine.negative_mass > _UNRESOLVED_LAW:
             errors = np.maximum(
                 errors, erratic_error(np.array([level.outcome.values for level in self.levels]))
+            )
+        if min(orders) == _ROUGH_ORDER:
+            errors = np.maximum(
+                errors,
+                rough_error(
+                    np.array([level.outcome.values for level in self.levels]), self.ratio**_ROUGH_ORDER
+                ),
             )
         errors = np.maximum(errors, _ALIASING_SAFETY * fine.aliasing)
         return errors + np.abs(coarse.values - fine.values) * self._from_above
@@ -244,7 +282,7 @@ class Levels:
         return Assessment(
             self.geometry,
             level.grid,
-            level.grid if self._points else self.levels[-2].grid,
+            level if self._points else self.levels[-2],
             outcome,
             parts,
             errors,
@@ -263,20 +301,23 @@ class Levels:
         change = self._share(outcome.values - self.levels[-2].outcome.values)
         cured = 0.0
         for part, share in shares.items():
-            if self._cures[part] > _MOST_CURES:
+            if self._widenings[part] + self._paddings[part] > _MOST_CURES:
                 return Stop.ROUNDS
             if self._is_real(part, share, change, spacing):
                 self._relieve(part, share, grid)
+                self._widenings[part] += 1
             elif part.source is Source.BOX and share > (
                 allowed := max(_TRUNCATION_SHARE, _RIPPLE_SHARE * change)
             ):
                 cells = min(1 + math.log(share / allowed, _RIPPLE_FALL), _MOST_CELLS)
                 self.geometry = self.geometry.padded(part.axis, part.side, cells, grid)
+                self._paddings[part] += 1
             else:
                 continue
-            self._cures[part], cured = self._cures[part] + 1, max(cured, share)
+            cured = max(cured, share)
         if cured > max(change, _WORTH_RESTARTING):
-            return self._restart()
+            self._restart()
+            return None
         if cured and spacing <= 1:
             self.levels.pop()  # only the finest level is solved again
             return None
@@ -288,7 +329,8 @@ class Levels:
         if (time := self._share(self._time_error())) > max(
             _TIME_SHARE, spacing / 2
         ) or spacing <= 1 < spacing + 2 * time:
-            return self._shorten_steps(time)
+            self._shorten_steps(time)
+            return None
         if self._points:
             return Stop.FIXED_GRID
         if spacing > _WORTH_PROBING and len(grid.axes) > 1 and len(self.levels) > self._probed_at + 1:
@@ -296,23 +338,25 @@ class Levels:
         return None
 
     def _is_real(self, part: Part, share: float, change: float, spacing: float) -> bool:
-        """Whether a displacement matters and is of real mass, unlike ripples, which change from level to level."""
+        """Whether a displacement matters and is of real mass, unlike ripples, which change from level to
+        level and come with negative mass."""
         moved = np.array([level.outcome.displacements.get(part, 0.0) for level in self.levels[-3:]])
         steady = (moved[1:] > moved[:-1] / _STEADY_DISPLACEMENT) & (
             moved[1:] < moved[:-1] * _STEADY_DISPLACEMENT * self.ratio
         )
-        if spacing <= 1 and (part.source is Source.CAP or self._points):
+        smooth = self.levels[-1].outcome.negative_mass < moved[-1]
+        if smooth or (spacing <= 1 and (part.source is Source.CAP or self._points)):
             return share > _TRUNCATION_SHARE
         return share > _TRUNCATION_SHARE and steady.all() and (len(steady) > 1 or share > change)
 
     def _relieve(self, part: Part, share: float, grid: Grid) -> None:
         if part.source is Source.CAP:
-            gain = _CAP_GAIN if self._cures[part] < _MOST_CAP_GAINS else math.inf
+            gain = _CAP_GAIN if self._widenings[part] < _MOST_CAP_GAINS else math.inf
             self.geometry = replace(self.geometry, headroom=self.geometry.headroom * gain)
             return
         # A normal tail at d deviations falls by the factor g over log(g) / d of them, and an axis is 2d long.
         normal = math.log(min(share, 1e9) / (_TRUNCATION_SHARE / 3)) / (2 * 5**2)
-        widening = min(normal * 2 ** self._cures[part], _MOST_WIDENING)
+        widening = min(normal * 2 ** self._widenings[part], _MOST_WIDENING)
         if grid.axes[part.axis].ends[part.side] is self.geometry.axes[part.axis].ends[part.side]:
             self.geometry = self.geometry.widened(part.axis, part.side, widening, grid)
 
@@ -328,6 +372,7 @@ class Levels:
         )
         order = self.levels[-1].grid.scheme.order - 1
         self._loudness = np.array([self._share(change) for change in steps]) / ((fine / coarse) ** order - 1)
-        # How much finer each axis must get to bring its error under its share of the tolerance, as a logarithm.
+        # How much finer each axis must get to bring its error under its share of the tolerance, as a
+        # logarithm.
         needed = np.log(np.maximum(10 * count * self._loudness, 1 + 1e-9))
         self._powers = np.clip(needed / needed.max(), _QUIETEST, 1)

@@ -20,7 +20,8 @@ from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.policy import Policy
 
-# A quantity that is quadratic over a box of n cells changes by this many times its range over n in the last cell.
+# A quantity that is quadratic over a box of n cells changes by this many times its range over n in the last
+# cell.
 _EDGE_SLOPE = 4
 _EPSILON = 1e-15
 # The order of the differences that pick out the shortest waves, which is that of the scheme's damping.
@@ -62,8 +63,10 @@ class Outcome:
     """Vectors are over the `Quantities`.
 
     sensitivities: how far each could move if all the mass were misplaced
-    slopes:        shape (axes, quantities): how far it could move if all the mass were one cell off, near an end
-    displacements: for each open end and for the cap, the mean number of cells by which it has displaced the mass
+    slopes:        shape (axes, quantities): how far it could move if all the mass were one cell off, near an
+                   end
+    displacements: for each open end and for the cap, the mean number of cells by which it has displaced the
+                   mass
     sizes:         the size of the sums behind each, which round-off is in proportion to
     aliasing:      what a jump in each picks up from the shortest waves of the masses
     means:         of the features of the terminal cost
@@ -171,8 +174,10 @@ def assembled(
     """
     problem, grid, accounts = propagator.problem, propagator.grid, propagator.accounts
     duration, masses = duration or problem.horizon, propagator.stepper.resets.landed(mu)
-    shape = (quantities.size, len(grid.axes))
-    outcome = Outcome(*np.zeros((2, shape[0])), np.zeros(shape[::-1]), *np.zeros((2, shape[0])), masses)
+    measured, sensitivities, sizes, aliasing = np.zeros((4, quantities.size))
+    outcome = Outcome(
+        measured, sensitivities, np.zeros((len(grid.axes), quantities.size)), sizes, aliasing, masses
+    )
     outcome.means = propagator.means(problem.terminal, mu)
     per_cell = _EDGE_SLOPE / np.array(grid.shape)
 

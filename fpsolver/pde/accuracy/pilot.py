@@ -59,9 +59,11 @@ def _mirrored(problem: Problem, x: list[Node], t: Node) -> list[Node]:
 
 @functools.lru_cache(maxsize=8)
 def _step(problem: Problem, feedback: Feedback) -> Program:
-    """A second-order exponential step (Cox and Matthews), which follows a stiff restoring force at any length.
+    """A second-order exponential step (Cox and Matthews), which follows a stiff restoring force at any
+    length.
 
-    Its rows are the new states, a measure of each one's error, and whether each wall has absorbed the particle.
+    Its rows are the new states, a measure of each one's error, and whether each wall has absorbed the
+    particle.
     """
     count, t, dt = len(problem.states), graph.scalar("t"), graph.scalar("dt")
     u = [graph.scalar("control", j) for j in range(len(problem.controls.names))]
@@ -174,7 +176,7 @@ def pilot(
     x = (
         problem.initial.sample(rng, size)
         if start is None
-        else rng.uniform(*start.T, (size, len(start))).T.copy()
+        else rng.uniform(start[:, 0], start[:, 1], (size, len(start))).T.copy()
     )
     cloud, records, end = (
         _Cloud(problem, rng, x, feedback),

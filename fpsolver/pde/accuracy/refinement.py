@@ -1,4 +1,5 @@
-"""Refines the most promising geometry until the tolerance is met, or until it is clear that it will not be."""
+"""Refines the most promising geometry until the tolerance is met, or until it is clear that it will not
+be."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,12 +24,13 @@ from fpsolver.pde.stepping.propagator import Propagator
 # The mass absorbed so far is reported at this many times at least.
 _PASSAGE_TIMES = 50
 _MOST_ROUNDS = 150
-# A geometry whose first grid costs less than this share of the next level of another is worth a trial.
-_CHEAP_TRIAL = 0.1
-# Paths are considered once the grid needs this much more work, about three seconds' worth; and they are chosen if
-# they need less than this share of it.
+# Another geometry takes over once its prospect is under this share of that of the one at hand.
+_TAKE_OVER = 0.5
+# Paths are considered once the grid needs this much more work, about three seconds' worth; and they are
+# chosen if they need less than this share of it.
 _WORK_TO_CONSIDER_PATHS, _PATH_SHARE = 1e10, 0.25
-# Where the tolerance is out of reach even at the full order, only this share of the budget goes on a better value.
+# Where the tolerance is out of reach even at the full order, only this share of the budget goes on a better
+# value.
 _HOPELESS_SHARE = 0.1
 
 
@@ -129,9 +131,12 @@ class Refiner:
             Levels(g, self._solve, self.tolerances, self.target.points, self.slice_order)
             for g in candidates or self.candidates()
         ]
-        started, obstacle = racing[:1], Obstacle(Stop.ROUNDS, _TEXTS[Stop.ROUNDS])
+        levels, obstacle = racing[0], Obstacle(Stop.ROUNDS, _TEXTS[Stop.ROUNDS])
         for _ in range(_MOST_ROUNDS):
-            levels = self._next(racing, started)
+            if len(racing) > 1 or levels not in racing:
+                levels = racing[
+                    int(np.argmin([each.prospect * (_TAKE_OVER if each is levels else 1) for each in racing]))
+                ]
             try:
                 reason = self._giving_up(levels) or levels.advance()
                 text = _TEXTS[reason] if reason else ""
@@ -145,24 +150,9 @@ class Refiner:
             if reason:
                 obstacle = Obstacle(reason, text)
                 racing.remove(levels)
-                started = [other for other in started if other is not levels] or racing[:1]
                 if not racing or reason in (Stop.SECONDS, Stop.INTERRUPT, Stop.PATHS_ARE_CHEAPER):
                     break
         return obstacle
-
-    def _next(self, racing: list[Levels], started: list[Levels]) -> Levels:
-        """The geometry that promises to finish first. One without an estimate yet goes on until it has one.
-
-        Another gets a trial if that is cheap, or once the one at hand needs more work than that would to resolve the
-        whole law.
-        """
-        leading = min(started, key=lambda levels: levels.remaining_work * bool(levels.assessment))
-        for other in (levels for levels in racing if levels not in started):
-            outrun = leading.assessment and other.prospect < leading.remaining_work
-            if outrun or other.next_work < _CHEAP_TRIAL * leading.next_work:
-                started.insert(0, other)
-                return other
-        return leading
 
     def _giving_up(self, levels: Levels) -> Stop | None:
         remaining, budget = levels.remaining_work, self.budget

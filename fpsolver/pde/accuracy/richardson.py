@@ -15,17 +15,27 @@ _SLOWEST_FALL = 1.1
 _NOISY = 3.0
 # Changes that fall by this factor are converging at the second order or better.
 _SETTLED_FALL = 1.7
+_ROUGH_CHANGES = 4
 
 
 def erratic_error(values: Array) -> Array:
     """For the values on ever finer grids, shape (levels, quantities), that do not resolve the law.
 
-    A mean can still converge there, if the backward function is smooth. If that is not resolved either, the values
-    wander, and two can agree by chance. So the last two changes count in full, unless the ones before them fell too.
+    A mean can still converge there, if the backward function is smooth. If that is not resolved either, the
+    values wander, and two can agree by chance. So the last two changes count in full, unless the ones before
+    them fell too.
     """
     *earlier, before, last = np.abs(np.diff(values[-4:], axis=0))
     settled = earlier[0] > _SETTLED_FALL * before if earlier else False
     return np.where(settled, 0, _SAFETY * np.maximum(before, last))
+
+
+def rough_error(values: Array, fall: float) -> Array:
+    """Where a coefficient jumps, the error depends on the place of the jump in its cell, and three grids may
+    agree by chance. So each of the last changes counts, less the `fall` that the order promises for each
+    level since."""
+    changes = np.abs(np.diff(values[-1 - _ROUGH_CHANGES :], axis=0))[::-1]
+    return _SAFETY * (changes.T / fall ** np.arange(len(changes))).max(axis=1)
 
 
 def richardson_error(
@@ -33,7 +43,8 @@ def richardson_error(
 ) -> Array:
     """Spacings differ by `ratio`, and `orders` are the lowest and the highest among the axes.
 
-    If each change is `fall` times smaller than the one before, those still to come add up to last / (fall - 1).
+    If each change is `fall` times smaller than the one before, those still to come add up to last / (fall -
+    1).
     Two things go wrong before the asymptotic range, and both are guarded against:
 
     - The last change can be small by luck, as errors of opposite signs cross. It is therefore taken to be no

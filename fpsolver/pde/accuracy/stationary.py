@@ -47,7 +47,8 @@ def require_autonomous(problem: Problem, control: Array) -> None:
 def limit(
     propagator: Propagator, control: Array, quantities: Quantities, wells: Array, rtol: float
 ) -> Outcome:
-    """Integrals are reported as their rates in the limit, and so are the passages of a law that is never lost.
+    """Integrals are reported as their rates in the limit, and so are the passages of a law that is never
+    lost.
 
     `wells` is a cloud with a share in each well.
     """

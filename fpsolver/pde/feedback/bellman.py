@@ -1,9 +1,11 @@
 """The Hamilton-Jacobi-Bellman equation, p_t + min H = 0, and the error of what follows from its policy.
 
-Going back in time, each slice takes the policy that is best for p at its middle, and then carries p across by the
-linear equation of that policy. So p is exactly the cost of the policy on the grid, and the law that is carried
-forward under it gives the same cost, with every other quantity and the error of the box.
+Going back in time, each slice takes the policy that is best for p at its middle, and then carries p across by
+the linear equation of that policy. So p is exactly the cost of the policy on the grid, and the law that is
+carried forward under it gives the same cost, with every other quantity and the error of the box.
 """
+
+import math
 
 import numpy as np
 import sympy
@@ -101,7 +103,7 @@ class Bellman(UnderPolicy):
             self._weights = terminal.gradient(propagator.means(terminal, propagator.initial()))
         tried: list[Array] = []
         residuals: list[Array] = []
-        totals = np.zeros(self.quantities.size)
+        totals: Array = np.zeros(self.quantities.size)
         for _ in range(_MOST_CENTRES):
             controls = self._backward(
                 propagator, minimiser, propagator.weighted_features(terminal, self._weights)
@@ -121,7 +123,7 @@ class Bellman(UnderPolicy):
         """Steers the loop by the best policy, and returns that: shape (controls, slices, *shape)."""
         grid, lengths = loop.grid, np.diff(loop.edges)
         shape = (len(minimiser.resting), len(lengths), *grid.shape)
-        self.budget.hold(loop.stepper.stored_numbers + 3 * np.prod(shape))
+        self.budget.hold(loop.stepper.stored_numbers + 3 * math.prod(shape))
         controls, rate = np.empty(shape), np.zeros(grid.shape)
         u = np.multiply.outer(minimiser.resting, np.ones(grid.shape))
         loop.steer(lambda number: controls[:, number])
@@ -135,7 +137,8 @@ class Bellman(UnderPolicy):
 
 
 def _anderson(tried: Array, residuals: Array) -> Array:
-    """The next guess at a fixed point: the mix of those so far whose residual is least, moved on by that residual."""
+    """The next guess at a fixed point: the mix of those so far whose residual is least, moved on by that
+    residual."""
     tried, residuals = tried[-1 - tried.shape[1] :], residuals[-1 - tried.shape[1] :]
     mix = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-6)[0]
     return tried[-1] + residuals[-1] - mix @ np.diff(tried + residuals, axis=0)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, Indices
 from fpsolver.budget import Budget
 from fpsolver.compiled.program import NO_NUMBERS
 from fpsolver.model.problem import Problem
@@ -17,7 +17,8 @@ from fpsolver.pde.stepping.stepper import Stepper
 
 # Holding the policy of the middle of a slice has an error of this order.
 SLICE_ORDER = 2
-# Slices before any refinement. They shrink to this share of their mean at the horizon, where a policy changes fastest.
+# Slices before any refinement.
+# They shrink to this share of their mean at the horizon, where a policy changes fastest.
 _SLICES, _LAST_SLICE = 48, 0.1
 # The column of a piece that has the number of its slice, in the place of the first control.
 _SLICE = 1
@@ -35,7 +36,7 @@ def _by_slice(pieces: Array) -> list[Array]:
 
 
 class _Schedule(Schedule):
-    def _slices(self, times: Array) -> Array:
+    def _slices(self, times: Array) -> Indices:
         return np.searchsorted(slice_edges(self.problem, self.grid)[1:-1], times)
 
     def __init__(self, problem: Problem, grid: Grid, intervals: int, stops: Array) -> None:
@@ -66,7 +67,8 @@ class _Stepper(Stepper):
         self.budget.spend(_SLICE_WORK)
         loader, controls = self._marcher.loader, self.policy(int(number))
         for row, control in zip(loader.fixed[len(loader.fixed) - len(controls) :], controls, strict=True):
-            # Off the nodes any allowed value will do. Mass that waits for a reset has that of its landing place.
+            # Off the nodes any allowed value will do.
+            # Mass that waits for a reset has that of its landing place.
             row[:] = control.flat[0]
             self.grid.inner(row)[...] = control
             if self.grid.resets:
@@ -78,7 +80,7 @@ class _Stepper(Stepper):
         super().load(piece)
 
     def forward(self, pieces: Array, mu: Array) -> Array:
-        integrals = [np.empty((0, self.accounts.size))]
+        integrals: list[Array] = [np.empty((0, self.accounts.size))]
         for run in _by_slice(pieces):
             self._steer(run[0, _SLICE])
             integrals.append(super().forward(run, mu))

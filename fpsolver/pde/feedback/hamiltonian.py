@@ -1,5 +1,6 @@
 """At every node, the controls that make H = f . grad p + D : hess p - killing p + running least."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -13,9 +14,11 @@ from fpsolver.arrays import Array
 from fpsolver.model.functions import grouped, total
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem, degree
+from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import along
+from fpsolver.pde.space.stencils import GHOSTS
 
 # Derivatives come from this many nodes. An error in a policy enters the cost squared.
 _STENCIL = 7
@@ -28,7 +31,8 @@ _COUPLED_SWEEPS = 6
 
 
 def _derivatives(axis: Axis) -> tuple[Any, Any]:
-    """The first and the second, as sparse matrices. They are one-sided at an end, and so need no condition there."""
+    """The first and the second, as sparse matrices.
+    They are one-sided at an end, and so need no condition there."""
     nodes, half, powers = np.arange(axis.points), _STENCIL // 2, np.arange(_STENCIL)
     columns = (nodes - half if axis.periodic else np.clip(nodes - half, 0, axis.points - _STENCIL))[
         :, None
@@ -77,6 +81,15 @@ class Minimiser:
         )
         self._sweeps = _COUPLED_SWEEPS if coupled else 1
         self._matrices = [_derivatives(axis) for axis in grid.axes]
+        # The mirror at an open end bends p.
+        # Near it the policy is that of the nodes further in, or it would feed on that.
+        edges = [[GHOSTS * (end is Boundary.OPEN) for end in axis.ends] for axis in grid.axes]
+        self._inside: Any = np.ix_(
+            *(
+                np.clip(np.arange(n), low, n - 1 - high)
+                for n, (low, high) in zip(grid.shape, edges, strict=True)
+            )
+        )
         self.resting = np.clip(controls.guess.mean(axis=0), controls.lower, controls.upper)
         self.lower = np.where(np.isfinite(controls.lower), controls.lower, self.resting - FARTHEST * sizes)
         self.upper = np.where(np.isfinite(controls.upper), controls.upper, self.resting + FARTHEST * sizes)
@@ -103,12 +116,12 @@ class Minimiser:
             if self._quadratic[j]:
                 u[j] = self._of_parabola(j, *at([self._slopes[j], self._bends[j]], j, 0.0))
             else:
-                u[j] = self._by_search(j, lambda value, j=j: at([self._hamiltonian], j, value)[0])
-        return u
+                u[j] = self._by_search(j, functools.partial(at, [self._hamiltonian], j))
+        return u[:, *self._inside]
 
     def _of_parabola(self, j: int, slope: Array, bend: Array) -> Array:
-        """Where a control switches between its bounds, a node takes the mean over its cell. So the place of the
-        switch counts, and the cost converges at a steady order."""
+        """Where a control switches between its bounds, a node takes the mean over its cell. So the place of
+        the switch counts, and the cost converges at a steady order."""
         lower, upper = self.lower[j], self.upper[j]
         middle, width = (lower + upper) / 2, max(upper - lower, np.finfo(float).tiny)
         at_middle = slope + bend * middle
@@ -121,17 +134,15 @@ class Minimiser:
     def _by_search(self, j: int, hamiltonian: Callable[[Any], Array]) -> Array:
         # The scan is even within a size of the resting value, and ever coarser beyond.
         centre, size = self.resting[j], self._sizes[j]
-        scan = centre + size * np.sinh(
-            np.linspace(*np.arcsinh((np.array([self.lower[j], self.upper[j]]) - centre) / size), _SCAN)
-        )
-        scan = np.clip(scan, self.lower[j], self.upper[j])
-        levels = np.nan_to_num([hamiltonian(value) for value in scan], nan=np.inf)
+        first, last = np.arcsinh((np.array([self.lower[j], self.upper[j]]) - centre) / size)
+        scan = np.clip(centre + size * np.sinh(np.linspace(first, last, _SCAN)), self.lower[j], self.upper[j])
+        levels = np.nan_to_num([hamiltonian(value)[0] for value in scan], nan=np.inf)
         index = levels.argmin(axis=0)
         best, least = scan[index], levels.min(axis=0)
         low, high = scan[np.maximum(index - 1, 0)], scan[np.minimum(index + 1, _SCAN - 1)]
         for _ in range(_SECTIONS):
             trial = best + _GOLDEN * (np.where(high - best > best - low, high, low) - best)
-            level = hamiltonian(trial)
+            level = hamiltonian(trial)[0]
             better, above = level < least, trial > best
             dropped = np.where(better, best, trial)
             low, high = np.where(better == above, dropped, low), np.where(better == above, high, dropped)

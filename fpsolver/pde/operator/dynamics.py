@@ -32,7 +32,8 @@ def frame_scalars(frame: Frame | None, instant: int) -> list[Node]:
 
 
 class Dynamics(NamedTuple):
-    """`diffusion` is keyed by pairs i <= j. `beyond` rises from 0 to 1 where a frame's box has left a range."""
+    """`diffusion` is keyed by pairs i <= j.
+    `beyond` rises from 0 to 1 where a frame's box has left a range."""
 
     drift: list[Node]
     diffusion: dict[tuple[int, int], Node]
@@ -49,7 +50,8 @@ def dynamics(
     z: Sequence[Node],
     sample: Callable[[Expr, Convert], Node] = lambda expression, convert: convert(expression),
 ) -> Dynamics:
-    """In a frame, by Ito's formula: drift A^-1 (f - m' - A' z) and noise A^-1 sigma, with f and sigma those of y.
+    """In a frame, by Ito's formula: drift A^-1 (f - m' - A' z) and noise A^-1 sigma, with f and sigma those
+    of y.
 
     Without one, `sample` may put a projection in the place of a coefficient that jumps.
     """

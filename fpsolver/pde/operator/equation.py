@@ -1,4 +1,5 @@
-"""The problem on one grid as a graph: the coefficient of each stencil, and each rate that is summed over time.
+"""The problem on one grid as a graph: the coefficient of each stencil, and each rate that is summed over
+time.
 
 Coefficients are in grid units. They are the weighted mean of two instants, as a Magnus step needs them.
 """
@@ -64,8 +65,8 @@ class Accounts:
 class Equation:
     """`scalars` are the inputs that change from piece to piece, in the order of a row of the schedule.
 
-    `arrays` makes the flat vector of each input that varies in space. With `feedback`, the fields of a `policy`
-    take the place of the controls.
+    `arrays` makes the flat vector of each input that varies in space. With `feedback`, the fields of a
+    `policy` take the place of the controls.
     """
 
     def __init__(self, problem: Problem, grid: Grid, resets: Resets, feedback: bool = False) -> None:
@@ -165,7 +166,7 @@ class Equation:
         self, drift: list[Node], diffusion: dict[tuple[int, int], Node]
     ) -> tuple[dict[Term, Node], list[Node]]:
         """Ito's formula for the index of each axis; and the index's derivative in its coordinate."""
-        grid, coefficients, per_index = self.grid, {}, []
+        grid, coefficients, per_index = self.grid, dict[Term, Node](), []
         for i, axis in enumerate(grid.axes):
             slope, bend = graph.node(1 / axis.step), ZERO
             if axis.scale is not None:

@@ -21,13 +21,12 @@ Row = tuple[float, float, float, float]
 
 
 class Stencils(NamedTuple):
-    """terms:   a row (kind, stride, second stride, extra, first index, last + 1) for each. The range is that of
-             the transpose, which also reaches ghosts. `extra` is some node for a constant diffusion, and a
-             row of `inner` for a cross term
-    fields:  each term's coefficient, in grid units, followed by the integrands
-    inner:   the derivatives along the second axis of cross terms, whose strides are `inner_strides`
-    slopes:  a row for each of the terms `steered`, and then the occupancy
-    spans:   the rows (first index, last + 1) of the unknowns, of those and the ghosts, and of nodes and ghosts
+    """terms:   a row (kind, stride, second stride, extra, first index, last + 1) for each. The range is that
+    of the transpose, which also reaches ghosts. `extra` is some node for a constant diffusion, and a row of
+    `inner` for a cross term fields:  each term's coefficient, in grid units, followed by the integrands
+    inner:   the derivatives along the second axis of cross terms, whose strides are `inner_strides` slopes:
+    a row for each of the terms `steered`, and then the occupancy spans:   the rows (first index, last + 1) of
+    the unknowns, of those and the ghosts, and of nodes and ghosts
     """
 
     terms: IndexTable
@@ -236,7 +235,8 @@ def _sweep(
 
 @linked
 def stage(op: Operator, out: Vector, start: Vector, last: Vector, row: Row, transposed: bool) -> None:
-    """One `Row`, with L or its transpose. Without the transpose, this leaves `last` ready for `add_slopes`."""
+    """One `Row`, with L or its transpose.
+    Without the transpose, this leaves `last` ready for `add_slopes`."""
     widest_vectors()
     if not transposed:
         _fill_ghosts(last, op.planes, op.links, op.shares)

@@ -30,7 +30,8 @@ def _node_span(grid: Grid) -> tuple[int, int]:
 
 
 def _groups(grid: Grid, i: int) -> tuple[int, int, int, int]:
-    """(start, count, distance, length): a layer across an axis is `count` runs of `length`, `distance` apart."""
+    """(start, count, distance, length): a layer across an axis is `count` runs of `length`, `distance`
+    apart."""
     place = grid.order.index(i)
     lo, hi = _node_span(grid) if place else grid.span
     distance = grid.strides[grid.order[place - 1]] if place else hi - lo
@@ -103,8 +104,8 @@ def open_edges(grid: Grid, terms: list[Term], accounts: Accounts) -> tuple[Indic
     """For each layer of nodes near an open end, and each term along that axis: a row (account, term, and the
     layer's groups), and the weights of the coefficient and of its magnitude.
 
-    Their sum is the rate at which the mirror moves mass inward, in cells: L on the distance inward as the mirror
-    continues it, less L on the true distance.
+    Their sum is the rate at which the mirror moves mass inward, in cells: L on the distance inward as the
+    mirror continues it, less L on the true distance.
     """
     rows, weights = [], []
     for t, term in enumerate(terms):

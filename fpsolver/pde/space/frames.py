@@ -49,7 +49,8 @@ class Logarithm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frame(abc.ABC):
-    """It moves the states `carried`, smoothly between `knots`. Unless `coupled`, A is diagonal; at t = 0 it is."""
+    """It moves the states `carried`, smoothly between `knots`.
+    Unless `coupled`, A is diagonal; at t = 0 it is."""
 
     states: tuple[State, ...]
     carried: tuple[int, ...]
@@ -144,7 +145,8 @@ class _Placed(Axis):
 class Following(Frame):
     """Cubic Hermite pieces through `values` at the knots: m, and then A beside it, shape (knots, k, 1 + k).
 
-    `leaving` and `arriving` are their slopes at the two ends of each piece, which differ where a control jumps.
+    `leaving` and `arriving` are their slopes at the two ends of each piece, which differ where a control
+    jumps.
     """
 
     values: Array

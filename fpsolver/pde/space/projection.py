@@ -56,8 +56,8 @@ def along(linear_map: Callable[[Array], Array], array: Array, axis: int) -> Arra
 class Integral:
     """The integral of an expression against each interpolating function, along the axes in `cuts`.
 
-    It is taken in the index or, `by_length`, in the states. It is not yet folded from the ghosts. Other axes are
-    sampled at their nodes.
+    It is taken in the index or, `by_length`, in the states. It is not yet folded from the ghosts. Other axes
+    are sampled at their nodes.
     """
 
     def __init__(

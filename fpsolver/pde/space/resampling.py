@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,8 @@ class Resampling:
         self._cutting = [_cubic(axis, index) / cuts for axis, index in zip(grid.axes, indices, strict=True)]
 
     def _landing(self, number: int) -> tuple[Array, list[tuple[Array, Array]]]:
-        """The mass of each part; and along each fixed axis, the node below it and the share of the one above."""
+        """The mass of each part; and along each fixed axis, the node below it and the share of the one
+        above."""
         assert self._frame is not None
         masses, places = self._masses[number], []
         for i, matrix in enumerate(self._cutting):
@@ -66,7 +68,7 @@ class Resampling:
         shape = self.grid.shape[: len(places)]
         total = np.zeros(math.prod(shape))
         for corner in itertools.product((0, 1), repeat=len(places)):
-            nodes = [below + up for (below, _), up in zip(places, corner, strict=True)]
+            nodes: Any = [below + up for (below, _), up in zip(places, corner, strict=True)]
             shares = math.prod(
                 share if up else 1 - share for (_, share), up in zip(places, corner, strict=True)
             )

@@ -1,7 +1,7 @@
 """Mass that comes back from a wall, stated for the backward function: p(wall) = p(reset).
 
-Masses then move by the transpose. A refractory time tau is a line 0 <= s <= tau behind each node of the wall, on
-which L p = dp/ds and p(tau) = p(reset). It is collocated at Radau's points, which is stable at any order.
+Masses then move by the transpose. A refractory time tau is a line 0 <= s <= tau behind each node of the wall,
+on which L p = dp/ds and p(tau) = p(reset). It is collocated at Radau's points, which is stable at any order.
 """
 
 import functools

@@ -23,7 +23,8 @@ from fpsolver.pde.space.projection import CHUNK, Integral, along, deposit, lagra
 from fpsolver.pde.space.resets import Resets
 from fpsolver.pde.space.stencils import GHOSTS
 
-# Mass that is cut off counts as no further away than so many lengths of its axis, or a heavy tail would have no mean.
+# Mass that is cut off counts as no further away than so many lengths of its axis, or a heavy tail would have
+# no mean.
 _FARTHEST = 10
 
 
@@ -45,7 +46,9 @@ def start(problem: Problem, grid: Grid, resets: Resets, reach: int | None = None
     if isinstance(initial, laws.Samples):
         padded = _sample_masses(seen, initial.points, reach)
     elif isinstance(initial, JointDensity):
-        padded = Integral(seen, initial.expression, dict(enumerate(initial.cuts)), reach, by_length=True).result()
+        padded = Integral(
+            seen, initial.expression, dict(enumerate(initial.cuts)), reach, by_length=True
+        ).result()
     else:
         factors = (_law_masses(axis, law, reach) for axis, law in zip(seen.axes, initial.laws, strict=True))
         padded = functools.reduce(np.multiply.outer, factors)
@@ -61,7 +64,9 @@ def start(problem: Problem, grid: Grid, resets: Resets, reach: int | None = None
         if wall.reset:
             masses[grid.unknowns] += resets.entries[wall].T @ lost.ravel()
     # The named laws have thin tails, which the margin of any box holds.
-    cut_off = np.zeros((len(grid.axes), 2)) if isinstance(initial, laws.Independent) else _cut_off(seen, initial)
+    cut_off = (
+        np.zeros((len(grid.axes), 2)) if isinstance(initial, laws.Independent) else _cut_off(seen, initial)
+    )
     return Start(masses, np.array(absorbed), paid, cut_off)
 
 

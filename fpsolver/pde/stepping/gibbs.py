@@ -1,7 +1,8 @@
 """The stationary law by quadrature, where it has a formula. That gets the shares of wells right at any depth.
 
-If f_i / D_ii - d(log D_ii)/dx_i is the gradient of some phi, the law is exp(phi). On a circle, where the drift
-may not add up to zero, it is exp(phi(x)) times the integral of exp(-phi) / D over the turn that starts at x.
+If f_i / D_ii - d(log D_ii)/dx_i is the gradient of some phi, the law is exp(phi). On a circle, where the
+drift may not add up to zero, it is exp(phi(x)) times the integral of exp(-phi) / D over the turn that starts
+at x.
 """
 
 import itertools
@@ -22,7 +23,8 @@ from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import along, deposit, smooth_pieces
 
-# By the number of states: Gauss points in each cell. Between two of them, the drift is integrated by three more.
+# By the number of states: Gauss points in each cell.
+# Between two of them, the drift is integrated by three more.
 _CELL_POINTS, _GAP_POINTS = {1: 6, 2: 3, 3: 1, 4: 1}, 3
 # A diffusion that changes this many times between neighbouring points is dying, and may cut the law in two.
 _DYING = 10
@@ -50,7 +52,8 @@ def _is_gradient(problem: Problem, grid: Grid, u: Array) -> bool:
 
 
 class _Line:
-    """The quadrature along one axis: its points `x`, which lie at `places` in a `mesh` that has the cells' edges too."""
+    """The quadrature along one axis: its points `x`, which lie at `places` in a `mesh` that has the cells'
+    edges too."""
 
     def __init__(self, axis: Axis, cuts: Array, order: int) -> None:
         edges = smooth_pieces(axis, cuts)
@@ -99,7 +102,8 @@ def masses(problem: Problem, grid: Grid, u: Array, budget: Budget) -> Array | No
 
 
 def _rise(problem: Problem, grid: Grid, u: Array, lines: list[_Line], i: int) -> Array | None:
-    """Of phi along axis i from its lower end, at all the points of the earlier axes and the first of the later ones."""
+    """Of phi along axis i from its lower end, at all the points of the earlier axes and the first of the
+    later ones."""
     line, f, d = lines[i], problem.drift[i], problem.diffusion[i, i]
 
     def on_line(expressions: list[Expr], x: Array) -> Array:

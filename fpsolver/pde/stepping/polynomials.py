@@ -1,4 +1,5 @@
-"""Polynomials that stand for exp(h L): RK4, a Chebyshev series where diffusion is stiff, and an implicit rule.
+"""Polynomials that stand for exp(h L): RK4, a Chebyshev series where diffusion is stiff, and an implicit
+rule.
 
 Each fills a `table` with a row (seed, gain, keep, older) for each stage of the recurrence
 
@@ -20,13 +21,13 @@ TIME_ORDER = RK4_STAGES = 4
 _SERIES_TAIL = 1e-15
 # Round-off grows as the exponential of how far the series must reach into the right half-plane.
 _MOST_OVERHANG = 3.0
-# The series for a spectrum of width w has about this times sqrt(w) terms, plus a few, and its Bessel functions
-# have fallen by exp(-144) at the larger multiple.
+# The series for a spectrum of width w has about this times sqrt(w) terms, plus a few, and its Bessel
+# functions have fallen by exp(-144) at the larger multiple.
 _TERMS_PER_ROOT, _SPARE_TERMS, _NEGLIGIBLE_PER_ROOT = 7.5, 10, 12
 
-# Norsett's restricted approximation: the Taylor polynomial of exp(z) in w = z / (1 - gamma z). With 1/gamma the
-# fourth root of the Laguerre polynomial of degree 8, it is of order 8 and L-stable (Hairer and Wanner, Solving
-# Ordinary Differential Equations II, section IV.6).
+# Norsett's restricted approximation: the Taylor polynomial of exp(z) in w = z / (1 - gamma z). With 1/gamma
+# the fourth root of the Laguerre polynomial of degree 8, it is of order 8 and L-stable (Hairer and Wanner,
+# Solving Ordinary Differential Equations II, section IV.6).
 IMPLICIT_STAGES = 8
 GAMMA = float(1 / np.polynomial.laguerre.lagroots([0] * IMPLICIT_STAGES + [1])[3])
 _TAYLOR_IN_W = [

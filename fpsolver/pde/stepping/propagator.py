@@ -30,7 +30,8 @@ class Propagator:
     The schedule also stops at each of `stops`.
     """
 
-    stepper_type, schedule_type = Stepper, Schedule
+    stepper_type: type[Stepper] = Stepper
+    schedule_type: type[Schedule] = Schedule
 
     def __init__(
         self,

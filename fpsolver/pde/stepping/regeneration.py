@@ -1,8 +1,8 @@
 """The stationary law and the time to absorption, by excursions from one node in each well.
 
 L is all but singular where wells are deep. With those nodes taken out it is not, and the rare flux from one
-well to another comes as a small number with all its digits. The shares of the wells then follow from a chain of a
-few states, by the elimination of Grassmann, Taksar and Heyman, which never subtracts.
+well to another comes as a small number with all its digits. The shares of the wells then follow from a chain
+of a few states, by the elimination of Grassmann, Taksar and Heyman, which never subtracts.
 """
 
 import math
@@ -58,7 +58,8 @@ def well_nodes(grid: Grid, problem: Problem, cloud: Array) -> Indices:
 
 
 class Regeneration:
-    """`excursions[a]` is where the mass is that left the node of well a and has met no such node since, as a law."""
+    """`excursions[a]` is where the mass is that left the node of well a and has met no such node since, as a
+    law."""
 
     def __init__(self, generator: Any, outflow: Array, wells: Indices, grid: Grid, budget: Budget) -> None:
         self._wells, self._free = wells, np.setdiff1d(np.arange(len(outflow)), wells)

@@ -13,7 +13,8 @@ from fpsolver.model.visibility import time_slices
 from fpsolver.pde.operator.dynamics import frame_numbers
 from fpsolver.pde.space.grid import Grid
 
-# The fourth-order commutator-free Magnus step: two flows, each of a mean over the two Gauss points of a slice.
+# The fourth-order commutator-free Magnus step: two flows, each of a mean over the two Gauss points of a
+# slice.
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _MAGNUS = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3
 # Times closer than this share of the horizon are one.

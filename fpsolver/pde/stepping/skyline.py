@@ -1,7 +1,7 @@
 """(1 - shift L)^-1 in one state, by Gaussian elimination within the envelope of the matrix.
 
-The envelope holds the band, the corners of a periodic axis and the rows of a reset alike. There is no pivoting,
-which keeps the digits of masses that are many orders of magnitude below the largest.
+The envelope holds the band, the corners of a periodic axis and the rows of a reset alike. There is no
+pivoting, which keeps the digits of masses that are many orders of magnitude below the largest.
 """
 
 from collections.abc import Iterable
@@ -27,9 +27,8 @@ class Skyline(NamedTuple):
     compact: Vector
 
 
-NO_SKYLINE = Skyline(
-    *[np.empty((0, 4), np.int64)] * 2, np.empty(0), np.empty(0), np.empty(0, np.int64), np.empty(0)
-)
+_NO_ROWS, _NO_NUMBERS = np.empty((0, 4), np.int64), np.empty(0)
+NO_SKYLINE = Skyline(_NO_ROWS, _NO_ROWS, _NO_NUMBERS, _NO_NUMBERS, np.empty(0, np.int64), _NO_NUMBERS)
 
 
 def skyline(parts: Iterable[tuple[int | None, bool, Any]], unknowns: Indices) -> Skyline:

@@ -24,10 +24,11 @@ from fpsolver.pde.stepping.marching import PIECE, TAPED, Loader, Marcher, Pace
 from fpsolver.pde.stepping.skyline import NO_SKYLINE, skyline
 from fpsolver.threads import thread_count
 
-# The unit of work is one stencil at one node. These are a stage's overhead, an instruction of the interpreter at
-# a node, and the Python that sets a grid up.
+# The unit of work is one stencil at one node. These are a stage's overhead, an instruction of the interpreter
+# at a node, and the Python that sets a grid up.
 _STAGE_WORK, _INSTRUCTION_WORK, SETUP_WORK = 300, 0.35, 1e7
-# Implicit steps over the horizon before any refinement: at order 8, enough for a law that does not travel far.
+# Implicit steps over the horizon before any refinement: at order 8, enough for a law that does not travel
+# far.
 _IMPLICIT_STEPS = 24
 # The tape of a gradient holds this many numbers if memory allows; beyond that, steps are taken twice.
 _TAPE_NUMBERS = 1.6e7
@@ -85,7 +86,8 @@ class Stepper:
         self._tally, self._tape = np.zeros(4), NO_ROWS
 
     def _fixed_fields(self, outputs: dict[int, graph.Node]) -> tuple[Array, Array]:
-        """The coefficients and integrands, with those that never change filled in; and the fixed parts of the rest."""
+        """The coefficients and integrands, with those that never change filled in; and the fixed parts of the
+        rest."""
         count, arrays = len(self._outputs), self.equation.arrays
         stores = outputs | {
             row: part for row, part in enumerate(self._parts, count) if part not in self.equation.policy
@@ -174,7 +176,8 @@ class Stepper:
 
     @cached_property
     def _pullback(self) -> Program:
-        """Sums <slopes, coefficients> + <occupancy, weighted integrands>, and its derivative in each control."""
+        """Sums <slopes, coefficients> + <occupancy, weighted integrands>, and its derivative in each
+        control."""
         count, controls = len(self.terms), self.equation.controls
         controlled = graph.depending_on(controls, self._outputs)
         steered = [t for t in range(count) if self._outputs[t] in controlled]
@@ -208,9 +211,10 @@ class Stepper:
             self._record(pieces, cursor, mu, integrals)
 
     def taped(self, pieces: Array, mu: Array) -> tuple[Array, Iterator[Indices]]:
-        """As `forward`; and then, from the last to the first, the cursor at the end of each filling of the tape."""
+        """As `forward`; and then, from the last to the first, the cursor at the end of each filling of the
+        tape."""
         integrals, cursor = np.zeros((len(pieces), self.accounts.size)), np.zeros(3, np.int64)
-        kept, stride, count, rows = [], 1, 0, len(self._tape)
+        kept, stride, count, rows = list[tuple[Indices, Array]](), 1, 0, len(self._tape)
         while cursor[PIECE] < len(pieces):
             if count % stride == 0:
                 kept.append((cursor.copy(), self.grid.copy(mu)))
