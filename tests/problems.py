@@ -1,5 +1,6 @@
 """Problems that several test files share."""
 
+import itertools
 import tomllib
 from pathlib import Path
 
@@ -43,9 +44,9 @@ def steered(**parameters):
     return fp.Problem(**tomllib.loads(STEERED)).with_parameters(**parameters)
 
 
-def line(observe=None, *, horizon=1, cost=None, controls=None, calculus=None, **state):
+def line(observe=None, *, horizon=1, cost=None, controls=None, calculus=None, killing=None, constraints=None, **state):
     """A problem in one state, x."""
-    keys = {"observe": observe, "cost": cost, "controls": controls, "calculus": calculus}
+    keys = {"observe": observe, "cost": cost, "controls": controls, "calculus": calculus, "killing": killing, "constraints": constraints}
     return fp.Problem(horizon=horizon, states={"x": state}, **keys)
 
 
@@ -60,10 +61,11 @@ def random_control(problem, seed, size=0.5):
     )
 
 
-def _kind(terminal="x^2", running="u^2", **state):
+def _kind(terminal="x^2", running="u^2", exit=None, killing=None, **state):
     state = {"drift": "u - x", "noise": 0.7, "initial": "normal(0.3, 0.1)"} | state
     controls = {"names": ["u"], "intervals": 6, "bounds": [-2, 2], "guess": 0.1}
-    return line(cost={"terminal": terminal, "running": running}, controls=controls, **state)
+    cost = {"terminal": terminal, "running": running, "exit": exit}
+    return line(cost=cost, controls=controls, killing=killing, **state)
 
 
 def _several(horizon, terminal, **states):
@@ -82,6 +84,11 @@ KINDS = {
     "reflecting": lambda: _kind(range=[-1, 1], boundary="reflecting"),
     "absorbing": lambda: _kind("E(x) + E(1)", "u^2 + x^2", range=[-1, 1], boundary="absorbing"),
     "half-line": lambda: _kind(range=[-0.5, "inf"], boundary="absorbing"),
+    "reset": lambda: _kind(exit=-1, range=["-inf", 1], boundary="absorbing", reset={"x": 0}),
+    "refractory": lambda: _kind(exit=-1, range=["-inf", 1], boundary="absorbing", reset={"x": 0}, refractory=0.2),
+    "killing": lambda: _kind(running="u^2 + E(1)", killing="(x - u)^2"),
+    "exit cost": lambda: _kind(exit="x + t", running="E(u^2)", range=[-1, 1], boundary="absorbing"),
+    "moving walls": lambda: _kind(exit="x", range=["t/3 - 1", "1 - t^2/4"], boundary="absorbing"),
     "time": lambda: _kind(drift="u*cos(3*t) - x + (t > 0.4)", noise="0.5 + t/2"),
     "control in noise": lambda: _kind(drift="-x", noise="1 - u/3 + sin(x)/5"),
     "stratonovich": lambda: _kind(noise="0.7 + u*cos(x)/5", calculus="stratonovich"),
@@ -101,3 +108,7 @@ KINDS = {
         z={"drift": "1 + u", "noise": 0.5, "initial": "vonmises(1, 1)", **CIRCLE},
     ),
 }
+
+
+def falls(history):
+    return all(later.total <= earlier.total for earlier, later in itertools.pairwise(history))

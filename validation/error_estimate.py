@@ -1,61 +1,74 @@
 """Does the reported error cover the true one? Random problems with exact answers say."""
 
+import math
 import time
 
 import numpy as np
 
 import fpsolver as fp
-from validation.random_problems import FAMILIES, known_problem
+from validation.problems import linear, nonlinear, passage, policies
 from validation.tools import Data, Runner, table
 
-# The estimate was tuned on seeds below 3000.
-FIRST_SEED, COUNT = 10_000, 240
+# The estimates were tuned on seeds below 3000.
+FIRST_SEED = 10_000
+# For each table: its problems, how many of them, and the function that answers them.
+GROUPS = {
+    "linear errors": (linear.known_problem, 240, "evaluate"),
+    "nonlinear errors": (nonlinear.known_problem, 105, "evaluate"),
+    "passage errors": (passage.known_problem, 63, "evaluate"),
+    "feedback errors": (policies.known_problem, 42, "solve"),
+    "path errors": (passage.known_on_paths, 70, "simulate"),
+}
+# The exact answers are good to about this share.
+_KNOWN_TO = 1e-11
 
 
-def measure(seed: int) -> Data:
-    known = known_problem(seed)
+def measure(group: str, seed: int) -> Data:
+    make, _, command = GROUPS[group]
+    known = make(seed)
+    tolerances = {} if command == "simulate" else {"rtol": known.rtol, "atol": known.rtol / 100}
     problem, start = fp.Problem(**known.definition), time.perf_counter()
-    result = fp.evaluate(problem, rtol=known.rtol, atol=known.rtol / 100)
-    found = [
-        (result.observed[name], truth, known.rtol * (0.01 + abs(truth)))
-        for name, truth in known.exact.items()
-    ]
+    result = getattr(fp, command)(problem, **tolerances, **known.settings)
+    truths, values, errors = np.array(known.compared(result.report), float).T
+    allowed, work = known.rtol * (0.01 + np.abs(truths)), result.report["work"]
     return {
+        "group": group,
         "family": known.family,
-        "rtol": known.rtol,
+        "seed": seed,
         "seconds": time.perf_counter() - start,
         "resolved": result.status == "converged",
+        "solves": work and work.total / work.last_solve,
         # Both in units of the tolerance.
-        "true": [abs(entry.value - truth) / allowed for entry, truth, allowed in found],
-        "claimed": [entry.error / allowed for entry, _, allowed in found],
+        "true": np.abs(values - truths) / allowed,
+        "claimed": (errors + _KNOWN_TO * np.abs(truths)) / allowed,
     }
 
 
 def compute(runner: Runner) -> Data:
-    seeds = range(FIRST_SEED, FIRST_SEED + (6 if runner.quick else COUNT))
-    return {"problems": runner.map(measure, zip(seeds))}
+    cases = [(group, FIRST_SEED + i) for group, (_, count, _) in GROUPS.items() for i in range(2 if runner.quick else count)]
+    return {"problems": runner.map(measure, cases)}
 
 
 def _row(name: str, problems: list[Data]) -> list[object]:
-    true, claimed = (np.array([p[key] for p in problems if p["resolved"]]) for key in ("true", "claimed"))
-    seconds = [p["seconds"] for p in problems]
+    ratios = [np.divide(p["true"], p["claimed"]).max() for p in problems]
+    resolved = [ratio for ratio, p in zip(ratios, problems, strict=True) if p["resolved"]]
+    over = [max(p["claimed"]) / max(*p["true"], 1e-300) for p in problems if p["resolved"]]
+    seconds, solves = ([p[key] for p in problems if p[key]] for key in ("seconds", "solves"))
     return [
-        *(name, len(problems), len(problems) - len(true)),
-        f"{(true <= claimed).all(axis=1).mean():.1%}",
-        f"{(true / claimed).max():.2f}",
-        f"{np.median(claimed.max(axis=1) / true.max(axis=1)):.1f}",
-        f"{np.median(claimed / np.maximum(true, 1e-300)):.1f}",
+        *(name, len(problems), len(problems) - len(resolved), sum(ratio <= 1 for ratio in ratios)),
+        f"{max(ratios):.2f}",
+        f"{np.median(over or math.nan):.1f}",
+        f"{np.median(solves):.1f}" if solves else "",
         f"{np.median(seconds):.2f}, {max(seconds):.1f}",
     ]
 
 
 def tables(data: Data) -> dict[str, str]:
-    problems = data["problems"]
-    groups = {family: [p for p in problems if p["family"] == family] for family in FAMILIES}
-    for rtol in sorted({p["rtol"] for p in problems}, reverse=True):
-        groups[f"rtol {rtol:.0e}"] = [p for p in problems if p["rtol"] == rtol]
-    header = ["problems", "count", "unresolved", "all four covered", "worst true / claimed"]
-    header += ["median overestimate, by problem", "by quantity", "seconds: median, most"]
-    return {
-        "error estimate": table(header, (_row(*group) for group in (groups | {"**all**": problems}).items()))
-    }
+    header = ["problems", "count", "unresolved", "covered", "worst true / claimed", "median overestimate"]
+    header += ["median work, in last solves", "seconds: median, most"]
+    made = {}
+    for group in GROUPS:
+        problems = [p for p in data["problems"] if p["group"] == group]
+        families = {name: [p for p in problems if p["family"] == name] for name in sorted({p["family"] for p in problems})}
+        made[group] = table(header, (_row(*family) for family in (families | {"**all**": problems}).items()))
+    return made

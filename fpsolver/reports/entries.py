@@ -27,6 +27,7 @@ def heading(command: str, problem: Problem, settings: Report) -> Report:
         "mass_defect": None,
         "negative_mass": None,
         "grid": {},
+        "work": None,
         "command": command,
         "title": problem.title,
         "horizon": problem.horizon,

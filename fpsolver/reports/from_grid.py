@@ -36,6 +36,7 @@ def grid_entries(refiner: Refiner, best: Assessment) -> Report:
         "message": shortfall(refiner, best) if refiner.obstacle else "",
         "source": "grid",
         "dominant_error": _dominant_error(refiner, best),
+        "work": {"total": refiner.budget.spent, "last_solve": best.work},
         "mass_defect": outcome.mass_defect,
         "negative_mass": outcome.negative_mass,
         "grid": _axes(best.grid, refiner.problem.horizon),

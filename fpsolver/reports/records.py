@@ -87,7 +87,9 @@ if TYPE_CHECKING:
         mass_defect: float
         negative_mass: float
         grid: ByName[Record]
+        work: Record
         densities: Record
+        labels: ByName[str]
         history: list[Iteration]
         optimality: float
         optimality_gap: float

@@ -8,13 +8,13 @@ import sys
 import time
 
 import pytest
-from fpsolver.api.progress import Bar
-from fpsolver.api.searching import Task
+from fpsolver.jobs.progress import Bar
+from fpsolver.jobs.searching import Task
 from problems import steered
 from processes import HANG_SECONDS, environment, output, start
 
 import fpsolver as fp
-from fpsolver.api import batches
+from fpsolver.batches import cases
 from fpsolver.threads import thread_count
 
 VARY = {"alpha": [0.5, 1, 2], "shift": [0, 1]}
@@ -148,7 +148,7 @@ def test_workers_end_with_a_parent_that_is_terminated(tmp_path):
 
 def test_an_error_between_cases_stops_the_workers(monkeypatch):
     finished = ((i, ValueError()) for i in range(2))
-    monkeypatch.setattr(batches, "parallel_map", lambda *_, **__: finished)
+    monkeypatch.setattr(cases, "parallel_map", lambda *_, **__: finished)
     monkeypatch.setattr(Bar, "advance", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fp.sweep(steered(), {"alpha": [1, 2]})
@@ -196,7 +196,7 @@ def test_a_cluster_without_workers_is_given_up_and_the_finished_cases_stay(clust
         import os, signal, threading, time, warnings
         import distributed
         import fpsolver as fp
-        from fpsolver.api import workers
+        from fpsolver.batches import workers
 
         def run(cases):
             return fp.parallel_map(time.sleep, cases, scheduler={address!r})

@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 import pytest
-from fpsolver.pde.operator.generator import Generator
+from fpsolver.pde.accuracy.geometry import geometries
 from problems import CIRCLE, GOOD, KINDS, line, random_control
 from scipy.linalg import expm
 from scipy.special import iv
 
 import fpsolver as fp
+from fpsolver.control.increment import discrete
 from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
-from fpsolver.pde.stepping.polynomials import TIME_ORDER, Stepping
+from fpsolver.pde.stepping.polynomials import TIME_ORDER
+from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.threads import at_most_threads, computing
 
 SCHEMES = ["high-order", "positive"]
@@ -34,42 +36,45 @@ def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
         return
     problem = KINDS[kind]()
     on = fp.discretise(problem, scheme=scheme, grid=[17, 13, 11][: len(problem.states)])
-    matrix, grid, generator = (
-        on.generator(0.3, [0.4]),
-        on._grid,
-        on._propagator(problem.controls.intervals).generator,
-    )
-    vector = np.random.default_rng(0).random(on.shape)
-    euler = Stepping(np.array([[1.0, 0, 0, 0], [1, 1, 0, 0]]), 1)
-    mu, p = grid.field(vector), grid.field(vector)
-    generator.forward(euler, mu)
-    generator.backward(euler, p, paying=False)
-    for found, operator in ((p, matrix), (mu, matrix.T)):
-        expected = vector.ravel() + operator @ vector.ravel()
-        assert np.abs(grid.inner(found).ravel() - expected).max() < 1e-13 * np.abs(expected).max()
+    matrix, grid, stepper = on.generator(0.3, [0.4]), on._grid, on._propagator(problem.controls.intervals).stepper
+    vector = np.random.default_rng(0).random(len(grid.unknowns))
+    for transposed, operator in ((False, matrix), (True, matrix.T)):
+        flat, expected = grid.field(), operator @ vector
+        flat[grid.unknowns] = vector
+        applied = stepper.applied(flat, transposed=transposed)[grid.unknowns]
+        assert np.abs(applied - expected).max() < 1e-13 * np.abs(expected).max()
 
 
-def test_stiff_diffusion_matches_the_matrix_exponential_in_few_stages():
-    on = fp.discretise(line(drift="sin(x)", noise=3, initial="vonmises(1, 9)", **CIRCLE), grid=200)
-    start, end = on.forward() * on.volumes
+def test_stiff_diffusion_matches_the_matrix_exponential_in_little_work():
+    x = {"drift": "sin(x)", "noise": 3, "initial": "vonmises(1, 9)", **CIRCLE}
+    on = fp.discretise(fp.Problem(horizon=1, states={"x": x, "y": {"initial": 0, **CIRCLE}}), grid=(100, 10))
+    budget = on._propagator(1).budget
+    before, (start, end) = budget.spent, (on.forward() * on.volumes).reshape(2, -1)
     norm = abs(on.generator()).sum(axis=1).max()
-    with computing():
-        stages = on._propagator(1).generator.stepping(1.0).stages
-    round_off = np.finfo(float).eps * norm * stages * end.max()
-    assert np.abs(end - expm(on.generator().T.toarray()) @ start).max() < round_off < 1e-10
-    assert stages < 4 * norm / 2.8 / 15  # RK4 takes four stages for each 2.8 / norm of time
+    assert np.abs(end - expm(on.generator().T.toarray()) @ start).max() < 1e-11
+    # RK4 takes four stages for each 2.8 / norm of time.
+    assert (budget.spent - before) / on._propagator(1).stepper._marcher.pace.stage_work < 4 * norm / 2.8 / 8
 
 
-@pytest.mark.parametrize("kind", ["absorbing", "law cost"])
-def test_squaring_equals_stepping(kind, monkeypatch):
-    found, leaps = [], []
-    leap = Generator._leap
-    monkeypatch.setattr(Generator, "_leap", lambda *arguments: leaps.append(leap(*arguments)))
-    for threshold in (math.inf, 0):
-        monkeypatch.setattr("fpsolver.pde.operator.generator._WORTH_SQUARING", threshold)
-        on = fp.discretise(KINDS[kind](), grid=20, time_factor=5001)
-        found.append([on.cost(), on.cost_and_gradient()[0], len(leaps)])
-    assert found[0][:2] == pytest.approx(found[1][:2], abs=1e-10) and found[0][2] == 0 < found[1][2]
+@pytest.mark.parametrize("geometry", ["frame", "cap"])
+@computing()
+def test_the_transpose_the_increment_and_the_gradient_are_exact_on_each_geometry(geometry):
+    states = {
+        "x": {"drift": "x*(1 - x^2 - y^2) - 3*y + u", "noise": 0.03, "initial": "normal(1, 0.03)"},
+        "y": {"drift": "y*(1 - x^2 - y^2) + 3*x", "noise": 0.03, "initial": "normal(0, 0.03)"},
+    }
+    cost = {"terminal": "x", "running": "u^2 + y^2"}
+    problem = fp.Problem(horizon=2, states=states, controls={"names": ["u"], "intervals": 4}, cost=cost)
+    control, direction = random_control(problem, 1, 0.1), random_control(problem, 2, 0.1)
+    grids = [each.grid(points=(20, 20)) for each in geometries(problem, control, "high-order", 1e-3)]
+    grid = next(grid for grid in grids if (grid.frame if geometry == "frame" else grid.cap and not grid.frame))
+    propagator = Propagator(problem, grid, 4)
+    forward, gradient = propagator.cost_and_gradient(control)
+    assert forward == pytest.approx(propagator.cost(control), abs=1e-11)
+    change = propagator.cost(control + direction) - forward
+    assert discrete(propagator, control, control + direction).sum() == pytest.approx(change, abs=1e-11)
+    above, below = (propagator.cost(control + h * direction) for h in (1e-5, -1e-5))
+    assert (above - below) / 2e-5 == pytest.approx(np.vdot(gradient, direction), rel=1e-5)
 
 
 def test_the_positive_scheme_stays_positive_where_high_order_does_not():

@@ -9,7 +9,7 @@ from problems import CIRCLE, GOOD, SHARP, covers, line
 from scipy.special import ndtr
 
 import fpsolver as fp
-from validation.random_problems import known_problem
+from validation.problems import linear, nonlinear, passage
 
 MOMENTS = {"mean": "E(x)", "variance": "var(x)"}
 
@@ -37,12 +37,18 @@ def test_a_grid_before_the_asymptotic_range_is_not_believed():
     assert result.dominant_error.part == "spacing of x" and "grid is fixed" in result.message
 
 
-@pytest.mark.parametrize("seed", [*range(0, 36, 3), *range(2, 36, 3), 4, 16, 1257, 1614, 1072])
-def test_random_problems_with_exact_answers(seed):
-    known = known_problem(seed)
-    result = fp.evaluate(fp.Problem(**known.definition), rtol=known.rtol, atol=known.rtol / 100)
-    for name, truth in known.exact.items():
-        assert covers(result.observed[name], truth), name
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [(linear, seed) for seed in (*range(0, 36, 3), *range(2, 36, 3), 4, 16, 1257, 1614, 1072)]
+    + [(nonlinear, seed) for seed in (7, 1, 9, 3, 11, 5, 13)]
+    + [(passage, seed) for seed in (*range(1, 21, 3), 0, 6, 9)],
+    ids=lambda given: getattr(given, "__name__", str(given)).split(".")[-1],
+)
+def test_random_problems_with_exact_answers(family, seed):
+    known = family.known_problem(seed)
+    result = fp.evaluate(fp.Problem(**known.definition), rtol=known.rtol, atol=known.rtol / 100, **known.settings)
+    for truth, value, error in known.compared(result.report):
+        assert abs(value - truth) <= error + 1e-11
 
 
 @pytest.mark.parametrize(

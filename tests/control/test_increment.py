@@ -4,13 +4,14 @@ from problems import KINDS, line, random_control
 
 import fpsolver as fp
 from fpsolver.control.increment import INTEGRAL_ORDER, integral
-from fpsolver.pde.accuracy.outcome import TOTAL, transient
+from fpsolver.model.quantities import TOTAL, Quantities
+from fpsolver.pde.accuracy.outcome import transient
 from fpsolver.threads import computing
 
 
 @computing()
 def _forward_cost(on, control):
-    return transient(on._propagator(len(control)), control).values[TOTAL]
+    return transient(on._propagator(len(control)), control, Quantities(on.problem)).values[TOTAL]
 
 
 def _mismatch(problem, seed, **settings):

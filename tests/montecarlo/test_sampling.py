@@ -9,9 +9,14 @@ from problems import GOOD, KINDS, line, random_control, steered
 from scipy import stats
 
 import fpsolver as fp
-from fpsolver.api import measuring
-from fpsolver.montecarlo import elementary
-from fpsolver.threads import at_most_threads
+from fpsolver.budget import Budget
+from fpsolver.compiled import elementary
+from fpsolver.jobs import measuring
+from fpsolver.model.objective import Objective
+from fpsolver.montecarlo.pathwise import FixedPaths, differentiable
+from fpsolver.montecarlo.simulator import Simulator
+from fpsolver.threads import at_most_threads, computing
+from validation.problems.passage import known_on_paths
 
 
 def test_the_vectorised_functions_match_the_library():
@@ -49,6 +54,62 @@ def test_walls_have_no_root_step_bias(wall, truth):
     problem = line(noise=1, initial=0.5, range=[0, "inf"], boundary=wall, cost={"terminal": "x"})
     sampled = fp.simulate(problem, steps=4, paths=400_000).sampled
     assert abs(sampled.total - truth) < 4 * sampled.standard_error < 0.006
+
+
+@pytest.mark.parametrize("seed", range(7))
+def test_the_error_of_paths_covers_the_truth_at_each_kind_of_wall(seed):
+    known = known_on_paths(seed)
+    result = fp.simulate(fp.Problem(**known.definition), **known.settings)
+    assert all(abs(value - truth) <= error < 0.1 for truth, value, error in known.compared(result.report))
+
+
+def test_the_bias_is_not_taken_to_be_of_first_order():
+    problem = line({"mean": "x"}, drift="2.5*(0.2 - x)", noise="4*sqrt(x)", initial=0.2, range=[0, "inf"], boundary="reflecting")
+    mean = fp.simulate(problem, steps=16, paths=200_000).sampled.observed.mean
+    assert 5 * mean.standard_error < abs(mean.value - 0.2) <= mean.bias
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if differentiable(KINDS[kind]())])
+@computing()
+def test_the_pathwise_gradient_is_that_of_the_fixed_paths(kind):
+    problem = KINDS[kind]()
+    paths, objective = FixedPaths(Simulator(problem, "heun"), 24, 512, (0,), Budget()), Objective(problem)
+    control, direction = random_control(problem, 1), random_control(problem, 2)
+    above, below = (paths.value_and_gradient(control + h * direction, objective)[0].total for h in (1e-7, -1e-7))
+    slope = np.vdot(paths.value_and_gradient(control, objective)[1], direction)
+    assert (above - below) / 2e-7 == pytest.approx(slope, rel=1e-4)
+
+
+def _many_states(count):
+    states = {f"x{i}": {"drift": f"u - x{i}", "noise": 0.5, "initial": 0} for i in range(count)}
+    cost = {"terminal": f"({' + '.join(f'({x} - 1)^2' for x in states)})/{count}", "running": "u^2"}
+    return fp.Problem(horizon=1, states=states, controls={"names": ["u"], "intervals": 5}, cost=cost)
+
+
+def test_sampling_takes_many_states_and_a_grid_names_it():
+    many, one = _many_states(32), _many_states(1)
+    result = fp.solve(many, method="sampling", paths=20_000)
+    assert result.status == "converged" and result.source == "paths" and result.fields is None
+    best = fp.solve(one).cost.total
+    assert abs(result.cost.total - best) <= result.cost.error
+    assert fp.evaluate(one, result.control).cost.total == pytest.approx(best, rel=1e-3)
+    for job in (fp.evaluate, fp.solve, fp.crosscheck, fp.discretise):
+        with pytest.raises(fp.InputError, match="--method sampling"):
+            job(many)
+
+
+def test_sampling_meets_a_tolerance_that_is_given_or_says_so():
+    problem = line({"square": "x^2"}, noise=1, initial=0)
+    square = fp.evaluate(problem, method="sampling", rtol=1e-2).observed.square
+    assert abs(square.value - 1) <= square.error <= 1e-2 * square.value + 1e-6
+    with pytest.warns(fp.UnresolvedWarning, match="1,000 paths"):
+        fp.evaluate(problem, method="sampling", rtol=1e-2, paths=1000)
+    assert fp.evaluate(problem, method="sampling", paths=1000).settings.rtol is None
+
+
+def test_sample_paths_take_a_list_of_times():
+    paths = fp.sample_paths(line(drift=2, initial=0), times=[0.7, 0.13, 0.7, 0], paths=3)
+    assert list(paths.times) == [0, 0.13, 0.7] and paths.states["x"][:, 0] == pytest.approx([0, 0.26, 1.4])
 
 
 def test_a_seed_gives_the_same_result_on_any_number_of_threads():

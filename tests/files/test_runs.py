@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fpsolver.api.progress import Bar
-from problems import line, steered
+from fpsolver.jobs.progress import Bar
+from problems import ROOT, line, steered
 
 import fpsolver as fp
 from fpsolver.files import folders
 
-FORMAT_1 = Path(__file__).parent / "data" / "format-1"
+FORMAT_1 = ROOT / "tests" / "data" / "format-1"
 SAMPLING = {"method": "sampling", "particles": 200, "paths": 2000}
 
 
@@ -37,9 +37,48 @@ def test_a_run_of_format_1_opens_whole_and_resumes(tmp_path):
     run = fp.load_run(FORMAT_1)
     assert (run.format, run.status, len(run.history), run.control.shape) == (1, "iteration_limit", 3, (8, 2))
     assert fp.evaluate(run.problem, run.control).cost.total == pytest.approx(run.cost.total, abs=1e-4)
-    assert run.fields.resolved and run.start_fields.resolved and len(run.plot().axes) == 6
+    assert run.fields.resolved and run.start_fields.resolved and run.plot().axes and run.source == "grid"
     shutil.copytree(FORMAT_1, tmp_path / "run")
-    assert fp.solve(run.problem, out=tmp_path / "run", resume=True).cost.total < run.cost.total
+    swept = fp.solve(run.problem, out=tmp_path / "run", resume=True, iterations=1)
+    assert swept.history[:3] == run.history and swept.cost.total < run.cost.total
+    assert fp.solve(run.problem, out=tmp_path / "run", resume=True).cost.total < swept.cost.total
+
+
+def test_a_run_of_format_2_opens_whole():
+    run = fp.load_run(FORMAT_1.with_name("format-2"))
+    assert (run.format, run.status, len(run.observed.mean.over_time)) == (2, "converged", 3)
+    sampled = fp.simulate(run.problem, run.policy, paths=4000).cost
+    assert abs(sampled.total - run.cost.total) <= sampled.error + run.cost.error
+
+
+@pytest.mark.parametrize("iterate", [0, 1])
+@pytest.mark.parametrize("settings", [{}, {"method": "sampling", "paths": 20_000}], ids=["grid", "sampling"])
+def test_a_search_that_is_interrupted_in_any_phase_resumes(tmp_path, monkeypatch, solved, settings, iterate):
+    _interrupt_at(monkeypatch, iterate)
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        fp.solve(steered(), out=tmp_path, **settings)
+    monkeypatch.undo()
+    assert interrupt.value.result.history == fp.load_run(tmp_path).history
+    resumed = fp.solve(steered(), out=tmp_path, resume=True)
+    assert resumed.status == "converged"
+    assert abs(resumed.cost.total - solved.cost.total) <= resumed.cost.error + 3e-4
+
+
+def test_a_search_that_is_out_of_time_has_an_error_and_resumes(tmp_path, solved):
+    with pytest.warns(fp.UnresolvedWarning, match="max_seconds"):
+        early = fp.solve(steered(), out=tmp_path, max_seconds=1e-9)
+    assert abs(early.cost.total - fp.evaluate(steered(), early.control).cost.total) <= early.cost.error
+    assert fp.solve(steered(), out=tmp_path, resume=True).cost.total == pytest.approx(solved.cost.total, rel=2e-4)
+
+
+def test_curves_are_saved_as_a_table_and_as_labelled_data(tmp_path):
+    problem = line({"mean": "x"}, drift=1, noise=1, initial=0, range=["-inf", 1], boundary="absorbing")
+    run = fp.load_run(fp.evaluate(problem, times="0.25:1:4").save(tmp_path))
+    table, data = np.genfromtxt(tmp_path / "curves.csv", delimiter=",", names=True), run.to_xarray()
+    assert list(table["t"]) == list(data.time) == [0.25, 0.5, 0.75, 1]
+    assert list(table["mean_error"]) == list(data.mean_error) == [p.error for p in run.observed.mean.over_time]
+    assert list(table["flux_x_upper"]) == [point.value for point in run.absorbed.x.upper.density]
+    assert len(run.plot("curves").axes) == 2
 
 
 def test_nothing_is_overwritten_unless_asked(solved, tmp_path):

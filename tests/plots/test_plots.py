@@ -1,7 +1,7 @@
 import io
 
 import pytest
-from fpsolver.api.summary import with_error
+from fpsolver.reports.summary import with_error
 from matplotlib.figure import Figure
 from PIL import Image
 from problems import KINDS, line

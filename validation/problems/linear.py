@@ -1,44 +1,23 @@
-"""Seeded random problems with exact answers: linear SDEs in one and two states, and diffusions on a circle.
+"""Linear SDEs in one and two states, and diffusions on a circle.
 
 Each has its own unit of length, from 1e-3 to 1e3, and its own unit of time, from 1e-3 to 1e3.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 from scipy.special import ive, ndtr
 
-
-@dataclass(frozen=True)
-class Known:
-    family: str
-    definition: dict[str, Any]
-    exact: dict[str, float]
-    rtol: float
+from validation.problems.known import Known, Posed, gaussian_flow, log_uniform, posed
 
 
-def gaussian_flow(a: Any, b: Any, sigma: Any, mean: Any, covariance: Any, t: float) -> tuple[Any, Any]:
-    """Mean and covariance of dX = (a X + b) dt + sigma dW at time t, by exponentials of block matrices."""
-    n = len(b)
-    affine = expm(t * np.block([[a, b[:, None]], [np.zeros((1, n + 1))]]))
-    lyapunov = np.kron(a, np.eye(n)) + np.kron(np.eye(n), a)
-    spread = expm(t * np.block([[lyapunov, (sigma @ sigma.T).reshape(-1, 1)], [np.zeros((1, n * n + 1))]]))
-    return (affine @ np.append(mean, 1))[:n], (spread @ np.append(covariance, 1))[:-1].reshape(n, n)
-
-
-def _log_uniform(rng: np.random.Generator, low: float, high: float, size: int | None = None) -> Any:
-    return np.exp(rng.uniform(math.log(low), math.log(high), size))
-
-
-def _linear(rng: np.random.Generator, n: int) -> tuple[dict[str, Any], dict[str, float]]:
-    names, lengths, time = "xy"[:n], _log_uniform(rng, 1e-3, 1e3, n), _log_uniform(rng, 1e-3, 1e3)
+def _linear(rng: np.random.Generator, n: int) -> Posed:
+    names, lengths, time = "xy"[:n], log_uniform(rng, 1e-3, 1e3, n), log_uniform(rng, 1e-3, 1e3)
     a = rng.normal(0, 0.7, (n, n)) - np.diag(rng.uniform(0, 1.5, n))
     b, mean, horizon = rng.normal(0, 1.5, n), rng.normal(0, 1.5, n), rng.uniform(0.5, 2)
-    sigma = np.diag(_log_uniform(rng, 0.05 if n == 1 else 0.3, 1.5, n))
-    std = _log_uniform(rng, 0.02 if n == 1 else 0.2, 1, n) * (rng.random() > 0.25)
+    sigma = np.diag(log_uniform(rng, 0.05 if n == 1 else 0.3, 1.5, n))
+    std = log_uniform(rng, 0.02 if n == 1 else 0.2, 1, n) * (rng.random() > 0.25)
     if n == 2 and (kind := rng.integers(3)):
         sigma[1, 0] = rng.normal(0, 0.4) if kind == 1 else 0
         if kind == 2:  # noise reaches x only through its drift
@@ -68,15 +47,15 @@ def _linear(rng: np.random.Generator, n: int) -> tuple[dict[str, Any], dict[str,
         "tail": (f"{z} > {level}", ndtr((centre - level) / width)),
     }
     define = {f"{name}_": f"{name}/{length}" for name, length in zip(names, lengths, strict=True)}
-    return _assembled(horizon * time, define, states, observed)
+    return posed(observed, horizon=horizon * time, define=define, states=states)
 
 
-def _circle(rng: np.random.Generator) -> tuple[dict[str, Any], dict[str, float]]:
+def _circle(rng: np.random.Generator) -> Posed:
     """d(angle) = (speed + pull sin(angle)) dt + noise dW. The Fourier modes obey a tridiagonal system."""
-    length, time = _log_uniform(rng, 1e-3, 1e3, 2)
+    length, time = log_uniform(rng, 1e-3, 1e3, 2)
     speed, horizon, start = rng.normal(0, 3), rng.uniform(0.5, 2), rng.uniform(0, math.tau)
-    noise, pull = _log_uniform(rng, 0.1, 1.5), rng.normal(0, 1) * (rng.random() > 0.3)
-    k, size, kind = np.arange(-200, 201), _log_uniform(rng, 0.05, 1), rng.integers(4)
+    noise, pull = log_uniform(rng, 0.1, 1.5), rng.normal(0, 1) * (rng.random() > 0.3)
+    k, size, kind = np.arange(-200, 201), log_uniform(rng, 0.05, 1), rng.integers(4)
     initial, shape = [
         (f"{start * length}", 1.0),
         (f"normal({start * length}, {size * length})", np.exp(-((k * size) ** 2) / 2)),
@@ -108,15 +87,7 @@ def _circle(rng: np.random.Generator) -> tuple[dict[str, Any], dict[str, float]]
         "noise": noise * length / math.sqrt(time),
         "initial": initial,
     }
-    return _assembled(horizon * time, {"angle": f"x/{length}"}, {"x": state}, observed)
-
-
-def _assembled(
-    horizon: float, define: dict[str, str], states: dict[str, Any], observed: dict[str, tuple[str, float]]
-) -> tuple[dict[str, Any], dict[str, float]]:
-    observe = {name: text for name, (text, _) in observed.items()}
-    exact = {name: float(value) for name, (_, value) in observed.items()}
-    return {"horizon": horizon, "define": define, "states": states, "observe": observe}, exact
+    return posed(observed, horizon=horizon * time, define={"angle": f"x/{length}"}, states={"x": state})
 
 
 FAMILIES = ("linear, one state", "linear, two states", "circle")

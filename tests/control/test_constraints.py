@@ -1,0 +1,82 @@
+"""Constraints, their multipliers, and targets that cannot be met."""
+
+import math
+
+import pytest
+from problems import line
+from scipy.special import ndtri
+
+import fpsolver as fp
+
+
+def _problem(constraints, cost=None, bounds=None, length=1.0, **parameters):
+    return fp.Problem(
+        horizon=1,
+        parameters=parameters,
+        states={"x": {"drift": f"{length}*u", "noise": length, "initial": 0}},
+        controls={"names": ["u"], "intervals": 5, "bounds": bounds},
+        cost=cost or {"running": "u^2"},
+        constraints=constraints,
+    )
+
+
+@pytest.mark.parametrize(
+    ("constraint", "cost", "least", "multiplier"),
+    [
+        ("E(x) == 2", None, 4, -4),
+        ("E(x) >= 2", None, 4, 4),
+        ("E(x) <= 2", {"running": "(u - 1)^2 + 1"}, 1, 0),
+        ("E(x < 0) <= 0.01", None, ndtri(0.01) ** 2, -2 * ndtri(0.01) * math.sqrt(math.tau) * math.exp(ndtri(0.01) ** 2 / 2)),
+        ("integral(u^2) <= 4", {"terminal": "-x"}, -2, 0.25),
+    ],
+)
+def test_the_optimum_and_the_multiplier_in_closed_form(constraint, cost, least, multiplier):
+    result = fp.solve(_problem({"goal": constraint}, cost))
+    goal = result.constraints.goal
+    assert result.cost.total == pytest.approx(least, rel=3e-4) and goal.multiplier == pytest.approx(multiplier, rel=0.02)
+    assert goal.met and goal.active == bool(multiplier)
+    assert not goal.active or abs(goal.value - goal.bound) <= 1e-6 + 1e-4 * abs(goal.bound)
+
+
+def test_a_multiplier_predicts_the_change_of_the_cost_along_a_sweep(tmp_path):
+    problem = line(drift="u*x - x^3", noise=1, initial=1, controls={"names": ["u"], "intervals": 6}, cost={"running": "u^2"})
+    keys = {"parameters": {"most": 1}, "constraints": {"narrow": "var(x) <= most"}}
+    table = fp.sweep(fp.Problem(**problem.definition | keys), {"most": [0.29, 0.3, 0.31]}, out=tmp_path, workers=1)
+    tight, middle, loose = table.cases
+    assert (tight.cost.total - loose.cost.total) / 0.02 == pytest.approx(middle.constraints.narrow.multiplier, rel=0.03)
+    assert len(table.plot().axes) == 2 and "narrow_multiplier" in (tmp_path / "table.csv").read_text()
+
+
+@pytest.mark.parametrize("length", [1e-20, 1e20])
+def test_units_do_not_matter(length):
+    assert fp.solve(_problem({"goal": f"E(x) == {2 * length}"}, length=length)).control["u"] == pytest.approx(2, rel=1e-3)
+
+
+def test_a_target_out_of_reach_is_named_and_the_nearest_control_is_saved(tmp_path):
+    with pytest.warns(fp.UnresolvedWarning, match=r"far is not met: it came to (1|0.9999\d*|1.0000\d*),"):
+        fp.solve(_problem({"far": "E(x) >= 3", "easy": "var(x) <= 2"}, bounds=[-1, 1]), out=tmp_path)
+    run = fp.load_run(tmp_path)
+    assert run.control["u"] == pytest.approx(1) and run.constraints.easy.met
+
+
+def test_starts_resume_and_sampling_keep_the_constraints(tmp_path):
+    problem = _problem({"goal": "E(x) >= 2"})
+    assert fp.solve(problem, starts=3, workers=1).cost.total == pytest.approx(4, rel=3e-4)
+    fp.solve(problem, rtol=1e-2, out=tmp_path)
+    assert fp.solve(problem, rtol=1e-5, out=tmp_path, resume=True).cost.total == pytest.approx(4, rel=3e-5)
+    assert fp.solve(problem, method="sampling", paths=10_000).cost.total == pytest.approx(4, rel=0.02)
+
+
+def test_a_given_control_has_its_constraints_reported_by_both_methods():
+    result = fp.crosscheck(_problem({"mean": "E(x) >= 2", "fuel": "integral(u^2 + x^2) <= 9"}), [1] * 5, paths=20_000)
+    assert not result.constraints.mean.met and result.constraints.fuel.met
+    assert result.constraints.fuel.value == pytest.approx(1 + 1 / 3 + 1 / 2, rel=2e-4)
+    assert abs(result.sampled.constraints.fuel.z) < 4
+
+
+@pytest.mark.parametrize(
+    ("text", "word"), [("E(x) < 1", "one comparison"), ("E(x) <= x", "cannot depend"), ("2*integral(u) <= 1", "whole left")]
+)
+def test_a_bad_constraint_is_refused(text, word):
+    with pytest.raises(fp.InputError, match=word):
+        _problem({"goal": text})

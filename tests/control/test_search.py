@@ -1,0 +1,157 @@
+"""The search for an optimum."""
+
+import numpy as np
+import pytest
+from problems import CIRCLE, KINDS, falls, line, steered
+
+import fpsolver as fp
+from fpsolver.control.polish import _WorkingGrid
+from validation.problems.optima import known_optimum
+
+
+def _problem(drift, terminal, running="u^2", bounds=None, noise=1, initial=1):
+    controls = {"names": ["u"], "intervals": 10, "bounds": bounds}
+    return line(
+        drift=drift,
+        noise=noise,
+        initial=initial,
+        controls=controls,
+        cost={"terminal": terminal, "running": running},
+    )
+
+
+@pytest.mark.parametrize(
+    ("problem", "best", "control"),
+    [
+        (_problem("u", "x^2"), 1.5, -0.5),
+        (_problem("u", "x^2", bounds=[-0.25, 0.25]), 1.625, -0.25),
+        (_problem("u", "x^2", running=0, bounds=[-0.5, 0.5]), 1.25, -0.5),
+        (_problem(0, "x^2", noise="1 - u", initial="normal(0, 0.5)"), 0.75, 0.5),
+        (_problem("sin(u)", "-x", running=0, bounds=[-3, 3]), -2, np.pi / 2),
+        (_problem("1e4*u", "1e-9*(x/1e4)^2", "1e-9*u^2", noise=1e4, initial=1e4), 1.5e-9, -0.5),
+    ],
+    ids=["open loop", "bounded", "bang-bang", "in the noise", "not affine", "other units"],
+)
+def test_closed_form_optima(problem, best, control):
+    result = fp.solve(problem, atol=0)
+    assert result.cost.total == pytest.approx(best, rel=2e-4)
+    assert result.control["u"] == pytest.approx(control, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_model_descends_to_a_stationary_point(kind):
+    problem = KINDS[kind]()
+    start, result = fp.solve(problem, iterations=0, rtol=1e-3), fp.solve(problem, rtol=1e-3)
+    swept = fp.solve(problem, result.control, iterations=2, rtol=1e-3).cost
+    assert result.status == "converged" and falls(result.history)
+    assert result.cost.total < start.cost.total
+    assert result.cost.total - swept.total <= result.optimality_gap + result.cost.error + swept.error
+
+
+def test_the_box_follows_a_law_that_the_control_sends_far_away():
+    result = fp.solve(_problem("u", "(x - 60)^2", "0.01*u^2", initial=0))
+    assert result.cost.total == pytest.approx(1 + 36 / 1.01, rel=2e-4)
+
+
+def test_theta_reaches_the_best_value_known():
+    result = fp.solve("theta")
+    assert result.status == "converged" and falls(result.history)
+    assert result.cost.total == pytest.approx(0.08948, abs=2e-5)
+    assert max(result.cost.error, result.optimality_gap) <= 1e-6 + 1e-4 * result.cost.total
+    assert result.optimality < 2e-3
+
+
+@pytest.mark.parametrize("seed", range(6, 12))
+def test_the_gap_and_the_error_cover_the_distance_from_a_known_optimum(seed):
+    known = known_optimum(seed)
+    result = fp.solve(fp.Problem(**known.definition), rtol=known.rtol)
+    assert -1e-9 <= known.cost(result.control) - known.least <= result.optimality_gap + result.cost.error
+
+
+def _in_units(cost=1.0, length=1.0, push=1.0, time=1.0):
+    return fp.Problem(
+        horizon=2 * time,
+        define={"y": f"x/{length}", "v": f"u/{push}"},
+        states={"x": {"drift": f"{length / time}*(y - y^3 + v)", "noise": 0.4 * length / time**0.5, "initial": -length}},
+        controls={"names": ["u"], "intervals": 8},
+        cost={"terminal": f"{cost}*(y - 1)^2", "running": f"{cost / time}*v^2/4"},
+    )
+
+
+@pytest.mark.parametrize("factor", [1e-20, 1e20])
+@pytest.mark.parametrize("unit", ["cost", "length", "push", "time"])
+def test_the_control_does_not_depend_on_units(unit, factor):
+    plain, scaled = fp.solve(_in_units()), fp.solve(_in_units(**{unit: factor}))
+    assert scaled.control["u"] / (factor if unit == "push" else 1) == pytest.approx(plain.control["u"], abs=2e-3)
+    assert scaled.cost.total / (factor if unit == "cost" else 1) == pytest.approx(plain.cost.total, rel=2e-4)
+
+
+def test_a_symmetric_start_is_left():
+    # The mean m costs 2 (1 + cos(m) E cos W) + m^2 / 10, which has a maximum at zero.
+    problem = line(drift="u", noise=0.1, initial=0, **CIRCLE, controls={"names": ["u"], "intervals": 4}, cost={"terminal": "2 + 2*cos(x)", "running": "u^2/10"})
+    m = np.linspace(0, 4, 40001)
+    assert fp.solve(problem).cost.total == pytest.approx((2 + 2 * np.cos(m) * np.exp(-0.005) + m**2 / 10).min(), rel=2e-4)
+
+
+def test_a_saddle_that_the_first_descent_ends_on_is_left():
+    # With no noise, nothing breaks the symmetry in w while u falls to its optimum.
+    states = {"x": {"drift": "u", "initial": "normal(0, 0.1)"}, "y": {"drift": "w", "initial": 0}}
+    cost = {"terminal": "(x - 3)^2 + (y^2 - 1)^2", "running": "(u^2 + w^2)/10"}
+    problem = fp.Problem(horizon=1, states=states, controls={"names": ["u", "w"], "intervals": 3}, cost=cost)
+    assert np.abs(fp.solve(problem, method="sampling", paths=4000).control["w"]) == pytest.approx(0.95**0.5, abs=0.02)
+
+
+def test_a_target_that_the_law_never_meets_at_first_is_found():
+    assert fp.solve(_problem("u", "abs(x - 3) > 0.5", "0.02*u^2", noise=0.2, initial=0)).cost.total < 0.2
+
+
+def test_a_plateau_that_cannot_be_left_is_unresolved():
+    with pytest.warns(fp.UnresolvedWarning, match="plateau"):
+        fp.solve(_problem("u", "x < 100", running=0, bounds=[-1, 1]))
+
+
+@pytest.mark.parametrize(("terminal", "running"), [("-x^2", "0.1*u^2"), ("x", 0)])
+def test_a_cost_with_no_lower_bound_is_named(terminal, running):
+    with pytest.warns(fp.UnresolvedWarning, match="no lower bound"):
+        fp.solve(_problem("u", terminal, running))
+
+
+def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch):
+    problem, honest, grids = _problem("u", "x^2"), _WorkingGrid.__call__, []
+
+    def flattering(self, control, objective):
+        """The first grid pays for a large control."""
+        grids.append(self)
+        evaluated = honest(self, control, objective)
+        if self is not grids[0] or evaluated is None:
+            return evaluated
+        return evaluated[0]._replace(total=evaluated[0].total - 0.2 * control.sum()), evaluated[1] - 0.2
+
+    monkeypatch.setattr(_WorkingGrid, "__call__", flattering)
+    seen = []
+    monkeypatch.setattr(fp.Result, "save", lambda self, *_, **__: seen.append(self.history[-1].total))
+    assert fp.solve(problem, out="unused").cost.total == pytest.approx(1.5, rel=2e-4) and max(seen[2:]) < 1.51
+
+
+def test_several_starts_list_both_minima_and_keep_the_better():
+    problem = _problem("u", "(x^2 - 1)^2 + x/2", "0.05*u^2", noise=0.2, initial=0.4)
+    single, several = fp.solve(problem), fp.solve(problem, starts=8, workers=1)
+    better, worse = several.starts.optima
+    assert 0 in worse.starts and abs(worse.total - single.cost.total) <= worse.error
+    assert several.cost.total == better.total == min(several.starts.totals) < single.cost.total - 0.5
+    assert several.starts.best in better.starts and len(several.starts.statuses) == 8
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings", "word"),
+    [
+        (line(noise=1, initial=0), {}, r"no \[controls\]"),
+        (_problem("u > 0", "x^2"), {}, "jumps with a control"),
+        (steered(), {"particles": 5}, "no effect"),
+        (steered(), {"stationary": True}, "no setting here"),
+        (steered(), {"resume": True}, "needs the folder"),
+    ],
+)
+def test_what_cannot_be_solved_is_refused_by_name(problem, settings, word):
+    with pytest.raises(fp.InputError, match=word):
+        fp.solve(problem, **settings)

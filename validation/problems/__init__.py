@@ -1,0 +1,1 @@
+"""Seeded random problems whose answers are known by other means than the solver."""
