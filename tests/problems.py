@@ -44,9 +44,26 @@ def steered(**parameters):
     return fp.Problem(**tomllib.loads(STEERED)).with_parameters(**parameters)
 
 
-def line(observe=None, *, horizon=1, cost=None, controls=None, calculus=None, killing=None, constraints=None, **state):
+def line(
+    observe=None,
+    *,
+    horizon=1,
+    cost=None,
+    controls=None,
+    calculus=None,
+    killing=None,
+    constraints=None,
+    **state,
+):
     """A problem in one state, x."""
-    keys = {"observe": observe, "cost": cost, "controls": controls, "calculus": calculus, "killing": killing, "constraints": constraints}
+    keys = {
+        "observe": observe,
+        "cost": cost,
+        "controls": controls,
+        "calculus": calculus,
+        "killing": killing,
+        "constraints": constraints,
+    }
     return fp.Problem(horizon=horizon, states={"x": state}, **keys)
 
 
@@ -85,7 +102,9 @@ KINDS = {
     "absorbing": lambda: _kind("E(x) + E(1)", "u^2 + x^2", range=[-1, 1], boundary="absorbing"),
     "half-line": lambda: _kind(range=[-0.5, "inf"], boundary="absorbing"),
     "reset": lambda: _kind(exit=-1, range=["-inf", 1], boundary="absorbing", reset={"x": 0}),
-    "refractory": lambda: _kind(exit=-1, range=["-inf", 1], boundary="absorbing", reset={"x": 0}, refractory=0.2),
+    "refractory": lambda: _kind(
+        exit=-1, range=["-inf", 1], boundary="absorbing", reset={"x": 0}, refractory=0.2
+    ),
     "killing": lambda: _kind(running="u^2 + E(1)", killing="(x - u)^2"),
     "exit cost": lambda: _kind(exit="x + t", running="E(u^2)", range=[-1, 1], boundary="absorbing"),
     "moving walls": lambda: _kind(exit="x", range=["t/3 - 1", "1 - t^2/4"], boundary="absorbing"),

@@ -63,7 +63,20 @@ def test_the_quick_mode_makes_every_table_and_picture(tmp_path):
 
 
 def test_imports_point_upward():
-    layers = ["model", "compiled", "pde", "montecarlo", "control", "files", "reports", "plots", "jobs", "batches", "api", "cli"]
+    layers = [
+        "model",
+        "compiled",
+        "pde",
+        "montecarlo",
+        "control",
+        "files",
+        "reports",
+        "plots",
+        "jobs",
+        "batches",
+        "api",
+        "cli",
+    ]
     for i, layer in enumerate(layers):
         forbidden = {*layers[i + 1 :], *["pde"] * (layer == "montecarlo")}
         for path in (ROOT / "fpsolver" / layer).rglob("*.py"):

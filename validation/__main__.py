@@ -9,7 +9,16 @@ from pathlib import Path
 from figures import draw
 from validation.tools import ROOT, Runner, publish
 
-STUDIES = ("error_estimate", "optimality", "feedback_gain", "references", "convergence", "agreement", "experiment", "sampling_map")
+STUDIES = (
+    "error_estimate",
+    "optimality",
+    "feedback_gain",
+    "references",
+    "convergence",
+    "agreement",
+    "experiment",
+    "sampling_map",
+)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -45,7 +45,11 @@ def measure(group: str, seed: int) -> Data:
 
 
 def compute(runner: Runner) -> Data:
-    cases = [(group, FIRST_SEED + i) for group, (_, count, _) in GROUPS.items() for i in range(2 if runner.quick else count)]
+    cases = [
+        (group, FIRST_SEED + i)
+        for group, (_, count, _) in GROUPS.items()
+        for i in range(2 if runner.quick else count)
+    ]
     return {"problems": runner.map(measure, cases)}
 
 
@@ -69,6 +73,9 @@ def tables(data: Data) -> dict[str, str]:
     made = {}
     for group in GROUPS:
         problems = [p for p in data["problems"] if p["group"] == group]
-        families = {name: [p for p in problems if p["family"] == name] for name in sorted({p["family"] for p in problems})}
+        families = {
+            name: [p for p in problems if p["family"] == name]
+            for name in sorted({p["family"] for p in problems})
+        }
         made[group] = table(header, (_row(*family) for family in (families | {"**all**": problems}).items()))
     return made

@@ -10,12 +10,21 @@ _RTOL, _MAX_WORK = 1e-2, 2e10
 def costs(alpha: float, quick: bool) -> Data:
     problem = fp.load("theta", alpha=alpha, T=1 if quick else 6)
     closed = fp.solve(problem, feedback=True, rtol=_RTOL, max_work=_MAX_WORK)
-    results = [fp.evaluate(problem), fp.solve(problem, rtol=1e-3), closed, fp.simulate(problem, closed.policy, paths=4096)]
+    results = [
+        fp.evaluate(problem),
+        fp.solve(problem, rtol=1e-3),
+        closed,
+        fp.simulate(problem, closed.policy, paths=4096),
+    ]
     return {"alpha": alpha, "costs": [{**result.cost, "status": result.status} for result in results]}
 
 
 def compute(runner: Runner) -> Data:
-    return {"rows": runner.map(costs, [(alpha, runner.quick) for alpha in ([1] if runner.quick else [0.02, 0.25, 1])])}
+    return {
+        "rows": runner.map(
+            costs, [(alpha, runner.quick) for alpha in ([1] if runner.quick else [0.02, 0.25, 1])]
+        )
+    }
 
 
 def _cell(cost: Data) -> str:
@@ -25,4 +34,6 @@ def _cell(cost: Data) -> str:
 
 def tables(data: Data) -> dict[str, str]:
     header = ["alpha", "no control", "four coefficients of time", "full feedback", "that policy, on paths"]
-    return {"feedback gain": table(header, ([row["alpha"], *map(_cell, row["costs"])] for row in data["rows"]))}
+    return {
+        "feedback gain": table(header, ([row["alpha"], *map(_cell, row["costs"])] for row in data["rows"]))
+    }

@@ -28,19 +28,32 @@ def measure(seed: int) -> Data:
 
 
 def compute(runner: Runner) -> Data:
-    return {"problems": runner.map(measure, zip(range(FIRST_SEED, FIRST_SEED + (2 if runner.quick else COUNT))))}
+    return {
+        "problems": runner.map(measure, zip(range(FIRST_SEED, FIRST_SEED + (2 if runner.quick else COUNT))))
+    }
 
 
 def _row(name: str, problems: list[Data]) -> list[object]:
-    true, gap, error, seconds = np.array([[p[key] for key in ("true", "gap", "error", "seconds")] for p in problems]).T
+    true, gap, error, seconds = np.array(
+        [[p[key] for key in ("true", "gap", "error", "seconds")] for p in problems]
+    ).T
     resolved = np.array([p["resolved"] for p in problems])
     counts = (len(problems), (~resolved).sum(), (true <= gap + error).sum(), (true <= 2 * gap + 1e-6).sum())
-    return [name, *map(int, counts), f"{true[resolved].max(initial=0):.2f}", f"{np.median(seconds):.2f}, {seconds.max():.1f}"]
+    return [
+        name,
+        *map(int, counts),
+        f"{true[resolved].max(initial=0):.2f}",
+        f"{np.median(seconds):.2f}, {seconds.max():.1f}",
+    ]
 
 
 def tables(data: Data) -> dict[str, str]:
     problems = data["problems"]
-    families = {name: [p for p in problems if p["family"] == name] for name in sorted({p["family"] for p in problems})}
+    families = {
+        name: [p for p in problems if p["family"] == name] for name in sorted({p["family"] for p in problems})
+    }
     header = ["problems", "count", "unresolved", "true gap within gap + error", "within twice the gap alone"]
     header += ["worst true gap, in tolerances", "seconds: median, most"]
-    return {"optimality": table(header, (_row(*family) for family in (families | {"**all**": problems}).items()))}
+    return {
+        "optimality": table(header, (_row(*family) for family in (families | {"**all**": problems}).items()))
+    }

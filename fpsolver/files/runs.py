@@ -82,7 +82,8 @@ def read_report(folder: Path) -> dict[str, Any]:
 def _with_keys_of_format_2(report: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {
         "source": "grid" if report.get("grid") else "paths",
-        "lifetime": None, "work": None,
+        "lifetime": None,
+        "work": None,
         "constraints": {},
         "labels": {},
     }

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def sampler(problem: Problem, control: Array | Policy, settings: Settings, budge
 def on_paths(
     problem: Problem, control: Array | Policy, settings: Settings, budget: Budget
 ) -> tuple[Sampler, Sampled]:
-    paths = sampler(problem, control, settings, budget)
+    paths = sampler(problem, control, settings, replace(budget, spent=0))
     return paths, paths.estimate(settings.paths, settings.steps)
 
 
@@ -113,7 +113,10 @@ def by_best_method(
     @functools.cache
     def paths() -> ToTolerance:
         return ToTolerance(
-            sampler(problem, control, settings, budget), settings.rtol, settings.atol, settings.steps
+            sampler(problem, control, settings, replace(budget, spent=0)),
+            settings.rtol,
+            settings.atol,
+            settings.steps,
         )
 
     if search is None:

@@ -32,7 +32,8 @@ STANDARD_ERRORS = 3
 # The bias is measured on this share of the paths, and on so many at least.
 _PILOT_SHARE, PILOT_PATHS = 1 / 16, 8 * BLOCK
 # The step is halved until the bias is this share of the standard error.
-_BIAS_SHARE = 0.3
+# Past so many steps, the share grows with them.
+_BIAS_SHARE, _MANY_STEPS = 0.3, 512
 # A quantity that hardly scatters still has its bias brought to this share of its size, over the root of the
 # paths.
 _LEAST_SCATTER = 1e-4
@@ -188,14 +189,13 @@ class Sampler:
         """A mesh and its bias: of about `steps` if they are given, else fine enough for so many paths, or for
         the bias that is `allowed`."""
         pilot, coarse = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE))), self.mesh(steps)
-        most_steps = min(_MOST_STEPS, self.budget.work / self.step_work / paths)
+        most_steps = min(_MOST_STEPS, self.budget.left / self.step_work / paths)
         while True:
             run = self.run(coarse, pilot, 2)
             biases, meshes = self._biases(run), [coarse, halved(coarse), halved(halved(coarse))]
             scatter = run.errors[-1] * math.sqrt(run.paths) + _LEAST_SCATTER * np.abs(run.values[-1])
-            too_large = ~(
-                biases <= (_BIAS_SHARE * scatter / math.sqrt(paths) if allowed is None else allowed)
-            )
+            shares = _BIAS_SHARE * np.maximum([[len(rows) / _MANY_STEPS] for rows in meshes], 1)
+            too_large = ~(biases <= (shares * scatter / math.sqrt(paths) if allowed is None else allowed))
             for rows, bias, short in zip(meshes, biases, too_large, strict=True):
                 if steps or not short.any():
                     return rows, bias

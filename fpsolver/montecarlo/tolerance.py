@@ -14,6 +14,8 @@ _BIAS_SHARE, _RANDOM_SHARE = 0.3, 0.6
 # Measuring the bias takes about as long again as the estimate.
 _OVERHEAD = 2.0
 _MOST_ROUNDS = 3
+# A first look takes no more steps than this much work allows: a fraction of a second.
+_FIRST_LOOK_WORK = 3e8
 
 
 class ToTolerance:
@@ -29,7 +31,8 @@ class ToTolerance:
 
     @cached_property
     def first_look(self) -> Sampled:
-        return self.sampler.estimate(PILOT_PATHS, self._steps)
+        with self.sampler.budget.at_most(_FIRST_LOOK_WORK):
+            return self.sampler.estimate(PILOT_PATHS, self._steps)
 
     def _paths_after(self, sampled: Sampled) -> float:
         ratio = STANDARD_ERRORS * sampled.standard_errors / (_RANDOM_SHARE * self.tolerances(sampled))

@@ -10,7 +10,20 @@ from problems import ROOT
 import fpsolver as fp
 
 
-@pytest.mark.parametrize("name", ["solve", "evaluate", "crosscheck", "simulate", "sweep", "increment", "discretise", "feynman_kac", "sample_paths"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "solve",
+        "evaluate",
+        "crosscheck",
+        "simulate",
+        "sweep",
+        "increment",
+        "discretise",
+        "feynman_kac",
+        "sample_paths",
+    ],
+)
 def test_the_typed_keywords_are_those_that_help_shows(name):
     function = getattr(fp, name)
     (typed,) = typing.get_args(function.__annotations__["settings"])

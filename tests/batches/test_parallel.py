@@ -8,13 +8,13 @@ import sys
 import time
 
 import pytest
-from fpsolver.jobs.progress import Bar
-from fpsolver.jobs.searching import Task
 from problems import steered
 from processes import HANG_SECONDS, environment, output, start
 
 import fpsolver as fp
 from fpsolver.batches import cases
+from fpsolver.jobs.progress import Bar
+from fpsolver.jobs.searching import Task
 from fpsolver.threads import thread_count
 
 VARY = {"alpha": [0.5, 1, 2], "shift": [0, 1]}

@@ -26,30 +26,49 @@ def _problem(constraints, cost=None, bounds=None, length=1.0, **parameters):
         ("E(x) == 2", None, 4, -4),
         ("E(x) >= 2", None, 4, 4),
         ("E(x) <= 2", {"running": "(u - 1)^2 + 1"}, 1, 0),
-        ("E(x < 0) <= 0.01", None, ndtri(0.01) ** 2, -2 * ndtri(0.01) * math.sqrt(math.tau) * math.exp(ndtri(0.01) ** 2 / 2)),
+        (
+            "E(x < 0) <= 0.01",
+            None,
+            ndtri(0.01) ** 2,
+            -2 * ndtri(0.01) * math.sqrt(math.tau) * math.exp(ndtri(0.01) ** 2 / 2),
+        ),
         ("integral(u^2) <= 4", {"terminal": "-x"}, -2, 0.25),
     ],
 )
 def test_the_optimum_and_the_multiplier_in_closed_form(constraint, cost, least, multiplier):
     result = fp.solve(_problem({"goal": constraint}, cost))
     goal = result.constraints.goal
-    assert result.cost.total == pytest.approx(least, rel=3e-4) and goal.multiplier == pytest.approx(multiplier, rel=0.02)
+    assert result.cost.total == pytest.approx(least, rel=3e-4) and goal.multiplier == pytest.approx(
+        multiplier, rel=0.02
+    )
     assert goal.met and goal.active == bool(multiplier)
     assert not goal.active or abs(goal.value - goal.bound) <= 1e-6 + 1e-4 * abs(goal.bound)
 
 
 def test_a_multiplier_predicts_the_change_of_the_cost_along_a_sweep(tmp_path):
-    problem = line(drift="u*x - x^3", noise=1, initial=1, controls={"names": ["u"], "intervals": 6}, cost={"running": "u^2"})
+    problem = line(
+        drift="u*x - x^3",
+        noise=1,
+        initial=1,
+        controls={"names": ["u"], "intervals": 6},
+        cost={"running": "u^2"},
+    )
     keys = {"parameters": {"most": 1}, "constraints": {"narrow": "var(x) <= most"}}
-    table = fp.sweep(fp.Problem(**problem.definition | keys), {"most": [0.29, 0.3, 0.31]}, out=tmp_path, workers=1)
+    table = fp.sweep(
+        fp.Problem(**problem.definition | keys), {"most": [0.29, 0.3, 0.31]}, out=tmp_path, workers=1
+    )
     tight, middle, loose = table.cases
-    assert (tight.cost.total - loose.cost.total) / 0.02 == pytest.approx(middle.constraints.narrow.multiplier, rel=0.03)
+    assert (tight.cost.total - loose.cost.total) / 0.02 == pytest.approx(
+        middle.constraints.narrow.multiplier, rel=0.03
+    )
     assert len(table.plot().axes) == 2 and "narrow_multiplier" in (tmp_path / "table.csv").read_text()
 
 
 @pytest.mark.parametrize("length", [1e-20, 1e20])
 def test_units_do_not_matter(length):
-    assert fp.solve(_problem({"goal": f"E(x) == {2 * length}"}, length=length)).control["u"] == pytest.approx(2, rel=1e-3)
+    assert fp.solve(_problem({"goal": f"E(x) == {2 * length}"}, length=length)).control["u"] == pytest.approx(
+        2, rel=1e-3
+    )
 
 
 def test_a_target_out_of_reach_is_named_and_the_nearest_control_is_saved(tmp_path):
@@ -68,14 +87,17 @@ def test_starts_resume_and_sampling_keep_the_constraints(tmp_path):
 
 
 def test_a_given_control_has_its_constraints_reported_by_both_methods():
-    result = fp.crosscheck(_problem({"mean": "E(x) >= 2", "fuel": "integral(u^2 + x^2) <= 9"}), [1] * 5, paths=20_000)
+    result = fp.crosscheck(
+        _problem({"mean": "E(x) >= 2", "fuel": "integral(u^2 + x^2) <= 9"}), [1] * 5, paths=20_000
+    )
     assert not result.constraints.mean.met and result.constraints.fuel.met
     assert result.constraints.fuel.value == pytest.approx(1 + 1 / 3 + 1 / 2, rel=2e-4)
     assert abs(result.sampled.constraints.fuel.z) < 4
 
 
 @pytest.mark.parametrize(
-    ("text", "word"), [("E(x) < 1", "one comparison"), ("E(x) <= x", "cannot depend"), ("2*integral(u) <= 1", "whole left")]
+    ("text", "word"),
+    [("E(x) < 1", "one comparison"), ("E(x) <= x", "cannot depend"), ("2*integral(u) <= 1", "whole left")],
 )
 def test_a_bad_constraint_is_refused(text, word):
     with pytest.raises(fp.InputError, match=word):

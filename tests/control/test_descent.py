@@ -1,6 +1,5 @@
 """The paper's descent and its guard."""
 
-import numpy as np
 import pytest
 from problems import falls, steered
 
@@ -41,5 +40,3 @@ def test_an_iteration_limit_counts_sweeps_and_leaves_out_the_polish():
     result = fp.solve(steered(), iterations=2)
     assert result.status == "iteration_limit"
     assert [step.phase for step in result.history] == ["start", "descent", "descent"]
-
-

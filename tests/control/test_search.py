@@ -72,7 +72,13 @@ def _in_units(cost=1.0, length=1.0, push=1.0, time=1.0):
     return fp.Problem(
         horizon=2 * time,
         define={"y": f"x/{length}", "v": f"u/{push}"},
-        states={"x": {"drift": f"{length / time}*(y - y^3 + v)", "noise": 0.4 * length / time**0.5, "initial": -length}},
+        states={
+            "x": {
+                "drift": f"{length / time}*(y - y^3 + v)",
+                "noise": 0.4 * length / time**0.5,
+                "initial": -length,
+            }
+        },
         controls={"names": ["u"], "intervals": 8},
         cost={"terminal": f"{cost}*(y - 1)^2", "running": f"{cost / time}*v^2/4"},
     )
@@ -82,15 +88,26 @@ def _in_units(cost=1.0, length=1.0, push=1.0, time=1.0):
 @pytest.mark.parametrize("unit", ["cost", "length", "push", "time"])
 def test_the_control_does_not_depend_on_units(unit, factor):
     plain, scaled = fp.solve(_in_units()), fp.solve(_in_units(**{unit: factor}))
-    assert scaled.control["u"] / (factor if unit == "push" else 1) == pytest.approx(plain.control["u"], abs=2e-3)
+    assert scaled.control["u"] / (factor if unit == "push" else 1) == pytest.approx(
+        plain.control["u"], abs=2e-3
+    )
     assert scaled.cost.total / (factor if unit == "cost" else 1) == pytest.approx(plain.cost.total, rel=2e-4)
 
 
 def test_a_symmetric_start_is_left():
     # The mean m costs 2 (1 + cos(m) E cos W) + m^2 / 10, which has a maximum at zero.
-    problem = line(drift="u", noise=0.1, initial=0, **CIRCLE, controls={"names": ["u"], "intervals": 4}, cost={"terminal": "2 + 2*cos(x)", "running": "u^2/10"})
+    problem = line(
+        drift="u",
+        noise=0.1,
+        initial=0,
+        **CIRCLE,
+        controls={"names": ["u"], "intervals": 4},
+        cost={"terminal": "2 + 2*cos(x)", "running": "u^2/10"},
+    )
     m = np.linspace(0, 4, 40001)
-    assert fp.solve(problem).cost.total == pytest.approx((2 + 2 * np.cos(m) * np.exp(-0.005) + m**2 / 10).min(), rel=2e-4)
+    assert fp.solve(problem).cost.total == pytest.approx(
+        (2 + 2 * np.cos(m) * np.exp(-0.005) + m**2 / 10).min(), rel=2e-4
+    )
 
 
 def test_a_saddle_that_the_first_descent_ends_on_is_left():
@@ -98,7 +115,9 @@ def test_a_saddle_that_the_first_descent_ends_on_is_left():
     states = {"x": {"drift": "u", "initial": "normal(0, 0.1)"}, "y": {"drift": "w", "initial": 0}}
     cost = {"terminal": "(x - 3)^2 + (y^2 - 1)^2", "running": "(u^2 + w^2)/10"}
     problem = fp.Problem(horizon=1, states=states, controls={"names": ["u", "w"], "intervals": 3}, cost=cost)
-    assert np.abs(fp.solve(problem, method="sampling", paths=4000).control["w"]) == pytest.approx(0.95**0.5, abs=0.02)
+    assert np.abs(fp.solve(problem, method="sampling", paths=4000).control["w"]) == pytest.approx(
+        0.95**0.5, abs=0.02
+    )
 
 
 def test_a_target_that_the_law_never_meets_at_first_is_found():

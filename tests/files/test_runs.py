@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from fpsolver.jobs.progress import Bar
 from problems import ROOT, line, steered
 
 import fpsolver as fp
 from fpsolver.files import folders
+from fpsolver.jobs.progress import Bar
 
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
 SAMPLING = {"method": "sampling", "particles": 200, "paths": 2000}
@@ -68,7 +68,9 @@ def test_a_search_that_is_out_of_time_has_an_error_and_resumes(tmp_path, solved)
     with pytest.warns(fp.UnresolvedWarning, match="max_seconds"):
         early = fp.solve(steered(), out=tmp_path, max_seconds=1e-9)
     assert abs(early.cost.total - fp.evaluate(steered(), early.control).cost.total) <= early.cost.error
-    assert fp.solve(steered(), out=tmp_path, resume=True).cost.total == pytest.approx(solved.cost.total, rel=2e-4)
+    assert fp.solve(steered(), out=tmp_path, resume=True).cost.total == pytest.approx(
+        solved.cost.total, rel=2e-4
+    )
 
 
 def test_curves_are_saved_as_a_table_and_as_labelled_data(tmp_path):
@@ -76,7 +78,9 @@ def test_curves_are_saved_as_a_table_and_as_labelled_data(tmp_path):
     run = fp.load_run(fp.evaluate(problem, times="0.25:1:4").save(tmp_path))
     table, data = np.genfromtxt(tmp_path / "curves.csv", delimiter=",", names=True), run.to_xarray()
     assert list(table["t"]) == list(data.time) == [0.25, 0.5, 0.75, 1]
-    assert list(table["mean_error"]) == list(data.mean_error) == [p.error for p in run.observed.mean.over_time]
+    assert (
+        list(table["mean_error"]) == list(data.mean_error) == [p.error for p in run.observed.mean.over_time]
+    )
     assert list(table["flux_x_upper"]) == [point.value for point in run.absorbed.x.upper.density]
     assert len(run.plot("curves").axes) == 2
 

@@ -64,7 +64,14 @@ def test_the_error_of_paths_covers_the_truth_at_each_kind_of_wall(seed):
 
 
 def test_the_bias_is_not_taken_to_be_of_first_order():
-    problem = line({"mean": "x"}, drift="2.5*(0.2 - x)", noise="4*sqrt(x)", initial=0.2, range=[0, "inf"], boundary="reflecting")
+    problem = line(
+        {"mean": "x"},
+        drift="2.5*(0.2 - x)",
+        noise="4*sqrt(x)",
+        initial=0.2,
+        range=[0, "inf"],
+        boundary="reflecting",
+    )
     mean = fp.simulate(problem, steps=16, paths=200_000).sampled.observed.mean
     assert 5 * mean.standard_error < abs(mean.value - 0.2) <= mean.bias
 
@@ -75,7 +82,9 @@ def test_the_pathwise_gradient_is_that_of_the_fixed_paths(kind):
     problem = KINDS[kind]()
     paths, objective = FixedPaths(Simulator(problem, "heun"), 24, 512, (0,), Budget()), Objective(problem)
     control, direction = random_control(problem, 1), random_control(problem, 2)
-    above, below = (paths.value_and_gradient(control + h * direction, objective)[0].total for h in (1e-7, -1e-7))
+    above, below = (
+        paths.value_and_gradient(control + h * direction, objective)[0].total for h in (1e-7, -1e-7)
+    )
     slope = np.vdot(paths.value_and_gradient(control, objective)[1], direction)
     assert (above - below) / 2e-7 == pytest.approx(slope, rel=1e-4)
 

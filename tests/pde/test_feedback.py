@@ -12,13 +12,22 @@ from validation.problems.policies import known_problem
 
 def _problem(drift="u", terminal="x^2", running="u^2", bounds=None, noise=1, initial=0, **state):
     cost = {"terminal": terminal, "running": running}
-    return line(drift=drift, noise=noise, initial=initial, controls={"names": ["u"], "bounds": bounds}, cost=cost, **state)
+    return line(
+        drift=drift,
+        noise=noise,
+        initial=initial,
+        controls={"names": ["u"], "bounds": bounds},
+        cost=cost,
+        **state,
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_the_error_covers_a_known_least_cost(seed):
     known = known_problem(seed)
-    ((truth, value, error),) = known.compared(fp.solve(fp.Problem(**known.definition), feedback=True, rtol=1e-3).report)
+    ((truth, value, error),) = known.compared(
+        fp.solve(fp.Problem(**known.definition), feedback=True, rtol=1e-3).report
+    )
     assert abs(value - truth) <= error
 
 
@@ -28,7 +37,19 @@ def test_the_error_covers_a_known_least_cost(seed):
         (_problem(running=0, bounds=[-1, 1]), 0.3333690588),
         (_problem("sin(u)", running=0, bounds=[-2, 2]), 0.3333690588),
         (_problem(terminal="var(x)", initial=3), math.log(2)),
-        (_problem("x*(0.05 + 0.06*u)", "-2*sqrt(x)", 0, [0, 2], "0.4*u*x", 1, range=[0, "inf"], boundary="reflecting"), -2.073830086),
+        (
+            _problem(
+                "x*(0.05 + 0.06*u)",
+                "-2*sqrt(x)",
+                0,
+                [0, 2],
+                "0.4*u*x",
+                1,
+                range=[0, "inf"],
+                boundary="reflecting",
+            ),
+            -2.073830086,
+        ),
     ],
     ids=["bang-bang", "not affine", "variance", "in the noise"],
 )
@@ -42,14 +63,19 @@ def test_the_policy_is_riccatis_and_is_saved_drawn_and_confirmed(tmp_path):
     result = fp.solve(problem, feedback=True, out=tmp_path, rtol=1e-3)
     x = np.array([-1, 0.3, 1.5])
     assert result.policy["u"](0.5, x=x) == pytest.approx(-x / 1.5, abs=2e-3)
-    assert np.array_equal(fp.load_run(tmp_path).policy(0.2, x), result.policy(0.2, x)) and result.plot("policy").axes
+    assert (
+        np.array_equal(fp.load_run(tmp_path).policy(0.2, x), result.policy(0.2, x))
+        and result.plot("policy").axes
+    )
     checked = fp.crosscheck(problem, tmp_path / "policy.npz", paths=10_000, rtol=1e-3)
     assert abs(checked.cost.total - math.log(2)) <= checked.cost.error + result.cost.error
     with pytest.raises(fp.InputError, match="another problem"):
         fp.evaluate(steered(), result.policy)
 
 
-@pytest.mark.parametrize("kind", ["circle", "reflecting", "absorbing", "refractory", "killing", "exit cost", "time"])
+@pytest.mark.parametrize(
+    "kind", ["circle", "reflecting", "absorbing", "refractory", "killing", "exit cost", "time"]
+)
 def test_feedback_gains_on_each_kind_of_model_and_paths_confirm_it(kind):
     problem = KINDS[kind]()
     closed = fp.solve(problem, feedback=True, rtol=1e-2)

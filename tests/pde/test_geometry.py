@@ -19,7 +19,11 @@ def test_a_narrow_law_is_followed_and_its_fields_are_in_the_users_coordinates():
 
 @pytest.mark.parametrize(
     ("case", "name", "truth", "known_to"),
-    [("duffing", "xx", 8.133785, 1e-5), ("van-der-pol", "mean", 0.6842214, 1e-6), ("epidemic", "susceptible", 0.06866043, 1e-7)],
+    [
+        ("duffing", "xx", 8.133785, 1e-5),
+        ("van-der-pol", "mean", 0.6842214, 1e-6),
+        ("epidemic", "susceptible", 0.06866043, 1e-7),
+    ],
 )
 def test_textbook_models_within_a_small_budget(case, name, truth, known_to):
     result = fp.evaluate(CASES / f"{case}.toml", max_work=1e10)

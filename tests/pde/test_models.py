@@ -87,8 +87,14 @@ def test_wells_on_a_circle_are_shared_rightly(noise):
 
 
 def test_deep_wells_in_two_states_are_shared_rightly():
-    states = {"x": {"drift": "9*x - x^3", "noise": 0.2, "initial": 1}, "y": {"drift": "-y", "noise": 1, "initial": 0}}
-    assert covers(fp.evaluate(fp.Problem(horizon=2, states=states, observe={"m": "x + 1"}), stationary=True).observed.m, 1)
+    states = {
+        "x": {"drift": "9*x - x^3", "noise": 0.2, "initial": 1},
+        "y": {"drift": "-y", "noise": 1, "initial": 0},
+    }
+    assert covers(
+        fp.evaluate(fp.Problem(horizon=2, states=states, observe={"m": "x + 1"}), stationary=True).observed.m,
+        1,
+    )
 
 
 def test_four_states():

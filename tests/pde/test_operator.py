@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 import pytest
-from fpsolver.pde.accuracy.geometry import geometries
 from problems import CIRCLE, GOOD, KINDS, line, random_control
 from scipy.linalg import expm
 from scipy.special import iv
 
 import fpsolver as fp
 from fpsolver.control.increment import discrete
+from fpsolver.pde.accuracy.geometry import geometries
 from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.pde.stepping.propagator import Propagator
@@ -36,7 +36,11 @@ def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
         return
     problem = KINDS[kind]()
     on = fp.discretise(problem, scheme=scheme, grid=[17, 13, 11][: len(problem.states)])
-    matrix, grid, stepper = on.generator(0.3, [0.4]), on._grid, on._propagator(problem.controls.intervals).stepper
+    matrix, grid, stepper = (
+        on.generator(0.3, [0.4]),
+        on._grid,
+        on._propagator(problem.controls.intervals).stepper,
+    )
     vector = np.random.default_rng(0).random(len(grid.unknowns))
     for transposed, operator in ((False, matrix), (True, matrix.T)):
         flat, expected = grid.field(), operator @ vector
@@ -67,7 +71,9 @@ def test_the_transpose_the_increment_and_the_gradient_are_exact_on_each_geometry
     problem = fp.Problem(horizon=2, states=states, controls={"names": ["u"], "intervals": 4}, cost=cost)
     control, direction = random_control(problem, 1, 0.1), random_control(problem, 2, 0.1)
     grids = [each.grid(points=(20, 20)) for each in geometries(problem, control, "high-order", 1e-3)]
-    grid = next(grid for grid in grids if (grid.frame if geometry == "frame" else grid.cap and not grid.frame))
+    grid = next(
+        grid for grid in grids if (grid.frame if geometry == "frame" else grid.cap and not grid.frame)
+    )
     propagator = Propagator(problem, grid, 4)
     forward, gradient = propagator.cost_and_gradient(control)
     assert forward == pytest.approx(propagator.cost(control), abs=1e-11)

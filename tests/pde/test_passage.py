@@ -33,7 +33,9 @@ def test_an_infinite_mean_time_gets_no_number_that_is_called_converged(drift):
 
 def test_adaptation_balances_the_firing_rate():
     v = {"drift": "2 - w", "reset": {"v": 0, "w": "w + 0.2"}} | BELOW_ONE | {"noise": 0.5}
-    problem = fp.Problem(horizon=20, states={"v": v, "w": {"drift": "-w/2", "initial": 0}}, observe={"w": "w"})
+    problem = fp.Problem(
+        horizon=20, states={"v": v, "w": {"drift": "-w/2", "initial": 0}}, observe={"w": "w"}
+    )
     result = fp.evaluate(problem, stationary=True, rtol=1e-3)
     assert covers(result.absorbed.v.upper, 2 / 1.4) and covers(result.observed.w, 0.8 / 1.4)
 
@@ -43,7 +45,9 @@ def test_many_times_take_at_most_twice_the_work():
     assert fp.evaluate(problem, times="0:6:200").work.total < 2 * fp.evaluate(problem).work.total
 
 
-@pytest.mark.parametrize("times", ["0.5,0.25", " 0.25 0.5  0.25", "[0.25, 0.5]", "0,25; 0,5", "0.25 : 0.5 : 2", (0.5, 0.25)])
+@pytest.mark.parametrize(
+    "times", ["0.5,0.25", " 0.25 0.5  0.25", "[0.25, 0.5]", "0,25; 0,5", "0.25 : 0.5 : 2", (0.5, 0.25)]
+)
 def test_times_are_read_as_people_type_them(times):
     curve = fp.evaluate(line({"m": "x*t"}, drift=1, noise=1, initial=0), times=times).observed.m.over_time
     assert [point.time for point in curve] == [0.25, 0.5] and covers(curve[0], 1 / 16)

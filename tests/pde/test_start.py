@@ -12,7 +12,9 @@ UNIT = {"range": [0, 1], "boundary": "reflecting", "noise": "sqrt(x*(1 - x))"}
 
 
 def _problem(density, state, observed="x", **others):
-    return fp.Problem(horizon=1, initial_density=density, states={"x": state, **others}, observe={"m": observed})
+    return fp.Problem(
+        horizon=1, initial_density=density, states={"x": state, **others}, observe={"m": observed}
+    )
 
 
 # The state is a martingale, so its mean stays that of the start.
@@ -25,7 +27,11 @@ def _problem(density, state, observed="x", **others):
         ("-log(x)", UNIT, 1 / 4),
         ("abs(x - 0.3)^(-0.8)", UNIT, 0.3 + (0.7**1.2 - 0.3**1.2) / 6 / (0.7**0.2 + 0.3**0.2)),
         ("((x - 0.3)^2)^(-0.4)", UNIT, 0.3 + (0.7**1.2 - 0.3**1.2) / 6 / (0.7**0.2 + 0.3**0.2)),
-        ("1 + 1e3*exp(-((x - 0.8123)/1e-4)^2)", UNIT, (0.5 + 0.08123 * math.sqrt(math.pi)) / (1 + 0.1 * math.sqrt(math.pi))),
+        (
+            "1 + 1e3*exp(-((x - 0.8123)/1e-4)^2)",
+            UNIT,
+            (0.5 + 0.08123 * math.sqrt(math.pi)) / (1 + 0.1 * math.sqrt(math.pi)),
+        ),
         ("1 + 3*(x > 0.7)", UNIT, (0.5 + 0.9 * 0.85) / 1.9),
         ("x^(-0.7)*exp(-x)", {"range": [0, "inf"], "boundary": "reflecting", "noise": "sqrt(x)"}, 0.3),
         ("(1 + (x - 1)^2)^(-2)", {"noise": 1}, 1),
@@ -45,16 +51,22 @@ def test_a_pole_along_one_of_two_states():
 
 @pytest.mark.parametrize(
     ("density", "state", "observed", "truth"),
-    [("x^(-0.9) + 50*x^(-0.7)", UNIT, "x", (1 / 1.1 + 50 / 1.3) / (10 + 50 / 0.3)), ("(1 + x^2)^(-2)", {"noise": 1}, "x^2", 2)],
+    [
+        ("x^(-0.9) + 50*x^(-0.7)", UNIT, "x", (1 / 1.1 + 50 / 1.3) / (10 + 50 / 0.3)),
+        ("(1 + x^2)^(-2)", {"noise": 1}, "x^2", 2),
+    ],
     ids=["two powers", "a moment from far out"],
 )
 def test_what_the_start_leaves_in_doubt_is_in_the_error(density, state, observed, truth):
     with warnings.catch_warnings(action="ignore"):
-        assert covers(fp.evaluate(_problem(density, state, observed), rtol=1e-6, max_work=2e9).observed.m, truth)
+        assert covers(
+            fp.evaluate(_problem(density, state, observed), rtol=1e-6, max_work=2e9).observed.m, truth
+        )
 
 
 @pytest.mark.parametrize(
-    ("density", "state"), [("1/x", UNIT), ("(1 - x)^(-1.5)", UNIT), ("1/(x - 0.37)^2", UNIT), ("1/(1 + abs(x))", {})]
+    ("density", "state"),
+    [("1/x", UNIT), ("(1 - x)^(-1.5)", UNIT), ("1/(x - 0.37)^2", UNIT), ("1/(1 + abs(x))", {})],
 )
 def test_a_start_that_is_no_law_is_refused(density, state):
     with pytest.raises(fp.InputError, match="initial_density"):

@@ -46,7 +46,9 @@ def test_a_grid_before_the_asymptotic_range_is_not_believed():
 )
 def test_random_problems_with_exact_answers(family, seed):
     known = family.known_problem(seed)
-    result = fp.evaluate(fp.Problem(**known.definition), rtol=known.rtol, atol=known.rtol / 100, **known.settings)
+    result = fp.evaluate(
+        fp.Problem(**known.definition), rtol=known.rtol, atol=known.rtol / 100, **known.settings
+    )
     for truth, value, error in known.compared(result.report):
         assert abs(value - truth) <= error + 1e-11
 

@@ -1,13 +1,13 @@
 import io
 
 import pytest
-from fpsolver.reports.summary import with_error
 from matplotlib.figure import Figure
 from PIL import Image
 from problems import KINDS, line
 
 import fpsolver as fp
 from fpsolver import plots
+from fpsolver.reports.summary import with_error
 
 
 @pytest.mark.parametrize("kind", ["absorbing", "three states"])

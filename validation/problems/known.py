@@ -26,7 +26,9 @@ class Known:
         rows = []
         for path, truth in self.exact.items():
             *keys, last = path.split(".")
-            entry = functools.reduce(lambda part, key: part[int(key) if key.isdecimal() else key], keys, report)
+            entry = functools.reduce(
+                lambda part, key: part[int(key) if key.isdecimal() else key], keys, report
+            )
             rows.append((truth, entry[last], entry["error"]))
         return rows
 

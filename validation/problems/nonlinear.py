@@ -1,7 +1,7 @@
 """Nonlinear problems in two and three states.
 
-Most are simple processes seen in bent coordinates: the last state is y = c + b sin(k x), where c is linear. Their
-drift and their noise then both depend on the state, and the noise is correlated.
+Most are simple processes seen in bent coordinates: the last state is y = c + b sin(k x), where c is linear.
+Their drift and their noise then both depend on the state, and the noise is correlated.
 """
 
 import math
@@ -18,29 +18,52 @@ def beside(rng: np.random.Generator, x: dict[str, Any], horizon: float) -> tuple
 
     Also a wave in c, and its mean at the horizon.
     """
-    b, k, rate, noise, start = rng.uniform(0.2, 0.6), rng.uniform(0.5, 1.2), rng.uniform(0.3, 1.5), rng.uniform(0.5, 1), rng.normal()
+    b, k, rate, noise, start = (
+        rng.uniform(0.2, 0.6),
+        rng.uniform(0.5, 1.2),
+        rng.uniform(0.3, 1.5),
+        rng.uniform(0.5, 1),
+        rng.normal(),
+    )
     f, g = f"({x['drift']})", f"({x['noise']})"
     y = {
         "drift": f"-{rate}*c + {b * k}*cos({k}*x)*{f} - {b * k * k / 2}*sin({k}*x)*{g}^2",
         "noise": [f"{b * k}*cos({k}*x)*{g}", noise],
         "initial": start + b * math.sin(k * x["initial"]),
     }
-    keys = {"horizon": horizon, "define": {"c": f"y - {b}*sin({k}*x)"}, "states": {"x": x | {"noise": [g, 0]}, "y": y}}
+    keys = {
+        "horizon": horizon,
+        "define": {"c": f"y - {b}*sin({k}*x)"},
+        "states": {"x": x | {"noise": [g, 0]}, "y": y},
+    }
     mean, deviation = relaxed(rate, noise, start, horizon)
     return keys, "(2 + cos(c))", 2 + math.cos(mean) * math.exp(-(deviation**2) / 2)
 
 
 def _warped(rng: np.random.Generator, n: int) -> Posed:
     """A rotating linear SDE in (a, b, c), seen as x = sinh(w a) / w and y = b + bend sin(a), with z = c."""
-    linear, horizon, w, bend = "abc"[:n], rng.uniform(1, 3 if n == 2 else 1.5), rng.uniform(0.2, 0.6), rng.uniform(0.2, 0.8)
+    linear, horizon, w, bend = (
+        "abc"[:n],
+        rng.uniform(1, 3 if n == 2 else 1.5),
+        rng.uniform(0.2, 0.6),
+        rng.uniform(0.2, 0.8),
+    )
     spin = rng.normal(0, 0.8, (n, n))
-    a, mean, push = spin - spin.T - np.diag(rng.uniform(0.2, 1, n)), rng.normal(0, 1, n), rng.normal(0, 0.5, n)
+    a, mean, push = (
+        spin - spin.T - np.diag(rng.uniform(0.2, 1, n)),
+        rng.normal(0, 1, n),
+        rng.normal(0, 0.5, n),
+    )
     noise = log_uniform(rng, 0.03, 0.6) * rng.uniform(0.7, 1.3, n)
     m, c = gaussian_flow(a, push, np.diag(noise), mean, np.zeros((n, n)), horizon)
     f = [f"({push[i]} + " + " + ".join(f"{a[i, j]}*{linear[j]}" for j in range(n)) + ")" for i in range(n)]
     stretch = f"sqrt(1 + ({w}*x)^2)"
     states = {
-        "x": (f"{stretch}*{f[0]} + {(w * noise[0]) ** 2 / 2}*x", [f"{noise[0]}*{stretch}", 0, 0], math.sinh(w * mean[0]) / w),
+        "x": (
+            f"{stretch}*{f[0]} + {(w * noise[0]) ** 2 / 2}*x",
+            [f"{noise[0]}*{stretch}", 0, 0],
+            math.sinh(w * mean[0]) / w,
+        ),
         "y": (
             f"{f[1]} + {bend}*cos(a)*{f[0]} - {bend * noise[0] ** 2 / 2}*sin(a)",
             [f"{bend * noise[0]}*cos(a)", noise[1], 0],
@@ -54,16 +77,22 @@ def _warped(rng: np.random.Generator, n: int) -> Posed:
         "spread": ("var(b)", c[1, 1]),
         "wave": (f"cos({wave}*({linear[-1]} - {m[-1]}))", math.exp(-0.5)),
     }
-    tables = {name: dict(zip(("drift", "noise", "initial"), row, strict=True)) for name, row in list(states.items())[:n]}
+    tables = {
+        name: dict(zip(("drift", "noise", "initial"), row, strict=True))
+        for name, row in list(states.items())[:n]
+    }
     define = {"a": f"asinh({w}*x)/{w}", "b": f"y - {bend}*sin(a)"} | ({"c": "z"} if n == 3 else {})
     return posed(observed, horizon=horizon, define=define, states=tables)
 
 
 def _splitting(rng: np.random.Generator, start: float) -> Posed:
-    """Beneš's diffusion is a mixture of two normal laws that travel apart. From far out, one of them is rare."""
+    """Beneš's diffusion is a mixture of two normal laws that travel apart.
+    From far out, one of them is rare."""
     horizon, up = rng.uniform(3, 7), (1 + math.tanh(start)) / 2
     keys, wave, mean_wave = beside(rng, {"drift": "tanh(x)", "noise": 1, "initial": start}, horizon)
-    below = sum(share * ndtr(-(start + way * horizon) / math.sqrt(horizon)) for share, way in ((up, 1), (1 - up, -1)))
+    below = sum(
+        share * ndtr(-(start + way * horizon) / math.sqrt(horizon)) for share, way in ((up, 1), (1 - up, -1))
+    )
     observed = {
         "mean": (f"x*{wave}", (start + horizon * math.tanh(start)) * mean_wave),
         "variance": ("var(x)", horizon + horizon**2 / math.cosh(start) ** 2),
@@ -74,7 +103,12 @@ def _splitting(rng: np.random.Generator, start: float) -> Posed:
 
 def _heavy_tail(rng: np.random.Generator) -> Posed:
     """A lognormal x, whose second moment comes from far out, beside a y that is sheared by its logarithm."""
-    horizon, noise, rate, shear = rng.uniform(1, 2), rng.uniform(0.4, 0.9), rng.uniform(0.2, 1), rng.uniform(-0.6, 0.6)
+    horizon, noise, rate, shear = (
+        rng.uniform(1, 2),
+        rng.uniform(0.4, 0.9),
+        rng.uniform(0.2, 1),
+        rng.uniform(-0.6, 0.6),
+    )
     deviation, (mean, width) = relaxed(rate, noise, 0, horizon)[1], relaxed(1, 0.7, 1, horizon)
     x = {"drift": f"x*({noise**2 / 2} - {rate}*log(x))", "noise": [f"{noise}*x", 0], "initial": 1}
     y = {"drift": f"-c - {shear * rate}*log(x)", "noise": [shear * noise, 0.7], "initial": 1}
@@ -90,7 +124,9 @@ def _heavy_tail(rng: np.random.Generator) -> Posed:
 def survival(start: float, drift: float, t: float) -> float:
     """Of a Brownian motion above a wall at zero."""
     root = math.sqrt(t)
-    return float(ndtr((start + drift * t) / root) - math.exp(-2 * drift * start) * ndtr((drift * t - start) / root))
+    return float(
+        ndtr((start + drift * t) / root) - math.exp(-2 * drift * start) * ndtr((drift * t - start) / root)
+    )
 
 
 def _wall(rng: np.random.Generator) -> Posed:
@@ -104,7 +140,12 @@ def _wall(rng: np.random.Generator) -> Posed:
 
 def _stationary(rng: np.random.Generator) -> Posed:
     """Two tilted wells, with inertia or with a flow along the level sets. Either way the limit is Gibbs's."""
-    tilt, heat, friction, swirl = rng.normal(0, 0.1), rng.uniform(0.08, 0.5), rng.uniform(0.4, 1.5), rng.normal(0, 1)
+    tilt, heat, friction, swirl = (
+        rng.normal(0, 0.1),
+        rng.uniform(0.08, 0.5),
+        rng.uniform(0.4, 1.5),
+        rng.normal(0, 1),
+    )
     force, noise = f"(x - x^3 - {tilt})", math.sqrt(2 * heat * friction)
     if rng.random() < 0.5:
         states = {"x": {"drift": "y"}, "y": {"drift": f"{force} - {friction}*y", "noise": noise}}
@@ -116,7 +157,11 @@ def _stationary(rng: np.random.Generator) -> Posed:
     x = np.linspace(-5, 5, 2001)
     weights = np.exp(-(x**4 / 4 - x**2 / 2 + tilt * x) / heat)
     weights /= weights.sum()
-    observed = {"shifted": ("x + 2", weights @ x + 2), "square": ("x^2", weights @ x**2), "speed": ("y^2", heat)}
+    observed = {
+        "shifted": ("x + 2", weights @ x + 2),
+        "square": ("x^2", weights @ x**2),
+        "speed": ("y^2", heat),
+    }
     return posed(observed, horizon=5, states={name: table | {"initial": 1} for name, table in states.items()})
 
 
@@ -136,4 +181,6 @@ def known_problem(seed: int) -> Known:
     """The families take turns, and so do the tolerances 1e-3 and 1e-4. Three states have the looser one."""
     family = FAMILIES[seed % len(FAMILIES)]
     rtol = 1e-3 if seed % 2 or "three" in family else 1e-4
-    return Known(family, *_MAKERS[family](np.random.default_rng(seed)), rtol, {"stationary": "stationary" in family})
+    return Known(
+        family, *_MAKERS[family](np.random.default_rng(seed)), rtol, {"stationary": "stationary" in family}
+    )

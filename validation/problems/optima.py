@@ -1,4 +1,5 @@
-"""Control problems whose optimum is known, because they are linear in some coordinates and convex in the control."""
+"""Control problems whose optimum is known, because they are linear in some coordinates and convex in the
+control."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +10,14 @@ from scipy.optimize import minimize
 
 from validation.problems.known import gaussian_flow, log_uniform, normal_mean
 
-FAMILIES = ("quadratic", "bounds that bind", "abs(u)", "bent, steep cost", "bent, two states", "badly conditioned")
+FAMILIES = (
+    "quadratic",
+    "bounds that bind",
+    "abs(u)",
+    "bent, steep cost",
+    "bent, two states",
+    "badly conditioned",
+)
 
 
 class KnownOptimum(NamedTuple):
@@ -28,13 +36,21 @@ def known_optimum(seed: int) -> KnownOptimum:
     n, bent, tracking = 1 + ("two" in family), "bent" in family, "badly" in family
     horizon, count = rng.uniform(1, 3), int(rng.integers(60, 120) if tracking else rng.integers(6, 30))
     weight = log_uniform(rng, 1e-4, 1e-2) if tracking else log_uniform(rng, 0.02, 0.5)
-    noise, start, target = rng.uniform(0.15, 0.4), rng.normal(0, 0.5), rng.choice([-1, 1]) * rng.uniform(1, 1.6)
+    noise, start, target = (
+        rng.uniform(0.15, 0.4),
+        rng.normal(0, 0.5),
+        rng.choice([-1, 1]) * rng.uniform(1, 1.6),
+    )
     rate, step, fuel = rng.uniform(0.1, 1), horizon / count, rng.uniform(0.1, 0.5) * ("abs" in family)
-    a, push = (np.array([[-rate]]), np.ones(1)) if n == 1 else (np.array([[0, 1], [-1, -rate]]), np.array([0, 1.0]))
+    a, push = (
+        (np.array([[-rate]]), np.ones(1)) if n == 1 else (np.array([[0, 1], [-1, -rate]]), np.array([0, 1.0]))
+    )
     sigma, first, zero = np.diag(noise * push), np.eye(n)[0] * start, np.zeros((n, n))
     # The mean of a is linear in the control: at the Gauss points of each interval, and last at the horizon.
     points, shares = np.polynomial.legendre.leggauss(6)
-    times = np.append((np.arange(count)[:, None] + (points + 1) / 2).ravel() * step if tracking else [], horizon)
+    times = np.append(
+        (np.arange(count)[:, None] + (points + 1) / 2).ravel() * step if tracking else [], horizon
+    )
     laws = [gaussian_flow(a, 0 * push, sigma, first, zero, t) for t in times]
     free, variances = np.array([(mean[0], covariance[0, 0]) for mean, covariance in laws]).T
     lags = np.maximum(times[:, None] - step * np.arange(count + 1), 0)
@@ -64,10 +80,17 @@ def known_optimum(seed: int) -> KnownOptimum:
             return np.clip(np.sign(pull) * np.maximum(np.abs(pull) - fuel, 0) / (2 * weight), -bound, bound)
 
         scan = min(([price] for price in np.linspace(-6, 6, 1201)), key=lambda price: cost(control(price)))
-        least = minimize(lambda price: cost(control(price)), scan, method="Nelder-Mead", options={"xatol": 1e-10, "fatol": 1e-14}).fun
+        least = minimize(
+            lambda price: cost(control(price)),
+            scan,
+            method="Nelder-Mead",
+            options={"xatol": 1e-10, "fatol": 1e-14},
+        ).fun
     stretch, own = "sqrt(1 + x^2)" if bent else "1", noise * (n == 1)
     drift = f"{stretch}*({'v' if n == 2 else f'u - {rate}*a'})" + f" + {own**2 / 2}*x" * bent
-    states = {"x": {"drift": drift, "noise": f"{own}*{stretch}", "initial": math.sinh(start) if bent else start}}
+    states = {
+        "x": {"drift": drift, "noise": f"{own}*{stretch}", "initial": math.sinh(start) if bent else start}
+    }
     states |= {"v": {"drift": f"u - a - {rate}*v", "noise": noise, "initial": 0}} if n == 2 else {}
     definition = {
         "horizon": horizon,

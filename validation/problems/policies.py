@@ -1,4 +1,5 @@
-"""Problems whose least cost under full feedback is known: by Riccati's equation, and by the Cole-Hopf transform."""
+"""Problems whose least cost under full feedback is known: by Riccati's equation, and by the Cole-Hopf
+transform."""
 
 import math
 
@@ -21,7 +22,11 @@ def _riccati(rng: np.random.Generator, n: int) -> Posed:
 
     end = solve_ivp(rates, (0, horizon), np.append(np.eye(n), 0), "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
     states = {
-        x: {"drift": " + ".join(f"{a[i, j]}*{y}" for j, y in enumerate(names)) + " + u" * (i == n - 1), "noise": noise[i], "initial": start[i]}
+        x: {
+            "drift": " + ".join(f"{a[i, j]}*{y}" for j, y in enumerate(names)) + " + u" * (i == n - 1),
+            "noise": noise[i],
+            "initial": start[i],
+        }
         for i, x in enumerate(names)
     }
     states["x"] |= {"noise": [noise[0], f"{shaken}*u"]} if shaken else {}
@@ -33,13 +38,22 @@ def _riccati(rng: np.random.Generator, n: int) -> Posed:
 
 def _cole_hopf(rng: np.random.Generator) -> Posed:
     """With heat = 2 weight noise^2, the least cost is -heat log E exp(-terminal / heat) without control."""
-    horizon, rate, noise, start = rng.uniform(0.5, 2), rng.uniform(0.2, 1.5), rng.uniform(0.5, 1), rng.normal(0, 0.7)
+    horizon, rate, noise, start = (
+        rng.uniform(0.5, 2),
+        rng.uniform(0.2, 1.5),
+        rng.uniform(0.5, 1),
+        rng.normal(0, 0.7),
+    )
     weight, wave, shift = log_uniform(rng, 0.4, 2), rng.uniform(1, 2), rng.normal(0, 1)
     heat, law = 2 * weight * noise**2, relaxed(rate, noise, start, horizon)
-    least = -heat * math.log(normal_mean(lambda x: np.exp(-(1.2 + np.cos(wave * x + shift) + x**2 / 4) / heat), *law))
+    least = -heat * math.log(
+        normal_mean(lambda x: np.exp(-(1.2 + np.cos(wave * x + shift) + x**2 / 4) / heat), *law)
+    )
     states = {"x": {"drift": f"u - {rate}*x", "noise": noise, "initial": start}}
     cost = {"terminal": f"1.2 + cos({wave}*x + {shift}) + x^2/4", "running": f"{weight}*u^2"}
-    return {"horizon": horizon, "states": states, "controls": {"names": ["u"]}, "cost": cost}, {"cost.total": least}
+    return {"horizon": horizon, "states": states, "controls": {"names": ["u"]}, "cost": cost}, {
+        "cost.total": least
+    }
 
 
 FAMILIES = ("Riccati, one state", "Riccati, two states", "Cole-Hopf")

@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy
 from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
+from fpsolver.model.functions import number
 from fpsolver.model.numeric import values
-from fpsolver.model.problem import Problem
+from fpsolver.model.problem import Problem, degree
 from fpsolver.model.states import Boundary
 from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
 from fpsolver.pde.accuracy.pilot import Pilot
@@ -25,7 +27,7 @@ from fpsolver.pde.space.frames import Frame, Logarithm
 _FIRST_POINTS = {1: (48, 2048), 2: (32, 64), 3: (22, 36), 4: (16, 18)}
 _MOST_TO_SEE = {1: 8192, 2: 512, 3: 96, 4: 32}
 _POINTS_PER_WIDTH = {1: 3.0, 2: 2.0, 3: 1.5, 4: 1.0}
-_RESOLVING_POINTS = 2.0
+_RESOLVING_POINTS, _EXACT_MOMENTS = 2.0, 4
 # The coarsest grid of an error estimate has 1/1.8 as many points, and must see the bump too.
 _POINTS_PER_SAMPLE = 1.8
 # The law's width is looked at so many times. Without absorption, the few narrowest of them do not count.
@@ -120,9 +122,14 @@ class Box:
     def _wall(self, i: int, side: int) -> Boundary:
         """Where the noise dies and the drift turns back, only a wall that absorbs can need a condition."""
         state = self.problem.states[i]
-        push = (self.problem.drift[i] * (1 - 2 * side)).xreplace({state.symbol: state.wall(side)})
         if state.moving or not self.problem.noise_dies(i, side):
             return state.walls[side]
+        drift, wall = self.problem.drift[i] * (1 - 2 * side), state.ends[side]
+        push = drift.xreplace({state.symbol: number(wall)})
+        if push.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):  # as x log(x) is at zero
+            push = drift.xreplace(
+                {state.symbol: number(wall + (1 - 2 * side) * _PROBES[0] * np.ptp(self.pilot.clouds[:, i]))}
+            )
         cloud = [
             s.wrapped(row)
             for s, row in zip(
@@ -147,6 +154,13 @@ class Box:
     def resolving_points(self, i: int, axis: Axis) -> float:
         """Enough to resolve the law itself, which its means seldom need.
         A slanted law is thinner than its shadow."""
+        problem, x = self.problem, self.problem.symbols[i]
+        paid = [e for _, e in problem.features] + [parts.alive for parts in problem.integrands.values()]
+        # Low moments of a state that acts on nothing are exact on any grid.
+        if not (
+            problem.noise.has(x) or any(e.has(x) for e in (*problem.drift, problem.killing)) or axis.walled
+        ) and all(degree(e, {x}) <= _EXACT_MOMENTS for e in paid):
+            return 0.0
         return _RESOLVING_POINTS * self._widths_across(i, axis) * self.spreads[i].spreads * self._thinness[i]
 
     @cached_property

@@ -37,6 +37,10 @@ _GAIN_TO_CAP = 1.3
 _WORK_TO_FOLLOW = 2e8
 # A moving frame evaluates its coefficients anew for every step, at about the cost of its stencils.
 _FRAME_OVERHEAD = 2.0
+# One that leaves a state behind seldom makes the law much simpler, and has to promise this much more.
+_PARTIAL_FRAME = 5.0
+# In one state, implicit steps take over at about the work of so many explicit ones.
+_STEPS_ALONE = 1500
 # The long run lasts this many horizons. Its cloud takes this share of the usual steps, and so do those from
 # afar, which start from a box this many times as wide.
 _LONG_RUN, _LONG_EFFORT, _FAR_STARTS = 64, 0.1, (30, 4, 1)
@@ -185,10 +189,12 @@ class Geometry:
             len(box.control),
             2 * len(box.frame.knots) if box.frame else 0,
         )
+        steps = min(steps, _STEPS_ALONE) if len(self.axes) == 1 else steps
         count, coupled = len(self.axes), box.frame and box.frame.coupled
         terms = (2 * count + count * (count + 1) // 2 if coupled else 2 * count) * (
             _FRAME_OVERHEAD if box.frame else 1
         )
+        terms *= _PARTIAL_FRAME if box.frame and len(box.frame.carried) < count else 1
         return (
             4
             * steps

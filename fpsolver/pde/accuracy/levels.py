@@ -15,6 +15,7 @@ from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import Geometry
 from fpsolver.pde.accuracy.outcome import Outcome, Part, Source, roughness
 from fpsolver.pde.accuracy.richardson import erratic_error, richardson_error, rough_error
+from fpsolver.pde.space.frames import Following
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
@@ -34,9 +35,9 @@ _ALIASING_SAFETY = 5.0
 _TRUNCATION_SAFETY = 2.0
 # Real mass is displaced about as far on the next level. Ripples change by more than this factor, or in sign.
 _STEADY_DISPLACEMENT = 2.0
-# Ripples at an open end fall by about this factor over each cell. Cells are added, so many at most, until
-# their error is under this share of the last change between levels.
-_RIPPLE_FALL, _MOST_CELLS, _RIPPLE_SHARE = 3.0, 6, 0.05
+# Ripples at an open end fall by about this factor over each cell: along an axis without noise, and with it.
+# Cells are added, so many at most, until their error is under this share of the last change between levels.
+_RIPPLE_FALLS, _MOST_CELLS, _RIPPLE_SHARE = (1.7, 2.5), 10, 0.05
 # The levels are solved again if what was cured was larger than their last change, and than this many
 # tolerances.
 _WORTH_RESTARTING = 5.0
@@ -50,7 +51,8 @@ _TIME_SAFETY, _STIFF_TIME_SAFETY = 1.3, 2.2
 _VISIBLY_MORE_STEPS = 1.15
 # The most that one round multiplies the time steps by, widens an axis by, and raises the cap by.
 _MOST_TIME_GAIN, _MOST_WIDENING, _CAP_GAIN = 8.0, 1.0, 1.6
-_MOST_CURES, _MOST_CAP_GAINS = 16, 2
+# A frame whose box has to grow again and again does not suit the law, and is soon given up.
+_MOST_CURES, _MOST_CURES_IN_FRAME, _MOST_CAP_GAINS = 16, 2, 2
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
 # The order at which a jump or a kink in a coefficient converges.
@@ -146,7 +148,7 @@ class Levels:
     @property
     def next_work(self) -> float:
         if not self.levels:
-            return self._restart_work or self._first_works[0]
+            return self._restart_work or self._first_works[0] / self.growth**2
         return self.levels[-1].work * self.growth
 
     @cached_property
@@ -157,19 +159,9 @@ class Levels:
     def prospect(self) -> float:
         """What it may take to finish, and what has been spent in vain, which bodes ill.
 
-        Means need a grid somewhere between the first and one that resolves the law itself. Until there is an
-        estimate of the error, that is taken to be halfway.
+        Until there is an estimate of the error, it may take a grid that resolves the law itself.
         """
-        if self.assessment:
-            return self.remaining_work + self._wasted
-        return (
-            max(self.remaining_work, math.sqrt(self._three_levels * math.prod(self._first_works)))
-            + self._wasted
-        )
-
-    @property
-    def _three_levels(self) -> float:
-        return 1 + self.growth + self.growth**2
+        return max(self.remaining_work, 0 if self.assessment else self._first_works[1]) + self._wasted
 
     @property
     def remaining_work(self) -> float:
@@ -301,7 +293,9 @@ class Levels:
         change = self._share(outcome.values - self.levels[-2].outcome.values)
         cured = 0.0
         for part, share in shares.items():
-            if self._widenings[part] + self._paddings[part] > _MOST_CURES:
+            if self._widenings[part] + self._paddings[part] > (
+                _MOST_CURES_IN_FRAME if isinstance(grid.frame, Following) else _MOST_CURES
+            ):
                 return Stop.ROUNDS
             if self._is_real(part, share, change, spacing):
                 self._relieve(part, share, grid)
@@ -309,7 +303,8 @@ class Levels:
             elif part.source is Source.BOX and share > (
                 allowed := max(_TRUNCATION_SHARE, _RIPPLE_SHARE * change)
             ):
-                cells = min(1 + math.log(share / allowed, _RIPPLE_FALL), _MOST_CELLS)
+                fall = _RIPPLE_FALLS[self.problem.diffusion[part.axis, part.axis] != 0]
+                cells = min(1 + math.log(share / allowed, fall), _MOST_CELLS)
                 self.geometry = self.geometry.padded(part.axis, part.side, cells, grid)
                 self._paddings[part] += 1
             else:

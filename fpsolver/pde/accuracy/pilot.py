@@ -32,7 +32,9 @@ _NARROWEST = 1e-3
 # The particles whose quartiles give the width of the law at each step.
 _WIDTH_SAMPLE = 256
 _NORMALS = 2**17
-_ESCAPED, _EXTINCT = 1e40, 1e-16
+# The cloud is given up once it is this far out, or this share of it is left, or its steps are this share of
+# the horizon.
+_ESCAPED, _EXTINCT, _SHORTEST = 1e40, 1e-16, 1e-20
 # One overshoot into a forbidden place is the step's fault; this many are the model's.
 _MOST_FAILURES = 12
 
@@ -196,7 +198,12 @@ def pilot(
         _FEWEST_STEPS, min(time_slices(problem), _MOST_STEPS / 4) if problem.time_dependent else 0
     )
     for _ in range(int(effort * _MOST_STEPS)):
-        if t >= end or cloud.surviving < _EXTINCT or abs(cloud.x[:, :_WIDTH_SAMPLE]).max() > _ESCAPED:
+        if (
+            t >= end
+            or dt < _SHORTEST * horizon
+            or cloud.surviving < _EXTINCT
+            or abs(cloud.x[:, :_WIDTH_SAMPLE]).max() > _ESCAPED
+        ):
             break
         mark, dt = marks[np.searchsorted(marks, t, "right")], min(dt, longest)
         stop = t + (mark - t) / math.ceil((mark - t) / dt) if dt < mark - t else mark

@@ -25,8 +25,9 @@ _STIFFEST, _IMPLICIT_STEPS = 1e9, 12
 _RUN_GROWTH, _MOST_RUNS = 1.5, 12
 # Round-off, as a share of a quantity's size, after a factorisation.
 _ROUNDING = 1e-11
-# The tail beyond an open end is taken to hold this many times the mass of the last so many nodes.
-_TAIL_FACTOR, _EDGE_NODES = 3, 3
+# The tail beyond an open end is taken to hold this many times the mass of the last so many nodes, or of this
+# share of the axis.
+_TAIL_FACTOR, _EDGE_NODES, _EDGE_SHARE = 3, 3, 0.03
 # Of a law that is all but lost: the mass at which its shape is kept, for the variance of the survivors.
 _SURVIVORS = 1e-60
 # Advances masses in place, and returns their integral over that time.
@@ -89,13 +90,17 @@ def limit(
 
 def _tails(propagator: Propagator, masses: Array) -> dict[Part, float]:
     """As displacements: the mass beyond each open end, as if it belonged a quarter of the axis away."""
-    return {
-        part: _TAIL_FACTOR
-        * float(masses.take(range(-_EDGE_NODES, 0) if part.side else range(_EDGE_NODES), part.axis).sum())
-        * masses.shape[part.axis]
-        / 4
-        for part in displacements(propagator, np.zeros(propagator.accounts.size))
-    }
+    moved = {}
+    for part in displacements(propagator, np.zeros(propagator.accounts.size)):
+        points = masses.shape[part.axis]
+        edge = max(_EDGE_NODES, int(_EDGE_SHARE * points))
+        moved[part] = (
+            _TAIL_FACTOR
+            * float(masses.take(range(-edge, 0) if part.side else range(edge), part.axis).sum())
+            * points
+            / 4
+        )
+    return moved
 
 
 def _forgets_its_start(propagator: Propagator) -> bool:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,8 @@ FARTHEST = 200.0
 _SCAN, _SECTIONS, _GOLDEN = 17, 22, (3 - math.sqrt(5)) / 2
 # Controls that are coupled in H are taken in turn, so many times.
 _COUPLED_SWEEPS = 6
+# Filtering so many times leaves a twentieth of a wave of four cells, and 94% of one of twelve.
+_FILTERINGS = 10
 
 
 def _derivatives(axis: Axis) -> tuple[Any, Any]:
@@ -48,6 +51,14 @@ def _derivatives(axis: Axis) -> tuple[Any, Any]:
         scipy.sparse.csr_array((w.ravel(), places)) for w in (first * slope, second * slope**2 + first * bend)
     )
     return one, two
+
+
+def _low_pass(axis: Axis) -> Any:
+    rows = np.arange(axis.points) if axis.periodic else np.arange(axis.points - 2)
+    places = (np.repeat(rows, 3), (rows[:, None] + np.arange(3)).ravel() % axis.points)
+    second = scipy.sparse.csr_array((np.tile([0.25, -0.5, 0.25], len(rows)), places))
+    damping = scipy.sparse.eye_array(axis.points) - second.T @ second
+    return functools.reduce(operator.matmul, [damping] * _FILTERINGS).tocsr()
 
 
 class Minimiser:
@@ -80,6 +91,7 @@ class Minimiser:
             if v != u
         )
         self._sweeps = _COUPLED_SWEEPS if coupled else 1
+        self._filters = [_low_pass(axis) for axis in grid.axes]
         self._matrices = [_derivatives(axis) for axis in grid.axes]
         # The mirror at an open end bends p.
         # Near it the policy is that of the nodes further in, or it would feed on that.
@@ -117,7 +129,19 @@ class Minimiser:
                 u[j] = self._of_parabola(j, *at([self._slopes[j], self._bends[j]], j, 0.0))
             else:
                 u[j] = self._by_search(j, functools.partial(at, [self._hamiltonian], j))
-        return u[:, *self._inside]
+        u = u[:, *self._inside]
+        for j in np.flatnonzero(np.isinf(self.problem.controls.upper - self.problem.controls.lower)):
+            u[j] = np.clip(self._filtered(u[j]), self.lower[j], self.upper[j])
+        return u
+
+    def _filtered(self, u: Array) -> Array:
+        """Without its shortest waves, which an unbounded control would draw from p and feed back into it.
+
+        The filter is 1 - (fourth difference) / 16, so the cost changes at the eighth order.
+        """
+        for i, matrix in enumerate(self._filters):
+            u = along(matrix.dot, u, i)
+        return u
 
     def _of_parabola(self, j: int, slope: Array, bend: Array) -> Array:
         """Where a control switches between its bounds, a node takes the mean over its cell. So the place of
