@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 LOWEST = $(VENV)/lowest
 TESTS ?= -n 2 --dist worksteal
 
-.PHONY: solve test test-lowest test-studies lint validate benchmark
+.PHONY: solve test test-lowest test-studies lint validate benchmark gallery
 
 solve: $(VENV)/installed
 	$(BIN)/fpsolver solve theta
@@ -25,9 +25,12 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Every table in docs/ and every picture in figures/, but for those of the benchmarks.
+# Every table in docs/ and every picture in figures/, but for those of the benchmarks and the gallery.
 validate: $(VENV)/installed
 	$(BIN)/python -m validation
+
+gallery: $(VENV)/installed
+	$(BIN)/python -m figures.gallery
 
 benchmark: $(VENV)/installed-peers
 	$(BIN)/python -m validation.benchmarks

@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-import fpsolver as fp
 from validation.tools import ROOT, Data, slope
 
 Drawn = Iterator[tuple[str, Figure]]
@@ -23,14 +22,13 @@ def _panels(rows: int, columns: int, **shared: bool) -> tuple[Figure, Any]:
 
 def error_estimate(data: Data) -> Drawn:
     figure, (axes,) = _panels(1, 1)
-    for family in dict.fromkeys(p["family"] for p in data["problems"]):
-        chosen = [p for p in data["problems"] if p["family"] == family and p["resolved"]]
-        axes.loglog(
-            *(np.ravel([p[key] for p in chosen]) for key in ("claimed", "true")), ".", ms=4, label=family
-        )
-    axes.loglog([1e-7, 1], [1e-7, 1], "k", lw=1, label="true = claimed")
+    for group in dict.fromkeys(p["group"] for p in data["problems"]):
+        chosen = [p for p in data["problems"] if p["group"] == group and p["resolved"]]
+        pairs = ([value for p in chosen for value in p[key]] for key in ("claimed", "true"))
+        axes.loglog(*pairs, ".", ms=4, label=group.removesuffix(" errors"))
+    axes.loglog([1e-7, 10], [1e-7, 10], "k", lw=1, label="true = claimed")
     axes.set(
-        xlabel="claimed error / tolerance", ylabel="true error / tolerance", xlim=(1e-7, 1.5), ylim=(1e-11, 2)
+        xlabel="claimed error / tolerance", ylabel="true error / tolerance", xlim=(1e-7, 10), ylim=(1e-11, 10)
     )
     axes.legend(loc="upper left")
     yield "error-estimate", figure
@@ -50,7 +48,7 @@ def convergence(data: Data) -> Drawn:
     for axes, (alpha, best) in zip(panels, data["optima"], strict=True):
         for run in (run for run in data["runs"] if run["alpha"] == alpha):
             axes.semilogy(run["totals"], ".-", label=run["name"])
-        axes.axhline(best, color="k", ls=":", label="descent, then polish")
+        axes.axhline(best, color="k", ls=":", label="solve")
         axes.set(
             title=f"alpha = {alpha}", xlabel="sweeps, or evaluations of the gradient", ylabel="total cost"
         )
@@ -86,7 +84,6 @@ def experiment(data: Data) -> Drawn:
         axes.grid(axis="y")
     panels[0].set_ylabel("phase x, in turns of 2π")
     yield "paths", figure
-    yield "theta", fp.solve("theta").plot()
 
 
 def sampling_map(data: Data) -> Drawn:
@@ -118,7 +115,23 @@ def sampling_map(data: Data) -> Drawn:
     yield "sampling-map", figure
 
 
-def benchmarks(data: Data) -> Drawn:
+def feedback_gain(data: Data) -> Drawn:
+    shown = data["rows"][-1]["policy"]
+    figure, panels = _panels(1, len(shown["times"]), sharey=True)
+    push = np.array(shown["push"], float)
+    for axes, t, own in zip(panels, shown["times"], push, strict=True):
+        top = np.nanmax(np.abs(push))
+        image = axes.pcolormesh(
+            shown["x"], shown["y"], own.T, cmap="RdBu_r", vmin=-top, vmax=top, shading="gouraud"
+        )
+        axes.set(title=f"t = {t:.2g}", xlabel="phase x", facecolor="0.85")
+        axes.set_xticks([0, math.pi, math.tau], ["0", "π", "2π"])
+    panels[0].set_ylabel("current y")
+    figure.colorbar(image, ax=panels, label="added current w")
+    yield "theta-policy", figure
+
+
+def kernels(data: Data) -> Drawn:
     figure, (axes,) = _panels(1, 1)
     for name, points in data["precision"].items():
         axes.loglog([p["error"] for p in points], [p["seconds"] for p in points], "o-", ms=4, label=name)
@@ -130,7 +143,8 @@ def benchmarks(data: Data) -> Drawn:
 
 
 _PICTURES = {
-    f.__name__: f for f in (error_estimate, convergence, agreement, experiment, sampling_map, benchmarks)
+    f.__name__: f
+    for f in (error_estimate, feedback_gain, convergence, agreement, experiment, sampling_map, kernels)
 }
 
 

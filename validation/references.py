@@ -91,14 +91,32 @@ def steering(penalties: list[float]) -> list[Data]:
         result = fp.solve(fp.load("covariance-steering", shift=0, penalty=penalty), control)
         control = result.control
         rows.append(
-            {"penalty": penalty, **result.cost, "var_x": result.observed.var_x.value, "status": result.status}
+            {
+                "penalty": f"{penalty:g}",
+                **result.cost,
+                "var_x": result.observed.var_x.value,
+                "status": result.status,
+            }
         )
     return rows
 
 
+def exact_steering(intervals: int) -> Data:
+    keys = fp.load("covariance-steering", shift=0).definition
+    target = {"position": "var(x) == target", "cross": "cov(x, v) == 0", "speed": "var(v) == target"}
+    controls = keys["controls"] | {"intervals": intervals}
+    result = fp.solve(
+        fp.Problem(**keys | {"cost": {"running": "force^2"}, "constraints": target, "controls": controls})
+    )
+    row = {"penalty": f"none: constraints, {intervals} intervals", **result.cost}
+    return row | {"var_x": result.observed.var_x.value, "status": result.status}
+
+
 def reference(name: str, quick: bool) -> list[Row] | list[Data]:
     if name == "steering":
-        return steering([10] if quick else [10, 100, 1e3, 1e4])
+        return steering([10] if quick else [10, 100, 1e3, 1e4]) + [
+            exact_steering(n) for n in ([10] if quick else [40, 160])
+        ]
     return _REFERENCES[name](quick)
 
 
@@ -121,7 +139,7 @@ def tables(data: Data) -> dict[str, str]:
     ]
     steps = [
         (
-            f"{r['penalty']:g}",
+            r["penalty"],
             f"{r['var_x']:.4f}",
             f"{r['running']:.4f}",
             f"{r['total']:.4f}",

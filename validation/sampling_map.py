@@ -1,5 +1,7 @@
 """The sampling descent over N, M and the damping, with every learned control scored on the grid."""
 
+import time
+
 import numpy as np
 
 import fpsolver as fp
@@ -62,6 +64,29 @@ def optimum(parameters: Data) -> float:
     return fp.solve(fp.load("theta", **parameters), rtol=1e-3).cost.total
 
 
+def many_states(count: int, seed: int) -> Data:
+    """The mean of the states obeys `double-well`, so the grid can score a control that was found in all of
+    them."""
+    one, names = fp.load("double-well"), [f"x{i}" for i in range(count)]
+    root = count**0.5
+    states = {
+        name: {"drift": f"2*x - x^3 - {name} + u", "noise": root / 2, "initial": f"normal(0, {root})"}
+        for name in names
+    }
+    keys = {"states": states, "define": {"x": f"({' + '.join(names)})/{count}"}, "observe": {}}
+    start = time.perf_counter()
+    learned = fp.solve(fp.Problem(**one.definition | keys), method="sampling", seed=seed)
+    seconds, true = time.perf_counter() - start, fp.evaluate(one, learned.control).cost.total
+    row = {
+        "count": count,
+        "seconds": seconds,
+        "status": learned.status,
+        **learned.cost,
+        "gap": learned.optimality_gap,
+    }
+    return row | {"true": true, "optimum": fp.solve(one).cost.total}
+
+
 def compute(runner: Runner) -> Data:
     cells, seeds, sweeps = ([MAP[5], READINGS[2]], 2, 1) if runner.quick else (MAP + READINGS, SEEDS, SWEEPS)
     problems = {dumps(cell["parameters"]): cell["parameters"] for cell in cells}
@@ -72,7 +97,7 @@ def compute(runner: Runner) -> Data:
     for i, cell in enumerate(cells):
         cell["runs"], cell["optimum"] = runs[i * seeds : (i + 1) * seeds], optima[dumps(cell["parameters"])]
         cell["paths"] = sweeps * 120 * cell["settings"]["adjoint_paths"] * cell["settings"]["particles"]
-    return {"cells": cells}
+    return {"cells": cells, "many": runner.map(many_states, [(8, 0)] if runner.quick else [(8, 0), (32, 0)])}
 
 
 def _row(cell: Data) -> list[object]:
@@ -103,7 +128,23 @@ def tables(data: Data) -> dict[str, str]:
         "scores unresolved",
     ]
     cells = data["cells"]
+    many = (
+        [
+            r["count"],
+            r["status"],
+            f"{r['total']:.4f} ± {r['error']:.4f}",
+            f"{r['true']:.4f}",
+            f"{r['true'] - r['optimum']:.1e}",
+            f"{r['gap']:.1e}",
+            r["seconds"],
+        ]
+        for r in data["many"]
+    )
     return {
+        "many states": table(
+            ["states", "status", "cost on fresh paths", "on the grid", "true gap", "reported gap", "seconds"],
+            many,
+        ),
         "sampling map": table(
             [*header, "paths spent"], ([*_row(c), f"{c['paths']:,}"] for c in cells if not c["reading"])
         ),

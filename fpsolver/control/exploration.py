@@ -30,8 +30,11 @@ _OVERFIT, _OVERFIT_ERRORS = 0.05, 4.0
 _MOST_ROUNDS = 3
 # The widths of smoothed jumps, one after the other, as shares of the law's distance from them.
 SMOOTHING = (1.0, 0.5, 0.2)
-# Paths are not fitted to a tighter relative tolerance than this, in at most so many steps.
-_RTOL, _MOST_DESCENTS = 1e-4, 1500
+# Paths are not fitted to a tighter relative tolerance than this, of a cost that counts as this share of the
+# start's at least.
+_RTOL, _SHARE_OF_START = 1e-4, 0.05
+# The most steps of a descent, and of one from near a minimum.
+_MOST_DESCENTS, _MOST_NEARBY = 400, 30
 
 
 class Explorer:
@@ -100,7 +103,9 @@ class Explorer:
         shares = SMOOTHING if jumps(self.problem) and not near else SMOOTHING[-1:]
 
         def tolerance(total: float, terminal: float) -> float:
-            return max(rtol, self._settings.rtol) * self.scales.of_cost(total, terminal)
+            return max(rtol, self._settings.rtol) * max(
+                self.scales.of_cost(total, terminal), _SHARE_OF_START * self.scales.cost
+            )
 
         for _ in range(_MOST_ROUNDS):
             steps, origin = self.steps, control
@@ -110,7 +115,7 @@ class Explorer:
                         self.fixed_paths(control, share).value_and_gradient,
                         control,
                         tolerance,
-                        _MOST_DESCENTS,
+                        _MOST_NEARBY if near else _MOST_DESCENTS,
                     )
                 ) is None:
                     return None

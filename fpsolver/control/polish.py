@@ -147,6 +147,7 @@ class Polisher:
         The ending's control was judged last."""
         best: Refiner | None = None
         final, rejections = False, 0
+        self.optimiser.descent.curvature.distrust()
         for _ in range(_MOST_ROUNDS):
             refiner = self.judge(control, size, final=final)
             self.budget.require(0)

@@ -72,7 +72,9 @@ class QuasiNewton:
     time."""
 
     def __init__(self, problem: Problem, scales: Scales) -> None:
-        self.scales, self.curvature, allowed = scales, Curvature(), problem.controls
+        # A size was chosen to cost as much as the whole, which in these variables is a curvature of twice
+        # that.
+        self.scales, self.curvature, allowed = scales, Curvature(1 / (2 * scales.cost)), problem.controls
         self._unit, self._bounds = (
             scales.controls * math.sqrt(allowed.intervals),
             (allowed.lower, allowed.upper),
@@ -118,15 +120,16 @@ class QuasiNewton:
         # An entry that one step down the gradient would take to its bound goes there, and is not modelled.
         near = room.ravel() <= np.abs(gradient) * (_OFF_KINK**0.5 / norm)
         to_bounds = np.abs(gradient) * np.where(gradient != 0, room.ravel(), 0)
-        if (newton := self.curvature.newton(gradient, ~near)) is None:
+        newton, gap = self.curvature.newton(gradient, ~near)
+        if newton is None:
             size = self.scales.of_cost(point.value.total, point.value.terminal)
-            newton = -gradient * (_FIRST_GAIN * max(size, _FIRST_GAIN * self.scales.cost) / norm**2), math.inf
-        step = np.where(near, -np.sign(gradient) * np.minimum(2 * room.ravel(), 1), newton[0])
+            newton = -gradient * min(_FIRST_GAIN * max(size, _FIRST_GAIN * self.scales.cost), gap) / norm**2
+        step = np.where(near, -np.sign(gradient) * np.minimum(2 * room.ravel(), 1), newton)
         step *= min(
             1,
             _LONGEST_STEP * max(1, float(np.linalg.norm(point.control / self._unit))) / np.linalg.norm(step),
         )
-        return step.reshape(slope.shape), min(newton[1] + to_bounds[near].sum(), to_bounds.sum()), norm
+        return step.reshape(slope.shape), min(gap + to_bounds[near].sum(), to_bounds.sum()), norm
 
     def _search(
         self, function: Function, point: Point, step: Array, lower: Array, upper: Array, slope: Array

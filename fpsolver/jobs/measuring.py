@@ -17,6 +17,7 @@ from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.montecarlo.tolerance import ToTolerance
 from fpsolver.pde.accuracy.levels import Assessment
 from fpsolver.pde.accuracy.refinement import Refiner, Target
+from fpsolver.pde.accuracy.stationary import infinite_mean_time
 from fpsolver.pde.feedback.bellman import UnderPolicy, require_supported
 from fpsolver.pde.space.grid import Grid
 from fpsolver.policy import Policy
@@ -29,6 +30,10 @@ from fpsolver.settings import Settings
 
 # Paths that will not meet the tolerance either get this share of the budget, to see whether they come nearer.
 _HOPELESS_SHARE = 0.05
+_NEVER = (
+    "the mean time of passage is infinite, for nothing pulls the law back from its open end; "
+    "evaluate at a finite horizon"
+)
 
 
 @dataclass(frozen=True)
@@ -91,8 +96,13 @@ def on_grid(search: Refiner) -> Measured:
     if best and np.isfinite(best.outcome.values).all():
         return Measured(grid_entries(search, best), best, interrupted)
     text = obstacle.text if obstacle else "its values are not finite"
+    remedy = (
+        "check that the law has a limit and no infinite mean time"
+        if search.target.stationary
+        else "simplify the problem"
+    )
     return Measured(
-        entries.failing({}, f"no grid gave an answer: {text}; raise the limit, or simplify the problem"),
+        entries.failing({}, f"no grid gave an answer: {text}; raise the limit, or {remedy}"),
         None,
         interrupted,
     )
@@ -121,6 +131,9 @@ def by_best_method(
 
     if search is None:
         search = refiner(problem, control, settings, budget)
+        if settings.stationary and infinite_mean_time(problem, search.control[0]):
+            lifetime = {"lifetime": {"value": None, "error": None, "infinite": True}}
+            return Measured(entries.failing(lifetime, _NEVER))
         search.path_work = lambda: paths().work() if may_sample else math.inf
         show_progress(search, bar)
         search.run()

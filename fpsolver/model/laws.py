@@ -15,6 +15,7 @@ from fpsolver.model.states import State
 # A normal density is below 1e-17 of its peak past this many standard deviations.
 _REACH = 9.0
 _MOST_CUT_OFF = 0.01
+_MARGINAL_POINTS = 401
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,12 @@ class Independent:
     @property
     def centre(self) -> list[float]:
         return [law.centre for law in self.laws]
+
+    def marginal(self, axis: int) -> tuple[Array, Array]:
+        """Points along one state, and their masses."""
+        law = self.laws[axis]
+        x = np.linspace(law.lower, law.upper, _MARGINAL_POINTS)
+        return x, law.density(x) / law.density(x).sum()
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return np.array([law.sample(rng, count) for law in self.laws])

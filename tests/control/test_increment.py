@@ -47,7 +47,8 @@ def test_the_integral_form_converges_to_it(kind):
         errors = np.abs([integral(on._propagator(12 * panels), *pair).sum() - exact for panels in (1, 2, 4)])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(INTEGRAL_ORDER, abs=0.3)
     found = fp.increment(problem, *pair, form="integral")
-    assert abs(found.total - exact) <= 2 * found.error < 1e-3
+    truth = fp.increment(problem, *pair, rtol=1e-8, atol=0)
+    assert abs(found.total - truth.total) <= found.error + truth.error < 1e-3
 
 
 def test_its_error_covers_the_closed_form_for_laws_far_apart():

@@ -178,5 +178,5 @@ def test_a_higher_moment_changes_the_answer():
 @pytest.mark.parametrize("name", sorted(fp.examples()))
 def test_each_example_runs_and_both_methods_agree(name):
     problem = fp.load(name)
-    control = fp.solve(problem, iterations=2, rtol=1e-2).control if problem.controls.names else None
+    control = fp.solve(problem, rtol=2e-2).control if problem.controls.names else None
     assert fp.crosscheck(problem, control, rtol=1e-2, paths=10_000).status == "converged"

@@ -31,6 +31,12 @@ def test_an_infinite_mean_time_gets_no_number_that_is_called_converged(drift):
         fp.evaluate(line(drift=drift, **BELOW_ONE), stationary=True, max_work=2e9)
 
 
+def test_an_infinite_mean_time_in_two_states_is_not_taken_from_the_size_of_the_box():
+    states = {"x": BELOW_ONE, "y": {"drift": "-y", "noise": 1, "initial": 0}}
+    with pytest.warns(fp.UnresolvedWarning, match="infinite"):
+        fp.evaluate(fp.Problem(horizon=1, states=states), stationary=True, rtol=0.1, max_work=3e9)
+
+
 def test_adaptation_balances_the_firing_rate():
     v = {"drift": "2 - w", "reset": {"v": 0, "w": "w + 0.2"}} | BELOW_ONE | {"noise": 0.5}
     problem = fp.Problem(
@@ -40,9 +46,12 @@ def test_adaptation_balances_the_firing_rate():
     assert covers(result.absorbed.v.upper, 2 / 1.4) and covers(result.observed.w, 0.8 / 1.4)
 
 
-def test_many_times_take_at_most_twice_the_work():
+def test_many_times_add_little_to_the_work_on_a_grid():
     problem = fp.Problem(**fp.load("theta").definition | {"observe": {"c": "2 + cos(x)"}})
-    assert fp.evaluate(problem, times="0:6:200").work.total < 2 * fp.evaluate(problem).work.total
+    plain, curved = (
+        fp.evaluate(problem, grid=(96, 64), times=times).work.total for times in (None, "0:6:200")
+    )
+    assert curved < 2 * plain
 
 
 @pytest.mark.parametrize(

@@ -1,152 +1,18 @@
 """Runs the benchmarks, and regenerates their tables and their picture. Leave the machine idle meanwhile."""
 
-from importlib.metadata import version
+import argparse
+import importlib
 
-import fpsolver as fp
 from figures import draw
-from validation.benchmarks import machine, one_solve, paths, processes, stencil, theta
-from validation.tools import ROOT, Data, publish, table
+from validation.tools import ROOT, publish
 
-
-def compute() -> Data:
-    data = {"start": processes.start_up(), "threads": processes.threads(), "scaling": processes.scaling()}
-    data |= {"checkpointing": processes.checkpointing(), "machine": machine.limits()}
-    data["vectors"], data["stencils"] = (
-        machine.vector_instructions(),
-        list(map(stencil.compare, stencil.CASES)),
-    )
-    solves, by_findiff = one_solve.compare()
-    problem = fp.load("theta")
-    total = fp.solve(problem).cost.total
-    ours, peer = theta.side_by_side(lambda: fp.solve(problem), by_findiff)
-    share = machine.kernel_share(lambda: fp.solve(problem))
-    data |= solves | {"search": {"ours": ours, "findiff": peer, "total": total, "in_kernels": share}}
-    data |= {"steps": paths.compare_steps(), "autodiff": paths.optimise()}
-    return data | {
-        "versions": {name: version(name) for name in ("numba", "findiff", "py-pde", "devito", "jax")}
-    }
-
-
-def _judged(job: str, against: str, ours: float, theirs: float, target: float) -> list[object]:
-    ratio = theirs / ours
-    return [job, against, ours, theirs, ratio, target, "met" if ratio >= target else "**missed**"]
-
-
-def _speed(data: Data) -> list[list[object]]:
-    (mine, sparse, pde), search, steps = data["one_solve"], data["search"], data["steps"]
-    return [
-        _judged(
-            "one solve to 1e-5", f"{sparse['name']}, SciPy sparse", mine["seconds"], sparse["seconds"], 15
-        ),
-        _judged("one solve to 1e-5", "py-pde", mine["seconds"], pde["seconds"], 300),
-        *(_judged(f"stencil on {s['case']}", "Devito", s["ours"], s["devito"], 1) for s in data["stencils"]),
-        _judged("whole `solve` of theta", "one findiff solve", search["ours"], search["findiff"], 0.1),
-        _judged(
-            "whole `solve` of theta",
-            "JAX autodiff, L-BFGS-B",
-            search["ours"],
-            data["autodiff"]["seconds"],
-            30,
-        ),
-        _judged(f"{steps['steps']:.1e} path steps", "jitted JAX", steps["ours"], steps["jax"], 2),
-    ]
-
-
-def _accuracy(data: Data) -> list[list[object]]:
-    autodiff = data["autodiff"]
-    return [
-        *(
-            [e["name"], f"error {e['error']:.1e} on {e['grid'][0]} x {e['grid'][1]}", e["setup"]]
-            for e in data["one_solve"]
-        ),
-        *(
-            [f"Devito, {s['case']}", f"differs from ours by {s['difference']:.0e}", s["setup"]]
-            for s in data["stencils"]
-        ),
-        ["JAX paths", "the same cost, within sampling error", data["steps"]["setup"]],
-        [
-            "JAX autodiff",
-            f"true cost {autodiff['true']:.4f} after {autodiff['evaluations']} gradients; "
-            f"ours {data['search']['total']:.4f}",
-            autodiff["setup"],
-        ],
-    ]
-
-
-def _profile(data: Data) -> list[list[object]]:
-    (mine, sparse, _), search = data["one_solve"], data["search"]
-    jobs = [
-        ("one solve", mine["seconds"], mine["in_kernels"], sparse["seconds"] / 15),
-        ("whole `solve`", search["ours"], search["in_kernels"], search["findiff"] * 10),
-    ]
-    return [[job, took * share, took * (1 - share), allowed] for job, took, share, allowed in jobs]
-
-
-def _machine(data: Data) -> list[list[object]]:
-    limits = data["machine"]
-    rows: list[list[object]] = [
-        ["processor", limits["processor"]],
-        ["versions", ", ".join(f"{name} {number}" for name, number in data["versions"].items())],
-        ["peak of one core, by a matrix product", f"{limits['flops'] / 1e9:.0f} Gflop/s"],
-        ["bandwidth of one core, by a copy of 32 MB", f"{limits['bandwidth'] / 1e9:.0f} GB/s"],
-        [
-            "registers of the inner loops",
-            ", ".join(f"{name}: {kind}" for name, kind in data["vectors"].items()),
-        ],
-    ]
-    for case, streams in zip(data["stencils"], (4, 6), strict=True):
-        rate = case["node_stages"] / data["threads"][case["case"]][0]
-        flops, traffic = rate * case["flops"], rate * 8 * streams
-        shares = f"{flops / 1e9:.0f} Gflop/s ({flops / limits['flops']:.0%}), "
-        shares += f"{traffic / 1e9:.0f} GB/s ({traffic / limits['bandwidth']:.0%})"
-        rows.append([f"kernel on {case['case']}, one core", shares])
-    return rows
-
-
-def tables(data: Data) -> dict[str, str]:
-    start = data["start"]
-    waits = [
-        ("`fpsolver --help`", start["help"], 0.3),
-        ("first `solve theta`, compiling", start["first"], 30),
-    ]
-    waits += [(f"later `solve theta`, at {start['megabytes']:.0f} MB", start["later"], 5)]
-    growth = [
-        (
-            a["what"],
-            f"{a['size']:,} to {b['size']:,}",
-            f"{a['seconds']:.2g} to {b['seconds']:.2g}",
-            f"{a['megabytes']:.0f} to {b['megabytes']:.0f}",
-        )
-        for a, b in zip(data["scaling"][::2], data["scaling"][1::2], strict=True)
-    ]
-    sweeps = [
-        (s["max_memory"], round(s["megabytes"]), round(s["seconds"]), f"{s['total']:.12f}", s["control"])
-        for s in data["checkpointing"]
-    ]
-    return {
-        "speed": table(
-            ["job", "against", "our seconds", "theirs", "theirs / ours", "target", ""], _speed(data)
-        ),
-        "accuracy": table(["program", "verified accuracy", "seconds to set up and compile"], _accuracy(data)),
-        "profile": table(
-            ["job", "seconds in the kernels", "outside them", "that the findiff target allows"],
-            _profile(data),
-        ),
-        "machine": table(["", "measured"], _machine(data)),
-        "threads": table(
-            ["job", "seconds on one thread", "on two", "gain"],
-            ((job, *t, t[0] / t[1]) for job, t in data["threads"].items()),
-        ),
-        "start-up": table(
-            ["command", "seconds", "target", ""],
-            ((*row, "met" if row[1] < row[2] else "**missed**") for row in waits),
-        ),
-        "scaling": table(["ten times the", "size", "seconds", "peak MB"], growth),
-        "checkpointing": table(["`max_memory`", "peak MB", "seconds", "cost", "hash of the control"], sweeps),
-    }
-
+BENCHMARKS = ("textbook", "searches", "decisions", "kernels")
 
 if __name__ == "__main__":
-    results = compute()
-    publish("benchmarks", results, tables(results), ROOT)
-    draw.study("benchmarks", ROOT)
+    parser = argparse.ArgumentParser(prog="python -m validation.benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(BENCHMARKS)}")
+    for name in parser.parse_args().names or BENCHMARKS:
+        benchmark = importlib.import_module(f"validation.benchmarks.{name}")
+        data = benchmark.compute()
+        publish(name, data, benchmark.tables(data), ROOT)
+        draw.study(name, ROOT)

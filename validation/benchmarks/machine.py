@@ -33,19 +33,19 @@ def limits() -> Data:
 
 def kernel_share(job: Callable[[], object]) -> float:
     """The share of a job's time that it spends in the compiled time steps. It looks past the public API."""
-    from fpsolver.pde.operator import kernels
+    from fpsolver.pde.stepping import marching
 
     spent = []
 
-    def timed(kernel: Callable[..., None]) -> Callable[..., None]:
-        def call(*arguments: object) -> None:
-            start = time.perf_counter()
-            kernel(*arguments)
+    def timed(kernel: Callable[..., object]) -> Callable[..., object]:
+        def call(*arguments: object) -> object:
+            start, status = time.perf_counter(), kernel(*arguments)
             spent.append(time.perf_counter() - start)
+            return status
 
         return call
 
-    with mock.patch.multiple(kernels, march=timed(kernels.march), unwind=timed(kernels.unwind)):
+    with mock.patch.multiple(marching, advance=timed(marching.advance), retreat=timed(marching.retreat)):
         start = time.perf_counter()
         seconds(job)
         return sum(spent) / (time.perf_counter() - start)

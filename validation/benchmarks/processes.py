@@ -39,7 +39,7 @@ def _child(*job: object, **environment: str) -> Data:
 def start_up() -> Data:
     with tempfile.TemporaryDirectory() as folder:
         solve, cache = ["fpsolver", "solve", "theta", "--quiet"], {"NUMBA_CACHE_DIR": folder}
-        first, *later = (_run(solve, folder, **cache) for _ in range(6))
+        first, *later = (_run(solve, folder, **cache) for _ in range(4))
         helping = min(_run(["fpsolver", "--help"])["seconds"] for _ in range(5))
     best = min(later, key=lambda run: run["seconds"])
     return {
@@ -52,7 +52,7 @@ def start_up() -> Data:
 
 def threads() -> dict[str, list[float]]:
     """For each job, the seconds on one thread and on two."""
-    rounds = [[_child("threaded", NUMBA_NUM_THREADS=count) for count in "12"] for _ in range(3)]
+    rounds = [[_child("threaded", NUMBA_NUM_THREADS=count) for count in "12"] for _ in range(2)]
     return {
         job: [min(pair[i][job] for pair in rounds) for i in (0, 1)]
         for job in rounds[0][0]
@@ -69,7 +69,7 @@ def scaling() -> list[Data]:
 
 
 def checkpointing() -> list[Data]:
-    return [{"max_memory": gb} | _child("big_sweep", gb) for gb in (8, 0.6)]
+    return [{"max_memory": gb} | _child("big_sweep", gb) for gb in (2, 0.1)]
 
 
 def threaded() -> Data:
@@ -95,7 +95,7 @@ def scaled(what: str, size: int) -> Data:
 def big_sweep(memory: float) -> Data:
     start = time.perf_counter()
     result = fp.solve(
-        stencil.problem(3, 0.24, 120), grid=(96, 96, 96), iterations=1, max_memory=memory, rtol=1e-2
+        stencil.problem(3, 0.24, 120), grid=(40, 40, 40), iterations=1, max_memory=memory, rtol=1e-2
     )
     assert result.status == "iteration_limit"
     digest = hashlib.sha256(np.asarray(result.control).tobytes()).hexdigest()[:8]

@@ -13,8 +13,8 @@ from fpsolver.arrays import Array
 from fpsolver.errors import Stop
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import Geometry
-from fpsolver.pde.accuracy.outcome import Outcome, Part, Source, roughness
-from fpsolver.pde.accuracy.richardson import erratic_error, richardson_error, rough_error
+from fpsolver.pde.accuracy.outcome import ALIASING_SAFETY, Outcome, Part, Source, roughness
+from fpsolver.pde.accuracy.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
 from fpsolver.pde.space.frames import Following
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
@@ -28,9 +28,6 @@ RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
 _QUIETEST = 0.35
 # Probing the axes costs about a level, so it waits until the error is this many tolerances.
 _WORTH_PROBING = 15.0
-# A jump in a quantity errs by its place in a cell, and three grids may agree by chance; this many times the
-# aliasing is a floor for its error.
-_ALIASING_SAFETY = 5.0
 # Displacement times slope is the first-order error of a box or a cap. This is the margin on it.
 _TRUNCATION_SAFETY = 2.0
 # Real mass is displaced about as far on the next level. Ripples change by more than this factor, or in sign.
@@ -253,7 +250,11 @@ class Levels:
                     np.array([level.outcome.values for level in self.levels]), self.ratio**_ROUGH_ORDER
                 ),
             )
-        errors = np.maximum(errors, _ALIASING_SAFETY * fine.aliasing)
+        jumping = rough_error(
+            np.array([level.outcome.values for level in self.levels[-3:]]), self.ratio**TRUSTED_ORDER
+        )
+        errors = np.maximum(errors, jumping * (fine.aliasing > 0))
+        errors = np.maximum(errors, ALIASING_SAFETY * fine.aliasing)
         return errors + np.abs(coarse.values - fine.values) * self._from_above
 
     def _assessed(self) -> Assessment:
@@ -327,6 +328,9 @@ class Levels:
             self._shorten_steps(time)
             return None
         if self._points:
+            if len(grid.axes) > 1 and not self._from_above:
+                self._probe_axes()  # to say which axis needs more points
+                self.assessment = self._assessed()
             return Stop.FIXED_GRID
         if spacing > _WORTH_PROBING and len(grid.axes) > 1 and len(self.levels) > self._probed_at + 1:
             self._probe_axes()

@@ -26,6 +26,9 @@ _EDGE_SLOPE = 4
 _EPSILON = 1e-15
 # The order of the differences that pick out the shortest waves, which is that of the scheme's damping.
 _WAVE_ORDER = 8
+# A jump in a quantity errs by its place in a cell, and three grids may agree by chance; this many times the
+# aliasing is a floor for its error.
+ALIASING_SAFETY = 5.0
 
 
 class Source(enum.Enum):
@@ -243,6 +246,11 @@ def _measure(propagator: Propagator, statistic: Statistic, mu: Array, outcome: O
         steepest = 0.0 if i in rough else float(np.abs(np.diff(influence, axis=i)).max())
         outcome.slopes[i, place] = max(_EDGE_SLOPE * extent / n, steepest) + hidden
         outcome.aliasing[place] += _overlap(grid, i, influence, outcome.masses) if i in rough else 0.0
+        if grid.scheme.positive:
+            # Linear interpolation of a point adds a variance that depends on its place in a cell: up to a
+            # quarter.
+            bend = np.diff(influence, 2, axis=i) * outcome.masses.take(range(1, n - 1), i)
+            outcome.aliasing[place] += abs(bend.sum()) / 8 / ALIASING_SAFETY
 
 
 def _overlap(grid: Grid, i: int, influence: Array, masses: Array) -> float:

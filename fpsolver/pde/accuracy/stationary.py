@@ -9,6 +9,7 @@ import scipy.sparse
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
+from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import Quantities
 from fpsolver.model.states import Boundary
@@ -30,6 +31,8 @@ _ROUNDING = 1e-11
 _TAIL_FACTOR, _EDGE_NODES, _EDGE_SHARE = 3, 3, 0.03
 # Of a law that is all but lost: the mass at which its shape is kept, for the variance of the survivors.
 _SURVIVORS = 1e-60
+# Where the drift and the noise show how they end, in distances of the start from its wall.
+_FAR = np.geomspace(1e6, 1e12, 7)
 # Advances masses in place, and returns their integral over that time.
 Advance = Callable[[Array, int], Array]
 
@@ -84,7 +87,7 @@ def limit(
     if (exact := gibbs.masses(problem, grid, control[0], propagator.budget)) is not None:
         return measured(grid.field(exact))
     if len(grid.axes) <= _DIRECT_STATES and _forgets_its_start(propagator):
-        return _by_regeneration(propagator, wells, measured)
+        return _by_regeneration(propagator, quantities, wells, measured)
     return _by_settling(propagator, control, quantities, measured, rtol)
 
 
@@ -124,7 +127,9 @@ def _flat(propagator: Propagator, unknowns: Array) -> Array:
     return flat
 
 
-def _by_regeneration(propagator: Propagator, wells: Array, measured: Callable[..., Outcome]) -> Outcome:
+def _by_regeneration(
+    propagator: Propagator, quantities: Quantities, wells: Array, measured: Callable[..., Outcome]
+) -> Outcome:
     grid, stepper = propagator.grid, propagator.stepper
     outflow = stepper.loss_rates()[grid.unknowns]
     chain = Regeneration(
@@ -139,7 +144,44 @@ def _by_regeneration(propagator: Propagator, wells: Array, measured: Callable[..
     survivors = occupancy = chain.occupancy(propagator.start.masses[grid.unknowns])
     for _ in range(_IMPLICIT_STEPS):
         survivors = chain.occupancy(survivors / survivors.sum())
-    return measured(_flat(propagator, _SURVIVORS * survivors / survivors.sum()), _flat(propagator, occupancy))
+    outcome = measured(
+        _flat(propagator, _SURVIVORS * survivors / survivors.sum()), _flat(propagator, occupancy)
+    )
+    return _with_longest_life(
+        outcome, quantities, chain.occupancy(np.full(len(outflow), 1 / len(outflow))).sum()
+    )
+
+
+def _with_longest_life(outcome: Outcome, quantities: Quantities, from_anywhere: float) -> Outcome:
+    """Mass at an open end may live far longer than the mean. About twice as long as that of an even start."""
+    for vector in (outcome.sensitivities, *outcome.slopes):
+        vector[quantities.lifetime] *= np.fmax(
+            2 * np.abs(from_anywhere / outcome.values[quantities.lifetime]), 1
+        )
+    return outcome
+
+
+def infinite_mean_time(problem: Problem, u: Array) -> bool:
+    """Feller's test at an open end of one state: the mean time is infinite unless the density of the speed
+    measure, exp(integral of f / D) / D, falls faster than 1 / x."""
+    state, diffusion = problem.states[0], problem.diffusion[0, 0]
+    if (
+        len(problem.states) > 1
+        or not problem.loses_mass
+        or problem.killing != 0
+        or Boundary.OPEN not in state.walls
+    ):
+        return False
+    side = state.walls.index(Boundary.OPEN)
+    x = (2 * side - 1) * _FAR * (abs(problem.initial.centre[0] - state.ends[1 - side]) or 1)
+    drift, spread, slope = values(
+        [problem.drift[0], diffusion, diffusion.diff(state.symbol)],
+        problem.variables,
+        0.0,
+        state.ends[1 - side] + x,
+        *u,
+    )
+    return bool(((spread > 0) & (x * (drift - slope) >= -spread)).all())
 
 
 def _by_settling(
@@ -175,6 +217,9 @@ def _by_settling(
             vector[quantities.lifetime] = 0
     elif lossy:
         unsettled += abs(mu.sum()) * outcome.sensitivities
+        if outcome.displacements:
+            even = settle(grid.field(1 / math.prod(grid.shape)))[0]
+            outcome = _with_longest_life(outcome, quantities, even.values[quantities.lifetime].sum())
     elif _forgets_its_start(propagator):
         # Wells that have not yet exchanged their mass keep the shares that they started with.
         ramp = grid.field(

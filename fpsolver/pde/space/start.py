@@ -16,6 +16,7 @@ from fpsolver.model.density import JointDensity
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.quadrature import gauss
+from fpsolver.model.schema import Initial
 from fpsolver.model.states import Boundary, Wall
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
@@ -63,11 +64,7 @@ def start(problem: Problem, grid: Grid, resets: Resets, reach: int | None = None
         paid += float((lost * price[0]).mean(axis=wall.axis).sum())
         if wall.reset:
             masses[grid.unknowns] += resets.entries[wall].T @ lost.ravel()
-    # The named laws have thin tails, which the margin of any box holds.
-    cut_off = (
-        np.zeros((len(grid.axes), 2)) if isinstance(initial, laws.Independent) else _cut_off(seen, initial)
-    )
-    return Start(masses, np.array(absorbed), paid, cut_off)
+    return Start(masses, np.array(absorbed), paid, _cut_off(seen, initial))
 
 
 def _folded(grid: Grid, padded: Array, wall: Wall | None = None) -> Array:
@@ -102,12 +99,16 @@ def _sample_masses(grid: Grid, points: Array, reach: int) -> Array:
     return masses.reshape(shape)
 
 
-def _cut_off(grid: Grid, initial: laws.Samples | JointDensity) -> Array:
+def _cut_off(grid: Grid, initial: Initial) -> Array:
     cells = np.zeros((len(grid.axes), 2))
     for i, axis in enumerate(grid.axes):
         x, masses = initial.marginal(i)
         for side, end in enumerate((axis.lower, axis.upper)):
             if axis.ends[side] is Boundary.OPEN:
                 beyond = np.clip((2 * side - 1) * (x - end), 0, _FARTHEST * (axis.upper - axis.lower))
-                cells[i, side] = masses @ beyond / axis.width_at(np.array(end))
+                # It is dropped rather than moved to the end, which is as if it had come a quarter of the axis
+                # more.
+                cells[i, side] = masses @ (
+                    beyond / axis.width_at(np.array(end)) + (beyond > 0) * axis.points / 4
+                )
     return cells

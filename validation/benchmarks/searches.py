@@ -1,0 +1,141 @@
+"""`solve` on nonlinear models, beside L-BFGS-B on the gradient that JAX takes through fixed paths."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+import fpsolver as fp
+from validation.tools import ROOT, Data, table
+
+FOLDER = ROOT / "validation" / "data" / "search"
+_PATHS, _SUBSTEPS, _WITHIN = (16, 64, 256, 1024), 3, 0.01
+
+
+def _models(xp: Any) -> dict[str, tuple[Any, ...]]:
+    """For each: the drift, the noise times some normal numbers, the running cost and the terminal cost."""
+    return {
+        "switch-wells": (
+            lambda x, v, u: (v, -0.25 * v + x - x**3 + u),
+            lambda x, v, n: (0 * x, 0.15 * n[0]),
+            lambda x, v, u: 0.5 * u**2,
+            lambda x, v: (x - 1) ** 2 + v**2,
+        ),
+        "evoke-spike": (
+            lambda v, w, u: (v - v**3 / 3 - w + u, 0.08 * (v + 0.7 - 0.8 * w)),
+            lambda v, w, n: (0.1 * n[0], 0 * w),
+            lambda v, w, u: u**2,
+            lambda v, w: (v - 1.8) ** 2,
+        ),
+        "vaccinate": (
+            lambda s, i, u: (-0.3 * s * i - u * s, 0.3 * s * i - 0.1 * i),
+            lambda s, i, n: (
+                -(new := xp.sqrt(3e-5 * abs(s * i)) * n[0]),
+                new - xp.sqrt(1e-5 * abs(i)) * n[1],
+            ),
+            lambda s, i, u: i + 50 * u**2,
+            lambda s, i: 0 * s,
+        ),
+        "fishing": (
+            lambda x, y, u: (x - x * y - 0.4 * x * u, -y + x * y - 0.2 * y * u),
+            lambda x, y, n: (0.05 * x * n[0], 0.05 * y * n[1]),
+            lambda x, y, u: (x - 1) ** 2 + (y - 1) ** 2,
+            lambda x, y: 0 * x,
+        ),
+        "park": (
+            lambda x, y, a, u: (xp.cos(a), xp.sin(a), u + 0 * a),
+            lambda x, y, a, n: (0.05 * n[0], 0.05 * n[1], 0.2 * n[2]),
+            lambda x, y, a, u: 0.05 * u**2,
+            lambda x, y, a: (x - 2) ** 2 + (y - 1) ** 2 + 1 - xp.cos(a),
+        ),
+        "swing-up": (
+            lambda a, v, u: (v, -xp.sin(a) - 0.1 * v + u),
+            lambda a, v, n: (0 * a, 0.1 * n[0]),
+            lambda a, v, u: 0.1 * u**2,
+            lambda a, v: 2 * (1 + xp.cos(a)) + 0.5 * v**2,
+        ),
+    }
+
+
+def _by_autodiff(name: str, problem: fp.Problem, paths: int) -> np.ndarray:
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    (drift, noise, running, terminal), controls = _models(jnp)[name], problem.controls
+    dt, rng = problem.horizon / controls.intervals / _SUBSTEPS, np.random.default_rng(0)
+    half = rng.standard_normal((controls.intervals * _SUBSTEPS, len(problem.states), paths // 2))
+    start, normals = problem.initial.sample(rng, paths), np.concatenate([half, -half], axis=2) * math.sqrt(dt)
+
+    def step(x: Any, given: Any) -> Any:
+        u, n = given
+        f, kick = jnp.array(drift(*x, u)), jnp.array(noise(*x, n))
+        later = x + dt / 2 * (f + jnp.array(drift(*(x + dt * f + kick), u))) + kick
+        return later, dt / 2 * jnp.mean(running(*x, u) + running(*later, u))
+
+    def cost(control: Any) -> Any:
+        end, paid = jax.lax.scan(step, start, (jnp.repeat(control, _SUBSTEPS), normals))
+        return jnp.mean(terminal(*end)) + paid.sum()
+
+    compiled, bounds = (
+        jax.jit(jax.value_and_grad(cost)),
+        [(controls.lower[0], controls.upper[0])] * controls.intervals,
+    )
+    return minimize(
+        lambda u: tuple(map(np.asarray, compiled(u))),
+        controls.guess[:, 0],
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"ftol": 1e-6},
+    ).x
+
+
+def _compared(name: str) -> Data:
+    start = time.perf_counter()
+    ours = fp.solve(problem := fp.load(FOLDER / f"{name}.toml")).cost
+    row = {"name": name, "seconds": time.perf_counter() - start, "total": ours.total}
+    for paths in _PATHS:
+        start = time.perf_counter()
+        control = _by_autodiff(name, problem, paths)
+        row |= {
+            "theirs": time.perf_counter() - start,
+            "paths": paths,
+            "true": fp.evaluate(problem, control, rtol=2e-3).cost.total,
+        }
+        if row["true"] <= (1 + _WITHIN) * ours.total:
+            break
+    return row
+
+
+def compute() -> Data:
+    fp.solve("double-well")  # loads the kernels, as the import does JAX's
+    return {"rows": [_compared(name) for name in _models(np)]}
+
+
+def tables(data: Data) -> dict[str, str]:
+    def verdict(row: Data) -> str:
+        return (
+            "JAX is not within 1%"
+            if row["true"] > (1 + _WITHIN) * row["total"]
+            else "met"
+            if row["seconds"] < row["theirs"]
+            else "**missed**"
+        )
+
+    header = ["case", "our cost", "our seconds", "JAX: paths", "its true cost", "its seconds", "faster"]
+    rows = (
+        [
+            r["name"],
+            f"{r['total']:.4f}",
+            r["seconds"],
+            r["paths"],
+            f"{r['true']:.4f}",
+            r["theirs"],
+            verdict(r),
+        ]
+        for r in data["rows"]
+    )
+    return {"searches": table(header, rows)}
