@@ -18,7 +18,7 @@ test-lowest: $(LOWEST)/pinned
 	OMP_WAIT_POLICY=passive $(LOWEST)/bin/python -m pytest $(TESTS)
 
 test-studies: $(VENV)/installed-test
-	$(BIN)/python -m pytest -m studies
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -m studies $(TESTS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -53,11 +53,11 @@ class Fields:
 
     def joint(self, *names: str) -> Array:
         """The density of some states, the others integrated out: shape (frame_times, *their nodes)."""
-        found, left = self.density, list(self.axes)
+        density, left = self.density, list(self.axes)
         for name in [name for name in left if name not in names]:
-            found = np.tensordot(found, self.volumes[name], (1 + left.index(name), 0))
+            density = np.tensordot(density, self.volumes[name], (1 + left.index(name), 0))
             left.remove(name)
-        return found.transpose(0, *(1 + left.index(name) for name in names))
+        return density.transpose(0, *(1 + left.index(name) for name in names))
 
     def to_xarray(self) -> Any:
         """A labelled Dataset. A name that a state has taken gets a trailing underscore."""

@@ -135,9 +135,9 @@ def _find_header(lines: list[tuple[int, str]], names: Sequence[str]) -> tuple[in
         below = lines[index + 1][1] if index + 1 < len(lines) else ""
         for separator in ";\t,| ":
             cells = _cells(line.lstrip("# "), separator)
-            found = len(wanted & {cell.casefold() for cell in cells})
-            score = (found, index, len(cells) == len(_cells(below, separator)))
-            if found and (best is None or score > best[0]):
+            named = len(wanted & {cell.casefold() for cell in cells})
+            score = (named, index, len(cells) == len(_cells(below, separator)))
+            if named and (best is None or score > best[0]):
                 best = (score, index, separator, cells)
     if best is None:
         raise InputError(f"no header was found; start the table with the line {','.join(names)}")

@@ -115,6 +115,11 @@ class Settings:
         """Those that are not at their default."""
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
+    @property
+    def chosen_atol(self) -> float:
+        """For a search. The default has the units of no problem, so it counts only where there is no rtol."""
+        return self.atol if self.changed(("atol",)) or not self.rtol else 0.0
+
     def budget(self) -> Budget:
         """Its time starts now."""
         return Budget(self.max_work, 1e9 * self.max_memory, time.monotonic() + (self.max_seconds or math.inf))
@@ -127,8 +132,8 @@ class Settings:
 
     def named(self, names: tuple[str, ...]) -> dict[str, Any]:
         """As a report holds them."""
-        found = {name: getattr(self, name) for name in names}
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in found.items()}
+        chosen = {name: getattr(self, name) for name in names}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in chosen.items()}
 
     def require_grid_fits(self, states: list[str]) -> None:
         if self.grid is None:

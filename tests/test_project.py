@@ -10,6 +10,7 @@ import pytest
 from problems import ROOT
 
 import fpsolver as fp
+from figures.gallery import ENTRIES
 from fpsolver.cli import main
 from fpsolver.settings import EVALUATE, SOLVE
 from validation.__main__ import STUDIES
@@ -19,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.studies
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if _BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
@@ -34,6 +36,23 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
         else:
             for line in re.findall("^fpsolver (.*)", text, re.MULTILINE):
                 assert main(shlex.split(line, comments=True)) == 0, line
+
+
+@pytest.mark.studies
+def test_the_notebook_runs_and_holds_no_outputs():
+    names, notebook = {}, json.loads((ROOT / "docs" / "tutorial.ipynb").read_text("utf-8"))
+    for cell in (cell for cell in notebook["cells"] if cell["cell_type"] == "code"):
+        assert not cell["outputs"] and cell["execution_count"] is None
+        exec("".join(cell["source"]), names)
+    assert names["closed"].cost.total < names["best"].cost.total
+
+
+def test_the_gallery_has_every_example():
+    assert (
+        fp.examples().keys()
+        <= ENTRIES.keys()
+        == {path.stem for path in (ROOT / "figures" / "gallery").iterdir()}
+    )
 
 
 def test_links_lead_somewhere_and_the_reference_is_whole():

@@ -42,7 +42,10 @@ class _Pairs(NamedTuple):
 
 
 class Curvature:
-    """`softness` is the inverse of the least curvature that the problem's scales suggest."""
+    """`softness` is the inverse of the least curvature that the problem's scales suggest: that of the
+    control's own cost. A convex cost of the state only adds to it.
+    A flatter direction that no step has met can hide a gap.
+    """
 
     def __init__(self, softness: float) -> None:
         self._softness, self._pairs, self._trusted = softness, list[tuple[Array, Array]](), 0

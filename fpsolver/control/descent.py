@@ -27,10 +27,10 @@ WILDEST_TRIAL = 20
 
 
 def first_damping(propagator: Propagator, control: Array, cost: float) -> Damping:
-    found = np.empty((len(control), 2, control.shape[1]))
+    slopes = np.empty((len(control), 2, control.shape[1]))
     for k, hamiltonian in propagator.hamiltonians(control):
-        found[k] = derivatives(propagator.problem, hamiltonian, control[k])
-    return Damping.first(propagator.problem, found, cost)
+        slopes[k] = derivatives(propagator.problem, hamiltonian, control[k])
+    return Damping.first(propagator.problem, slopes, cost)
 
 
 def projected_norm(allowed: ControlSet, control: Array, gradient: Array, scales: Damping) -> float:

@@ -2,6 +2,7 @@
 states."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -30,9 +31,9 @@ _OVERFIT, _OVERFIT_ERRORS = 0.05, 4.0
 _MOST_ROUNDS = 3
 # The widths of smoothed jumps, one after the other, as shares of the law's distance from them.
 SMOOTHING = (1.0, 0.5, 0.2)
-# Paths are not fitted to a tighter relative tolerance than this, of a cost that counts as this share of the
-# start's at least.
-_RTOL, _SHARE_OF_START = 1e-4, 0.05
+# Paths are not fitted to a tighter relative tolerance than this. A cost under this share of the start's comes
+# from a few stray paths, and is fitted up to so many times more loosely.
+_RTOL, _SHARE_OF_START, _LOOSER = 1e-4, 0.05, 10
 # The most steps of a descent, and of one from near a minimum.
 _MOST_DESCENTS, _MOST_NEARBY = 400, 30
 
@@ -49,7 +50,13 @@ class Explorer:
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales.of(self.problem, self._start, self.start_score, *self._cloud(self._start))
+        scales, settings = (
+            Scales.of(self.problem, self._start, self.start_score, *self._cloud(self._start)),
+            self._settings,
+        )
+        return replace(
+            scales, negligible=settings.atol / settings.rtol if settings.atol and settings.rtol else math.inf
+        )
 
     def sampler(self, control: Array) -> Sampler:
         return Sampler(self._sharp, control, self._settings.seed, _JUDGING)
@@ -103,8 +110,9 @@ class Explorer:
         shares = SMOOTHING if jumps(self.problem) and not near else SMOOTHING[-1:]
 
         def tolerance(total: float, terminal: float) -> float:
-            return max(rtol, self._settings.rtol) * max(
-                self.scales.of_cost(total, terminal), _SHARE_OF_START * self.scales.cost
+            size = self.scales.of_cost(total, terminal)
+            return max(rtol, self._settings.rtol) * float(
+                np.clip(_SHARE_OF_START * self.scales.cost, size, _LOOSER * size)
             )
 
         for _ in range(_MOST_ROUNDS):

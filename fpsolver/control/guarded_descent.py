@@ -130,9 +130,7 @@ class GuardedDescent:
         rejections, settings = 0, self.settings
         while True:
             gain = abs(self.iterates[-2].total - self.best.total) if len(self.iterates) > 1 else np.inf
-            if gain < settings.rtol * abs(self.best.total) + settings.atol * bool(
-                settings.changed(("atol",))
-            ):
+            if gain < settings.rtol * abs(self.best.total) + settings.chosen_atol:
                 return "converged"
             if self.state.sweeps >= sweeps:
                 return "iteration_limit"

@@ -43,13 +43,13 @@ class Damping:
     strength: float
 
     @classmethod
-    def first(cls, problem: Problem, found: Array, cost: float) -> "Damping":
+    def first(cls, problem: Problem, sampled: Array, cost: float) -> "Damping":
         """From the `derivatives` on each interval under the starting control, and the size of the cost."""
-        slopes, bends = np.abs(found).sum(axis=0)
+        slopes, bends = np.abs(sampled).sum(axis=0)
         sizes = np.fmin(np.sqrt(cost / bends), problem.controls.upper - problem.controls.lower)
         sizes = np.where(np.isfinite(sizes), sizes, cost / slopes)
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
-        steepness = len(found) * float(np.nansum((found[:, 0] * sizes / cost) ** 2))
+        steepness = len(sampled) * float(np.nansum((sampled[:, 0] * sizes / cost) ** 2))
         return cls(sizes, cost, 1.0).times(steepness / (2 * _FIRST_GAIN))
 
     def times(self, factor: float) -> "Damping":
@@ -89,19 +89,19 @@ def _searched(objective: Objective, u: Array, lower: Array, upper: Array) -> Arr
     for j in range(len(u)):
         for value in u[j] + np.outer([1, 0.6, 0.3, 0.1], [lower[j] - u[j], upper[j] - u[j]]).ravel():
             v = np.where(np.arange(len(u)) == j, value, best)
-            found = objective(v)[0]
-            change = max(change, abs(found - level)) if np.isfinite(found) else change
-            if found < lowest:
-                best, lowest = v, found
+            sampled = objective(v)[0]
+            change = max(change, abs(sampled - level)) if np.isfinite(sampled) else change
+            if sampled < lowest:
+                best, lowest = v, sampled
     if not change:
         return u
     widths = np.where(upper > lower, upper - lower, 1.0)
 
     def scaled(z: Array) -> tuple[float, Array]:
-        found = objective(best + widths * z)
-        if not np.isfinite(found).all():
+        sampled = objective(best + widths * z)
+        if not np.isfinite(sampled).all():
             return 10.0, np.zeros(len(z))
-        return (found[0] - lowest) / change, found[1:] * widths / change
+        return (sampled[0] - lowest) / change, sampled[1:] * widths / change
 
     bounds = np.column_stack([lower - best, upper - best]) / widths[:, None]
     options = {"maxfun": 30, "gtol": 1e-7, "ftol": 1e-13}

@@ -37,14 +37,15 @@ _AIM = 0.25
 # saved.
 _MOST_STEPS, _FEWEST_STEPS, _ROUND_WORK = 2000, 12, 2e10
 _MOST_ROUNDS, _MOST_REJECTIONS = 40, 4
-# A round runs on the level before the finest if their costs differ by less than this many of its tolerances:
-# the first for the last round, and the second for a rough one.
+# A round runs on the level before the finest if their costs differ by less than so many of its tolerances.
+# Either way that is one or two parts in a thousand by default, whose square is far under the tolerance of the
+# gap.
 _NEAR_ENOUGH = {True: 5.0, False: 0.1}
 # A control is off its geometry once the box and the cap displace this many times more than they did under the
 # control that it was made for, and more than the share of the cost that is allowed.
 _OUTGROWN = 4.0
 # Constraints are met on the working grid to this share of their tolerance.
-_FEASIBLE_SHARE = 0.1
+_FEASIBLE_SHARE, _FINEST_RTOL = 0.1, 1e-9
 
 
 class Unresolved(Exception):
@@ -93,10 +94,7 @@ class Polisher:
 
     def tolerance(self, total: float, terminal: float) -> float:
         """Of the gap. The default atol has the units of no problem, so it plays no part."""
-        settings = self.settings
-        return settings.rtol * self.scales.of_cost(total, terminal) + settings.atol * bool(
-            settings.changed(("atol",))
-        )
+        return self.settings.rtol * self.scales.of_cost(total, terminal) + self.settings.chosen_atol
 
     def judge(self, control: Array, size: float, *, final: bool) -> Refiner:
         """For a cost of about `size`.
@@ -106,7 +104,7 @@ class Polisher:
         def atol(quantities: Quantities) -> Array:
             allowed, own = (
                 np.full(quantities.size, settings.atol if final else math.inf),
-                bool(settings.changed(("atol",))),
+                bool(settings.chosen_atol),
             )
             for places, scale in (
                 (quantities.costs, size),
@@ -228,7 +226,7 @@ class Polisher:
         allowed = (
             refiner.tolerances(judged.outcome.values)[places]
             if final
-            else self.settings.rtol * self.scales.constraints
+            else max(self.settings.rtol, _FINEST_RTOL) * self.scales.constraints
         )
         room = np.maximum(allowed - judged.errors[places], 2 * _FEASIBLE_SHARE * allowed)
         feasible = bool((np.abs(optimiser.violations(lefts)) <= room).all())

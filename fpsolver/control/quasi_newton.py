@@ -31,6 +31,9 @@ _FIRST_GAIN, _LONGEST_STEP = 0.1, 0.2
 _RUNAWAY, _KINK_RANGE = 1e8, 1e3
 # A slope is taken this share of a size off a kink.
 _OFF_KINK = 1e-9
+# An entry that a step of this length down the gradient would take to its bound goes there, and is not
+# modelled.
+_NEAR_BOUND = 3e-5
 # The gains of this share of the latest steps, and of so many at least, also count as left to gain.
 _RECENT_SHARE, _RECENT_STEPS = 0.125, 1
 # After so many steps that ran into an untrusted value, the function has to be made anew.
@@ -117,8 +120,7 @@ class QuasiNewton:
         gradient = (slope * (room > 0)).ravel()
         if not (norm := float(np.linalg.norm(gradient))):
             return np.zeros_like(slope), 0.0, 0.0
-        # An entry that one step down the gradient would take to its bound goes there, and is not modelled.
-        near = room.ravel() <= np.abs(gradient) * (_OFF_KINK**0.5 / norm)
+        near = room.ravel() <= np.abs(gradient) * (_NEAR_BOUND / norm)
         to_bounds = np.abs(gradient) * np.where(gradient != 0, room.ravel(), 0)
         newton, gap = self.curvature.newton(gradient, ~near)
         if newton is None:

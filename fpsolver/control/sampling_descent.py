@@ -125,14 +125,14 @@ class SamplingDescent:
         return Iterate(phase, control, float(costs[TOTAL]), float(costs[TERMINAL]))
 
     def _first_damping(self, control: Array) -> Damping:
-        found = []
+        gathered = []
 
         def keep(hamiltonian: Objective, u: Array) -> Array:
-            found.append(derivatives(self.problem, hamiltonian, u))
+            gathered.append(derivatives(self.problem, hamiltonian, u))
             return u
 
         self._sweep(0, control, keep)
-        return Damping.first(self.problem, np.array(found), abs(self.best.total) or 1.0)
+        return Damping.first(self.problem, np.array(gathered), abs(self.best.total) or 1.0)
 
     def _sweep(self, number: int, reference: Array, choose: Callable[[Objective, Array], Array]) -> Array:
         problem, simulator, settings = self.problem, self.simulator, self.settings
@@ -173,12 +173,12 @@ class SamplingDescent:
                 simulator, particles[: simulator.count, owner], rows, noise, self._derivatives, self._shifts
             )
 
-        found, readings = (
+        gathered, readings = (
             np.concatenate(part, axis=-1) for part in zip(*in_blocks(job, count * each), strict=True)
         )
         means = readings[:-1] @ np.repeat(particles[simulator.rows.weight], each) / (count * each)
         weights = np.append(self.problem.terminal.gradient(means), 1.0)
-        return np.einsum("dfp,f->dp", found, weights).reshape(-1, count, each).mean(axis=2)
+        return np.einsum("dfp,f->dp", gathered, weights).reshape(-1, count, each).mean(axis=2)
 
     def _hamiltonian(self, start: float, particles: Array, slopes: Array) -> Objective:
         """Its mean over the particles, times the length of the interval."""
@@ -201,7 +201,7 @@ class SamplingDescent:
                 self._terms(np.float64(start + length / 2), *x, *v),
                 itertools.cycle(zip(factors, sums, strict=True)),
             )
-            found = [term @ factor if np.ndim(term) else term * total for term, (factor, total) in terms]
-            return np.reshape(found, (1 + len(v), -1)).sum(axis=1)
+            gathered = [term @ factor if np.ndim(term) else term * total for term, (factor, total) in terms]
+            return np.reshape(gathered, (1 + len(v), -1)).sum(axis=1)
 
         return hamiltonian

@@ -31,6 +31,7 @@ class Scales:
     cost: float
     controls: Array
     constraints: Array
+    negligible: float = math.inf  # a cost that atol and rtol say is as good as zero
 
     @classmethod
     def of(cls, problem: Problem, control: Array, start: Sampled, times: Array, clouds: Array) -> "Scales":
@@ -62,7 +63,9 @@ class Scales:
     def of_cost(self, total: float, terminal: float) -> float:
         """What a relative tolerance on a cost refers to."""
         return max(
-            abs(total), _SHARE_OF_PARTS * (abs(terminal) + abs(total - terminal)), _SHARE_OF_START * self.cost
+            abs(total),
+            _SHARE_OF_PARTS * (abs(terminal) + abs(total - terminal)),
+            min(_SHARE_OF_START * self.cost, self.negligible),
         )
 
 

@@ -348,5 +348,5 @@ COMPARISONS: dict[str, Callable[[Expr], Expr]] = {
 
 def switches(expression: Expr) -> list[Expr]:
     """Expressions whose zeros hold every jump and kink, inner ones first."""
-    found = (node.switch for node in sympy.postorder_traversal(expression) if isinstance(node, Rough))
-    return list(dict.fromkeys(found))
+    roughs = (node.switch for node in sympy.postorder_traversal(expression) if isinstance(node, Rough))
+    return list(dict.fromkeys(roughs))

@@ -8,9 +8,10 @@ atom       = number | name | name "(" comparison ("," comparison)* ")" | "(" com
 """
 
 import functools
+import itertools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import sympy
@@ -39,6 +40,8 @@ MAX_POWER = 200
 # so the parts that would raise one above this height are taken in any order.
 _ORDERED_HEIGHT = 48
 
+# From the meaning of each name to an expression.
+Builder = Callable[[Mapping[str, Expr]], Expr]
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
@@ -64,7 +67,25 @@ class Parsed(NamedTuple):
 
 def parse(text: str, resolve: Callable[[str], Parsed]) -> Parsed:
     """Read `text`; `resolve` gives the meaning of a name or raises InputError."""
-    return _Parser(text, resolve).whole()
+    syntax = _syntax(text)
+    meanings = {name: resolve(name) for name, _ in syntax.names}
+    size = syntax.size + sum(meanings[name].size - 1 for name, _ in syntax.names)
+    depth = max([syntax.depth, *(own + meanings[name].depth for name, own in syntax.names)])
+    _require_small(size, depth)
+    return Parsed(syntax.build({name: meaning.expression for name, meaning in meanings.items()}), size, depth)
+
+
+@functools.lru_cache(maxsize=1024)
+def _syntax(text: str) -> "_Parser":
+    """A text is read once, whatever its parameters come to mean."""
+    return _Parser(text)
+
+
+def _require_small(size: int, depth: int) -> None:
+    if size > MAX_TOKENS:
+        raise InputError(f"written out, it is over the limit of {MAX_TOKENS} symbols; simplify it")
+    if depth > MAX_DEPTH:
+        raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH}; simplify it")
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
@@ -122,12 +143,12 @@ def _height(expression: Expr) -> int:
 
 def _in_order(operation: type[Expr], parts: list[Expr]) -> Expr:
     """From left to right: x - 1e8 - t keeps digits that x - (1e8 + t) loses."""
-    found, taken = parts[0], 1
-    while taken < len(parts) - 1 and _height(found) < _ORDERED_HEIGHT:
-        found = operation(found, parts[taken])
-        found = Group(found) if found.func is operation else found
+    combined, taken = parts[0], 1
+    while taken < len(parts) - 1 and _height(combined) < _ORDERED_HEIGHT:
+        combined = operation(combined, parts[taken])
+        combined = Group(combined) if combined.func is operation else combined
         taken += 1
-    return grouped(operation(found, *parts[taken:]))
+    return grouped(operation(combined, *parts[taken:]))
 
 
 def _multiplied(factors: list[Expr]) -> Expr:
@@ -146,25 +167,36 @@ def _multiplied(factors: list[Expr]) -> Expr:
     return sympy.Mul(*others, *(exp(total(terms)) for terms in exponents.values()))
 
 
+def _compared(signs: list[str], sides: list[Expr]) -> Expr:
+    pairs = zip(signs, itertools.pairwise(sides), strict=True)
+    return sympy.Mul(*(grouped(COMPARISONS[sign](left - right)) for sign, (left, right) in pairs))
+
+
+def _summed(signs: list[str], terms: list[Expr]) -> Expr:
+    return _folded(
+        _in_order(
+            sympy.Add,
+            [-term if sign == "-" else term for sign, term in zip(["+", *signs], terms, strict=True)],
+        )
+    )
+
+
+def _product(signs: list[str], factors: list[Expr]) -> Expr:
+    pairs = list(zip(["*", *signs], factors, strict=True))
+    if any(sign == "/" and factor == 0 for sign, factor in pairs):
+        raise InputError("it divides by zero; check the parameters in it")
+    return _folded(_multiplied([power(factor, -1) if sign == "/" else factor for sign, factor in pairs]))
+
+
 class _Parser:
-    def __init__(self, text: str, resolve: Callable[[str], Parsed]) -> None:
-        self.tokens = [*_tokens(text), ("end", "")]
-        self.resolve = resolve
-        self.position = self.size = self.depth = self.deepest = 0
-        self._grow(len(self.tokens) - 1, 0)
+    """`build` makes the expression. `names` has each use of a name, with how deeply it is nested."""
 
-    def whole(self) -> Parsed:
-        expression = self._comparison()
+    def __init__(self, text: str) -> None:
+        self.tokens, self.names = [*_tokens(text), ("end", "")], list[tuple[str, int]]()
+        self.size, self.depth, self.position, self._nesting = len(self.tokens) - 1, 0, 0, 0
+        _require_small(self.size, 0)
+        self.build = self._comparison()
         self._expect("")
-        return Parsed(expression, self.size, self.deepest)
-
-    def _grow(self, size: int, depth: int) -> None:
-        self.size += size
-        self.deepest = max(self.deepest, self.depth + depth)
-        if self.size > MAX_TOKENS:
-            raise InputError(f"written out, it is over the limit of {MAX_TOKENS} symbols; simplify it")
-        if self.deepest > MAX_DEPTH:
-            raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH}; simplify it")
 
     def _take(self, *signs: str) -> str:
         token = self.tokens[self.position][1]
@@ -187,52 +219,47 @@ class _Parser:
         else:
             raise InputError("its brackets do not match; add or remove one")
 
-    def _comparison(self) -> Expr:
-        left, tests = self._sum(), []
-        while sign := self._take(*COMPARISONS):
-            right = self._sum()
-            tests.append(grouped(COMPARISONS[sign](left - right)))
-            left = right
-        return sympy.Mul(*tests) if tests else left
+    def _chain(
+        self,
+        part: Callable[[], Builder],
+        allowed: Iterable[str],
+        join: Callable[[list[str], list[Expr]], Expr],
+    ) -> Builder:
+        parts, signs = [part()], []
+        while sign := self._take(*allowed):
+            signs.append(sign)
+            parts.append(part())
+        return (lambda meanings: join(signs, [build(meanings) for build in parts])) if signs else parts[0]
 
-    def _sum(self) -> Expr:
-        terms = [self._product()]
-        while sign := self._take("+", "-"):
-            terms.append(self._product() if sign == "+" else -self._product())
-        return _folded(_in_order(sympy.Add, terms)) if len(terms) > 1 else terms[0]
+    def _comparison(self) -> Builder:
+        return self._chain(self._sum, COMPARISONS, _compared)
 
-    def _product(self) -> Expr:
-        factors = [self._signed()]
-        while sign := self._take("*", "/"):
-            factor = self._signed()
-            if sign == "/" and factor == 0:
-                raise InputError("it divides by zero; check the parameters in it")
-            factors.append(factor if sign == "*" else power(factor, -1))
-        return _folded(_multiplied(factors)) if len(factors) > 1 else factors[0]
+    def _sum(self) -> Builder:
+        return self._chain(lambda: self._chain(self._signed, "*/", _product), "+-", _summed)
 
-    def _signed(self) -> Expr:
-        self._grow(0, 1)
-        self.depth += 1
-        if sign := self._take("+", "-"):
-            value = self._signed() if sign == "+" else -self._signed()
-        else:
-            value = self._atom()
-            if self._take("^", "**"):
-                value = _power(value, self._signed())
-        self.depth -= 1
-        return value
+    def _signed(self) -> Builder:
+        self._nesting += 1
+        self.depth = max(self.depth, self._nesting)
+        _require_small(0, self.depth)
+        sign = self._take("+", "-")
+        base = self._signed() if sign else self._atom()
+        exponent = self._signed() if not sign and self._take("^", "**") else None
+        self._nesting -= 1
+        if exponent:
+            return lambda meanings: _power(base(meanings), exponent(meanings))
+        return (lambda meanings: -base(meanings)) if sign == "-" else base
 
-    def _atom(self) -> Expr:
+    def _atom(self) -> Builder:
         kind, token = self.tokens[self.position]
         self.position += 1
         if kind == "number":
-            return _folded(sympy.Float(float(token)))
+            constant = _folded(sympy.Float(float(token)))
+            return lambda _: constant
         if kind == "name" and self._take("("):
             return self._call(token)
         if kind == "name":
-            meaning = self.resolve(token)
-            self._grow(meaning.size - 1, meaning.depth)
-            return meaning.expression
+            self.names.append((token, self._nesting))
+            return lambda meanings: meanings[token]
         if token == "(":
             inner = self._comparison()
             self._expect(")")
@@ -240,7 +267,7 @@ class _Parser:
         where = f"before {token!r}" if token else "at the end"
         raise InputError(f"a number or a name is missing {where}; complete the expression")
 
-    def _call(self, name: str) -> Expr:
+    def _call(self, name: str) -> Builder:
         if name == "std":
             raise InputError("there is no function 'std'; write sqrt(var(...))")
         if name not in CALLABLE:
@@ -256,4 +283,4 @@ class _Parser:
         if not least <= len(arguments) <= most:
             wanted = str(least) if least == most else f"{least} to {most}"
             raise InputError(f"{name} was given {len(arguments)} argument(s); give it {wanted}")
-        return _folded(grouped(build(*arguments)))
+        return lambda meanings: _folded(grouped(build(*(argument(meanings) for argument in arguments))))

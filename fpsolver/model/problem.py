@@ -211,8 +211,8 @@ class Problem:
     @cached_property
     def switching_times(self) -> Array:
         """When a coefficient jumps or kinks."""
-        found = [rough_points(expression, TIME, 0.0, self.horizon) for _, expression in self.coefficients]
-        return np.unique(np.concatenate(found))
+        evaluated = [rough_points(expression, TIME, 0.0, self.horizon) for _, expression in self.coefficients]
+        return np.unique(np.concatenate(evaluated))
 
     def refusal(self, message: str) -> InputError:
         return InputError(f"{self.source}: {message}" if self.source else message)
@@ -221,8 +221,8 @@ class Problem:
         """The error for a point `x` that the law reaches and where some expression has no value."""
         x = [state.wrapped(coordinate) for state, coordinate in zip(self.states, x, strict=True)]
         keyed = self.coefficients + self.features
-        found = values([expression for _, expression in keyed], self.variables, t, *x, *u)
-        key = keyed[int(np.argmin(np.isfinite(found)))][0]
+        evaluated = values([expression for _, expression in keyed], self.variables, t, *x, *u)
+        key = keyed[int(np.argmin(np.isfinite(evaluated)))][0]
         written: Any = self.definition
         for part in key.split(".", 1 + key.startswith("states.")):
             written = written.get(part, 0)

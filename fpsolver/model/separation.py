@@ -103,17 +103,17 @@ class _Separator:
             return _collected([(grouped(expression), _ONE)]), _ZERO
         inner = opened(expression)
         if inner.is_Add:
-            found = [self.parts(term) for term in inner.args]
-            pairs = (pair for products, _ in found for pair in products.items())
-            return _collected(pairs), total(remainder for _, remainder in found)
+            parts = [self.parts(term) for term in inner.args]
+            pairs = (pair for products, _ in parts for pair in products.items())
+            return _collected(pairs), total(remainder for _, remainder in parts)
         products = None
         if inner.is_Mul:
-            found = [self.parts(factor) for factor in inner.args]
+            parts = [self.parts(factor) for factor in inner.args]
             factor, rest = inner.as_coeff_Mul()
-            if all(remainder == 0 for _, remainder in found):
-                products = self._product([products for products, _ in found])
+            if all(remainder == 0 for _, remainder in parts):
+                products = self._product([products for products, _ in parts])
             elif not rest.is_Mul:
-                return _times({_ONE: factor}, found[-1][0]), factor * found[-1][1]
+                return _times({_ONE: factor}, parts[-1][0]), factor * parts[-1][1]
         elif inner.is_Pow and inner.exp.is_Integer:
             products = self._power(inner.base, int(inner.exp))
         elif isinstance(inner, sin | cos):

@@ -94,6 +94,16 @@ def test_the_control_does_not_depend_on_units(unit, factor):
     assert scaled.cost.total / (factor if unit == "cost" else 1) == pytest.approx(plain.cost.total, rel=2e-4)
 
 
+def test_a_dreadful_start_does_not_loosen_the_tolerance():
+    # The mean starts 1e6 off, and a free control brings it back: all that is left is the variance.
+    result = fp.solve(_problem("u", "x^2", "1e-14*u^2", initial=1e6), method="sampling", paths=20_000)
+    assert abs(result.cost.total - 1.01) <= result.cost.error < 0.1
+
+
+def test_a_search_with_only_an_absolute_tolerance():
+    assert fp.solve(_problem("u", "x^2"), rtol=0).cost.total == pytest.approx(1.5, abs=2e-6)
+
+
 def test_a_symmetric_start_is_left():
     # The mean m costs 2 (1 + cos(m) E cos W) + m^2 / 10, which has a maximum at zero.
     problem = line(

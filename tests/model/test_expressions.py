@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import line
+from problems import line, steered
 
 import fpsolver as fp
 from fpsolver.model.numeric import values
@@ -115,3 +115,9 @@ def test_a_square_root_noise_is_told_that_it_needs_a_range():
 def test_a_coefficient_may_be_undefined_far_from_the_law():
     found = fp.evaluate(line({"m": "x"}, drift="-log(x/5)", noise=0.3, initial=5)).observed.m
     assert found.value == pytest.approx(5, abs=0.01)
+
+
+def test_changing_a_parameter_reads_no_text_again(monkeypatch):
+    problem = steered()
+    monkeypatch.setattr("fpsolver.model.parser._Parser", None)
+    assert fp.evaluate(problem.with_parameters(shift=1)).cost.total == pytest.approx(0.34, rel=1e-4)

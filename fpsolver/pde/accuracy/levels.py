@@ -25,9 +25,14 @@ from fpsolver.settings import MIN_POINTS
 # Either way, a level costs 2.4 to 3 times the last.
 RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
 # An axis that adds little to the error is still refined by this power of the ratio, so that its error shows.
+# At the seventh order that halves its error on each level, which the estimate's lower trusted order and its
+# margin cover.
 _QUIETEST = 0.35
 # Probing the axes costs about a level, so it waits until the error is this many tolerances.
 _WORTH_PROBING = 15.0
+# One or two more levels divide the error of the spacing by this much.
+# Other errors are looked into from then on.
+_IN_SIGHT = 15.0
 # Displacement times slope is the first-order error of a box or a cap. This is the margin on it.
 _TRUNCATION_SAFETY = 2.0
 # Real mass is displaced about as far on the next level. Ripples change by more than this factor, or in sign.
@@ -49,11 +54,13 @@ _VISIBLY_MORE_STEPS = 1.15
 # The most that one round multiplies the time steps by, widens an axis by, and raises the cap by.
 _MOST_TIME_GAIN, _MOST_WIDENING, _CAP_GAIN = 8.0, 1.0, 1.6
 # A frame whose box has to grow again and again does not suit the law, and is soon given up.
-_MOST_CURES, _MOST_CURES_IN_FRAME, _MOST_CAP_GAINS = 16, 2, 2
+_MOST_CURES, _MOST_CURES_IN_FRAME, _MOST_CAP_GAINS = 16, 3, 2
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
 # The order at which a jump or a kink in a coefficient converges.
 _ROUGH_ORDER = 2
+# The claimed error is about this many times the true one, which probing the axes estimates.
+_OVERESTIMATE = 10
 
 
 class Level(NamedTuple):
@@ -220,7 +227,7 @@ class Levels:
 
     def _shorten_steps(self, share: float) -> None:
         gain = min((2 * share / _TIME_SHARE) ** (1 / (self._slice_order or TIME_ORDER)), _MOST_TIME_GAIN)
-        self._time_factor = math.ceil(self._time_factor * gain)
+        self._time_factor = max(math.ceil(self._time_factor * gain), self._time_factor + 1)
         self._restart()
 
     def _spacing_error(self) -> Array:
@@ -260,7 +267,7 @@ class Levels:
     def _assessed(self) -> Assessment:
         level, spacing = self.levels[0 if self._from_above else -1], self._spacing_error()
         # Ripples pollute the time error of an unresolved grid, so it waits until the end is in sight.
-        first_look = self._timed is None and self._share(spacing) < _WORTH_PROBING
+        first_look = self._timed is None and self._share(spacing) < _IN_SIGHT
         time = self._time_error(measure=first_look or self._share(spacing) <= 1 or self._points is not None)
         outcome = level.outcome
         loudness = self._loudness if self._loudness.any() else roughness(outcome.masses) + 1e-300
@@ -294,24 +301,24 @@ class Levels:
         change = self._share(outcome.values - self.levels[-2].outcome.values)
         cured = 0.0
         for part, share in shares.items():
-            if self._widenings[part] + self._paddings[part] > (
-                _MOST_CURES_IN_FRAME if isinstance(grid.frame, Following) else _MOST_CURES
-            ):
+            real, allowed = (
+                self._is_real(part, share, change, spacing),
+                max(_TRUNCATION_SHARE, _RIPPLE_SHARE * change),
+            )
+            if not real and (part.source is not Source.BOX or not share > allowed):
+                continue
+            most = _MOST_CURES_IN_FRAME if isinstance(grid.frame, Following) else _MOST_CURES
+            if self._widenings[part] + self._paddings[part] >= most:
                 return Stop.ROUNDS
-            if self._is_real(part, share, change, spacing):
+            if real:
                 self._relieve(part, share, grid)
-                self._widenings[part] += 1
-            elif part.source is Source.BOX and share > (
-                allowed := max(_TRUNCATION_SHARE, _RIPPLE_SHARE * change)
-            ):
+            else:
                 fall = _RIPPLE_FALLS[self.problem.diffusion[part.axis, part.axis] != 0]
                 cells = min(1 + math.log(share / allowed, fall), _MOST_CELLS)
                 self.geometry = self.geometry.padded(part.axis, part.side, cells, grid)
-                self._paddings[part] += 1
-            else:
-                continue
+            (self._widenings if real else self._paddings)[part] += 1
             cured = max(cured, share)
-        if cured > max(change, _WORTH_RESTARTING):
+        if cured > max(change, _WORTH_RESTARTING) or (cured and self._from_above):
             self._restart()
             return None
         if cured and spacing <= 1:
@@ -320,11 +327,12 @@ class Levels:
         if not assessed:
             return None
         floor = max(self._share(errors) for errors in outcome.floors.values())
-        if floor > max(1, spacing / _WORTH_PROBING):
+        if floor > max(1, spacing / _IN_SIGHT):
             return Stop.FLOOR
-        if (time := self._share(self._time_error())) > max(
-            _TIME_SHARE, spacing / 2
-        ) or spacing <= 1 < spacing + 2 * time:
+        # A finer level lowers the error of the spacing, so the steps are shortened only once theirs is a
+        # third of the two. On a fixed grid, it is the only one that can be lowered.
+        time = self._share(self._time_error())
+        if time > max(_TIME_SHARE, spacing / 2) or (self._points and spacing <= 1 < spacing + 2 * time):
             self._shorten_steps(time)
             return None
         if self._points:
@@ -343,6 +351,8 @@ class Levels:
         steady = (moved[1:] > moved[:-1] / _STEADY_DISPLACEMENT) & (
             moved[1:] < moved[:-1] * _STEADY_DISPLACEMENT * self.ratio
         )
+        # An end moves its mass by about a cell, so ripples that did all of it would have as much negative
+        # mass.
         smooth = self.levels[-1].outcome.negative_mass < moved[-1]
         if smooth or (spacing <= 1 and (part.source is Source.CAP or self._points)):
             return share > _TRUNCATION_SHARE
@@ -369,9 +379,9 @@ class Levels:
         steps = np.diff(
             [level.outcome.values for level in (self.levels[-2], *between, self.levels[-1])], axis=0
         )
-        order = self.levels[-1].grid.scheme.order - 1
+        order = self.levels[-1].grid.scheme.order - 1  # as is usual before the asymptotic range
         self._loudness = np.array([self._share(change) for change in steps]) / ((fine / coarse) ** order - 1)
-        # How much finer each axis must get to bring its error under its share of the tolerance, as a
-        # logarithm.
-        needed = np.log(np.maximum(10 * count * self._loudness, 1 + 1e-9))
+        # How much finer each axis must get, as a logarithm, to bring its error under its share of the
+        # tolerance.
+        needed = np.log(np.maximum(_OVERESTIMATE * count * self._loudness, 1 + 1e-9))
         self._powers = np.clip(needed / needed.max(), _QUIETEST, 1)

@@ -71,7 +71,7 @@ class Outcome:
     displacements: for each open end and for the cap, the mean number of cells by which it has displaced the
                    mass
     sizes:         the size of the sums behind each, which round-off is in proportion to
-    aliasing:      what a jump in each picks up from the shortest waves of the masses
+    aliasing:      the part of each that depends on the place of a jump or a point within its cell; else zero
     means:         of the features of the terminal cost
     policy:        the best on this grid, if it was solved for
     """
@@ -128,6 +128,7 @@ def transient(propagator: Propagator, control: Array, quantities: Quantities) ->
     outcome.values[quantities.curves] = np.reshape(curves, quantities.curves.shape[::-1]).T
     outcome.values[quantities.fluxes] = np.reshape(fluxes, quantities.fluxes.shape[::-1]).T
     peaks = np.abs(outcome.values[quantities.fluxes]).max(axis=1, initial=0)[:, None]
+    outcome.aliasing[quantities.curves] = outcome.aliasing[quantities.observed, None]
     for vector in (outcome.sensitivities, outcome.sizes, *outcome.slopes):
         vector[quantities.curves] = vector[quantities.observed, None]
         vector[quantities.passages] = vector[quantities.absorbed, None]
@@ -223,8 +224,8 @@ def _range(propagator: Propagator, control: Array, expression: Expr) -> float:
     for k in np.unique(np.linspace(0, len(control) - 1, 5).astype(int)):
         t = (k + 1) * problem.horizon / len(control)
         x = grid.frame.to_states(t, sparse) if grid.frame else sparse
-        found = values([expression], problem.variables, t, *x, *control[k])
-        ranges.append(np.ptp(np.append(found, [0] * bool(problem.absorbing_walls or problem.loses_mass))))
+        rates = values([expression], problem.variables, t, *x, *control[k])
+        ranges.append(np.ptp(np.append(rates, [0] * bool(problem.absorbing_walls or problem.loses_mass))))
     return float(max(ranges))
 
 

@@ -131,7 +131,7 @@ class Refiner:
             Levels(g, self._solve, self.tolerances, self.target.points, self.slice_order)
             for g in candidates or self.candidates()
         ]
-        levels, obstacle = racing[0], Obstacle(Stop.ROUNDS, _TEXTS[Stop.ROUNDS])
+        levels = racing[0]
         for _ in range(_MOST_ROUNDS):
             if len(racing) > 1 or levels not in racing:
                 levels = racing[
@@ -148,11 +148,10 @@ class Refiner:
             if levels.converged:
                 return None
             if reason:
-                obstacle = Obstacle(reason, text)
                 racing.remove(levels)
                 if not racing or reason in (Stop.SECONDS, Stop.INTERRUPT, Stop.PATHS_ARE_CHEAPER):
-                    break
-        return obstacle
+                    return Obstacle(reason, text)
+        return Obstacle(Stop.ROUNDS, _TEXTS[Stop.ROUNDS])
 
     def _giving_up(self, levels: Levels) -> Stop | None:
         remaining, budget = levels.remaining_work, self.budget

@@ -6,14 +6,15 @@ from fpsolver.arrays import Array
 
 # The margin on the sum of the changes to come. Roache's grid convergence index has 1.25 for three grids.
 _SAFETY = 1.5
-# Changes are trusted to fall no faster than at this order, however fast they are seen to; and at the second
-# while the last one still moves the first digit, which is by more than this share.
+# Changes are trusted to fall no faster than at the first of these orders, however fast they are seen to. At a
+# ratio of 4/3 that is a fall of 3, just under RK4's. While the last change still moves the first digit, which
+# is by more than this share, the order is the second of them: a fall of 2.
 TRUSTED_ORDER, _EARLY_ORDER, _FIRST_DIGIT = 3.8, 2.4, 0.1
 # The slowest fall that is allowed for. It makes the error 15 times the last change.
 _SLOWEST_FALL = 1.1
 # Changes within this many times the round-off show no rate.
 _NOISY = 3.0
-# Changes that fall by this factor are converging at the second order or better.
+# Changes that fall by this factor are converging at about the second order, or better.
 _SETTLED_FALL = 1.7
 _ROUGH_CHANGES = 4
 
@@ -49,7 +50,8 @@ def richardson_error(
 
     - The last change can be small by luck, as errors of opposite signs cross. It is therefore taken to be no
       smaller than the change before it allows at one order above the highest.
-    - The changes can swing. They then show no rate, and the error is at least the last change.
+    - The changes can swing. They then show no rate, and the error is from one to two times the last change.
+      Values that swing enclose their limit, where values that creep in one direction may have far to go.
     """
     before = np.abs(middle - coarse)
     last = np.maximum(np.abs(fine - middle), before / ratio ** (orders[1] + 1))

@@ -130,7 +130,7 @@ class Minimiser:
             else:
                 u[j] = self._by_search(j, functools.partial(at, [self._hamiltonian], j))
         u = u[:, *self._inside]
-        for j in np.flatnonzero(np.isinf(self.problem.controls.upper - self.problem.controls.lower)):
+        for j in np.flatnonzero(np.isinf(self.problem.controls.upper - self.problem.controls.lower)).tolist():
             u[j] = np.clip(self._filtered(u[j]), self.lower[j], self.upper[j])
         return u
 

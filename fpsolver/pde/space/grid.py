@@ -77,11 +77,11 @@ class Grid:
     @cached_property
     def volumes(self) -> list[Array]:
         """For each axis, the length that each node stands for: mass = density times these."""
-        found = [axis.widths.copy() for axis in self.axes]
-        for axis, lengths in zip(self.axes, found, strict=True):
+        per_axis = [axis.widths.copy() for axis in self.axes]
+        for axis, lengths in zip(self.axes, per_axis, strict=True):
             lengths[:5] *= self.scheme.wall_volumes(axis.ends[0])
             lengths[:-6:-1] *= self.scheme.wall_volumes(axis.ends[1])
-        return found
+        return per_axis
 
     @property
     def cells(self) -> Array:

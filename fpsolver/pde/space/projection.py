@@ -93,10 +93,10 @@ class Integral:
         outer = max(others, key=lambda i: len(self.at[i]))
         parts = []
         for part in np.array_split(self.at[outer], min(len(self.at[outer]), 1 + self._count() // CHUNK)):
-            found = self._inner_integral([part if i == outer else x for i, x in enumerate(self.at)])
+            integrals = self._inner_integral([part if i == outer else x for i, x in enumerate(self.at)])
             for i in self.rules.keys() - {self.inner, outer}:
-                found = along(self.rules[i].dot, found, i)
-            parts.append(found)
+                integrals = along(self.rules[i].dot, integrals, i)
+            parts.append(integrals)
         whole = np.concatenate(parts, axis=outer)
         return along(self.rules[outer].dot, whole, outer) if outer in self.rules else whole
 
@@ -104,14 +104,14 @@ class Integral:
         return math.prod(map(len, self.at))
 
     def _inner_integral(self, at: list[Array]) -> Array:
-        found = along(
+        integrals = along(
             self.rules[self.inner].dot, values([self.expression], self.symbols, *np.ix_(*at))[0], self.inner
         )
         if self.oblique:
-            self._split_crossed_pieces(found, at)
-        return found
+            self._split_crossed_pieces(integrals, at)
+        return integrals
 
-    def _split_crossed_pieces(self, found: Array, at: list[Array]) -> None:
+    def _split_crossed_pieces(self, integrals: Array, at: list[Array]) -> None:
         """On each line along the inner axis, redo the pieces that a slanted jump or kink crosses."""
         inner, axis, edges = self.inner, self.grid.axes[self.inner], self.edges[self.inner]
         corners = np.ix_(*(axis.position(edges) if i == inner else x for i, x in enumerate(at)))
@@ -132,7 +132,7 @@ class Integral:
             shares, rows = lagrange(axis, index, self.reach)
             target = tuple(rows if i == inner else line[:, None, None] for i, line in enumerate(where))
             np.add.at(
-                found, target, (sign * weight * on_lines([self.expression], index)[0])[..., None] * shares
+                integrals, target, (sign * weight * on_lines([self.expression], index)[0])[..., None] * shares
             )
 
 
@@ -180,10 +180,10 @@ def node_values(grid: Grid, expression: Expr, reach: int) -> Array:
     rough = rough_axes(grid.axes, expression)
     if not rough:
         return values([expression], [Symbol(axis.name) for axis in grid.axes], *grid.nodes)[0]
-    found = Integral(grid, expression, dict.fromkeys(rough, _NO_CUTS), reach).result()
+    integrals = Integral(grid, expression, dict.fromkeys(rough, _NO_CUTS), reach).result()
     for i in rough:
-        found = along(_fit(grid.axes[i], reach), found, i)
-    return found
+        integrals = along(_fit(grid.axes[i], reach), integrals, i)
+    return integrals
 
 
 def cost_values(grid: Grid, expression: Expr, t: float = 0.0) -> Array:

@@ -110,8 +110,8 @@ def _rise(problem: Problem, grid: Grid, u: Array, lines: list[_Line], i: int) ->
         at = np.ix_(
             *(x.ravel() if j == i else other.x if j < i else other.mesh[:1] for j, other in enumerate(lines))
         )
-        found = np.moveaxis(values(expressions, problem.variables, 0.0, *at, *u), 1 + i, -1)
-        return found.reshape(*found.shape[:-1], *x.shape)
+        along_line = np.moveaxis(values(expressions, problem.variables, 0.0, *at, *u), 1 + i, -1)
+        return along_line.reshape(*along_line.shape[:-1], *x.shape)
 
     drift, diffusion = on_line([f, d], line.inner)
     changes = diffusion[..., 1:, :] / diffusion[..., :-1, :]

@@ -93,8 +93,8 @@ class Schedule:
         derivative in each control: shape (1 + controls, integrands, intervals)."""
         symbols = self.problem.controls.symbols
         expressions = with_slopes(tuple(parts.effort for parts in self.problem.integrands.values()), symbols)
-        found = values(expressions, (TIME, *symbols), self._times, *control[self.interval].T[..., None])
-        on_pieces = (found * self._shares).sum(axis=2) * self.durations
+        rates = values(expressions, (TIME, *symbols), self._times, *control[self.interval].T[..., None])
+        on_pieces = (rates * self._shares).sum(axis=2) * self.durations
         return np.add.reduceat(on_pieces, self._first[:-1], axis=1).reshape(
             1 + len(symbols), -1, self.intervals
         )
