@@ -29,7 +29,7 @@ def costs(alpha: float, quick: bool) -> Data:
         fp.evaluate(problem),
         fp.solve(problem, rtol=1e-3),
         closed,
-        fp.simulate(problem, closed.policy, paths=4096),
+        fp.simulate(problem, closed.policy, paths=8192, steps=240),
     ]
     return {
         "alpha": alpha,

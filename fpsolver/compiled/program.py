@@ -19,7 +19,7 @@ NO_ROWS: Array = np.empty((0, 0))
 NO_NUMBERS: Array = np.empty(0)
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 # About what an instruction costs beside an addition, where that is much more.
-_DEAR = {machine.DIVIDE: 2, machine.SQRT: 3, machine.CALL: 300} | {
+_DEAR = {machine.DIVIDE: 2, machine.SQRT: 3, machine.CALL: 1000} | {
     operation: 10 if operation < machine.POWER else 120 for operation in range(machine.EXP, machine.ERFC + 1)
 }
 
