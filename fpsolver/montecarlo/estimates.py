@@ -32,7 +32,7 @@ STANDARD_ERRORS = 3
 # The bias is measured on this share of the paths, and on so many at least.
 _PILOT_SHARE, PILOT_PATHS = 1 / 16, 8 * BLOCK
 # The step is halved until the bias is this share of the standard error.
-# For a path that takes more than this work, some 500 steps of a small model, the share grows in proportion.
+# For a path that takes more than this work, some 500 steps of a small model, the share grows as its square.
 _BIAS_SHARE, _DEAR_PATH = 0.3, 3e4
 # A quantity that hardly scatters still has its bias brought to this share of its size, over the root of the
 # paths.
@@ -194,8 +194,9 @@ class Sampler:
             run = self.run(coarse, pilot, 2)
             biases, meshes = self._biases(run), [coarse, halved(coarse), halved(halved(coarse))]
             scatter = run.errors[-1] * math.sqrt(run.paths) + _LEAST_SCATTER * np.abs(run.values[-1])
-            shares = _BIAS_SHARE * np.maximum(
-                [[len(rows) * self.step_work / _DEAR_PATH] for rows in meshes], 1
+            shares = (
+                _BIAS_SHARE
+                * np.maximum([[len(rows) * self.step_work / _DEAR_PATH] for rows in meshes], 1) ** 2
             )
             too_large = ~(biases <= (shares * scatter / math.sqrt(paths) if allowed is None else allowed))
             for rows, bias, short in zip(meshes, biases, too_large, strict=True):

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 # A problem's keys, and its exact answers by their paths in a report, like "observed.mean.value".
 Posed = tuple[dict[str, Any], dict[str, float]]
+_HERMITE = np.polynomial.hermite_e.hermegauss(120)
 
 
 @dataclass(frozen=True)
@@ -59,5 +60,5 @@ def relaxed(rate: float, noise: float, start: float, t: float) -> tuple[float, f
 
 def normal_mean(function: Callable[[Any], Any], mean: Any, deviation: float) -> Any:
     """By Gauss-Hermite quadrature."""
-    points, weights = np.polynomial.hermite_e.hermegauss(120)
+    points, weights = _HERMITE
     return function(np.add.outer(mean, deviation * points)) @ weights / weights.sum()
