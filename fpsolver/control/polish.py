@@ -91,6 +91,7 @@ class Polisher:
         self.problem, self.settings, self.budget, self.optimiser = problem, settings, budget, optimiser
         self.scales, self._rough_rtol = optimiser.scales, max(ROUGH_RTOL, settings.rtol)
         self.final: Refiner | None = None
+        self._followed = False  # whether the last judgement needed a moving frame
 
     def tolerance(self, total: float, terminal: float) -> float:
         """Of the gap. The default atol has the units of no problem, so it plays no part."""
@@ -118,11 +119,18 @@ class Polisher:
             return allowed
 
         target = Target(
-            rtol, atol, settings.scheme, settings.grid, times=settings.times * final, room=_ROOM * (not final)
+            rtol,
+            atol,
+            settings.scheme,
+            settings.grid,
+            times=settings.times * final,
+            room=_ROOM * (not final),
+            fixed_first=not self._followed,
         )
         budget = Budget(settings.max_work, self.budget.memory, self.budget.deadline)
         refiner = Refiner(self.problem, control, target, budget).run()
         self.budget.spent += budget.spent
+        self._followed = bool(refiner.best and refiner.best.grid.frame)
         if refiner.obstacle and refiner.obstacle.reason is Stop.INTERRUPT:
             raise KeyboardInterrupt
         return refiner
@@ -185,7 +193,7 @@ class Polisher:
                 and settled
                 and (ending.gain + ending.gap <= allowed or ending.gain <= _AIM * allowed)
             ):
-                return ending._replace(control=control, gap=ending.gain + ending.gap)
+                return ending.undone(control)
             if (
                 ending.reason is Reason.RUNAWAY
                 or (rough and settled)
@@ -193,7 +201,7 @@ class Polisher:
             ):
                 return ending
             if final and refiner.obstacle and ending.gain <= judged.errors[TOTAL]:
-                return ending._replace(control=control, gap=ending.gain + ending.gap)
+                return ending.undone(control)
             control, final = ending.control, settled or ending.reason is Reason.INFEASIBLE
         raise Unresolved(
             f"the optimum moved on each of {_MOST_ROUNDS} grids; resume the search, or loosen rtol"

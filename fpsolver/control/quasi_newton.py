@@ -60,7 +60,7 @@ class Point(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """`slope` is the norm of the projected gradient, without units."""
+    """`slope` is the norm of the projected gradient, without units. `first_slope` is that at the start."""
 
     reason: Reason
     control: Array
@@ -68,6 +68,11 @@ class Ending(NamedTuple):
     gain: float
     gap: float
     slope: float
+    first_slope: float
+
+    def undone(self, start: Array) -> "Ending":
+        """Of the control that it started from, for which all that was gained is still to gain."""
+        return self._replace(control=start, gap=self.gain + self.gap, slope=self.first_slope)
 
 
 class QuasiNewton:
@@ -179,10 +184,11 @@ class QuasiNewton:
         """None if the function has no value at the start."""
         if (point := self._point(function, control)) is None:
             return None
-        totals, fences, reason = [point.value.total], 0, Reason.STEPS
+        totals, slopes, fences, reason = [point.value.total], [], 0, Reason.STEPS
         while True:
             piece = self._piece(point)
             step, gap, norm = self._direction(point, *piece)
+            slopes.append(norm / self.scales.cost)
             recent = (
                 totals[max(len(totals) - 1 - max(_RECENT_STEPS, int(_RECENT_SHARE * len(totals))), 0)]
                 - totals[-1]
@@ -218,6 +224,4 @@ class QuasiNewton:
             )
             point = better
             totals.append(point.value.total)
-        return Ending(
-            reason, point.control, point.value, totals[0] - totals[-1], gap, norm / self.scales.cost
-        )
+        return Ending(reason, point.control, point.value, totals[0] - totals[-1], gap, slopes[-1], slopes[0])

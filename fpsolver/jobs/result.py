@@ -107,7 +107,8 @@ class Result(Keys):
             try:
                 search = measuring.refiner(self.problem, control, given, budget)
                 budget.work *= 1 if grid else _PICTURE_SHARE
-                return resolved_fields(search, grid or search.candidates()[0].grid(), whole=whole)
+                grid = grid or min(search.candidates(), key=lambda each: each.resolving_work).grid()
+                return resolved_fields(search, grid, whole=whole)
             except OverBudget:
                 return None
 

@@ -6,6 +6,7 @@ from fpsolver.errors import Stop
 from fpsolver.pde.accuracy.levels import Assessment
 from fpsolver.pde.accuracy.outcome import Source
 from fpsolver.pde.accuracy.refinement import Refiner
+from fpsolver.pde.accuracy.richardson import FIRST_DIGIT
 from fpsolver.pde.space.grid import Grid
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
@@ -81,11 +82,12 @@ def shortfall(refiner: Refiner, best: Assessment) -> str:
     worst, dominant = best.worst, _dominant_error(refiner, best)
     source = max(best.parts, key=lambda part: np.nan_to_num(best.parts[part][worst], nan=np.inf)).source
     remedy = _REMEDIES.get(refiner.obstacle.reason, "") + "loosen rtol or atol"
-    swamped = (
-        best.errors[worst] > abs(best.outcome.values[worst]) / 10 and best.outcome.negative_mass < _RESOLVED
-    )
+    unknown = best.errors[worst] > FIRST_DIGIT * abs(best.outcome.values[worst])
+    swamped = unknown and best.outcome.negative_mass < _RESOLVED
     if refiner.target.stationary and swamped and source in (Source.SETTLING, Source.BOX):
         remedy = "the law may have no limit, or an infinite mean time: evaluate at a finite horizon"
+    elif refiner.target.stationary and unknown and worst in refiner.quantities.lifetime:
+        remedy += "; if the mean time may be infinite, evaluate at a finite horizon"
     elif swamped and source is Source.BOX:
         remedy = "the law may escape to infinity: shorten the horizon, or give the state a range"
     return (

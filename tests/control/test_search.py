@@ -58,7 +58,9 @@ def test_theta_reaches_the_best_value_known():
     assert result.status == "converged" and falls(result.history)
     assert result.cost.total == pytest.approx(0.08948, abs=2e-5)
     assert max(result.cost.error, result.optimality_gap) <= 1e-6 + 1e-4 * result.cost.total
-    assert result.optimality < 2e-3
+    closer = fp.solve("theta", result.control, rtol=1e-6)
+    assert 0 < result.cost.total - closer.cost.total < result.optimality_gap + result.cost.error
+    assert closer.optimality < 2e-3
 
 
 @pytest.mark.parametrize("seed", range(6, 12))

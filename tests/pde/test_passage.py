@@ -31,8 +31,9 @@ def test_an_infinite_mean_time_gets_no_number_that_is_called_converged(drift):
         fp.evaluate(line(drift=drift, **BELOW_ONE), stationary=True, max_work=2e9)
 
 
-def test_an_infinite_mean_time_in_two_states_is_not_taken_from_the_size_of_the_box():
-    states = {"x": BELOW_ONE, "y": {"drift": "-y", "noise": 1, "initial": 0}}
+@pytest.mark.parametrize("drift", [0, "y / 10"])
+def test_an_infinite_mean_time_in_two_states_is_not_taken_from_the_size_of_the_box(drift):
+    states = {"x": BELOW_ONE | {"drift": drift}, "y": {"drift": "-y", "noise": 1, "initial": 0}}
     with pytest.warns(fp.UnresolvedWarning, match="infinite"):
         fp.evaluate(fp.Problem(horizon=1, states=states), stationary=True, rtol=0.1, max_work=3e9)
 

@@ -33,8 +33,6 @@ _MARGIN_CELLS = {1: 8, 2: 6, 3: 4, 4: 2}
 _PILOT_DEVIATIONS = 3.7
 # A cap is used if the corners of the box are this much faster than it.
 _GAIN_TO_CAP = 1.3
-# No frame is fitted to a problem whose fixed grid takes less work than this: about a tenth of a second.
-_WORK_TO_FOLLOW = 2e8
 # A moving frame evaluates its coefficients anew for every step, at about the cost of its stencils.
 _FRAME_OVERHEAD = 2.0
 # One that leaves a state behind seldom makes the law much simpler, and has to promise this much more.
@@ -170,15 +168,19 @@ class Geometry:
         limits = self.headroom * np.maximum(fastest, floor)
         return Cap(np.array([axis.step for axis in self.axes]), self.box.pilot.times, limits)
 
-    def predicted_work(self, *, resolving: bool) -> float:
-        """Of one solve on the first grid, or on one that is `resolving` the law itself."""
+    @cached_property
+    def first_work(self) -> float:
+        """Of one solve on the first grid."""
+        return self._predicted_work(np.ones(len(self.axes)))
+
+    @cached_property
+    def resolving_work(self) -> float:
+        """Of one solve on a grid that resolves the law itself."""
+        ratios = [self.box.resolving_points(i, axis) / axis.points for i, axis in enumerate(self.axes)]
+        return self._predicted_work(np.maximum(ratios, 1))
+
+    def _predicted_work(self, fineness: Array) -> float:
         box, scheme = self.box, SCHEMES[self.scheme]
-        fineness = np.array(
-            [
-                max(box.resolving_points(i, a) / a.points, 1) if resolving else 1
-                for i, a in enumerate(self.axes)
-            ]
-        )
         drift, _, diffusion = np.nan_to_num(self._speeds[0]).T
         rate = (
             scheme.drift_limit * drift * fineness.max()
@@ -242,22 +244,14 @@ def fixed_geometry(
 
 def geometries(
     problem: Problem, control: Array, scheme: str, rtol: float, *, room: float = 0.0, follow: bool = True
-) -> list[Geometry]:
-    """The candidates for one control, the most promising first. `room` adds so many deviations to the box."""
+) -> Iterator[Geometry]:
+    """The candidates for one control: a fixed box, and then a moving one if the law can be followed. Each is
+    made only when it is asked for. `room` adds so many deviations to the box."""
     deviations = deviations_for(rtol) + room
     box, headroom = _box(problem, control, deviations), deviations / _PILOT_DEVIATIONS
-    fixed = Geometry.of(box, scheme, headroom)
-    if (
-        not follow
-        or box.frame
-        or SCHEMES[scheme].positive
-        or fixed.predicted_work(resolving=True) < _WORK_TO_FOLLOW
-    ):
-        return [fixed]
-    if (frame := following_frame(box)) is None:
-        return [fixed]
-    moving = Geometry.of(Box(problem, control, box.pilot, deviations, frame), scheme, headroom)
-    return sorted([fixed, moving], key=lambda geometry: geometry.predicted_work(resolving=True))
+    yield Geometry.of(box, scheme, headroom)
+    if follow and not box.frame and not SCHEMES[scheme].positive and (frame := following_frame(box)):
+        yield Geometry.of(Box(problem, control, box.pilot, deviations, frame), scheme, headroom)
 
 
 def long_run_geometry(problem: Problem, control: Array, scheme: str, rtol: float) -> tuple[Geometry, Array]:

@@ -1,23 +1,29 @@
 """Ever finer grids of one geometry, and the error of the finest, part by part."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.errors import Stop
 from fpsolver.model.problem import Problem
+from fpsolver.pde.accuracy.cures import Cures, Incurable
 from fpsolver.pde.accuracy.geometry import Geometry
-from fpsolver.pde.accuracy.outcome import ALIASING_SAFETY, Outcome, Part, Source, roughness
+from fpsolver.pde.accuracy.outcome import (
+    ALIASING_SAFETY,
+    UNRESOLVED_LAW,
+    Level,
+    Outcome,
+    Part,
+    Source,
+    roughness,
+)
 from fpsolver.pde.accuracy.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
-from fpsolver.pde.space.frames import Following
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
+from fpsolver.pde.space.stencils import SCHEMES
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.settings import MIN_POINTS
 
@@ -35,41 +41,28 @@ _WORTH_PROBING = 15.0
 _IN_SIGHT = 15.0
 # Displacement times slope is the first-order error of a box or a cap. This is the margin on it.
 _TRUNCATION_SAFETY = 2.0
-# Real mass is displaced about as far on the next level. Ripples change by more than this factor, or in sign.
-_STEADY_DISPLACEMENT = 2.0
-# Ripples at an open end fall by about this factor over each cell: along an axis without noise, and with it.
-# Cells are added, so many at most, until their error is under this share of the last change between levels.
-_RIPPLE_FALLS, _MOST_CELLS, _RIPPLE_SHARE = (1.7, 2.5), 10, 0.05
 # The levels are solved again if what was cured was larger than their last change, and than this many
 # tolerances.
 _WORTH_RESTARTING = 5.0
-# With more negative mass than this, a grid is far from resolving the law.
-_UNRESOLVED_LAW = 0.05
-# Errors under these shares of the tolerance are left as they are: one of a box or a cap, and that of time.
-_TRUNCATION_SHARE, _TIME_SHARE = 0.1, 0.25
+# With the error of the spacing under this share of the tolerance, curing the rest is worth a second solve of
+# the same level. Above it, the next level is the surer buy.
+_NEARLY_ALONE = 0.7
+# An error of time under this share of the tolerance is left as it is.
+_TIME_SHARE = 0.25
 # The change on halving the steps is half their error even at first order, to which stiff problems can fall.
 _TIME_SAFETY, _STIFF_TIME_SAFETY = 1.3, 2.2
 # Levels that each take this many more steps than the last show the time error among their changes.
 _VISIBLY_MORE_STEPS = 1.15
-# The most that one round multiplies the time steps by, widens an axis by, and raises the cap by.
-_MOST_TIME_GAIN, _MOST_WIDENING, _CAP_GAIN = 8.0, 1.0, 1.6
-# A frame whose box has to grow again and again does not suit the law, and is soon given up.
-_MOST_CURES, _MOST_CURES_IN_FRAME, _MOST_CAP_GAINS = 16, 3, 2
+# The most that one round multiplies the time steps by.
+_MOST_TIME_GAIN = 8.0
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
 # The order at which a jump or a kink in a coefficient converges.
 _ROUGH_ORDER = 2
 # The claimed error is about this many times the true one, which probing the axes estimates.
 _OVERESTIMATE = 10
-
-
-class Level(NamedTuple):
-    """`steps` are the explicit and the implicit ones that are not exact."""
-
-    grid: Grid
-    outcome: Outcome
-    work: float
-    steps: tuple[float, float]
+# So many more levels are beyond any budget.
+_MOST_FORESEEN = 20
 
 
 @dataclass(frozen=True)
@@ -114,7 +107,7 @@ class Levels:
         slice_order: int | None = None,
     ) -> None:
         self._slice_order = slice_order
-        self.geometry, self._solve, self._tolerances, self._points = geometry, solve, tolerances, points
+        self._solve, self._tolerances, self._points = solve, tolerances, points
         self.problem, count = geometry.box.problem, len(geometry.axes)
         self.ratio, self.levels = RATIOS[count], list[Level]()
         # The fineness of each level that has been solved, or that is to be solved again.
@@ -122,17 +115,24 @@ class Levels:
         self._loudness, self._powers = np.zeros(count), np.ones(count)
         self._time_factor, self._time_change = 1.0, np.zeros(1)
         self._timed: Level | None = None
-        self._wasted = self._restart_work = 0.0
-        self._widenings, self._paddings, self._probed_at = Counter[Part](), Counter[Part](), 0
+        self.wasted = self._restart_work = 0.0
+        self._cures, self._probed_at = Cures(geometry, self.ratio, fixed_points=bool(points)), 0
         # A fixed grid too coarse to have two levels under it is judged from two above it.
         self._from_above = bool(points and min(points) < MIN_POINTS * self.ratio**2 - 0.5)
         if self._from_above:
             self._finenesses = [np.ones(count)]
         self.assessment: Assessment | None = None
+        self.truncation = 0.0  # the error of the box and the cap on the last level, in tolerances
 
-    def _grid(self, fineness: Array, time_factor: float | None = None) -> Grid:
+    @property
+    def geometry(self) -> Geometry:
+        return self._cures.geometry
+
+    def _grid(self, fineness: Array) -> Grid:
         points = self._points and [round(n * f) for n, f in zip(self._points, fineness, strict=True)]
-        grid, factor = self.geometry.grid(fineness, points), time_factor or self._time_factor
+        return self._with_steps(self.geometry.grid(fineness, points), self._time_factor)
+
+    def _with_steps(self, grid: Grid, factor: float) -> Grid:
         return replace(grid, slice_factor=factor) if self._sliced else replace(grid, time_factor=factor)
 
     @property
@@ -152,28 +152,20 @@ class Levels:
     @property
     def next_work(self) -> float:
         if not self.levels:
-            return self._restart_work or self._first_works[0] / self.growth**2
+            return self._restart_work or self.geometry.first_work / self.growth**2
         return self.levels[-1].work * self.growth
-
-    @cached_property
-    def _first_works(self) -> tuple[float, float]:
-        return self.geometry.predicted_work(resolving=False), self.geometry.predicted_work(resolving=True)
-
-    @property
-    def prospect(self) -> float:
-        """What it may take to finish, and what has been spent in vain, which bodes ill.
-
-        Until there is an estimate of the error, it may take a grid that resolves the law itself.
-        """
-        return max(self.remaining_work, 0 if self.assessment else self._first_works[1]) + self._wasted
 
     @property
     def remaining_work(self) -> float:
-        """To the tolerance, if the error were to fall at the scheme's full order from now on."""
-        if not self.assessment or len(self.levels) < 3:
-            return self.next_work * sum(self.growth**k for k in range(max(3 - len(self.levels), 1)))
-        fall = (self.assessment.grid.scheme.order + 1) * math.log(self.ratio)
-        more = max(1.0, min(math.log(max(self.assessment.excess.max(), 1)) / fall, 20.0))
+        """To the tolerance, as far as an estimate of the error can tell."""
+        return self.work_to_divide(
+            self.assessment.excess.max() if self.assessment and len(self.levels) > 2 else 1
+        )
+
+    def work_to_divide(self, excess: float) -> float:
+        """The error by so much, if it were to fall at the scheme's full order; and to have three levels."""
+        fall = (SCHEMES[self.geometry.scheme].order + 1) * math.log(self.ratio)
+        more = max(1, 3 - len(self.levels), min(math.log(max(excess, 1)) / fall, _MOST_FORESEEN))
         return self.next_work * (self.growth**more - 1) / (self.growth - 1)
 
     def advance(self) -> Stop | None:
@@ -181,6 +173,8 @@ class Levels:
         if len(self._finenesses) == len(self.levels):
             self._finenesses.append(self._finenesses[-1] * self.ratio**self._powers)
         self.levels.append(self._solve(self._grid(self._finenesses[len(self.levels)])))
+        outcome = self.levels[-1].outcome
+        self.truncation = self._share(sum(map(outcome.truncation, outcome.displacements), 0 * outcome.values))
         if len(self.levels) == 1:
             return None
         if len(self.levels) > 2:
@@ -195,7 +189,7 @@ class Levels:
 
     def _restart(self) -> None:
         """The levels so far no longer differ in their spacing alone. The last three are solved again."""
-        self._wasted += sum(level.work for level in self.levels)
+        self.wasted += sum(level.work for level in self.levels)
         self._restart_work = self.levels[-3:][0].work
         self._finenesses, self.levels, self._timed, self._probed_at = self._finenesses[-3:], [], None, 0
 
@@ -215,14 +209,12 @@ class Levels:
             self._timed is None or alone or self._share(self._time_change) > _TIME_SHARE / _STIFF_TIME_SAFETY
         )
         if measure and doubtful and self._timed is not self.levels[index]:
-            self._timed, halved = (
-                self.levels[index],
-                self._solve(self._grid(self._finenesses[index], 2 * self._time_factor)),
-            )
+            self._timed = self.levels[index]
+            halved = self._solve(self._with_steps(self._timed.grid, 2 * self._time_factor))
             self._time_change = np.abs(halved.outcome.values - self._timed.outcome.values)
         if self._timed is None:
             return np.zeros(1)
-        shrinking = min(self._timed.steps[0] / explicit[-1], 1) ** (TIME_ORDER - 1) if not shared else 1
+        shrinking = min(self._timed.steps.explicit / explicit[-1], 1) ** (TIME_ORDER - 1) if not shared else 1
         return (_STIFF_TIME_SAFETY if shared else _TIME_SAFETY) * shrinking * self._time_change
 
     def _shorten_steps(self, share: float) -> None:
@@ -246,7 +238,7 @@ class Levels:
         if fine.mixing and not max(rates[1:]) < _STEADY_MIXING * min(rates[1:]):
             # A grid that misses a barrier carries mass across it by its own errors, all of it to one side.
             errors = errors + fine.mixing.sensitivities
-        if fine.negative_mass > _UNRESOLVED_LAW:
+        if fine.negative_mass > UNRESOLVED_LAW:
             errors = np.maximum(
                 errors, erratic_error(np.array([level.outcome.values for level in self.levels]))
             )
@@ -299,29 +291,15 @@ class Levels:
             part: self._share(_TRUNCATION_SAFETY * outcome.truncation(part)) for part in outcome.displacements
         }
         change = self._share(outcome.values - self.levels[-2].outcome.values)
-        cured = 0.0
-        for part, share in shares.items():
-            real, allowed = (
-                self._is_real(part, share, change, spacing),
-                max(_TRUNCATION_SHARE, _RIPPLE_SHARE * change),
-            )
-            if not real and (part.source is not Source.BOX or not share > allowed):
-                continue
-            most = _MOST_CURES_IN_FRAME if isinstance(grid.frame, Following) else _MOST_CURES
-            if self._widenings[part] + self._paddings[part] >= most:
-                return Stop.ROUNDS
-            if real:
-                self._relieve(part, share, grid)
-            else:
-                fall = _RIPPLE_FALLS[self.problem.diffusion[part.axis, part.axis] != 0]
-                cells = min(1 + math.log(share / allowed, fall), _MOST_CELLS)
-                self.geometry = self.geometry.padded(part.axis, part.side, cells, grid)
-            (self._widenings if real else self._paddings)[part] += 1
-            cured = max(cured, share)
+        last, cure = spacing <= (1 if self._points else _NEARLY_ALONE), self._cures.apply
+        try:
+            cured = max((cure(*item, change, self.levels, last=last) for item in shares.items()), default=0.0)
+        except Incurable:
+            return Stop.ROUNDS
         if cured > max(change, _WORTH_RESTARTING) or (cured and self._from_above):
             self._restart()
             return None
-        if cured and spacing <= 1:
+        if cured and last:
             self.levels.pop()  # only the finest level is solved again
             return None
         if not assessed:
@@ -343,31 +321,6 @@ class Levels:
         if spacing > _WORTH_PROBING and len(grid.axes) > 1 and len(self.levels) > self._probed_at + 1:
             self._probe_axes()
         return None
-
-    def _is_real(self, part: Part, share: float, change: float, spacing: float) -> bool:
-        """Whether a displacement matters and is of real mass, unlike ripples, which change from level to
-        level and come with negative mass."""
-        moved = np.array([level.outcome.displacements.get(part, 0.0) for level in self.levels[-3:]])
-        steady = (moved[1:] > moved[:-1] / _STEADY_DISPLACEMENT) & (
-            moved[1:] < moved[:-1] * _STEADY_DISPLACEMENT * self.ratio
-        )
-        # An end moves its mass by about a cell, so ripples that did all of it would have as much negative
-        # mass.
-        smooth = self.levels[-1].outcome.negative_mass < moved[-1]
-        if smooth or (spacing <= 1 and (part.source is Source.CAP or self._points)):
-            return share > _TRUNCATION_SHARE
-        return share > _TRUNCATION_SHARE and steady.all() and (len(steady) > 1 or share > change)
-
-    def _relieve(self, part: Part, share: float, grid: Grid) -> None:
-        if part.source is Source.CAP:
-            gain = _CAP_GAIN if self._widenings[part] < _MOST_CAP_GAINS else math.inf
-            self.geometry = replace(self.geometry, headroom=self.geometry.headroom * gain)
-            return
-        # A normal tail at d deviations falls by the factor g over log(g) / d of them, and an axis is 2d long.
-        normal = math.log(min(share, 1e9) / (_TRUNCATION_SHARE / 3)) / (2 * 5**2)
-        widening = min(normal * 2 ** self._widenings[part], _MOST_WIDENING)
-        if grid.axes[part.axis].ends[part.side] is self.geometry.axes[part.axis].ends[part.side]:
-            self.geometry = self.geometry.widened(part.axis, part.side, widening, grid)
 
     def _probe_axes(self) -> None:
         """Go from the level before to the last, one axis at a time, and slow the axes that change little."""

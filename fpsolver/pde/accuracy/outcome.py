@@ -18,6 +18,7 @@ from fpsolver.model.statistics import Statistic
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.pde.stepping.stepper import InexactSteps
 from fpsolver.policy import Policy
 
 # A quantity that is quadratic over a box of n cells changes by this many times its range over n in the last
@@ -29,6 +30,8 @@ _WAVE_ORDER = 8
 # A jump in a quantity errs by its place in a cell, and three grids may agree by chance; this many times the
 # aliasing is a floor for its error.
 ALIASING_SAFETY = 5.0
+# With more negative mass than this, a grid is far from resolving the law.
+UNRESOLVED_LAW = 0.05
 
 
 class Source(enum.Enum):
@@ -98,6 +101,15 @@ class Outcome:
         """The first-order error of a box or a cap: displacement times slope."""
         slopes = self.slopes[part.axis] if part.source is Source.BOX else self.slopes.max(axis=0)
         return abs(self.displacements[part]) * slopes
+
+
+class Level(NamedTuple):
+    """One solve."""
+
+    grid: Grid
+    outcome: Outcome
+    work: float
+    steps: InexactSteps
 
 
 def transient(propagator: Propagator, control: Array, quantities: Quantities) -> Outcome:
@@ -246,7 +258,11 @@ def _measure(propagator: Propagator, statistic: Statistic, mu: Array, outcome: O
     for i, n in enumerate(grid.shape):
         steepest = 0.0 if i in rough else float(np.abs(np.diff(influence, axis=i)).max())
         outcome.slopes[i, place] = max(_EDGE_SLOPE * extent / n, steepest) + hidden
-        outcome.aliasing[place] += _overlap(grid, i, influence, outcome.masses) if i in rough else 0.0
+        if i in rough:
+            overlap = _overlap(grid, i, influence, outcome.masses)
+            outcome.aliasing[place] += max(
+                overlap, _straddling(i, influence, outcome.masses) / ALIASING_SAFETY
+            )
         if grid.scheme.positive:
             # Linear interpolation of a point adds a variance that depends on its place in a cell: up to a
             # quarter.
@@ -262,6 +278,15 @@ def _overlap(grid: Grid, i: int, influence: Array, masses: Array) -> float:
         around = np.vstack([lines, lines[:_WAVE_ORDER]]) if grid.axes[i].periodic else lines
         waves.append(np.diff(around, _WAVE_ORDER, axis=0))
     return float(np.abs((waves[0] * waves[1]).sum(axis=1)).sum()) / 4**_WAVE_ORDER
+
+
+def _straddling(i: int, influence: Array, masses: Array) -> float:
+    """A law that is narrower than a cell along an axis may lie anywhere in it, so the masses beside a jump
+    may all belong on its other side. Zero if the law's marginal is resolved."""
+    influence, masses = (np.moveaxis(a, i, 0).reshape(masses.shape[i], -1) for a in (influence, masses))
+    if negative_mass(masses.sum(axis=1)) < UNRESOLVED_LAW:
+        return 0.0
+    return float((np.abs(np.diff(influence, axis=0)) * (np.abs(masses[1:]) + np.abs(masses[:-1]))).sum())
 
 
 def negative_mass(masses: Array) -> float:

@@ -2,7 +2,7 @@
 be."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,14 +16,17 @@ from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import Quantities
 from fpsolver.pde.accuracy import stationary
 from fpsolver.pde.accuracy.geometry import Geometry, geometries, long_run_geometry
-from fpsolver.pde.accuracy.levels import Assessment, Level, Levels
-from fpsolver.pde.accuracy.outcome import Outcome, transient
+from fpsolver.pde.accuracy.levels import Assessment, Levels
+from fpsolver.pde.accuracy.outcome import Level, Outcome, transient
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.pde.stepping.stepper import InexactSteps
 
 # The mass absorbed so far is reported at this many times at least.
 _PASSAGE_TIMES = 50
 _MOST_ROUNDS = 150
+# No other geometry is made while the first has less than this work in prospect: about a tenth of a second.
+_WORK_FOR_A_RIVAL = 2e8
 # Another geometry takes over once its prospect is under this share of that of the one at hand.
 _TAKE_OVER = 0.5
 # Paths are considered once the grid needs this much more work, about three seconds' worth; and they are
@@ -52,7 +55,8 @@ _TEXTS = {
 class Target:
     """What is asked for. `atol` is one number, or a function from the `Quantities` to one for each.
 
-    `room` widens the box by so many deviations, for a control that is going to change.
+    `room` widens the box by so many deviations, for a control that is going to change. With `fixed_first`, a
+    fixed box is tried even where it cannot resolve the law, because the means may converge all the same.
     """
 
     rtol: float
@@ -62,6 +66,7 @@ class Target:
     stationary: bool = False
     times: tuple[float, ...] = ()
     room: float = 0.0
+    fixed_first: bool = False
 
 
 class Refiner:
@@ -87,7 +92,7 @@ class Refiner:
     def _long_run(self) -> tuple[Geometry, Array]:
         return long_run_geometry(self.problem, self.control, self.target.scheme, self.target.rtol)
 
-    def candidates(self) -> list[Geometry]:
+    def candidates(self) -> Iterable[Geometry]:
         problem, target = self.problem, self.target
         if target.stationary:
             return [self._long_run[0]]
@@ -112,7 +117,7 @@ class Refiner:
             grid, len(self.control), np.append(self.quantities.times, self.quantities.passage_times)
         )
         outcome = self.outcome(propagator)
-        steps = (0.0, 0.0) if self.target.stationary else propagator.stepper.inexact_steps
+        steps = InexactSteps() if self.target.stationary else propagator.stepper.inexact_steps
         return Level(grid, outcome, self.budget.spent - spent, steps)
 
     def tolerances(self, values: Array) -> Array:
@@ -121,22 +126,21 @@ class Refiner:
             values, self.target.rtol, atol(self.quantities) if callable(atol) else atol
         )
 
-    def run(self, candidates: Sequence[Geometry] | None = None) -> "Refiner":
+    def run(self, candidates: Iterable[Geometry] | None = None) -> "Refiner":
         """Leaves the `best` assessment, and any `obstacle` that stopped it short of the tolerance."""
-        self.obstacle = self._raced(candidates)
+        self.obstacle = self._raced(candidates or self.candidates())
         return self
 
-    def _raced(self, candidates: Sequence[Geometry] | None) -> Obstacle | None:
-        racing = [
-            Levels(g, self._solve, self.tolerances, self.target.points, self.slice_order)
-            for g in candidates or self.candidates()
-        ]
-        levels = racing[0]
+    def _raced(self, candidates: Iterable[Geometry]) -> Obstacle | None:
+        entrants = (
+            Levels(g, self._solve, self.tolerances, self.target.points, self.slice_order) for g in candidates
+        )
+        racing = [levels := next(entrants)]
         for _ in range(_MOST_ROUNDS):
+            racing += entrants if self._prospect(levels) > _WORK_FOR_A_RIVAL else []
             if len(racing) > 1 or levels not in racing:
-                levels = racing[
-                    int(np.argmin([each.prospect * (_TAKE_OVER if each is levels else 1) for each in racing]))
-                ]
+                prospects = [self._prospect(each) * (_TAKE_OVER if each is levels else 1) for each in racing]
+                levels = racing[int(np.argmin(prospects))]
             try:
                 reason = self._giving_up(levels) or levels.advance()
                 text = _TEXTS[reason] if reason else ""
@@ -152,6 +156,16 @@ class Refiner:
                 if not racing or reason in (Stop.SECONDS, Stop.INTERRUPT, Stop.PATHS_ARE_CHEAPER):
                     return Obstacle(reason, text)
         return Obstacle(Stop.ROUNDS, _TEXTS[Stop.ROUNDS])
+
+    def _prospect(self, levels: Levels) -> float:
+        """The work that it may take to finish, and what has been spent in vain, which bodes ill.
+
+        One solve already shows the error of the box and the cap, which is huge in a frame that does not suit.
+        Until three give a whole estimate, it may also take a grid that resolves the law itself.
+        """
+        hopeful = levels.assessment or (self.target.fixed_first and not levels.geometry.box.frame)
+        resolving = 0 if hopeful else levels.geometry.resolving_work
+        return max(levels.remaining_work, levels.work_to_divide(levels.truncation), resolving) + levels.wasted
 
     def _giving_up(self, levels: Levels) -> Stop | None:
         remaining, budget = levels.remaining_work, self.budget

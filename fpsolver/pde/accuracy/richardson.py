@@ -9,7 +9,7 @@ _SAFETY = 1.5
 # Changes are trusted to fall no faster than at the first of these orders, however fast they are seen to. At a
 # ratio of 4/3 that is a fall of 3, just under RK4's. While the last change still moves the first digit, which
 # is by more than this share, the order is the second of them: a fall of 2.
-TRUSTED_ORDER, _EARLY_ORDER, _FIRST_DIGIT = 3.8, 2.4, 0.1
+TRUSTED_ORDER, _EARLY_ORDER, FIRST_DIGIT = 3.8, 2.4, 0.1
 # The slowest fall that is allowed for. It makes the error 15 times the last change.
 _SLOWEST_FALL = 1.1
 # Changes within this many times the round-off show no rate.
@@ -55,7 +55,7 @@ def richardson_error(
     """
     before = np.abs(middle - coarse)
     last = np.maximum(np.abs(fine - middle), before / ratio ** (orders[1] + 1))
-    trusted = np.minimum(np.where(last > _FIRST_DIGIT * np.abs(fine), _EARLY_ORDER, TRUSTED_ORDER), orders[0])
+    trusted = np.minimum(np.where(last > FIRST_DIGIT * np.abs(fine), _EARLY_ORDER, TRUSTED_ORDER), orders[0])
     fall = np.clip(before / np.maximum(last, np.finfo(float).tiny), _SLOWEST_FALL, ratio**trusted)
     steady, erratic = _SAFETY * last / (fall - 1), _SAFETY * np.maximum(last, before / ratio**TRUSTED_ORDER)
     swinging = np.where(

@@ -162,23 +162,23 @@ def _with_longest_life(outcome: Outcome, quantities: Quantities, from_anywhere: 
 
 
 def infinite_mean_time(problem: Problem, u: Array) -> bool:
-    """Feller's test at an open end of one state: the mean time is infinite unless the density of the speed
-    measure, exp(integral of f / D) / D, falls faster than 1 / x."""
-    state, diffusion = problem.states[0], problem.diffusion[0, 0]
-    if (
-        len(problem.states) > 1
-        or not problem.loses_mass
-        or problem.killing != 0
-        or Boundary.OPEN not in state.walls
-    ):
+    """Feller's test at the open end of the one state that absorbs, if no other state acts on it: the mean
+    time is infinite unless the density of the speed measure, exp(integral of f / D) / D, falls faster than 1
+    / x."""
+    if not problem.loses_mass or problem.killing != 0 or len(problem.absorbing_walls) != 1:
+        return False
+    i = problem.absorbing_walls[0].axis
+    state, diffusion = problem.states[i], problem.diffusion[i, i]
+    others = set(problem.symbols) - {state.symbol}
+    if Boundary.OPEN not in state.walls or others & (problem.drift[i].free_symbols | diffusion.free_symbols):
         return False
     side = state.walls.index(Boundary.OPEN)
-    x = (2 * side - 1) * _FAR * (abs(problem.initial.centre[0] - state.ends[1 - side]) or 1)
+    x = (2 * side - 1) * _FAR * (abs(problem.initial.centre[i] - state.ends[1 - side]) or 1)
     drift, spread, slope = values(
-        [problem.drift[0], diffusion, diffusion.diff(state.symbol)],
+        [problem.drift[i], diffusion, diffusion.diff(state.symbol)],
         problem.variables,
         0.0,
-        state.ends[1 - side] + x,
+        *[state.ends[1 - side] + x] * len(problem.states),
         *u,
     )
     return bool(((spread > 0) & (x * (drift - slope) >= -spread)).all())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,13 @@ _TAPE_NUMBERS = 1.6e7
 # The limits on the stages of one step of the series, which a tape must hold at once.
 _FEWEST_STAGES, _MOST_STAGES = 40, 2000
 _APPLY = (0.0, 1.0, 0.0, 0.0)
+
+
+class InexactSteps(NamedTuple):
+    """Counts of RK4 steps and of implicit ones. The steps of the series are exact to round-off."""
+
+    explicit: float = 0.0
+    implicit: float = 0.0
 
 
 class Stepper:
@@ -113,9 +120,8 @@ class Stepper:
         return self._built
 
     @property
-    def inexact_steps(self) -> tuple[float, float]:
-        """The RK4 steps and the implicit steps taken so far. Those of the series are exact to round-off."""
-        return self._tally[marching.EXPLICIT_STEPS], self._tally[marching.IMPLICIT_STEPS]
+    def inexact_steps(self) -> InexactSteps:
+        return InexactSteps(self._tally[marching.EXPLICIT_STEPS], self._tally[marching.IMPLICIT_STEPS])
 
     def room(self) -> float:
         """How many vectors a pass may keep: a third of the memory that the coefficients leave."""
