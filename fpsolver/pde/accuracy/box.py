@@ -241,7 +241,7 @@ class Box:
                 axis, centre=singular[0], scale=scale, twin=singular[1] if len(singular) > 1 else None
             )
         across, medians = self._widths_across(i, axis), self.spreads[i].quantiles[self._looks, MEDIAN]
-        held_far = any(np.ptp(other[:, i]) > 2 * np.ptp(self.spreads[i].extremes) for other in self._others)
+        held_far = any(Spread.of(other[:, i]).bulk > 2 * self.spreads[i].bulk for other in self._others)
         if across < _WIDTHS_TO_STRETCH or not self.spreads[i].spreads or held_far:
             return axis
         centres = [

@@ -37,7 +37,7 @@ _QUIETEST = 0.35
 # Probing the axes costs about a level, so it waits until the error is this many tolerances.
 _WORTH_PROBING = 15.0
 # One or two more levels divide the error of the spacing by this much.
-# Other errors are looked into from then on.
+# From then on, a floor that is over the tolerance ends the refinement.
 _IN_SIGHT = 15.0
 # Displacement times slope is the first-order error of a box or a cap. This is the margin on it.
 _TRUNCATION_SAFETY = 2.0
@@ -222,6 +222,14 @@ class Levels:
         self._time_factor = max(math.ceil(self._time_factor * gain), self._time_factor + 1)
         self._restart()
 
+    @property
+    def _misses_a_barrier(self) -> bool:
+        """Such a grid carries mass between wells by its own errors, and may put all of it on one side."""
+        before, last = (level.outcome.mixing for level in self.levels[-2:])
+        return bool(last) and not (
+            before and last and max(before.rate, last.rate) < _STEADY_MIXING * min(before.rate, last.rate)
+        )
+
     def _spacing_error(self) -> Array:
         coarse, middle, fine = (level.outcome for level in self.levels[-3:])
         grid = self.levels[-1].grid
@@ -234,11 +242,11 @@ class Levels:
         errors = richardson_error(
             fine.values, middle.values, coarse.values, self.ratio, (min(orders), max(orders)), noise
         )
-        rates = [outcome.mixing.rate if outcome.mixing else 0.0 for outcome in (coarse, middle, fine)]
-        if fine.mixing and not max(rates[1:]) < _STEADY_MIXING * min(rates[1:]):
-            # A grid that misses a barrier carries mass across it by its own errors, all of it to one side.
+        if fine.mixing and self._misses_a_barrier:
             errors = errors + fine.mixing.sensitivities
-        if fine.negative_mass > UNRESOLVED_LAW:
+        # A fixed grid that misses the tolerance may lie before the asymptotic range, and no finer one will
+        # tell.
+        if fine.negative_mass > UNRESOLVED_LAW or (self._points and self._share(errors) > 1):
             errors = np.maximum(
                 errors, erratic_error(np.array([level.outcome.values for level in self.levels]))
             )
@@ -258,9 +266,10 @@ class Levels:
 
     def _assessed(self) -> Assessment:
         level, spacing = self.levels[0 if self._from_above else -1], self._spacing_error()
-        # Ripples pollute the time error of an unresolved grid, so it waits until the end is in sight.
-        first_look = self._timed is None and self._share(spacing) < _IN_SIGHT
-        time = self._time_error(measure=first_look or self._share(spacing) <= 1 or self._points is not None)
+        # Every assessment has an error of time, since any may be the last. Ripples inflate that of an
+        # unresolved grid, so it is measured again when it comes to matter.
+        matters = self._share(spacing) <= max(1, 2 * self._share(self._time_error()))
+        time = self._time_error(measure=self._timed is None or matters or self._points is not None)
         outcome = level.outcome
         loudness = self._loudness if self._loudness.any() else roughness(outcome.masses) + 1e-300
         parts = {
@@ -318,7 +327,8 @@ class Levels:
                 self._probe_axes()  # to say which axis needs more points
                 self.assessment = self._assessed()
             return Stop.FIXED_GRID
-        if spacing > _WORTH_PROBING and len(grid.axes) > 1 and len(self.levels) > self._probed_at + 1:
+        due = len(grid.axes) > 1 and len(self.levels) > self._probed_at + 1
+        if due and spacing > _WORTH_PROBING and not self._misses_a_barrier:
             self._probe_axes()
         return None
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -14,6 +15,8 @@ MEDIAN = 2
 _TAIL_SHARES, _TAIL_SCORES = (16, 64, 256, 512), (1.97, 2.51, 2.97, 3.18)
 # The slope of the far tail rests on few particles, and gets this margin.
 _FAR_SLOPE_MARGIN = 1.5
+# The slope from the gaps is that at two deviations. A lognormal tail is about this much longer at three.
+_GAP_SLOPE_MARGIN = 2.5
 # A box holds all but this share of the tolerance, as a normal tail; tolerances count within this range.
 _TAIL_SHARE_OF_TOLERANCE, _TOLERANCE_RANGE = 0.02, (1e-12, 1e-2)
 OUTWARD = np.array([-1, 1])
@@ -23,16 +26,27 @@ def deviations_for(rtol: float) -> float:
     return math.sqrt(-2 * math.log(_TAIL_SHARE_OF_TOLERANCE * float(np.clip(rtol, *_TOLERANCE_RANGE))))
 
 
+def _slope_by_gaps(inward: Array) -> float:
+    """In a normal tail, the k-th gap from the end, at z deviations, is exponential with the mean sigma / (k
+    z) (Renyi). The median of those takes no notice of the one gap to the particles in another well."""
+    ranks = np.arange(1, inward.shape[1] // _TAIL_SHARES[0] + 1)
+    scores = [-NormalDist().inv_cdf(rank / inward.shape[1]) for rank in ranks.tolist()]
+    gaps = np.abs(np.diff(inward[:, : len(ranks) + 1])) * ranks * scores
+    return float(np.median(gaps, axis=1).max()) / math.log(2)
+
+
 @dataclass(frozen=True, eq=False)
 class Spread:
     """Along one coordinate. `quantiles` has the shape (times, 5), at -2 to 2 deviations of a normal law.
 
-    `tails`, of shape (4, 2), and `extremes` are the farthest down and up that each was at any time.
+    `tails`, of shape (4, 2), and `extremes` are the farthest down and up that each was at any time. `slopes`
+    are the longest that a deviation of either tail was, judged by the gaps between its particles.
     """
 
     quantiles: Array
     tails: Array
     extremes: Array
+    slopes: Array
 
     @classmethod
     def of(cls, clouds: Array) -> "Spread":
@@ -43,12 +57,18 @@ class Spread:
             for share in _TAIL_SHARES
         ]
         extremes = np.array([ordered[:, 0].min(), ordered[:, -1].max()])
-        return cls(ordered[:, (_LEVELS * size).astype(int)], np.array(tails), extremes)
+        slopes = np.array([_slope_by_gaps(ordered), _slope_by_gaps(ordered[:, ::-1])])
+        return cls(ordered[:, (_LEVELS * size).astype(int)], np.array(tails), extremes, slopes)
 
     @property
     def core(self) -> Array:
         """Out to about three deviations."""
         return self.tails[2]
+
+    @property
+    def bulk(self) -> float:
+        """The extent of all that was within one deviation of the median."""
+        return float(np.ptp(self.quantiles[:, MEDIAN - 1 : MEDIAN + 2]))
 
     @property
     def spreads(self) -> bool:
@@ -58,13 +78,13 @@ class Spread:
     def reach(self, deviations: float) -> Array:
         """Where tails like these would be at so many deviations, if they went on as a normal law's do.
 
-        A few particles in another well look like a long tail, so the far tail's own slope limits it.
+        A few particles in another well look like a long tail, so the far tail and the gaps limit its slope.
         """
         near, far = (
             np.abs(self.tails[k + 2] - self.tails[k]) / (_TAIL_SCORES[k + 2] - _TAIL_SCORES[k])
             for k in (0, 1)
         )
-        slope = np.minimum(near, _FAR_SLOPE_MARGIN * far)
+        slope = np.min([near, _FAR_SLOPE_MARGIN * far, _GAP_SLOPE_MARGIN * self.slopes], axis=0)
         beyond_core = np.maximum(
             (deviations - _TAIL_SCORES[2]) * slope, np.abs(self.extremes - self.core) + slope / 2
         )

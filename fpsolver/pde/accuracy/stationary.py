@@ -140,6 +140,10 @@ def _by_regeneration(
         if len(chain.excursions) > 1:
             within = [measured(_flat(propagator, excursion)).values for excursion in chain.excursions]
             outcome.mixing = Mixing(chain.slowest_rate, np.ptp(within, axis=0))
+            # A box that holds the law may still cut off the ways between its wells.
+            cut_off = _tails(propagator, grid.inner(_flat(propagator, chain.in_transit())))
+            for part, moved in cut_off.items():
+                outcome.displacements[part] += moved
         return outcome
     survivors = occupancy = chain.occupancy(propagator.start.masses[grid.unknowns])
     for _ in range(_IMPLICIT_STEPS):

@@ -98,6 +98,16 @@ class Regeneration:
         shares = self._times_in_wells(1.0, np.zeros(len(self._wells)))
         return shares @ self.excursions / shares.sum()
 
+    def in_transit(self) -> Array:
+        """The law of the mass that may yet go to either of two wells: the stationary masses times the chance
+        of the second likeliest well to be met first. The rates of exchange are made there, however little
+        mass it is."""
+        committors = self._solver.solve(self._arrivals[:, self._free].T.toarray(), "T")
+        masses = self.stationary()
+        masses[self._wells] = 0
+        masses[self._free] *= np.sort(np.abs(committors), axis=1)[:, -2]
+        return masses / np.abs(masses).sum()
+
     def occupancy(self, masses: Array) -> Array:
         """The time that they spend at each unknown before they are lost: -L^-T masses."""
         spent = self._away(masses)
