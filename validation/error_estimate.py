@@ -14,7 +14,7 @@ FIRST_SEED = 10_000
 # For each table: its problems, how many of them, and the function that answers them.
 GROUPS = {
     "linear errors": (linear.known_problem, 240, "evaluate"),
-    "nonlinear errors": (nonlinear.known_problem, 105, "evaluate"),
+    "nonlinear errors": (nonlinear.known_problem, 120, "evaluate"),
     "passage errors": (passage.known_problem, 63, "evaluate"),
     "feedback errors": (policies.known_problem, 42, "solve"),
     "path errors": (passage.known_on_paths, 70, "simulate"),

@@ -141,7 +141,7 @@ class Sampler:
             slopes = [np.kron(np.eye(count)[level], table[:, 1:]) for level, table in enumerate(tables)]
             for level, table in enumerate(tables):
                 run.values[level, reading.places] = table[:, 0]
-                run.errors[level, reading.places] = gathered.standard_errors(slopes[level])
+                run.errors[level, reading.places] = reading.standard_errors(gathered, slopes[level])
             for level, (a, b) in enumerate(itertools.pairwise(slopes)):
                 run.change_errors[level, reading.places] = gathered.standard_errors(b - a)
         for values, rows in zip(run.values, meshes, strict=True):

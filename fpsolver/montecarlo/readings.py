@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array, Indices
+from fpsolver.model.functions import Rough
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
 from fpsolver.model.statistics import Statistic
+from fpsolver.montecarlo.moments import Moments
 from fpsolver.montecarlo.simulator import Simulator
+
+# Readings that deviate by under this share of their mean are the same but for round-off.
+_ALIKE = 1e-12
 
 
 class Reading:
@@ -35,6 +40,21 @@ class Reading:
 
     def of(self, block: Array) -> Array:
         return np.vstack([self.simulator.features(block, self._features), block[self.rows]])
+
+    def standard_errors(self, moments: Moments, slopes: Array) -> Array:
+        """Of quantities with these derivatives in the mean readings of one mesh or more, a row for each.
+
+        An event that no path met shows no scatter, and may still have a chance of 3 / paths (the rule of
+        three). One more path is therefore taken to differ by 1: in the mass absorbed at each wall, and in a
+        feature with flat parts, like x > 3, that reads alike on all paths.
+        """
+        flat, walls = np.zeros((2, len(self._features) + len(self.rows)), bool)
+        for i, feature in enumerate(self._features):
+            flat[i] = any(rough.jumps or rough.levels_off for rough in feature.atoms(Rough))
+        walls[len(self._features) :] = np.isin(self.rows, self.simulator.rows.absorbed)
+        alike = moments.scatter.diagonal() <= moments.count * (_ALIKE * moments.mean) ** 2
+        unseen = (walls | flat & alike.reshape(-1, len(flat))).ravel()
+        return np.hypot(moments.standard_errors(slopes), np.sqrt(slopes**2 @ unseen) / moments.count)
 
     def quantities(self, mean: Array) -> Array:
         """A row for each of the `places`: the value, and then its derivative in each of the mean readings."""

@@ -6,13 +6,14 @@ from fpsolver.errors import Stop
 from fpsolver.pde.accuracy.levels import Assessment
 from fpsolver.pde.accuracy.outcome import Source
 from fpsolver.pde.accuracy.refinement import Refiner
-from fpsolver.pde.accuracy.richardson import FIRST_DIGIT
 from fpsolver.pde.space.grid import Grid
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
 
 # A law with less negative mass than this is resolved, so what reaches the edge of its box is no ripple.
 _RESOLVED = 1e-4
+# An error over this share of a value leaves even its first digit unknown.
+_FIRST_DIGIT = 0.1
 _REMEDIES = {
     Stop.WORK: "raise that limit, or ",
     Stop.MEMORY: "raise that limit, or ",
@@ -82,7 +83,7 @@ def shortfall(refiner: Refiner, best: Assessment) -> str:
     worst, dominant = best.worst, _dominant_error(refiner, best)
     source = max(best.parts, key=lambda part: np.nan_to_num(best.parts[part][worst], nan=np.inf)).source
     remedy = _REMEDIES.get(refiner.obstacle.reason, "") + "loosen rtol or atol"
-    unknown = best.errors[worst] > FIRST_DIGIT * abs(best.outcome.values[worst])
+    unknown = best.errors[worst] > _FIRST_DIGIT * abs(best.outcome.values[worst])
     swamped = unknown and best.outcome.negative_mass < _RESOLVED
     if refiner.target.stationary and swamped and source in (Source.SETTLING, Source.BOX):
         remedy = "the law may have no limit, or an infinite mean time: evaluate at a finite horizon"

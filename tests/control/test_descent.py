@@ -4,7 +4,10 @@ import pytest
 from problems import falls, steered
 
 import fpsolver as fp
+from fpsolver.budget import Budget
 from fpsolver.control.descent import first_damping, sweep
+from fpsolver.control.guarded_descent import GuardedDescent
+from fpsolver.settings import Settings
 
 
 @pytest.mark.parametrize("p", [1, 2])
@@ -26,6 +29,19 @@ def test_the_guard_refuses_what_a_coarse_grid_invites():
     with pytest.warns(fp.UnresolvedWarning):
         guarded = fp.solve(problem, grid=(32, 32), iterations=12)
     assert min(step.terminal for step in guarded.history) > 0
+
+
+def test_a_sweep_and_the_one_before_it_are_scored_on_the_same_grid():
+    problem, grids = fp.load("theta", p=2, alpha=0.002), set()
+
+    def on_accept(state):
+        grids.add(str(state.grid))
+        for iterate in state.iterates[-2:]:
+            assert iterate.total == descent.guard.check(iterate.control).total
+
+    descent = GuardedDescent(problem, Settings(), Budget(), on_accept)
+    descent.run(problem.controls.guess, 8)
+    assert len(grids) > 1
 
 
 def test_the_literal_update_descends_only_under_a_heavy_penalty():

@@ -200,3 +200,13 @@ def test_the_sampling_descent_nears_the_grid_optimum(kind):
     control = fp.solve(problem, method="sampling", particles=4000, iterations=6, paths=1000).control
     gap = fp.evaluate(problem, control).cost.total - best.cost.total
     assert gap < 0.2 * (best.history[0].total - best.cost.total)
+
+
+def test_an_event_that_no_path_meets_still_has_an_error():
+    observed = {"rare": "x > 4.2", "payoff": "max(x - 4.2, 0)"}
+    problem = line(observed, noise=1, initial=0, range=[-4.4, "inf"], boundary="absorbing")
+    report = fp.evaluate(problem, method="sampling", paths=8192).report
+    chance, absorbed = stats.norm.sf(4.2), report["absorbed"]["x"]["lower"]
+    assert report["observed"]["rare"]["value"] == 0 and chance <= report["observed"]["rare"]["error"] < 1e-3
+    assert stats.norm.pdf(4.2) - 4.2 * chance <= report["observed"]["payoff"]["error"]
+    assert abs(absorbed["value"] - 2 * stats.norm.sf(4.4)) <= absorbed["error"]

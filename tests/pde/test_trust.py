@@ -43,7 +43,7 @@ def test_a_grid_before_the_asymptotic_range_is_not_believed():
         (linear, seed)
         for seed in (*range(0, 36, 3), *range(2, 36, 3), 4, 16, 39, 54, 58, 129, 1257, 1614, 1072)
     ]
-    + [(nonlinear, seed) for seed in (7, 1, 9, 3, 11, 5, 13)]
+    + [(nonlinear, seed) for seed in (8, 1, 10, 3, 12, 5, 14, 7)]
     + [(passage, seed) for seed in (*range(1, 21, 3), 0, 6, 9)],
     ids=lambda given: getattr(given, "__name__", str(given)).split(".")[-1],
 )

@@ -138,16 +138,11 @@ def _wall(rng: np.random.Generator) -> Posed:
     return definition, exact | {"absorbed.x.lower.value": 1 - alive}
 
 
-def _stationary(rng: np.random.Generator) -> Posed:
-    """Two tilted wells, with inertia or with a flow along the level sets. Either way the limit is Gibbs's."""
-    tilt, heat, friction, swirl = (
-        rng.normal(0, 0.1),
-        rng.uniform(0.08, 0.5),
-        rng.uniform(0.4, 1.5),
-        rng.normal(0, 1),
-    )
+def wells(tilt: float, heat: float, friction: float, swirl: float | None) -> Posed:
+    """Two tilted wells, with a flow along the level sets or, with no `swirl`, with inertia. Either way the
+    limit is Gibbs's."""
     force, noise = f"(x - x^3 - {tilt})", math.sqrt(2 * heat * friction)
-    if rng.random() < 0.5:
+    if swirl is None:
         states = {"x": {"drift": "y"}, "y": {"drift": f"{force} - {friction}*y", "noise": noise}}
     else:
         states = {
@@ -165,6 +160,18 @@ def _stationary(rng: np.random.Generator) -> Posed:
     return posed(observed, horizon=5, states={name: table | {"initial": 1} for name, table in states.items()})
 
 
+def _shallow_wells(rng: np.random.Generator) -> Posed:
+    tilt, heat = rng.normal(0, 0.1), rng.uniform(0.08, 0.5)
+    friction, swirl = rng.uniform(0.4, 1.5), rng.normal(0, 1)
+    return wells(tilt, heat, friction, None if rng.random() < 0.5 else swirl)
+
+
+def _deep_wells(rng: np.random.Generator) -> Posed:
+    """The barrier is 4 to 30 times the heat, so that no pilot crosses it, and both wells hold much mass."""
+    heat = log_uniform(rng, 0.008, 0.06)
+    return wells(rng.uniform(-heat, heat), heat, 1.0, rng.uniform(0.3, 3))
+
+
 _MAKERS = {
     "bent, two states": lambda rng: _warped(rng, 2),
     "bent, three states": lambda rng: _warped(rng, 3),
@@ -172,7 +179,8 @@ _MAKERS = {
     "rare escape": lambda rng: _splitting(rng, rng.uniform(2.5, 4.5)),
     "heavy tail": _heavy_tail,
     "absorbing wall": _wall,
-    "stationary wells": _stationary,
+    "stationary wells": _shallow_wells,
+    "stationary deep wells": _deep_wells,
 }
 FAMILIES = tuple(_MAKERS)
 

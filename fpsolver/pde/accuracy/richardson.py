@@ -6,10 +6,9 @@ from fpsolver.arrays import Array
 
 # The margin on the sum of the changes to come. Roache's grid convergence index has 1.25 for three grids.
 _SAFETY = 1.5
-# Changes are trusted to fall no faster than at the first of these orders, however fast they are seen to. At a
-# ratio of 4/3 that is a fall of 3, just under RK4's. While the last change still moves the first digit, which
-# is by more than this share, the order is the second of them: a fall of 2.
-TRUSTED_ORDER, _EARLY_ORDER, FIRST_DIGIT = 3.8, 2.4, 0.1
+# Changes are trusted to fall no faster than at this order, however fast they are seen to. At a ratio of 4/3
+# that is a fall of 3, just under RK4's.
+TRUSTED_ORDER = 3.8
 # The slowest fall that is allowed for. It makes the error 15 times the last change.
 _SLOWEST_FALL = 1.1
 # Changes within this many times the round-off show no rate.
@@ -44,9 +43,8 @@ def richardson_error(
 ) -> Array:
     """Spacings differ by `ratio`, and `orders` are the lowest and the highest among the axes.
 
-    If each change is `fall` times smaller than the one before, those still to come add up to last / (fall -
-    1).
-    Two things go wrong before the asymptotic range, and both are guarded against:
+    If each change is `fall` times smaller than the one before, those still to come add up to
+    last / (fall - 1). Two things go wrong before the asymptotic range, and both are guarded against:
 
     - The last change can be small by luck, as errors of opposite signs cross. It is therefore taken to be no
       smaller than the change before it allows at one order above the highest.
@@ -55,7 +53,7 @@ def richardson_error(
     """
     before = np.abs(middle - coarse)
     last = np.maximum(np.abs(fine - middle), before / ratio ** (orders[1] + 1))
-    trusted = np.minimum(np.where(last > FIRST_DIGIT * np.abs(fine), _EARLY_ORDER, TRUSTED_ORDER), orders[0])
+    trusted = min(TRUSTED_ORDER, orders[0])
     fall = np.clip(before / np.maximum(last, np.finfo(float).tiny), _SLOWEST_FALL, ratio**trusted)
     steady, erratic = _SAFETY * last / (fall - 1), _SAFETY * np.maximum(last, before / ratio**TRUSTED_ORDER)
     swinging = np.where(
