@@ -36,11 +36,22 @@ def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
         return
     problem = KINDS[kind]()
     on = fp.discretise(problem, scheme=scheme, grid=[17, 13, 11][: len(problem.states)])
-    matrix, grid, stepper = (
-        on.generator(0.3, [0.4]),
-        on._grid,
-        on._propagator(problem.controls.intervals).stepper,
+    _assert_the_kernel_is(
+        on.generator(0.3, [0.4]), on._grid, on._propagator(problem.controls.intervals).stepper
     )
+
+
+def test_the_kernel_equals_the_sparse_matrix_in_four_correlated_states():
+    ends = [CIRCLE, *({"range": [-1, 1], "boundary": kind} for kind in ("absorbing", "reflecting")), {}]
+    states = {
+        x: {"drift": f"cos({y}) - sin({x})", "noise": [f"1 + sin({y})/2", 0.3 * i], "initial": 0.1, **own}
+        for i, (x, y, own) in enumerate(zip("abcd", "bcda", ends, strict=True))
+    }
+    on = fp.discretise(fp.Problem(horizon=1, states=states, killing="1 + cos(a)"), grid=(11, 10, 13, 12))
+    _assert_the_kernel_is(on.generator(), on._grid, on._propagator(1).stepper)
+
+
+def _assert_the_kernel_is(matrix, grid, stepper):
     vector = np.random.default_rng(0).random(len(grid.unknowns))
     for transposed, operator in ((False, matrix), (True, matrix.T)):
         flat, expected = grid.field(), operator @ vector

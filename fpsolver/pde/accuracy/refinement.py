@@ -31,7 +31,7 @@ _WORK_FOR_A_RIVAL = 2e8
 _TAKE_OVER = 0.5
 # Paths are considered once the grid needs this much more work, about three seconds' worth; and they are
 # chosen if they need less than this share of it.
-_WORK_TO_CONSIDER_PATHS, _PATH_SHARE = 1e10, 0.25
+_WORK_TO_CONSIDER_PATHS, _PATH_SHARE = 5e9, 0.25
 # Where the tolerance is out of reach even at the full order, only this share of the budget goes on a better
 # value.
 _HOPELESS_SHARE = 0.1

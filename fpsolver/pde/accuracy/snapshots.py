@@ -20,7 +20,7 @@ from fpsolver.pde.stepping.propagator import Propagator
 _FEWEST_TIMES, _MOST_TIMES, _MOST_FRAMES = 60, 240, 41
 # All the frames hold at most this many numbers, and all the times that are drawn this many.
 _FRAME_NUMBERS, _DRAWN_NUMBERS = 1e6, 8e6
-# Refining takes at most this share of the budget: by default, about a second.
+# Refining takes at most this share of the budget: by default, a second or two.
 _MOST_REFINEMENTS, _REFINING_SHARE = 5, 0.03
 # Negative mass falls about as this power of the spacing. One refinement is by a factor within these limits.
 _RIPPLE_ORDER, _REFINEMENT = 5, (1.25, 3)
@@ -52,7 +52,7 @@ def resolved_fields(refiner: Refiner, grid: Grid, *, whole: bool) -> Fields:
         try:
             with budget.at_most(_REFINING_SHARE * budget.work - budget.spent):
                 growth = np.divide(finer.shape, taken.propagator.grid.shape)
-                budget.require(taken.work * growth.prod() * growth.max() / 2)
+                budget.require(taken.work * growth.prod() * growth.max())
                 taken = _snapshots(refiner, finer, control)
         except OverBudget:
             break

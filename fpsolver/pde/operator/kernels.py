@@ -8,35 +8,42 @@ from numba import uint64
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
-from fpsolver.jit import routine, widest_vectors
+from fpsolver.jit import helper, routine, widest_vectors
 from fpsolver.pde.operator import loops
 
 DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, KILLING = range(5)
 # The passes over the grid. A cross term takes one derivative in the first and the other in the second.
 _INNER, _OUTER, _SLOPES = range(3)
-# All the terms pass over one block while it is still in the first-level cache.
-BLOCK = 1024
+# The columns of a block: its first index, its last + 1, and a bit for each axis among whose ghosts it lies.
+BEGIN, END, BEYOND = range(3)
+# One more bit marks the queue of the resets.
+QUEUE = 1 << 8
+# The columns of a term. `EXTRA` is some node for a constant diffusion, and a row of `inner` for a cross term.
+# `REACH` has the bits of the blocks that its transpose writes to, besides those of the nodes.
+KIND, STRIDE, REACH, EXTRA = range(4)
 # (seed, gain, keep, older): out = seed start + gain L last + keep last + older out
 Row = tuple[float, float, float, float]
 
 
 class Stencils(NamedTuple):
-    """terms:   a row (kind, stride, second stride, extra, first index, last + 1) for each. The range is that
-    of the transpose, which also reaches ghosts. `extra` is some node for a constant diffusion, and a row of
-    `inner` for a cross term fields:  each term's coefficient, in grid units, followed by the integrands
-    inner:   the derivatives along the second axis of cross terms, whose strides are `inner_strides` slopes:
-    a row for each of the terms `steered`, and then the occupancy spans:   the rows (first index, last + 1) of
-    the unknowns, of those and the ghosts, and of nodes and ghosts
+    """The terms of L, and the vectors that they work on.
+
+    fields:  each term's coefficient, in grid units, followed by the integrands
+    inner:   the derivatives along the second axis of cross terms; `inner_terms` has a row for each
+    slopes:  a row for each of the terms `steered`, and then the occupancy
+    blocks:  all the terms pass over one of these while it is still in the first-level cache
+    span:    the first index and the last + 1 of the unknowns
     """
 
     terms: IndexTable
     fields: Table
     weights: Table
     inner: Table
-    inner_strides: IndexVector
+    inner_terms: IndexTable
     slopes: Table
     steered: IndexVector
-    spans: IndexTable
+    blocks: IndexTable
+    span: IndexVector
 
 
 class Couplings(NamedTuple):
@@ -116,34 +123,42 @@ def _couple(matrix: Couplings, out: Array, vector: Array, gain: float, transpose
         out[row] += gain * matrix.weights[k] * vector[column]
 
 
+@helper
+def _acts(term: Indices, block: Indices, on_ghosts: bool) -> bool:
+    return not block[BEYOND] & ~(term[REACH] if on_ghosts else term[REACH] & QUEUE)
+
+
 @routine
-def _inner_pass(on: Stencils, last: Array, transposed: bool, begin: int, end: int) -> None:
-    for j, stride in enumerate(on.inner_strides):
-        loops.clear(on.inner[j], begin, end)
-        if not transposed:
-            loops.first(on.inner[j], last, (begin, end, stride, 1.0), on.weights)
+def _inner_pass(on: Stencils, last: Array, transposed: bool, block: Indices) -> None:
+    begin, end = block[BEGIN], block[END]
+    for j, term in enumerate(on.inner_terms):
+        if _acts(term, block, True):
+            loops.clear(on.inner[j], begin, end)
+            if not transposed:
+                loops.first(on.inner[j], last, (begin, end, term[STRIDE], 1.0), on.weights)
     for t, term in enumerate(on.terms):
-        if transposed and term[0] == CROSS:
-            loops.first_of_product(
-                on.inner[term[3]], on.fields[t], last, (begin, end, term[1], 1.0), on.weights
-            )
+        if transposed and term[KIND] == CROSS and _acts(term, block, True):
+            run = (begin, end, term[STRIDE], 1.0)
+            loops.first_of_product(on.inner[term[EXTRA]], on.fields[t], last, run, on.weights)
 
 
 @routine
 def _outer_pass(
-    on: Stencils, out: Array, start: Array, last: Array, row: Row, transposed: bool, begin: int, end: int
+    on: Stencils, out: Array, start: Array, last: Array, row: Row, transposed: bool, block: Indices
 ) -> None:
-    (seed, gain, keep, older), weights = row, on.weights
+    (seed, gain, keep, older), weights, begin, end = row, on.weights, block[BEGIN], block[END]
     if keep == 0 and older == 0:
         loops.assign(out, start, begin, end, seed)
     elif seed != 0 or keep != 0 or older != 1:
         loops.blend(out, start, last, begin, end, seed, keep, older)
     for t, term in enumerate(on.terms):
-        kind, field, run = term[0], on.fields[t], (max(begin, term[4]), min(end, term[5]), term[1], gain)
-        if run[0] >= run[1]:
+        if not _acts(term, block, transposed):
             continue
+        kind, field, run = term[KIND], on.fields[t], (begin, end, term[STRIDE], gain)
         if kind == CONSTANT_DIFFUSION:
-            loops.constant_diffusion(out, last, (run[0], run[1], run[2], gain * field[term[3]]), weights)
+            loops.constant_diffusion(
+                out, last, (begin, end, term[STRIDE], gain * field[term[EXTRA]]), weights
+            )
         elif kind == DRIFT and transposed:
             loops.drift_transposed(out, field, last, run, weights)
         elif kind == DRIFT:
@@ -153,84 +168,66 @@ def _outer_pass(
         elif kind == DIFFUSION:
             loops.diffusion(out, field, last, run, weights)
         elif kind == KILLING:
-            loops.add_product(out, field, last, run[0], run[1], -gain)
+            loops.add_product(out, field, last, begin, end, -gain)
         elif not transposed:
-            loops.weighted_first(out, field, on.inner[term[3]], run, weights)
-    for j, stride in enumerate(on.inner_strides):
-        if transposed and begin < on.spans[2, 1]:
-            loops.first(out, on.inner[j], (begin, min(end, on.spans[2, 1]), stride, gain), weights)
+            loops.weighted_first(out, field, on.inner[term[EXTRA]], run, weights)
+    for j, term in enumerate(on.inner_terms):
+        if transposed and _acts(term, block, True):
+            loops.first(out, on.inner[j], (begin, end, term[STRIDE], gain), weights)
 
 
 @routine
-def _slope_pass(on: Stencils, mu: Array, p: Array, gain: float, begin: int, end: int) -> None:
+def _slope_pass(on: Stencils, mu: Array, p: Array, gain: float, block: Indices) -> None:
     for i, t in enumerate(on.steered):
         term, slope = on.terms[t], on.slopes[i]
-        run = (max(begin, term[4]), min(end, term[5]), term[1], gain)
-        if run[0] >= run[1]:
+        if not _acts(term, block, False):
             continue
-        if term[0] == DRIFT:
+        run = (block[BEGIN], block[END], term[STRIDE], gain)
+        if term[KIND] == DRIFT:
             loops.drift_slope(slope, on.fields[t], mu, p, run, on.weights)
-        elif term[0] == CROSS:
-            loops.weighted_first(slope, mu, on.inner[term[3]], run, on.weights)
-        elif term[0] == KILLING:
-            loops.add_product(slope, mu, p, run[0], run[1], -gain)
+        elif term[KIND] == CROSS:
+            loops.weighted_first(slope, mu, on.inner[term[EXTRA]], run, on.weights)
+        elif term[KIND] == KILLING:
+            loops.add_product(slope, mu, p, block[BEGIN], block[END], -gain)
         else:
             loops.diffusion(slope, mu, p, run, on.weights)
 
 
 @linked
 def _blocks(
-    on: Stencils,
-    which: int,
-    out: Vector,
-    start: Vector,
-    last: Vector,
-    row: Row,
-    transposed: bool,
-    lo: int,
-    hi: int,
+    on: Stencils, which: int, out: Vector, start: Vector, last: Vector, row: Row, transposed: bool
 ) -> None:
     widest_vectors()
-    for begin in range(lo, hi, BLOCK):
-        end = min(begin + BLOCK, hi)
+    for block in on.blocks:
         if which == _OUTER:
-            _outer_pass(on, out, start, last, row, transposed, begin, end)
+            _outer_pass(on, out, start, last, row, transposed, block)
         elif which == _INNER:
-            _inner_pass(on, last, transposed, begin, end)
+            _inner_pass(on, last, transposed, block)
         else:
-            _slope_pass(on, start, last, row[1], begin, end)
+            _slope_pass(on, start, last, row[1], block)
 
 
 @functools.partial(linked, parallel=True, _nrt=True)
 def _on_threads(
-    on: Stencils,
-    which: int,
-    vectors: tuple[Vector, Vector, Vector],
-    row: Row,
-    transposed: bool,
-    run: tuple[int, int, int],
+    on: Stencils, which: int, vectors: tuple[Vector, Vector, Vector], row: Row, transposed: bool, threads: int
 ) -> None:
-    terms, fields, weights, inner, strides, slopes, steered, spans = on
-    (out, start, last), (lo, hi, threads) = vectors, run
+    terms, fields, weights, inner, inner_terms, slopes, steered, blocks, span = on
     # Shares are whole blocks, so that every node gets the same instructions for any number of threads.
-    share = -((lo - hi) // (threads * BLOCK)) * BLOCK
+    (out, start, last), share = vectors, -(-len(blocks) // threads)
     for thread in numba.prange(threads):
-        own, begin = (
-            Stencils(terms, fields, weights, inner, strides, slopes, steered, spans),
-            lo + thread * share,
-        )
-        _blocks(own, which, out, start, last, row, transposed, begin, min(begin + share, hi))
+        mine = blocks[thread * share : (thread + 1) * share]
+        own = Stencils(terms, fields, weights, inner, inner_terms, slopes, steered, mine, span)
+        _blocks(own, which, out, start, last, row, transposed)
 
 
 @routine
 def _sweep(
     op: Operator, which: int, out: Array, start: Array, last: Array, row: Row, transposed: bool
 ) -> None:
-    span = op.stencils.spans[2 if which == _INNER else int(transposed)]
     if op.threads == 1:
-        _blocks(op.stencils, which, out, start, last, row, transposed, span[0], span[1])
+        _blocks(op.stencils, which, out, start, last, row, transposed)
     else:
-        _on_threads(op.stencils, which, (out, start, last), row, transposed, (span[0], span[1], op.threads))
+        _on_threads(op.stencils, which, (out, start, last), row, transposed, op.threads)
 
 
 @linked

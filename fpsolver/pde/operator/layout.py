@@ -4,18 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from fpsolver.arrays import Array, Indices, aligned_zeros
+from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
+from fpsolver.compiled.interpreter import WIDTH
 from fpsolver.compiled.program import NO_ROWS
 from fpsolver.model.states import Boundary
 from fpsolver.pde.operator.equation import Accounts, Term
-from fpsolver.pde.operator.kernels import CROSS, DRIFT, KILLING, Couplings, Operator, Stencils
+from fpsolver.pde.operator.kernels import (
+    BEGIN,
+    BEYOND,
+    CROSS,
+    DRIFT,
+    END,
+    KILLING,
+    QUEUE,
+    REACH,
+    Couplings,
+    Operator,
+    Stencils,
+)
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.resets import Resets
 from fpsolver.pde.space.stencils import DAMPING, FIRST, GHOSTS, SECOND
 from fpsolver.threads import thread_count
 
-# Nodes times terms. With fewer, starting and joining a thread costs more than it saves.
-_WORK_PER_THREAD = 16_000
+# Nodes times terms. Two threads were measured to break even at 3,500 to 5,500 each, in two states.
+_WORK_PER_THREAD = 6_000
+# The values in a block, a few vectors of which fit the first-level cache.
+_BLOCK = 1024
 
 
 def _table(rows: Any, columns: int) -> Indices:
@@ -27,6 +42,47 @@ def _node_span(grid: Grid) -> tuple[int, int]:
     return start + GHOSTS * grid.strides[slowest], start + (GHOSTS + grid.shape[slowest]) * grid.strides[
         slowest
     ]
+
+
+def _runs(grid: Grid) -> Indices:
+    """The stretches of a flat vector, as rows like those of the blocks.
+
+    The ghosts of the fastest axis lie between its nodes. Those of the others get stretches of their own,
+    which most terms skip: in four states they outnumber the nodes.
+    """
+    runs, slower = _table([*grid.span, 0], 3), grid.order[:-1]
+    for i in slower:
+        count = grid.shape[i] + 2 * GHOSTS
+        edges = np.array([0, GHOSTS, count - GHOSTS, count]) if i == slower[-1] else np.arange(count + 1)
+        beyond = np.where((edges[1:] <= GHOSTS) | (edges[:-1] >= count - GHOSTS), 1 << i, 0)
+        places = runs[:, [BEGIN]] + edges * grid.strides[i]
+        runs = _table(np.stack([places[:, :-1], places[:, 1:], runs[:, [BEYOND]] | beyond], axis=-1), 3)
+    queued = grid.queue.stop > grid.queue.start
+    return np.vstack([runs, [grid.span[1], grid.size, QUEUE]]) if queued else runs
+
+
+def _cut(runs: Indices, longest: int) -> Indices:
+    """Each run in equal blocks. Their number is one or even, so that two threads get as much."""
+    lengths = runs[:, END] - runs[:, BEGIN]
+    counts = np.where(lengths > longest, 2 * np.ceil(lengths / (2 * longest)), 1).astype(int)
+    blocks, widths = runs.repeat(counts, axis=0), (LANES * np.ceil(lengths / counts / LANES)).repeat(counts)
+    places = np.arange(len(blocks)) - (counts.cumsum() - counts).repeat(counts)
+    blocks[:, BEGIN] += (places * widths).astype(int)
+    blocks[:, END] = np.minimum(blocks[:, END], blocks[:, BEGIN] + widths)
+    return blocks[blocks[:, BEGIN] < blocks[:, END]]
+
+
+def unknown_blocks(grid: Grid) -> Indices:
+    """Those that hold unknowns, each short enough for the interpreter."""
+    runs = _runs(grid)
+    return _cut(runs[runs[:, BEYOND] & ~QUEUE == 0], WIDTH)
+
+
+def stage_work(on: Stencils) -> float:
+    """At how many places a stage of the transpose applies a stencil or copies a value."""
+    reaches = np.concatenate([on.terms[:, REACH], on.inner_terms[:, REACH]])
+    acting = (on.blocks[:, [BEYOND]] & ~reaches == 0).sum(axis=1)
+    return float((on.blocks[:, END] - on.blocks[:, BEGIN]) @ (1 + acting))
 
 
 def _groups(grid: Grid, i: int) -> tuple[int, int, int, int]:
@@ -45,35 +101,35 @@ def _couplings(matrix: Any, rows: Indices, columns: Indices) -> Couplings:
     )
 
 
-def operator(grid: Grid, terms: list[Term], fields: Array, resets: Resets) -> Operator:
-    nodes, strides, queued = _node_span(grid), grid.strides, grid.queue.stop > grid.queue.start
-    spans = [(lo, grid.size if queued else hi) for lo, hi in (nodes, grid.span)]
-    some_node, inner = (
-        grid.span[0] + GHOSTS * sum(strides),
-        sorted({t.other for t in terms if t.kind == CROSS}),
-    )
+def _stencils(grid: Grid, terms: list[Term], fields: Array) -> Stencils:
+    (lo, hi), strides, queued = _node_span(grid), grid.strides, grid.queue.stop > grid.queue.start
+    some_node, crosses = grid.span[0] + GHOSTS * sum(strides), [t for t in terms if t.kind == CROSS]
+    inner = sorted({t.other for t in crosses})
     rows = [
         (
-            *(
-                t.kind,
-                strides[t.axis],
-                strides[t.other],
-                inner.index(t.other) if t.kind == CROSS else some_node,
-            ),
-            *(spans[0] if t.kind == KILLING else grid.span if grid.order[0] in (t.axis, t.other) else nodes),
+            *(t.kind, strides[t.axis], QUEUE if t.kind == KILLING else 1 << t.axis),
+            inner.index(t.other) if t.kind == CROSS else some_node,
         )
         for t in terms
     ]
-    stencils = Stencils(
-        _table(rows, 6),
+    inner_rows = [
+        (CROSS, strides[j], (1 << j) + sum(1 << t.axis for t in crosses if t.other == j), 0) for j in inner
+    ]
+    return Stencils(
+        _table(rows, 4),
         fields,
         grid.scheme.weights,
         aligned_zeros(len(inner), grid.size),
-        np.array([strides[j] for j in inner], np.int64),
+        _table(inner_rows, 4),
         NO_ROWS,
         np.empty(0, np.int64),
-        _table([*spans, grid.span], 2),
+        _cut(_runs(grid), _BLOCK),
+        np.array([lo, grid.size if queued else hi], np.int64),
     )
+
+
+def operator(grid: Grid, terms: list[Term], fields: Array, resets: Resets) -> Operator:
+    stencils, nodes, strides = _stencils(grid, terms, fields), _node_span(grid), grid.strides
     returns = waiting = Couplings(_table([], 2), np.empty(0))
     used = {axis for term in terms for axis in (term.axis, term.other)}
     if grid.resets:

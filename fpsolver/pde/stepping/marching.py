@@ -11,11 +11,11 @@ import numba
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.compiled.interpreter import WIDTH, Code, interpret
+from fpsolver.compiled.interpreter import Code, interpret
 from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
 from fpsolver.jit import routine, widest_vectors
 from fpsolver.pde.operator import loops
-from fpsolver.pde.operator.kernels import Operator, add_slopes, stage
+from fpsolver.pde.operator.kernels import BEGIN, END, Operator, add_slopes, stage
 from fpsolver.pde.stepping import polynomials
 from fpsolver.pde.stepping.polynomials import GAMMA, RK4_STAGES
 from fpsolver.pde.stepping.skyline import Skyline, factorise, solve
@@ -42,7 +42,7 @@ class Loader(NamedTuple):
     """The programs for the coefficients and for their derivative in the control, and what they work on.
 
     `scalars` holds the loaded row of the schedule and then the weights of the integrands. `registers` and
-    `totals` have a row for each thread.
+    `totals` have a row for each thread. The programs run over the `blocks` that hold unknowns.
     """
 
     forward: Code
@@ -51,6 +51,7 @@ class Loader(NamedTuple):
     scalars: Vector
     registers: Table
     totals: Table
+    blocks: IndexTable
 
 
 class Pace(NamedTuple):
@@ -86,29 +87,36 @@ class Stepping(NamedTuple):
     shift: float
 
 
-@functools.partial(linked, parallel=True, _nrt=True)
-def _load_on_threads(loader: Loader, fields: Table, lo: int, hi: int) -> None:
-    (instructions, constants, uniform), _, fixed, scalars, registers, totals = loader
-    share = -((lo - hi) // (len(totals) * WIDTH)) * WIDTH
-    for thread in numba.prange(len(totals)):
-        code, begin = Code(instructions, constants, uniform), lo + thread * share
+@linked
+def _interpret_blocks(
+    code: Code,
+    scalars: Vector,
+    tables: tuple[Table, Table, Table],
+    totals: Vector,
+    registers: Vector,
+    blocks: IndexTable,
+) -> None:
+    """The uniform instructions run with the first block, and their results stay in the registers."""
+    (first, second, out), rest = tables, Code(code.instructions[code.uniform :], code.constants, 0)
+    for k, block in enumerate(blocks):
         interpret(
-            code,
-            scalars,
-            fixed,
-            fixed,
-            fields,
-            totals[thread],
-            registers[thread],
-            begin,
-            min(begin + share, hi),
+            rest if k else code, scalars, first, second, out, totals, registers, block[BEGIN], block[END]
         )
+
+
+@functools.partial(linked, parallel=True, _nrt=True)
+def _load_on_threads(loader: Loader, fields: Table) -> None:
+    (instructions, constants, uniform), _, fixed, scalars, registers, totals, blocks = loader
+    share = -(-len(blocks) // len(totals))
+    for thread in numba.prange(len(totals)):
+        code, own = Code(instructions, constants, uniform), blocks[thread * share : (thread + 1) * share]
+        _interpret_blocks(code, scalars, (fixed, fixed, fields), totals[thread], registers[thread], own)
 
 
 @linked
 def load(m: Marcher, row: Vector) -> bool:
     """Hold the coefficients for a row of scalars; whether they are all finite."""
-    loader, fields, span = m.loader, m.op.stencils.fields, m.op.stencils.spans[0]
+    loader, fields = m.loader, m.op.stencils.fields
     totals, same = loader.totals, True
     for i, value in enumerate(row):
         same, loader.scalars[i] = same and loader.scalars[i] == value, value
@@ -116,12 +124,10 @@ def load(m: Marcher, row: Vector) -> bool:
         for thread in range(len(totals)):
             loops.clear(totals[thread], 0, BOUNDS)
         if len(totals) > 1:
-            _load_on_threads(loader, fields, span[0], span[1])
+            _load_on_threads(loader, fields)
         else:
-            fixed, registers = loader.fixed, loader.registers[0]
-            interpret(
-                loader.forward, loader.scalars, fixed, fixed, fields, totals[0], registers, span[0], span[1]
-            )
+            tables, registers = (loader.fixed, loader.fixed, fields), loader.registers[0]
+            _interpret_blocks(loader.forward, loader.scalars, tables, totals[0], registers, loader.blocks)
         for thread in range(1, len(totals)):
             for i in range(BOUNDS):
                 totals[0, i] = np.maximum(totals[0, i], totals[thread, i])
@@ -168,9 +174,9 @@ def _weigh_source(m: Marcher, weights: Array) -> bool:
     on, source, paying = m.op.stencils, m.spare[SOURCE], False
     for i, weight in enumerate(weights):
         if weight and not paying:
-            loops.clear(source, on.spans[0, 0], on.spans[0, 1])
+            loops.clear(source, on.span[0], on.span[1])
         if weight:
-            loops.add(source, on.fields[len(on.terms) + i], on.spans[0, 0], on.spans[0, 1], weight)
+            loops.add(source, on.fields[len(on.terms) + i], on.span[0], on.span[1], weight)
             paying = True
     return paying
 
@@ -190,7 +196,7 @@ def _stage(
     """
     widest_vectors()
     (out, start, last), (seed, gain, keep, older) = vectors, row
-    lo, hi = m.op.stencils.spans[0, 0], m.op.stencils.spans[0, 1]
+    lo, hi = m.op.stencils.span[0], m.op.stencils.span[1]
     if not shift:
         stage(m.op, out, start, last, row, transposed)
         if paying:
@@ -209,7 +215,7 @@ def _stage(
 @routine
 def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra: bool, tape: Array) -> None:
     """One step in place. With `extra`, masses add to the occupancy and functions gather the source."""
-    lo, hi, table = m.op.stencils.spans[0, 0], m.op.stencils.spans[0, 1], m.table
+    lo, hi, table = m.op.stencils.span[0], m.op.stencils.span[1], m.table
     # The source is a constant 1 beside the vector, and it goes through the same recurrence.
     last, one, older_one = state, 1.0, 0.0
     for s in range(stepping.stages):
@@ -233,9 +239,7 @@ def gather(m: Marcher, occupancy: Vector, integrals: Vector) -> None:
     widest_vectors()
     on = m.op.stencils
     for i, account in enumerate(m.accounts):
-        integrals[account] += loops.dot(
-            on.fields[len(on.terms) + i], occupancy, on.spans[0, 0], on.spans[0, 1]
-        )
+        integrals[account] += loops.dot(on.fields[len(on.terms) + i], occupancy, on.span[0], on.span[1])
     for k, edge in enumerate(m.edges):
         field, signed, absolute = on.fields[edge[1]], 0.0, 0.0
         for at in range(edge[2], edge[2] + edge[3] * edge[4], edge[4]):
@@ -262,7 +266,7 @@ def advance(
     A function gathers the integrands, by their `weights`. Masses add to a row of `integrals` for each piece,
     and put every vector that L acts on on the `tape`. Any of those three may be empty.
     """
-    lo, hi, pause = m.op.stencils.spans[0, 0], m.op.stencils.spans[0, 1], tally[SPENT] + _WORK_PER_CALL
+    lo, hi, pause = m.op.stencils.span[0], m.op.stencils.span[1], tally[SPENT] + _WORK_PER_CALL
     while cursor[PIECE] < len(pieces):
         stepping = prepare(m, pieces[cursor[PIECE]])
         if stepping.status != DONE:
@@ -294,7 +298,7 @@ def advance(
 def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool) -> None:
     """The reverse-mode derivative of one transposed step: carries p back, and adds to the slopes."""
     on, table, last, backward = m.op.stencils, m.table, p, len(p) < 0
-    lo, hi = on.spans[0, 0], on.spans[0, 1]
+    lo, hi = on.span[0], on.span[1]
     for s in range(stepping.stages - 1, -1, -1):
         final, gain, out = s == stepping.stages - 1, table[s, 1], m.spare[s % 2]
         row = (0.0, gain, table[s, 2], 0.0 if final else table[s + 1, 3])
@@ -323,7 +327,7 @@ def retreat(
     """Undo the steps on the tape, which end at the cursor. As each piece is finished, its row of `gradients`
     gets <slopes, coefficients> and the derivative of that in each control."""
     on, loader = m.op.stencils, m.loader
-    lo, hi = on.spans[0, 0], on.spans[0, 1]
+    lo, hi = on.span[0], on.span[1]
     while cursor[TAPED]:
         entering = not cursor[STEP]
         cursor[PIECE] -= entering
@@ -339,7 +343,6 @@ def retreat(
             tally[SPENT] += 2 * _step_work(m, stepping)
         if not cursor[STEP] and len(gradients):
             totals, registers = gradients[cursor[PIECE]], loader.registers[0]
-            interpret(
-                loader.pullback, loader.scalars, loader.fixed, on.slopes, on.fields, totals, registers, lo, hi
-            )
+            tables = loader.fixed, on.slopes, on.fields
+            _interpret_blocks(loader.pullback, loader.scalars, tables, totals, registers, loader.blocks)
             tally[SPENT] += 3 * m.pace.load_work

@@ -73,16 +73,17 @@ class Stepper:
         )
         self._load = Program(self._scalars, [self._parts], loaded, largest=bounds)
         op, length = layout.operator(grid, self.terms, self.fields, self.resets), grid.span[1] - grid.span[0]
-        stage_work = _STAGE_WORK + length * (1 + len(self.terms) + len(op.stencils.inner))
+        stage_work = _STAGE_WORK + layout.stage_work(op.stencils)
         most_stages = int(np.clip(2 * _TAPE_NUMBERS / grid.size, _FEWEST_STAGES, _MOST_STAGES))
         implicit_rate = _IMPLICIT_STEPS / problem.horizon * (len(grid.axes) == 1)
-        load_work = _STAGE_WORK + length * (self._load.work * _INSTRUCTION_WORK + len(equation.integrands))
+        blocks = layout.unknown_blocks(grid)
+        instructions = float((blocks[:, kernels.END] - blocks[:, kernels.BEGIN]).sum()) * self._load.work
+        load_work = _STAGE_WORK + instructions * _INSTRUCTION_WORK + length * len(equation.integrands)
         scalars, totals = np.full(len(self._scalars), math.nan), aligned_zeros(op.threads, 16)
+        code = self._load.code
         self._built = Marcher(
             op,
-            Loader(
-                self._load.code, self._load.code, fixed, scalars, self._load.registers(op.threads), totals
-            ),
+            Loader(code, code, fixed, scalars, self._load.registers(op.threads), totals, blocks),
             Pace(float(grid.time_factor), implicit_rate, most_stages, float(stage_work), load_work),
             NO_SKYLINE,
             np.zeros((polynomials.table_rows(most_stages), 4)),
