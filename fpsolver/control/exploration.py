@@ -25,9 +25,7 @@ PATHS = 256
 _JUDGING_PATHS, _JUDGING = BLOCK, 3
 # Steps are halved, up to so many, while that changes the cost by this share and by twice its standard error.
 _MOST_STEPS, _STEP_BIAS = 8192, 0.01
-# The paths were too few if fresh ones cost more by this share, and by so many of the fixed ones' standard
-# errors.
-_OVERFIT, _OVERFIT_ERRORS = 0.05, 4.0
+# A descent goes on, so many times at most, if its control turns out to need more steps.
 _MOST_ROUNDS = 3
 # The widths of smoothed jumps, one after the other, as shares of the law's distance from them.
 SMOOTHING = (1.0, 0.5, 0.2)
@@ -39,7 +37,7 @@ _MOST_DESCENTS, _MOST_NEARBY = 400, 30
 
 
 class Explorer:
-    """`steps` and `paths` grow as the controls that it meets need them."""
+    """`steps` grow as the controls that it meets need them. A search by sampling raises the `paths`."""
 
     def __init__(self, problem: Problem, start: Array, settings: Settings, budget: Budget) -> None:
         self.problem, self._start, self._settings, self.budget = problem, start, settings, budget
@@ -134,12 +132,7 @@ class Explorer:
             if ending.reason is Reason.RUNAWAY:
                 return ending, self.start_score
             score = self.score(control)
-            noise = _OVERFIT_ERRORS * score.standard_errors[TOTAL] * math.sqrt(score.paths / self.paths)
-            size = self.scales.of_cost(score.values[TOTAL], score.values[TERMINAL])
-            if self.steps == steps and (
-                jumps(self.problem) or score.values[TOTAL] - ending.value.cost <= max(_OVERFIT * size, noise)
-            ):
+            if self.steps == steps:
                 break
-            self.paths *= 4 if self.steps == steps else 1
             shares, control = shares[-1:], control if np.isfinite(score.values[TOTAL]) else origin
         return (ending, score) if ending else None

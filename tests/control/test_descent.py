@@ -31,6 +31,16 @@ def test_the_guard_refuses_what_a_coarse_grid_invites():
     assert min(step.terminal for step in guarded.history) > 0
 
 
+def test_no_sweep_is_accepted_on_which_the_two_grids_disagree():
+    def on_accept(state):
+        assert descent.guard.check(state.iterates[-1].control).agrees(0.02)
+
+    problem = fp.load("theta", p=2, alpha=0.002)
+    descent = GuardedDescent(problem, Settings(grid=(32, 32)), Budget(), on_accept)
+    descent.run(problem.controls.guess, 12)
+    assert len(descent.iterates) > 1
+
+
 def test_a_sweep_and_the_one_before_it_are_scored_on_the_same_grid():
     problem, grids = fp.load("theta", p=2, alpha=0.002), set()
 

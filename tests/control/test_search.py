@@ -5,7 +5,15 @@ import pytest
 from problems import CIRCLE, KINDS, falls, line, steered
 
 import fpsolver as fp
+from fpsolver.budget import Budget
+from fpsolver.control.curvature import Curvature
+from fpsolver.control.exploration import Explorer
 from fpsolver.control.polish import _WorkingGrid
+from fpsolver.jobs import measuring
+from fpsolver.model.objective import Objective
+from fpsolver.model.quantities import TOTAL
+from fpsolver.settings import Settings
+from fpsolver.threads import computing
 from validation.problems.optima import known_optimum
 
 
@@ -162,6 +170,37 @@ def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch):
     seen = []
     monkeypatch.setattr(fp.Result, "save", lambda self, *_, **__: seen.append(self.history[-1].total))
     assert fp.solve(problem, out="unused").cost.total == pytest.approx(1.5, rel=2e-4) and max(seen[2:]) < 1.51
+
+
+@computing()
+def test_a_working_grid_has_no_value_for_a_control_that_presses_the_law_against_its_box():
+    problem = _problem("u", "x^2")
+    rest, objective = problem.controls.guess, Objective(problem)
+    judge = measuring.refiner(problem, rest, Settings(), Budget()).run()
+    working = _WorkingGrid(judge.best, judge.quantities, Budget(), True, np.array([0.02]))
+    assert working(rest, objective) and working(rest + 0.1, objective)
+    assert working(rest + 5, objective) is None
+
+
+@computing()
+def test_exploring_takes_the_steps_that_a_stiff_drift_needs():
+    problem = _problem("u - 300*x", "600*x^2")
+    score = Explorer(problem, problem.controls.guess, Settings(), Budget()).start_score
+    assert score.values[TOTAL] == pytest.approx(1, abs=0.2)
+
+
+def test_curvature_that_was_learnt_on_paths_does_not_say_how_much_is_left():
+    problem = fp.load("theta", p=2)
+    result = fp.solve(problem)
+    afresh = fp.solve(problem, result.control, rtol=2e-5).cost
+    assert result.cost.total - afresh.total <= result.optimality_gap + result.cost.error + afresh.error
+
+
+def test_a_search_that_cannot_close_its_gap_is_unresolved(monkeypatch):
+    newton = Curvature.newton
+    monkeypatch.setattr(Curvature, "newton", lambda *arguments: (newton(*arguments)[0], 0.01))
+    with pytest.warns(fp.UnresolvedWarning, match="above the optimum"):
+        fp.solve(_problem("u", "x^2"))
 
 
 def test_several_starts_list_both_minima_and_keep_the_better():

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from problems import line
+from problems import ROOT, line
 from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
 import fpsolver as fp
+from fpsolver.pde.accuracy import refinement
 from validation.problems import linear, nonlinear
 from validation.problems.known import Known
 
@@ -29,9 +30,11 @@ def _assert_covered(known, **settings):
     [
         pytest.param(21, {}, id="the error of the box"),
         pytest.param(12, {}, id="the margin on Richardson's sum"),
-        pytest.param(20, {}, id="the highest trusted order, and a coefficient that jumps"),
+        pytest.param(410, {}, id="the highest trusted order"),
+        pytest.param(332, {}, id="a last change that is small by luck"),
+        pytest.param(20, {}, id="changes that swing, and an observable that jumps"),
         pytest.param(45, {"grid": 24}, id="aliasing at a jump"),
-        pytest.param(80, {"grid": 24}, id="values that wander"),
+        pytest.param(35, {"grid": 12}, id="a fixed grid with no levels under it"),
         pytest.param(95, {"grid": 24}, id="a fixed grid that misses the tolerance"),
         pytest.param(67, {"max_work": 5e8}, id="the error of time in an unresolved result"),
     ],
@@ -40,17 +43,33 @@ def test_a_case_that_needs(seed, settings):
     _assert_covered(linear.known_problem(seed), **settings)
 
 
-@pytest.mark.parametrize(
-    ("heat", "swirl", "horizon"),
-    [
-        pytest.param(0.008, 1, 5, id="the rate of exchange"),
-        pytest.param(0.033, 2.5, 1, id="particles that seek other wells"),
-        pytest.param(0.008, 2.7, 10, id="the ways between the wells"),
-    ],
-)
-def test_deep_wells_that_need(heat, swirl, horizon):
-    definition, exact = nonlinear.wells(heat / 2, heat, 1, swirl)
-    _assert_covered(Known("", definition | {"horizon": horizon}, exact, 0.05), stationary=True)
+def _wells(tilt, heat, swirl, horizon, x, y, **more):
+    definition, exact = nonlinear.wells(tilt, heat, 1, swirl)
+    states = definition["states"]
+    states = {"x": states["x"] | {"initial": x}, "y": states["y"] | {"initial": y}, **more}
+    return Known("", definition | {"horizon": horizon, "states": states}, exact, 0.05, {"stationary": True})
+
+
+def test_a_far_well_is_found_and_the_rate_of_exchange_must_settle():
+    _assert_covered(_wells(0.004, 0.008, 1, 5, 1, 1))
+
+
+def test_the_box_holds_the_ways_between_the_wells():
+    _assert_covered(_wells(-0.006, 0.01, 2.7, 10, -1, 0))
+
+
+def test_wells_in_three_states_that_have_not_mixed_are_not_taken_for_the_limit():
+    z = {"drift": "y - z", "noise": 1, "initial": "normal(0, 0.7)"}
+    _assert_covered(_wells(0.015, 0.03, 0, 1, "normal(1, 0.15)", "normal(0, 0.15)", z=z))
+
+
+def test_the_values_of_a_chaotic_flow_may_agree_by_chance(monkeypatch):
+    monkeypatch.setattr(refinement, "_PATH_SHARE", 0)  # or paths would answer
+    lorenz = fp.load(ROOT / "validation" / "data" / "textbook" / "lorenz.toml")
+    problem = fp.Problem(**lorenz.definition | {"horizon": 1.2})
+    result, sampled = fp.evaluate(problem, rtol=0.05), fp.simulate(problem, paths=50_000).observed.mz
+    assert result.source == "grid"
+    assert abs(result.observed.mz.value - sampled.value) <= result.observed.mz.error + sampled.error
 
 
 def test_the_error_of_time_counts():

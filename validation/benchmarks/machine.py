@@ -61,11 +61,17 @@ def vector_instructions() -> dict[str, str]:
         loops.drift_transposed(a, a, a, run, weights)
         loops.constant_diffusion(a, a, run, weights)
         loops.diffusion(a, a, a, run, weights)
-        loops.cross(a, a, a, run, 1, weights)
+        loops.weighted_first(a, a, a, run, weights)
 
     call(np.zeros(1), (0, 0, 1, 1.0), np.zeros((3, 5)))
     found = {}
-    for loop in (loops.drift, loops.drift_transposed, loops.constant_diffusion, loops.diffusion, loops.cross):
+    for loop in (
+        loops.drift,
+        loops.drift_transposed,
+        loops.constant_diffusion,
+        loops.diffusion,
+        loops.weighted_first,
+    ):
         used = re.findall(r"(?:mul|fmadd\d+)pd.*%([xyz]mm)", loop.inspect_asm(loop.signatures[0]))
         found[loop.__name__] = max(used, default="none")
     return found
