@@ -29,6 +29,10 @@ class Stop(enum.Enum):
     PATHS_ARE_CHEAPER = enum.auto()
 
 
+class TooCoarse(Exception):
+    """A grid gives no answer at all, but a finer one may."""
+
+
 class OverBudget(RuntimeError):
     """A computation would take more memory, work or time than it was allowed."""
 

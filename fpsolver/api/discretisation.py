@@ -67,10 +67,10 @@ class Discretisation:
         values = as_control(self.problem, control)
         propagator = self._propagator(len(values))
         mu, at_ends = propagator.initial(), np.empty((len(values) + 1, *self.shape))
-        at_ends[0] = propagator.stepper.resets.landed(mu)
+        at_ends[0] = propagator.stepper.resets.landed(mu, keep_moments=True)
         for k, u in enumerate(values):
             propagator.forward(k, u, mu)
-            at_ends[k + 1] = propagator.stepper.resets.landed(mu)
+            at_ends[k + 1] = propagator.stepper.resets.landed(mu, keep_moments=True)
         at_ends /= self.volumes
         return at_ends
 

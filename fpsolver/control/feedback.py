@@ -10,11 +10,13 @@ from fpsolver.budget import Budget
 from fpsolver.control.exploration import PATHS, Explorer
 from fpsolver.control.optimiser import Optimiser
 from fpsolver.control.quasi_newton import Reason
+from fpsolver.errors import TooCoarse
 from fpsolver.model.functions import TIME
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.pathwise import differentiable
 from fpsolver.pde.accuracy.geometry import fixed_geometry
+from fpsolver.pde.accuracy.levels import RATIOS
 from fpsolver.pde.accuracy.refinement import Target
 from fpsolver.pde.feedback.bellman import Bellman
 from fpsolver.pde.feedback.hamiltonian import FARTHEST
@@ -61,8 +63,15 @@ def bellman(problem: Problem, start: Array, settings: Settings, budget: Budget) 
         control = explored[0].control
     target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, times=settings.times)
     solver = Bellman(closed_loop(problem), scales.controls, control, target, budget)
-    first = fixed_geometry(problem, control, settings.scheme, _ROUGH_RTOL).grid()
-    solver.policy = solver.outcome(solver.propagator(first, 1, np.empty(0))).policy
+    geometry, fineness = (
+        fixed_geometry(problem, control, settings.scheme, _ROUGH_RTOL),
+        np.ones(len(problem.states)),
+    )
+    while solver.policy is None:
+        try:
+            solver.policy = solver.outcome(solver.propagator(geometry.grid(fineness), 1, np.empty(0))).policy
+        except TooCoarse:
+            fineness *= RATIOS[len(fineness)]
     return solver
 
 

@@ -92,8 +92,10 @@ def mark_angles(axis: Any, nodes: Array) -> None:
 
 
 def brightest(densities: Array) -> float:
-    """The top of a colour scale. A point start is far above the rest, and may saturate."""
-    return max(float(densities[len(densities) // 10 :].max()), 1e-300)
+    """The top of a colour scale. A point start and the atom at a reset are far above the rest, and may
+    saturate."""
+    later = np.lib.stride_tricks.sliding_window_view(densities[len(densities) // 10 :], 3, axis=1)
+    return max(float(later.min(axis=-1).max()), 1e-300)
 
 
 def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
@@ -126,14 +128,21 @@ def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
 
 
 def marginal(
-    axes: Axes, fields: Fields, name: str, title: str, axis_label: str, top: float | None = None
+    axes: Axes, fields: Fields, name: str, title: str, axis_label: str, beside: Fields | None = None
 ) -> None:
+    """It shares its scales with a picture of the fields `beside` it."""
     nodes, values = fields.axes[name], fields.marginals[name]
     if len(fields.times) == 1:
         axes.plot(nodes, values[0])
         label(axes, marked(f"{title} {when(fields.times[0])}", fields), axis_label, "density")
     else:
-        image(axes, fields.times, nodes, values, "density", top=top or brightest(values))
+        both = (fields, beside or fields)
+        top, reach = (
+            max(brightest(f.marginals[name]) for f in both),
+            np.concatenate([f.axes[name] for f in both]),
+        )
+        image(axes, fields.times, nodes, values, "density", top=top)
+        axes.set(ylim=(reach.min(), reach.max()), facecolor="black")
         label(axes, marked(title, fields), "t", axis_label)
     mark_angles(axes.xaxis if len(fields.times) == 1 else axes.yaxis, nodes)
 
@@ -144,6 +153,7 @@ def final_laws(axes: Axes, before: Fields, after: Fields, name: str, axis_label:
         for f, colour in ((before, "0.55"), (after, "C3"))
     ]
     _legend(axes, lines, ["before", "after"])
+    axes.locator_params(axis="x", nbins=6)
     label(axes, f"Density of {name} {when(after.times[-1])}", axis_label, "density")
     mark_angles(axes.xaxis, after.axes[name])
 

@@ -44,14 +44,14 @@ class Views:
     def fields(self) -> Fields | None:
         return self.result.fields and panels.cropped(self.result.fields, self._centres)
 
-    def _marginal(self, fields: Fields, name: str, suffix: str = "", top: float | None = None) -> Panel:
+    def _marginal(self, fields: Fields, name: str, suffix: str = "", beside: Fields | None = None) -> Panel:
         return partial(
             panels.marginal,
             fields=fields,
             name=name,
             title=f"Density of {name}{suffix}",
             axis_label=self._label(name),
-            top=top,
+            beside=beside,
         )
 
     def marginals(self) -> list[Panel]:
@@ -79,10 +79,9 @@ class Views:
             # A state that the control does not move is left out, unless none moves.
             moved = [name for name in after.axes if _moved(before, after, name)] or list(after.axes)[:1]
             for name in moved:
-                top = max(panels.brightest(fields.marginals[name]) for fields in (before, after))
                 drawn += [
-                    self._marginal(before, name, ", before", top),
-                    self._marginal(after, name, ", after", top),
+                    self._marginal(before, name, ", before", after),
+                    self._marginal(after, name, ", after", before),
                 ]
             drawn.append(
                 partial(

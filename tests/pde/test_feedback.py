@@ -100,3 +100,10 @@ def test_what_feedback_cannot_handle_is_refused_by_name(problem, word):
 def test_a_policy_that_wants_no_bound_is_unresolved():
     with pytest.warns(fp.UnresolvedWarning, match="unbounded"):
         fp.solve(_problem(terminal="x", running=0), feedback=True, rtol=1e-2, max_work=2e9)
+
+
+@pytest.mark.parametrize("alpha", [1, 0.02])
+def test_a_policy_stays_stable_where_the_cost_to_go_has_kinks(alpha):
+    problem = fp.load("theta", alpha=alpha, T=2)
+    closed = fp.solve(problem, feedback=True, rtol=0.1)
+    assert 0 < closed.cost.total < fp.solve(problem, rtol=1e-2).cost.total and abs(closed.z) < 4

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from problems import covers, line
 from scipy.integrate import dblquad
@@ -79,3 +80,8 @@ def test_times_are_read_as_people_type_them(times):
 def test_bad_input_is_refused_by_name(state, settings, word):
     with pytest.raises(fp.InputError, match=word):
         fp.evaluate(line(**BELOW_ONE | state), **settings)
+
+
+def test_the_mass_that_waits_for_its_reset_leaves_the_density_resolved():
+    fields = fp.evaluate("leaky-neuron", [30.0], rtol=1e-3).fields
+    assert fields.resolved and np.allclose(fields.marginals["v"] @ fields.volumes["v"], 1, atol=1e-3)

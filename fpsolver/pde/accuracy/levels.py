@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.errors import Stop
+from fpsolver.errors import Stop, TooCoarse
+from fpsolver.fields import MOST_NEGATIVE_MASS
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.cures import Cures, Incurable
 from fpsolver.pde.accuracy.geometry import Geometry
@@ -172,7 +173,15 @@ class Levels:
         """Solve one more level and mend what it shows. Says why, if no further level can help."""
         if len(self._finenesses) == len(self.levels):
             self._finenesses.append(self._finenesses[-1] * self.ratio**self._powers)
-        self.levels.append(self._solve(self._grid(self._finenesses[len(self.levels)])))
+        fineness = self._finenesses[len(self.levels)]
+        try:
+            self.levels.append(self._solve(self._grid(fineness)))
+            return self._judge()
+        except TooCoarse:
+            self._finenesses, self.levels, self._timed = [fineness * self.ratio], [], None
+            return Stop.FIXED_GRID if self._points else None
+
+    def _judge(self) -> Stop | None:
         outcome = self.levels[-1].outcome
         self.truncation = self._share(sum(map(outcome.truncation, outcome.displacements), 0 * outcome.values))
         if len(self.levels) == 1:
@@ -204,7 +213,9 @@ class Levels:
         ):
             return np.zeros(1)
         alone = len(self.geometry.axes) == 1 or not (shared or explicit[0])
-        index = len(self.levels) - (1 if alone else 3)
+        # A policy exploits a coarse grid that does not resolve its law, the more the shorter its slices.
+        exploited = self._slice_order and self.levels[-3].outcome.negative_mass > MOST_NEGATIVE_MASS
+        index = len(self.levels) - (1 if alone or exploited else 3)
         doubtful = (
             self._timed is None or alone or self._share(self._time_change) > _TIME_SHARE / _STIFF_TIME_SAFETY
         )

@@ -17,7 +17,7 @@ from fpsolver.pde.space.start import start
 from fpsolver.pde.stepping.cost_to_go import CostToGo
 from fpsolver.pde.stepping.propagator import Propagator
 
-_FEWEST_TIMES, _MOST_TIMES, _MOST_FRAMES = 60, 240, 41
+_FEWEST_TIMES, _MOST_TIMES, _MOST_FRAMES = 120, 240, 41
 # All the frames hold at most this many numbers, and all the times that are drawn this many.
 _FRAME_NUMBERS, _DRAWN_NUMBERS = 1e6, 8e6
 # Refining takes at most this share of the budget: by default, a second or two.

@@ -1,8 +1,8 @@
 """The Hamilton-Jacobi-Bellman equation, p_t + min H = 0, and the error of what follows from its policy.
 
 Going back in time, each slice takes the policy that is best for p at its middle, and then carries p across by
-the linear equation of that policy. So p is exactly the cost of the policy on the grid, and the law that is
-carried forward under it gives the same cost, with every other quantity and the error of the box.
+the linear equation of that policy. The law is then carried forward under it, which gives the cost of an
+actual policy, with every other quantity and the error of the box.
 """
 
 import math
@@ -12,12 +12,13 @@ import sympy
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.errors import TooCoarse
 from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import Geometry, fixed_geometry
 from fpsolver.pde.accuracy.outcome import Outcome, Part, Source
 from fpsolver.pde.accuracy.refinement import Refiner, Target
-from fpsolver.pde.feedback.closed_loop import SLICE_ORDER, ClosedLoop
+from fpsolver.pde.feedback.closed_loop import SLICE_ORDER, ClosedLoop, part_of
 from fpsolver.pde.feedback.hamiltonian import Minimiser
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
@@ -28,6 +29,12 @@ FEEDBACK_STATES = 3
 _CENTRE_SHARE, _MOST_CENTRES = 1e-3, 30
 # A curvature under this share of the largest is round-off.
 _FLAT = 1e-9
+# Along an axis without noise p has kinks, and a policy that is held while they move many cells turns
+# unstable: on the theta model at 4 to 8 cells. So it is renewed after this many.
+_MOST_CELLS_HELD = 2.0
+# Ripples may take p this share of its range under the least that it can truly be. Beyond that the policy is
+# steering into them, and they grow without bound.
+_DEEPEST_RIPPLE = 0.5
 
 
 def require_supported(problem: Problem, *, solving: bool = False, stationary: bool = False) -> None:
@@ -120,19 +127,36 @@ class Bellman(UnderPolicy):
         return outcome
 
     def _backward(self, loop: ClosedLoop, minimiser: Minimiser, p: Array) -> Array:
-        """Steers the loop by the best policy, and returns that: shape (controls, slices, *shape)."""
-        grid, lengths = loop.grid, np.diff(loop.edges)
-        shape = (len(minimiser.resting), len(lengths), *grid.shape)
-        self.budget.hold(loop.stepper.stored_numbers + 3 * math.prod(shape))
-        controls, rate = np.empty(shape), np.zeros(grid.shape)
+        """Steers the loop by the mean over each slice of the best policy, and returns that: shape (controls,
+        slices, *shape)."""
+        grid, stepper, slices = loop.grid, loop.stepper, loop.slices()
+        shape = (len(minimiser.resting), len(slices), *grid.shape)
+        self.budget.hold(stepper.stored_numbers + 3 * math.prod(shape))
+        controls, rate = np.zeros(shape), np.zeros(grid.shape)
         u = np.multiply.outer(minimiser.resting, np.ones(grid.shape))
+        u = minimiser(self.problem.horizon, grid.inner(p), u)
+        loop.steer(lambda _: u)
+        stepper.load(slices[-1][-1])
+        least, extent = grid.inner(p).min(), np.ptp(grid.inner(p))
+        for number, pieces in reversed(list(enumerate(slices))):
+            left = whole = loop.edges[number + 1] - loop.edges[number]
+            while left:
+                self.budget.spend(minimiser.work)
+                speed, later = stepper.noiseless_speed, grid.inner(p).copy()
+                length = left / max(np.ceil(left * speed / _MOST_CELLS_HELD), 1)
+                t, left = loop.edges[number] + left - length / 2, left - length
+                # Extrapolating p to the middle would overshoot at a kink.
+                u = minimiser(t, later if speed else later + rate * length / 2, u)
+                stepper.backward(part_of(pieces, left, left + length), p, stepper.weights(np.ones(1)))
+                rate = (grid.inner(p) - later) / length
+                controls[:, number] += length / whole * u
+                if speed and not self.problem.absorbing_walls and self.problem.killing == 0:
+                    # The maximum principle: the least p changes no less than the least running cost.
+                    least += length * minimiser.least_running_cost(t, u)
+                    extent = max(extent, grid.inner(p).max() - least)
+                    if not grid.inner(p).min() >= least - _DEEPEST_RIPPLE * extent:
+                        raise TooCoarse
         loop.steer(lambda number: controls[:, number])
-        for number, pieces in reversed(list(enumerate(loop.slices()))):
-            self.budget.spend(minimiser.work)
-            later = grid.inner(p).copy()
-            controls[:, number] = u = minimiser(loop.middles[number], later + rate * lengths[number] / 2, u)
-            loop.stepper.backward(pieces, p, loop.stepper.weights(np.ones(1)))
-            rate = (grid.inner(p) - later) / lengths[number]
         return controls
 
 

@@ -11,6 +11,8 @@ from fpsolver.budget import Budget
 from fpsolver.compiled.program import NO_NUMBERS
 from fpsolver.model.problem import Problem
 from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.stencils import FIRST
+from fpsolver.pde.stepping.marching import FREE_OSCILLATION
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.pde.stepping.schedule import Schedule
 from fpsolver.pde.stepping.stepper import Stepper
@@ -33,6 +35,13 @@ def slice_edges(problem: Problem, grid: Grid) -> Array:
 
 def _by_slice(pieces: Array) -> list[Array]:
     return np.split(pieces, 1 + np.flatnonzero(np.diff(pieces[:, _SLICE]))) if len(pieces) else []
+
+
+def part_of(pieces: Array, start: float, stop: float) -> Array:
+    """Between two times, which count from the start of the first piece."""
+    part = pieces.copy()
+    part[:, 0] = np.diff(np.clip(np.append(0, pieces[:, 0].cumsum()), start, stop))
+    return part[part[:, 0] > 0]
 
 
 class _Schedule(Schedule):
@@ -74,6 +83,11 @@ class _Stepper(Stepper):
             if self.grid.resets:
                 row[self.grid.queue] = self.resets.lifted(control)[self.grid.queue]
         loader.scalars[0] = math.nan  # so that the coefficients are loaded again
+
+    @property
+    def noiseless_speed(self) -> float:
+        """About the most cells that the loaded flow crosses in unit time, along the axes without noise."""
+        return float(self._marcher.loader.totals[0, FREE_OSCILLATION]) / self.grid.scheme.radii[FIRST]
 
     def load(self, piece: Array) -> None:
         self._steer(piece[_SLICE])

@@ -134,6 +134,10 @@ class Minimiser:
             u[j] = np.clip(self._filtered(u[j]), self.lower[j], self.upper[j])
         return u
 
+    def least_running_cost(self, t: float, u: Array) -> float:
+        problem = self.problem
+        return float(values([problem.state_cost], problem.variables, t, *self.grid.nodes, *u).min())
+
     def _filtered(self, u: Array) -> Array:
         """Without its shortest waves, which an unbounded control would draw from p and feed back into it.
 

@@ -54,7 +54,7 @@ class Resets:
             [scipy.sparse.csr_array((0, count))],
         )
         for wall in grid.resets:
-            self.entries[wall] = at_reset = self._interpolation(wall)
+            self.entries[wall] = at_reset = self._interpolation(wall, grid.scheme.reach)
             if waits := grid.waits(wall):
                 lines, slope = at_reset.shape[0], _radau_derivative(waits) / wall.refractory
                 own = scipy.sparse.eye_array(lines * waits, count, k=first, format="csr")
@@ -69,9 +69,9 @@ class Resets:
         self.ghosts = sum(ghosts[1:], ghosts[0])
         self.waiting, self.landing = (scipy.sparse.vstack(rows, format="csr") for rows in (waiting, landing))
 
-    def _interpolation(self, wall: Wall) -> Any:
+    def _interpolation(self, wall: Wall, reach: int) -> Any:
         assert wall.reset is not None
-        grid, reach = self.grid, self.grid.scheme.reach
+        grid = self.grid
         nodes = np.ix_(*(axis.nodes[: 1 if i == wall.axis else None] for i, axis in enumerate(grid.axes)))
         targets = values(wall.reset, [Symbol(axis.name) for axis in grid.axes], *nodes).reshape(
             len(nodes), -1
@@ -93,9 +93,19 @@ class Resets:
             flat[grid.queue] = self.landing @ flat[grid.unknowns]
         return flat
 
-    def landed(self, mu: Array) -> Array:
-        """The masses on the nodes, with those that wait counted at their reset."""
+    @functools.cached_property
+    def _linear_landing(self) -> Any:
+        waiting = (wall for wall in self.grid.resets if wall.refractory)
+        rows = [kron([self._interpolation(w, 1), np.ones((self.grid.waits(w), 1))]) for w in waiting]
+        return scipy.sparse.vstack(rows, format="csr")
+
+    def landed(self, mu: Array, *, keep_moments: bool = False) -> Array:
+        """The masses on the nodes, with those that wait counted at their reset.
+
+        They are an atom there. To `keep_moments` it is spread with ripples, and else over the nearest nodes.
+        """
         grid = self.grid
         if grid.queue.stop == grid.queue.start:
             return grid.inner(mu)
-        return grid.inner(mu) + (self.landing.T @ mu[grid.queue])[: math.prod(grid.shape)].reshape(grid.shape)
+        landing = self.landing if keep_moments else self._linear_landing
+        return grid.inner(mu) + (landing.T @ mu[grid.queue])[: math.prod(grid.shape)].reshape(grid.shape)
