@@ -13,10 +13,11 @@ from validation.benchmarks import theta
 from validation.tools import Data, table
 
 DRIFT, HORIZON, ACCURACY, CALLS = 1.0, 1.6, 1e-4, 1000
+_LONGEST_TRIAL = 3.0  # seconds
 TIMES = np.linspace(0.04, HORIZON, 40)
 # PyDDM's spacings and time steps, each pair from the cheapest on.
 _SPACINGS, _STEPS = (
-    (0.02, 0.01, 0.005, 0.0025),
+    (0.02, 0.01, 0.005, 0.0025, 0.001, 0.0005),
     (0.01, 0.004, 0.002, 0.001, 4e-4, 2e-4, 1e-4, 4e-5, 2e-5, 1e-5),
 )
 
@@ -81,13 +82,17 @@ def _theirs(name: str, collapse: float, method: str) -> Data:
     """On its cheapest grid that is accurate enough; or on the most accurate that takes under a few
     seconds."""
     best: Data = {"error": math.inf}
+    too_slow: list[tuple[float, float]] = []
     for spacing, step in sorted(
         ((h, k) for h in _SPACINGS for k in _STEPS), key=lambda pair: -pair[0] * pair[1]
     ):
+        if any(spacing <= h and step <= k for h, k in too_slow):
+            continue
         start, (solve, error) = time.perf_counter(), _pyddm(collapse, method, spacing, step)
         best = {"error": error, "solve": solve} if error < best["error"] else best
-        if error <= ACCURACY or time.perf_counter() - start > 3:
+        if error <= ACCURACY:
             break
+        too_slow += [(spacing, step)] * (time.perf_counter() - start > _LONGEST_TRIAL)
     return {"name": name, "error": best["error"], "seconds": theta.seconds(best["solve"])}
 
 

@@ -97,6 +97,10 @@ def _compared(name: str) -> Data:
     start = time.perf_counter()
     ours = fp.solve(problem := fp.load(FOLDER / f"{name}.toml")).cost
     row = {"name": name, "seconds": time.perf_counter() - start, "total": ours.total}
+    start = time.perf_counter()
+    rough = fp.solve(fp.load(FOLDER / f"{name}.toml"), rtol=_WITHIN)
+    row["rough"] = time.perf_counter() - start
+    assert fp.evaluate(problem, rough.control, rtol=2e-3).cost.total <= (1 + _WITHIN) * ours.total
     for paths in _PATHS:
         start = time.perf_counter()
         control = _by_autodiff(name, problem, paths)
@@ -125,12 +129,22 @@ def tables(data: Data) -> dict[str, str]:
             else "**missed**"
         )
 
-    header = ["case", "our cost", "our seconds", "JAX: paths", "its true cost", "its seconds", "faster"]
+    header = [
+        "case",
+        "our cost",
+        "our seconds",
+        "at `rtol` = 0.01",
+        "JAX: paths",
+        "its true cost",
+        "its seconds",
+        "faster",
+    ]
     rows = (
         [
             r["name"],
             f"{r['total']:.4f}",
             r["seconds"],
+            r["rough"],
             r["paths"],
             f"{r['true']:.4f}",
             r["theirs"],

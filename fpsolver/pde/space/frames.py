@@ -6,6 +6,7 @@ A frame need not follow the law closely. The equation in z is exact for any m an
 import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -194,9 +195,13 @@ class BetweenWalls(Frame):
             problem.states, carried, (None,) * len(carried), knots, False, tuple(centres), tuple(spreads)
         )
 
-    def motion(self, times: Array) -> Motion:
+    @cached_property
+    def _with_rates(self) -> list[Expr]:
         expressions = (*self.centres, *self.spreads)
-        rows = values([*expressions, *(e.diff(TIME) for e in expressions)], [TIME], times)
+        return [*expressions, *(e.diff(TIME) for e in expressions)]
+
+    def motion(self, times: Array) -> Motion:
+        rows = values(self._with_rates, [TIME], times)
         centre, spread, velocity, stretching = rows.reshape(4, len(self.carried), -1).transpose(0, 2, 1)
         unit = np.eye(len(self.carried))
         return Motion(centre, spread[..., None] * unit, velocity, stretching[..., None] * unit)
