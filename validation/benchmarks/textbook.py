@@ -14,7 +14,7 @@ import numpy as np
 from validation.tools import GOOD, ROOT, Data, dumps, table
 
 DATA, BASELINE = ROOT / "validation" / "data", ROOT / "validation" / "results" / "baseline.json"
-CAP_SECONDS = 30
+CAP_SECONDS = 90
 _SETTINGS = {"two-masses": {"rtol": 1e-3}, "lorenz": {"rtol": 1e-2}, "self-excited": {"stationary": True}}
 OLDER = {
     "theta": ("evaluate", "theta", {"rtol": 1e-5}),
@@ -83,7 +83,7 @@ def tables(data: Data) -> dict[str, str]:
         old = baseline[name]
         over = "over " * (old["status"] == "stopped")
         theirs = f"{over}{old['seconds']:.3g}" + ", unresolved" * (old["status"] == "unresolved")
-        return [theirs, f"{over}{old['seconds'] / row['seconds']:.2g}"]
+        return [theirs, f"{over}{old['seconds'] / row['seconds']:.3g}"]
 
     def own(name: str, row: Data) -> list[object]:
         return [

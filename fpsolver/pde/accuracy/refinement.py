@@ -27,6 +27,8 @@ _PASSAGE_TIMES = 50
 _MOST_ROUNDS = 150
 # No other geometry is made while the first has less than this work in prospect: about a tenth of a second.
 _WORK_FOR_A_RIVAL = 2e8
+# Means can converge on a fixed box that does not resolve the law. It is tried if a solve takes under this work.
+_WORK_TO_TRY = 5e7
 # Another geometry takes over once its prospect is under this share of that of the one at hand.
 _TAKE_OVER = 0.5
 # Paths are considered once the grid needs this much more work, about three seconds' worth; and they are
@@ -56,7 +58,7 @@ class Target:
     """What is asked for. `atol` is one number, or a function from the `Quantities` to one for each.
 
     `room` widens the box by so many deviations, for a control that is going to change. With `fixed_first`, a
-    fixed box is tried even where it cannot resolve the law, because the means may converge all the same.
+    fixed box that cannot resolve the law is tried even where that is dear.
     """
 
     rtol: float
@@ -163,7 +165,8 @@ class Refiner:
         One solve already shows the error of the box and the cap, which is huge in a frame that does not suit.
         Until three give a whole estimate, it may also take a grid that resolves the law itself.
         """
-        hopeful = levels.assessment or (self.target.fixed_first and not levels.geometry.box.frame)
+        cheap = self.target.fixed_first or levels.geometry.first_work < _WORK_TO_TRY
+        hopeful = levels.assessment or (cheap and not levels.geometry.box.frame)
         resolving = 0 if hopeful else levels.geometry.resolving_work
         return max(levels.remaining_work, levels.work_to_divide(levels.truncation), resolving) + levels.wasted
 
