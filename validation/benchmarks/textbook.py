@@ -105,9 +105,7 @@ def tables(data: Data) -> dict[str, str]:
         float(np.median([row[key] for row in data["textbook"].values() if row[key]]))
         for key in ("solves", "seconds")
     )
-    rows["textbook"].append(
-        ["**median**", "", "", solves, "", seconds, "", f"at least {np.median(gains):.2g}"]
-    )
+    rows["textbook"].append(["**median**", "", "", solves, "", seconds, "", float(np.median(gains))])
     further = table(header, (own(*item) for item in data["further"].items()))
     return {group: table([*header, "version 0.1.0", "times faster"], own) for group, own in rows.items()} | {
         "further": further

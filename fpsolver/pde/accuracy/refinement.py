@@ -27,7 +27,7 @@ _PASSAGE_TIMES = 50
 _MOST_ROUNDS = 150
 # No other geometry is made while the first has less than this work in prospect: about a tenth of a second.
 _WORK_FOR_A_RIVAL = 2e8
-# Means can converge on a fixed box that does not resolve the law. It is tried if a solve takes under this work.
+# Means can converge on a fixed box that does not resolve the law. It is tried if a solve is under this work.
 _WORK_TO_TRY = 5e7
 # Another geometry takes over once its prospect is under this share of that of the one at hand.
 _TAKE_OVER = 0.5
