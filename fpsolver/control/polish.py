@@ -97,6 +97,11 @@ class Polisher:
         """Of the gap. The default atol has the units of no problem, so it plays no part."""
         return self.settings.rtol * self.scales.of_cost(total, terminal) + self.settings.chosen_atol
 
+    def _affordable_misses(self, size: float) -> Array:
+        """By how much each constraint may be off before its multiplier makes that matter to the cost."""
+        prices = np.abs(self.optimiser.multipliers)
+        return _AIM * self.tolerance(size, size) / (len(prices) * prices + np.finfo(float).tiny)
+
     def judge(self, control: Array, size: float, *, final: bool) -> Refiner:
         """For a cost of about `size`.
         The final judgement is that of `evaluate`, or stricter if the cost is tiny."""
@@ -116,6 +121,9 @@ class Polisher:
                     if final and own
                     else np.minimum(allowed[places], rtol * scale / (1 if final else 4))
                 )
+            if final:
+                places = quantities.constraints
+                allowed[places] = np.minimum(allowed[places], self._affordable_misses(size))
             return allowed
 
         target = Target(
@@ -204,7 +212,10 @@ class Polisher:
                 return ending.undone(control)
             control, final = ending.control, settled or ending.reason is Reason.INFEASIBLE
         raise Unresolved(
-            f"the optimum moved on each of {_MOST_ROUNDS} grids; resume the search, or loosen rtol"
+            f"the control had not settled after {_MOST_ROUNDS} rounds on grids; "
+            "resume the search, or loosen rtol"
+            + ", or a constraint that is extreme or can only just be met"
+            * bool(self.problem.constraints)
         )
 
     def _round(
@@ -236,10 +247,14 @@ class Polisher:
             if final
             else max(self.settings.rtol, _FINEST_RTOL) * self.scales.constraints
         )
+        allowed = np.minimum(allowed, self._affordable_misses(size))
         room = np.maximum(allowed - judged.errors[places], 2 * _FEASIBLE_SHARE * allowed)
         feasible = bool((np.abs(optimiser.violations(lefts)) <= room).all())
         if feasible and final:
-            return ending, True
+            price = np.abs(optimiser.multipliers) @ (
+                np.abs(optimiser.violations(lefts)) + judged.errors[places]
+            )
+            return ending._replace(gap=ending.gap + float(price)), True
         return ending._replace(
             control=optimiser.restored(working, ending.control, _FEASIBLE_SHARE * allowed, shifts)
         ), False

@@ -6,16 +6,19 @@ from fpsolver.arrays import Array
 from fpsolver.model.problem import Problem
 
 _WAVES = 6
-# The root mean square of a large change, in sizes of each control: these in turn. A whole size costs as much
-# as the start does, so a better optimum lies nearer than that.
-_AMPLITUDES = (0.6, 0.45, 0.75)
+# Large changes take these in turn: a root mean square in sizes of each control, and a number of waves. A
+# whole size costs as much as the start does, so a better optimum lies about that near. A constant change
+# moves the law furthest.
+_LARGE_CHANGES = ((0.6, _WAVES), (0.45, _WAVES), (0.9, 1))
 
 
-def kicked(problem: Problem, control: Array, sizes: Array, seed: tuple[int, ...]) -> Array:
+def kicked(
+    problem: Problem, control: Array, sizes: Array, seed: tuple[int, ...], count: int = _WAVES
+) -> Array:
     """By a smooth random function whose root mean square is `sizes`. Long waves have the most weight."""
     middles = (np.arange(len(control)) + 0.5) / len(control)
-    waves = np.cos(np.pi * np.outer(middles, np.arange(_WAVES))) / np.sqrt(1 + np.arange(_WAVES))
-    change = waves @ np.random.default_rng(seed).standard_normal((_WAVES, len(sizes)))
+    waves = np.cos(np.pi * np.outer(middles, np.arange(count))) / np.sqrt(1 + np.arange(count))
+    change = waves @ np.random.default_rng(seed).standard_normal((count, len(sizes)))
     change *= sizes / np.sqrt(np.mean(change**2, axis=0))
     return np.clip(control + change, problem.controls.lower, problem.controls.upper)
 
@@ -25,12 +28,6 @@ def scattered(problem: Problem, control: Array, sizes: Array, count: int, seed: 
     starts = []
     for i in range(count):
         pair, opposite = divmod(i, 2)
-        starts.append(
-            kicked(
-                problem,
-                control,
-                (-1) ** opposite * _AMPLITUDES[pair % len(_AMPLITUDES)] * sizes,
-                (seed, pair),
-            )
-        )
+        amplitude, waves = _LARGE_CHANGES[pair % len(_LARGE_CHANGES)]
+        starts.append(kicked(problem, control, (-1) ** opposite * amplitude * sizes, (seed, pair), waves))
     return starts

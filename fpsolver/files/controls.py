@@ -19,6 +19,8 @@ def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:
     allowed = problem.controls
     if not allowed.names:
         raise InputError(f"{path}: the problem has no [controls]; add them, or give no control")
+    if Path(os.path.expanduser(path)).is_dir():
+        raise InputError(f"{path}: is a folder; for a saved run, give its control.csv or its policy.npz")
     if Path(path).suffix == ".npz":
         from fpsolver.files.runs import read_policy  # it is slow to import
 

@@ -66,7 +66,10 @@ def _undamaged(path: Path) -> Iterator[None]:
 
 def read_report(folder: Path) -> dict[str, Any]:
     if not holds_run(folder):
-        raise InputError(f"{folder}: holds no saved run, for it has no {REPORT}; check the folder's name")
+        raise InputError(
+            f"{folder}: holds no saved run, for it has no {REPORT}; "
+            "check the name, and for a sweep give the folder of one case"
+        )
     with _undamaged(folder / REPORT):
         report = json.loads(read_text(current(folder, REPORT)))
         if report["format"] > FORMAT:

@@ -101,8 +101,10 @@ def on_grid(search: Refiner) -> Measured:
         if search.target.stationary
         else "simplify the problem"
     )
+    if obstacle and obstacle.reason in (Stop.WORK, Stop.MEMORY, Stop.SECONDS):
+        remedy = f"raise the limit, or {remedy}"
     return Measured(
-        entries.failing({}, f"no grid gave an answer: {text}; raise the limit, or {remedy}"),
+        entries.failing({}, f"no grid gave an answer: {text}; {remedy}"),
         None,
         interrupted,
     )

@@ -143,7 +143,11 @@ def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> R
         report["constraints"].items(), state.multipliers if state else (), strict=False
     ):
         if "met" in entry:
-            entry |= {"multiplier": multiplier, "active": entry["active"] or bool(multiplier)}
+            # That of a constraint that cannot be met only grows.
+            entry |= {
+                "multiplier": multiplier if entry["met"] else None,
+                "active": entry["active"] or bool(multiplier),
+            }
             wanted = f"{entry['relation']} {entry['bound']:g}"
             misses += (
                 []

@@ -102,3 +102,13 @@ def test_a_given_control_has_its_constraints_reported_by_both_methods():
 def test_a_bad_constraint_is_refused(text, word):
     with pytest.raises(fp.InputError, match=word):
         _problem({"goal": text})
+
+
+@pytest.mark.parametrize("risk", [1e-4, 1e-5])
+def test_the_gap_covers_what_a_steep_constraint_is_missed_by(risk):
+    controls, constraints = {"names": ["u"], "intervals": 10}, {"behind": f"E(x < 1) <= {risk}"}
+    problem = line(
+        drift="u", noise=0.5, initial=0, controls=controls, cost={"running": "u^2"}, constraints=constraints
+    )
+    result, least = fp.solve(problem), (1 - ndtri(risk) / 2) ** 2
+    assert abs(result.cost.total - least) <= result.optimality_gap + result.cost.error < 1e-4 * least

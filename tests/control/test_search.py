@@ -225,3 +225,8 @@ def test_several_starts_list_both_minima_and_keep_the_better():
 def test_what_cannot_be_solved_is_refused_by_name(problem, settings, word):
     with pytest.raises(fp.InputError, match=word):
         fp.solve(problem, **settings)
+
+
+def test_starts_reach_a_basin_that_takes_a_steady_push():
+    problem = _problem("u", "-exp(-4*(x + 0.5)^2) - 2*exp(-4*(x - 2)^2)", "0.1*u^2", noise=0.2, initial=0)
+    assert fp.solve(problem, starts=8, workers=1).cost.total < -1.3 < fp.solve(problem).cost.total

@@ -85,3 +85,11 @@ def test_bad_input_is_refused_by_name(state, settings, word):
 def test_the_mass_that_waits_for_its_reset_leaves_the_density_resolved():
     fields = fp.evaluate("leaky-neuron", [30.0], rtol=1e-3).fields
     assert fields.resolved and np.allclose(fields.marginals["v"] @ fields.volumes["v"], 1, atol=1e-3)
+
+
+def test_a_remnant_of_the_pilot_is_not_taken_for_a_well():
+    # A perfect integrator fires at the rate of its mean input.
+    v = {"drift": "1 + y", "noise": 0.5, "initial": 0, "range": ["-inf", 1], "boundary": "absorbing"}
+    states = {"v": v | {"reset": {"v": 0}}, "y": {"drift": "-y", "noise": 0.4, "initial": 0}}
+    rate = fp.evaluate(fp.Problem(horizon=5, states=states), stationary=True).absorbed.v.upper
+    assert abs(rate.value - 1) <= rate.error < 1e-4

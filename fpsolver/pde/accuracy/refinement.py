@@ -47,7 +47,7 @@ class Obstacle(NamedTuple):
 _TEXTS = {
     Stop.FIXED_GRID: "the grid is fixed",
     Stop.FLOOR: "no grid removes that error",
-    Stop.ROUNDS: "it did not fall as the box and the grid grew",
+    Stop.ROUNDS: "the error did not fall as the box and the grid grew",
     Stop.INTERRUPT: "the run was interrupted",
     Stop.PATHS_ARE_CHEAPER: "paths are cheaper",
 }

@@ -20,6 +20,8 @@ from fpsolver.pde.space.grid import Grid
 _BINS, _MOST_WELLS = 24, 24
 # A patch with fewer particles is a straggler.
 _FEWEST_PARTICLES = 4
+# A patch that is entered under this share as often as it is left holds no mass to speak of.
+_EMPTY = 1e-6
 # Measured on the nine-point stencils: the work for each unknown, and more for each column of the band.
 _WORK_PER_NODE, _WORK_PER_BAND = 3000, 100
 # SuperLU keeps to the diagonal unless it is this much smaller than the rest of its column.
@@ -79,8 +81,13 @@ class Regeneration:
 
     @property
     def slowest_rate(self) -> float:
-        """Of exchange, in either direction; negative where the grid's errors have made one so."""
-        return float(min(min(self._leaving[a], self._rates[:a, a].sum()) for a in range(1, len(self._wells))))
+        """Of exchange, in either direction; negative where the grid's errors have made one so.
+
+        For a well that is all but empty, only the rate at which it empties counts.
+        """
+        pairs = ((self._leaving[a], self._rates[:a, a].sum()) for a in range(1, len(self._wells)))
+        slow, fast = np.sort(list(pairs)).T
+        return float(np.where(np.abs(slow) < _EMPTY * fast, _EMPTY * fast, slow).min())
 
     def _away(self, masses: Array) -> Array:
         """The time that masses spend at each unknown before they meet the node of a well."""
