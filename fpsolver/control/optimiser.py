@@ -98,9 +98,11 @@ class Optimiser:
                 misses <= _SETTLED_MISS * math.sqrt(relative) * self.scales.constraints
             ).all() and price <= _SETTLED_PRICE * allowed:
                 return ending._replace(gain=gain)
-            slow = (misses > _NEARER * last) & (misses > relative * self.scales.constraints)
+            # A miss that is tiny against the constraint's size may still be dear, as that of a rare event is.
+            large = misses > relative * self.scales.constraints
+            slow = (misses > _NEARER * last) & (large | (np.abs(value.pulls) * misses > allowed))
             if (
-                slow & (self._penalties > _HOPELESS * self._first_penalties) & (misses > _NO_NEARER * last)
+                large & (self._penalties > _HOPELESS * self._first_penalties) & (misses > _NO_NEARER * last)
             ).any():
                 return ending._replace(reason=Reason.INFEASIBLE)
             self._penalties, last = np.where(slow, _PENALTY_GROWTH, 1) * self._penalties, misses

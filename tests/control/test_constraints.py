@@ -104,7 +104,7 @@ def test_a_bad_constraint_is_refused(text, word):
         _problem({"goal": text})
 
 
-@pytest.mark.parametrize("risk", [1e-4, 1e-5])
+@pytest.mark.parametrize("risk", [1e-4, 1e-7])
 def test_the_gap_covers_what_a_steep_constraint_is_missed_by(risk):
     controls, constraints = {"names": ["u"], "intervals": 10}, {"behind": f"E(x < 1) <= {risk}"}
     problem = line(
