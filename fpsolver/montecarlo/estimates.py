@@ -110,6 +110,8 @@ class Sampler:
         )
         stops = [0, *steps_before(coarse, np.array([reading.time for reading in self._readings]))]
 
+        examples: list[Array] = []  # the states of the first block, at each reading
+
         def job(number: int, size: int) -> list[Moments]:
             rng = self._stream(_BIASES if halvings else _VALUES, number)
             start, noise = self.problem.initial.sample(rng, size), simulator.noise(rng, size)
@@ -121,6 +123,7 @@ class Sampler:
                         simulator.step(blocks[level], meshes[level][first << level : stop << level], normals)
                         normals = (normals[::2] + normals[1::2]) / math.sqrt(2) if level else normals
                 gathered.append(Moments.of(np.vstack([reading.of(block) for block in blocks])))
+                examples.extend([np.array(simulator.states(blocks[-1]))] if number == 0 else [])
             return gathered
 
         finished = in_blocks(job, paths)
@@ -129,19 +132,19 @@ class Sampler:
             moments = [a + b for a, b in zip(moments, more, strict=True)]
             if self.budget.late and moments[0].count >= PILOT_PATHS:
                 break
-        return self._assembled(moments, meshes)
+        return self._assembled(moments, meshes, examples)
 
-    def _assembled(self, moments: list[Moments], meshes: list[Array]) -> Run:
+    def _assembled(self, moments: list[Moments], meshes: list[Array], examples: list[Array]) -> Run:
         count, size = len(meshes), self.quantities.size
         run = Run(
             np.zeros((count, size)), np.zeros((count, size)), np.zeros((count - 1, size)), moments[0].count
         )
-        for reading, gathered in zip(self._readings, moments, strict=True):
+        for reading, gathered, states in zip(self._readings, moments, examples, strict=True):
             tables = [reading.quantities(mean) for mean in np.split(gathered.mean, count)]
             slopes = [np.kron(np.eye(count)[level], table[:, 1:]) for level, table in enumerate(tables)]
             for level, table in enumerate(tables):
                 run.values[level, reading.places] = table[:, 0]
-                run.errors[level, reading.places] = reading.standard_errors(gathered, slopes[level])
+                run.errors[level, reading.places] = reading.standard_errors(gathered, slopes[level], states)
             for level, (a, b) in enumerate(itertools.pairwise(slopes)):
                 run.change_errors[level, reading.places] = gathered.standard_errors(b - a)
         for values, rows in zip(run.values, meshes, strict=True):

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.model.functions import Rough
+from fpsolver.model.numeric import values
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
 from fpsolver.model.statistics import Statistic
 from fpsolver.montecarlo.moments import Moments
@@ -15,6 +17,8 @@ from fpsolver.montecarlo.simulator import Simulator
 
 # Readings that deviate by under this share of their mean are the same but for round-off.
 _ALIKE = 1e-12
+# An event that lies beyond a cloud stretched a million times counts as impossible.
+_STRETCHES = 2.0 ** np.arange(1, 21)
 
 
 class Reading:
@@ -41,20 +45,34 @@ class Reading:
     def of(self, block: Array) -> Array:
         return np.vstack([self.simulator.features(block, self._features), block[self.rows]])
 
-    def standard_errors(self, moments: Moments, slopes: Array) -> Array:
+    def standard_errors(self, moments: Moments, slopes: Array, states: Array) -> Array:
         """Of quantities with these derivatives in the mean readings of one mesh or more, a row for each.
 
         An event that no path met shows no scatter, and may still have a chance of 3 / paths (the rule of
-        three). One more path is therefore taken to differ by 1: in the mass absorbed at each wall, and in a
-        feature with flat parts, like x > 3, that reads alike on all paths.
+        three). One more path is therefore taken to differ: in the mass absorbed at each wall, and in a
+        feature that reads alike on all paths. `states` are those of some of the paths.
         """
-        flat, walls = np.zeros((2, len(self._features) + len(self.rows)), bool)
-        for i, feature in enumerate(self._features):
-            flat[i] = any(rough.jumps or rough.levels_off for rough in feature.atoms(Rough))
-        walls[len(self._features) :] = np.isin(self.rows, self.simulator.rows.absorbed)
+        walls = np.append([0.0] * len(self._features), np.isin(self.rows, self.simulator.rows.absorbed))
         alike = moments.scatter.diagonal() <= moments.count * (_ALIKE * moments.mean) ** 2
-        unseen = (walls | flat & alike.reshape(-1, len(flat))).ravel()
-        return np.hypot(moments.standard_errors(slopes), np.sqrt(slopes**2 @ unseen) / moments.count)
+        alike = alike.reshape(-1, len(walls))
+        unseen = np.tile(walls, (len(alike), 1))
+        for i in np.flatnonzero(alike[:, : len(self._features)].any(axis=0)):
+            unseen[alike[:, i], i] = self._first_change(self._features[i], states)
+        return np.hypot(
+            moments.standard_errors(slopes), np.sqrt(slopes**2 @ unseen.ravel() ** 2) / moments.count
+        )
+
+    def _first_change(self, feature: Expr, states: Array) -> float:
+        """How far a feature with flat parts, like max(x - 3, 0), changes once the cloud is stretched past
+        them. So the size of an unseen event has the feature's own units."""
+        problem, centre = self.simulator.problem, states.mean(axis=1, keepdims=True)
+        flat = any(rough.jumps or rough.levels_off for rough in feature.atoms(Rough))
+        for stretch in _STRETCHES if flat else ():
+            wider = zip(problem.states, centre + stretch * (states - centre), strict=True)
+            read = values([feature], problem.symbols, *(state.wrapped(x) for state, x in wider))
+            if (read := read[np.isfinite(read)]).size and np.ptp(read):
+                return float(np.ptp(read))
+        return 0.0
 
     def quantities(self, mean: Array) -> Array:
         """A row for each of the `places`: the value, and then its derivative in each of the mean readings."""

@@ -210,3 +210,11 @@ def test_an_event_that_no_path_meets_still_has_an_error():
     assert report["observed"]["rare"]["value"] == 0 and chance <= report["observed"]["rare"]["error"] < 1e-3
     assert stats.norm.pdf(4.2) - 4.2 * chance <= report["observed"]["payoff"]["error"]
     assert abs(absorbed["value"] - 2 * stats.norm.sf(4.4)) <= absorbed["error"]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_error_of_an_unseen_payoff_has_its_units(unit):
+    problem = line({"payoff": f"max(x - {4.2 * unit}, 0)"}, noise=unit, initial=0)
+    payoff = fp.evaluate(problem, method="sampling", paths=8192).observed.payoff
+    assert payoff.value == 0
+    assert stats.norm.pdf(4.2) - 4.2 * stats.norm.sf(4.2) <= payoff.error / unit < 1e-2
