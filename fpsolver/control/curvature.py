@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, Indices
 
 # The pairs that are kept: badly conditioned problems need many. Fewer are kept where they would pass so many
 # numbers.
@@ -16,29 +16,56 @@ _LEAST_COSINE = 1e-8
 _ENOUGH_TRUSTED = 25
 
 
-class _Pairs(NamedTuple):
-    """Steps s and changes of the gradient y, scaled so that s . y = 1."""
+class _Learnt(NamedTuple):
+    number: int
+    step: Array
+    change: Array
 
+
+class _Pairs(NamedTuple):
+    """Steps s and changes of the gradient y in the `free` variables, scaled so that s . y = 1.
+
+    `numbers` say which of all that were learnt they are. `overlaps` is the upper triangle of S Y^T.
+    """
+
+    free: Any
+    numbers: Indices
     steps: Array
     changes: Array
+    overlaps: Array
 
     @classmethod
-    def of(cls, pairs: list[tuple[Array, Array]], free: Any) -> "_Pairs":
-        steps, changes = np.reshape(pairs, (len(pairs), 2, len(free))).swapaxes(0, 1)[..., free]
+    def none(cls, free: Any) -> "_Pairs":
+        return cls(free, np.empty(0, int), *np.empty((2, 0, free.sum())), np.empty((0, 0)))
+
+    def since(self, number: int) -> "_Pairs":
+        kept = slice(np.searchsorted(self.numbers, number), None)
+        return _Pairs(
+            self.free, self.numbers[kept], self.steps[kept], self.changes[kept], self.overlaps[kept, kept]
+        )
+
+    def extended(self, learnt: list[_Learnt]) -> "_Pairs":
+        """By those that are newer than its own, and of use."""
+        new = [pair for pair in learnt if pair.number > self.numbers[-1]] if len(self.numbers) else learnt
+        if not new:
+            return self
+        numbers, steps, changes = map(np.array, zip(*new, strict=True))
+        steps, changes = steps[:, self.free], changes[:, self.free]
         products = np.einsum("ij,ij->i", steps, changes)
         useful = products > _LEAST_COSINE * np.linalg.norm(steps, axis=1) * np.linalg.norm(changes, axis=1)
-        weights = 1 / np.sqrt(products[useful])[:, None]
-        return cls(steps[useful] * weights, changes[useful] * weights)
+        weights, old = 1 / np.sqrt(products[useful])[:, None], len(self.numbers)
+        steps = np.vstack([self.steps, steps[useful] * weights])
+        changes = np.vstack([self.changes, changes[useful] * weights])
+        overlaps = np.zeros((len(steps), len(steps)))
+        overlaps[:old, :old], overlaps[:, old:] = self.overlaps, steps @ changes[old:].T
+        return _Pairs(self.free, np.append(self.numbers, numbers[useful]), steps, changes, overlaps)
 
-    def split(self, gradient: Array) -> tuple[Array, Array, Array]:
-        """The weights of the changes in the gradient, the rest that they do not explain, and S Y^T."""
-        overlaps = self.steps @ self.changes.T
-        known = (
-            solve_triangular(overlaps, self.steps @ gradient, check_finite=False)
-            if len(overlaps)
-            else np.empty(0)
-        )
-        return known, gradient - known @ self.changes, overlaps
+    def split(self, gradient: Array) -> tuple[Array, Array]:
+        """The weights of the changes in the gradient, and the rest that they do not explain."""
+        if not len(self.steps):
+            return np.empty(0), gradient
+        known = solve_triangular(self.overlaps, self.steps @ gradient, check_finite=False)
+        return known, gradient - known @ self.changes
 
 
 class Curvature:
@@ -48,48 +75,46 @@ class Curvature:
     """
 
     def __init__(self, softness: float) -> None:
-        self._softness, self._pairs, self._trusted = softness, list[tuple[Array, Array]](), 0
+        self._softness, self._learnt, self._count, self._first_trusted = softness, list[_Learnt](), 0, 0
+        self._pairs = _Pairs.none(np.empty(0, bool))  # kept while the same variables are free
 
     def __bool__(self) -> bool:
-        return bool(self._pairs)
+        return bool(self._learnt)
 
     def clear(self) -> None:
-        self._pairs, self._trusted = [], 0
+        self._learnt, self._first_trusted = [], self._count
 
     def distrust(self) -> None:
         """What has been learnt so far may still guide the steps, but no longer says how much is left to gain.
 
         A few fixed paths make a cost that is far rougher than the true one.
         """
-        self._trusted = 0
+        self._first_trusted = self._count
 
     def learn(self, step: Array, change: Array) -> None:
         if step @ change > 0:
+            self._learnt, self._count = [*self._learnt, _Learnt(self._count, step, change)], self._count + 1
             kept = int(np.clip(_MOST_NUMBERS / step.size, _FEWEST_PAIRS, _MOST_PAIRS))
-            self._pairs, self._trusted = [*self._pairs, (step, change)][-kept:], min(self._trusted + 1, kept)
-            self._pairs = self._pairs[-self._trusted :] if self._trusted >= _ENOUGH_TRUSTED else self._pairs
+            trusted = self._count - self._first_trusted
+            self._learnt = self._learnt[-(min(kept, trusted) if trusted >= _ENOUGH_TRUSTED else kept) :]
 
     def newton(self, gradient: Array, free: Any) -> tuple[Array | None, float]:
         """The step for the `free` variables, if any pair is of use; and the gain that may be left.
 
         That is g H g / 2, where H has the least curvature in each direction that has not been explored.
         """
-        pairs, g = _Pairs.of(self._pairs, free), gradient[free]
-        parts = pairs.split(g)
-        trusted = (
-            pairs
-            if self._trusted == len(self._pairs)
-            else _Pairs.of(self._pairs[len(self._pairs) - self._trusted :], free)
-        )
-        known, unexplored, _ = parts if trusted is pairs else trusted.split(g)
+        pairs = self._pairs if np.array_equal(free, self._pairs.free) else _Pairs.none(free)
+        self._pairs = pairs = pairs.since(self._count - len(self._learnt)).extended(self._learnt)
+        trusted, parts = pairs.since(self._first_trusted), pairs.split(gradient[free])
+        known, unexplored = parts if len(trusted.steps) == len(pairs.steps) else trusted.split(gradient[free])
         softest = np.einsum("ij,ij->i", pairs.steps, pairs.steps).max(initial=self._softness)
         gap = float(known @ known + softest * (unexplored @ unexplored)) / 2
         if not len(pairs.steps):
             return None, gap
         # The longer of the two scalings of Barzilai and Borwein, since what is unexplored tends to be soft.
-        (known, unexplored, overlaps), usual = parts, pairs.steps[-1] @ pairs.steps[-1]
+        (known, unexplored), usual = parts, pairs.steps[-1] @ pairs.steps[-1]
         mix = solve_triangular(
-            overlaps, known - usual * (pairs.changes @ unexplored), trans="T", check_finite=False
+            pairs.overlaps, known - usual * (pairs.changes @ unexplored), trans="T", check_finite=False
         )
         direction = np.zeros_like(gradient)
         direction[free] = -(usual * unexplored + mix @ pairs.steps)

@@ -115,7 +115,12 @@ class Geometry:
         per_width = [
             graph.field("w", i) if a.scale else graph.node(1 / a.step) for i, a in enumerate(self.axes)
         ]
-        drift, diffusion, *_ = dynamics(problem, box.frame, 0, t, u, z)
+        carried = box.frame.carried if box.frame else ()
+        seen = [
+            graph.wrapped(z[i], s.lower, s.length) if s.periodic and i not in carried else z[i]
+            for i, s in enumerate(problem.states)
+        ]
+        drift, diffusion, *_ = dynamics(problem, box.frame, 0, t, u, seen)
         largest = [
             *speeds(drift, diffusion, per_width),
             graph.total(diffusion[i, i] * w * w for i, w in enumerate(per_width)),
@@ -137,20 +142,12 @@ class Geometry:
             )
             return program.run(row, points, widths)
 
-        fixed = [
-            i
-            for i, s in enumerate(problem.states)
-            if s.periodic and not (box.frame and i in box.frame.carried)
-        ]
-        clouds = box.clouds.copy() if fixed else box.clouds
-        for i in fixed:
-            clouds[:, i] = problem.states[i].wrapped(clouds[:, i])
         lines = (axis.position(np.linspace(0, axis.points - 1, 7)) for axis in self.axes)
         lattice, some = (
             np.array(list(itertools.product(*lines))).T.copy(),
             slice(None, None, len(times) // 8 + 1),
         )
-        fastest = np.array([at(row, cloud) for row, cloud in zip(rows, clouds, strict=True)])
+        fastest = np.array([at(row, cloud) for row, cloud in zip(rows, box.clouds, strict=True)])
         return fastest, np.array([at(row, lattice) for row in rows[some]]) / np.maximum(fastest[some], 1e-300)
 
     @cached_property
