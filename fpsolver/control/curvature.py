@@ -36,7 +36,8 @@ class _Pairs(NamedTuple):
 
     @classmethod
     def none(cls, free: Any) -> "_Pairs":
-        return cls(free, np.empty(0, int), *np.empty((2, 0, free.sum())), np.empty((0, 0)))
+        rows = np.empty((0, free.sum()))
+        return cls(free, np.empty(0, int), rows, rows, np.empty((0, 0)))
 
     def since(self, number: int) -> "_Pairs":
         kept = slice(np.searchsorted(self.numbers, number), None)
@@ -91,12 +92,16 @@ class Curvature:
         """
         self._first_trusted = self._count
 
+    def forget_distrusted(self) -> None:
+        self._learnt = [pair for pair in self._learnt if pair.number >= self._first_trusted]
+
     def learn(self, step: Array, change: Array) -> None:
         if step @ change > 0:
             self._learnt, self._count = [*self._learnt, _Learnt(self._count, step, change)], self._count + 1
             kept = int(np.clip(_MOST_NUMBERS / step.size, _FEWEST_PAIRS, _MOST_PAIRS))
-            trusted = self._count - self._first_trusted
-            self._learnt = self._learnt[-(min(kept, trusted) if trusted >= _ENOUGH_TRUSTED else kept) :]
+            self._learnt = self._learnt[-kept:]
+            if self._count - self._first_trusted == _ENOUGH_TRUSTED:
+                self.forget_distrusted()
 
     def newton(self, gradient: Array, free: Any) -> tuple[Array | None, float]:
         """The step for the `free` variables, if any pair is of use; and the gain that may be left.

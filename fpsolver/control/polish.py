@@ -20,7 +20,7 @@ from fpsolver.errors import InputError, OverBudget, Stop
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
-from fpsolver.pde.accuracy.levels import Assessment
+from fpsolver.pde.accuracy.levels import RATIOS, Assessment
 from fpsolver.pde.accuracy.outcome import displacements
 from fpsolver.pde.accuracy.refinement import Refiner, Target
 from fpsolver.pde.stepping.propagator import Propagator
@@ -33,9 +33,12 @@ ROUGH_RTOL, _TIGHTER = 2e-2, 4.0
 _ROOM = 1.0
 # A round aims at this share of the tolerance, which leaves the rest to the grid that it ran on.
 _AIM = 0.25
-# A round has at most so many steps, and fewer where they pass this much work; the control is then judged and
-# saved.
-_MOST_STEPS, _FEWEST_STEPS, _ROUND_WORK = 2000, 12, 2e10
+# A round has as many steps as cost about five judgements of a small grid, within these limits. A longer one
+# risks much work on the errors of its grid.
+_ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
+# A round that stalls, or is fenced in with under this share of its gap gained, has met those errors. Later
+# ones run a level finer, up to so many beyond the judge's finest.
+_FUTILE_GAIN, _MOST_FINER = 0.1, 1
 _MOST_ROUNDS, _MOST_REJECTIONS = 40, 4
 # A round runs on the level before the finest if their costs differ by less than so many of its tolerances.
 # Either way that is one or two parts in a thousand by default, whose square is far under the tolerance of the
@@ -53,16 +56,17 @@ class Unresolved(Exception):
 
 
 class _WorkingGrid:
-    """The objective on one grid.
+    """The objective on one grid, so many levels finer than the one that was judged.
     It has no value for a control that leaves the geometry, or takes far longer."""
 
     def __init__(
-        self, judged: Assessment, quantities: Quantities, budget: Budget, finest: bool, allowed: Array
+        self, judged: Assessment, quantities: Quantities, budget: Budget, level: int, allowed: Array
     ) -> None:
         problem, self._budget, self._allowed = quantities.problem, budget, allowed
-        self._propagator = Propagator(
-            problem, judged.grid if finest else judged.coarser.grid, problem.controls.intervals, budget
-        )
+        grid = judged.coarser.grid if level < 0 else judged.grid
+        for i in range(len(grid.axes)) if level > 0 else ():
+            grid = grid.scaled(i, RATIOS[len(grid.axes)] ** level)
+        self._propagator = Propagator(problem, grid, problem.controls.intervals, budget)
         self._outcome, self._judged = judged.outcome, np.append(TOTAL, quantities.constraints)
         self.work, self._usual = math.inf, np.zeros(0)
 
@@ -81,6 +85,11 @@ class _WorkingGrid:
         if math.isinf(self.work):
             self.work, self._usual = budget.spent - spent, truncation
         return evaluated if (truncation <= np.maximum(_OUTGROWN * self._usual, self._allowed)).all() else None
+
+
+def _futile(ending: Ending) -> bool:
+    fenced_in = ending.reason is Reason.FENCED and ending.gain < _FUTILE_GAIN * ending.gap
+    return fenced_in or ending.reason is Reason.STALLED
 
 
 class Polisher:
@@ -160,7 +169,7 @@ class Polisher:
         """To the tolerance, or if `rough` only to a grid's first optimum.
         The ending's control was judged last."""
         best: Refiner | None = None
-        final, rejections = False, 0
+        final, rejections, least_level = False, 0, -1
         self.optimiser.descent.curvature.distrust()
         for _ in range(_MOST_ROUNDS):
             refiner = self.judge(control, size, final=final)
@@ -192,8 +201,15 @@ class Polisher:
             best, judged = refiner, refiner.best
             accept(control, refiner)
             size = self.scales.of_cost(*judged.outcome.values[[TOTAL, TERMINAL]])
-            ending, feasible = self._round(refiner, control, size, final, rejections)
+            level = (
+                self._level(refiner, size, final)
+                if final
+                else max(self._level(refiner, size, final), least_level)
+            )
+            ending, feasible = self._round(refiner, level, size, final, rejections)
             settled = ending.reason in (Reason.CONVERGED, Reason.STALLED)
+            if not (final or rough) and _futile(ending) and level < _MOST_FINER:
+                least_level, settled = level + 1, False
             allowed = self.tolerance(ending.value.cost, ending.value.terminal)
             if (
                 final
@@ -218,17 +234,22 @@ class Polisher:
             * bool(self.problem.constraints)
         )
 
+    def _level(self, refiner: Refiner, size: float, final: bool) -> int:
+        """The grid that a round needs, counted from the judge's finest."""
+        judged, places = refiner.best, np.append(TOTAL, refiner.quantities.constraints)
+        assert judged is not None
+        apart = np.abs(judged.outcome.values - judged.coarser.outcome.values)[places]
+        near = _NEAR_ENOUGH[final] * refiner.target.rtol * np.append(size, self.scales.constraints)
+        return 0 if (apart > near).any() else -1
+
     def _round(
-        self, refiner: Refiner, control: Array, size: float, final: bool, rejections: int
+        self, refiner: Refiner, level: int, size: float, final: bool, rejections: int
     ) -> tuple[Ending, bool]:
-        """A minimisation on the grid that judged the control; and whether that control meets the
-        constraints."""
+        """A minimisation from the control that was judged; and whether that one meets the constraints."""
         judged, places, optimiser = refiner.best, refiner.quantities.constraints, self.optimiser
         assert judged is not None
-        sizes = np.append(size, self.scales.constraints)
-        apart = np.abs(judged.outcome.values - judged.coarser.outcome.values)[np.append(TOTAL, places)]
-        finest = bool((apart > _NEAR_ENOUGH[final] * refiner.target.rtol * sizes).any())
-        working = _WorkingGrid(judged, refiner.quantities, self.budget, finest, self._rough_rtol * sizes)
+        control, sizes = refiner.control, np.append(size, self.scales.constraints)
+        working = _WorkingGrid(judged, refiner.quantities, self.budget, level, self._rough_rtol * sizes)
         lefts, shifts = judged.outcome.values[places], np.zeros(len(places))
         if len(places) and (here := working(control, optimiser.objective())):
             shifts = lefts - here[0].lefts

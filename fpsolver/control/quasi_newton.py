@@ -36,6 +36,12 @@ _OFF_KINK = 1e-9
 _NEAR_BOUND = 3e-5
 # The gains of this share of the latest steps, and of so many at least, also count as left to gain.
 _RECENT_SHARE, _RECENT_STEPS = 0.125, 1
+# Curvature that another model has shown holds near that model's minimum, which is far if this share of the
+# cost was left to gain. On the theta neuron, keeping it doubles the steps.
+_FAR_GAIN = 0.07
+# A step that was cut to this share of its length, and ends as steep as it began, has stopped short of a jump
+# or a kink. A coarse grid has a jump wherever it takes one more time step. So many in a row are a stall.
+_CREEPING, _MOST_CREEPING = 0.02, 3
 # After so many steps that ran into an untrusted value, the function has to be made anew.
 _MOST_FENCED = 2
 
@@ -57,6 +63,14 @@ class Point(NamedTuple):
     value: Objective.Value
     right: Array
     left: Array
+
+
+class _Line(NamedTuple):
+    """The best point along a projected step, if any gains. `fenced` says that an untrusted value was met."""
+
+    best: Point | None
+    fenced: bool
+    creeping: bool
 
 
 class Ending(NamedTuple):
@@ -140,8 +154,7 @@ class QuasiNewton:
 
     def _search(
         self, function: Function, point: Point, step: Array, lower: Array, upper: Array, slope: Array
-    ) -> tuple[Point | None, bool]:
-        """The best point along the projected step, if any gains; and whether an untrusted value was met."""
+    ) -> _Line:
         best, length, fenced, shortened = None, 1.0, False, False
         for _ in range(_MOST_TRIALS):
             control = np.clip(point.control + length * step * self._unit, lower, upper)
@@ -156,13 +169,11 @@ class QuasiNewton:
                 and (not best or trial.value.total < best.value.total)
             ):
                 best, inside = trial, (control > lower) & (control < upper)
-                if (
-                    shortened
-                    or not np.vdot(trial.right * inside, moved)
-                    < _STILL_STEEP * np.vdot(slope * inside, moved)
-                    < 0
-                ):
-                    break
+                steep = (
+                    np.vdot(trial.right * inside, moved) < _STILL_STEEP * np.vdot(slope * inside, moved) < 0
+                )
+                if shortened or not steep:
+                    return _Line(best, fenced, bool(steep) and length < _CREEPING)
                 length *= _LONGER
             elif best:
                 break
@@ -172,7 +183,7 @@ class QuasiNewton:
                     np.clip(-promised / (2 * (change - promised)) if trial else 1 / _LONGER, *_SHORTER)
                 )
                 shortened = True
-        return best, fenced
+        return _Line(best, fenced, False)
 
     def minimise(
         self,
@@ -184,7 +195,7 @@ class QuasiNewton:
         """None if the function has no value at the start."""
         if (point := self._point(function, control)) is None:
             return None
-        totals, slopes, fences, reason = [point.value.total], [], 0, Reason.STEPS
+        totals, slopes, fences, crept, reason = [point.value.total], [], 0, 0, Reason.STEPS
         while True:
             piece = self._piece(point)
             step, gap, norm = self._direction(point, *piece)
@@ -201,10 +212,12 @@ class QuasiNewton:
                 reason = Reason.RUNAWAY
             elif fences >= _MOST_FENCED:
                 reason = Reason.FENCED
+            elif crept >= _MOST_CREEPING:
+                reason = Reason.STALLED
             if reason is not Reason.STEPS or len(totals) > most_steps:
                 break
-            better, fenced = self._search(function, point, step, *piece)
-            fences += fenced
+            better, fenced, creeping = self._search(function, point, step, *piece)
+            fences, crept = fences + fenced, (crept + 1) * creeping
             if better is None and (gap <= tolerance(point.value) or not self.curvature):
                 reason = (
                     Reason.FENCED
@@ -224,4 +237,6 @@ class QuasiNewton:
             )
             point = better
             totals.append(point.value.total)
+            if totals[0] - totals[-1] > _FAR_GAIN * self.scales.of_cost(totals[-1], point.value.terminal):
+                self.curvature.forget_distrusted()
         return Ending(reason, point.control, point.value, totals[0] - totals[-1], gap, slopes[-1], slopes[0])

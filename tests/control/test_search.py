@@ -9,6 +9,8 @@ from fpsolver.budget import Budget
 from fpsolver.control.curvature import Curvature
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.polish import _WorkingGrid
+from fpsolver.control.quasi_newton import QuasiNewton, Reason
+from fpsolver.control.scales import Scales
 from fpsolver.jobs import measuring
 from fpsolver.model.objective import Objective
 from fpsolver.model.quantities import TOTAL
@@ -172,12 +174,45 @@ def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch):
     assert fp.solve(problem, out="unused").cost.total == pytest.approx(1.5, rel=2e-4) and max(seen[2:]) < 1.51
 
 
+@pytest.mark.parametrize("fault", ["jump", "fence"])
+def test_a_search_leaves_a_grid_whose_errors_bar_its_way(fault, monkeypatch):
+    honest, sizes = _WorkingGrid.__call__, []
+
+    def barred(self, control, objective):
+        """The coarsest grid rises, or has no value, just downhill of where its round began."""
+        sizes.append(self._propagator.grid.size)
+        value, gradient = honest(self, control, objective)
+        if sizes[-1] > sizes[0] or value.total > vars(self).setdefault("first", value.total) - 1e-7:
+            return value, gradient
+        return (value._replace(total=value.total + 0.1), gradient) if fault == "jump" else None
+
+    problem = _problem("u - x^3", "x^2")
+    best = fp.solve(problem).cost.total
+    monkeypatch.setattr(_WorkingGrid, "__call__", barred)
+    assert fp.solve(problem).cost.total == pytest.approx(best, rel=1e-4) and len(sizes) < 50
+
+
+def test_curvature_from_paths_is_dropped_where_they_were_far_off():
+    problem = _problem("u", "x^2")
+    descent = QuasiNewton(problem, Scales(1.0, np.ones(1), np.empty(0)))
+    for step in np.eye(10)[5:]:
+        descent.curvature.learn(step, 1e4 * step)
+    descent.curvature.learn(np.eye(10)[0], 2 * np.eye(10)[0])
+    descent.curvature.distrust()
+    objective = Objective(problem)
+
+    def bowl(u):
+        return objective(np.array([1 + np.mean(u**2)]), np.zeros(1)), u / 5
+
+    assert descent.minimise(bowl, np.ones((10, 1)), lambda _: 1e-8, 8).reason is Reason.CONVERGED
+
+
 @computing()
 def test_a_working_grid_has_no_value_for_a_control_that_presses_the_law_against_its_box():
     problem = _problem("u", "x^2")
     rest, objective = problem.controls.guess, Objective(problem)
     judge = measuring.refiner(problem, rest, Settings(), Budget()).run()
-    working = _WorkingGrid(judge.best, judge.quantities, Budget(), True, np.array([0.02]))
+    working = _WorkingGrid(judge.best, judge.quantities, Budget(), 0, np.array([0.02]))
     assert working(rest, objective) and working(rest + 0.1, objective)
     assert working(rest + 5, objective) is None
 
