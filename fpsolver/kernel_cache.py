@@ -18,6 +18,7 @@ from typing import Any
 from numba.core import serialize, sigutils
 from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.runtime import rtsys
 from numba.np.ufunc.parallel import _launch_threads
 
 from fpsolver.fingerprints import Unrepeatable, enclosed, file_digest, fingerprint, toolchain
@@ -54,7 +55,8 @@ class KernelCache(NullCache):
         return str(self._format.locator.get_cache_path())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # Numba's own cache also imports all that its compiler knows, which loaded code has no use for.
+        rtsys.initialize(context)
         with suppress(Unrepeatable):
             path = self._path(signature, context.codegen())
             if (payload := _read(path)) is not None:

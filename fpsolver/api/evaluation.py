@@ -52,7 +52,7 @@ def evaluate(
             )
             named |= {} if asked else {"rtol": None, "atol": None}
     result = Result.of(
-        entries.heading("evaluate", problem, named) | measured.entries, problem, steering, grid=measured.grid
+        entries.heading("evaluate", problem, named) | measured.entries, problem, steering, law=measured.law
     )
     if measured.interrupted:
         raise Interrupted(result)
@@ -85,4 +85,4 @@ def crosscheck(
                 Result.of(entries.failing(report, "the paths have not been run"), problem, steering)
             ) from None
         report = compared(report, sampler.quantities, sampled, measured.best)
-    return Result.of(report, problem, steering, grid=measured.grid).announced()
+    return Result.of(report, problem, steering, law=measured.law).announced()

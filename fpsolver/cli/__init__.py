@@ -12,6 +12,8 @@ from fpsolver.cli.arguments import parser
 from fpsolver.errors import InputError, Interrupted, UnresolvedWarning, printable
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+# Garbage is collected after so many new objects. The imports make a third as many, and no garbage.
+_YOUNG_OBJECTS = 1_000_000
 
 
 def _say(kind: str, message: object) -> None:
@@ -57,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> int:
     """`main` as a whole process, which saves what it can on starting and on stopping."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(100_000)  # the imports make many objects, and no garbage
+    gc.set_threshold(_YOUNG_OBJECTS)
     status = main()
     gc.freeze()
     return status

@@ -47,7 +47,7 @@ def solve_with_feedback(problem: Problem, start: Array, settings: Settings, prog
             few = replace(settings, paths=min(settings.paths, _CHECKING_PATHS))
             sampler, sampled = measuring.on_paths(problem, policy, few, budget)
             report = compared(report, sampler.quantities, sampled, measured.best)
-    result = Result.of(report, problem, policy, grid=measured.grid)
+    result = Result.of(report, problem, policy, law=measured.law)
     if measured.interrupted:
         raise Interrupted(result)
     return result

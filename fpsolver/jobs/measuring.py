@@ -19,7 +19,7 @@ from fpsolver.pde.accuracy.levels import Assessment
 from fpsolver.pde.accuracy.refinement import Refiner, Target
 from fpsolver.pde.accuracy.stationary import infinite_mean_time
 from fpsolver.pde.feedback.bellman import UnderPolicy, require_supported
-from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.policy import Policy
 from fpsolver.reports import entries
 from fpsolver.reports.from_grid import grid_entries
@@ -45,8 +45,8 @@ class Measured:
     interrupted: bool = False
 
     @property
-    def grid(self) -> Grid | None:
-        return self.best.grid if self.best else None
+    def law(self) -> GridLaw | None:
+        return GridLaw(self.best.grid, self.best.outcome.masses, self.best.work) if self.best else None
 
 
 def refiner(problem: Problem, control: Array | Policy, settings: Settings, budget: Budget) -> Refiner:

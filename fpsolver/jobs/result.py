@@ -21,7 +21,7 @@ from fpsolver.files.problems import problem_files
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
 from fpsolver.model.schema import GRID_STATES
-from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.grid import GridLaw
 from fpsolver.policy import Policy
 from fpsolver.reports.curves import curves, curves_text
 from fpsolver.reports.records import Keys, Record, Report, as_record
@@ -47,7 +47,7 @@ class Result(Keys):
     control: Any
     problem: Problem | None
     _search: SearchState | None = field(default=None, kw_only=True)
-    _grid: Grid | None = field(default=None, kw_only=True)
+    _law: GridLaw | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(
@@ -57,14 +57,14 @@ class Result(Keys):
         control: Array | Policy,
         *,
         search: SearchState | None = None,
-        grid: Grid | None = None,
+        law: GridLaw | None = None,
     ) -> "Result":
         named = (
             control
             if isinstance(control, Policy)
             else Control(problem.controls.names, control, problem.horizon)
         )
-        return cls(as_record(report), named, problem, _search=search, _grid=grid)
+        return cls(as_record(report), named, problem, _search=search, _law=law)
 
     def announced(self) -> "Result":
         """Itself, after a warning if it is unresolved."""
@@ -82,7 +82,7 @@ class Result(Keys):
     @cached_property
     def fields(self) -> Fields | None:
         """The densities and the cost-to-go under the control; None if no grid fits the budget."""
-        return self._computed_fields(self.policy or self.control.values, self._grid, whole=True)
+        return self._computed_fields(self.policy or self.control.values, self._law, whole=True)
 
     @cached_property
     def start_fields(self) -> Fields | None:
@@ -91,7 +91,7 @@ class Result(Keys):
             return None
         return self._computed_fields(self._search.iterates[0].control, None, whole=False)
 
-    def _computed_fields(self, control: Array | Policy, grid: Grid | None, whole: bool) -> Fields | None:
+    def _computed_fields(self, control: Array | Policy, law: GridLaw | None, whole: bool) -> Fields | None:
         from fpsolver.jobs import measuring  # a saved run is drawn without loading the kernels
         from fpsolver.pde.accuracy.snapshots import resolved_fields
 
@@ -106,9 +106,9 @@ class Result(Keys):
         with computing():
             try:
                 search = measuring.refiner(self.problem, control, given, budget)
-                budget.work *= 1 if grid else _PICTURE_SHARE
-                grid = grid or min(search.candidates(), key=lambda each: each.resolving_work).grid()
-                return resolved_fields(search, grid, whole=whole)
+                budget.work *= 1 if law else _PICTURE_SHARE
+                grid = law.grid if law else min(search.candidates(), key=lambda g: g.resolving_work).grid()
+                return resolved_fields(search, grid, whole=whole, known=law)
             except OverBudget:
                 return None
 

@@ -89,7 +89,7 @@ class Task:
             except KeyboardInterrupt as interrupt:
                 raise Interrupted(self._unfinished(states[-1])) if states else interrupt from None
         report = _concluded(self.heading() | measured.entries, verdict, state)
-        return Result.of(report, self.problem, control, search=state, grid=measured.grid)
+        return Result.of(report, self.problem, control, search=state, law=measured.law)
 
     def _search(
         self, accepted: Callable[[SearchState], None]

@@ -11,7 +11,7 @@ from fpsolver.errors import OverBudget
 from fpsolver.fields import MOST_NEGATIVE_MASS, Fields
 from fpsolver.pde.accuracy.outcome import negative_mass, roughness
 from fpsolver.pde.accuracy.refinement import Refiner
-from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.pde.space.resampling import Resampling
 from fpsolver.pde.space.start import start
 from fpsolver.pde.stepping.cost_to_go import CostToGo
@@ -20,10 +20,14 @@ from fpsolver.pde.stepping.propagator import Propagator
 _FEWEST_TIMES, _MOST_TIMES, _MOST_FRAMES = 120, 240, 41
 # All the frames hold at most this many numbers, and all the times that are drawn this many.
 _FRAME_NUMBERS, _DRAWN_NUMBERS = 1e6, 8e6
-# Refining takes at most this share of the budget: by default, a second or two.
-_MOST_REFINEMENTS, _REFINING_SHARE = 5, 0.03
-# Negative mass falls about as this power of the spacing. One refinement is by a factor within these limits.
-_RIPPLE_ORDER, _REFINEMENT = 5, (1.25, 3)
+# Refining takes at most this share of the budget: by default, a second or two. A refinement that should take
+# under the last of these is made without a look at the whole horizon on the grid before.
+_MOST_REFINEMENTS, _REFINING_SHARE, _SURE_SHARE = 5, 0.02, 0.005
+# Negative mass is about this much on a grid that is far too coarse. From there it falls as the tail of a
+# normal law does in the number of points, which gets this margin.
+_ALL_RIPPLES, _MARGIN = 0.35, 1.15
+# One refinement is by a factor within these limits, along each axis with this share of the most ripples.
+_REFINEMENT, _RIPPLED = (1.25, 3), 0.25
 
 
 class _Snapshots(NamedTuple):
@@ -34,48 +38,60 @@ class _Snapshots(NamedTuple):
     negative: Array
     work: float
 
+    @property
+    def worst(self) -> GridLaw:
+        masses = list(self.masses.values())[int(self.negative.argmax())]
+        return GridLaw(self.propagator.grid, masses, self.work)
 
-def resolved_fields(refiner: Refiner, grid: Grid, *, whole: bool) -> Fields:
+
+def resolved_fields(refiner: Refiner, grid: Grid, *, whole: bool, known: GridLaw | None = None) -> Fields:
     """Refine `grid` until the negative mass is small or the budget is spent.
 
-    Unless `whole`, there are two frames and no cost-to-go.
+    A law that is `known` on it may show at once that it will not do. Unless `whole`, there are two frames and
+    no cost-to-go.
     """
     budget, limit = refiner.budget, refiner.target.stationary
     control = np.repeat(
         refiner.control, 1 if limit else math.ceil(_FEWEST_TIMES / len(refiner.control)), axis=0
     )
-    taken = _snapshots(refiner, replace(grid, time_factor=1.0, slice_factor=1.0), control)
+    if known and not _resolved(known) and _work_on(_smoother(known), known) < _SURE_SHARE * budget.work:
+        grid = _smoother(known)
+    taken = _snapshots(refiner, grid, control)
     for _ in range(_MOST_REFINEMENTS):
-        if taken.negative.max() < MOST_NEGATIVE_MASS:
+        if _resolved(taken.worst):
             break
-        finer = _smoother(taken)
+        finer = _smoother(taken.worst)
         try:
             with budget.at_most(_REFINING_SHARE * budget.work - budget.spent):
-                growth = np.divide(finer.shape, taken.propagator.grid.shape)
-                budget.require(taken.work * growth.prod() * growth.max())
+                budget.require(_work_on(finer, taken.worst))
                 taken = _snapshots(refiner, finer, control)
         except OverBudget:
             break
     return _fields(taken, control, limit, whole)
 
 
-def _smoother(taken: _Snapshots) -> Grid:
+def _resolved(law: GridLaw) -> bool:
+    return negative_mass(law.masses) < MOST_NEGATIVE_MASS
+
+
+def _work_on(finer: Grid, law: GridLaw) -> float:
+    growth = np.divide(finer.shape, law.grid.shape)
+    return float(law.work * growth.prod() * growth.max())
+
+
+def _smoother(law: GridLaw) -> Grid:
     """More points along the axes that hold the ripples."""
-    grid, ripples = (
-        taken.propagator.grid,
-        roughness(list(taken.masses.values())[int(taken.negative.argmax())]),
-    )
-    factor = float(
-        np.clip(1.1 * (taken.negative.max() / MOST_NEGATIVE_MASS) ** (1 / _RIPPLE_ORDER), *_REFINEMENT)
-    )
-    for i in np.flatnonzero(ripples >= ripples.max() / 4).tolist():
+    grid, ripples = law.grid, roughness(law.masses)
+    fallen, needed = np.log(_ALL_RIPPLES / np.array([negative_mass(law.masses), MOST_NEGATIVE_MASS]))
+    factor = float(np.clip(_MARGIN * np.sqrt(needed / fallen) if fallen > 0 else math.inf, *_REFINEMENT))
+    for i in np.flatnonzero(ripples >= _RIPPLED * ripples.max()).tolist():
         grid = grid.scaled(i, factor)
     return grid
 
 
 def _snapshots(refiner: Refiner, grid: Grid, control: Array) -> _Snapshots:
     spent, count = refiner.budget.spent, len(control)
-    propagator = refiner.propagator(grid, count, np.empty(0))
+    propagator = refiner.propagator(replace(grid, time_factor=1.0, slice_factor=1.0), count, np.empty(0))
     if refiner.target.stationary:
         masses = {0: refiner.outcome(propagator).masses}
     else:

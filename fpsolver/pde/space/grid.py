@@ -7,7 +7,7 @@ constant strides. Masses have zero ghosts, so a pairing <masses, function> is a 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -205,3 +205,11 @@ def _extension(axis: Axis, scheme: Scheme) -> Any:
         weights = np.concatenate([lower, np.ones(n), upper])
     used = weights != 0
     return scipy.sparse.csr_array((weights[used], (rows[used], columns[used])), shape=(n + 2 * GHOSTS, n))
+
+
+class GridLaw(NamedTuple):
+    """Masses on the nodes of a grid, and the work of the solve that gave them."""
+
+    grid: Grid
+    masses: Array
+    work: float
