@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from argparse import Namespace
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -66,21 +67,30 @@ def _run_folder(given: Namespace) -> str:
     return taken if given.resume or given.overwrite else name
 
 
+def _saving() -> AbstractContextManager[None]:
+    from fpsolver.jobs.drawing import drawing_aside
+
+    return drawing_aside()
+
+
 def solve(given: Namespace) -> int:
     problem, keywords = _inputs(given)
     keywords |= {name: getattr(given, name) for name in ("resume", "overwrite", "workers", "scheduler")}
     folder = given.out or _run_folder(given)
-    return printed(given, fpsolver.solve(problem, out=folder, **keywords), folder)
+    with _saving():
+        return printed(given, fpsolver.solve(problem, out=folder, **keywords), folder)
 
 
 def evaluate(given: Namespace) -> int:
     problem, keywords = _inputs(given)
-    if given.out:
-        from fpsolver.files.runs import claim
+    if not given.out:
+        return printed(given, getattr(fpsolver, given.command)(problem, **keywords), None)
+    from fpsolver.files.runs import claim
 
-        claim(Path(given.out), given.overwrite)
-    result = getattr(fpsolver, given.command)(problem, **keywords)
-    return printed(given, result, given.out and result.save(given.out, overwrite=given.overwrite))
+    claim(Path(given.out), given.overwrite)
+    with _saving():
+        result = getattr(fpsolver, given.command)(problem, **keywords)
+        return printed(given, result, result.save(given.out, overwrite=given.overwrite))
 
 
 crosscheck = evaluate

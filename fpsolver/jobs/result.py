@@ -1,7 +1,6 @@
 """What `evaluate`, `solve`, `crosscheck` and `simulate` return."""
 
 import html
-import io
 import json
 import os
 import warnings
@@ -18,6 +17,7 @@ from fpsolver.files import folders, runs
 from fpsolver.files.controls import control_text
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
+from fpsolver.jobs.drawing import overview_png
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
 from fpsolver.model.schema import GRID_STATES
@@ -158,8 +158,7 @@ class Result(Keys):
         if fields:
             kept = {runs.FIELDS: self.fields, runs.START_FIELDS: self.start_fields}
             files |= {name: runs.pack_fields(found) for name, found in kept.items() if found}
-            self.plot().savefig(picture := io.BytesIO(), format="png")
-            files["overview.png"] = picture.getvalue()
+            files["overview.png"] = overview_png(self)
             if self.fields:
                 quality = {"resolved": self.fields.resolved, "negative_mass": self.fields.negative_mass.max()}
                 self.report["densities"] = as_record(quality)

@@ -42,6 +42,10 @@ def _arranged(title: str, drawn: list[Panel]) -> Figure:
     return figure
 
 
+def blank() -> Figure:
+    return _arranged("blank", [partial(panels.label, title="", x="", y="")])
+
+
 def _panels(views: Views, kind: str) -> list[Panel]:
     return getattr(views, kind.replace("-", "_"))()
 

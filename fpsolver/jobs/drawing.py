@@ -1,0 +1,70 @@
+"""The overview that a run folder holds, drawn by a second process where a command has started one.
+
+Matplotlib takes as long to load as a small problem takes to solve, and a thread would wait for the GIL.
+"""
+
+import copy
+import io
+import multiprocessing
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from multiprocessing.connection import Connection
+from typing import Any
+
+from fpsolver.threads import thread_count
+
+_helper: ContextVar[Connection | None] = ContextVar("the pipe to the process that draws", default=None)
+
+
+def overview_png(result: Any) -> bytes:
+    """Of a result whose fields have been computed. If the helper fails, it is drawn here."""
+    if pipe := _helper.get():
+        shown = copy.copy(result)
+        shown._search = shown._law = None
+        with suppress(OSError, EOFError):
+            pipe.send(shown)
+            return pipe.recv_bytes()
+    return _png(result.plot())
+
+
+def _png(figure: Any) -> bytes:
+    figure.savefig(picture := io.BytesIO(), format="png")
+    return picture.getvalue()
+
+
+def _serve(pipe: Connection, parents_end: Connection) -> None:
+    """Until the parent closes its end, or dies. Any fault is for the parent to meet again, and to report."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parents_end.close()
+    with pipe, suppress(Exception):
+        from fpsolver import plots
+
+        _png(plots.blank())  # loads the fonts and the backend
+        while True:
+            pipe.send_bytes(_png(pipe.recv().plot()))
+
+
+@contextmanager
+def drawing_aside() -> Iterator[None]:
+    """Starts the helper if a core is free for it, and if a fork is safe: on Linux, before any threads."""
+    fresh = threading.active_count() == 1 and not {"numba", "matplotlib"} & sys.modules.keys()
+    if sys.platform != "linux" or not fresh or thread_count() == 1:
+        yield
+        return
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("fork").Process(target=_serve, args=(theirs, ours))
+    with theirs, suppress(OSError):  # no process may be had
+        process.start()
+    token = _helper.set(ours)
+    try:
+        yield
+    finally:
+        _helper.reset(token)
+        ours.close()
+        if process.pid:
+            process.kill()
+            process.join()
