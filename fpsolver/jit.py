@@ -22,6 +22,8 @@ OPTIONS: dict[str, Any] = {
     "nogil": True,
     "_nrt": False,  # kernels allocate nothing, so they need not count references
 }
+# Where the order matters, only multiply-adds may be fused. A stencil's sums, reordered, are one slow chain.
+IN_ORDER: dict[str, Any] = {"fastmath": {"contract"}}
 
 # A child forked while another thread compiles would wait for ever for that thread's lock.
 if hasattr(os, "register_at_fork"):
@@ -73,8 +75,9 @@ def kernel(function: Callable[..., Any], *signatures: Any, **options: Any) -> An
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A small function that the compiler folds into the kernels that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    """A small function that the compiler folds into the kernels that call it. Its sums keep their order."""
+    options = OPTIONS | IN_ORDER
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:

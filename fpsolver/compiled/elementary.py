@@ -8,15 +8,10 @@ import functools
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.jit import OPTIONS, kernel, widest_vectors
-
-# The order of the operations matters here, so only multiply-adds may be fused.
-IN_ORDER: dict[str, Any] = {"fastmath": {"contract"}}
-inline = numba.njit(forceinline=True, **OPTIONS | IN_ORDER)
+from fpsolver.jit import IN_ORDER, helper, kernel, widest_vectors
 
 # Taylor series in the square of the argument, highest power first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
@@ -33,32 +28,32 @@ _EXP_RANGE = 800.0
 _SMALLEST_NORMAL = 2.0**-1022
 
 
-@inline
+@helper
 def _horner(c: Any, z: float) -> float:
     high = ((((c[0] * z + c[1]) * z + c[2]) * z + c[3]) * z + c[4]) * z + c[5]
     return ((((high * z + c[6]) * z + c[7]) * z + c[8]) * z + c[9]) * z + c[10]
 
 
-@inline
+@helper
 def _half_turns(x: float) -> tuple[float, float]:
     """x less the nearest multiple of pi, and -1 if that is an odd one."""
     k = np.rint(x * (1 / math.pi))
     return x - k * math.pi - k * _PI_LOW, 1 - 2 * (k - 2 * np.floor(k / 2))
 
 
-@inline
+@helper
 def sine(x: float) -> float:
     rest, sign = _half_turns(x)
     return sign * rest * _horner(_SINE, rest * rest)
 
 
-@inline
+@helper
 def cosine(x: float) -> float:
     rest, sign = _half_turns(x)
     return sign * _horner(_COSINE, rest * rest)
 
 
-@inline
+@helper
 def logarithm(x: float) -> float:
     tiny = x < _SMALLEST_NORMAL
     bits = np.float64(x * 2.0**54 if tiny else x).view(np.int64)
@@ -69,13 +64,13 @@ def logarithm(x: float) -> float:
     return value if (x > 0) & (x < math.inf) else -math.inf if x == 0 else x if x > 0 else math.nan
 
 
-@inline
+@helper
 def _power_of_two(k: float) -> float:
     """Of a whole number from -1022 to 1023, which adding 2^52 moves into the last bits."""
     return np.int64(np.float64(k + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
 
 
-@inline
+@helper
 def _doublings(x: float) -> tuple[float, float]:
     """k and q, such that exp(x) = 2^k (1 + q)."""
     k = np.rint(x * (1 / _LOG_TWO))
@@ -83,14 +78,14 @@ def _doublings(x: float) -> tuple[float, float]:
     return k, rest + rest * rest * (0.5 + rest * _horner(_EXPONENTIAL, rest))
 
 
-@inline
+@helper
 def exponential(x: float) -> float:
     k, q = _doublings(_EXP_RANGE if x > _EXP_RANGE else -_EXP_RANGE if x < -_EXP_RANGE else x)
     half = np.floor(k / 2)
     return (1 + q) * _power_of_two(half) * _power_of_two(k - half)
 
 
-@inline
+@helper
 def hyperbolic_tangent(x: float) -> float:
     k, q = _doublings(_EXP_RANGE / 2 if abs(x) > _EXP_RANGE / 4 else 2 * abs(x))
     growth = _power_of_two(k) * q + (_power_of_two(k) - 1)

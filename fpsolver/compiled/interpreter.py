@@ -12,9 +12,8 @@ from numba.extending import intrinsic
 
 from fpsolver.arrays import Array
 from fpsolver.compiled import elementary
-from fpsolver.compiled.elementary import IN_ORDER, inline
 from fpsolver.compiled.linking import IndexTable, Table, Vector, linked
-from fpsolver.jit import widest_vectors
+from fpsolver.jit import IN_ORDER, helper, widest_vectors
 
 WIDTH = 256
 # A cache line between registers keeps them off each other's sets of the cache.
@@ -44,7 +43,7 @@ def _call_back(_: Any, address: Any, registers: Any) -> Any:
     return numba.void(numba.int64, numba.int64), emit
 
 
-@inline
+@helper
 def _rare(operation: int, a: float, b: float) -> float:
     """The functions that are left to the C library, one point at a time."""
     if operation == POWER:
@@ -72,7 +71,7 @@ def _rare(operation: int, a: float, b: float) -> float:
     return math.erf(a) if operation == ERF else math.erfc(a)
 
 
-@inline
+@helper
 def _arithmetic(operation: int, r: Array, y: int, a: int, b: int, c: int, count: int) -> None:
     """Register y from the registers a, b and c, all given as offsets into r."""
     factor = r[a]

@@ -31,9 +31,8 @@ from fpsolver.settings import Settings
 ROUGH_RTOL, _TIGHTER = 2e-2, 4.0
 # Until then, a box is wider by so many deviations.
 _ROOM = 1.0
-# A round aims at this share of the tolerance, which leaves the rest to the grid that it ran on. That of a
-# final judgement needs less of it.
-_AIM, _FINAL_AIM = 0.25, 0.75
+# A round aims at this share of the tolerance, which leaves the rest to the grid that it ran on.
+_AIM = 0.25
 # A round has as many steps as cost about five judgements of a small grid, within these limits. A longer one
 # risks much work on the errors of its grid.
 _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
@@ -255,9 +254,8 @@ class Polisher:
         if len(places) and (here := working(control, optimiser.objective())):
             shifts = lefts - here[0].lefts
         most_steps = int(np.clip(_ROUND_WORK / judged.work, _FEWEST_STEPS, _MOST_STEPS)) // (1 + rejections)
-        aim = _FINAL_AIM if final else _AIM
         ending = optimiser.run(
-            working, control, lambda *costs: aim * self.tolerance(*costs), most_steps, shifts
+            working, control, lambda *costs: _AIM * self.tolerance(*costs), most_steps, shifts
         )
         if ending is None:
             raise Unresolved(

@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -112,3 +113,23 @@ def test_a_stopped_process_leaves_a_run_to_resume(stop, status):
     assert (
         done >= 2 and len(fp.solve("theta", out="run", resume=True, iterations=0, rtol=1e-2).history) == done
     )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is a helper forked")
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_second_process_draws_the_overview_and_is_not_missed_if_it_dies(killed):
+    script = f"""
+        import multiprocessing, sys
+        import fpsolver as fp
+        from fpsolver.jobs import drawing
+
+        drawing.thread_count = lambda: 2
+        with drawing.drawing_aside():
+            (helper,) = multiprocessing.active_children()
+            {killed} and helper.kill()
+            fp.solve("p.toml", out="run")
+        print("matplotlib" in sys.modules, multiprocessing.active_children())
+    """
+    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == (f"{killed} []\n", "")
+    assert Path("run/overview.png").read_bytes() == fp.load_run("run").plot()._repr_png_()

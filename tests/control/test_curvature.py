@@ -1,3 +1,5 @@
+from statistics import geometric_mean
+
 import numpy as np
 import pytest
 
@@ -8,8 +10,8 @@ from fpsolver.control.curvature import Curvature
 def _dense_step(pairs, gradient, free):
     """By the textbook update of the whole inverse Hessian."""
     pairs = [(s[free], y[free]) for s, y in pairs if s[free] @ y[free] > 0]
-    (s, y), unit = pairs[-1], np.eye(free.sum())
-    inverse = unit * (s @ s) / (s @ y)
+    unit = np.eye(free.sum())
+    inverse = unit * geometric_mean((s @ s) / (s @ y) for s, y in pairs[-8:])
     for s, y in pairs:
         projection = unit - np.outer(s, y) / (s @ y)
         inverse = projection @ inverse @ projection.T + np.outer(s, s) / (s @ y)

@@ -3,6 +3,7 @@
 import math
 import tracemalloc
 
+import numba
 import numpy as np
 import pytest
 from problems import GOOD, KINDS, line, random_control, steered
@@ -19,11 +20,16 @@ from fpsolver.threads import at_most_threads, computing
 from validation.problems.passage import known_on_paths
 
 
+def _each(function, points):
+    """Only compiled code can call it."""
+    return list(map(numba.njit(lambda x: function(x)), points))
+
+
 def test_the_vectorised_functions_match_the_library():
     points = np.random.default_rng(0).uniform(-200, 200, 500)
     for ours, theirs in ((elementary.sine, np.sin), (elementary.cosine, np.cos)):
-        assert np.abs([ours(x) for x in points] - theirs(points)).max() < 1e-15
-    assert [elementary.logarithm(x) for x in np.exp(points)] == pytest.approx(points, rel=1e-14)
+        assert np.abs(_each(ours, points) - theirs(points)).max() < 1e-15
+    assert _each(elementary.logarithm, np.exp(points)) == pytest.approx(points, rel=1e-14)
 
 
 def test_the_noise_is_normal_and_independent():

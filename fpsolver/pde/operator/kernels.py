@@ -13,7 +13,7 @@ from fpsolver.pde.operator import loops
 
 DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, KILLING = range(5)
 # The passes over the grid. A cross term takes one derivative in the first and the other in the second.
-_INNER, _OUTER, _SLOPES = range(3)
+_INNER, _OUTER = range(2)
 # The columns of a block: its first index, its last + 1, and a bit for each axis among whose ghosts it lies.
 BEGIN, END, BEYOND = range(3)
 # One more bit marks the queue of the resets.
@@ -23,6 +23,9 @@ QUEUE = 1 << 8
 KIND, STRIDE, REACH, EXTRA = range(4)
 # (seed, gain, keep, older): out = seed start + gain L last + keep last + older out
 Row = tuple[float, float, float, float]
+# (out, start, last, masses). Unless `masses` is empty, the slope of each term that has one gains the
+# derivative of gain <masses, L last> in its coefficient.
+Vectors = tuple[Vector, Vector, Vector, Vector]
 
 
 class Stencils(NamedTuple):
@@ -30,7 +33,8 @@ class Stencils(NamedTuple):
 
     fields:  each term's coefficient, in grid units, followed by the integrands
     inner:   the derivatives along the second axis of cross terms; `inner_terms` has a row for each
-    slopes:  a row for each of the terms `steered`, and then the occupancy
+    slopes:  a row for each term that a control steers, and then the occupancy
+    steered: for each term, its row of `slopes`, or -1
     blocks:  all the terms pass over one of these while it is still in the first-level cache
     span:    the first index and the last + 1 of the unknowns
     """
@@ -143,10 +147,20 @@ def _inner_pass(on: Stencils, last: Array, transposed: bool, block: Indices) -> 
 
 
 @routine
-def _outer_pass(
-    on: Stencils, out: Array, start: Array, last: Array, row: Row, transposed: bool, block: Indices
-) -> None:
-    (seed, gain, keep, older), weights, begin, end = row, on.weights, block[BEGIN], block[END]
+def _add_slope(on: Stencils, term: Indices, slope: Array, mu: Array, p: Array, run: loops.Run) -> None:
+    """Of a term that is linear in its coefficient, which the drift is not."""
+    if term[KIND] == CROSS:
+        loops.weighted_first(slope, mu, on.inner[term[EXTRA]], run, on.weights)
+    elif term[KIND] == KILLING:
+        loops.add_product(slope, mu, p, run[0], run[1], -run[3])
+    else:
+        loops.diffusion(slope, mu, p, run, on.weights)
+
+
+@routine
+def _outer_pass(on: Stencils, vectors: Vectors, row: Row, transposed: bool, block: Indices) -> None:
+    (out, start, last, masses), (seed, gain, keep, older) = vectors, row
+    weights, begin, end = on.weights, block[BEGIN], block[END]
     if keep == 0 and older == 0:
         loops.assign(out, start, begin, end, seed)
     elif seed != 0 or keep != 0 or older != 1:
@@ -155,6 +169,12 @@ def _outer_pass(
         if not _acts(term, block, transposed):
             continue
         kind, field, run = term[KIND], on.fields[t], (begin, end, term[STRIDE], gain)
+        if len(masses) and on.steered[t] >= 0:
+            slope = on.slopes[on.steered[t]]
+            if kind == DRIFT:
+                loops.drift_and_slope(out, slope, field, masses, last, run, weights)
+                continue
+            _add_slope(on, term, slope, masses, last, run)
         if kind == CONSTANT_DIFFUSION:
             loops.constant_diffusion(
                 out, last, (begin, end, term[STRIDE], gain * field[term[EXTRA]]), weights
@@ -176,78 +196,47 @@ def _outer_pass(
             loops.first(out, on.inner[j], (begin, end, term[STRIDE], gain), weights)
 
 
-@routine
-def _slope_pass(on: Stencils, mu: Array, p: Array, gain: float, block: Indices) -> None:
-    for i, t in enumerate(on.steered):
-        term, slope = on.terms[t], on.slopes[i]
-        if not _acts(term, block, False):
-            continue
-        run = (block[BEGIN], block[END], term[STRIDE], gain)
-        if term[KIND] == DRIFT:
-            loops.drift_slope(slope, on.fields[t], mu, p, run, on.weights)
-        elif term[KIND] == CROSS:
-            loops.weighted_first(slope, mu, on.inner[term[EXTRA]], run, on.weights)
-        elif term[KIND] == KILLING:
-            loops.add_product(slope, mu, p, block[BEGIN], block[END], -gain)
-        else:
-            loops.diffusion(slope, mu, p, run, on.weights)
-
-
 @linked
-def _blocks(
-    on: Stencils, which: int, out: Vector, start: Vector, last: Vector, row: Row, transposed: bool
-) -> None:
+def _blocks(on: Stencils, which: int, vectors: Vectors, row: Row, transposed: bool) -> None:
     widest_vectors()
     for block in on.blocks:
         if which == _OUTER:
-            _outer_pass(on, out, start, last, row, transposed, block)
-        elif which == _INNER:
-            _inner_pass(on, last, transposed, block)
+            _outer_pass(on, vectors, row, transposed, block)
         else:
-            _slope_pass(on, start, last, row[1], block)
+            _inner_pass(on, vectors[2], transposed, block)
 
 
 @functools.partial(linked, parallel=True, _nrt=True)
-def _on_threads(
-    on: Stencils, which: int, vectors: tuple[Vector, Vector, Vector], row: Row, transposed: bool, threads: int
-) -> None:
+def _on_threads(on: Stencils, which: int, vectors: Vectors, row: Row, transposed: bool, threads: int) -> None:
     terms, fields, weights, inner, inner_terms, slopes, steered, blocks, span = on
     # Shares are whole blocks, so that every node gets the same instructions for any number of threads.
-    (out, start, last), share = vectors, -(-len(blocks) // threads)
+    (out, start, last, masses), share = vectors, -(-len(blocks) // threads)
     for thread in numba.prange(threads):
         mine = blocks[thread * share : (thread + 1) * share]
         own = Stencils(terms, fields, weights, inner, inner_terms, slopes, steered, mine, span)
-        _blocks(own, which, out, start, last, row, transposed)
+        _blocks(own, which, (out, start, last, masses), row, transposed)
 
 
 @routine
-def _sweep(
-    op: Operator, which: int, out: Array, start: Array, last: Array, row: Row, transposed: bool
-) -> None:
+def _sweep(op: Operator, which: int, vectors: Vectors, row: Row, transposed: bool) -> None:
     if op.threads == 1:
-        _blocks(op.stencils, which, out, start, last, row, transposed)
+        _blocks(op.stencils, which, vectors, row, transposed)
     else:
-        _on_threads(op.stencils, which, (out, start, last), row, transposed, op.threads)
+        _on_threads(op.stencils, which, vectors, row, transposed, op.threads)
 
 
 @linked
-def stage(op: Operator, out: Vector, start: Vector, last: Vector, row: Row, transposed: bool) -> None:
-    """One `Row`, with L or its transpose.
-    Without the transpose, this leaves `last` ready for `add_slopes`."""
+def stage(op: Operator, vectors: Vectors, row: Row, transposed: bool) -> None:
+    """One `Row`, with L or its transpose."""
     widest_vectors()
+    out, _, last, _ = vectors
     if not transposed:
         _fill_ghosts(last, op.planes, op.links, op.shares)
         _couple(op.returns, last, last, 1.0, transposed)
     if len(op.stencils.inner):
-        _sweep(op, _INNER, out, start, last, row, transposed)
-    _sweep(op, _OUTER, out, start, last, row, transposed)
+        _sweep(op, _INNER, vectors, row, transposed)
+    _sweep(op, _OUTER, vectors, row, transposed)
     _couple(op.waiting, out, last, row[1], transposed)
     if transposed:
         _couple(op.returns, out, out, 1.0, transposed)
         _fold_ghosts(out, op.planes, op.links, op.shares)
-
-
-@linked
-def add_slopes(op: Operator, mu: Vector, p: Vector, gain: float) -> None:
-    """Adds gain times the derivative of <mu, L p> in the coefficient of each steered term to its slope."""
-    _sweep(op, _SLOPES, p, mu, p, (0.0, gain, 0.0, 0.0), len(mu) < 0)

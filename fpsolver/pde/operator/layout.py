@@ -122,7 +122,7 @@ def _stencils(grid: Grid, terms: list[Term], fields: Array) -> Stencils:
         aligned_zeros(len(inner), grid.size),
         _table(inner_rows, 4),
         NO_ROWS,
-        np.empty(0, np.int64),
+        np.full(len(terms), -1, np.int64),
         _cut(_runs(grid), _BLOCK),
         np.array([lo, grid.size if queued else hi], np.int64),
     )

@@ -92,13 +92,17 @@ def drift_transposed(out: Array, f: Array, mu: Array, run: Run, weights: Array) 
 
 
 @routine
-def drift_slope(out: Array, f: Array, mu: Array, p: Array, run: Run, weights: Array) -> None:
-    """out += the derivative of <mu, drift term of p> with respect to f."""
+def drift_and_slope(
+    out: Array, slope: Array, f: Array, mu: Array, p: Array, run: Run, weights: Array
+) -> None:
+    """As `drift`; and slope += the derivative of <mu, that term> with respect to f."""
     widest_vectors()
     s, first, damping = _offsets(run[2]), _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
-        sign = (1.0 if f[i] > 0 else 0.0) - (1.0 if f[i] < 0 else 0.0)
-        out[i] += mu[i] * (_odd(p, i, s, first) + sign * _even(p, i, s, damping))
+        damped = _even(p, i, s, damping)
+        upwind = _odd(p, i, s, first) + (damped if f[i] > 0 else -damped if f[i] < 0 else 0.0)
+        out[i] += f[i] * upwind
+        slope[i] += mu[i] * upwind
 
 
 @routine

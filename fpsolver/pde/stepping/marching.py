@@ -15,7 +15,7 @@ from fpsolver.compiled.interpreter import Code, interpret
 from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
 from fpsolver.jit import routine, widest_vectors
 from fpsolver.pde.operator import loops
-from fpsolver.pde.operator.kernels import BEGIN, END, Operator, add_slopes, stage
+from fpsolver.pde.operator.kernels import BEGIN, END, Operator, Row, Vectors, stage
 from fpsolver.pde.stepping import polynomials
 from fpsolver.pde.stepping.polynomials import GAMMA, RK4_STAGES
 from fpsolver.pde.stepping.skyline import Skyline, factorise, solve
@@ -182,23 +182,16 @@ def _weigh_source(m: Marcher, weights: Array) -> bool:
 
 
 @linked
-def _stage(
-    m: Marcher,
-    shift: float,
-    vectors: tuple[Vector, Vector, Vector],
-    row: tuple[float, float, float, float],
-    transposed: bool,
-    paying: float,
-) -> None:
-    """One row of the recurrence on (out, start, last), with `paying` times the source beside L last.
+def _stage(m: Marcher, shift: float, vectors: Vectors, row: Row, transposed: bool, paying: float) -> None:
+    """One row of the recurrence on the vectors, with `paying` times the source beside L last.
 
     In an implicit step L acts on (1 - shift L)^-1 last, which is left in the row RESOLVED.
     """
     widest_vectors()
-    (out, start, last), (seed, gain, keep, older) = vectors, row
+    (out, start, last, masses), (seed, gain, keep, older) = vectors, row
     lo, hi = m.op.stencils.span[0], m.op.stencils.span[1]
     if not shift:
-        stage(m.op, out, start, last, row, transposed)
+        stage(m.op, vectors, row, transposed)
         if paying:
             loops.add(out, m.spare[SOURCE], lo, hi, gain * paying)
         return
@@ -210,6 +203,8 @@ def _stage(
     # L (1 - shift L)^-1 = ((1 - shift L)^-1 - 1) / shift, which has none of the round-off of a stiff L.
     loops.blend(out, start, last, lo, hi, seed, keep - gain / shift, older)
     loops.add(out, resolved, lo, hi, gain / shift)
+    if len(masses):
+        stage(m.op, (m.spare[OCCUPANCY], resolved, resolved, masses), (0.0, gain, 0.0, 0.0), transposed)
 
 
 @routine
@@ -222,9 +217,8 @@ def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra
         seed, gain, keep, older = table[s, 0], table[s, 1], table[s, 2], table[s, 3]
         final = s == stepping.stages - 1
         out, row = (state, (0.0, gain, 0.0, 1.0)) if final else (m.spare[s % 2], (seed, gain, keep, older))
-        _stage(
-            m, stepping.shift, (out, state, last), row, transposed, one if extra and not transposed else 0.0
-        )
+        paying = one if extra and not transposed else 0.0
+        _stage(m, stepping.shift, (out, state, last, state[:0]), row, transposed, paying)
         acted_on = m.spare[RESOLVED] if stepping.shift else last
         if len(tape):
             loops.assign(tape[s], acted_on, lo, hi, 1.0)
@@ -302,13 +296,9 @@ def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool)
     for s in range(stepping.stages - 1, -1, -1):
         final, gain, out = s == stepping.stages - 1, table[s, 1], m.spare[s % 2]
         row = (0.0, gain, table[s, 2], 0.0 if final else table[s + 1, 3])
-        _stage(m, stepping.shift, (out, p, last), row, backward, 1.0 if paying and final else 0.0)
-        if stepping.shift:
-            last = m.spare[RESOLVED]
-            stage(m.op, m.spare[OCCUPANCY], last, last, (0.0, 0.0, 0.0, 0.0), backward)  # for its ghosts
-        add_slopes(m.op, tape[s], last, gain)
+        _stage(m, stepping.shift, (out, p, last, tape[s]), row, backward, 1.0 if paying and final else 0.0)
         if paying and final:
-            loops.add(on.slopes[len(on.steered)], tape[s], lo, hi, gain)
+            loops.add(on.slopes[len(on.slopes) - 1], tape[s], lo, hi, gain)
         loops.add(p, out, lo, hi, table[s - 1, 0] if s else 1.0)
         last = out
 

@@ -198,9 +198,8 @@ class Stepper:
         program, m = Program(self._scalars, [self._parts, rows], sums=sums), self._marcher
         self.budget.hold(self.stored_numbers + len(rows) * self.grid.size)
         self.stored_numbers += len(rows) * self.grid.size
-        stencils = m.op.stencils._replace(
-            slopes=aligned_zeros(len(rows), self.grid.size), steered=np.array(steered, np.int64)
-        )
+        m.op.stencils.steered[steered] = range(len(steered))
+        stencils = m.op.stencils._replace(slopes=aligned_zeros(len(rows), self.grid.size))
         registers = max(m.loader.registers, program.registers(m.op.threads), key=np.size)
         loader = m.loader._replace(pullback=program.code, registers=registers)
         self._built = m._replace(op=m.op._replace(stencils=stencils), loader=loader)
@@ -270,8 +269,7 @@ class Stepper:
         _ = self._pullback
         *_, occupancy = slopes = self._marcher.op.stencils.slopes
         slopes[:], occupancy[:] = 0, mu
-        self.applied(p)
-        kernels.add_slopes(self._marcher.op, mu, p, 1.0)
+        kernels.stage(self._marcher.op, (self.grid.field(), p, p, mu), _APPLY, False)
         return self.slopes
 
     def paired(self, piece: Array, slopes: Array, weights: Array) -> Array:
@@ -282,7 +280,7 @@ class Stepper:
     def applied(self, vector: Array, *, transposed: bool = False) -> Array:
         """L, as it is loaded, times a vector."""
         out = self.grid.field()
-        kernels.stage(self._marcher.op, out, vector, vector, _APPLY, transposed)
+        kernels.stage(self._marcher.op, (out, vector, vector, NO_NUMBERS), _APPLY, transposed)
         return out
 
     def rates(self, mu: Array) -> Array:
