@@ -131,3 +131,15 @@ KINDS = {
 
 def falls(history):
     return all(later.total <= earlier.total for earlier, later in itertools.pairwise(history))
+
+
+def pushed(drift, terminal, running="u^2", bounds=None, noise=1, initial=1):
+    """One state under one control u, on ten intervals."""
+    controls = {"names": ["u"], "intervals": 10, "bounds": bounds}
+    return line(
+        drift=drift,
+        noise=noise,
+        initial=initial,
+        controls=controls,
+        cost={"terminal": terminal, "running": running},
+    )

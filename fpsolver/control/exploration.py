@@ -12,6 +12,7 @@ from fpsolver.budget import Budget
 from fpsolver.control.optimiser import Optimiser
 from fpsolver.control.quasi_newton import Ending, Reason
 from fpsolver.control.scales import Scales
+from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL
 from fpsolver.montecarlo.estimates import Sampled, Sampler
@@ -23,6 +24,8 @@ from fpsolver.settings import Settings
 PATHS = 256
 # Fresh paths judge what the fixed ones have found. Their key keeps them apart from those of the report.
 _JUDGING_PATHS, _JUDGING = BLOCK, 3
+# A quicker look takes so many, under a key that no fit has.
+_ROUGH_PATHS, _UNFITTED = 512, 1
 # Steps are halved, up to so many, while that changes the cost by this share and by twice its standard error.
 _MOST_STEPS, _STEP_BIAS = 8192, 0.01
 # A descent goes on, so many times at most, if its control turns out to need more steps.
@@ -44,6 +47,7 @@ class Explorer:
         self._sharp = Simulator(problem, settings.integrator)
         self.steps, self.paths = settings.steps or fewest_steps(problem, len(start)), PATHS
         self._made: dict[tuple[int, ...], FixedPaths] = {}
+        self._unfitted: tuple[int, FixedPaths] | None = None
         self.start_score = self.score(start)
 
     @cached_property
@@ -82,6 +86,19 @@ class Explorer:
                 )
             self.steps *= 2
 
+    def merit(self, control: Array, optimiser: Optimiser, paths: int) -> float:
+        sampler = self.sampler(control)
+        values = sampler.run(sampler.mesh(2 * self.steps), paths).values[0]
+        merit = optimiser.merit(values[TOTAL], values[sampler.quantities.constraints])
+        return math.inf if math.isnan(merit) else merit
+
+    def roughly(self, control: Array, objective: Objective) -> Objective.Value:
+        """Far sooner than `score`, and with no error. No control is fitted to these paths either."""
+        if self._unfitted is None or self._unfitted[0] != self.steps:
+            key = (self._settings.seed, _UNFITTED)
+            self._unfitted = self.steps, FixedPaths(self._sharp, self.steps, _ROUGH_PATHS, key, Budget())
+        return self._unfitted[1].value(control, objective)
+
     def costs(self, control: Array) -> list[float]:
         """The total and the terminal cost on the fresh paths."""
         return self.score(control).values[[TOTAL, TERMINAL]].tolist()
@@ -100,39 +117,41 @@ class Explorer:
             self._made = {name: FixedPaths(self._sharp, self.steps, self.paths, seed, self.budget)}
         return self._made[name]
 
-    def descend(
-        self, control: Array, optimiser: Optimiser, *, near: bool = False, rtol: float = _RTOL
-    ) -> tuple[Ending, Sampled] | None:
-        """A local minimum, and its score on fresh paths.
-        From `near` one, the jumps are sharp from the start."""
+    def fit(
+        self, control: Array, optimiser: Optimiser, near: bool, rtol: float, most_steps: int
+    ) -> Ending | None:
+        """To the fixed paths. From `near` a minimum, the jumps are sharp from the start."""
         shares = SMOOTHING if jumps(self.problem) and not near else SMOOTHING[-1:]
 
         def tolerance(total: float, terminal: float) -> float:
             size = self.scales.of_cost(total, terminal)
-            return max(rtol, self._settings.rtol) * float(
+            return max(rtol, _RTOL, self._settings.rtol) * float(
                 np.clip(_SHARE_OF_START * self.scales.cost, size, _LOOSER * size)
             )
 
+        for share in shares:
+            model = self.fixed_paths(control, share).value_and_gradient
+            ending = optimiser.run(model, control, tolerance, most_steps // len(shares))
+            if ending is None:
+                break
+            control = ending.control
+            if ending.reason is Reason.INFEASIBLE and share != shares[-1]:
+                optimiser.ease()
+        return ending
+
+    def descend(
+        self, control: Array, optimiser: Optimiser, near: bool = False, rtol: float = 0.0
+    ) -> tuple[Ending, Sampled] | None:
+        """A local minimum, and its score on fresh paths."""
+        most_steps = _MOST_NEARBY if near else _MOST_DESCENTS
         for _ in range(_MOST_ROUNDS):
-            steps, origin = self.steps, control
-            for share in shares:
-                if (
-                    ending := optimiser.run(
-                        self.fixed_paths(control, share).value_and_gradient,
-                        control,
-                        tolerance,
-                        _MOST_NEARBY if near else _MOST_DESCENTS,
-                    )
-                ) is None:
-                    return None
-                control = ending.control
-                if ending.reason is Reason.INFEASIBLE and share != shares[-1]:
-                    optimiser.ease()
-            assert ending is not None
+            steps = self.steps
+            if (ending := self.fit(control, optimiser, near, rtol, most_steps)) is None:
+                return None
             if ending.reason is Reason.RUNAWAY:
                 return ending, self.start_score
-            score = self.score(control)
+            score = self.score(ending.control)
             if self.steps == steps:
                 break
-            shares, control = shares[-1:], control if np.isfinite(score.values[TOTAL]) else origin
+            near, control = True, ending.control if np.isfinite(score.values[TOTAL]) else control
         return (ending, score) if ending else None

@@ -51,14 +51,27 @@ _RUNAWAY = (
 
 class Candidate(NamedTuple):
     """A rough local minimum, with the optimiser that knows its curvature.
-    `merit` is what candidates are ranked by."""
+    `merit` is what candidates are ranked by, and `fitted` is that on the model that it was found with."""
 
     control: Array
     total: float
     terminal: float
     merit: float
+    fitted: float
     reason: Reason
     optimiser: Optimiser
+
+    @classmethod
+    def of(
+        cls, ending: Ending, total: float, terminal: float, merit: float, optimiser: Optimiser
+    ) -> "Candidate":
+        if ending.reason is Reason.RUNAWAY:
+            merit = -math.inf
+        elif ending.reason is Reason.INFEASIBLE or math.isnan(merit):
+            merit = math.inf
+        return cls(
+            ending.control, total, terminal, float(merit), ending.value.total, ending.reason, optimiser
+        )
 
 
 class Search:
@@ -110,12 +123,12 @@ class Search:
         self.iterates = [*self.iterates, Iterate(phase, control, float(total), float(terminal))]
         self.on_accept(self.state)
 
-    def run(self, screened: Candidate | None = None) -> Verdict:
-        """`screened` is the first descent from the start, if that has been made."""
+    def run(self, explored: Candidate | None = None) -> Verdict:
+        """`explored` is the rough minimum from the start, if that has been found."""
         try:
             self.on_accept(self.state)
             if self.iterates[-1].phase not in (Phase.EXPLORE, Phase.POLISH):
-                best = self.explore(self.state.kept.control, screened)
+                best = explored or self.explore(self.state.kept.control)
                 self.optimiser = best.optimiser
                 self._accept(Phase.EXPLORE, best.control, best.total, best.terminal)
             return self._verdict(
@@ -148,70 +161,41 @@ class Search:
             return Verdict("unresolved", message, ending.gap, ending.slope)
         return Verdict("converged", UNMOVED * (len(self.iterates) == 1), ending.gap, ending.slope)
 
+    def on_rough_grids(self, control: Array, optimiser: Optimiser) -> Candidate | None:
+        rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
+        polisher = Polisher(self.problem, rough, self.budget, optimiser)
+        try:
+            ending = polisher.run(control, self.scales.cost / 10, lambda *_: None, rough=True)
+        except Unresolved:
+            return None
+        value = ending.value
+        return Candidate.of(ending, value.cost, value.terminal, value.total, optimiser)
+
     def descend(
-        self, control: Array, optimiser: Optimiser | None = None, **options: float
+        self, control: Array, optimiser: Optimiser | None = None, rtol: float = 0.0
     ) -> Candidate | None:
         """On paths if their derivative serves, and else on rough grids.
         An `optimiser` is from near a minimum."""
         near, optimiser = optimiser is not None, optimiser or Optimiser(self.problem, self.scales)
         if not differentiable(self.problem):
-            rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
-            try:
-                ending = Polisher(self.problem, rough, self.budget, optimiser).run(
-                    control, self.scales.cost / 10, lambda *_: None, rough=True
-                )
-            except Unresolved:
-                return None
-            value = ending.value
-            return Candidate(
-                ending.control, value.cost, value.terminal, value.total, ending.reason, optimiser
-            )
-        if (descended := self.explorer.descend(control, optimiser, near=near, **options)) is None:
+            return self.on_rough_grids(control, optimiser)
+        if (descended := self.explorer.descend(control, optimiser, near, rtol)) is None:
             return None
-        (ending, score), places = descended, Quantities(self.problem).constraints
-        merit = (
-            optimiser.merit(score.values[TOTAL], score.values[places]) if len(places) else score.values[TOTAL]
-        )
-        merit = (
-            -math.inf
-            if ending.reason is Reason.RUNAWAY
-            else math.inf
-            if ending.reason is Reason.INFEASIBLE
-            else merit
-        )
-        total, terminal = score.values[[TOTAL, TERMINAL]]
-        return Candidate(
-            ending.control,
-            total,
-            terminal,
-            float(np.nan_to_num(merit, nan=math.inf)),
-            ending.reason,
-            optimiser,
-        )
+        ending, values = descended[0], descended[1].values
+        merit = optimiser.merit(values[TOTAL], values[Quantities(self.problem).constraints])
+        return Candidate.of(ending, values[TOTAL], values[TERMINAL], merit, optimiser)
 
-    def explore(self, start: Array, screened: Candidate | None = None) -> Candidate:
+    def explore(self, start: Array) -> Candidate:
         """A rough minimum that is no saddle and no plateau."""
         problem, seed, before = self.problem, self.settings.seed, self.iterates[-1]
         unmoved = Candidate(
-            start, before.total, before.terminal, before.total, Reason.STALLED, self.optimiser
+            start, before.total, before.terminal, before.total, before.total, Reason.STALLED, self.optimiser
         )
-        candidates = list(
-            filter(
-                None,
-                [self.descend(screened.control, screened.optimiser) if screened else self.descend(start)],
-            )
-        )
-
-        def size(candidate: Candidate) -> float:
-            return self.scales.of_cost(candidate.total, candidate.terminal)
-
-        stuck = not screened and (
-            not candidates
-            or (
-                candidates[0].reason is Reason.INFEASIBLE
-                if problem.constraints
-                else before.total - candidates[0].merit < _LITTLE_GAIN * size(unmoved)
-            )
+        candidates = list(filter(None, [self.descend(start)]))
+        stuck = not candidates or (
+            candidates[0].reason is Reason.INFEASIBLE
+            if problem.constraints
+            else before.total - candidates[0].merit < _LITTLE_GAIN * self.size(unmoved)
         )
         if stuck:
             others = scattered(problem, start, self.scales.controls, _ESCAPES, seed)
@@ -224,9 +208,17 @@ class Search:
             candidates += filter(None, (self.descend(u, rtol=SCREENING_RTOL) for u in others))
         best = candidates[0] if candidates else unmoved
         for other in [*candidates[1:], *[unmoved] * (not problem.constraints and differentiable(problem))]:
-            best = other if other.merit < best.merit - _REAL_GAIN * size(other) else best
+            best = other if other.merit < best.merit - _REAL_GAIN * self.size(other) else best
+        return best if best is unmoved else self.past_saddles(best)
+
+    def size(self, candidate: Candidate) -> float:
+        return self.scales.of_cost(candidate.total, candidate.terminal)
+
+    def past_saddles(self, best: Candidate) -> Candidate:
+        """Kicks a rough minimum, to see whether the cost falls on another side."""
+        problem, seed = self.problem, self.settings.seed
         for kick in range(_MOST_KICKS):
-            if best.reason in (Reason.RUNAWAY, Reason.INFEASIBLE) or best is unmoved:
+            if best.reason in (Reason.RUNAWAY, Reason.INFEASIBLE):
                 break
             again = self.descend(
                 kicked(problem, best.control, _KICK * self.scales.controls, (seed, kick, 1)),
@@ -234,8 +226,8 @@ class Search:
                 rtol=SCREENING_RTOL,
             )
             gain = best.merit - again.merit if again else 0.0
-            best = again if again and gain > _REAL_GAIN * size(best) else best
-            if not gain > _LITTLE_GAIN * size(best):
+            best = again if again and gain > _REAL_GAIN * self.size(best) else best
+            if not gain > _LITTLE_GAIN * self.size(best):
                 break
         if best.reason is Reason.RUNAWAY:
             raise Unresolved(_RUNAWAY)

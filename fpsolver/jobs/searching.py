@@ -48,13 +48,13 @@ def search_budget(settings: Settings) -> Budget:
 @dataclass(frozen=True)
 class Task:
     """`sweeps` limits the paper's descent, a resumed part included.
-    `screened` is a first descent from the start."""
+    `explored` is the rough minimum from the start, if that has been found."""
 
     problem: Problem
     start: Array | SearchState
     settings: Settings
     sweeps: int | None
-    screened: Candidate | None = None
+    explored: Candidate | None = None
 
     def heading(self) -> Report:
         report = entries.heading("solve", self.problem, self.settings.named(SOLVE))
@@ -98,7 +98,7 @@ class Task:
         problem, settings, budget = self.problem, self.settings, search_budget(self.settings)
         if not follows_the_paper(problem, settings):
             search = Search(problem, self.start, settings, budget, accepted)
-            return search.run(self.screened), search.state, search.final
+            return search.run(self.explored), search.state, search.final
         descent = (SamplingDescent if settings.method == "sampling" else GuardedDescent)(
             problem, settings, budget, accepted
         )

@@ -104,16 +104,37 @@ class FixedPaths:
         self._kept |= {number: inputs} if self._keeps else {}
         return inputs
 
-    def value_and_gradient(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array]:
+    def _rows(self, control: Array) -> Array:
         self._budget.require(0)
-        simulator, rows, (sums, seeds) = self.simulator, self.mesh.copy(), self._ending
-        rows[:, CONTROLS:], ends = control[self._interval], dict[int, Array]()
+        rows = self.mesh.copy()
+        rows[:, CONTROLS:] = control[self._interval]
+        return rows
+
+    def _forward(
+        self, rows: Array, efforts: Array, objective: Objective, taped: bool
+    ) -> tuple[Objective.Value, dict[int, Array]]:
+        """The objective, and each block at the horizon."""
+        simulator, (sums, _), ends = self.simulator, self._ending, dict[int, Array]()
 
         def forward(number: int, size: int) -> Array:
             start, normals, tape = self._inputs(number, size)
-            simulator.step(block := simulator.block(start), rows, normals, tape if self._keeps else NO_TAPE)
+            simulator.step(block := simulator.block(start), rows, normals, tape if taped else NO_TAPE)
             ends[number] = block
             return sums.run(NO_NUMBERS, block)
+
+        means, paid = np.split(
+            sum(in_blocks(forward, self.paths, _BLOCK)) / self.paths, [len(objective.features)]
+        )
+        return objective(means, paid + efforts.sum(axis=1)), ends
+
+    def value(self, control: Array, objective: Objective) -> Objective.Value:
+        rows = self._rows(control)
+        return self._forward(rows, self.simulator.efforts(rows), objective, False)[0]
+
+    def value_and_gradient(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array]:
+        simulator, rows, (_, seeds) = self.simulator, self._rows(control), self._ending
+        efforts = simulator.efforts(rows, slopes=True).reshape(-1, len(simulator.rows.paid), len(rows))
+        value, ends = self._forward(rows, efforts[0], objective, self._keeps)
 
         def backward(number: int, size: int) -> Array:
             start, normals, tape = self._inputs(number, size)
@@ -125,11 +146,6 @@ class FixedPaths:
                 retreat(self._back.code, rows, normals, tape, adjoint, gradients, self._back.registers())
             return gradients
 
-        means, paid = np.split(
-            sum(in_blocks(forward, self.paths, _BLOCK)) / self.paths, [len(objective.features)]
-        )
-        efforts = simulator.efforts(rows, slopes=True).reshape(-1, len(paid), len(rows))
-        value = objective(means, paid + efforts[0].sum(axis=1))
         on_steps = (
             sum(in_blocks(backward, self.paths, _BLOCK)) / self.paths + (value.by_integrals @ efforts[1:]).T
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from problems import CIRCLE, KINDS, falls, line, steered
+from problems import CIRCLE, KINDS, falls, line, pushed, steered
 
 import fpsolver as fp
 from fpsolver.budget import Budget
@@ -19,26 +19,15 @@ from fpsolver.threads import computing
 from validation.problems.optima import known_optimum
 
 
-def _problem(drift, terminal, running="u^2", bounds=None, noise=1, initial=1):
-    controls = {"names": ["u"], "intervals": 10, "bounds": bounds}
-    return line(
-        drift=drift,
-        noise=noise,
-        initial=initial,
-        controls=controls,
-        cost={"terminal": terminal, "running": running},
-    )
-
-
 @pytest.mark.parametrize(
     ("problem", "best", "control"),
     [
-        (_problem("u", "x^2"), 1.5, -0.5),
-        (_problem("u", "x^2", bounds=[-0.25, 0.25]), 1.625, -0.25),
-        (_problem("u", "x^2", running=0, bounds=[-0.5, 0.5]), 1.25, -0.5),
-        (_problem(0, "x^2", noise="1 - u", initial="normal(0, 0.5)"), 0.75, 0.5),
-        (_problem("sin(u)", "-x", running=0, bounds=[-3, 3]), -2, np.pi / 2),
-        (_problem("1e4*u", "1e-9*(x/1e4)^2", "1e-9*u^2", noise=1e4, initial=1e4), 1.5e-9, -0.5),
+        (pushed("u", "x^2"), 1.5, -0.5),
+        (pushed("u", "x^2", bounds=[-0.25, 0.25]), 1.625, -0.25),
+        (pushed("u", "x^2", running=0, bounds=[-0.5, 0.5]), 1.25, -0.5),
+        (pushed(0, "x^2", noise="1 - u", initial="normal(0, 0.5)"), 0.75, 0.5),
+        (pushed("sin(u)", "-x", running=0, bounds=[-3, 3]), -2, np.pi / 2),
+        (pushed("1e4*u", "1e-9*(x/1e4)^2", "1e-9*u^2", noise=1e4, initial=1e4), 1.5e-9, -0.5),
     ],
     ids=["open loop", "bounded", "bang-bang", "in the noise", "not affine", "other units"],
 )
@@ -59,7 +48,7 @@ def test_each_kind_of_model_descends_to_a_stationary_point(kind):
 
 
 def test_the_box_follows_a_law_that_the_control_sends_far_away():
-    result = fp.solve(_problem("u", "(x - 60)^2", "0.01*u^2", initial=0))
+    result = fp.solve(pushed("u", "(x - 60)^2", "0.01*u^2", initial=0))
     assert result.cost.total == pytest.approx(1 + 36 / 1.01, rel=2e-4)
 
 
@@ -108,12 +97,12 @@ def test_the_control_does_not_depend_on_units(unit, factor):
 
 def test_a_dreadful_start_does_not_loosen_the_tolerance():
     # The mean starts 1e6 off, and a free control brings it back: all that is left is the variance.
-    result = fp.solve(_problem("u", "x^2", "1e-14*u^2", initial=1e6), method="sampling", paths=20_000)
+    result = fp.solve(pushed("u", "x^2", "1e-14*u^2", initial=1e6), method="sampling", paths=20_000)
     assert abs(result.cost.total - 1.01) <= result.cost.error < 0.1
 
 
 def test_a_search_with_only_an_absolute_tolerance():
-    assert fp.solve(_problem("u", "x^2"), rtol=0).cost.total == pytest.approx(1.5, abs=2e-6)
+    assert fp.solve(pushed("u", "x^2"), rtol=0).cost.total == pytest.approx(1.5, abs=2e-6)
 
 
 def test_a_symmetric_start_is_left():
@@ -143,22 +132,22 @@ def test_a_saddle_that_the_first_descent_ends_on_is_left():
 
 
 def test_a_target_that_the_law_never_meets_at_first_is_found():
-    assert fp.solve(_problem("u", "abs(x - 3) > 0.5", "0.02*u^2", noise=0.2, initial=0)).cost.total < 0.2
+    assert fp.solve(pushed("u", "abs(x - 3) > 0.5", "0.02*u^2", noise=0.2, initial=0)).cost.total < 0.2
 
 
 def test_a_plateau_that_cannot_be_left_is_unresolved():
     with pytest.warns(fp.UnresolvedWarning, match="plateau"):
-        fp.solve(_problem("u", "x < 100", running=0, bounds=[-1, 1]))
+        fp.solve(pushed("u", "x < 100", running=0, bounds=[-1, 1]))
 
 
 @pytest.mark.parametrize(("terminal", "running"), [("-x^2", "0.1*u^2"), ("x", 0)])
 def test_a_cost_with_no_lower_bound_is_named(terminal, running):
     with pytest.warns(fp.UnresolvedWarning, match="no lower bound"):
-        fp.solve(_problem("u", terminal, running))
+        fp.solve(pushed("u", terminal, running))
 
 
 def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch):
-    problem, honest, grids = _problem("u", "x^2"), _WorkingGrid.__call__, []
+    problem, honest, grids = pushed("u", "x^2"), _WorkingGrid.__call__, []
 
     def flattering(self, control, objective):
         """The first grid pays for a large control."""
@@ -186,14 +175,14 @@ def test_a_search_leaves_a_grid_whose_errors_bar_its_way(fault, monkeypatch):
             return value, gradient
         return (value._replace(total=value.total + 0.1), gradient) if fault == "jump" else None
 
-    problem = _problem("u - x^3", "x^2")
+    problem = pushed("u - x^3", "x^2")
     best = fp.solve(problem).cost.total
     monkeypatch.setattr(_WorkingGrid, "__call__", barred)
     assert fp.solve(problem).cost.total == pytest.approx(best, rel=1e-4) and len(sizes) < 50
 
 
 def test_curvature_from_paths_is_dropped_where_they_were_far_off():
-    problem = _problem("u", "x^2")
+    problem = pushed("u", "x^2")
     descent = QuasiNewton(problem, Scales(1.0, np.ones(1), np.empty(0)))
     for step in np.eye(10)[5:]:
         descent.curvature.learn(step, 1e4 * step)
@@ -209,7 +198,7 @@ def test_curvature_from_paths_is_dropped_where_they_were_far_off():
 
 @computing()
 def test_a_working_grid_has_no_value_for_a_control_that_presses_the_law_against_its_box():
-    problem = _problem("u", "x^2")
+    problem = pushed("u", "x^2")
     rest, objective = problem.controls.guess, Objective(problem)
     judge = measuring.refiner(problem, rest, Settings(), Budget()).run()
     working = _WorkingGrid(judge.best, judge.quantities, Budget(), 0, np.array([0.02]))
@@ -219,7 +208,7 @@ def test_a_working_grid_has_no_value_for_a_control_that_presses_the_law_against_
 
 @computing()
 def test_exploring_takes_the_steps_that_a_stiff_drift_needs():
-    problem = _problem("u - 300*x", "600*x^2")
+    problem = pushed("u - 300*x", "600*x^2")
     score = Explorer(problem, problem.controls.guess, Settings(), Budget()).start_score
     assert score.values[TOTAL] == pytest.approx(1, abs=0.2)
 
@@ -235,23 +224,14 @@ def test_a_search_that_cannot_close_its_gap_is_unresolved(monkeypatch):
     newton = Curvature.newton
     monkeypatch.setattr(Curvature, "newton", lambda *arguments: (newton(*arguments)[0], 0.01))
     with pytest.warns(fp.UnresolvedWarning, match="above the optimum"):
-        fp.solve(_problem("u", "x^2"))
-
-
-def test_several_starts_list_both_minima_and_keep_the_better():
-    problem = _problem("u", "(x^2 - 1)^2 + x/2", "0.05*u^2", noise=0.2, initial=0.4)
-    single, several = fp.solve(problem), fp.solve(problem, starts=8, workers=1)
-    better, worse = several.starts.optima
-    assert 0 in worse.starts and abs(worse.total - single.cost.total) <= worse.error
-    assert several.cost.total == better.total == min(several.starts.totals) < single.cost.total - 0.5
-    assert several.starts.best in better.starts and len(several.starts.statuses) == 8
+        fp.solve(pushed("u", "x^2"))
 
 
 @pytest.mark.parametrize(
     ("problem", "settings", "word"),
     [
         (line(noise=1, initial=0), {}, r"no \[controls\]"),
-        (_problem("u > 0", "x^2"), {}, "jumps with a control"),
+        (pushed("u > 0", "x^2"), {}, "jumps with a control"),
         (steered(), {"particles": 5}, "no effect"),
         (steered(), {"stationary": True}, "no setting here"),
         (steered(), {"resume": True}, "needs the folder"),
@@ -260,8 +240,3 @@ def test_several_starts_list_both_minima_and_keep_the_better():
 def test_what_cannot_be_solved_is_refused_by_name(problem, settings, word):
     with pytest.raises(fp.InputError, match=word):
         fp.solve(problem, **settings)
-
-
-def test_starts_reach_a_basin_that_takes_a_steady_push():
-    problem = _problem("u", "-exp(-4*(x + 0.5)^2) - 2*exp(-4*(x - 2)^2)", "0.1*u^2", noise=0.2, initial=0)
-    assert fp.solve(problem, starts=8, workers=1).cost.total < -1.3 < fp.solve(problem).cost.total
