@@ -9,7 +9,6 @@ import functools
 import hashlib
 import pickle
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -24,6 +23,7 @@ from numba.extending import is_jitted
 _LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy", "sympy"}
 # Those of Numba's environment variables that change the code.
 _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
+_PLAIN = (str, int, float, complex, bytes, type(None))
 _sealed: dict[Any, str] = {}
 
 
@@ -33,7 +33,8 @@ class Unrepeatable(Exception):
 
 def fingerprint(*values: Any) -> str:
     """The same in every process for equal values, with functions counting for all that they reach."""
-    return hashlib.sha256("\0".join(_describe(values, {})).encode()).hexdigest()
+    _describe(values, {}, words := list[str]())
+    return hashlib.sha256("\0".join(words).encode()).hexdigest()
 
 
 def seal(dispatcher: Any) -> None:
@@ -62,20 +63,19 @@ def file_digest(path: str) -> str:
         return ""
 
 
-def _describe(value: Any, seen: dict[int, int]) -> Iterator[str]:
-    """`seen` numbers the functions met so far, which may refer to each other."""
-    yield type(value).__name__
-    if isinstance(value, FunctionType) and id(value) in seen:
-        yield str(seen[id(value)])
-    elif value is None or isinstance(value, bool | int | float | complex | str | bytes):
-        yield repr(value)
+def _describe(value: Any, seen: dict[int, int], words: list[str]) -> None:
+    """Adds to the words. `seen` numbers the functions met so far, which may refer to each other."""
+    words.append(type(value).__name__)
+    if isinstance(value, _PLAIN):
+        words.append(repr(value))
+    elif isinstance(value, FunctionType) and id(value) in seen:
+        words.append(str(seen[id(value)]))
     else:
         if isinstance(value, FunctionType):
             seen[id(value)] = len(seen)
-        parts = _parts(value)
-        yield str(len(parts))
+        words.append(str(len(parts := _parts(value))))
         for part in parts:
-            yield from _describe(part, seen)
+            _describe(part, seen, words)
 
 
 def _parts(value: Any) -> list[Any]:
@@ -143,7 +143,7 @@ def _function_parts(function: FunctionType) -> list[Any]:
         (function.__module__, function.__qualname__, file_digest(code.co_filename), code),
         (function.__defaults__, function.__kwdefaults__, cells, used),
         _attributes([*cells, *used.values()], names),
-        _overloads().get(id(function), []),
+        _overloads(function),
     ]
 
 
@@ -165,16 +165,8 @@ def _attributes(values: list[Any], names: list[str]) -> dict[str, Any]:
     return reached
 
 
-def _overloads() -> dict[int, list[Any]]:
-    """The implementations that `numba.extending.overload` has given to plain functions, by their id."""
-    return _first_overloads(len(builtin_registry.globals))
-
-
-@functools.lru_cache(maxsize=1)
-def _first_overloads(count: int) -> dict[int, list[Any]]:
-    table: dict[int, list[Any]] = {}
-    for function, kind in builtin_registry.globals[:count]:
-        for template in getattr(kind, "templates", ()):
-            if hasattr(template, "_overload_func"):
-                table.setdefault(id(function), []).append((template._overload_func, template._jit_options))
-    return table
+def _overloads(function: FunctionType) -> list[Any]:
+    """The implementations that `numba.extending.overload` has given to a plain function."""
+    kinds = [kind for registered, kind in builtin_registry.globals if registered is function]
+    templates = (template for kind in kinds for template in getattr(kind, "templates", ()))
+    return [(t._overload_func, t._jit_options) for t in templates if hasattr(t, "_overload_func")]

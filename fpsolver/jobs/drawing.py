@@ -15,20 +15,36 @@ from contextvars import ContextVar
 from multiprocessing.connection import Connection
 from typing import Any
 
+from fpsolver.fields import Fields
 from fpsolver.threads import thread_count
 
 _helper: ContextVar[Connection | None] = ContextVar("the pipe to the process that draws", default=None)
 
 
-def overview_png(result: Any) -> bytes:
-    """Of a result whose fields have been computed. If the helper fails, it is drawn here."""
-    if pipe := _helper.get():
-        shown = copy.copy(result)
-        shown._search = shown._law = None
-        with suppress(OSError, EOFError):
-            pipe.send(shown)
-            return pipe.recv_bytes()
-    return _png(result.plot())
+class Overview:
+    """Of one result. If there is no helper, or it fails, the picture is drawn here."""
+
+    def __init__(self, result: Any) -> None:
+        self._result, self._pipe, self._begun = result, _helper.get(), False
+
+    @property
+    def aside(self) -> bool:
+        return self._pipe is not None
+
+    def begin(self, fields: Fields | None) -> None:
+        """The helper can start on fields that still lack their cost-to-go."""
+        if self._pipe and not self._begun:
+            shown, self._begun = copy.copy(self._result), True
+            shown.fields, shown._search, shown._law = fields, None, None
+            with suppress(OSError):
+                self._pipe.send(shown)
+
+    def png(self) -> bytes:
+        if self._pipe:
+            self.begin(self._result.fields)
+            with suppress(OSError, EOFError):
+                return self._pipe.recv_bytes()
+        return _png(self._result.plot())
 
 
 def _png(figure: Any) -> bytes:
@@ -43,7 +59,7 @@ def _serve(pipe: Connection, parents_end: Connection) -> None:
     with pipe, suppress(Exception):
         from fpsolver import plots
 
-        _png(plots.blank())  # loads the fonts and the backend
+        _png(plots.rehearsal())
         while True:
             pipe.send_bytes(_png(pipe.recv().plot()))
 

@@ -4,6 +4,7 @@ import html
 import json
 import os
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +18,7 @@ from fpsolver.files import folders, runs
 from fpsolver.files.controls import control_text
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
-from fpsolver.jobs.drawing import overview_png
+from fpsolver.jobs.drawing import Overview
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
 from fpsolver.model.schema import GRID_STATES
@@ -76,13 +77,17 @@ class Result(Keys):
     def policy(self) -> Policy | None:
         return self.control if isinstance(self.control, Policy) else None
 
+    @property
+    def _steering(self) -> Array | Policy:
+        return self.policy or self.control.values
+
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.report]
 
     @cached_property
     def fields(self) -> Fields | None:
         """The densities and the cost-to-go under the control; None if no grid fits the budget."""
-        return self._computed_fields(self.policy or self.control.values, self._law, whole=True)
+        return self._computed_fields(self._steering, self._law, whole=True)
 
     @cached_property
     def start_fields(self) -> Fields | None:
@@ -91,7 +96,13 @@ class Result(Keys):
             return None
         return self._computed_fields(self._search.iterates[0].control, None, whole=False)
 
-    def _computed_fields(self, control: Array | Policy, law: GridLaw | None, whole: bool) -> Fields | None:
+    def _computed_fields(
+        self,
+        control: Array | Policy,
+        law: GridLaw | None,
+        whole: bool,
+        early: Callable[[Fields], None] | None = None,
+    ) -> Fields | None:
         from fpsolver.jobs import measuring  # a saved run is drawn without loading the kernels
         from fpsolver.pde.accuracy.snapshots import resolved_fields
 
@@ -108,7 +119,7 @@ class Result(Keys):
                 search = measuring.refiner(self.problem, control, given, budget)
                 budget.work *= 1 if law else _PICTURE_SHARE
                 grid = law.grid if law else min(search.candidates(), key=lambda g: g.resolving_work).grid()
-                return resolved_fields(search, grid, whole=whole, known=law)
+                return resolved_fields(search, grid, whole=whole, known=law, early=early)
             except OverBudget:
                 return None
 
@@ -156,9 +167,13 @@ class Result(Keys):
         if self._search:
             files[runs.SEARCH] = runs.pack_search(self._search)
         if fields:
-            kept = {runs.FIELDS: self.fields, runs.START_FIELDS: self.start_fields}
+            overview, before = Overview(self), self.start_fields
+            if overview.aside and "fields" not in vars(self):
+                self.fields = self._computed_fields(self._steering, self._law, True, overview.begin)
+            overview.begin(self.fields)
+            kept = {runs.FIELDS: self.fields, runs.START_FIELDS: before}
             files |= {name: runs.pack_fields(found) for name, found in kept.items() if found}
-            files["overview.png"] = overview_png(self)
+            files["overview.png"] = overview.png()
             if self.fields:
                 quality = {"resolved": self.fields.resolved, "negative_mass": self.fields.negative_mass.max()}
                 self.report["densities"] = as_record(quality)

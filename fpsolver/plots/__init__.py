@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from fpsolver.errors import InputError, printable, require_choice
@@ -42,8 +43,12 @@ def _arranged(title: str, drawn: list[Panel]) -> Figure:
     return figure
 
 
-def blank() -> Figure:
-    return _arranged("blank", [partial(panels.label, title="", x="", y="")])
+def rehearsal() -> Figure:
+    """Of no result. A first figure loads fonts and modules, and takes a third longer."""
+    line = np.linspace(0, 1, 3)
+    steps = [{"phase": "start", "total": 1, "terminal": 1}]
+    density = partial(panels.image, x=line, y=line, values=np.eye(3), name="density", top=1)
+    return _arranged("rehearsal", [density, partial(panels.history, steps=steps)])
 
 
 def _panels(views: Views, kind: str) -> list[Panel]:

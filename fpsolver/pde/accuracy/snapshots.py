@@ -1,6 +1,7 @@
 """Densities to draw and to save. They need a finer grid than their means do."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from fpsolver.pde.space.resampling import Resampling
 from fpsolver.pde.space.start import start
 from fpsolver.pde.stepping.cost_to_go import CostToGo
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.threads import at_most_threads
 
 _FEWEST_TIMES, _MOST_TIMES, _MOST_FRAMES = 120, 240, 41
 # All the frames hold at most this many numbers, and all the times that are drawn this many.
@@ -23,6 +25,8 @@ _FRAME_NUMBERS, _DRAWN_NUMBERS = 1e6, 8e6
 # Refining takes at most this share of the budget: by default, a second or two. A refinement that should take
 # under the last of these is made without a look at the whole horizon on the grid before.
 _MOST_REFINEMENTS, _REFINING_SHARE, _SURE_SHARE = 5, 0.02, 0.005
+# A solve of this much work takes about as long, on one thread, as a picture takes to draw.
+_BRIEF_WORK = 5e8
 # Negative mass is about this much on a grid that is far too coarse. From there it falls as the tail of a
 # normal law does in the number of points, which gets this margin.
 _ALL_RIPPLES, _MARGIN = 0.35, 1.15
@@ -44,11 +48,18 @@ class _Snapshots(NamedTuple):
         return GridLaw(self.propagator.grid, masses, self.work)
 
 
-def resolved_fields(refiner: Refiner, grid: Grid, *, whole: bool, known: GridLaw | None = None) -> Fields:
+def resolved_fields(
+    refiner: Refiner,
+    grid: Grid,
+    *,
+    whole: bool,
+    known: GridLaw | None = None,
+    early: Callable[[Fields], None] | None = None,
+) -> Fields:
     """Refine `grid` until the negative mass is small or the budget is spent.
 
     A law that is `known` on it may show at once that it will not do. Unless `whole`, there are two frames and
-    no cost-to-go.
+    no cost-to-go. Where that is brief, `early` gets the fields without it, and the other cores meanwhile.
     """
     budget, limit = refiner.budget, refiner.target.stationary
     control = np.repeat(
@@ -67,7 +78,14 @@ def resolved_fields(refiner: Refiner, grid: Grid, *, whole: bool, known: GridLaw
                 taken = _snapshots(refiner, finer, control)
         except OverBudget:
             break
-    return _fields(taken, control, limit, whole)
+    fields, cost_to_go = _fields(taken, control, limit, whole)
+    if limit or not whole:
+        return fields
+    if not early or taken.work > _BRIEF_WORK:
+        return replace(fields, cost_to_go=cost_to_go())
+    early(fields)
+    with at_most_threads(1):
+        return replace(fields, cost_to_go=cost_to_go())
 
 
 def _resolved(law: GridLaw) -> bool:
@@ -112,7 +130,10 @@ def _snapshots(refiner: Refiner, grid: Grid, control: Array) -> _Snapshots:
     return _Snapshots(propagator, masses, negative, refiner.budget.spent - spent)
 
 
-def _fields(taken: _Snapshots, control: Array, limit: bool, whole: bool) -> Fields:
+def _fields(
+    taken: _Snapshots, control: Array, limit: bool, whole: bool
+) -> tuple[Fields, Callable[[], Array]]:
+    """The densities, and what solves for the cost-to-go at their frames."""
     propagator, numbers = taken.propagator, np.array(list(taken.masses))
     times = np.array([math.inf]) if limit else numbers * propagator.step_length
     seen = Resampling(propagator.grid, times, list(taken.masses.values()))
@@ -131,14 +152,16 @@ def _fields(taken: _Snapshots, control: Array, limit: bool, whole: bool) -> Fiel
         times[framed],
         np.array(list(map(seen.masses, framed))) / seen.grid.cells,
     )
-    if limit or not whole:
-        return fields
-    grid, value, frames = propagator.grid, CostToGo.final(propagator), {}
-    for k in range(len(control), -1, -1):
-        if k in numbers[framed]:
-            frames[k] = seen.function(
-                k * propagator.step_length, grid.inner(value.function(grid.field(taken.masses[k])))
-            )
-        if k:
-            value = value.earlier(propagator, k - 1, control[k - 1])
-    return replace(fields, cost_to_go=np.array([frames[k] for k in numbers[framed]]))
+
+    def cost_to_go() -> Array:
+        grid, value, frames = propagator.grid, CostToGo.final(propagator), {}
+        for k in range(len(control), -1, -1):
+            if k in numbers[framed]:
+                frames[k] = seen.function(
+                    k * propagator.step_length, grid.inner(value.function(grid.field(taken.masses[k])))
+                )
+            if k:
+                value = value.earlier(propagator, k - 1, control[k - 1])
+        return np.array([frames[k] for k in numbers[framed]])
+
+    return fields, cost_to_go
