@@ -56,12 +56,12 @@ class _SelfContained(Compiler):
         return super().compile_extra(function)
 
 
-def kernel(function: Callable[..., Any], *signatures: Any, **options: Any) -> Any:
+def kernel(function: Callable[..., Any], *signatures: Any, by_name: bool = False, **options: Any) -> Any:
     """Compile on first use, or at once for the given signatures and no others, and cache on disk."""
     dispatcher = numba.njit(pipeline_class=_SelfContained, **OPTIONS | options)(function)
     if not is_jitted(dispatcher):  # NUMBA_DISABLE_JIT
         return dispatcher
-    attach_cache(dispatcher)
+    attach_cache(dispatcher, by_name)
     dispatcher.compile = interrupts_between_passes()(dispatcher.compile)
     if signatures:
         with suppress(Unrepeatable):

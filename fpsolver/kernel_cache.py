@@ -15,6 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
+from llvmlite import ir
 from numba.core import serialize, sigutils
 from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import CompileResultCacheImpl, NullCache
@@ -33,20 +35,21 @@ _POOL_SYMBOLS = (b"numba_parallel_for", b"get_num_threads", b"get_thread_id", b"
 _COMPILING_FILES = ("jit.py", "kernel_cache.py", "fingerprints.py")
 
 
-def attach_cache(dispatcher: Any) -> None:
+def attach_cache(dispatcher: Any, by_name: bool = False) -> None:
     """A function with no source file, or with no writable folder for it, goes without."""
     with suppress(RuntimeError):
-        dispatcher._cache = KernelCache(dispatcher)
+        dispatcher._cache = KernelCache(dispatcher, by_name)
 
 
 class KernelCache(NullCache):
     """Entries are named FUNCTION-VARIANT-CONTENT.nbc, and lie where Numba would put its own.
 
-    Variants (signatures, options, toolchains) live side by side. New content replaces the old.
+    Variants (signatures, options, toolchains) live side by side. New content replaces the old. A kernel that
+    others only call `by_name` is kept without the bitcode for copying it, which is slow to read.
     """
 
-    def __init__(self, dispatcher: Any) -> None:
-        self._dispatcher = dispatcher
+    def __init__(self, dispatcher: Any, by_name: bool = False) -> None:
+        self._dispatcher, self._by_name = dispatcher, by_name
         self._format = CompileResultCacheImpl(dispatcher.py_func)
         self._missed: dict[Any, Path] = {}
 
@@ -72,7 +75,9 @@ class KernelCache(NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         path = self._missed.pop(signature, None)
         if path and self._format.check_cachable(compiled):
-            payload = serialize.dumps(self._format.reduce(compiled))
+            (name, kind, (code, bitcode)), *rest = self._format.reduce(compiled)
+            library = name, kind, (code, _names_alone(bitcode) if self._by_name else bitcode)
+            payload = serialize.dumps((library, *rest))
             with suppress(OSError):  # a full disk costs only the time to compile again
                 path.parent.mkdir(parents=True, exist_ok=True)
                 _prune(path)
@@ -82,11 +87,22 @@ class KernelCache(NullCache):
         function, options = self._dispatcher.py_func, self._dispatcher.targetoptions
         arguments, returned = sigutils.normalize_signature(signature)
         types = (*arguments, returned)
-        variant = fingerprint(toolchain(codegen), list(map(str, types)), options, enclosed(function))
+        variant = fingerprint(
+            toolchain(codegen), list(map(str, types)), options, enclosed(function), self._by_name
+        )
         compiler = [file_digest(str(Path(__file__).with_name(name))) for name in _COMPILING_FILES]
         content = fingerprint(self._dispatcher, types, compiler)
         name = re.sub(r"[^\w.]", "", f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}")
         return Path(self.cache_path, f"{name}-{variant[:_NAME_DIGITS]}-{content[:_NAME_DIGITS]}.nbc")
+
+
+def _names_alone(bitcode: bytes) -> bytes:
+    """A module that defines the same public symbols, from which Numba learns what the machine code holds."""
+    whole, names = llvm.parse_bitcode(bitcode), ir.Module()
+    for symbol in (*whole.functions, *whole.global_variables):
+        if not symbol.is_declaration and symbol.linkage.name not in ("internal", "private"):
+            ir.GlobalVariable(names, ir.IntType(8), symbol.name).initializer = ir.IntType(8)(0)
+    return bytes(llvm.parse_assembly(str(names)).as_bitcode())
 
 
 def _renumber_symbols() -> None:

@@ -1,5 +1,6 @@
 """The `fpsolver` command."""
 
+import atexit
 import gc
 import os
 import sys
@@ -60,6 +61,15 @@ def run() -> int:
     """`main` as a whole process, which saves what it can on starting and on stopping."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(_YOUNG_OBJECTS)
-    status = main()
-    gc.freeze()
-    return status
+    statuses: list[int] = []
+    atexit.register(_leave, statuses)  # the first to be registered is the last to run
+    statuses.append(main())
+    return statuses[0]
+
+
+def _leave(statuses: list[int]) -> None:
+    """Without taking the libraries apart, object by object. After an exception, Python ends as usual."""
+    for status in statuses:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)

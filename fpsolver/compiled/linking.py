@@ -40,7 +40,7 @@ def linked(function: Callable[..., Any], **options: Any) -> Any:
     signature = _machine_type(hints.return_annotation)(
         *(_machine_type(parameter.annotation) for parameter in hints.parameters.values())
     )
-    dispatcher = kernel(function, signature, **options)
+    dispatcher = kernel(function, signature, by_name=True, **options)
     compiled = dispatcher.overloads[signature.args]
     name = f"{function.__module__}.{function.__name__}"
     llvmlite.binding.add_symbol(

@@ -24,6 +24,8 @@ Function = Callable[[Array], tuple[Objective.Value, Array] | None]
 # of that slope is left.
 _SUFFICIENT, _STILL_STEEP = 1e-4, 0.9
 _MOST_TRIALS, _LONGER, _SHORTER = 12, 4.0, (0.05, 0.5)
+# A step that is to gain under this share of the cost is lost in round-off, and is shortened no further.
+_ROUND_OFF = 1e-14
 # Without any curvature, a step is to gain this share of the cost.
 # None starts out longer than this many sizes.
 _FIRST_GAIN, _LONGEST_STEP = 0.1, 0.2
@@ -160,6 +162,8 @@ class QuasiNewton:
             control = np.clip(point.control + length * step * self._unit, lower, upper)
             moved = (control - point.control) / self._unit
             promised = float(np.vdot(slope, moved))
+            if shortened and 0 < -promised < _ROUND_OFF * abs(point.value.total):
+                break
             trial = self._point(function, control) if promised < 0 else None
             fenced |= promised < 0 and trial is None
             change = trial.value.total - point.value.total if trial else math.inf

@@ -29,8 +29,8 @@ def total(x):
 def first(pair):
     return pair.a
 
-def adder(step):
-    return kernel(lambda x: x + step, "int64(int64)")
+def adder(step, by_name=False):
+    return kernel(lambda x: x + step, "int64(int64)", by_name=by_name)
 """,
     "toy_loops": """
 from toy_deep import one, zero
@@ -167,9 +167,11 @@ def test_toolchains_have_entries_of_their_own_until_long_unused(folder, monkeypa
     assert len(entries(folder)) == 2 and total() == (102, True)
 
 
-def test_a_signature_loads_at_once_and_its_code_has_an_address(folder):
-    fresh().adder(1)
-    add = fresh().adder(1)
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_signature_loads_at_once_and_its_code_has_an_address(folder, by_name):
+    fresh().adder(1, by_name)
+    add = fresh().adder(1, by_name)
+    assert add(2) == 3
     (compiled,) = add.overloads.values()
     assert add.stats.cache_hits and compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
     with pytest.raises(TypeError, match="No matching definition"):

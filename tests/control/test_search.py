@@ -193,7 +193,8 @@ def test_curvature_from_paths_is_dropped_where_they_were_far_off():
     def bowl(u):
         return objective(np.array([1 + np.mean(u**2)]), np.zeros(1)), u / 5
 
-    assert descent.minimise(bowl, np.ones((10, 1)), lambda _: 1e-8, 8).reason is Reason.CONVERGED
+    ending = descent.minimise(bowl, np.ones((10, 1)), lambda _: 1e-8, 12)
+    assert ending.reason is Reason.CONVERGED and ending.value.total == pytest.approx(1)
 
 
 @computing()

@@ -123,8 +123,9 @@ def _snapshots(refiner: Refiner, grid: Grid, control: Array) -> _Snapshots:
         if negative_mass(masses[0]) >= MOST_NEGATIVE_MASS:
             # A point or a jump has no smooth density. Linear interpolation shows it without ripples.
             masses[0] = resets.landed(start(propagator.problem, grid, resets, 1).masses)
-        for k, u in enumerate(control):
-            propagator.forward(k, u, mu)
+        pieces = propagator.schedule.pieces(control)
+        for k in range(count):
+            propagator.stepper.forward(pieces[propagator.schedule.of(k)], mu)
             masses |= {k + 1: resets.landed(mu).copy()} if k + 1 in drawn else {}
     negative = np.nan_to_num([negative_mass(each) for each in masses.values()], nan=math.inf)
     return _Snapshots(propagator, masses, negative, refiner.budget.spent - spent)
