@@ -41,8 +41,8 @@ _RECENT_SHARE, _RECENT_STEPS = 0.125, 1
 # Curvature that another model has shown holds near that model's minimum, which is far if this share of the
 # cost was left to gain. On the theta neuron, keeping it doubles the steps.
 _FAR_GAIN = 0.07
-# A step that was cut to this share of its length, and ends as steep as it began, has stopped short of a jump
-# or a kink. A coarse grid has a jump wherever it takes one more time step. So many in a row are a stall.
+# A step that was cut to this share of its length, and ends as steep as it began, has stopped short of a kink
+# or a jump. A coarse grid jumps wherever it takes one more time step. So many jumps in a row are a stall.
 _CREEPING, _MOST_CREEPING = 0.02, 3
 # After so many steps that ran into an untrusted value, the function has to be made anew.
 _MOST_FENCED = 2
@@ -157,7 +157,7 @@ class QuasiNewton:
     def _search(
         self, function: Function, point: Point, step: Array, lower: Array, upper: Array, slope: Array
     ) -> _Line:
-        best, length, fenced, shortened = None, 1.0, False, False
+        best, length, fenced, shortened, jumped = None, 1.0, False, False, False
         for _ in range(_MOST_TRIALS):
             control = np.clip(point.control + length * step * self._unit, lower, upper)
             moved = (control - point.control) / self._unit
@@ -177,7 +177,7 @@ class QuasiNewton:
                     np.vdot(trial.right * inside, moved) < _STILL_STEEP * np.vdot(slope * inside, moved) < 0
                 )
                 if shortened or not steep:
-                    return _Line(best, fenced, bool(steep) and length < _CREEPING)
+                    return _Line(best, fenced, bool(steep) and jumped and length < _CREEPING)
                 length *= _LONGER
             elif best:
                 break
@@ -186,7 +186,8 @@ class QuasiNewton:
                 length *= float(
                     np.clip(-promised / (2 * (change - promised)) if trial else 1 / _LONGER, *_SHORTER)
                 )
-                shortened = True
+                # Past a kink, the slope at the end of the step would account for the rise.
+                shortened, jumped = True, bool(trial and change > np.vdot(trial.right, moved))
         return _Line(best, fenced, False)
 
     def minimise(

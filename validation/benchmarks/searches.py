@@ -12,6 +12,7 @@ from validation.tools import ROOT, Data, table
 
 FOLDER = ROOT / "validation" / "data" / "search"
 _PATHS, _SUBSTEPS, _WITHIN = (16, 64, 256, 1024), 3, 0.01
+_REPEATS = 3
 
 
 def _models(xp: Any) -> dict[str, tuple[Any, ...]]:
@@ -114,9 +115,23 @@ def _compared(name: str) -> Data:
     return row
 
 
+def _eight_starts(name: str) -> list[Any]:
+    problem = fp.load(name if name == "theta" else FOLDER / f"{name}.toml")
+    seconds, results = {1: math.inf, 8: math.inf}, {}
+    for starts in [1, 8] * _REPEATS:
+        start = time.perf_counter()
+        results[starts] = fp.solve(problem, starts=starts)
+        seconds[starts] = min(seconds[starts], time.perf_counter() - start)
+    costs = [f"{result.cost.total:.4f}" for result in results.values()]
+    return [name, *costs, len(results[8].starts.optima), *seconds.values(), seconds[8] / seconds[1]]
+
+
 def compute() -> Data:
     fp.solve("double-well")  # loads the kernels, as the import does JAX's
-    return {"rows": [_compared(name) for name in _models(np)]}
+    return {
+        "rows": [_compared(name) for name in _models(np)],
+        "starts": [_eight_starts(name) for name in ("theta", *_models(np))],
+    }
 
 
 def tables(data: Data) -> dict[str, str]:
@@ -152,4 +167,13 @@ def tables(data: Data) -> dict[str, str]:
         ]
         for r in data["rows"]
     )
-    return {"searches": table(header, rows)}
+    of_starts = [
+        "case",
+        "cost from one start",
+        "from eight",
+        "optima",
+        "seconds for one",
+        "for eight",
+        "ratio",
+    ]
+    return {"searches": table(header, rows), "starts": table(of_starts, data["starts"])}
