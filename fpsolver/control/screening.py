@@ -123,7 +123,7 @@ class Screening:
         if i == 0 or 0 not in self.reached:
             return self.reached.get(0)
         with suppress(OverBudget, Unresolved):
-            closer = self._search.descend(self.reached[i].control, self.reached[i].optimiser, SCREENING_RTOL)
+            closer = self._search.descend(self.reached[i].control, self.reached[i].optimiser, _LAP_RTOL)
             return self._search.past_saddles(closer or self.reached[i])
         return None
 

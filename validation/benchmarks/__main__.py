@@ -11,7 +11,8 @@ BENCHMARKS = ("textbook", "searches", "decisions", "kernels")
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m validation.benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(BENCHMARKS)}")
-    for name in parser.parse_args().names or BENCHMARKS:
+    # A child's peak memory starts from its parent's, so the textbook's children must come before any peer.
+    for name in sorted(parser.parse_args().names or BENCHMARKS, key=lambda name: name != "textbook"):
         benchmark = importlib.import_module(f"validation.benchmarks.{name}")
         data = benchmark.compute()
         publish(name, data, benchmark.tables(data), ROOT)
