@@ -32,6 +32,9 @@ _MOST_STEPS, _STEP_BIAS = 8192, 0.01
 _MOST_ROUNDS = 3
 # The widths of smoothed jumps, one after the other, as shares of the law's distance from them.
 SMOOTHING = (1.0, 0.5, 0.2)
+# A widely smoothed chance may never get small. So there the multipliers of constraints are updated only so
+# many times, which leads towards them.
+_WIDE_UPDATES = 2
 # Paths are not fitted to a tighter relative tolerance than this. A cost under this share of the start's comes
 # from a few stray paths, and is fitted up to so many times more loosely.
 _RTOL, _SHARE_OF_START, _LOOSER = 1e-4, 0.05, 10
@@ -129,15 +132,16 @@ class Explorer:
                 np.clip(_SHARE_OF_START * self.scales.cost, size, _LOOSER * size)
             )
 
-        for share in shares:
+        most_steps //= len(shares)
+        for share in shares[:-1]:
             model = self.fixed_paths(control, share).value_and_gradient
-            ending = optimiser.run(model, control, tolerance, most_steps // len(shares))
-            if ending is None:
-                break
+            if (ending := optimiser.run(model, control, tolerance, most_steps, 0.0, _WIDE_UPDATES)) is None:
+                return None
             control = ending.control
-            if ending.reason is Reason.INFEASIBLE and share != shares[-1]:
+            if self.problem.constraints:
                 optimiser.ease()
-        return ending
+        model = self.fixed_paths(control, shares[-1]).value_and_gradient
+        return optimiser.run(model, control, tolerance, most_steps)
 
     def descend(
         self, control: Array, optimiser: Optimiser, near: bool = False, rtol: float = 0.0

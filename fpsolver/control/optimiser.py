@@ -58,8 +58,7 @@ class Optimiser:
         return cost + float(((pulls**2 - self.multipliers**2) / (2 * self._penalties)).sum())
 
     def ease(self) -> None:
-        """Forget penalties and multipliers that grew against a model on which the constraints could not be
-        met."""
+        """Forget penalties and multipliers that grew against another model of the constraints."""
         self.multipliers, self._penalties = 0 * self.multipliers, self._first_penalties
         self.descent.curvature.clear()
 
@@ -70,10 +69,11 @@ class Optimiser:
         tolerance: Callable[[float, float], float],
         most_steps: int,
         shifts: Array | float = 0.0,
+        most_updates: int = _MOST_UPDATES,
     ) -> Ending | None:
         """`tolerance` is that of the gap, given the total and the terminal cost."""
         last, gain = np.full(len(self.multipliers), math.inf), 0.0
-        for _ in range(_MOST_UPDATES):
+        for _ in range(most_updates):
             ending = self.descent.minimise(
                 lambda u: model(u, self.objective(shifts)),
                 control,

@@ -231,7 +231,7 @@ class Search:
                 break
         if best.reason is Reason.RUNAWAY:
             raise Unresolved(_RUNAWAY)
-        if best.reason is Reason.INFEASIBLE:
+        if best.reason is Reason.INFEASIBLE or (problem.constraints and jumps(problem)):
             best.optimiser.ease()
         return best
 
