@@ -84,3 +84,17 @@ def test_starts_serve_sampling_and_a_model_whose_paths_have_no_gradient():
 def test_starts_that_run_out_of_time_end_unresolved():
     with pytest.warns(fp.UnresolvedWarning, match="max_seconds"):
         assert len(fp.solve(_wells(0.3), starts=8, max_seconds=1e-6).starts.statuses) == 8
+
+
+@pytest.mark.parametrize(("cost", "length"), [(1e-20, 1), (1e20, 1e-20)])
+def test_the_optima_do_not_depend_on_units(cost, length):
+    def optima(cost, length):
+        terminal = f"{cost}*(((x/{length})^2 - 1)^2 + x/{length}/2)"
+        problem = pushed(
+            f"{length}*u", terminal, f"{cost}*0.05*u^2", noise=0.2 * length, initial=0.4 * length
+        )
+        found = fp.solve(problem, starts=8).starts.optima
+        return [optimum.starts for optimum in found], [optimum.total / cost for optimum in found]
+
+    (starts, totals), (scaled_starts, scaled_totals) = optima(1, 1), optima(cost, length)
+    assert len(starts) == 2 and scaled_starts == starts and scaled_totals == pytest.approx(totals, rel=2e-4)

@@ -183,14 +183,8 @@ def test_a_search_leaves_a_grid_whose_errors_bar_its_way(fault, monkeypatch):
 
 def test_a_kink_in_a_function_of_the_law_is_not_taken_for_a_jump():
     result = fp.solve(pushed("u - x^3", "5*abs(E(x) + 0.5) + var(x)", noise=0.5))
-    on_the_kink = line(
-        drift="u - x^3",
-        noise=0.5,
-        initial=1,
-        controls={"names": ["u"], "intervals": 10},
-        cost={"terminal": "var(x)", "running": "u^2"},
-        constraints={"mean": "E(x) == -0.5"},
-    )
+    smooth = pushed("u - x^3", "var(x)", noise=0.5).definition
+    on_the_kink = fp.Problem(**smooth | {"constraints": {"mean": "E(x) == -0.5"}})
     assert result.status == "converged"
     assert result.cost.total == pytest.approx(fp.solve(on_the_kink).cost.total, rel=3e-4)
 
