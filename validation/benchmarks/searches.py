@@ -12,7 +12,7 @@ from validation.tools import ROOT, Data, table
 
 FOLDER = ROOT / "validation" / "data" / "search"
 _PATHS, _SUBSTEPS, _WITHIN = (16, 64, 256, 1024), 3, 0.01
-_REPEATS = 3
+_REPEATS, _EXAMPLES = 3, ("double-well", "chance-constraint", "theta")
 
 
 def _models(xp: Any) -> dict[str, tuple[Any, ...]]:
@@ -116,7 +116,7 @@ def _compared(name: str) -> Data:
 
 
 def _eight_starts(name: str) -> list[Any]:
-    problem = fp.load(name if name == "theta" else FOLDER / f"{name}.toml")
+    problem = fp.load(name if name in _EXAMPLES else FOLDER / f"{name}.toml")
     seconds, results = {1: math.inf, 8: math.inf}, {}
     for starts in [1, 8] * _REPEATS:
         start = time.perf_counter()
@@ -130,7 +130,7 @@ def compute() -> Data:
     fp.solve("double-well")  # loads the kernels, as the import does JAX's
     return {
         "rows": [_compared(name) for name in _models(np)],
-        "starts": [_eight_starts(name) for name in ("theta", *_models(np))],
+        "starts": [_eight_starts(name) for name in (*_EXAMPLES, *_models(np))],
     }
 
 
