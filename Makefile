@@ -2,23 +2,43 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = $(VENV)/lowest
+NEWEST = $(VENV)/newest
+NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/newest_python.py)
 TESTS ?= -n 2 --dist worksteal
+# Each kind of model, each example, and each way of running, saving and drawing them.
+TOUR = each_kind or each_example or test_cli or test_runs or test_plots or test_passage or test_threads \
+	or test_limits or test_folders or test_constraints or depend_on_the_workers or worker_stopped_midway
 
-.PHONY: solve test test-lowest test-studies lint validate benchmark gallery
+.PHONY: solve test test-lowest test-newest test-newest-quick test-studies lint validate benchmark gallery
 
 solve: $(VENV)/installed
 	$(BIN)/fpsolver solve theta
 
-# The test processes share the cores, so their idle threads must sleep and not spin.
 test: $(VENV)/installed-test
-	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest $(TESTS)
+	$(BIN)/python -m pytest $(TESTS)
 
 # The same tests, with each lower bound in pyproject.toml taken as the exact version.
 test-lowest: $(LOWEST)/pinned
-	OMP_WAIT_POLICY=passive $(LOWEST)/bin/python -m pytest $(TESTS)
+	$(LOWEST)/bin/python -m pytest $(TESTS)
+
+# The same tests, on the newest Python at hand with the newest release of each dependency.
+test-newest:
+	@python="$(NEWEST_PYTHON)"; \
+	if [ -z "$$python" ]; then \
+		echo "No Python newer than $$($(PYTHON) --version) was found, so test-newest ran nothing."; \
+		echo "Name one with NEWEST_PYTHON=..."; \
+	else \
+		"$$python" -m venv --clear $(NEWEST) && \
+		$(NEWEST)/bin/python -m pip install --quiet --editable ".[test]" && \
+		$(NEWEST)/bin/python --version && \
+		$(NEWEST)/bin/python -m pytest $(TESTS); \
+	fi
+
+test-newest-quick:
+	$(MAKE) test-newest TESTS='$(TESTS) -k "$(TOUR)"'
 
 test-studies: $(VENV)/installed-test
-	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -m studies $(TESTS)
+	$(BIN)/python -m pytest -m studies $(TESTS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -25,7 +25,8 @@ def kron(factors: Any) -> Any:
 @functools.cache
 def _radau_derivative(count: int) -> Array:
     """d/ds at the left Radau points of [0, 1], from the values there and, last, at 1."""
-    roots = np.polynomial.legendre.legroots([*[0] * (count - 1), 1, 1])
+    # The roots are real, but NumPy may return them as complex numbers.
+    roots = np.polynomial.legendre.legroots([*[0] * (count - 1), 1, 1]).real
     points = np.append((roots + 1) / 2, 1)
     gaps = points[:, None] - points + np.eye(count + 1)
     products = gaps.prod(axis=1)

@@ -29,7 +29,7 @@ _TERMS_PER_ROOT, _SPARE_TERMS, _NEGLIGIBLE_PER_ROOT = 7.5, 10, 12
 # the fourth root of the Laguerre polynomial of degree 8, it is of order 8 and L-stable (Hairer and Wanner,
 # Solving Ordinary Differential Equations II, section IV.6).
 IMPLICIT_STAGES = 8
-GAMMA = float(1 / np.polynomial.laguerre.lagroots([0] * IMPLICIT_STAGES + [1])[3])
+GAMMA = float(1 / np.polynomial.laguerre.lagroots([0] * IMPLICIT_STAGES + [1]).real[3])
 _TAYLOR_IN_W = [
     sum(math.comb(k - 1, j - 1) * (-GAMMA) ** (k - j) / math.factorial(j) for j in range(1, k + 1))
     for k in range(1, IMPLICIT_STAGES + 1)
