@@ -1,4 +1,4 @@
-"""Holds Ctrl-C back until the compiler is between two passes.
+"""Holds Ctrl-C back until the compiler is between two passes, by Numba's event interface.
 
 Raised at once, it would mostly land in a callback from LLVM, which drops it and goes on without the
 machine code that the callback was to carry.

@@ -1,32 +1,46 @@
-"""How kernels are compiled."""
+"""How kernels are compiled.
+
+Numba's documented interface is enough to run them. Whatever goes beyond it only saves time, and is left out
+if a release of Numba has changed it.
+"""
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core.compiler import Compiler
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.typeinfer import register_dispatcher
-from numba.extending import intrinsic, is_jitted
+from numba.extending import intrinsic
 
-from fpsolver.fingerprints import Unrepeatable, seal
 from fpsolver.interrupts import interrupts_between_passes
-from fpsolver.kernel_cache import attach_cache
+
+
+def _if_known(**options: Any) -> dict[str, Any]:
+    """Return those of some undocumented options that this release of Numba has."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, so faults stay visible.
 OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp"},
     "error_model": "numpy",
     "nogil": True,
-    "_nrt": False,  # kernels allocate nothing, so they need not count references
+    **_if_known(_nrt=False),  # Kernels allocate nothing, so they need not count references.
 }
 # Where the order matters, only multiply-adds may be fused. A stencil's sums, reordered, are one slow chain.
 IN_ORDER: dict[str, Any] = {"fastmath": {"contract"}}
+_NO_ENTRY_FROM_PYTHON = _if_known(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_cache_works = True
 
 # A child forked while another thread compiles would wait for ever for that thread's lock.
-if hasattr(os, "register_at_fork"):
+with suppress(ImportError, AttributeError):
+    from numba.core.compiler_lock import global_compiler_lock
+
     os.register_at_fork(
         before=global_compiler_lock.acquire,
         after_in_parent=global_compiler_lock.release,
@@ -34,64 +48,54 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-class _SelfContained(Compiler):
-    """Makes a kernel call its own copies of its callees.
+@interrupts_between_passes()
+def kernel(function: Callable[..., Any], signature: Any, *, by_name: bool = False, **options: Any) -> Any:
+    """Return the function compiled for one signature, from the cache on disk if it is there.
 
-    Otherwise the copy that was loaded first serves all. Each is optimised apart and may order its sums
-    differently, so the run that compiles would differ in the last bits from those that read the cache.
+    A kernel that others call only `by_name` is cached without the bitcode for copying it into them.
     """
+    global _cache_works
+    options = OPTIONS | options
+    if not _cache_works:
+        return numba.njit(signature, **options)(function)
+    try:
+        from fpsolver.kernel_cache import cached_kernel
 
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library.enable_object_caching()
-        optimise = library._optimize_final_module
-
-        def optimise_and_hide() -> None:
-            optimise()
-            for callee in library.get_defined_functions():
-                if callee.linkage.name in ("linkonce_odr", "weak_odr"):
-                    callee.linkage = "internal"
-
-        library._optimize_final_module = optimise_and_hide
-        return super().compile_extra(function)
-
-
-def kernel(function: Callable[..., Any], *signatures: Any, by_name: bool = False, **options: Any) -> Any:
-    """Compile on first use, or at once for the given signatures and no others, and cache on disk."""
-    dispatcher = numba.njit(pipeline_class=_SelfContained, **OPTIONS | options)(function)
-    if not is_jitted(dispatcher):  # NUMBA_DISABLE_JIT
-        return dispatcher
-    attach_cache(dispatcher, by_name)
-    dispatcher.compile = interrupts_between_passes()(dispatcher.compile)
-    if signatures:
-        with suppress(Unrepeatable):
-            seal(dispatcher)
-        with register_dispatcher(dispatcher):  # lets it call itself before it has its name
-            for given in signatures:
-                for signature in given if isinstance(given, list) else [given]:
-                    dispatcher.compile(signature)
-        dispatcher.disable_compile()
-    return dispatcher
+        return cached_kernel(function, signature, by_name, options)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+    compiled = numba.njit(signature, **options)(function)  # A fault of the kernel itself is raised here.
+    _cache_works = False
+    warnings.warn(
+        f"the kernels cannot be cached with Numba {numba.__version__} ({cause}), so each run compiles them; "
+        "upgrade fpsolver, or install an earlier Numba",
+        stacklevel=1,
+    )
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A small function that the compiler folds into the kernels that call it. Its sums keep their order."""
-    options = OPTIONS | IN_ORDER
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+    return numba.njit(forceinline=True, **_NO_ENTRY_FROM_PYTHON, **OPTIONS | IN_ORDER)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """A loop that only kernels call. Without an entry from Python it compiles faster."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return numba.njit(**_NO_ENTRY_FROM_PYTHON, **OPTIONS)(function)
+
+
+def array_maker(function: Callable[..., Any]) -> Any:
+    """A function that returns a new view to a kernel, which Numba allows only if it counts references."""
+    return numba.njit(**_NO_ENTRY_FROM_PYTHON, **OPTIONS | _if_known(_nrt=True))(function)
 
 
 @intrinsic
 def widest_vectors(_: Any) -> Any:
     """Lets the calling function use 512-bit vectors. On Intel processors LLVM would stop at 256."""
 
-    def mark(context: Any, builder: Any, *_: Any) -> Any:
+    def mark(context: Any, builder: Any, *_: Any) -> None:
         # llvmlite checks attributes against a list that lacks this one.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-        return context.get_dummy_value()
+        with suppress(TypeError):
+            set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
     return numba.void(), mark

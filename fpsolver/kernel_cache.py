@@ -2,6 +2,8 @@
 
 Numba's looks at one source file only, trusts what it reads, and keeps an index that two processes can
 set against its data. Here each entry is one file: a checksum, and then the kernel.
+
+Numba has no public interface for this. Only `jit.kernel` imports the module, and can do without it.
 """
 
 import hashlib
@@ -9,36 +11,67 @@ import itertools
 import os
 import pickle
 import re
+import secrets
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
+import numba
 from llvmlite import ir
-from numba.core import serialize, sigutils
+from numba.core import serialize
 from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
-from numba.np.ufunc.parallel import _launch_threads
 
-from fpsolver.fingerprints import Unrepeatable, enclosed, file_digest, fingerprint, toolchain
+from fpsolver.fingerprints import Unrepeatable, enclosed, file_digest, fingerprint, seal, toolchain
 
 # Long enough for another environment or machine that shares the folder to come back for its entries.
 _KEPT_UNUSED_SECONDS = 30 * 24 * 3600
 # 64 bits of each digest tell entries apart, and keep paths within the limit of Windows.
 _NAME_DIGITS = 16
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-# Code that uses one of these symbols needs Numba's thread pool.
-_POOL_SYMBOLS = (b"numba_parallel_for", b"get_num_threads", b"get_thread_id", b"_parallel_chunksize")
 _COMPILING_FILES = ("jit.py", "kernel_cache.py", "fingerprints.py")
 
 
-def attach_cache(dispatcher: Any, by_name: bool = False) -> None:
-    """A function with no source file, or with no writable folder for it, goes without."""
-    with suppress(RuntimeError):
+def cached_kernel(
+    function: Callable[..., Any], signature: Any, by_name: bool, options: dict[str, Any]
+) -> Any:
+    """Return a dispatcher for this signature and no other, loaded from its entry or compiled and saved."""
+    dispatcher = numba.njit(pipeline_class=_SelfContained, **options)(function)
+    with suppress(RuntimeError):  # The function has no source file, or there is no folder to write to.
         dispatcher._cache = KernelCache(dispatcher, by_name)
+    with suppress(Unrepeatable):
+        seal(dispatcher)
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+class _SelfContained(Compiler):
+    """Makes a kernel call its own copies of its callees.
+
+    Otherwise the copy that was loaded first serves all. Each is optimised apart and may order its sums
+    differently, so the run that compiles would differ in the last bits from those that read the cache.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def optimise_and_hide() -> None:
+            optimise()
+            for callee in library.get_defined_functions():
+                if callee.linkage.name in ("linkonce_odr", "weak_odr"):
+                    callee.linkage = "internal"
+
+        library._optimize_final_module = optimise_and_hide
+        return super().compile_extra(function)
 
 
 class KernelCache(NullCache):
@@ -48,7 +81,7 @@ class KernelCache(NullCache):
     others only call `by_name` is kept without the bitcode for copying it, which is slow to read.
     """
 
-    def __init__(self, dispatcher: Any, by_name: bool = False) -> None:
+    def __init__(self, dispatcher: Any, by_name: bool) -> None:
         self._dispatcher, self._by_name = dispatcher, by_name
         self._format = CompileResultCacheImpl(dispatcher.py_func)
         self._missed: dict[Any, Path] = {}
@@ -63,11 +96,7 @@ class KernelCache(NullCache):
         with suppress(Unrepeatable):
             path = self._path(signature, context.codegen())
             if (payload := _read(path)) is not None:
-                # Numba forgets that a kernel needs the pool if it is a callee that holds the parallel loop.
-                if any(symbol in payload for symbol in _POOL_SYMBOLS):
-                    _launch_threads()
-                with suppress(Exception):  # whatever cannot be loaded is compiled again
-                    return self._format.rebuild(context, pickle.loads(payload))
+                return self._format.rebuild(context, pickle.loads(payload))
             self._missed[signature] = path
         _renumber_symbols()
         return None
@@ -85,8 +114,7 @@ class KernelCache(NullCache):
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         function, options = self._dispatcher.py_func, self._dispatcher.targetoptions
-        arguments, returned = sigutils.normalize_signature(signature)
-        types = (*arguments, returned)
+        types = (*signature.args, signature.return_type)
         variant = fingerprint(
             toolchain(codegen), list(map(str, types)), options, enclosed(function), self._by_name
         )
@@ -110,7 +138,7 @@ def _renumber_symbols() -> None:
 
     Two closures cached by different processes could so share a symbol, and one run in place of the other.
     """
-    FunctionIdentity._unique_ids = itertools.count(uuid.uuid4().int >> 64)
+    FunctionIdentity._unique_ids = itertools.count(next(FunctionIdentity._unique_ids) + secrets.randbits(64))
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

@@ -2,35 +2,21 @@
 
 import functools
 import os
-import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _limit: ContextVar[int | None] = ContextVar("thread limit", default=None)
-
-
-def _may_have_inherited_threads() -> bool:
-    """Whether this is a child of `multiprocessing` in which Numba's threads began before this import."""
-    numba, multiprocessing = sys.modules.get("numba"), sys.modules.get("multiprocessing")
-    try:
-        return bool(
-            numba and multiprocessing and multiprocessing.parent_process() and numba.threading_layer()
-        )
-    except ValueError:  # they have not begun
-        return False
-
-
-# GNU OpenMP hangs or ends a forked child that enters a parallel loop, if any library in the parent did.
-_forked = _may_have_inherited_threads()
+_forked = False
 
 
 @functools.cache
-def _cores() -> int:
+def usable_cores() -> int:
+    """Return NUMBA_NUM_THREADS, or else the number of cores that this process may run on."""
     wanted = os.environ.get("NUMBA_NUM_THREADS", "")
     if wanted.isdecimal() and int(wanted):
         return int(wanted)
@@ -38,11 +24,8 @@ def _cores() -> int:
 
 
 def thread_count() -> int:
-    """All the cores that this process may use, or NUMBA_NUM_THREADS, or this worker's share.
-
-    A forked child has one.
-    """
-    return 1 if _forked else min(_cores(), _limit.get() or _cores())
+    """Return the usable cores, or this worker's share of them. A forked child has lost its helper threads."""
+    return 1 if _forked else min(usable_cores(), _limit.get() or usable_cores())
 
 
 @contextmanager
@@ -54,6 +37,14 @@ def at_most_threads(count: int) -> Iterator[None]:
         _limit.reset(token)
 
 
+def fork_safe_lock() -> AbstractContextManager[object]:
+    """Return a lock that a fork waits for, since a thread that held it would not exist in the child."""
+    lock = threading.RLock()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+    return lock
+
+
 class _SerialBlas:
     """Holds BLAS to one thread while any computation runs.
 
@@ -61,7 +52,7 @@ class _SerialBlas:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._held = threading.Lock(), 0, ExitStack()
+        self._lock, self._users, self._held = fork_safe_lock(), 0, ExitStack()
 
     @functools.cached_property
     def _controller(self) -> ThreadpoolController:
@@ -81,9 +72,6 @@ class _SerialBlas:
             if not self._users:
                 self._held.close()
 
-    def renew_lock(self) -> None:
-        self._lock = threading.Lock()
-
 
 _serial_blas = _SerialBlas()
 
@@ -91,7 +79,6 @@ _serial_blas = _SerialBlas()
 def _after_fork() -> None:
     global _forked
     _forked = True
-    _serial_blas.renew_lock()  # the thread that held it does not exist in the child
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,6 +1,7 @@
 """The layer below `evaluate` and `solve`: one grid, with no error estimate."""
 
 import math
+import threading
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -38,13 +39,15 @@ class Discretisation:
         return self._grid.cells
 
     def _propagator(self, intervals: int) -> Propagator:
-        if intervals not in self._propagators:
+        """Return this thread's own propagator, because it works in place. Only the last one is kept."""
+        thread = threading.get_ident()
+        if thread not in self._propagators or self._propagators[thread].intervals != intervals:
             try:
                 propagator = Propagator(self.problem, self._grid, intervals, Budget(math.inf, self._memory))
             except OverBudget as limit:
                 raise InputError(f"grid = {self._grid}: {limit}; give fewer points, or raise it") from None
-            self._propagators = {intervals: propagator}
-        return self._propagators[intervals]
+            self._propagators[thread] = propagator
+        return self._propagators[thread]
 
     def times(self, control: Any = None) -> Array:
         """The ends of the control's intervals, at which `forward` and `backward` hold their values."""

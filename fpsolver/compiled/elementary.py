@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.jit import IN_ORDER, helper, kernel, widest_vectors
+from fpsolver.compiled.linking import Vector, linked
+from fpsolver.jit import IN_ORDER, helper, widest_vectors
 
 # Taylor series in the square of the argument, highest power first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
@@ -92,8 +93,8 @@ def hyperbolic_tangent(x: float) -> float:
     return math.copysign(growth / (growth + 2), x)
 
 
-@functools.partial(kernel, fastmath=IN_ORDER["fastmath"])
-def _box_muller(first: Array, second: Array) -> None:
+@functools.partial(linked, fastmath=IN_ORDER["fastmath"])
+def _box_muller(first: Vector, second: Vector) -> None:
     widest_vectors()
     for i in range(len(first)):
         radius, angle = math.sqrt(-2 * logarithm(1 - first[i])), math.tau * second[i]

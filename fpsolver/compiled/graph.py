@@ -13,10 +13,12 @@ from typing import Any
 from sympy import Expr, Symbol
 
 from fpsolver.model.functions import NUMPY, Foreign
+from fpsolver.threads import fork_safe_lock
 
 # The step of the central difference of a user's callable, relative to 1 + |argument|.
 _DIFFERENCE_STEP = 1e-5
 _known: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
+_adding = fork_safe_lock()
 
 
 class Node:
@@ -68,9 +70,11 @@ Value = Node | float
 
 def _shared(operation: str, arguments: tuple[Node, ...], label: Any) -> Node:
     key = (operation, label, *map(id, arguments))
-    if (existing := _known.get(key)) is None:
-        _known[key] = existing = Node(operation, arguments, label)
-    return existing
+    if (existing := _known.get(key)) is not None:
+        return existing
+    # Two threads that make the same node at once must get one object.
+    with _adding:
+        return _known.setdefault(key, Node(operation, arguments, label))
 
 
 def node(value: Value) -> Node:

@@ -35,10 +35,9 @@ class Code(NamedTuple):
 
 @intrinsic
 def _call_back(_: Any, address: Any, registers: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         prototype = ir.FunctionType(ir.VoidType(), [ir.IntType(64)])
         builder.call(builder.inttoptr(arguments[0], prototype.as_pointer()), [arguments[1]])
-        return context.get_dummy_value()
 
     return numba.void(numba.int64, numba.int64), emit
 

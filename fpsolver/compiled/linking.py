@@ -3,6 +3,7 @@
 Numba otherwise copies a callee into each caller and optimises it again there, once for every level of calls.
 """
 
+import functools
 import inspect
 import typing
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from typing import Annotated, Any
 
 import llvmlite.binding
 import numba
-from numba.core import cgutils
+from llvmlite import ir
 from numba.extending import overload
 
 from fpsolver.arrays import Array, Indices
@@ -34,25 +35,48 @@ def _machine_type(hint: Any) -> Any:
     return numba.types.BaseTuple.from_types([_machine_type(h) for h in hint.__annotations__.values()], hint)
 
 
+def declared(module: Any, prototype: Any, name: str) -> Any:
+    """Return the external function of this name in an LLVM module, declaring it on first use."""
+    return module.globals.get(name) or ir.Function(module, prototype, name)
+
+
+def _call(context: Any, builder: Any, name: str, signature: Any, arguments: Any) -> Any:
+    """Emit a call to the kernel of this name, by Numba's own convention, and return its value."""
+    convention = context.call_conv
+    callee = declared(
+        builder.module, convention.get_function_type(signature.return_type, signature.args), name
+    )
+    _, value = convention.call_function(builder, callee, signature.return_type, signature.args, arguments)
+    return value
+
+
+@functools.cache
+def _rehearse_a_call(context: Any) -> None:
+    """Raise now, and not while a caller is being compiled, if Numba's convention has changed."""
+    caller = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [ir.IntType(64)]), "caller")
+    _call(context, ir.IRBuilder(caller.append_basic_block()), "callee", numba.int64(numba.int64), caller.args)
+
+
 def linked(function: Callable[..., Any], **options: Any) -> Any:
     """A kernel of the types in its annotations, for Python and for other kernels to call."""
     hints = inspect.signature(function)
     signature = _machine_type(hints.return_annotation)(
         *(_machine_type(parameter.annotation) for parameter in hints.parameters.values())
     )
-    dispatcher = kernel(function, signature, by_name=True, **options)
-    compiled = dispatcher.overloads[signature.args]
     name = f"{function.__module__}.{function.__name__}"
-    llvmlite.binding.add_symbol(
-        name, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-    )
+    dispatcher = kernel(function, signature, by_name=True, **options)
 
     def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:
-        convention, (arguments,) = context.call_conv, packed
-        prototype = convention.get_function_type(signature.return_type, signature.args)
-        callee = cgutils.get_or_insert_function(builder.module, prototype, name)
-        values = cgutils.unpack_tuple(builder, arguments)
-        return convention.call_function(builder, callee, signature.return_type, signature.args, values)[1]
+        arguments = [builder.extract_value(packed[0], i) for i in range(len(signature.args))]
+        return _call(context, builder, name, signature, arguments)
+
+    try:
+        _rehearse_a_call(dispatcher.targetctx)
+        compiled = dispatcher.overloads[signature.args]
+        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    except Exception:  # These names are private to Numba. Without them, callers get copies.
+        return kernel(function, signature, **options)
+    llvmlite.binding.add_symbol(name, address)
 
     @numba.extending.intrinsic
     def call(_: Any, arguments: Any) -> Any:

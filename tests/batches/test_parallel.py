@@ -64,56 +64,48 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
 @posix
-@pytest.mark.parametrize("imported", ["import fpsolver.threads", ""], ids=["before", "after"])
-def test_a_child_forked_after_threads_ran_can_compute(tmp_path, imported):
-    script = f"""
-        import multiprocessing, warnings, numba
+def test_a_child_forked_after_threads_ran_can_compute(tmp_path):
+    script = """
+        import multiprocessing, warnings
         from concurrent.futures import ProcessPoolExecutor
-        {imported}
+        import fpsolver as fp
 
-        @numba.njit(parallel=True)
-        def total(threads):
-            if threads == 1:
-                return 6
-            found = 0
-            for i in numba.prange(4):
-                found += i
-            return found
+        on = fp.discretise(fp.load("theta", T=0.2), grid=(192, 96))
 
         def job():
-            from fpsolver.threads import thread_count
-            return total(thread_count())
+            return on.cost()
 
         warnings.simplefilter("ignore", DeprecationWarning)
-        print(total(2))
+        here = job()
         with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-            print(pool.submit(job).result())
+            print(pool.submit(job).result() == here)
     """
-    assert output(start(script, tmp_path, NUMBA_NUM_THREADS=2)) == ["6", "6"]
+    assert output(start(script, tmp_path, NUMBA_NUM_THREADS=2)) == ["True"]
 
 
 @posix
 def test_a_pool_forked_while_a_thread_holds_the_locks_can_compile_and_map(tmp_path):
     script = f"""
         import multiprocessing, os, threading, warnings
+        import numba
         from numba.core.compiler_lock import global_compiler_lock
         import fpsolver as fp
         from fpsolver import jit, threads
+        from fpsolver.compiled import graph
 
         def hold():
-            with threads._serial_blas._lock:
-                with global_compiler_lock:
-                    holding.set()
-                    forking.wait()
-                forked.wait()
+            with threads._serial_blas._lock, graph._adding, global_compiler_lock:
+                holding.set()
+                forking.wait()
 
         def job():
             with threads.computing():
-                return jit.kernel(lambda: 1)(), *dict(fp.parallel_map(abs, [-2, -3], workers=2)).values()
+                one = jit.kernel(lambda: 1, numba.int64())() * graph.field(1).label[0]
+                return one, *dict(fp.parallel_map(abs, [-2, -3], workers=2)).values()
 
         warnings.simplefilter("ignore", DeprecationWarning)
-        holding, forking, forked = (threading.Event() for _ in range(3))
-        os.register_at_fork(before=forking.set, after_in_parent=forked.set)
+        holding, forking = threading.Event(), threading.Event()
+        os.register_at_fork(before=forking.set)
         threading.Thread(target=hold).start()
         holding.wait()
         with multiprocessing.get_context("fork").Pool(1) as pool:

@@ -17,20 +17,22 @@ from fpsolver import fingerprints
 
 FILES = {
     "toy": """
+from numba import int64, typeof
 import toy_loops
-from toy_sizes import OFFSET
+from toy_sizes import OFFSET, Pair
 from fpsolver.jit import kernel
 
-@kernel
-def total(x):
-    return toy_loops.scaled(x) + OFFSET
+def total():
+    return kernel(lambda x: toy_loops.scaled(x) + OFFSET, int64(int64))
 
-@kernel
-def first(pair):
-    return pair.a
+def first():
+    return kernel(lambda pair: pair.a, int64(typeof(Pair(1, 2))))
 
 def adder(step, by_name=False):
-    return kernel(lambda x: x + step, "int64(int64)", by_name=by_name)
+    def add(x):
+        return x + step
+
+    return kernel(add, int64(int64), by_name=by_name)
 """,
     "toy_loops": """
 from toy_deep import one, zero
@@ -67,24 +69,18 @@ class Pair(NamedTuple):
     a: int; b: int
 """,
     "toy_unrelated": "import numba\nSIZE = 1\n",
-    "toy_parallel": """
-import numba
-from fpsolver.jit import kernel
+    "toy_callee": """
+from numba import int64
+from fpsolver.jit import kernel, routine
 
+@routine
 def count(n):
-    total = 0
-    for i in numba.prange(n):
-        total += i
-    return total
+    return n if n < 2 else count(n - 1) + count(n - 2)
 
-inner = kernel(count, parallel=True, _nrt=True)
-
-@kernel
-def outer(n):
-    return inner(n) + 1
+outer = kernel(lambda n: count(n) + 1, int64(int64))
 """,
 }
-TOTAL = "import toy; print(toy.total(1), len(toy.total.stats.cache_hits))"
+TOTAL = "import toy; total = toy.total(); print(total(1), len(total.stats.cache_hits))"
 
 
 @pytest.fixture
@@ -113,7 +109,7 @@ def fresh():
 
 def total():
     """Its value after a new import, and whether it came from the cache."""
-    kernel = fresh().total
+    kernel = fresh().total()
     return kernel(1), bool(kernel.stats.cache_hits)
 
 
@@ -144,13 +140,13 @@ def test_an_edit_compiles_again_only_if_the_kernel_reaches_it(folder):
 def test_an_edit_after_the_import_does_not_get_the_old_code(folder):
     toy = fresh()
     edit(folder / "toy_loops.py", "2 * x", "3 * x")
-    assert toy.total(1) == 102 and total() == (103, False)
+    assert toy.total()(1) == 102 and total() == (103, False)
 
 
 def test_the_fields_of_an_argument_count(folder):
-    assert fresh().first(sys.modules["toy_sizes"].Pair(1, 2)) == 1
+    assert fresh().first()(sys.modules["toy_sizes"].Pair(1, 2)) == 1
     edit(folder / "toy_sizes.py", "a: int; b: int", "b: int; a: int")
-    assert fresh().first(sys.modules["toy_sizes"].Pair(1, 2)) == 2
+    assert fresh().first()(sys.modules["toy_sizes"].Pair(1, 2)) == 2
 
 
 def test_toolchains_have_entries_of_their_own_until_long_unused(folder, monkeypatch):
@@ -180,8 +176,8 @@ def test_a_signature_loads_at_once_and_its_code_has_an_address(folder, by_name):
 
 def test_a_kernel_shares_no_callee_with_those_loaded_before_it(folder):
     """Or its last bits would depend on which those were."""
-    outer = importlib.import_module("toy_parallel").outer
-    assert outer(4) == 7
+    outer = importlib.import_module("toy_callee").outer
+    assert outer(6) == 9
     (compiled,) = outer.overloads.values()
     assert {f.linkage.name for f in compiled.library.get_defined_functions()} == {"external", "internal"}
 
@@ -193,16 +189,16 @@ def test_ctrl_c_inside_llvm_is_not_lost(folder):
         signal.raise_signal(signal.SIGINT)
         keep(*arguments)
 
-    toy, engine = fresh(), fresh().total.targetctx.codegen()._engine
+    toy, engine = fresh(), fresh().adder(1).targetctx.codegen()._engine
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     engine.set_object_cache(interrupted, CPUCodeLibrary._object_getbuffer_hook)
     try:
         with pytest.raises(KeyboardInterrupt):
-            toy.total(1)
+            toy.total()
     finally:
         engine.set_object_cache(keep, CPUCodeLibrary._object_getbuffer_hook)
         assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
-    assert not toy.total.overloads and toy.total(1) == 102
+    assert toy.total()(1) == 102
 
 
 def test_two_first_runs_at_once_and_then_an_edit_to_the_compiler_options(folder):
@@ -236,24 +232,6 @@ def test_damaged_entries_are_rebuilt_without_a_word(folder):
             print(*(f"{add(0)},{len(add.stats.cache_hits)}" for add in map(toy.adder, range(4))))
     """
     assert output(start(script, folder)) == [f"{step},{hits}" for hits in (0, 1) for step in range(4)]
-
-
-def test_a_run_stopped_between_a_parallel_kernel_and_its_caller_leaves_a_sound_cache(folder):
-    """The second run compiles the caller around a cached callee, and the third loads the caller alone."""
-    stopped = """
-        import signal, toy_parallel
-        from fpsolver import kernel_cache
-        write = kernel_cache._write
-        kernel_cache._write = lambda *entry: (write(*entry), signal.raise_signal(signal.SIGINT))
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        try:
-            toy_parallel.outer(4)
-        except KeyboardInterrupt:
-            print("stopped")
-    """
-    assert output(start(stopped, folder)) == ["stopped"] and len(entries(folder)) == 1
-    script = "from toy_parallel import outer; print(outer(4), len(outer.stats.cache_hits))"
-    assert [output(start(script, folder)) for _ in range(2)] == [["7", "0"], ["7", "1"]]
 
 
 def test_closures_cached_by_different_processes_stay_apart(folder):

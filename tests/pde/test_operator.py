@@ -14,7 +14,7 @@ from fpsolver.pde.accuracy.geometry import geometries
 from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.pde.stepping.propagator import Propagator
-from fpsolver.threads import at_most_threads, computing
+from fpsolver.threads import computing
 
 SCHEMES = ["high-order", "positive"]
 
@@ -152,14 +152,6 @@ def test_the_gradient_leaves_a_second_order_remainder(kind, scheme):
         1 / h: on.cost(control + h * direction) - cost - h * np.vdot(gradient, direction) for h in steps
     }
     assert _slope(remainders) == pytest.approx(2, abs=0.1)
-
-
-def test_threads_do_not_change_a_bit():
-    found = []
-    for threads in (1, 2):
-        with at_most_threads(threads):
-            found.append(fp.discretise(fp.load("theta", T=0.2), grid=(256, 100)).forward()[-1])
-    assert np.array_equal(*found)
 
 
 def test_a_tight_memory_budget_changes_no_result():

@@ -1,19 +1,20 @@
 """L and its transpose, applied to a flat vector, and the derivative of <mu, L p> in the coefficients."""
 
-import functools
 from typing import NamedTuple
 
-import numba
 from numba import uint64
 
 from fpsolver.arrays import Array, Indices
+from fpsolver.compiled import crew
 from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
 from fpsolver.jit import helper, routine, widest_vectors
 from fpsolver.pde.operator import loops
 
 DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, KILLING = range(5)
-# The passes over the grid. A cross term takes one derivative in the first and the other in the second.
-_INNER, _OUTER = range(2)
+# The passes over the grid: one loads the coefficients, and a cross term takes a derivative in each other.
+LOADING, _INNER, _OUTER = range(3)
+# The words that describe a pass to a crew. Each of the vectors takes two.
+PASS, _TRANSPOSED, _VECTORS = range(3)
 # The columns of a block: its first index, its last + 1, and a bit for each axis among whose ghosts it lies.
 BEGIN, END, BEYOND = range(3)
 # One more bit marks the queue of the resets.
@@ -65,6 +66,7 @@ class Operator(NamedTuple):
     links:   rows (ghost, node, whether this is that ghost's first link), as offsets within a group
     shares:  the weight of each link
     returns: what resets add to the ghosts; `waiting` is the part of L that moves their queue
+    crew:    the threads that share each pass
     """
 
     stencils: Stencils
@@ -73,7 +75,7 @@ class Operator(NamedTuple):
     shares: Vector
     returns: Couplings
     waiting: Couplings
-    threads: int
+    crew: crew.Crew
 
 
 @routine
@@ -197,32 +199,44 @@ def _outer_pass(on: Stencils, vectors: Vectors, row: Row, transposed: bool, bloc
 
 
 @linked
-def _blocks(on: Stencils, which: int, vectors: Vectors, row: Row, transposed: bool) -> None:
+def _sweep_share(op: Operator, share: int, which: int, vectors: Vectors, row: Row, transposed: bool) -> None:
     widest_vectors()
-    for block in on.blocks:
+    first, stop = crew.share_of(op.crew, share, len(op.stencils.blocks))
+    for block in op.stencils.blocks[first:stop]:
         if which == _OUTER:
-            _outer_pass(on, vectors, row, transposed, block)
+            _outer_pass(op.stencils, vectors, row, transposed, block)
         else:
-            _inner_pass(on, vectors[2], transposed, block)
-
-
-@functools.partial(linked, parallel=True, _nrt=True)
-def _on_threads(on: Stencils, which: int, vectors: Vectors, row: Row, transposed: bool, threads: int) -> None:
-    terms, fields, weights, inner, inner_terms, slopes, steered, blocks, span = on
-    # Shares are whole blocks, so that every node gets the same instructions for any number of threads.
-    (out, start, last, masses), share = vectors, -(-len(blocks) // threads)
-    for thread in numba.prange(threads):
-        mine = blocks[thread * share : (thread + 1) * share]
-        own = Stencils(terms, fields, weights, inner, inner_terms, slopes, steered, mine, span)
-        _blocks(own, which, (out, start, last, masses), row, transposed)
+            _inner_pass(op.stencils, vectors[2], transposed, block)
 
 
 @routine
 def _sweep(op: Operator, which: int, vectors: Vectors, row: Row, transposed: bool) -> None:
-    if op.threads == 1:
-        _blocks(op.stencils, which, vectors, row, transposed)
-    else:
-        _on_threads(op.stencils, which, vectors, row, transposed, op.threads)
+    if len(op.crew.states) > 1:
+        op.crew.words[PASS] = which
+        op.crew.words[_TRANSPOSED] = transposed
+        for i in range(len(vectors)):
+            crew.post_vector(op.crew.words, _VECTORS + 2 * i, vectors[i])
+        for i in range(len(row)):
+            op.crew.numbers[i] = row[i]
+        crew.offer(op.crew)
+    for share in range(len(op.crew.states)):
+        if crew.falls_to_caller(op.crew, share):
+            _sweep_share(op, share, which, vectors, row, transposed)
+    crew.await_shares(op.crew)
+
+
+@routine
+def sweep_as_posted(op: Operator, share: int) -> None:
+    """Do a helper's share of the pass that `_sweep` has offered."""
+    words, numbers = op.crew.words, op.crew.numbers
+    vectors = (
+        crew.posted_vector(words, _VECTORS),
+        crew.posted_vector(words, _VECTORS + 2),
+        crew.posted_vector(words, _VECTORS + 4),
+        crew.posted_vector(words, _VECTORS + 6),
+    )
+    row = (numbers[0], numbers[1], numbers[2], numbers[3])
+    _sweep_share(op, share, words[PASS], vectors, row, words[_TRANSPOSED] != 0)
 
 
 @linked

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
+from fpsolver.compiled.crew import ALONE
 from fpsolver.compiled.interpreter import WIDTH
 from fpsolver.compiled.program import NO_ROWS
 from fpsolver.model.states import Boundary
@@ -129,7 +130,7 @@ def _stencils(grid: Grid, terms: list[Term], fields: Array) -> Stencils:
 
 
 def operator(grid: Grid, terms: list[Term], fields: Array, resets: Resets) -> Operator:
-    stencils, nodes, strides = _stencils(grid, terms, fields), _node_span(grid), grid.strides
+    stencils, strides = _stencils(grid, terms, fields), grid.strides
     returns = waiting = Couplings(_table([], 2), np.empty(0))
     used = {axis for term in terms for axis in (term.axis, term.other)}
     if grid.resets:
@@ -150,10 +151,15 @@ def operator(grid: Grid, terms: list[Term], fields: Array, resets: Resets) -> Op
                 links.append((ghost * stride, node * stride, entry == extension.indptr[ghost]))
                 shares.append(extension.data[entry])
         planes.append((*_groups(grid, i), first_link, len(links)))
-    threads = max(1, min(thread_count(), (nodes[1] - nodes[0]) * len(terms) // _WORK_PER_THREAD))
     return Operator(
-        stencils, _table(planes, 6), _table(links, 3), np.array(shares, float), returns, waiting, threads
+        stencils, _table(planes, 6), _table(links, 3), np.array(shares, float), returns, waiting, ALONE
     )
+
+
+def useful_threads(grid: Grid, terms: list[Term]) -> int:
+    """Return how many threads have enough of a pass over the grid to gain from sharing it."""
+    first, stop = _node_span(grid)
+    return max(1, min(thread_count(), (stop - first) * len(terms) // _WORK_PER_THREAD))
 
 
 def open_edges(grid: Grid, terms: list[Term], accounts: Accounts) -> tuple[Indices, Array]:

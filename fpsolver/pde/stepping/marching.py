@@ -3,19 +3,28 @@
 A kernel cannot be interrupted, so each returns after a bounded amount of work, and a `cursor` says where.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.compiled import crew
 from fpsolver.compiled.interpreter import Code, interpret
 from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
 from fpsolver.jit import routine, widest_vectors
 from fpsolver.pde.operator import loops
-from fpsolver.pde.operator.kernels import BEGIN, END, Operator, Row, Vectors, stage
+from fpsolver.pde.operator.kernels import (
+    BEGIN,
+    END,
+    LOADING,
+    PASS,
+    Operator,
+    Row,
+    Vectors,
+    stage,
+    sweep_as_posted,
+)
 from fpsolver.pde.stepping import polynomials
 from fpsolver.pde.stepping.polynomials import GAMMA, RK4_STAGES
 from fpsolver.pde.stepping.skyline import Skyline, factorise, solve
@@ -104,33 +113,44 @@ def _interpret_blocks(
         )
 
 
-@functools.partial(linked, parallel=True, _nrt=True)
-def _load_on_threads(loader: Loader, fields: Table) -> None:
-    (instructions, constants, uniform), _, fixed, scalars, registers, totals, blocks = loader
-    share = -(-len(blocks) // len(totals))
-    for thread in numba.prange(len(totals)):
-        code, own = Code(instructions, constants, uniform), blocks[thread * share : (thread + 1) * share]
-        _interpret_blocks(code, scalars, (fixed, fixed, fields), totals[thread], registers[thread], own)
+@routine
+def _load_share(m: Marcher, share: int) -> None:
+    loader = m.loader
+    tables = (loader.fixed, loader.fixed, m.op.stencils.fields)
+    first, stop = crew.share_of(m.op.crew, share, len(loader.blocks))
+    blocks = loader.blocks[first:stop]
+    totals = loader.totals[share]
+    loops.clear(totals, 0, BOUNDS)
+    _interpret_blocks(loader.forward, loader.scalars, tables, totals, loader.registers[share], blocks)
+
+
+@linked
+def assist(m: Marcher, share: int) -> None:
+    """Do one helper's share of each pass over the grid, until the crew is dismissed."""
+    while crew.take_next(m.op.crew, share):
+        if m.op.crew.words[PASS] == LOADING:
+            _load_share(m, share)
+        else:
+            sweep_as_posted(m.op, share)
 
 
 @linked
 def load(m: Marcher, row: Vector) -> bool:
     """Hold the coefficients for a row of scalars; whether they are all finite."""
-    loader, fields = m.loader, m.op.stencils.fields
+    loader, shares = m.loader, len(m.op.crew.states)
     totals, same = loader.totals, True
     for i, value in enumerate(row):
         same, loader.scalars[i] = same and loader.scalars[i] == value, value
     if not same:
-        for thread in range(len(totals)):
-            loops.clear(totals[thread], 0, BOUNDS)
-        if len(totals) > 1:
-            _load_on_threads(loader, fields)
-        else:
-            tables, registers = (loader.fixed, loader.fixed, fields), loader.registers[0]
-            _interpret_blocks(loader.forward, loader.scalars, tables, totals[0], registers, loader.blocks)
-        for thread in range(1, len(totals)):
+        m.op.crew.words[PASS] = LOADING
+        crew.offer(m.op.crew)
+        for share in range(shares):
+            if crew.falls_to_caller(m.op.crew, share):
+                _load_share(m, share)
+        crew.await_shares(m.op.crew)
+        for share in range(1, shares):
             for i in range(BOUNDS):
-                totals[0, i] = np.maximum(totals[0, i], totals[thread, i])
+                totals[0, i] = np.maximum(totals[0, i], totals[share, i])
     return math.isfinite(totals[0, STEP_RATE] + totals[0, FINITE])
 
 

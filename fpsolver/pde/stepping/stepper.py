@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from fpsolver.arrays import Array, Indices, aligned_zeros
 from fpsolver.budget import Budget
 from fpsolver.compiled import graph
+from fpsolver.compiled.crew import Crew, mustered
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS, Program
 from fpsolver.errors import OverBudget, Stop
 from fpsolver.model.numeric import values
@@ -79,11 +81,12 @@ class Stepper:
         blocks = layout.unknown_blocks(grid)
         instructions = float((blocks[:, kernels.END] - blocks[:, kernels.BEGIN]).sum()) * self._load.work
         load_work = _STAGE_WORK + instructions * _INSTRUCTION_WORK + length * len(equation.integrands)
-        scalars, totals = np.full(len(self._scalars), math.nan), aligned_zeros(op.threads, 16)
+        self._threads = layout.useful_threads(grid, self.terms)
+        scalars, totals = np.full(len(self._scalars), math.nan), aligned_zeros(self._threads, 16)
         code = self._load.code
-        self._built = Marcher(
+        self._marcher = Marcher(
             op,
-            Loader(code, code, fixed, scalars, self._load.registers(op.threads), totals, blocks),
+            Loader(code, code, fixed, scalars, self._load.registers(self._threads), totals, blocks),
             Pace(float(grid.time_factor), implicit_rate, most_stages, float(stage_work), load_work),
             NO_SKYLINE,
             np.zeros((polynomials.table_rows(most_stages), 4)),
@@ -110,15 +113,19 @@ class Stepper:
         Program([], [needed], stores).run(NO_NUMBERS, inputs, out=rows)
         return rows[:count], rows[count:]
 
-    @property
-    def _marcher(self) -> Marcher:
-        """A forked child must not enter the threads of its parent."""
-        m = self._built
-        if m.op.threads > 1 and thread_count() == 1:
-            self._built = m._replace(
-                op=m.op._replace(threads=1), loader=m.loader._replace(totals=m.loader.totals[:1])
-            )
-        return self._built
+    @contextmanager
+    def _on_threads(self) -> Iterator[Marcher]:
+        """Yield the marcher with a crew, for one call of a kernel."""
+        m, size = self._marcher, min(self._threads, thread_count())
+        if size == 1:
+            yield m
+            return
+
+        def manned(crew: Crew) -> Marcher:
+            return m._replace(op=m.op._replace(crew=crew))
+
+        with mustered(size, lambda crew, share: marching.assist(manned(crew), share)) as crew:
+            yield manned(crew)
 
     @property
     def inexact_steps(self) -> InexactSteps:
@@ -158,8 +165,8 @@ class Stepper:
         while status not in (marching.DONE, marching.TAPE_FULL):
             self.budget.require(0)
             tally[marching.SPENT], tally[marching.ALLOWED] = 0, self.budget.left
-            with self._load.running():
-                status = marching.advance(self._marcher, pieces, cursor, transposed, state, *buffers, tally)
+            with self._load.running(), self._on_threads() as marcher:
+                status = marching.advance(marcher, pieces, cursor, transposed, state, *buffers, tally)
             self.budget.spent += tally[marching.SPENT]
             if status == marching.NOT_FINITE:
                 raise self._not_finite(pieces[cursor[PIECE]])
@@ -167,7 +174,7 @@ class Stepper:
                 self.budget.require(math.inf)
             if status == marching.NEEDS_SKYLINE:
                 matrix = skyline(sparse.parts(self.grid, self.terms, self.resets), self.grid.unknowns)
-                self._built = self._marcher._replace(skyline=matrix)
+                self._marcher = self._marcher._replace(skyline=matrix)
 
     def forward(self, pieces: Array, mu: Array) -> Array:
         """Carry the masses forward in place. Returns a row of the `accounts` for each piece."""
@@ -200,9 +207,9 @@ class Stepper:
         self.stored_numbers += len(rows) * self.grid.size
         m.op.stencils.steered[steered] = range(len(steered))
         stencils = m.op.stencils._replace(slopes=aligned_zeros(len(rows), self.grid.size))
-        registers = max(m.loader.registers, program.registers(m.op.threads), key=np.size)
+        registers = max(m.loader.registers, program.registers(self._threads), key=np.size)
         loader = m.loader._replace(pullback=program.code, registers=registers)
-        self._built = m._replace(op=m.op._replace(stencils=stencils), loader=loader)
+        self._marcher = m._replace(op=m.op._replace(stencils=stencils), loader=loader)
         return program
 
     def _record(self, pieces: Array, cursor: Indices, mu: Array, integrals: Array = NO_ROWS) -> None:
@@ -254,8 +261,8 @@ class Stepper:
         self._marcher.loader.scalars[len(self.equation.scalars) :] = weights
         for cursor in fillings:
             tally[marching.SPENT] = 0
-            with program.running(), self._load.running():
-                marching.retreat(self._marcher, pieces, cursor, p, weights, self._tape, gradients, tally)
+            with program.running(), self._load.running(), self._on_threads() as marcher:
+                marching.retreat(marcher, pieces, cursor, p, weights, self._tape, gradients, tally)
             self.budget.spend(tally[marching.SPENT])
         return gradients[:, 1:]
 
