@@ -4,9 +4,13 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fpsolver.errors import OverBudget, Stop
+
+
+def out_of_time() -> OverBudget:
+    return OverBudget("it needs more time than max_seconds", Stop.SECONDS)
 
 
 @dataclass
@@ -27,9 +31,17 @@ class Budget:
     def late(self) -> bool:
         return time.monotonic() > self.deadline
 
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.0)
+
+    def within(self, seconds: float) -> "Budget":
+        """Return a budget that ends so many seconds from now, at the latest."""
+        return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
+
     def require(self, work: float) -> None:
         if self.late:
-            raise OverBudget("it needs more time than max_seconds", Stop.SECONDS)
+            raise out_of_time()
         if not self.spent + work <= self.work:
             raise OverBudget(f"it needs more work than max_work = {self.work:.3g}")
 

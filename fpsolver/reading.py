@@ -51,6 +51,11 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the name") from None
     if len(data) > limit:
         raise InputError(f"{path}: is over the limit of {limit:,} bytes; give a smaller file")
+    return decoded(data, path)
+
+
+def decoded(data: bytes, path: Path) -> str:
+    """Return the text of a file, in whichever encoding and line ends it came."""
     try:
         text = _decode(data, path)
     except UnicodeError:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,12 +10,14 @@ from typing import Any, Unpack
 
 from fpsolver.api.inputs import as_control, as_problem, as_settings
 from fpsolver.api.keywords import SolveSettings, taking
+from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import best_of_starts
 from fpsolver.errors import InputError
 from fpsolver.files import runs
 from fpsolver.files.folders import Place
-from fpsolver.jobs.result import Result
-from fpsolver.jobs.searching import Task, follows_the_paper, resumed, sweep_limit
+from fpsolver.jobs import resuming
+from fpsolver.jobs.result import Result, load_run, write_run
+from fpsolver.jobs.searching import Task, follows_the_paper
 from fpsolver.model.functions import Rough
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import require_few_states
@@ -44,25 +47,25 @@ def solve(
     folder = None if out is None else Path(os.path.expanduser(out))
     if resume and (folder is None or overwrite):
         raise InputError("resume needs the folder of a run, and does not overwrite it; give out alone")
-    several = Settings.of(settings, SOLVE).starts > 1
-    if folder and resume and not several:
-        saved, merged = resumed(problem, folder, dict(settings))
-        task = new_task(problem, control, merged)
-        assert saved._search is not None
-        task = replace(task, start=saved._search, sweeps=sweep_limit(saved, task.settings.iterations))
-    else:
-        task = new_task(problem, control, settings)
-    if folder:
-        runs.claim(folder, overwrite or resume)
-    keep = partial(Result.save, folder=folder, overwrite=True, fields=False) if folder else None
-    if several:
-        options = {"overwrite": overwrite, "progress": progress, "workers": workers, "scheduler": scheduler}
-        result = best_of_starts(task, folder, **options)
-    else:
-        result = task.run(keep, progress)
-    if folder and keep:
-        keep(result)  # the numbers are safe before the densities are made
-        result.save(folder, overwrite=True)
+    checked = Settings.of(settings, SOLVE)
+    budget, runner = checked.budget(), Runner(overwrite, progress, workers, scheduler)
+    with runs.claimed(folder, overwrite, problem if resume else None) if folder else nullcontext():
+        saved = None
+        # Starts that were interrupted have saved nothing but their own folders.
+        if folder and resume and (checked.starts == 1 or runs.holds_run(folder)):
+            resuming.require_resumable(folder, saved := load_run(folder), settings)
+        task = new_task(problem, control, resuming.settings_after(saved, settings) if saved else settings)
+        keep = partial(write_run, folder=folder, fields=False) if folder else None
+        if checked.starts > 1:
+            result = best_of_starts(task, budget, folder, saved, runner)
+        else:
+            if saved:
+                sweeps = resuming.sweep_limit(saved, task.settings.iterations)
+                task = replace(resuming.going_on(task, saved), sweeps=sweeps)
+            result = task.run(keep, progress)
+        if folder:
+            write_run(result, folder, fields=False)  # The numbers are safe before the densities are made.
+            write_run(result, folder, fields=True, deadline=budget.deadline)
     return result.announced()
 
 

@@ -1,25 +1,27 @@
 """One problem solved for many values of its parameters."""
 
-import io
 import itertools
 import math
 import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
 from fpsolver.api.inputs import as_problem
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.api.solving import new_task
-from fpsolver.batches.cases import run_all
+from fpsolver.batches.cases import Case, Outcome, Runner
 from fpsolver.errors import InputError, UnresolvedWarning, printable, shown
 from fpsolver.files import folders
 from fpsolver.files.folders import Place
 from fpsolver.files.tables import csv_text
 from fpsolver.jobs.result import Result
+from fpsolver.jobs.resuming import saved_run, was_asked_for
 from fpsolver.jobs.searching import Task
 from fpsolver.model.problem import Problem, overridden
 from fpsolver.reports.records import Record, as_record
@@ -28,6 +30,7 @@ from fpsolver.settings import SOLVE, Settings
 
 MAX_CASES = 10_000
 TABLE, PICTURE = "table.csv", "trade-off.png"
+_HEADER = re.compile(rb".+,status,total,terminal,running,error,(.+,)?message\r?\n")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +107,7 @@ def sweep(
     if Settings.of(settings, SOLVE).starts > 1:
         raise InputError("sweep is not supported with starts; solve each case that needs them by itself")
     combinations = _combinations(problem, vary)
-    outcomes: dict[int, Result | Exception] = {}
+    outcomes: dict[int, Outcome] = {}
     tasks: dict[int, Task] = {}
     for i, parameters in enumerate(combinations):
         try:
@@ -114,34 +117,45 @@ def sweep(
     if not tasks:
         raise InputError(str(outcomes[0]))
     folder = None if out is None else Path(os.path.expanduser(out))
-    if folder:
-        folders.require_writable(folder)
-    places = [folder / _name(tasks[i].problem, combinations[i]) for i in tasks] if folder else None
-    if places and len(set(places)) < len(places):
+    places = {i: folder and folder / _name(task.problem, combinations[i]) for i, task in tasks.items()}
+    if folder and len(set(places.values())) < len(places):
         raise InputError(f"vary = {shown(vary)} holds a value twice; keep one")
-    finished = run_all(
-        list(tasks.values()),
-        places,
-        overwrite=overwrite,
-        progress=progress,
-        workers=workers,
-        scheduler=scheduler,
-    )
-    outcomes |= zip(tasks, finished, strict=True)
-    ordered = [outcomes[i] for i in range(len(combinations))]
-    table = Sweep(
-        list(map(_entry, combinations, ordered)), [o if isinstance(o, Result) else None for o in ordered]
-    )
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
-        folders.replace_file(folder / TABLE, table.to_csv().encode())
-        table.plot().savefig(picture := io.BytesIO(), format="png")
-        folders.replace_file(folder / PICTURE, picture.getvalue())
+    with folders.claimed(folder, overwrite, partial(_require_room, folder)) if folder else nullcontext():
+        cases = {i: _case(task, places[i], overwrite) for i, task in tasks.items()}
+        outcomes |= Runner(overwrite, progress, workers, scheduler).run(cases)
+        ordered = [outcomes[i] for i in range(len(combinations))]
+        table = Sweep(
+            list(map(_entry, combinations, ordered)), [o if isinstance(o, Result) else None for o in ordered]
+        )
+        if folder:
+            from fpsolver import plots  # Matplotlib is slow to import
+
+            picture = plots.png(table.plot())
+            folders.put(folder, TABLE, table.to_csv().encode())
+            folders.put(folder, PICTURE, picture)
     if table.status == "unresolved":
         warnings.warn(
             "some cases are unresolved or failed; see their messages", UnresolvedWarning, stacklevel=2
         )
     return table
+
+
+def _require_room(folder: Path) -> None:
+    """A sweep of format 1 or 2 has no ledger, and is known by the header of its table."""
+    with suppress(OSError):
+        if not (folder / folders.LEDGER).exists() and _HEADER.match((folder / TABLE).read_bytes()):
+            return
+    folders.require_own(folder, (TABLE, PICTURE))
+
+
+def _case(task: Task, folder: Path | None, overwrite: bool) -> Case:
+    saved = saved_run(folder, task.problem) if folder and not overwrite else None
+    if saved and not (saved.problem and was_asked_for(saved, task)):
+        raise InputError(
+            f"{folder}: holds a run of another problem, start or settings, or of Python callables; "
+            "choose another folder, or overwrite it"
+        )
+    return Case(task, folder, saved)
 
 
 def _combinations(problem: Problem, vary: Any) -> list[dict[str, Any]]:
@@ -163,7 +177,7 @@ def _name(problem: Problem, varied: dict[str, Any]) -> str:
     return ",".join(re.sub(r"\.0$", "", pair) for pair in pairs)
 
 
-def _entry(parameters: dict[str, Any], outcome: Result | Exception) -> Record:
+def _entry(parameters: dict[str, Any], outcome: Outcome) -> Record:
     if isinstance(outcome, Result):
         entries = {
             key: outcome.report[key] for key in ("status", "message", "cost", "observed", "constraints")

@@ -1,18 +1,22 @@
 """Several starts: the searches that go on from the best of them, and the report on all."""
 
 import math
-import time
+import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fpsolver.batches.cases import run_all
+from fpsolver.batches.cases import Case, Outcome, Runner
+from fpsolver.budget import Budget, out_of_time
 from fpsolver.control.history import Iterate, Phase
 from fpsolver.control.screening import Screening
 from fpsolver.control.search import Candidate, Search
 from fpsolver.control.starts import scattered
+from fpsolver.errors import InputError, OverBudget
+from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result
 from fpsolver.jobs.searching import Task, follows_the_paper, search_budget
 from fpsolver.model.objective import Objective
@@ -20,66 +24,113 @@ from fpsolver.reports import entries
 from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import as_record
 from fpsolver.settings import SOLVE
-from fpsolver.threads import computing
+from fpsolver.threads import computing, thread_count
 
 STARTS_FOLDER = "starts"
-# However long the screening took, the searches after it have this share of max_seconds.
-_LEAST_SHARE_OF_SECONDS = 0.25
+# The race has this share of max_seconds. The rest is for the searches that go on from it.
+_RACE_SECONDS = 0.5
+# A start in the race keeps about so many arrays like its control, most of them for its curvature.
+_CONTROLS_PER_START = 100
 _SCREENED = "screened"
-Outcome = Result | Exception
+_HURRIED = "max_seconds ended the comparison of the starts early; resume with more, and another may win"
 
 
 class _Batch:
-    """A task for each start. `finished` has the outcomes of whole searches, and `screened` the others."""
+    """A case for each start. `finished` has the outcomes of whole searches, and `screened` the others.
 
-    def __init__(self, task: Task, folder: Path | None, options: dict[str, Any]) -> None:
-        self._began, self._options = time.monotonic(), options
-        self._folder = folder and folder / STARTS_FOLDER
-        one, start = replace(task, settings=replace(task.settings, starts=1)), np.asarray(task.start)
-        self.settings, count = one.settings, task.settings.starts
-        self.search = Search(task.problem, start, one.settings, search_budget(one.settings), lambda _: None)
-        others = scattered(task.problem, start, self.search.scales.controls, count - 1, one.settings.seed)
-        self.tasks = [replace(one, start=u) for u in (start, *others)]
-        self.finished, self.screened = dict[int, Outcome](), dict[int, Result]()
+    `hurried` tells whether the race ran out of time.
+    """
 
-    def finish(self, tasks: dict[int, Task]) -> None:
-        if seconds := self.settings.max_seconds:
-            left = max(seconds - (time.monotonic() - self._began), _LEAST_SHARE_OF_SECONDS * seconds)
-            tasks = {
-                i: replace(task, settings=replace(task.settings, max_seconds=left / len(tasks)))
-                for i, task in tasks.items()
-            }
-        folders = [self._folder / str(i + 1) for i in tasks] if self._folder else None
-        self.finished |= zip(tasks, run_all(list(tasks.values()), folders, **self._options), strict=True)
+    def __init__(
+        self, task: Task, budget: Budget, folder: Path | None, top: Result | None, runner: Runner
+    ) -> None:
+        self._budget, self._runner, count = budget, runner, task.settings.starts
+        one = replace(task, settings=replace(task.settings, starts=1))
+        folders = [folder and folder / STARTS_FOLDER / str(i + 1) for i in range(count)]
+        saved = _saved_starts(one, folder, count, top) if folder and not runner.overwrite else {}
+        given = resuming.controls_of(known)[0] if (known := saved.get(0)) else np.asarray(task.start)
+        budget.hold(_CONTROLS_PER_START * count * given.size)
+        self.settings, self.hurried = one.settings, False
+        self.search = Search(task.problem, given, one.settings, search_budget(budget), lambda _: None)
+        starts = [
+            given,
+            *scattered(task.problem, given, self.search.scales.controls, count - 1, one.settings.seed),
+        ]
+        if follows_the_paper(task.problem, one.settings) and one.settings.method == "sampling":
+            starts = [given] * count
+        self.cases = [
+            Case(
+                replace(one, start=resuming.controls_of(saved[i])[0] if i in saved else start),
+                folders[i],
+                saved.get(i),
+            )
+            for i, start in enumerate(starts)
+        ]
+        self.finished, self.screened = dict[int, Outcome](), dict[int, Outcome]()
+
+    def finish(self, cases: dict[int, Case]) -> None:
+        """The cases share the time that is left."""
+        waiting, at_once = (
+            sum(not case.done for case in cases.values()),
+            self._runner.workers or thread_count(),
+        )
+        seconds = self._budget.seconds_left / max(math.ceil(waiting / at_once), 1)
+        timed = {i: replace(case, task=replace(case.task, seconds=seconds)) for i, case in cases.items()}
+        self.finished |= self._runner.run(timed, self._budget.deadline)
 
     def by_the_paper(self) -> list[list[int]]:
         """Its descent runs in full from each start. By sampling, the starts differ in their seed."""
-        tasks, settings = dict(enumerate(self.tasks)), self.settings
+        cases, settings = dict(enumerate(self.cases)), self.settings
         if settings.method == "sampling":
-            tasks = {i: replace(tasks[0], settings=replace(settings, seed=settings.seed + i)) for i in tasks}
-        self.finish(tasks)
-        return [[i] for i in tasks]
+            for i, case in cases.items():
+                seeded = replace(case.task, settings=replace(settings, seed=settings.seed + i))
+                cases[i] = replace(case, task=seeded)
+        self.finish(cases)
+        return [[i] for i in cases]
 
     def by_screening(self) -> list[list[int]]:
         """Returns the starts that came to each optimum, led by the one that stands for it."""
-        screening = Screening(self.search, [np.asarray(task.start) for task in self.tasks])
-        explored = screening.explored(leader := screening.leader)
-        self.finish({leader: replace(self.tasks[leader], explored=explored)})
+        self.finish(
+            {i: c for i, c in enumerate(self.cases) if c.saved and not resuming.was_screened(c.saved)}
+        )
+        self._race_for(_RACE_SECONDS)
+        screening = Screening(self.search, [np.asarray(case.task.start) for case in self.cases])
+        explored, self.hurried = screening.explored(leader := screening.leader), self.search.budget.late
+        self._finish_from(leader, explored)
         if explored and self.settings.method == "grid":
             unresolved, total = self.rank(leader)
+            self._race_for(_RACE_SECONDS)
             # The cost of a control that misses its constraints is no mark to beat.
             if found := screening.challenger(
                 math.inf if unresolved and self.search.problem.constraints else total
             ):
-                self.finish({found[0]: replace(self.tasks[found[0]], explored=found[1])})
-        groups = list(screening.valleys.values()) or [[leader]]
-        followers = {i for group in groups for i in group[1:]}
-        for i in set(range(len(self.tasks))) - self.finished.keys():
-            if self._folder or i not in followers:
-                self.screened[i] = _rough_result(self.tasks[i], screening.reached.get(i), self.search)
-            if self._folder:
-                self.screened[i].save(self._folder / str(i + 1), overwrite=True, fields=False)
+                self._finish_from(*found)
+        groups = list(screening.valleys.values())
+        groups += [[i] for i in self.finished if not any(i in group for group in groups)]
+        for group in groups:
+            group.sort(key=lambda i: self.rank(i) if i in self.finished else (True, math.inf))
+        self._keep_screened(screening, groups)
         return groups
+
+    def _finish_from(self, i: int, explored: Candidate | None) -> None:
+        if i not in self.finished:
+            case = self.cases[i]
+            self.finish({i: replace(case, task=replace(case.task, explored=explored))})
+
+    def _race_for(self, share_of_seconds: float) -> None:
+        self.search.budget.deadline = search_budget(self._budget, share_of_seconds).deadline
+
+    def _keep_screened(self, screening: Screening, groups: list[list[int]]) -> None:
+        followers = {i for group in groups for i in group[1:]}
+        self._race_for(1)
+        for i, case in enumerate(self.cases):
+            if i in self.finished or (i in followers and not case.folder):
+                continue
+            self.screened[i] = case.saved or out_of_time()
+            with suppress(OverBudget):
+                self._budget.require(0)
+                self.screened[i] = rough = _rough_result(case.task, screening.reached.get(i), self.search)
+                case.keep(rough, self._runner.overwrite)
 
     def rank(self, i: int) -> tuple[bool, float]:
         """Whether a finished search is unresolved, and its cost."""
@@ -105,9 +156,32 @@ class _Batch:
         }
 
 
-def best_of_starts(task: Task, folder: Path | None, **options: Any) -> Result:
+def _saved_starts(task: Task, folder: Path, count: int, top: Result | None) -> dict[int, Result]:
+    """Return what is saved of each start. The run at the top joins them, unless it is their result."""
+    folders, saved = [folder / STARTS_FOLDER / str(i + 1) for i in range(count)], {}
+    for i, place in enumerate(folders):
+        if os.path.lexists(place) and (run := resuming.saved_run(place, task.problem)):
+            resuming.require_resumable(place, run, task.settings.named(SOLVE))
+            saved[i] = run
+    if top and ("starts" not in top.report or not saved):
+
+        def shared(i: int) -> int:
+            return sum(map(np.array_equal, resuming.controls_of(saved[i]), resuming.controls_of(top)))
+
+        i = max(filter(shared, saved), key=shared, default=0)
+        if i in saved and not shared(i):
+            raise InputError(f"{folders[i].parent}: holds the starts of another run; move it away")
+        Case(task, folders[i], saved.get(i)).keep(replace(top, problem=task.problem), overwrite=False)
+        saved[i] = replace(top, problem=task.problem)
+    return saved
+
+
+def best_of_starts(
+    task: Task, budget: Budget, folder: Path | None, top: Result | None, runner: Runner
+) -> Result:
+    """`top` is the run that is being resumed, if the folder itself holds one."""
     with computing():
-        batch = _Batch(task, folder, options)
+        batch = _Batch(task, budget, folder, top, runner)
         groups = (
             batch.by_the_paper() if follows_the_paper(task.problem, batch.settings) else batch.by_screening()
         )
@@ -117,6 +191,8 @@ def best_of_starts(task: Task, folder: Path | None, **options: Any) -> Result:
     best = min(results, key=batch.rank)
     results[best].report["settings"] = as_record(task.settings.named(SOLVE))
     results[best].report["starts"] = as_record(_entries(batch, groups, best))
+    if batch.hurried or budget.late:
+        results[best].report["notes"] = [*results[best].notes, _HURRIED]
     return results[best]
 
 
@@ -127,9 +203,7 @@ def _rough_result(task: Task, rough: Candidate | None, search: Search) -> Result
     iterates = [Iterate(Phase.START, start, first.cost, first.terminal)]
     iterates += [Iterate(Phase.EXPLORE, control, rough.total, rough.terminal)] if rough else []
     report = task.heading() | path_entries(explorer.sampler(control).quantities, explorer.score(control))
-    report = entries.failing(
-        report | {"history": entries.history(iterates)}, "this start was only screened; resume it to go on"
-    )
+    report = entries.failing(report | {"history": entries.history(iterates)}, resuming.SCREENED)
     return Result.of(report, task.problem, control, search=replace(search.state, iterates=iterates))
 
 
@@ -137,7 +211,7 @@ def _entries(batch: _Batch, groups: list[list[int]], best: int) -> dict[str, Any
     """Each start has the cost of the optimum that it came to. One that dropped out before has its own."""
     optima = list(map(batch.entry, groups))
     of_start = {i: optimum for optimum in optima for i in optimum["starts"]}
-    each = [of_start.get(i) or batch.entry([i]) for i in range(len(batch.tasks))]
+    each = [of_start.get(i) or batch.entry([i]) for i in range(len(batch.cases))]
     known = [optimum for optimum in optima if optimum["total"] is not None]
     totals = [optimum["total"] for optimum in known]
     lists = {"totals": "total", "errors": "error", "statuses": "status"}

@@ -114,6 +114,7 @@ def parser() -> argparse.ArgumentParser:
     plot = commands.add_parser("plot", help="pictures of a saved run")
     plot.add_argument("run", metavar="DIR", help="a run folder")
     plot.add_argument("--out", metavar="DIR", help="where the pictures go (default: the run folder)")
+    plot.add_argument("--overwrite", action="store_true", help="replace pictures that fpsolver did not draw")
     plot.add_argument("--no-animation", action="store_true", help="leave out the slowest picture")
     examples = commands.add_parser("examples", help="list the shipped problems, or print one to start from")
     examples.add_argument("name", nargs="?", metavar="NAME")

@@ -1,11 +1,13 @@
 """What each command does. The numerics load only once the input has been read, so a refusal is quick."""
 
+import itertools
 import json
 import os
 import re
 import sys
 from argparse import Namespace
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,14 +59,25 @@ def printed(given: Namespace, result: Any, folder: object) -> int:
     return UNRESOLVED if result.status == "unresolved" else DONE
 
 
-def _run_folder(given: Namespace) -> str:
+@contextmanager
+def _run_folder(given: Namespace) -> Iterator[str]:
     """The first of NAME-run, NAME-run-2, ... that is free; to resume or overwrite, the last that is not."""
+    from fpsolver.files.folders import remove_if_empty, require_writable
+
     stem = f"{Path(given.problem).stem}-run"
-    taken, name, count = stem, stem, 1
-    while os.path.lexists(name):
-        count += 1
-        taken, name = name, f"{stem}-{count}"
-    return taken if given.resume or given.overwrite else name
+    names = itertools.chain([stem], (f"{stem}-{count}" for count in itertools.count(2)))
+    if given.out or given.resume or given.overwrite:
+        yield given.out or [stem, *itertools.takewhile(os.path.lexists, names)][-1]
+        return
+    require_writable(Path())
+    for name in names:
+        with suppress(FileExistsError):
+            os.mkdir(name)  # Of two commands that start together, only one can make it.
+            break
+    try:
+        yield name
+    finally:
+        remove_if_empty(Path(name))
 
 
 def _saving() -> AbstractContextManager[None]:
@@ -76,8 +89,7 @@ def _saving() -> AbstractContextManager[None]:
 def solve(given: Namespace) -> int:
     problem, keywords = _inputs(given)
     keywords |= {name: getattr(given, name) for name in ("resume", "overwrite", "workers", "scheduler")}
-    folder = given.out or _run_folder(given)
-    with _saving():
+    with _run_folder(given) as folder, _saving():
         return printed(given, fpsolver.solve(problem, out=folder, **keywords), folder)
 
 
@@ -85,12 +97,17 @@ def evaluate(given: Namespace) -> int:
     problem, keywords = _inputs(given)
     if not given.out:
         return printed(given, getattr(fpsolver, given.command)(problem, **keywords), None)
-    from fpsolver.files.runs import claim
+    from fpsolver.files import runs
+    from fpsolver.jobs.result import write_run
 
-    claim(Path(given.out), given.overwrite)
-    with _saving():
+    folder, deadline = (
+        Path(os.path.expanduser(given.out)),
+        Settings(max_seconds=keywords.get("max_seconds")).budget().deadline,
+    )
+    with _saving(), runs.claimed(folder, given.overwrite):
         result = getattr(fpsolver, given.command)(problem, **keywords)
-        return printed(given, result, result.save(given.out, overwrite=given.overwrite))
+        write_run(result, folder, fields=True, deadline=deadline)
+    return printed(given, result, folder)
 
 
 crosscheck = evaluate
@@ -112,7 +129,12 @@ def plot(given: Namespace) -> int:
     result = fpsolver.load_run(given.run)
     from fpsolver import plots
 
-    paths = plots.save_all(result, Path(given.out or given.run), animated=not given.no_animation)
+    paths = plots.save_all(
+        result,
+        Path(os.path.expanduser(given.out or given.run)),
+        animated=not given.no_animation,
+        overwrite=given.overwrite,
+    )
     print(
         json.dumps({"pictures": list(map(str, paths))}, indent=2)
         if given.json

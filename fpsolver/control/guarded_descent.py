@@ -68,9 +68,8 @@ class GuardedDescent:
         self._accept(Phase.START, control, self._start_from(control))
 
     def _resume(self, state: SearchState) -> None:
-        self.iterates = list(state.iterates)
         if state.grid is None:
-            self._start_from(self.best.control)
+            self._start_from(state.iterates[-1].control)
         else:
             resets = tuple(wall for wall in self.problem.absorbing_walls if wall.reset)
             grid = replace(state.grid, frame=BetweenWalls.where_needed(self.problem), resets=resets)
@@ -78,6 +77,7 @@ class GuardedDescent:
                 Guard(self.problem, grid, self.budget, self.settings.atol),
                 state.damping,
             )
+        self.iterates = list(state.iterates)
         self.on_accept(self.state)
 
     def _accept(self, phase: Phase, control: Array, check: Check) -> None:

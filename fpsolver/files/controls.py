@@ -22,7 +22,7 @@ def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:
     if Path(os.path.expanduser(path)).is_dir():
         raise InputError(f"{path}: is a folder; for a saved run, give its control.csv or its policy.npz")
     if Path(path).suffix == ".npz":
-        from fpsolver.files.runs import read_policy  # it is slow to import
+        from fpsolver.files.archives import read_policy  # it is slow to import
 
         return read_policy(Path(os.path.expanduser(path)))
     table = read_columns(Path(os.path.expanduser(path)), ["t", *allowed.names]).values

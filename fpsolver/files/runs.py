@@ -1,85 +1,144 @@
 """The run folder. docs/runs.md describes its format."""
 
-import io
+import hashlib
 import json
+import math
 import os
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
+import warnings
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fpsolver.control.history import Iterate, Phase, SearchState
-from fpsolver.control.pointwise import Damping
+from fpsolver.control.history import SearchState
 from fpsolver.errors import InputError
 from fpsolver.fields import Fields
-from fpsolver.files.folders import REPORT, current, require_writable
+from fpsolver.files import folders
+from fpsolver.files.archives import read_fields, read_policy, read_search, undamaged
+from fpsolver.files.folders import REPORT, current
 from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
 from fpsolver.model.control import Control
 from fpsolver.model.problem import Problem
-from fpsolver.model.states import Boundary
-from fpsolver.pde.space.axis import Axis
-from fpsolver.pde.space.grid import Grid
 from fpsolver.policy import Policy
-from fpsolver.reading import read_columns, read_text
+from fpsolver.reading import decoded, read_columns, read_text
 
-FORMAT = 2
+FORMAT = 3
 PROBLEM, CONTROL, SEARCH = "problem.toml", "control.csv", "search.npz"
 FIELDS, START_FIELDS, POLICY, CURVES = "fields.npz", "start_fields.npz", "policy.npz", "curves.csv"
+OVERVIEW, ANIMATION = "overview.png", "density.gif"
 PICTURES = ("overview", "marginals", "joint", "cost-to-go", "controls", "history", "curves", "policy")
-_WHOLE_ARRAYS = ("times", "negative_mass", "frame_times", "density")
-ANIMATION = "density.gif"
-OWNED = (
-    *(REPORT, PROBLEM, SAMPLES_FILE, CONTROL, SEARCH, FIELDS, START_FIELDS, POLICY, CURVES, ANIMATION),
-    *(f"{name}.png" for name in PICTURES),
-)
+# What a run is loaded from, what else it may write, and what `plot` may add.
+_LOADED = (PROBLEM, SAMPLES_FILE, CONTROL, SEARCH, FIELDS, START_FIELDS, POLICY)
+_WRITTEN = (*_LOADED, CURVES, OVERVIEW)
+_DRAWN = (*(f"{name}.png" for name in PICTURES), ANIMATION)
+# A spreadsheet keeps 15 digits, so a table that has been through one agrees to this share.
+_SAME_NUMBER = 1e-12
 
 
 def holds_run(folder: Path) -> bool:
     return os.path.exists(current(folder, REPORT))
 
 
-def claim(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder in which saving would replace anything, unless that is asked for."""
-    require_writable(folder)
-    if overwrite:
+def claimed(folder: Path, overwrite: bool, resuming: Problem | None = None) -> AbstractContextManager[None]:
+    """Hold a folder for a run. This is the one way in."""
+    return folders.claimed(folder, overwrite, lambda: require_room(folder, resuming))
+
+
+def require_room(folder: Path, resuming: Problem | None = None) -> None:
+    """Refuse a folder in which a run would replace anything but a run of the problem that it is resuming."""
+    folders.require_writable(folder)
+    if not holds_run(folder):
+        if taken := [name for name in (REPORT, *_WRITTEN, *_DRAWN) if os.path.lexists(folder / name)]:
+            raise InputError(
+                f"{folder}: a run would replace its {taken[0]}; choose another folder, or overwrite"
+            )
         return
-    if holds_run(folder):
+    if resuming is None:
         raise InputError(f"{folder}: holds a run already; choose another folder, or resume or overwrite it")
-    if taken := [name for name in OWNED if os.path.lexists(folder / name)]:
-        raise InputError(f"{folder}: a run would replace its {taken[0]}; choose another folder, or overwrite")
+    _require_unchanged(folder, read_report(folder))
+    if changed := difference(folder, resuming):
+        raise InputError(
+            f"{folder}: its problem has {changed}; "
+            "give that problem, choose another folder, or overwrite this one"
+        )
+    folders.require_own(folder, sorted(set(_WRITTEN) - own_files(folder)))
 
 
-@contextmanager
-def _undamaged(path: Path) -> Iterator[None]:
+def own_files(folder: Path) -> set[str]:
+    """Return the files that the folder's report lists, and that have not changed since."""
     try:
-        yield
+        report = read_report(folder)
     except InputError:
-        raise
-    except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
-        cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-        raise InputError(f"{path}: is missing or damaged ({cause}); restore it, or solve again") from None
+        return set()
+    return {name for name in _WRITTEN if name in report["files"] and _is_unchanged(folder, report, name)}
+
+
+def write(folder: Path, report: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
+    """Put a run into a claimed folder. What fpsolver wrote there before would be stale, and is removed."""
+    stale = own_files(folder) | {name for name in _DRAWN if folders.was_put(folder, name)}
+    checksums = {name: _checksum(folder / name, files[name]) for name in sorted(files)}
+    whole = {**report, "format": FORMAT, "files": sorted(files), "checksums": checksums}
+    folders.commit(
+        folder, {**files, REPORT: f"{json.dumps(whole, indent=2)}\n".encode()}, (*_WRITTEN, REPORT)
+    )
+    for name in stale - files.keys():
+        (folder / name).unlink(missing_ok=True)
+
+
+def _checksum(path: Path, data: bytes) -> str:
+    """Text may change its encoding and line ends on its travels, and a problem its title and comments."""
+    if path.suffix == ".toml":
+        definition = parse_toml(decoded(data, path)) | {"title": ""}
+        data = json.dumps(definition, sort_keys=True, default=str).encode()
+    elif path.suffix == ".csv":
+        data = decoded(data, path).strip().encode()
+    return hashlib.sha256(data).hexdigest()
+
+
+def _is_unchanged(folder: Path, report: dict[str, Any], name: str) -> bool:
+    if report["format"] < 3:
+        return True
+    with suppress(OSError, InputError):
+        return _checksum(folder / name, current(folder, name).read_bytes()) == report["checksums"].get(name)
+    return False
+
+
+def _require_unchanged(folder: Path, report: dict[str, Any]) -> None:
+    for name in _LOADED:
+        if name in report["files"] and not _is_unchanged(folder, report, name):
+            raise _mismatch(folder / name, "it is not the file that the report was written with")
+
+
+def _mismatch(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path}: is missing or damaged ({cause}); restore it, or solve again. "
+        "To use a problem or a control that you have changed, give it to evaluate or solve"
+    )
 
 
 def read_report(folder: Path) -> dict[str, Any]:
+    """Return the report, with the keys that its format lacks filled in."""
     if not holds_run(folder):
         raise InputError(
             f"{folder}: holds no saved run, for it has no {REPORT}; "
             "check the name, and for a sweep give the folder of one case"
         )
-    with _undamaged(folder / REPORT):
+    with undamaged(folder / REPORT):
         report = json.loads(read_text(current(folder, REPORT)))
         if report["format"] > FORMAT:
             raise InputError(
                 f"{folder}: has format {report['format']}, and this version reads up to {FORMAT}; "
                 "upgrade fpsolver"
             )
-        if missing := {"status", "title", "horizon", "controls", "cost", "settings", "files"} - report.keys():
+        report = _with_keys_of_format_2(report) if report["format"] < 2 else report
+        report = {"notes": [], "checksums": {}} | report if report["format"] < 3 else report
+        needed = {"status", "title", "horizon", "controls", "parameters", "cost", "settings"}
+        if missing := (needed | {"files", "checksums"}) - report.keys():
             raise KeyError(min(missing))
-    return report if report["format"] > 1 else _with_keys_of_format_2(report)
+        return report | {"files": list(report["files"]), "checksums": dict(report["checksums"])}
 
 
 def _with_keys_of_format_2(report: dict[str, Any]) -> dict[str, Any]:
@@ -93,7 +152,58 @@ def _with_keys_of_format_2(report: dict[str, Any]) -> dict[str, Any]:
     return added | ({"optimality_gap": None} if "history" in report else {}) | report
 
 
-def read_problem(folder: Path) -> Problem | None:
+@dataclass(frozen=True)
+class Contents:
+    report: dict[str, Any]
+    problem: Problem | None
+    control: Control | Policy
+    search: SearchState | None
+    fields: Fields | None
+    start_fields: Fields | None
+
+
+def read(folder: Path) -> Contents:
+    """Return one whole run, even from a folder that a search is saving its iterates in."""
+    failed_on = None
+    while True:
+        report = read_report(folder)
+        try:
+            contents = _read_beside(folder, report)
+        except InputError:
+            if report == failed_on:
+                raise
+            failed_on = report
+        else:
+            if read_report(folder) == report:
+                return contents
+
+
+def _read_beside(folder: Path, report: dict[str, Any]) -> Contents:
+    _require_unchanged(folder, report)
+    paths = {name: current(folder, name) for name in _WRITTEN if name in report["files"]}
+    if CURVES in paths and paths[CURVES].exists() and not _is_unchanged(folder, report, CURVES):
+        warnings.warn(f"{folder / CURVES} has been changed; the report's own curves are used", stacklevel=4)
+    problem = _read_problem(folder)
+    if problem and not _is_reported(problem, report):
+        raise _mismatch(folder / PROBLEM, "its horizon, parameters or controls are not those of the report")
+    search = read_search(paths[SEARCH]) if SEARCH in paths else None
+    return Contents(
+        {key: value for key, value in report.items() if key not in ("files", "checksums")},
+        problem,
+        read_policy(paths[POLICY]) if POLICY in paths else _read_control(folder, report, search),
+        search,
+        read_fields(paths[FIELDS]) if FIELDS in paths else None,
+        read_fields(paths[START_FIELDS]) if START_FIELDS in paths else None,
+    )
+
+
+def _is_reported(problem: Problem, report: dict[str, Any]) -> bool:
+    numbers = [problem.horizon, *problem.parameters.values()]
+    reported = [report["horizon"], *(report["parameters"].get(name, math.nan) for name in problem.parameters)]
+    return _agree(numbers, reported) and list(problem.controls.names) == report["controls"]
+
+
+def _read_problem(folder: Path) -> Problem | None:
     """None if it was built from Python callables, which no file can hold."""
     text = read_text(current(folder, PROBLEM))
     if f'"{CALLABLE_MARK}' in text:
@@ -126,83 +236,19 @@ def difference(folder: Path, problem: Problem) -> str:
     return ""
 
 
-def read_control(folder: Path, report: dict[str, Any]) -> Control:
-    names = tuple(report["controls"])
-    return Control(
-        names, read_columns(current(folder, CONTROL), ["t", *names]).values[:, 1:], report["horizon"]
-    )
-
-
-def _packed(**arrays: Any) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def pack_fields(fields: Fields) -> bytes:
-    arrays = {name: getattr(fields, name) for name in _WHOLE_ARRAYS}
-    arrays |= {} if fields.cost_to_go is None else {"cost_to_go": fields.cost_to_go}
-    for kind in ("axes", "volumes", "marginals"):
-        arrays |= {f"{kind}_{i}": values for i, values in enumerate(getattr(fields, kind).values())}
-    return _packed(states=list(fields.axes), resolved=fields.resolved, **arrays)
-
-
-def read_fields(path: Path) -> Fields:
-    with _undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        axes, volumes, marginals = (
-            {name: saved[f"{kind}_{i}"] for i, name in enumerate(saved["states"].tolist())}
-            for kind in ("axes", "volumes", "marginals")
+def _read_control(folder: Path, report: dict[str, Any], search: SearchState | None) -> Control:
+    """A run without checksums is held to what its report and its search say of the control."""
+    names, horizon = tuple(report["controls"]), report["horizon"]
+    table = read_columns(current(folder, CONTROL), ["t", *names]).values
+    control = Control(names, table[:, 1:], horizon)
+    if not _agree(table[:, 0], control.times):
+        raise _mismatch(
+            folder / CONTROL, f"its {len(table)} rows do not divide the horizon {horizon:g} evenly"
         )
-        whole = {name: saved[name] for name in _WHOLE_ARRAYS}
-        return Fields(axes, volumes, marginals=marginals, cost_to_go=saved.get("cost_to_go"), **whole)
+    if search and not any(_agree(control.values, iterate.control) for iterate in search.iterates):
+        raise _mismatch(folder / CONTROL, "it is not a control that the search found")
+    return control
 
 
-def pack_policy(policy: Policy) -> bytes:
-    axes = {f"axes_{i}": nodes for i, nodes in enumerate(policy.axes.values())}
-    whole = {name: getattr(policy, name) for name in ("names", "horizon", "times", "periodic", "values")}
-    return _packed(states=list(policy.axes), **whole, **axes)
-
-
-def read_policy(path: Path) -> Policy:
-    with _undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        axes = {name: saved[f"axes_{i}"].astype(float) for i, name in enumerate(saved["states"].tolist())}
-        names, periodic = (tuple(saved[key].tolist()) for key in ("names", "periodic"))
-        return Policy(
-            names, float(saved["horizon"]), saved["times"].astype(float), axes, periodic, saved["values"]
-        )
-
-
-def _grid_text(grid: Grid | None) -> str:
-    """Its frame and its resets follow from the problem."""
-    if grid is None:
-        return "null"
-    axes = [asdict(axis) | {"ends": [end.value for end in axis.ends]} for axis in grid.axes]
-    return json.dumps(
-        {"axes": axes}
-        | {name: getattr(grid, name) for name in ("scheme_name", "time_factor", "slice_factor")}
-    )
-
-
-def pack_search(state: SearchState) -> bytes:
-    iterates, damping = state.iterates, state.damping
-    return _packed(
-        phases=[iterate.phase.value for iterate in iterates],
-        controls=[iterate.control for iterate in iterates],
-        costs=[(iterate.total, iterate.terminal) for iterate in iterates],
-        damping=[damping.cost, damping.strength, *damping.sizes],
-        grid=_grid_text(state.grid),
-        multipliers=state.multipliers,
-    )
-
-
-def read_search(path: Path) -> SearchState:
-    with _undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), strict=True)
-        cost, strength, *sizes = saved["damping"].tolist()
-        if grid := json.loads(saved["grid"].item()):
-            axes = tuple(Axis(**axis | {"ends": tuple(map(Boundary, axis["ends"]))}) for axis in grid["axes"])
-            grid = Grid(**grid | {"axes": axes})
-        iterates = [Iterate(Phase(phase), control, *costs) for phase, control, costs in rows]
-        return SearchState(
-            iterates, Damping(np.array(sizes), cost, strength), grid, saved.get("multipliers", np.empty(0))
-        )
+def _agree(read: Any, saved: Any) -> bool:
+    return np.shape(read) == np.shape(saved) and np.allclose(read, saved, rtol=_SAME_NUMBER, atol=0)

@@ -4,7 +4,6 @@ Matplotlib takes as long to load as a small problem takes to solve, and a thread
 """
 
 import copy
-import io
 import multiprocessing
 import signal
 import sys
@@ -44,12 +43,9 @@ class Overview:
             self.begin(self._result.fields)
             with suppress(OSError, EOFError):
                 return self._pipe.recv_bytes()
-        return _png(self._result.plot())
+        from fpsolver import plots  # Matplotlib is slow to import
 
-
-def _png(figure: Any) -> bytes:
-    figure.savefig(picture := io.BytesIO(), format="png")
-    return picture.getvalue()
+        return plots.png(self._result.plot())
 
 
 def _serve(pipe: Connection, parents_end: Connection) -> None:
@@ -59,9 +55,9 @@ def _serve(pipe: Connection, parents_end: Connection) -> None:
     with pipe, suppress(Exception):
         from fpsolver import plots
 
-        _png(plots.rehearsal())
+        plots.png(plots.rehearsal())
         while True:
-            pipe.send_bytes(_png(pipe.recv().plot()))
+            pipe.send_bytes(plots.png(pipe.recv().plot()))
 
 
 @contextmanager

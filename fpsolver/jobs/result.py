@@ -1,11 +1,12 @@
 """What `evaluate`, `solve`, `crosscheck` and `simulate` return."""
 
+import copy
 import html
-import json
+import math
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from fpsolver.arrays import Array
 from fpsolver.control.history import SearchState
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning
 from fpsolver.fields import Fields, free_name, import_xarray
-from fpsolver.files import folders, runs
+from fpsolver.files import archives, runs
 from fpsolver.files.controls import control_text
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
@@ -32,8 +33,6 @@ from fpsolver.threads import computing
 
 # Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
 _PICTURE_RTOL, _PICTURE_SHARE = 1e-2, 0.1
-# With max_seconds, they may take this share of it on top.
-_SHARE_OF_SECONDS = 0.25
 
 
 @dataclass(eq=False, repr=False)
@@ -49,6 +48,7 @@ class Result(Keys):
     problem: Problem | None
     _search: SearchState | None = field(default=None, kw_only=True)
     _law: GridLaw | None = field(default=None, kw_only=True)
+    _deadline: float = field(default=math.inf, kw_only=True)
 
     @classmethod
     def of(
@@ -108,14 +108,15 @@ class Result(Keys):
 
         if self.problem is None or len(self.problem.states) > GRID_STATES:
             return None
-        kept = ("scheme", "stationary", "max_work", "max_memory")
+        kept = ("scheme", "stationary", "max_work", "max_memory", "max_seconds")
         given = Settings(
             _PICTURE_RTOL, **{name: value for name, value in self.settings.items() if name in kept}
         )
-        seconds = self.settings.get("max_seconds")
-        budget = replace(given, max_seconds=seconds and _SHARE_OF_SECONDS * seconds).budget()
+        budget = given.budget()
+        budget.deadline = min(budget.deadline, self._deadline)
         with computing():
             try:
+                budget.require(0)
                 search = measuring.refiner(self.problem, control, given, budget)
                 budget.work *= 1 if law else _PICTURE_SHARE
                 grid = law.grid if law else min(search.candidates(), key=lambda g: g.resolving_work).grid()
@@ -156,29 +157,8 @@ class Result(Keys):
         path = Path(os.path.expanduser(folder))
         if self.problem is None:
             raise InputError("a loaded run without its problem cannot be saved again; copy its folder")
-        runs.claim(path, overwrite)
-        files = {name: text.encode() for name, text in problem_files(self.problem).items()}
-        if self.policy:
-            files[runs.POLICY] = runs.pack_policy(self.policy)
-        else:
-            files[runs.CONTROL] = control_text(self.control).encode()
-        if named := curves(self.report):
-            files[runs.CURVES] = curves_text(named).encode()
-        if self._search:
-            files[runs.SEARCH] = runs.pack_search(self._search)
-        if fields:
-            overview, before = Overview(self), self.start_fields
-            if overview.aside and "fields" not in vars(self):
-                self.fields = self._computed_fields(self._steering, self._law, True, overview.begin)
-            overview.begin(self.fields)
-            kept = {runs.FIELDS: self.fields, runs.START_FIELDS: before}
-            files |= {name: runs.pack_fields(found) for name, found in kept.items() if found}
-            files["overview.png"] = overview.png()
-            if self.fields:
-                quality = {"resolved": self.fields.resolved, "negative_mass": self.fields.negative_mass.max()}
-                self.report["densities"] = as_record(quality)
-        files[folders.REPORT] = (json.dumps(self.report | {"files": sorted(files)}, indent=2) + "\n").encode()
-        folders.commit(path, files, runs.OWNED)
+        with runs.claimed(path, overwrite):
+            write_run(self, path, fields)
         return path
 
     def __repr__(self) -> str:
@@ -188,18 +168,47 @@ class Result(Keys):
         return f"<pre>{html.escape(summary(self.report))}</pre>"
 
 
+def write_run(result: Result, folder: Path, fields: bool, deadline: float = math.inf) -> None:
+    """Save into a claimed folder. Densities that are not there by the `deadline` are left out."""
+    assert result.problem is not None
+    files = {name: text.encode() for name, text in problem_files(result.problem).items()}
+    if result.policy:
+        files[runs.POLICY] = archives.pack_policy(result.policy)
+    else:
+        files[runs.CONTROL] = control_text(result.control).encode()
+    if named := curves(result.report):
+        files[runs.CURVES] = curves_text(named).encode()
+    if result._search:
+        files[runs.SEARCH] = archives.pack_search(result._search)
+    if fields:
+        files |= _densities(result, deadline)
+    runs.write(folder, result.report, files)
+
+
+def _densities(result: Result, deadline: float) -> dict[str, bytes]:
+    """Return their files and their picture. What the deadline cuts off can still be asked of the result."""
+    hurried = copy.copy(result)
+    hurried._deadline = deadline
+    overview, before = Overview(hurried), hurried.start_fields
+    if overview.aside and "fields" not in vars(hurried):
+        hurried.fields = hurried._computed_fields(hurried._steering, hurried._law, True, overview.begin)
+    overview.begin(after := hurried.fields)
+    files = {runs.OVERVIEW: overview.png()}
+    if before:
+        result.start_fields, files[runs.START_FIELDS] = before, archives.pack_fields(before)
+    if after:
+        result.fields, files[runs.FIELDS] = after, archives.pack_fields(after)
+        quality = {"resolved": after.resolved, "negative_mass": after.negative_mass.max()}
+        result.report["densities"] = as_record(quality)
+    return files
+
+
 def load_run(folder: Place) -> Result:
     """The result that a run folder holds."""
-    path = Path(os.path.expanduser(folder))
-    report = runs.read_report(path)
-    saved = {name: folders.current(path, name) for name in report.pop("files")}
-    search = runs.read_search(saved[runs.SEARCH]) if runs.SEARCH in saved else None
-    control = (
-        runs.read_policy(saved[runs.POLICY]) if runs.POLICY in saved else runs.read_control(path, report)
-    )
-    result = Result(as_record(report), control, runs.read_problem(path), _search=search)
-    if runs.FIELDS in saved:
-        result.fields = runs.read_fields(saved[runs.FIELDS])
-    if runs.START_FIELDS in saved:
-        result.start_fields = runs.read_fields(saved[runs.START_FIELDS])
+    saved = runs.read(Path(os.path.expanduser(folder)))
+    result = Result(as_record(saved.report), saved.control, saved.problem, _search=saved.search)
+    if saved.fields:
+        result.fields = saved.fields
+    if saved.start_fields:
+        result.start_fields = saved.start_fields
     return result

@@ -1,9 +1,8 @@
 """One search from one start, and then the error of the control that it found."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,11 @@ from fpsolver.control.guarded_descent import GuardedDescent
 from fpsolver.control.history import SearchState, Verdict
 from fpsolver.control.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
-from fpsolver.errors import InputError, Interrupted
-from fpsolver.files import runs
+from fpsolver.errors import Interrupted
 from fpsolver.jobs import measuring
 from fpsolver.jobs.feedback import solve_with_feedback
 from fpsolver.jobs.progress import progress_bar
-from fpsolver.jobs.result import Result, load_run
+from fpsolver.jobs.result import Result
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.pathwise import differentiable
 from fpsolver.pde.accuracy.refinement import Refiner
@@ -40,21 +38,22 @@ def follows_the_paper(problem: Problem, settings: Settings) -> bool:
     return bool(asked) or (settings.method == "sampling" and not differentiable(problem))
 
 
-def search_budget(settings: Settings) -> Budget:
-    seconds = settings.max_seconds and _SEARCH_SECONDS * settings.max_seconds
-    return replace(settings, max_work=_SEARCH_WORK * settings.max_work, max_seconds=seconds).budget()
+def search_budget(whole: Budget, share_of_seconds: float = _SEARCH_SECONDS) -> Budget:
+    return replace(whole.within(share_of_seconds * whole.seconds_left), work=_SEARCH_WORK * whole.work)
 
 
 @dataclass(frozen=True)
 class Task:
     """`sweeps` limits the paper's descent, a resumed part included.
-    `explored` is the rough minimum from the start, if that has been found."""
+    `explored` is the rough minimum from the start, if that has been found.
+    `seconds` is its part of a time limit that it shares with others."""
 
     problem: Problem
     start: Array | SearchState
     settings: Settings
     sweeps: int | None
     explored: Candidate | None = None
+    seconds: float = math.inf
 
     def heading(self) -> Report:
         report = entries.heading("solve", self.problem, self.settings.named(SOLVE))
@@ -74,8 +73,8 @@ class Task:
                 bar.advance(f"iterate {len(state.iterates) - 1}, {last.phase}: cost {last.total:.6g}")
 
             try:
-                budget = self.settings.budget()
-                verdict, state, judged = self._search(accepted)
+                budget = self.settings.budget().within(self.seconds)
+                verdict, state, judged = self._search(search_budget(budget), accepted)
                 control = state.kept.control if state else np.asarray(self.start)
                 if self.settings.method == "sampling":
                     sampler, sampled = measuring.on_paths(self.problem, control, self.settings, budget)
@@ -92,17 +91,22 @@ class Task:
         return Result.of(report, self.problem, control, search=state, law=measured.law)
 
     def _search(
-        self, accepted: Callable[[SearchState], None]
+        self, budget: Budget, accepted: Callable[[SearchState], None]
     ) -> tuple[Verdict, SearchState | None, Refiner | None]:
         """Last comes the refiner that has already measured the best control, if there is one."""
-        problem, settings, budget = self.problem, self.settings, search_budget(self.settings)
+        problem, settings = self.problem, self.settings
         if not follows_the_paper(problem, settings):
             search = Search(problem, self.start, settings, budget, accepted)
             return search.run(self.explored), search.state, search.final
         descent = (SamplingDescent if settings.method == "sampling" else GuardedDescent)(
             problem, settings, budget, accepted
         )
-        return descent.run(self.start, self.sweeps), descent.state if descent.iterates else None, None
+        verdict, before = descent.run(self.start, self.sweeps), self.start
+        return (
+            verdict,
+            descent.state if descent.iterates else before if isinstance(before, SearchState) else None,
+            None,
+        )
 
     def _unfinished(self, state: SearchState) -> Result:
         kept = state.kept
@@ -115,21 +119,6 @@ class Task:
         so_far = {"message": UNFINISHED, "cost": cost, "history": entries.history(state.iterates)}
         so_far["unfinished"] = {"sweeps": self.sweeps}
         return Result.of(self.heading() | so_far, self.problem, kept.control, search=state)
-
-    def saved_in(self, folder: Path) -> Result | None:
-        """The finished result of this very task, if the folder holds it."""
-        if not runs.holds_run(folder):
-            return None
-        try:
-            saved = load_run(folder)
-            same = saved.problem and Settings(**saved.settings) == self.settings
-            if not same or "unfinished" in saved.report or runs.difference(folder, self.problem):
-                return None
-        except InputError:
-            return None
-        search = saved._search
-        same_start = search and np.array_equal(search.iterates[0].control, np.asarray(self.start))
-        return saved if same_start or saved.policy else None
 
 
 def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> Report:
@@ -164,28 +153,3 @@ def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> R
         if report["status"] == "unresolved"
         else report | {"status": verdict.status, "message": verdict.message}
     )
-
-
-def resumed(problem: Problem, folder: Path, given: dict[str, Any]) -> tuple[Result, dict[str, Any]]:
-    """The saved run, and the settings to go on with: those given, and else its own."""
-    saved = load_run(folder)
-    if changed := runs.difference(folder, problem):
-        raise InputError(f"{folder}: its problem has {changed}; resume with that problem, or start a new run")
-    if saved._search is None:
-        raise InputError(f"{folder}: holds no search to resume; start a new run")
-    for name in ("method", "scheme", "grid"):
-        if name in given and Settings(**{name: given[name]}).named((name,))[name] != saved.settings[name]:
-            raise InputError(
-                f"{folder}: was started with {name} = {saved.settings[name]!r}, and cannot go on with "
-                f"{given[name]!r}; leave that out, or start a new run from its control"
-            )
-    finished = {} if "unfinished" in saved.report else {"iterations": None}
-    return saved, saved.settings | finished | {"starts": 1, "max_seconds": None} | given
-
-
-def sweep_limit(saved: Result, iterations: int | None) -> int | None:
-    """An interrupted request finishes its own count. A new one adds to the sweeps that are done."""
-    if "unfinished" in saved.report and iterations == saved.settings["iterations"]:
-        return saved.unfinished["sweeps"]
-    assert saved._search is not None
-    return None if iterations is None else saved._search.sweeps + iterations

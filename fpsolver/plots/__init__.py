@@ -1,6 +1,7 @@
 """Pictures of a result. They are plain Matplotlib figures, made without pyplot and so without a display."""
 
 import io
+import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fpsolver.errors import InputError, printable, require_choice
 from fpsolver.files import folders
-from fpsolver.files.runs import ANIMATION, PICTURES
+from fpsolver.files.runs import ANIMATION, PICTURES, own_files
 from fpsolver.plots import panels
 from fpsolver.plots.views import Panel, Views
 
@@ -20,8 +21,12 @@ _PANEL_INCHES = (5.2, 3.1)
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         """Shows it in a notebook, also where pyplot has not been imported."""
-        self.savefig(picture := io.BytesIO(), format="png")
-        return picture.getvalue()
+        return png(self)
+
+
+def png(drawn: Figure) -> bytes:
+    drawn.savefig(picture := io.BytesIO(), format="png")
+    return picture.getvalue()
 
 
 def _arranged(title: str, drawn: list[Panel]) -> Figure:
@@ -104,16 +109,24 @@ def animation(result: Any) -> Any:
     return FuncAnimation(drawn, shows[0], len(fields.frame_times), interval=100)
 
 
-def save_all(result: Any, folder: Path, *, animated: bool) -> list[Path]:
-    """Every picture that the result has."""
+def save_all(result: Any, folder: Path, *, animated: bool, overwrite: bool = False) -> list[Path]:
+    """Write every picture that the result has."""
     folders.require_writable(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    paths = []
-    for kind in (kind for kind in PICTURES if _panels(Views(result), kind)):
-        figure(result, kind).savefig(picture := io.BytesIO(), format="png")
-        folders.replace_file(folder / f"{kind}.png", picture.getvalue())
-        paths.append(folder / f"{kind}.png")
+    pictures = {f"{kind}.png": png(figure(result, kind)) for kind in PICTURES if _panels(Views(result), kind)}
     if animated and result.fields and len(result.fields.frame_times) > 1:
-        animation(result).save(folder / ANIMATION, writer="pillow")
-        paths.append(folder / ANIMATION)
-    return paths
+        with tempfile.TemporaryDirectory() as scratch:  # Matplotlib writes an animation to a path only.
+            animation(result).save(path := Path(scratch, ANIMATION), writer="pillow")
+            pictures[ANIMATION] = path.read_bytes()
+
+    def require_room() -> None:
+        changing = {name for name, data in pictures.items() if not _holds(folder / name, data)}
+        folders.require_own(folder, sorted(changing - own_files(folder)))
+
+    with folders.claimed(folder, overwrite, require_room):
+        for name, data in pictures.items():
+            folders.put(folder, name, data)
+    return [folder / name for name in pictures]
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    return path.is_file() and path.read_bytes() == data

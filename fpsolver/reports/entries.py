@@ -21,6 +21,7 @@ def heading(command: str, problem: Problem, settings: Report) -> Report:
     return {
         "status": "unresolved",
         "message": "",
+        "notes": [],
         "source": None,
         **quantities(layout, unknown, error=unknown),
         "dominant_error": None,

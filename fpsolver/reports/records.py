@@ -77,6 +77,7 @@ if TYPE_CHECKING:
 
         status: str
         message: str
+        notes: list[str]
         source: str
         cost: Cost
         observed: ByName[Observed]

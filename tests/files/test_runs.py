@@ -10,7 +10,7 @@ import pytest
 from problems import ROOT, line, steered
 
 import fpsolver as fp
-from fpsolver.files import folders
+from fpsolver.files import folders, runs
 from fpsolver.jobs.progress import Bar
 
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
@@ -49,6 +49,85 @@ def test_a_run_of_format_2_opens_whole():
     assert (run.format, run.status, len(run.observed.mean.over_time)) == (2, "converged", 3)
     sampled = fp.simulate(run.problem, run.policy, paths=4000).cost
     assert abs(sampled.total - run.cost.total) <= sampled.error + run.cost.error
+
+
+def test_a_run_of_format_3_opens_whole_and_resumes(tmp_path):
+    run = fp.load_run(shutil.copytree(FORMAT_1.with_name("format-3"), tmp_path / "run"))
+    assert (run.format, run.notes, len(run.history), run.problem.initial.points.shape) == (3, [], 2, (1, 3))
+    assert fp.solve(run.problem, out=tmp_path / "run", resume=True).cost.total < run.cost.total
+
+
+def _edit(path, change):
+    path.write_bytes(change(path.read_bytes()))
+
+
+def _first_half(data):
+    lines = data.splitlines(keepends=True)
+    return b"".join(lines[: len(lines) // 2 + 1])
+
+
+@pytest.mark.parametrize(
+    ("format", "name", "change"),
+    [
+        *((format, "control.csv", _first_half) for format in (1, 3)),
+        *((format, "control.csv", lambda data: data.replace(b",-0.", b",-1.", 1)) for format in (1, 3)),
+        *(
+            (format, "problem.toml", lambda data: data.replace(b"alpha = 1", b"alpha = 2"))
+            for format in (1, 3)
+        ),
+        (3, "problem.toml", lambda data: data.replace(b"noise = 0.5", b"noise = 0.6")),
+        (3, "initial_samples.csv", _first_half),
+        (3, "search.npz", lambda _: (FORMAT_1 / "search.npz").read_bytes()),
+    ],
+)
+def test_files_that_do_not_belong_to_the_report_are_refused(tmp_path, format, name, change):
+    run = shutil.copytree(FORMAT_1.with_name(f"format-{format}"), tmp_path / "run")
+    _edit(run / name, change)
+    with pytest.raises(fp.InputError, match=f"{name}: is missing or damaged"):
+        fp.load_run(run)
+
+
+def test_a_cut_control_is_refused_where_there_is_no_search_and_no_checksum(tmp_path):
+    run = shutil.copytree(FORMAT_1, tmp_path / "run")
+    _edit(run / "report.json", lambda data: data.replace(b'"search.npz",', b""))
+    assert fp.load_run(run).control.shape == (8, 2)
+    _edit(run / "control.csv", _first_half)
+    with pytest.raises(fp.InputError, match="4 rows do not divide the horizon"):
+        fp.load_run(run)
+
+
+@pytest.mark.parametrize("format", [1, 3])
+def test_a_run_survives_other_line_ends_encodings_and_comments(tmp_path, format):
+    run = shutil.copytree(original := FORMAT_1.with_name(f"format-{format}"), tmp_path / "run")
+    _edit(run / "problem.toml", lambda data: b"# For the second figure.\n" + data)
+    for path in (path for path in run.iterdir() if path.suffix in (".csv", ".toml", ".json")):
+        _edit(path, lambda data: data.decode().replace("\n", "\r\n").encode("utf-8-sig"))
+    assert np.array_equal(fp.load_run(run).control, fp.load_run(original).control)
+
+
+def test_a_run_of_format_1_that_was_killed_while_renaming_opens_and_resumes(tmp_path):
+    run = shutil.copytree(FORMAT_1, tmp_path / "run")
+    for name in ("report.json", "control.csv"):
+        (run / name).rename(run / f"{name}.new")
+        (run / name).write_text("of the iterate before")
+    saved = fp.load_run(run)
+    assert fp.solve(saved.problem, out=run, resume=True, iterations=1).history[:3] == saved.history
+    assert not list(run.glob("*.new"))
+
+
+def test_a_run_that_is_replaced_while_it_is_read_is_read_again(solved, tmp_path, monkeypatch):
+    solved.save(tmp_path, fields=False)
+    others, read = [fp.solve(steered(alpha=2), iterations=1)], runs.read_search
+
+    def read_late(path):
+        for other in others[:]:
+            others.clear()
+            other.save(tmp_path, overwrite=True, fields=False)
+        return read(path)
+
+    monkeypatch.setattr(runs, "read_search", read_late)
+    run = fp.load_run(tmp_path)
+    assert run.parameters.alpha == run.problem.parameters["alpha"] == 2
 
 
 @pytest.mark.parametrize("iterate", [0, 1])

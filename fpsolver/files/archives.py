@@ -1,0 +1,109 @@
+"""The arrays of a run, in NumPy's archives. They hold no pickle."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpsolver.control.history import Iterate, Phase, SearchState
+from fpsolver.control.pointwise import Damping
+from fpsolver.errors import InputError
+from fpsolver.fields import Fields
+from fpsolver.model.states import Boundary
+from fpsolver.pde.space.axis import Axis
+from fpsolver.pde.space.grid import Grid
+from fpsolver.policy import Policy
+
+_WHOLE_ARRAYS = ("times", "negative_mass", "frame_times", "density")
+
+
+@contextmanager
+def undamaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
+        cause = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+        raise InputError(f"{path}: is missing or damaged ({cause}); restore it, or solve again") from None
+
+
+def _packed(**arrays: Any) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def pack_fields(fields: Fields) -> bytes:
+    arrays = {name: getattr(fields, name) for name in _WHOLE_ARRAYS}
+    arrays |= {} if fields.cost_to_go is None else {"cost_to_go": fields.cost_to_go}
+    for kind in ("axes", "volumes", "marginals"):
+        arrays |= {f"{kind}_{i}": values for i, values in enumerate(getattr(fields, kind).values())}
+    return _packed(states=list(fields.axes), resolved=fields.resolved, **arrays)
+
+
+def read_fields(path: Path) -> Fields:
+    with undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        axes, volumes, marginals = (
+            {name: saved[f"{kind}_{i}"] for i, name in enumerate(saved["states"].tolist())}
+            for kind in ("axes", "volumes", "marginals")
+        )
+        whole = {name: saved[name] for name in _WHOLE_ARRAYS}
+        return Fields(axes, volumes, marginals=marginals, cost_to_go=saved.get("cost_to_go"), **whole)
+
+
+def pack_policy(policy: Policy) -> bytes:
+    axes = {f"axes_{i}": nodes for i, nodes in enumerate(policy.axes.values())}
+    whole = {name: getattr(policy, name) for name in ("names", "horizon", "times", "periodic", "values")}
+    return _packed(states=list(policy.axes), **whole, **axes)
+
+
+def read_policy(path: Path) -> Policy:
+    with undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        axes = {name: saved[f"axes_{i}"].astype(float) for i, name in enumerate(saved["states"].tolist())}
+        names, periodic = (tuple(saved[key].tolist()) for key in ("names", "periodic"))
+        return Policy(
+            names, float(saved["horizon"]), saved["times"].astype(float), axes, periodic, saved["values"]
+        )
+
+
+def _grid_text(grid: Grid | None) -> str:
+    """Its frame and its resets follow from the problem."""
+    if grid is None:
+        return "null"
+    axes = [asdict(axis) | {"ends": [end.value for end in axis.ends]} for axis in grid.axes]
+    return json.dumps(
+        {"axes": axes}
+        | {name: getattr(grid, name) for name in ("scheme_name", "time_factor", "slice_factor")}
+    )
+
+
+def pack_search(state: SearchState) -> bytes:
+    iterates, damping = state.iterates, state.damping
+    return _packed(
+        phases=[iterate.phase.value for iterate in iterates],
+        controls=[iterate.control for iterate in iterates],
+        costs=[(iterate.total, iterate.terminal) for iterate in iterates],
+        damping=[damping.cost, damping.strength, *damping.sizes],
+        grid=_grid_text(state.grid),
+        multipliers=state.multipliers,
+    )
+
+
+def read_search(path: Path) -> SearchState:
+    with undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), strict=True)
+        cost, strength, *sizes = saved["damping"].tolist()
+        if grid := json.loads(saved["grid"].item()):
+            axes = tuple(Axis(**axis | {"ends": tuple(map(Boundary, axis["ends"]))}) for axis in grid["axes"])
+            grid = Grid(**grid | {"axes": axes})
+        iterates = [Iterate(Phase(phase), control, *costs) for phase, control, costs in rows]
+        return SearchState(
+            iterates, Damping(np.array(sizes), cost, strength), grid, saved.get("multipliers", np.empty(0))
+        )
