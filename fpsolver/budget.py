@@ -6,11 +6,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from fpsolver.errors import OverBudget, Stop
+from fpsolver.errors import InputError, OverBudget, Stop
+
+# An answer is worth a fraction of a second past the deadline, which is about this much work.
+_MOST_OVERTIME = 3e8
+# A quick machine does this much work in a second. It foretells the time of a step that cannot be stopped.
+_WORK_PER_SECOND = 4e9
 
 
 def out_of_time() -> OverBudget:
     return OverBudget("it needs more time than max_seconds", Stop.SECONDS)
+
+
+@contextmanager
+def refusing(subject: str) -> Iterator[None]:
+    """Turn a limit into a refusal, where there is no best so far to return."""
+    try:
+        yield
+    except OverBudget as limit:
+        raise InputError(f"{subject}: {limit}; ask for less, or raise that limit") from None
 
 
 @dataclass
@@ -22,6 +36,7 @@ class Budget:
     memory: float = math.inf
     deadline: float = math.inf
     spent: float = 0.0
+    overtime: float = 0.0
 
     @property
     def left(self) -> float:
@@ -44,6 +59,21 @@ class Budget:
             raise out_of_time()
         if not self.spent + work <= self.work:
             raise OverBudget(f"it needs more work than max_work = {self.work:.3g}")
+
+    def allow_overtime(self, work: float) -> None:
+        """Let a little work pass the deadline, and no more."""
+        if self.late:
+            self.overtime += work
+            if self.overtime > _MOST_OVERTIME:
+                raise out_of_time()
+
+    def require_time_for(self, work: float) -> None:
+        """Refuse to begin what cannot be stopped, and would end well past the deadline."""
+        if work > _WORK_PER_SECOND * self.seconds_left + _MOST_OVERTIME:
+            raise out_of_time()
+
+    def leaving_time_for(self, work: float) -> "Budget":
+        return self.within(self.seconds_left - work / _WORK_PER_SECOND)
 
     def spend(self, work: float) -> None:
         self.require(work)

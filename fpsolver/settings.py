@@ -12,7 +12,7 @@ from fpsolver.errors import InputError, require_choice, require_count, require_s
 
 MIN_POINTS, MAX_POINTS = 10, 1_000_000
 _BYTES_PER_NODE = 160
-MAX_TIMES = 10_000
+MAX_TIMES, MAX_PATHS = 10_000, 10**11
 
 # The settings that each job takes.
 GRID = ("rtol", "atol", "grid", "scheme", "max_work", "max_memory")
@@ -32,7 +32,7 @@ MEANINGS = {
     "grid": "fix the points of each state, like 96x48; the error is still reported",
     "scheme": "high-order, or positive: of low order, and never negative",
     "max_work": "give up past this many stencil applications; a search has ten times as many",
-    "max_memory": "the memory that a grid may take, in GB",
+    "max_memory": "the memory that arrays may take, in GB",
     "max_seconds": "stop by then, with the best so far and its error",
     "times": "also report at these times: a list like 0.1,0.5, or start:stop:count",
     "stationary": "the long-time limit from the initial law",
@@ -92,7 +92,7 @@ class Settings:
         require_choice("method", self.method, ("grid", "sampling"))
         require_choice("update", self.update, ("damped", "literal"))
         require_choice("integrator", self.integrator, ("heun", "euler"))
-        counts = {"starts": (1, 1e4), "seed": (0, 2**63), "paths": (2, 1e11), "particles": (1, 1e7)}
+        counts = {"starts": (1, 1e4), "seed": (0, 2**63), "paths": (2, MAX_PATHS), "particles": (1, 1e7)}
         counts |= {"adjoint_paths": (1, 1e7), "iterations": (0, 1e6), "steps": (1, 1e7)}
         for name, limits in counts.items():
             if (count := getattr(self, name)) is not None or name not in ("iterations", "steps"):

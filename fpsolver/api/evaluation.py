@@ -10,9 +10,7 @@ from fpsolver.jobs import measuring
 from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
 from fpsolver.model.problem import Problem
-from fpsolver.montecarlo.tolerance import ToTolerance
 from fpsolver.reports import entries
-from fpsolver.reports.from_paths import compared, path_entries
 from fpsolver.settings import CROSSCHECK, EVALUATE
 from fpsolver.threads import computing
 
@@ -38,18 +36,9 @@ def evaluate(
         if chosen.method == "grid":
             measured = measuring.by_best_method(problem, steering, chosen, budget, bar)
         else:
-            paths = ToTolerance(
-                measuring.sampler(problem, steering, chosen, budget), chosen.rtol, chosen.atol, chosen.steps
-            )
             asked = "rtol" in settings or "atol" in settings
-            sampled = (
-                paths.run(budget.work)
-                if asked and "paths" not in settings
-                else paths.sampler.estimate(chosen.paths, chosen.steps)
-            )
-            measured = measuring.Measured(
-                path_entries(paths.sampler.quantities, sampled, paths.tolerances(sampled) if asked else None)
-            )
+            fixed = "paths" in settings or not asked
+            measured = measuring.on_paths(problem, steering, chosen, budget, tolerance=asked, fixed=fixed)
             named |= {} if asked else {"rtol": None, "atol": None}
     result = Result.of(
         entries.heading("evaluate", problem, named) | measured.entries, problem, steering, law=measured.law
@@ -79,10 +68,9 @@ def crosscheck(
             if measured.interrupted:
                 raise KeyboardInterrupt
             bar.note(f"{chosen.paths:,} paths")
-            sampler, sampled = measuring.on_paths(problem, steering, chosen, budget)
+            report = measuring.beside_paths(report, measured.best, problem, steering, chosen, budget)
         except KeyboardInterrupt:
             raise Interrupted(
                 Result.of(entries.failing(report, "the paths have not been run"), problem, steering)
             ) from None
-        report = compared(report, sampler.quantities, sampled, measured.best)
     return Result.of(report, problem, steering, law=measured.law).announced()

@@ -11,9 +11,9 @@ from fpsolver.api.discretisation import Discretisation
 from fpsolver.api.inputs import as_control, as_problem, as_settings
 from fpsolver.api.keywords import GridSettings, taking
 from fpsolver.arrays import Array
-from fpsolver.budget import Budget
+from fpsolver.budget import Budget, refusing
 from fpsolver.control import increment as forms
-from fpsolver.errors import InputError, OverBudget, UnresolvedWarning, require_choice, require_count
+from fpsolver.errors import InputError, UnresolvedWarning, require_choice, require_count
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
 from fpsolver.model.control import MAX_INTERVALS
@@ -67,16 +67,13 @@ def increment(
     if count > MAX_INTERVALS:
         raise InputError("the two controls share no equal intervals; give them the same number")
     before, after = (np.repeat(control, count // len(control), axis=0) for control in controls)
-    with computing():
-        try:
-            grid, error, message = _common_grid(problem, [before, after], chosen)
-            shares = forms.discrete(Propagator(problem, grid, count, chosen.budget()), before, after)
-            if form == "integral":
-                propagator = Propagator(problem, grid, 2 * panels * count, chosen.budget())
-                exact, shares = shares, forms.integral(propagator, before, after)
-                error += abs(shares.sum() - exact.sum())
-        except OverBudget as limit:
-            raise InputError(f"the increment is over budget: {limit}; raise that limit") from None
+    with computing(), refusing("the increment is over budget"):
+        grid, error, message = _common_grid(problem, [before, after], chosen)
+        shares = forms.discrete(Propagator(problem, grid, count, chosen.budget()), before, after)
+        if form == "integral":
+            propagator = Propagator(problem, grid, 2 * panels * count, chosen.budget())
+            exact, shares = shares, forms.integral(propagator, before, after)
+            error += abs(shares.sum() - exact.sum())
     if message:
         warnings.warn(message, UnresolvedWarning, stacklevel=2)
     status = "unresolved" if message else "converged"

@@ -9,6 +9,7 @@ import numpy as np
 from fpsolver.api.inputs import as_control, as_control_or_policy, as_problem, as_settings
 from fpsolver.api.keywords import SimulateSettings, StepSettings, TraceSettings, taking
 from fpsolver.arrays import Array
+from fpsolver.budget import refusing
 from fpsolver.errors import InputError, require_count, require_size
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
@@ -17,10 +18,9 @@ from fpsolver.model.laws import samples
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.adjoint import at_point, difference_steps
 from fpsolver.montecarlo.estimates import Sampler, evenly
-from fpsolver.montecarlo.simulator import mesh, steps_before
+from fpsolver.montecarlo.simulator import steps_before
 from fpsolver.policy import Policy
 from fpsolver.reports import entries
-from fpsolver.reports.from_paths import path_entries
 from fpsolver.settings import SIMULATE, TRACE, Settings, read_times, require_within_horizon
 from fpsolver.threads import computing
 
@@ -54,17 +54,15 @@ def simulate(problem: Problem | Place, control: Any = None, **settings: Unpack[S
     problem = as_problem(problem)
     steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, SIMULATE)
     with computing():
-        sampler, sampled = measuring.on_paths(problem, steering, chosen, chosen.budget())
-        report = entries.heading("simulate", problem, chosen.named(SIMULATE)) | path_entries(
-            sampler.quantities, sampled
-        )
+        measured = measuring.on_paths(problem, steering, chosen, chosen.budget())
+    report = entries.heading("simulate", problem, chosen.named(SIMULATE)) | measured.entries
     return Result.of(report, problem, steering).announced()
 
 
 def _calibrated(problem: Problem, control: Array | Policy, settings: Settings) -> tuple[Sampler, int]:
     """A sampler, and the number of steps that it needs."""
     sampler = measuring.sampler(problem, control, settings, settings.budget())
-    return sampler, settings.steps or len(sampler.calibrated(settings.paths)[0])
+    return sampler, settings.steps or len(sampler.calibrated(settings.paths).rows)
 
 
 @taking(tuple(name for name in TRACE if name != "paths"))
@@ -87,10 +85,12 @@ def sample_paths(
         raise InputError(
             f"{paths:,} paths at {count:,} times do not fit max_memory; ask for fewer, or raise it"
         )
-    with computing():
+    with computing(), refusing("sample_paths"):
         sampler, steps = _calibrated(problem, as_control_or_policy(problem, control), chosen)
         stops = np.minimum(listed, problem.horizon)
-        rows = mesh(problem, sampler.control, steps if listed else max(steps, count - 1), stops=stops)
+        rows = sampler.simulator.mesh(
+            sampler.control, steps if listed else max(steps, count - 1), stops=stops
+        )
         kept, states, weights = sampler.trace(
             rows, paths, steps_before(rows, stops) if listed else evenly(len(rows), count)
         )
@@ -128,10 +128,13 @@ def feynman_kac(
         )
     places, origin = samples(points, problem.states).points.T, np.zeros(len(terminal.features))
     weights = np.append(terminal.gradient(origin), 1.0)
-    with computing():
+    with computing(), refusing("feynman_kac"):
         sampler, steps = _calibrated(problem, as_control(problem, control), chosen)
         cloud = np.hstack(list(sampler.cloud(sampler.mesh(steps))[1]))
-        rows, shifts = mesh(problem, sampler.control, steps, time), difference_steps(problem, cloud, 1)
+        rows, shifts = (
+            sampler.simulator.mesh(sampler.control, steps, time),
+            difference_steps(problem, cloud, 1),
+        )
         estimates = [
             at_point(sampler.simulator, x, rows, weights, shifts, chosen.paths, (chosen.seed, i))
             for i, x in enumerate(places)

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fpsolver.batches.workers import parallel_map
@@ -14,6 +14,7 @@ from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result, write_run
 from fpsolver.jobs.resuming import going_on, was_asked_for, was_cut_short, was_screened
 from fpsolver.jobs.searching import Task
+from fpsolver.threads import thread_count
 
 Outcome = Result | Exception
 
@@ -49,11 +50,12 @@ class Runner:
     workers: int | None
     scheduler: str | None
 
-    def run(self, cases: Mapping[int, Case], deadline: float = math.inf) -> dict[int, Outcome]:
-        """The first case to end after the `deadline` is the last. The others stay as they were saved."""
+    def run(self, cases: Mapping[int, Case], seconds: float = math.inf) -> dict[int, Outcome]:
+        """Cases that have not begun within so many `seconds` stay as they were saved."""
+        ends_at, running = time.time() + seconds, self.workers or thread_count()
         outcomes: dict[int, Outcome] = {i: case.saved or out_of_time() for i, case in cases.items()}
         waiting = [(i, case) for i, case in cases.items() if not case.done]
-        tasks = [case.remaining for _, case in waiting]
+        tasks = [replace(case.remaining, ends_at=ends_at) for _, case in waiting]
         finished = parallel_map(Task.run, tasks, workers=self.workers, scheduler=self.scheduler)
         # Closing stops the workers after an error here, even where its traceback is kept, as in a notebook.
         with closing(finished), progress_bar(self.progress, "cases", len(waiting)) as bar:
@@ -63,6 +65,6 @@ class Runner:
                 if isinstance(outcome, Result):
                     case.keep(outcome, self.overwrite)
                 bar.advance(f"case {i + 1}: {outcome.status if isinstance(outcome, Result) else 'failed'}")
-                if time.monotonic() > deadline:
+                if time.time() > ends_at and not (running := running - 1):
                     break
         return outcomes

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fpsolver.batches.cases import Case, Outcome, Runner
-from fpsolver.budget import Budget, out_of_time
+from fpsolver.budget import Budget, out_of_time, refusing
 from fpsolver.control.history import Iterate, Phase
 from fpsolver.control.screening import Screening
 from fpsolver.control.search import Candidate, Search
@@ -24,7 +24,7 @@ from fpsolver.reports import entries
 from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import as_record
 from fpsolver.settings import SOLVE
-from fpsolver.threads import computing, thread_count
+from fpsolver.threads import computing
 
 STARTS_FOLDER = "starts"
 # The race has this share of max_seconds. The rest is for the searches that go on from it.
@@ -69,14 +69,7 @@ class _Batch:
         self.finished, self.screened = dict[int, Outcome](), dict[int, Outcome]()
 
     def finish(self, cases: dict[int, Case]) -> None:
-        """The cases share the time that is left."""
-        waiting, at_once = (
-            sum(not case.done for case in cases.values()),
-            self._runner.workers or thread_count(),
-        )
-        seconds = self._budget.seconds_left / max(math.ceil(waiting / at_once), 1)
-        timed = {i: replace(case, task=replace(case.task, seconds=seconds)) for i, case in cases.items()}
-        self.finished |= self._runner.run(timed, self._budget.deadline)
+        self.finished |= self._runner.run(cases, self._budget.seconds_left)
 
     def by_the_paper(self) -> list[list[int]]:
         """Its descent runs in full from each start. By sampling, the starts differ in their seed."""
@@ -140,7 +133,7 @@ class _Batch:
         if self.settings.method == "sampling":
             # The paths behind the reported cost must play no part in the choice.
             paper = follows_the_paper(self.search.problem, self.settings)
-            total = min(step.total for step in result.history[0 if paper else -1 :])
+            total = min((step.total for step in result.history[0 if paper else -1 :]), default=None)
         return result.status == "unresolved", math.inf if total is None else total
 
     def entry(self, group: list[int]) -> dict[str, Any]:
@@ -181,7 +174,8 @@ def best_of_starts(
 ) -> Result:
     """`top` is the run that is being resumed, if the folder itself holds one."""
     with computing():
-        batch = _Batch(task, budget, folder, top, runner)
+        with refusing(f"starts = {task.settings.starts:,}"):
+            batch = _Batch(task, budget, folder, top, runner)
         groups = (
             batch.by_the_paper() if follows_the_paper(task.problem, batch.settings) else batch.by_screening()
         )

@@ -47,7 +47,7 @@ class Explorer:
 
     def __init__(self, problem: Problem, start: Array, settings: Settings, budget: Budget) -> None:
         self.problem, self._start, self._settings, self.budget = problem, start, settings, budget
-        self._sharp = Simulator(problem, settings.integrator)
+        self._sharp = Simulator(problem, settings.integrator, budget)
         self.steps, self.paths = settings.steps or fewest_steps(problem, len(start)), PATHS
         self._made: dict[tuple[int, ...], FixedPaths] = {}
         self._unfitted: tuple[int, FixedPaths] | None = None
@@ -99,7 +99,7 @@ class Explorer:
         """Far sooner than `score`, and with no error. No control is fitted to these paths either."""
         if self._unfitted is None or self._unfitted[0] != self.steps:
             key = (self._settings.seed, _UNFITTED)
-            self._unfitted = self.steps, FixedPaths(self._sharp, self.steps, _ROUGH_PATHS, key, Budget())
+            self._unfitted = self.steps, FixedPaths(self._sharp, self.steps, _ROUGH_PATHS, key)
         return self._unfitted[1].value(control, objective)
 
     def costs(self, control: Array) -> list[float]:
@@ -113,11 +113,12 @@ class Explorer:
             smooth = Simulator(
                 self.problem,
                 self._settings.integrator,
+                self.budget,
                 smoothing(self.problem, control, *self._cloud(control), share),
             )
-            return FixedPaths(smooth, self.steps, self.paths, seed, self.budget)
+            return FixedPaths(smooth, self.steps, self.paths, seed)
         if name not in self._made:
-            self._made = {name: FixedPaths(self._sharp, self.steps, self.paths, seed, self.budget)}
+            self._made = {name: FixedPaths(self._sharp, self.steps, self.paths, seed)}
         return self._made[name]
 
     def fit(

@@ -10,7 +10,6 @@ from fpsolver.budget import Budget
 from fpsolver.control.descent import first_damping, literal_sweep, projected_norm, sweep
 from fpsolver.control.guard import Check, Guard
 from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
-from fpsolver.errors import OverBudget
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.space.frames import BetweenWalls
@@ -41,7 +40,7 @@ class GuardedDescent:
             self._resume(start) if isinstance(start, SearchState) else self._begin(start)
             status = self._descend(_MOST_SWEEPS if sweeps is None else sweeps)
             gradient = self.guard.propagator.cost_and_gradient(self.best.control)[1]
-        except (OverBudget, _Stuck) as reason:
+        except _Stuck as reason:
             return Verdict("unresolved", f"the search stopped: {reason}")
         unmoved = status == "converged" and len(self.iterates) == 1
         slope = projected_norm(self.problem.controls, self.best.control, gradient, self.damping)

@@ -7,12 +7,13 @@ least is then held over the interval. The cost may rise, so the best iterate is 
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.budget import Budget
+from fpsolver.budget import Budget, refusing
 from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
 from fpsolver.control.pointwise import Damping, Objective, derivatives, least
 from fpsolver.model.numeric import function, with_slopes
@@ -27,7 +28,6 @@ from fpsolver.montecarlo.simulator import (
     Simulator,
     fewest_steps,
     in_blocks,
-    mesh,
     steps_before,
     stream,
 )
@@ -48,7 +48,7 @@ class SamplingDescent:
         self, problem: Problem, settings: Settings, budget: Budget, on_sweep: Callable[[SearchState], object]
     ) -> None:
         self.problem, self.settings, self.budget, self.on_sweep = problem, settings, budget, on_sweep
-        self.simulator = Simulator(problem, settings.integrator)
+        self.simulator = Simulator(problem, settings.integrator, budget)
         self.iterates: list[Iterate] = []
         self._fewest = fewest_steps(problem, problem.controls.intervals)
         terms: dict[Derivative, Expr] = {(i,): f for i, f in enumerate(problem.drift)}
@@ -63,6 +63,17 @@ class SamplingDescent:
         self._derivatives = list(steered)
         expressions = (*steered.values(), problem.state_cost, problem.effort)
         self._terms = function(with_slopes(expressions, problem.controls.symbols), problem.variables)
+        with refusing(f"particles = {settings.particles:,} with adjoint_paths = {settings.adjoint_paths:,}"):
+            budget.hold(self._numbers_held())
+
+    def _numbers_held(self) -> int:
+        """Count the particles with the terms of their Hamiltonian, and what their adjoint paths return."""
+        problem, simulator, settings = self.problem, self.simulator, self.settings
+        terms, readings = len(self._derivatives) + 2, len(problem.terminal.features) + 1
+        own = simulator.rows.size + simulator.count + simulator.processes + 2 * terms
+        adjoint = settings.adjoint_paths * 2 * terms * readings
+        steps = (settings.steps or self._fewest * _FINEST) if settings.common_noise else 0
+        return settings.particles * (own + adjoint) + steps * simulator.processes * settings.adjoint_paths
 
     @property
     def state(self) -> SearchState:
@@ -75,22 +86,16 @@ class SamplingDescent:
     def run(self, start: Array | SearchState, sweeps: int | None) -> Verdict:
         """With a given damping a sweep starts from the last; else from the best, and the damping adapts."""
         settings, adaptive = self.settings, self.settings.damping is None
-        self.iterates = (
-            list(start.iterates) if isinstance(start, SearchState) else [self._scored(Phase.START, start)]
-        )
-        first = self.iterates[0].control
+        iterates = start.iterates if isinstance(start, SearchState) else [self._scored(Phase.START, start)]
+        first = iterates[0].control
         cloud = Sampler(self.simulator, first, settings.seed, _CHOOSING).cloud(self._mesh(first))[1]
         self._shifts = difference_steps(
             self.problem, np.hstack(list(cloud)), max(map(len, self._derivatives), default=1)
         )
-        self.damping = start.damping if isinstance(start, SearchState) else self._first_damping(first)
+        self.damping = start.damping if isinstance(start, SearchState) else self._first_damping(iterates[0])
+        self.iterates = list(iterates)
         self.on_sweep(self.state)
         while len(self.iterates) <= (_SWEEPS if sweeps is None else sweeps):
-            if self.budget.late:
-                return Verdict(
-                    "unresolved",
-                    "the search stopped: it needs more time than max_seconds; resume it to go on",
-                )
             reference, self._promised = self.best if adaptive else self.iterates[-1], 0.0
             control = self._sweep(len(self.iterates), reference.control, self._update)
             self.iterates.append(self._scored(Phase.SAMPLING, control))
@@ -113,8 +118,10 @@ class SamplingDescent:
 
     def _mesh(self, control: Array) -> Array:
         sampler = Sampler(self.simulator, control, self.settings.seed, _CHOOSING)
-        sampler.budget = Budget(BLOCK * self._fewest * _FINEST * sampler.step_work)
-        return sampler.calibrated(BLOCK, self.settings.steps)[0]
+        sampler.budget = replace(
+            self.budget, work=BLOCK * self._fewest * _FINEST * sampler.step_work, spent=0
+        )
+        return sampler.calibrated(BLOCK, self.settings.steps).rows
 
     def _scored(self, phase: Phase, control: Array) -> Iterate:
         """With its cost on the paths that choose the best iterate."""
@@ -122,24 +129,25 @@ class SamplingDescent:
         costs = np.nan_to_num(
             sampler.run(self._mesh(control), _CHOOSING_PATHS).values[0], nan=1e300, posinf=1e300
         )
+        self.budget.require(0)  # A score on fewer paths could not be compared with the others.
         return Iterate(phase, control, float(costs[TOTAL]), float(costs[TERMINAL]))
 
-    def _first_damping(self, control: Array) -> Damping:
+    def _first_damping(self, start: Iterate) -> Damping:
         gathered = []
 
         def keep(hamiltonian: Objective, u: Array) -> Array:
             gathered.append(derivatives(self.problem, hamiltonian, u))
             return u
 
-        self._sweep(0, control, keep)
-        return Damping.first(self.problem, np.array(gathered), abs(self.best.total) or 1.0)
+        self._sweep(0, start.control, keep)
+        return Damping.first(self.problem, np.array(gathered), abs(start.total) or 1.0)
 
     def _sweep(self, number: int, reference: Array, choose: Callable[[Objective, Array], Array]) -> Array:
         problem, simulator, settings = self.problem, self.simulator, self.settings
         rng, control = stream(settings.seed, _PARTICLES, number), reference.copy()
         ahead, fine = (
             self._mesh(reference),
-            mesh(problem, reference, settings.steps or self._fewest * _FINEST),
+            simulator.mesh(reference, settings.steps or self._fewest * _FINEST),
         )
         edges = np.linspace(0, problem.horizon, len(control) + 1)
         starts, fine_starts = steps_before(ahead, edges), steps_before(fine, edges)
@@ -197,6 +205,7 @@ class SamplingDescent:
         ]
 
         def hamiltonian(v: Array) -> Array:
+            self.budget.require(0)
             terms = zip(
                 self._terms(np.float64(start + length / 2), *x, *v),
                 itertools.cycle(zip(factors, sums, strict=True)),

@@ -44,7 +44,9 @@ class Screening:
             with suppress(Unresolved):
                 self.reached[0], self.valleys[0] = search.explore(starts[0]), [0]
             self._race() if differentiable(search.problem) else self._descend_on_grids()
-        self._merits = {i: self._ranked_by(i) for i in self.valleys}
+        self._merits = {i: self.reached[i].merit for i in self.valleys}
+        with suppress(OverBudget):
+            self._merits = {i: self._ranked_by(i) for i in self.valleys}
 
     def _race(self) -> None:
         explorer, running = self._explorer, list(range(1, len(self._starts)))

@@ -17,7 +17,6 @@ from fpsolver.control.pointwise import Damping
 from fpsolver.control.polish import Polisher, Unresolved
 from fpsolver.control.quasi_newton import Ending, Reason
 from fpsolver.control.starts import kicked, scattered
-from fpsolver.errors import OverBudget, Stop
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
 from fpsolver.montecarlo.pathwise import differentiable
@@ -134,13 +133,6 @@ class Search:
             return self._verdict(
                 self._on_more_paths() if self.settings.method == "sampling" else self._polished()
             )
-        except OverBudget as limit:
-            remedy = (
-                "resume it to go on"
-                if limit.reason is Stop.SECONDS
-                else "raise that limit, or use --method sampling"
-            )
-            return Verdict("unresolved", f"the search stopped: {limit}; {remedy}")
         except Unresolved as reason:
             return Verdict("unresolved", f"the search stopped: {reason}")
 

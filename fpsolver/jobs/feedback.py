@@ -10,7 +10,6 @@ from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
 from fpsolver.model.problem import Problem
 from fpsolver.reports import entries
-from fpsolver.reports.from_paths import compared
 from fpsolver.settings import SOLVE, Settings
 from fpsolver.threads import computing
 
@@ -45,8 +44,7 @@ def solve_with_feedback(problem: Problem, start: Array, settings: Settings, prog
         ):
             bar.note("checking the policy on paths")
             few = replace(settings, paths=min(settings.paths, _CHECKING_PATHS))
-            sampler, sampled = measuring.on_paths(problem, policy, few, budget)
-            report = compared(report, sampler.quantities, sampled, measured.best)
+            report = measuring.beside_paths(report, measured.best, problem, policy, few, budget)
     result = Result.of(report, problem, policy, law=measured.law)
     if measured.interrupted:
         raise Interrupted(result)

@@ -9,10 +9,10 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.feedback import closed_loop
-from fpsolver.errors import Stop
+from fpsolver.errors import OverBudget, Stop
 from fpsolver.jobs.progress import Bar
 from fpsolver.model.problem import Problem
-from fpsolver.montecarlo.estimates import Sampled, Sampler
+from fpsolver.montecarlo.estimates import READING_WORK, Sampler
 from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.montecarlo.tolerance import ToTolerance
 from fpsolver.pde.accuracy.levels import Assessment
@@ -23,7 +23,7 @@ from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.policy import Policy
 from fpsolver.reports import entries
 from fpsolver.reports.from_grid import grid_entries
-from fpsolver.reports.from_paths import path_entries
+from fpsolver.reports.from_paths import compared, path_entries
 from fpsolver.reports.records import Report
 from fpsolver.reports.summary import with_error
 from fpsolver.settings import Settings
@@ -60,23 +60,59 @@ def refiner(problem: Problem, control: Array | Policy, settings: Settings, budge
 
 
 def sampler(problem: Problem, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
-    if isinstance(control, Policy):
-        simulator = Simulator(
-            closed_loop(problem), settings.integrator, feedback=[control[name] for name in control.names]
-        )
-        return Sampler(
-            simulator, problem.controls.guess[:1], settings.seed, times=settings.times, budget=budget
-        )
-    return Sampler(
-        Simulator(problem, settings.integrator), control, settings.seed, times=settings.times, budget=budget
+    budget = replace(budget.leaving_time_for(READING_WORK * len(settings.times)), spent=0)
+    if not isinstance(control, Policy):
+        simulator = Simulator(problem, settings.integrator, budget)
+        return Sampler(simulator, control, settings.seed, times=settings.times)
+    feedback = [control[name] for name in control.names]
+    simulator = Simulator(closed_loop(problem), settings.integrator, budget, feedback=feedback)
+    return Sampler(simulator, problem.controls.guess[:1], settings.seed, times=settings.times)
+
+
+def _without_paths(report: Report, limit: OverBudget) -> Report:
+    return entries.failing(
+        report, f"no paths came to their end: {limit}; raise that limit, or give fewer steps"
     )
 
 
 def on_paths(
-    problem: Problem, control: Array | Policy, settings: Settings, budget: Budget
-) -> tuple[Sampler, Sampled]:
-    paths = sampler(problem, control, settings, replace(budget, spent=0))
-    return paths, paths.estimate(settings.paths, settings.steps)
+    problem: Problem,
+    control: Array | Policy,
+    settings: Settings,
+    budget: Budget,
+    tolerance: bool = False,
+    fixed: bool = True,
+) -> Measured:
+    """From a `fixed` number of paths, or as many as are needed. With `tolerance`, the status tests it."""
+    paths = ToTolerance(
+        sampler(problem, control, settings, budget),
+        settings.rtol,
+        settings.atol,
+        settings.steps,
+    )
+    try:
+        sampled = paths.sampler.estimate(settings.paths, settings.steps) if fixed else paths.run(budget.work)
+    except OverBudget as limit:
+        return Measured(_without_paths({}, limit))
+    return Measured(
+        path_entries(paths.sampler.quantities, sampled, paths.tolerances(sampled) if tolerance else None)
+    )
+
+
+def beside_paths(
+    report: Report,
+    best: Assessment | None,
+    problem: Problem,
+    control: Array | Policy,
+    settings: Settings,
+    budget: Budget,
+) -> Report:
+    """Return a grid's report, with what paths say to it."""
+    paths = sampler(problem, control, settings, budget)
+    try:
+        return compared(report, paths.quantities, paths.estimate(settings.paths, settings.steps), best)
+    except OverBudget as limit:
+        return _without_paths(report, limit)
 
 
 def show_progress(search: Refiner, bar: Bar) -> None:
@@ -125,7 +161,7 @@ def by_best_method(
     @functools.cache
     def paths() -> ToTolerance:
         return ToTolerance(
-            sampler(problem, control, settings, replace(budget, spent=0)),
+            sampler(problem, control, settings, budget),
             settings.rtol,
             settings.atol,
             settings.steps,
@@ -153,6 +189,8 @@ def by_best_method(
         sampled = paths().run(budget.work * (1 if paths().work() < budget.work else _HOPELESS_SHARE))
     except KeyboardInterrupt:
         return Measured(measured.entries, measured.best, True)
+    except OverBudget:
+        return measured
     excess = paths().excess(sampled).max()
     if measured.best and measured.best.excess.max() <= excess:
         return measured

@@ -1,6 +1,7 @@
 """One search from one start, and then the error of the control that it found."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from fpsolver.control.guarded_descent import GuardedDescent
 from fpsolver.control.history import SearchState, Verdict
 from fpsolver.control.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
-from fpsolver.errors import Interrupted
+from fpsolver.errors import Interrupted, OverBudget, Stop
 from fpsolver.jobs import measuring
 from fpsolver.jobs.feedback import solve_with_feedback
 from fpsolver.jobs.progress import progress_bar
@@ -21,7 +22,6 @@ from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.pathwise import differentiable
 from fpsolver.pde.accuracy.refinement import Refiner
 from fpsolver.reports import entries
-from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import Report
 from fpsolver.settings import SAMPLING, SOLVE, Settings
 from fpsolver.threads import computing
@@ -46,14 +46,14 @@ def search_budget(whole: Budget, share_of_seconds: float = _SEARCH_SECONDS) -> B
 class Task:
     """`sweeps` limits the paper's descent, a resumed part included.
     `explored` is the rough minimum from the start, if that has been found.
-    `seconds` is its part of a time limit that it shares with others."""
+    `ends_at` is a deadline that it shares with others, by the calendar, which other machines know too."""
 
     problem: Problem
     start: Array | SearchState
     settings: Settings
     sweeps: int | None
     explored: Candidate | None = None
-    seconds: float = math.inf
+    ends_at: float = math.inf
 
     def heading(self) -> Report:
         report = entries.heading("solve", self.problem, self.settings.named(SOLVE))
@@ -73,12 +73,11 @@ class Task:
                 bar.advance(f"iterate {len(state.iterates) - 1}, {last.phase}: cost {last.total:.6g}")
 
             try:
-                budget = self.settings.budget().within(self.seconds)
+                budget = self.settings.budget().within(self.ends_at - time.time())
                 verdict, state, judged = self._search(search_budget(budget), accepted)
                 control = state.kept.control if state else np.asarray(self.start)
                 if self.settings.method == "sampling":
-                    sampler, sampled = measuring.on_paths(self.problem, control, self.settings, budget)
-                    measured = measuring.Measured(path_entries(sampler.quantities, sampled))
+                    measured = measuring.on_paths(self.problem, control, self.settings, budget)
                 else:
                     measured = measuring.by_best_method(
                         self.problem, control, self.settings, budget, bar, judged
@@ -88,6 +87,8 @@ class Task:
             except KeyboardInterrupt as interrupt:
                 raise Interrupted(self._unfinished(states[-1])) if states else interrupt from None
         report = _concluded(self.heading() | measured.entries, verdict, state)
+        if state and report["source"] is None:
+            report["cost"] = _rough_cost(state)
         return Result.of(report, self.problem, control, search=state, law=measured.law)
 
     def _search(
@@ -95,30 +96,37 @@ class Task:
     ) -> tuple[Verdict, SearchState | None, Refiner | None]:
         """Last comes the refiner that has already measured the best control, if there is one."""
         problem, settings = self.problem, self.settings
-        if not follows_the_paper(problem, settings):
-            search = Search(problem, self.start, settings, budget, accepted)
-            return search.run(self.explored), search.state, search.final
-        descent = (SamplingDescent if settings.method == "sampling" else GuardedDescent)(
-            problem, settings, budget, accepted
-        )
-        verdict, before = descent.run(self.start, self.sweeps), self.start
-        return (
-            verdict,
-            descent.state if descent.iterates else before if isinstance(before, SearchState) else None,
-            None,
-        )
+        search: Search | SamplingDescent | GuardedDescent | None = None
+        try:
+            if follows_the_paper(problem, settings):
+                kind = SamplingDescent if settings.method == "sampling" else GuardedDescent
+                verdict = (search := kind(problem, settings, budget, accepted)).run(self.start, self.sweeps)
+            else:
+                verdict = (search := Search(problem, self.start, settings, budget, accepted)).run(
+                    self.explored
+                )
+        except OverBudget as limit:
+            remedy = "raise that limit" + ", or use --method sampling" * (settings.method == "grid")
+            remedy = "resume it to go on" if limit.reason is Stop.SECONDS else remedy
+            verdict = Verdict("unresolved", f"the search stopped: {limit}; {remedy}")
+        if search and search.iterates:
+            return verdict, search.state, search.final if isinstance(search, Search) else None
+        return verdict, self.start if isinstance(self.start, SearchState) else None, None
 
     def _unfinished(self, state: SearchState) -> Result:
-        kept = state.kept
-        cost = {
-            "total": kept.total,
-            "terminal": kept.terminal,
-            "running": kept.total - kept.terminal,
-            "error": None,
+        so_far = {
+            "message": UNFINISHED,
+            "cost": _rough_cost(state),
+            "history": entries.history(state.iterates),
         }
-        so_far = {"message": UNFINISHED, "cost": cost, "history": entries.history(state.iterates)}
         so_far["unfinished"] = {"sweeps": self.sweeps}
-        return Result.of(self.heading() | so_far, self.problem, kept.control, search=state)
+        return Result.of(self.heading() | so_far, self.problem, state.kept.control, search=state)
+
+
+def _rough_cost(state: SearchState) -> Report:
+    """Return the cost that guided the search, whose error is not known."""
+    total, terminal = state.kept.total, state.kept.terminal
+    return {"total": total, "terminal": terminal, "running": total - terminal, "error": None}
 
 
 def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> Report:
@@ -148,8 +156,6 @@ def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> R
             )
     if misses or verdict.status == "unresolved":
         return entries.failing(report, "; ".join(filter(None, [*misses, verdict.message])))
-    return (
-        report
-        if report["status"] == "unresolved"
-        else report | {"status": verdict.status, "message": verdict.message}
-    )
+    if report["status"] == "unresolved":
+        return report
+    return entries.with_message(report, verdict.message) | {"status": verdict.status}

@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.budget import Budget
+from fpsolver.errors import OverBudget
 from fpsolver.model.functions import Rough
 from fpsolver.model.quantities import RUNNING, TOTAL, Quantities
 from fpsolver.montecarlo.moments import Moments
@@ -22,7 +23,6 @@ from fpsolver.montecarlo.simulator import (
     fewest_steps,
     halved,
     in_blocks,
-    mesh,
     steps_before,
     stream,
 )
@@ -46,20 +46,23 @@ _SIGNIFICANT = 2.0
 _SMOOTH_FALL, _FIRST_ORDER_FALL, _SINGULAR_FALL, _SLOWEST_FALL = 3.0, 1.8, 1.3, 1.1
 # Three meshes cost this many times the coarsest.
 _THREE_MESHES = 7
-# In the grid's unit of work: an instruction of a step for one path, and one normal number.
-_INSTRUCTION_WORK, _NORMAL_WORK = 0.5, 12
+# The moments of the blocks that wait to be added take about so many numbers for each time of a curve.
+_NUMBERS_PER_READING = 1000
+# Reading one time off a block takes about this work, and so does turning its moments into quantities.
+READING_WORK = 3e6
 _VALUES, _BIASES = 0, 1  # keys of the random streams
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """Vectors over the `Quantities`."""
+    """Vectors over the `Quantities`. `hurried` tells whether a deadline cut the estimate short."""
 
     values: Array
     standard_errors: Array
     biases: Array
     paths: int
     steps: int
+    hurried: bool = False
 
     @property
     def errors(self) -> Array:
@@ -76,10 +79,17 @@ class Run(NamedTuple):
     paths: int
 
 
+class Calibration(NamedTuple):
+    """A mesh, and what the paths that chose it have found on it."""
+
+    rows: Array
+    pilot: Sampled
+
+
 class Sampler:
     """Estimates under one control. `key` sets its random numbers apart from other uses of the seed.
 
-    Past the deadline of the `budget`, an estimate ends with the paths that it has.
+    Past the deadline, an estimate ends with the paths that it has.
     """
 
     def __init__(
@@ -89,18 +99,17 @@ class Sampler:
         seed: int,
         key: int = 0,
         times: Sequence[float] = (),
-        budget: Budget | None = None,
     ) -> None:
         self.simulator, self.problem, self.control = simulator, simulator.problem, control
-        self.quantities, self.budget = Quantities(self.problem, times), budget or Budget()
+        self.quantities, self.budget = Quantities(self.problem, times), simulator.budget
         self._stream = functools.partial(stream, seed, key)
         self._final = FinalReading(simulator, self.quantities)
         self._readings = [*curve_readings(simulator, self.quantities), self._final]
-        self.step_work = simulator.program.work * _INSTRUCTION_WORK + simulator.processes * _NORMAL_WORK
+        self.step_work = simulator.step_work
 
     def mesh(self, steps: float | None = None) -> Array:
         count = steps or fewest_steps(self.problem, len(self.control))
-        return mesh(self.problem, self.control, count, stops=self.quantities.times)
+        return self.simulator.mesh(self.control, count, stops=self.quantities.times)
 
     def run(self, coarse: Array, paths: int, halvings: int = 0) -> Run:
         """On a mesh and on its halvings, all driven by the same Brownian paths."""
@@ -110,6 +119,7 @@ class Sampler:
         )
         stops = [0, *steps_before(coarse, np.array([reading.time for reading in self._readings]))]
 
+        self.budget.hold(len(self._readings) * (simulator.count * BLOCK + _NUMBERS_PER_READING))
         examples: list[Array] = []  # the states of the first block, at each reading
 
         def job(number: int, size: int) -> list[Moments]:
@@ -117,21 +127,23 @@ class Sampler:
             start, noise = self.problem.initial.sample(rng, size), simulator.noise(rng, size)
             blocks, gathered = [simulator.block(start) for _ in meshes], []
             for reading, stretch in zip(self._readings, itertools.pairwise(stops), strict=True):
-                for first, stop in simulator.chunks(*stretch, size << halvings):
+                for first, stop in simulator.chunks(*stretch, size << halvings, 2 - 0.5**halvings):
                     normals = noise(first << halvings, stop << halvings)
                     for level in reversed(range(len(meshes))):
                         simulator.step(blocks[level], meshes[level][first << level : stop << level], normals)
                         normals = (normals[::2] + normals[1::2]) / math.sqrt(2) if level else normals
+                self.budget.allow_overtime(READING_WORK)
                 gathered.append(Moments.of(np.vstack([reading.of(block) for block in blocks])))
                 examples.extend([np.array(simulator.states(blocks[-1]))] if number == 0 else [])
             return gathered
 
         finished = in_blocks(job, paths)
         moments = next(finished)
-        for more in finished:
-            moments = [a + b for a, b in zip(moments, more, strict=True)]
-            if self.budget.late and moments[0].count >= PILOT_PATHS:
-                break
+        with suppress(OverBudget):
+            for more in finished:
+                moments = [a + b for a, b in zip(moments, more, strict=True)]
+                if self.budget.late and moments[0].count >= PILOT_PATHS:
+                    break
         return self._assembled(moments, meshes, examples)
 
     def _assembled(self, moments: list[Moments], meshes: list[Array], examples: list[Array]) -> Run:
@@ -186,25 +198,27 @@ class Sampler:
         finest = last / (fall - 1)
         return np.array([finest + last + before + run.change_errors[0], finest + last, finest])
 
-    def calibrated(
-        self, paths: int, steps: int | None = None, allowed: Array | None = None
-    ) -> tuple[Array, Array]:
+    def calibrated(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Calibration:
         """A mesh and its bias: of about `steps` if they are given, else fine enough for so many paths, or for
         the bias that is `allowed`."""
         pilot, coarse = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE))), self.mesh(steps)
         most_steps = min(_MOST_STEPS, self.budget.left / self.step_work / paths)
+        run = self.run(coarse, pilot, 2)
         while True:
-            run = self.run(coarse, pilot, 2)
             biases, meshes = self._biases(run), [coarse, halved(coarse), halved(halved(coarse))]
+            each = [
+                Calibration(rows, Sampled(values, errors, bias, run.paths, len(rows)))
+                for rows, values, errors, bias in zip(meshes, run.values, run.errors, biases, strict=True)
+            ]
             scatter = run.errors[-1] * math.sqrt(run.paths) + _LEAST_SCATTER * np.abs(run.values[-1])
             shares = (
                 _BIAS_SHARE
                 * np.maximum([[len(rows) * self.step_work / _DEAR_PATH] for rows in meshes], 1) ** 2
             )
             too_large = ~(biases <= (shares * scatter / math.sqrt(paths) if allowed is None else allowed))
-            for rows, bias, short in zip(meshes, biases, too_large, strict=True):
+            for calibration, short in zip(each, too_large, strict=True):
                 if steps or not short.any():
-                    return rows, bias
+                    return calibration
             seen = too_large[-1] & ~(
                 np.abs(run.values[-1] - run.values[-2]) <= _SIGNIFICANT * run.change_errors[-1]
             )
@@ -216,13 +230,21 @@ class Sampler:
                 or not (larger or 2 * len(meshes[-1]) <= most_steps)
                 or (not seen.any() and not larger and allowed is None)
             ):
-                return meshes[-1], biases[-1]
+                return each[-1]
             pilot, coarse = (4 * pilot, coarse) if larger else (pilot, meshes[1])
+            try:
+                run = self.run(coarse, pilot, 2)
+            except OverBudget:
+                return each[-1]
 
     def estimate(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Sampled:
-        rows, biases = self.calibrated(paths, steps, allowed)
-        run = self.run(rows, paths)
-        return Sampled(run.values[0], run.errors[0], biases, run.paths, len(rows))
+        rows, pilot = self.calibrated(paths, steps, allowed)
+        with suppress(OverBudget):
+            if (run := self.run(rows, paths)).paths >= pilot.paths:
+                return Sampled(
+                    run.values[0], run.errors[0], pilot.biases, run.paths, len(rows), run.paths < paths
+                )
+        return replace(pilot, hurried=True)
 
     def trace(self, rows: Array, paths: int, marks: Indices) -> tuple[Array, Array, Array]:
         """Paths after each of so many steps: those times, the states (times, states, paths), and the

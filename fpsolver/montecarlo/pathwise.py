@@ -4,12 +4,13 @@ The gradient is the reverse-mode derivative of the steps, so it costs a few time
 states.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.budget import Budget
 from fpsolver.compiled import graph
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import NO_NUMBERS, Program
@@ -17,14 +18,17 @@ from fpsolver.model.laws import Independent
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.kernels import retreat
-from fpsolver.montecarlo.simulator import CONTROLS, MIDDLE, NO_TAPE, Simulator, in_blocks, mesh, stream
+from fpsolver.montecarlo.simulator import CONTROLS, MIDDLE, NO_TAPE, Simulator, in_blocks, stream
+from fpsolver.threads import at_most_threads, thread_count
 
 # The paths that go through the steps together: as many as a register holds.
 _BLOCK = 256
 # Each starting point is the middle one of so many neighbours in a larger sample.
 _STRATUM = 16
 # Noise and states are kept for the gradient while they are fewer numbers than this, and else made again.
-_KEPT_NUMBERS = 2e7
+_KEPT_NUMBERS = 2.5e7
+# Kept blocks, or those being worked on, have this share of the memory, since a search holds several sets.
+_SHARE_OF_MEMORY = 0.25
 _STREAM = 6
 
 
@@ -38,20 +42,16 @@ def differentiable(problem: Problem) -> bool:
 class FixedPaths:
     """Their starts are stratified, and their noise comes in opposite pairs."""
 
-    def __init__(
-        self, simulator: Simulator, steps: int, paths: int, key: tuple[int, ...], budget: Budget
-    ) -> None:
-        self.simulator, self.problem, self.paths, self._key, self._budget = (
-            simulator,
-            simulator.problem,
-            paths,
-            key,
-            budget,
-        )
-        controls = self.problem.controls
-        self.mesh = mesh(self.problem, controls.guess, steps)
+    def __init__(self, simulator: Simulator, steps: int, paths: int, key: tuple[int, ...]) -> None:
+        self.simulator, self.problem, self.paths, self._key = simulator, simulator.problem, paths, key
+        controls, budget = self.problem.controls, simulator.budget
+        self.mesh = simulator.mesh(controls.guess, steps)
         self._interval = (self.mesh[:, MIDDLE] * controls.intervals / self.problem.horizon).astype(int)
-        self._keeps = len(self.mesh) * paths * (simulator.rows.size + simulator.processes) < _KEPT_NUMBERS
+        per_path = len(self.mesh) * (simulator.rows.size + 2 * simulator.processes)
+        budget.hold(_BLOCK * per_path + paths * simulator.rows.size)
+        room = _SHARE_OF_MEMORY * budget.memory / 8
+        self._keeps = paths * per_path < min(_KEPT_NUMBERS, room)
+        self._threads = int(np.clip(room / (_BLOCK * per_path), 1, thread_count()))
         self._kept: dict[int, tuple[Array, Array, Array]] = {}
         step = simulator.graph
         adjoints = [graph.field("adjoint", i) for i in range(len(step.before))]
@@ -82,6 +82,7 @@ class FixedPaths:
 
     def _inputs(self, number: int, size: int) -> tuple[Array, Array, Array]:
         """The start of a block, its noise, and room for its tape."""
+        self.simulator.budget.allow_overtime(len(self.mesh) * size * self.simulator.step_work)
         if number in self._kept:
             return self._kept[number]
         rng, initial, simulator = (
@@ -104,8 +105,11 @@ class FixedPaths:
         self._kept |= {number: inputs} if self._keeps else {}
         return inputs
 
+    def _mean(self, job: Callable[[int, int], Array]) -> Any:
+        with at_most_threads(self._threads):
+            return sum(in_blocks(job, self.paths, _BLOCK)) / self.paths
+
     def _rows(self, control: Array) -> Array:
-        self._budget.require(0)
         rows = self.mesh.copy()
         rows[:, CONTROLS:] = control[self._interval]
         return rows
@@ -122,9 +126,7 @@ class FixedPaths:
             ends[number] = block
             return sums.run(NO_NUMBERS, block)
 
-        means, paid = np.split(
-            sum(in_blocks(forward, self.paths, _BLOCK)) / self.paths, [len(objective.features)]
-        )
+        means, paid = np.split(self._mean(forward), [len(objective.features)])
         return objective(means, paid + efforts.sum(axis=1)), ends
 
     def value(self, control: Array, objective: Objective) -> Objective.Value:
@@ -132,6 +134,7 @@ class FixedPaths:
         return self._forward(rows, self.simulator.efforts(rows), objective, False)[0]
 
     def value_and_gradient(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array]:
+        self.simulator.budget.require(0)
         simulator, rows, (_, seeds) = self.simulator, self._rows(control), self._ending
         efforts = simulator.efforts(rows, slopes=True).reshape(-1, len(simulator.rows.paid), len(rows))
         value, ends = self._forward(rows, efforts[0], objective, self._keeps)
@@ -146,9 +149,7 @@ class FixedPaths:
                 retreat(self._back.code, rows, normals, tape, adjoint, gradients, self._back.registers())
             return gradients
 
-        on_steps = (
-            sum(in_blocks(backward, self.paths, _BLOCK)) / self.paths + (value.by_integrals @ efforts[1:]).T
-        )
+        on_steps = self._mean(backward) + (value.by_integrals @ efforts[1:]).T
         gradient = np.zeros_like(control)
         np.add.at(gradient, self._interval, on_steps)
         return value, gradient

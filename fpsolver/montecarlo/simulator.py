@@ -10,6 +10,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import Program
 from fpsolver.model.functions import TIME
@@ -24,6 +25,10 @@ BLOCK = 1024
 _NORMALS_AT_ONCE = 2**16
 _BLOCKS_AT_ONCE = 64
 _FEWEST_STEPS = 32
+# In the grid's unit of work: an instruction of a step for one path, and one normal number.
+_INSTRUCTION_WORK, _NORMAL_WORK = 0.5, 12
+# A mesh, its two halvings and the efforts on them take up to so many times the numbers of the mesh.
+_MESH_COPIES = 20
 NO_TAPE = np.empty((0, 0, 0))
 # The columns of a mesh: the middle of a step, its length, and from there on the controls.
 MIDDLE, LENGTH, CONTROLS = range(3)
@@ -55,24 +60,6 @@ def fewest_steps(problem: Problem, intervals: int) -> int:
     return max(intervals, _FEWEST_STEPS, time_slices(problem) if problem.time_dependent else 0)
 
 
-def mesh(
-    problem: Problem, control: Array, count: float, start: float = 0.0, stops: Sequence[float] | Array = ()
-) -> Array:
-    """Rows (middle time, length, control values) from `start` on, about `count` to the horizon.
-
-    No step straddles a jump of the control or of a coefficient, or one of `stops`.
-    """
-    horizon = problem.horizon
-    cuts = np.concatenate(
-        [np.linspace(0, horizon, len(control) + 1), problem.switching_times, stops, [start]]
-    )
-    cuts = np.unique(cuts[cuts >= start])
-    parts = np.ceil(np.diff(cuts) * count / horizon - 1e-6).astype(int)
-    lengths = np.repeat(np.diff(cuts) / np.maximum(parts, 1), parts)
-    middles = start + np.cumsum(lengths) - lengths / 2
-    return np.column_stack([middles, lengths, control[(middles * len(control) / horizon).astype(int)]])
-
-
 def steps_before(rows: Array, times: Array) -> Any:
     return np.searchsorted(rows[:, MIDDLE], times)
 
@@ -86,17 +73,19 @@ def halved(rows: Array) -> Array:
 
 class Simulator:
     """`rewrite` may smooth each expression of the model.
-    With `feedback`, that replaces the controls of a mesh."""
+    With `feedback`, that replaces the controls of a mesh.
+    All paths keep to the time and the memory of the `budget`."""
 
     def __init__(
         self,
         problem: Problem,
         integrator: str,
+        budget: Budget,
         rewrite: Rewrite = lambda e: e,
         feedback: Sequence[Feedback] = (),
     ) -> None:
         self.problem, self.heun, self.rewrite = problem, integrator == "heun", rewrite
-        self.closed_loop = bool(feedback)
+        self.closed_loop, self.budget = bool(feedback), budget
         self.graph = step = Step(problem, self.heun, rewrite, feedback)
         self.rows, self.count, self.processes = step.rows, len(problem.states), len(step.normals)
         changed = {
@@ -105,9 +94,28 @@ class Simulator:
             if new is not old
         }
         self.program = Program(step.scalars, [step.normals, [], step.before], changed)
+        self.step_work = self.program.work * _INSTRUCTION_WORK + self.processes * _NORMAL_WORK
         self.ranges = np.array(
             [(-math.inf, math.inf) if s.periodic or s.moving else s.ends for s in problem.states]
         )
+
+    def mesh(
+        self, control: Array, count: float, start: float = 0.0, stops: Sequence[float] | Array = ()
+    ) -> Array:
+        """Rows (middle time, length, control values) from `start` on, about `count` to the horizon.
+
+        No step straddles a jump of the control or of a coefficient, or one of `stops`.
+        """
+        self.budget.hold(_MESH_COPIES * count * (CONTROLS + control.shape[1]))
+        horizon = self.problem.horizon
+        cuts = np.concatenate(
+            [np.linspace(0, horizon, len(control) + 1), self.problem.switching_times, stops, [start]]
+        )
+        cuts = np.unique(cuts[cuts >= start])
+        parts = np.ceil(np.diff(cuts) * count / horizon - 1e-6).astype(int)
+        lengths = np.repeat(np.diff(cuts) / np.maximum(parts, 1), parts)
+        middles = start + np.cumsum(lengths) - lengths / 2
+        return np.column_stack([middles, lengths, control[(middles * len(control) / horizon).astype(int)]])
 
     def block(self, x: Array) -> Array:
         """Paths that start at the columns of x."""
@@ -118,10 +126,12 @@ class Simulator:
     def noise(self, rng: np.random.Generator, paths: int) -> Noise:
         return lambda first, stop: standard_normal(rng, (stop - first, self.processes, paths))
 
-    def chunks(self, first: int, stop: int, paths: int) -> Iterator[tuple[int, int]]:
-        """Runs of steps whose noise stays in the cache."""
+    def chunks(self, first: int, stop: int, paths: int, copies: float) -> Iterator[tuple[int, int]]:
+        """Runs of steps whose noise stays in the cache. It drives so many `copies` of the paths."""
         length = max(1, _NORMALS_AT_ONCE // (paths * max(self.processes, 1)))
-        return ((start, min(start + length, stop)) for start in range(first, stop, length))
+        for start in range(first, stop, length):
+            self.budget.allow_overtime(min(length, stop - start) * paths * copies * self.step_work)
+            yield start, min(start + length, stop)
 
     def step(self, block: Array, rows: Array, normals: Array, tape: Array = NO_TAPE) -> None:
         with self.program.running():
@@ -129,7 +139,7 @@ class Simulator:
 
     def run(self, blocks: Sequence[Array], rows: Array, noise: Noise) -> None:
         """Carry each block over the mesh `rows` in place, all on the same noise."""
-        for first, stop in self.chunks(0, len(rows), blocks[0].shape[1]):
+        for first, stop in self.chunks(0, len(rows), blocks[0].shape[1], len(blocks)):
             normals = noise(first, stop)
             for block in blocks:
                 self.step(block, rows[first:stop], normals)

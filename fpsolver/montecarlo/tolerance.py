@@ -1,12 +1,15 @@
 """As many paths and steps as a tolerance needs."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.errors import OverBudget
 from fpsolver.montecarlo.estimates import PILOT_PATHS, STANDARD_ERRORS, Sampled, Sampler
+from fpsolver.settings import MAX_PATHS
 
 # The shares of the tolerance that go to the bias and to the random error.
 # They leave room for a rough first look.
@@ -34,36 +37,43 @@ class ToTolerance:
         with self.sampler.budget.at_most(_FIRST_LOOK_WORK):
             return self.sampler.estimate(PILOT_PATHS, self._steps)
 
+    def _over_share(self, errors: Array, share: float, sampled: Sampled) -> float:
+        """Return how many times the worst error is its share of the tolerance: 1 at least, or infinite."""
+        ratios = errors / (share * self.tolerances(sampled))
+        return max(float(np.where(np.isnan(ratios), math.inf, ratios).max()), 1.0)
+
     def _paths_after(self, sampled: Sampled) -> float:
-        ratio = STANDARD_ERRORS * sampled.standard_errors / (_RANDOM_SHARE * self.tolerances(sampled))
-        return sampled.paths * max(float(np.nan_to_num(ratio, nan=math.inf).max()) ** 2, 1)
+        ratio = self._over_share(STANDARD_ERRORS * sampled.standard_errors, _RANDOM_SHARE, sampled)
+        return sampled.paths * ratio * ratio  # A product becomes infinite where a power would raise.
 
     def _steps_after(self, sampled: Sampled) -> float:
         """At first order."""
-        ratio = sampled.biases / (_BIAS_SHARE * self.tolerances(sampled))
-        return sampled.steps * (1 if self._steps else max(float(np.nan_to_num(ratio, nan=math.inf).max()), 1))
+        return sampled.steps * (1 if self._steps else self._over_share(sampled.biases, _BIAS_SHARE, sampled))
 
     def work(self) -> float:
         """What meeting the tolerance would take."""
-        return (
-            _OVERHEAD
-            * self._paths_after(self.first_look)
-            * self._steps_after(self.first_look)
-            * self.sampler.step_work
-        )
+        try:
+            look = self.first_look
+        except OverBudget:
+            return math.inf
+        return _OVERHEAD * self._paths_after(look) * self._steps_after(look) * self.sampler.step_work
 
     def run(self, work: float) -> Sampled:
         """To the tolerance, or as near as so much work allows."""
         sampled = self.first_look
         for _ in range(_MOST_ROUNDS):
             affordable = work / _OVERHEAD / self.sampler.step_work / sampled.steps
-            paths = int(min(self._paths_after(sampled), affordable))
+            paths = int(min(self._paths_after(sampled), affordable, MAX_PATHS))
             if self.excess(sampled).max() <= 1 or paths < sampled.paths or self.sampler.budget.late:
                 break
             # There is no use in a bias far under the random error that is left.
             random = sampled.standard_errors * math.sqrt(sampled.paths / paths)
-            sampled = self.sampler.estimate(
-                paths, self._steps, np.maximum(_BIAS_SHARE * self.tolerances(sampled), random)
-            )
+            try:
+                more = self.sampler.estimate(
+                    paths, self._steps, np.maximum(_BIAS_SHARE * self.tolerances(sampled), random)
+                )
+            except OverBudget:
+                break
+            sampled = min(more, sampled, key=lambda s: self.excess(s).max()) if more.hurried else more
             work -= _OVERHEAD * sampled.paths * sampled.steps * self.sampler.step_work
-        return sampled
+        return replace(sampled, hurried=self.sampler.budget.late and self.excess(sampled).max() > 1)

@@ -101,7 +101,10 @@ def history(iterates: list[Iterate]) -> list[Report]:
     ]
 
 
+def with_message(report: Report, message: str) -> Report:
+    return report | {"message": "; ".join(filter(None, [report.get("message"), message]))}
+
+
 def failing(report: Report, message: str) -> Report:
     """The report, unresolved for one more reason."""
-    both = "; ".join(filter(None, [report.get("message"), message]))
-    return report | {"status": "unresolved", "message": both}
+    return with_message(report, message) | {"status": "unresolved"}

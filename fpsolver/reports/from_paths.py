@@ -21,6 +21,10 @@ def _sampled(layout: Quantities, sampled: Sampled, **more: Array) -> Report:
     return own.pop("cost") | {"paths": sampled.paths, "steps": sampled.steps} | own
 
 
+def _hurry(sampled: Sampled) -> str:
+    return f"max_seconds ended the sampling at {sampled.paths:,} paths; raise it for more" * sampled.hurried
+
+
 def path_entries(layout: Quantities, sampled: Sampled, tolerances: Array | None = None) -> Report:
     """With `tolerances`, the status says whether they are met."""
     report = entries.estimates(
@@ -35,13 +39,14 @@ def path_entries(layout: Quantities, sampled: Sampled, tolerances: Array | None 
     if not np.isfinite(sampled.values + sampled.errors).all():
         return entries.failing(report, _NOT_FINITE)
     if tolerances is None or (sampled.errors <= tolerances).all():
-        return report | {"status": "converged"}
+        return report | {"status": "converged", "message": _hurry(sampled)}
     worst = int((sampled.errors / tolerances).argmax())
+    limits = "max_seconds" if sampled.hurried else "paths or max_work"
     return entries.failing(
         report,
         f"{layout.name(worst)} has an error of {sampled.errors[worst]:.1e} from {sampled.paths:,} paths, "
         "where "
-        f"{tolerances[worst]:.1e} is allowed; raise paths or max_work, or loosen rtol or atol",
+        f"{tolerances[worst]:.1e} is allowed; raise {limits}, or loosen rtol or atol",
     )
 
 
@@ -56,6 +61,7 @@ def compared(report: Report, layout: Quantities, sampled: Sampled, best: Assessm
         combined = np.hypot(np.hypot(sampled.standard_errors, rare), systematic)
         z = (sampled.values - best.outcome.values[own]) / np.maximum(combined, np.finfo(float).tiny)
     report = report | {"sampled": _sampled(layout, sampled, z=z), "z": z[TOTAL]}
+    report = entries.with_message(report, _hurry(sampled))
     if best and not np.isfinite(z).all():
         return entries.failing(report, _NOT_FINITE)
     if best and abs(z[worst := int(np.abs(z).argmax())]) > DISAGREEMENT:

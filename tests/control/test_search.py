@@ -11,6 +11,7 @@ from fpsolver.control.exploration import Explorer
 from fpsolver.control.polish import _WorkingGrid
 from fpsolver.control.quasi_newton import QuasiNewton, Reason
 from fpsolver.control.scales import Scales
+from fpsolver.files import runs
 from fpsolver.jobs import measuring
 from fpsolver.model.objective import Objective
 from fpsolver.model.quantities import TOTAL
@@ -146,7 +147,7 @@ def test_a_cost_with_no_lower_bound_is_named(terminal, running):
         fp.solve(pushed("u", terminal, running))
 
 
-def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch):
+def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch, tmp_path):
     problem, honest, grids = pushed("u", "x^2"), _WorkingGrid.__call__, []
 
     def flattering(self, control, objective):
@@ -159,8 +160,8 @@ def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch):
 
     monkeypatch.setattr(_WorkingGrid, "__call__", flattering)
     seen = []
-    monkeypatch.setattr(fp.Result, "save", lambda self, *_, **__: seen.append(self.history[-1].total))
-    assert fp.solve(problem, out="unused").cost.total == pytest.approx(1.5, rel=2e-4) and max(seen[2:]) < 1.51
+    monkeypatch.setattr(runs, "write", lambda _, report, __: seen.append(report.history[-1].total))
+    assert fp.solve(problem, out=tmp_path).cost.total == pytest.approx(1.5, rel=2e-4) and max(seen[2:]) < 1.51
 
 
 @pytest.mark.parametrize("fault", ["jump", "fence"])

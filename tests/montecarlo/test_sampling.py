@@ -86,7 +86,7 @@ def test_the_bias_is_not_taken_to_be_of_first_order():
 @computing()
 def test_the_pathwise_gradient_is_that_of_the_fixed_paths(kind):
     problem = KINDS[kind]()
-    paths, objective = FixedPaths(Simulator(problem, "heun"), 24, 512, (0,), Budget()), Objective(problem)
+    paths, objective = FixedPaths(Simulator(problem, "heun", Budget()), 24, 512, (0,)), Objective(problem)
     control, direction = random_control(problem, 1), random_control(problem, 2)
     above, below = (
         paths.value_and_gradient(control + h * direction, objective)[0].total for h in (1e-7, -1e-7)

@@ -33,7 +33,8 @@ def factors(matrix: Any, grid: Grid, budget: Budget) -> Any:
 
     band = 8 * min(grid.shape) if len(grid.axes) > 1 else 8
     budget.hold(matrix.shape[0] * (40 + min(3 * band, 250 * math.log2(band))))
-    budget.spend(matrix.shape[0] * (_WORK_PER_NODE + _WORK_PER_BAND * band))
+    budget.require_time_for(work := matrix.shape[0] * (_WORK_PER_NODE + _WORK_PER_BAND * band))
+    budget.spend(work)
     return splu(
         scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True}
     )
