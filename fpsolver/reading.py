@@ -106,8 +106,13 @@ def parse_columns(text: str, names: Sequence[str]) -> Columns:
     ]
     start, separator, header = _find_header(lines, names)
     places = [_place(name, header) for name in names]
-    body = [(number, line) for number, line in lines[start + 1 :] if not _COMMENT.match(line)]
-    rows = [(number, _cells(line, separator)) for number, line in body]
+    for number, line in lines[:start]:
+        if _all_numbers(_cells(line, separator)):
+            raise InputError(
+                f"line {number} is a row of numbers above the header in line {lines[start][0]}; "
+                "put one header above all the rows"
+            )
+    rows = _rows(lines[start + 1 :], separator, header, places)
     if not rows:
         raise InputError("there are no rows under the header; add one row of numbers a line")
     for number, cells in rows:
@@ -122,6 +127,31 @@ def parse_columns(text: str, names: Sequence[str]) -> Columns:
     return Columns(np.array(values), [number for number, _ in rows])
 
 
+def _rows(lines: list[tuple[int, str]], separator: str, header: list[str], places: list[int]) -> list[Row]:
+    """Files that were joined repeat their header, which may be a comment. It must then mean the same."""
+    rows, wanted = [], [header[place].casefold() for place in places]
+    for number, line in lines:
+        comment = _COMMENT.match(line)
+        words = (
+            [cell.casefold() for cell in _cells(line.lstrip("# "), separator)]
+            if wanted[0] in line.casefold()
+            else []
+        )
+        if set(wanted) <= set(words) and (len(words) == len(header) or not comment):
+            if len(words) != len(header) or [words[place] for place in places] != wanted:
+                raise InputError(
+                    f"line {number} is a second header, with other columns than the first; "
+                    "give all the rows the same columns, under one header"
+                )
+        elif not comment:
+            rows.append((number, _cells(line, separator)))
+    return rows
+
+
+def _all_numbers(cells: list[str]) -> bool:
+    return any(cells) and all(_NUMBER.fullmatch(cell) for cell in cells if cell)
+
+
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         return line.split()
@@ -133,15 +163,20 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _find_header(lines: list[tuple[int, str]], names: Sequence[str]) -> tuple[int, str, list[str]]:
-    """The line and separator that show the most wanted names; anything above is a title."""
+    """The line and separator that show the most wanted names; anything above is a title.
+
+    Of several, it is the first that has numbers under those names, or else the last.
+    """
     wanted = {name.casefold() for name in names}
     best: tuple[tuple[int, ...], int, str, list[str]] | None = None
     for index, (_, line) in enumerate(lines[:_HEADER_WITHIN]):
-        below = lines[index + 1][1] if index + 1 < len(lines) else ""
         for separator in ";\t,| ":
             cells = _cells(line.lstrip("# "), separator)
-            named = len(wanted & {cell.casefold() for cell in cells})
-            score = (named, index, len(cells) == len(_cells(below, separator)))
+            below = _cells(lines[index + 1][1], separator) if index + 1 < len(lines) else []
+            named, aligned = len(wanted & {cell.casefold() for cell in cells}), len(cells) == len(below)
+            under = [cell for name, cell in zip(cells, below, strict=False) if name.casefold() in wanted]
+            heads_numbers = aligned and _all_numbers(under)
+            score = (named, heads_numbers, -index if heads_numbers else index, aligned)
             if named and (best is None or score > best[0]):
                 best = (score, index, separator, cells)
     if best is None:

@@ -25,7 +25,7 @@ from fpsolver.jobs.resuming import saved_run, was_asked_for
 from fpsolver.jobs.searching import Task
 from fpsolver.model.problem import Problem, overridden
 from fpsolver.reports.records import Record, as_record
-from fpsolver.reports.summary import aligned, with_error
+from fpsolver.reports.summary import aligned, noted, with_error
 from fpsolver.settings import SOLVE, Settings
 
 MAX_CASES = 10_000
@@ -47,7 +47,11 @@ class Sweep:
 
     @property
     def report(self) -> Record:
-        return Record(status=self.status, cases=self.cases)
+        return Record(status=self.status, notes=self.notes, cases=self.cases)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for result in self.results if result for note in result.notes))
 
     def to_csv(self) -> str:
         observed = list(dict.fromkeys(name for case in self.cases for name in case.observed))
@@ -83,7 +87,7 @@ class Sweep:
             costs = [with_error(case.cost[part], case.cost.error) for part in ("total", "terminal")]
             outcome = printable(f"{case.status}: {case.message}") if case.message else case.status
             rows.append([*(printable(str(value)) for value in case.parameters.values()), *costs, outcome])
-        return "\n".join(aligned(rows))
+        return "\n".join([*aligned(rows), *noted(self.notes)])
 
 
 @taking(SOLVE)

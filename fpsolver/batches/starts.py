@@ -133,7 +133,7 @@ class _Batch:
         if self.settings.method == "sampling":
             # The paths behind the reported cost must play no part in the choice.
             paper = follows_the_paper(self.search.problem, self.settings)
-            total = min((step.total for step in result.history[0 if paper else -1 :]), default=None)
+            total = min((step.total for step in result.history[0 if paper else -1 :]), default=math.inf)
         return result.status == "unresolved", math.inf if total is None else total
 
     def entry(self, group: list[int]) -> dict[str, Any]:

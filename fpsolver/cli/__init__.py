@@ -29,9 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        given = parser().parse_args(arguments)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            given = parser().parse_args(arguments)
             if not given.json:
                 warnings.simplefilter("ignore", UnresolvedWarning)  # the summary says it
             status = getattr(commands, given.command)(given)

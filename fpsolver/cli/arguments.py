@@ -1,11 +1,12 @@
 """The commands and their flags."""
 
 import argparse
+import warnings
 from typing import Any, NoReturn
 
 import fpsolver
 from fpsolver import settings
-from fpsolver.errors import InputError
+from fpsolver.errors import InputError, shown
 
 
 def _number(text: str) -> float:
@@ -35,14 +36,30 @@ _VALUES: dict[str, tuple[Any, str]] = {
 }
 
 
-class _Joined(argparse.Action):
-    """A list that was typed with spaces, or over several flags."""
+class _Times(argparse.Action):
+    """A list that was typed with spaces, or over several flags. Each flag has its own decimal mark."""
 
     def __call__(self, _: Any, namespace: Any, values: Any, option: Any = None) -> None:
-        setattr(namespace, self.dest, " ".join([getattr(namespace, self.dest, ""), *values]).strip())
+        setattr(
+            namespace, self.dest, getattr(namespace, self.dest, ()) + settings.read_times(" ".join(values))
+        )
+
+
+class _Single(argparse.Action):
+    """The last value counts, so that a script can override its own defaults, but never in silence."""
+
+    def __call__(self, _: Any, namespace: Any, value: Any, option: Any = None) -> None:
+        earlier = vars(namespace).setdefault("given_once", {})
+        if earlier.setdefault(self.dest, repr(value)) != repr(value):
+            warnings.warn(f"{option} is given more than once, and only {shown(value)} counts", stacklevel=1)
+        setattr(namespace, self.dest, value)
 
 
 class _Parser(argparse.ArgumentParser):
+    def add_argument(self, *names: Any, **how: Any) -> argparse.Action:
+        how.setdefault("action", _Single)
+        return super().add_argument(*names, **how)
+
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized"):
             raise InputError(f"{message}; `fpsolver COMMAND --help` lists the flags that each command takes")
@@ -70,8 +87,10 @@ def _computation(commands: Any, name: str, purpose: str, names: tuple[str, ...],
         default = getattr(settings.Settings, setting)
         if kind and default not in (None, ()):
             text += f" (default: {default:g})" if isinstance(default, float) else f" (default: {default})"
-        how: dict[str, Any] = {"type": kind, "metavar": value} if kind else {"action": "store_true"}
-        how |= {"nargs": "+", "action": _Joined} if setting == "times" else {}
+        how: dict[str, Any] = (
+            {"type": kind, "metavar": value, "action": _Single} if kind else {"action": "store_true"}
+        )
+        how |= {"nargs": "+", "action": _Times} if setting == "times" else {}
         group.add_argument(f"--{setting.replace('_', '-')}", default=argparse.SUPPRESS, help=text, **how)
     return command
 

@@ -20,11 +20,16 @@ DONE, UNRESOLVED = 0, 3
 
 
 def _assignments(flag: str, texts: list[str], example: str) -> dict[str, str]:
-    pairs = [[part.strip() for part in text.split("=", 1)] for text in texts]
-    for text, pair in zip(texts, pairs, strict=True):
-        if len(pair) != 2 or not all(pair):
+    from fpsolver.reading import plain  # It needs NumPy, which the help does not.
+
+    assigned: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in plain(text).partition("="))
+        if not (name and value):
             raise InputError(f"{flag} {shown(text)} cannot be read; write it like {flag} {example}")
-    return dict(pairs)
+        if assigned.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives {shown(name)} twice; keep one, like {flag} {example}")
+    return assigned
 
 
 def _value(text: str) -> Any:
@@ -115,6 +120,8 @@ crosscheck = evaluate
 
 def sweep(given: Namespace) -> int:
     lists = _assignments("--vary", given.vary, "alpha=0.02,0.25,1")
+    for name in lists.keys() & _assignments("--set", given.set, "alpha=0.25"):
+        raise InputError(f"{shown(name)} is given by both --set and --vary; keep one")
     # A comma inside brackets belongs to an expression.
     vary = {
         name: [_value(v.strip()) for v in re.split(r",(?![^(]*\))", text)] for name, text in lists.items()

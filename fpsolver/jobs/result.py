@@ -26,6 +26,7 @@ from fpsolver.model.schema import GRID_STATES
 from fpsolver.pde.space.grid import GridLaw
 from fpsolver.policy import Policy
 from fpsolver.reports.curves import curves, curves_text
+from fpsolver.reports.notes import notes
 from fpsolver.reports.records import Keys, Record, Report, as_record
 from fpsolver.reports.summary import summary
 from fpsolver.settings import Settings
@@ -65,6 +66,7 @@ class Result(Keys):
             if isinstance(control, Policy)
             else Control(problem.controls.names, control, problem.horizon)
         )
+        report = report | {"notes": notes(problem, isinstance(control, Policy))}
         return cls(as_record(report), named, problem, _search=search, _law=law)
 
     def announced(self) -> "Result":

@@ -1,13 +1,17 @@
 """A report as text for people."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from typing import Any
 
 from fpsolver.errors import printable
 from fpsolver.reports.curves import curves
 
 _MOST_ROWS = 21
+# A double has no more.
+_MOST_DIGITS = 17
 
 
 def with_error(value: float | None, error: float | None) -> str:
@@ -19,9 +23,19 @@ def with_error(value: float | None, error: float | None) -> str:
     if not error or not math.isfinite(error + value):
         return f"{value:.10g}" if error == 0 else f"{value:.4g} +- unknown"
     unit = 10.0 ** (math.floor(math.log10(max(error, 1e-300))) - 1)
-    digits = min(max(math.floor(math.log10(abs(value) / unit)) + 1, 1), 17) if value else 1
     units = math.ceil(error / unit + 0.5)
-    return f"{value:.{digits}g} +- {(units if units <= 100 else 110) * unit:.1e}"
+    return f"{_down_to(value, unit)} +- {(units if units <= 100 else 110) * unit:.1e}"
+
+
+def _down_to(value: float, unit: float) -> str:
+    """Return the digits down to a power of ten, zeros included. A value under it has one digit."""
+    place = round(math.log10(unit))
+    if not value:
+        return "0"
+    # The exponent is that of the rounded value, for 0.99996 has one more digit as 1.000.
+    leading = Decimal(repr(round(float(value), -place) or float(value))).adjusted()
+    digits = min(max(leading - place + 1, 1), _MOST_DIGITS)
+    return re.sub(r"\.(?=e|$)", "", f"{value:#.{digits}g}")
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -123,10 +137,15 @@ def _curves(report: dict[str, Any]) -> list[str]:
     return [*aligned([["t", *map(printable, named)], *table]), *note]
 
 
+def noted(notes: Sequence[str]) -> list[str]:
+    return [line for note in notes for line in ("", f"note: {printable(note)}")]
+
+
 def summary(report: dict[str, Any]) -> str:
     status = report["status"].replace("_", " ")
     lines = [f"{printable(report['title']) or report['command']}: {status}", "", *_table(report)]
     lines += ["", *_curves(report)] if curves(report) else []
     if details := list(_details(report)):
         lines += ["", *aligned(details)]
+    lines += noted(report["notes"])
     return "\n".join(lines + ["", printable(report["message"])] * bool(report["message"]))

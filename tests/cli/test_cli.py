@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from problems import STEERED
+from processes import environment
 
 import fpsolver as fp
 from fpsolver.cli import main
@@ -52,6 +53,14 @@ def test_an_unresolved_run_exits_3_and_is_still_written(run):
     assert "give more points" in err
 
 
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_a_repeated_flag_drops_nothing_in_silence(run):
+    _, out, err = run("evaluate p.toml --json --quiet --rtol 0.1 --rtol 0.01 --times 0,1 --times 0,25;0,5")
+    assert json.loads(out)["settings"].items() >= {"rtol": 0.01, "times": [0, 0.25, 0.5, 1]}.items()
+    assert err == "fpsolver: warning: --rtol is given more than once, and only 0.01 counts\n"
+    assert "--out is given more" in run("evaluate p.toml --out a --out b")[2]
+
+
 def test_crosscheck_shows_both_answers(run):
     status, out, _ = run("crosscheck p.toml --paths 1e4")
     assert status == 0 and "standard error" in out and "10,000" in out
@@ -79,6 +88,10 @@ def test_an_example_can_be_printed_and_loaded(run):
         ("solve p.toml --resume", "holds no saved run"),
         ("solve p.toml --out p.toml/run", "not a folder"),
         ("sweep p.toml --vary beta=1,2", "no such parameter"),
+        ("sweep p.toml --vary alpha=1,2 --vary alpha=3", "'alpha' twice"),
+        ("sweep p.toml --vary alpha=1,2 --set alpha=3", "both --set and --vary"),
+        ("evaluate p.toml --set alpha=1 --set alpha=3", "'alpha' twice"),
+        ("evaluate p.toml --times soon", "times = 'soon'"),
         ("plot .", "holds no saved run"),
         ("examples nope", "choose from"),
         ("solv theta", "invalid choice"),
@@ -94,7 +107,10 @@ def test_bad_input_exits_2_with_one_line(run, line, words):
 )
 def test_help_and_refusals_do_not_wait_for_heavy_imports(line, unwanted):
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "fpsolver", *line.split()], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "fpsolver", *line.split()],
+        capture_output=True,
+        text=True,
+        env=environment(),
     )
     assert "fpsolver.cli" in done.stderr and unwanted not in done.stderr
 
@@ -104,7 +120,7 @@ def test_a_stopped_process_leaves_a_run_to_resume(stop, status):
     command = [sys.executable, "-m", "fpsolver", "solve", "theta", "--out", "run"]
     default_interrupt = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=default_interrupt
+        command, stderr=subprocess.PIPE, text=True, env=environment(), preexec_fn=default_interrupt
     ) as process:
         next(line for line in process.stderr if line.startswith("iterate 1"))
         process.send_signal(stop)
@@ -130,6 +146,8 @@ def test_a_second_process_draws_the_overview_and_is_not_missed_if_it_dies(killed
             fp.solve("p.toml", out="run")
         print("matplotlib" in sys.modules, multiprocessing.active_children())
     """
-    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(script)], capture_output=True, text=True, env=environment()
+    )
     assert (done.stdout, done.stderr) == (f"{killed} []\n", "")
     assert Path("run/overview.png").read_bytes() == fp.load_run("run").plot()._repr_png_()

@@ -96,6 +96,29 @@ def test_any_table_gives_finite_numbers_or_a_refusal(text):
         assert np.isfinite(parse_columns("t,u\n" + text, "tu").values).all()
 
 
+@pytest.mark.parametrize("first", [3, 30])
+@pytest.mark.parametrize(("header", "row"), [("x", "{}"), ("# x y", "{} 0"), ("id;X", "a;{},0")])
+def test_files_that_were_joined_are_read_whole(header, row, first):
+    files = ["\n".join([header, *map(row.format, part)]) for part in (range(first), range(first, first + 2))]
+    assert parse_columns("\n\ufeff".join(files), "x").values[:, 0].tolist() == list(range(first + 2))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("10\n20\nx\n1", "line 1 is a row of numbers above the header in line 3"),
+        ("x\n# in mm\n10\nx\n1", "line 3 is a row of numbers"),
+        ("x,y\n1,2\ny,x\n3,4", "line 3 is a second header"),
+        ("# x y\n1 2\n# y x\n3 4", "line 3 is a second header"),
+        ("x\n1\nx,y\n3,4", "line 3"),
+        ("x\n1\nSecond day\nx\n2", "line 3"),
+    ],
+)
+def test_rows_of_numbers_are_never_a_title(text, words):
+    with pytest.raises(fp.InputError, match=words):
+        parse_columns(text, "x")
+
+
 def test_other_time_points_are_used_as_their_step_function(tmp_path):
     assert _control(tmp_path, "t,u,w\n0,1,0\n0.25,2,0\n0.375,3,0")[:, 0].tolist() == [1, 1, 2, 3, 3, 3, 3, 3]
     thirds = _control(tmp_path, "t,u,w\n0,3,0\n0.3333,0,0\n0.6667,-1.5,0")

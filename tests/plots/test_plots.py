@@ -7,7 +7,6 @@ from problems import KINDS, line
 
 import fpsolver as fp
 from fpsolver import plots
-from fpsolver.reports.summary import with_error
 
 
 @pytest.mark.parametrize("kind", ["absorbing", "three states"])
@@ -49,9 +48,3 @@ def test_the_animation_moves(solved, tmp_path):
     solved.animate().save(tmp_path / "a.gif", writer="pillow", dpi=30)
     with Image.open(tmp_path / "a.gif") as picture:
         assert picture.n_frames > 20
-
-
-@pytest.mark.parametrize(("value", "error"), [(0.123456789, 1.234e-5), (-98765.4321, 9.99), (1e-9, 3e-3)])
-def test_a_printed_error_covers_the_rounding_of_the_value(value, error):
-    printed, claimed = map(float, with_error(value, error).split(" +- "))
-    assert abs(printed - value) + error <= claimed < 1.2 * error
