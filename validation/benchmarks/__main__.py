@@ -6,7 +6,7 @@ import importlib
 from figures import draw
 from validation.tools import ROOT, publish
 
-BENCHMARKS = ("textbook", "searches", "decisions", "kernels")
+BENCHMARKS = ("textbook", "searches", "decisions", "kernels", "threads")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m validation.benchmarks", description=__doc__)

@@ -1,4 +1,4 @@
-"""The theta model beside findiff, py-pde, Devito and JAX; and threads, start-up and memory."""
+"""The theta model beside findiff, py-pde, Devito and JAX; and start-up and memory."""
 
 from importlib.metadata import version
 
@@ -8,7 +8,7 @@ from validation.tools import Data, table
 
 
 def compute() -> Data:
-    data = {"start": processes.start_up(), "threads": processes.threads(), "scaling": processes.scaling()}
+    data = {"start": processes.start_up(), "threads": processes.threads("1"), "scaling": processes.scaling()}
     data |= {"checkpointing": processes.checkpointing(), "machine": machine.limits()}
     data["vectors"], data["stencils"] = (
         machine.vector_instructions(),
@@ -132,10 +132,6 @@ def tables(data: Data) -> dict[str, str]:
             _profile(data),
         ),
         "machine": table(["", "measured"], _machine(data)),
-        "threads": table(
-            ["job", "seconds on one thread", "on two", "gain"],
-            ((job, *t, t[0] / t[1]) for job, t in data["threads"].items()),
-        ),
         "start-up": table(
             ["command", "seconds", "target", ""],
             ((*row, "met" if row[1] < row[2] else "**missed**") for row in waits),

@@ -50,11 +50,11 @@ def start_up() -> Data:
     }
 
 
-def threads() -> dict[str, list[float]]:
-    """For each job, the seconds on one thread and on two."""
-    rounds = [[_child("threaded", NUMBA_NUM_THREADS=count) for count in "12"] for _ in range(2)]
+def threads(counts: str) -> dict[str, list[float]]:
+    """For each job, the seconds on each of these numbers of threads."""
+    rounds = [[_child("threaded", NUMBA_NUM_THREADS=count) for count in counts] for _ in range(2)]
     return {
-        job: [min(pair[i][job] for pair in rounds) for i in (0, 1)]
+        job: [min(pair[i][job] for pair in rounds) for i in range(len(counts))]
         for job in rounds[0][0]
         if job != "megabytes"
     }
