@@ -19,8 +19,8 @@ import numpy as np
 from numba.core.typing.templates import Signature, builtin_registry
 from numba.extending import is_jitted
 
-# What comes from these is known by its name and their version.
-_LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy", "scipy", "sympy"}
+# What comes from these is known by its name and their version, and likewise for Python's own.
+_LIBRARIES = {"llvmlite", "numba", "numpy", "scipy", "sympy"}
 # Those of Numba's environment variables that change the code.
 _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
 _PLAIN = (str, int, float, complex, bytes, type(None))
@@ -115,6 +115,8 @@ def _parts(value: Any) -> list[Any]:
 
 def _library_version(module: str | None) -> str | None:
     package = (module or "").partition(".")[0]
+    if package in sys.stdlib_module_names:
+        return sys.version
     return str(getattr(sys.modules.get(package), "__version__", "")) if package in _LIBRARIES else None
 
 

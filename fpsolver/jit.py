@@ -95,7 +95,7 @@ def widest_vectors(_: Any) -> Any:
 
     def mark(context: Any, builder: Any, *_: Any) -> None:
         # llvmlite checks attributes against a list that lacks this one.
-        with suppress(TypeError):
+        with suppress(TypeError, AttributeError):
             set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
     return numba.void(), mark

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _limit: ContextVar[int | None] = ContextVar("thread limit", default=None)
 _forked = False
@@ -48,29 +48,44 @@ def fork_safe_lock() -> AbstractContextManager[object]:
 class _SerialBlas:
     """Holds BLAS to one thread while any computation runs.
 
-    Its threads would compete with the kernels', and would make sums depend on the number of cores.
+    Its threads would compete with the kernels', and would make sums depend on the number of cores. Some
+    builds have a limit for each calling thread, so each sets it. Others have one for the process, so what the
+    first caller found is put back by the last.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._held = fork_safe_lock(), 0, ExitStack()
+        self._lock, self._users, self._first = fork_safe_lock(), 0, ExitStack()
 
     @functools.cached_property
     def _controller(self) -> ThreadpoolController:
         import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be seen)
 
-        return ThreadpoolController()
+        return ThreadpoolController().select(user_api="blas")
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """From threadpoolctl 3.8 on, a thread that has set a limit keeps others from it until it lets go."""
         with self._lock:
-            if not self._users:
-                self._held.enter_context(self._controller.limit(limits=1, user_api="blas"))
+            try:
+                yield
+            finally:
+                getattr(OpenBLASController, "clear_controlling_thread", lambda: None)()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        own = ExitStack()
+        with self._turn():
+            limit = self._controller.limit(limits=1)
+            (own if self._users else self._first).callback(limit.restore_original_limits)
             self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._held.close()
+        try:
+            yield
+        finally:
+            with self._turn():
+                self._users -= 1
+                own.close()
+                if not self._users:
+                    self._first.close()
 
 
 _serial_blas = _SerialBlas()
@@ -88,5 +103,5 @@ if hasattr(os, "register_at_fork"):
 @contextmanager
 def computing() -> Iterator[None]:
     """The surroundings of all numerical work. Overflow is found by looking at results, not by warnings."""
-    with _serial_blas, np.errstate(all="ignore"):
+    with _serial_blas.held(), np.errstate(all="ignore"):
         yield

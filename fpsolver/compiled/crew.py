@@ -90,13 +90,13 @@ def mustered(size: int, assist: Callable[[Crew, int], None]) -> Iterator[Crew]:
 
 
 def _word(builder: Any, address: Any) -> Any:
-    return builder.inttoptr(address, ir.PointerType(ir.IntType(64)))
+    return builder.inttoptr(address, ir.PointerType())
 
 
 @intrinsic
 def _read(_: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_word(builder, arguments[0]), "acquire", 8)
+        return builder.load_atomic(_word(builder, arguments[0]), "acquire", 8, typ=ir.IntType(64))
 
     return numba.int64(numba.uintp), emit
 
@@ -122,8 +122,8 @@ def _yield_core(_: Any) -> Any:
 
 @intrinsic
 def _pointer(_: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], ir.PointerType(ir.DoubleType()))
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
     return numba.types.CPointer(numba.float64)(numba.int64), emit
 

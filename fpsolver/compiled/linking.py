@@ -11,28 +11,30 @@ from typing import Annotated, Any
 
 import llvmlite.binding
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import overload
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.jit import OPTIONS, kernel
 
-Vector = Annotated[Array, numba.float64[::1]]
-Table = Annotated[Array, numba.float64[:, ::1]]
-Stack = Annotated[Array, numba.float64[:, :, ::1]]
-IndexVector = Annotated[Indices, numba.int64[::1]]
-IndexTable = Annotated[Indices, numba.int64[:, ::1]]
-_SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean, None: numba.void}
+# Each type is known by a sample, from which Numba's public `typeof` makes its own.
+Vector = Annotated[Array, lambda: np.empty(2)]
+Table = Annotated[Array, lambda: np.empty((2, 2))]
+Stack = Annotated[Array, lambda: np.empty((2, 2, 2))]
+IndexVector = Annotated[Indices, lambda: np.empty(2, np.int64)]
+IndexTable = Annotated[Indices, lambda: np.empty((2, 2), np.int64)]
+_SCALARS = {int: np.int64(0), float: 0.0, bool: False, None: None}
 
 
-def _machine_type(hint: Any) -> Any:
+def _sample(hint: Any) -> Any:
     if hint in _SCALARS:
         return _SCALARS[hint]
     if typing.get_origin(hint) is Annotated:
-        return hint.__metadata__[0]
+        return hint.__metadata__[0]()
     if typing.get_origin(hint) is tuple:
-        return numba.types.BaseTuple.from_types([_machine_type(part) for part in typing.get_args(hint)])
-    return numba.types.BaseTuple.from_types([_machine_type(h) for h in hint.__annotations__.values()], hint)
+        return tuple(map(_sample, typing.get_args(hint)))
+    return hint(*map(_sample, hint.__annotations__.values()))
 
 
 def declared(module: Any, prototype: Any, name: str) -> Any:
@@ -60,14 +62,14 @@ def _rehearse_a_call(context: Any) -> None:
 def linked(function: Callable[..., Any], **options: Any) -> Any:
     """A kernel of the types in its annotations, for Python and for other kernels to call."""
     hints = inspect.signature(function)
-    signature = _machine_type(hints.return_annotation)(
-        *(_machine_type(parameter.annotation) for parameter in hints.parameters.values())
-    )
+    samples = tuple(_sample(parameter.annotation) for parameter in hints.parameters.values())
+    signature = numba.typeof(_sample(hints.return_annotation))(*map(numba.typeof, samples))
+    packed = numba.typeof(samples)
     name = f"{function.__module__}.{function.__name__}"
     dispatcher = kernel(function, signature, by_name=True, **options)
 
-    def emit(context: Any, builder: Any, _: Any, packed: Any) -> Any:
-        arguments = [builder.extract_value(packed[0], i) for i in range(len(signature.args))]
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        arguments = [builder.extract_value(given[0], i) for i in range(len(signature.args))]
         return _call(context, builder, name, signature, arguments)
 
     try:
@@ -80,7 +82,7 @@ def linked(function: Callable[..., Any], **options: Any) -> Any:
 
     @numba.extending.intrinsic
     def call(_: Any, arguments: Any) -> Any:
-        return signature.return_type(numba.types.BaseTuple.from_types(signature.args)), emit
+        return signature.return_type(packed), emit
 
     def from_python(*arguments: Any) -> Any:
         return dispatcher(*arguments)

@@ -19,7 +19,7 @@ from fpsolver.model.problem import Problem
 from fpsolver.model.visibility import time_slices
 from fpsolver.montecarlo.kernels import march
 from fpsolver.montecarlo.steps import Feedback, Rewrite, Step
-from fpsolver.threads import thread_count
+from fpsolver.threads import computing, thread_count
 
 BLOCK = 1024
 _NORMALS_AT_ONCE = 2**16
@@ -51,9 +51,9 @@ def in_blocks(job: Callable[[int, int], Found], paths: int, each: int = BLOCK) -
         yield from itertools.starmap(job, enumerate(sizes))
         return
     numbered = enumerate(sizes)
-    with ThreadPoolExecutor(thread_count(), initializer=lambda: np.seterr(all="ignore")) as pool:
+    with ThreadPoolExecutor(thread_count()) as pool:
         while wave := list(itertools.islice(numbered, _BLOCKS_AT_ONCE)):
-            yield from pool.map(job, *zip(*wave, strict=True))
+            yield from pool.map(computing()(job), *zip(*wave, strict=True))
 
 
 def fewest_steps(problem: Problem, intervals: int) -> int:

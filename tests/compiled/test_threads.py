@@ -126,3 +126,24 @@ def test_threads_that_make_the_same_node_get_one_object(monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(graph.field, ["made twice at once"] * 2)
     assert first is second
+
+
+def test_overlapping_computations_hold_blas_to_one_thread_and_leave_it_as_it_was(tmp_path):
+    script = """
+        from concurrent.futures import ThreadPoolExecutor
+        import scipy.linalg, threadpoolctl
+        from fpsolver.threads import computing
+
+        def threads():
+            return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+        first, second, seen = computing(), computing(), [threads()]
+        with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+            one.submit(first.__enter__).result()
+            other.submit(second.__enter__).result()
+            one.submit(first.__exit__, None, None, None).result()
+            seen.append(other.submit(threads).result())
+            other.submit(second.__exit__, None, None, None).result()
+        print(seen[1], threads() == seen[0])
+    """
+    assert output(start(script, tmp_path, OPENBLAS_NUM_THREADS=2)) == ["1", "True"]
