@@ -107,7 +107,8 @@ def parse_columns(text: str, names: Sequence[str]) -> Columns:
     start, separator, header = _find_header(lines, names)
     places = [_place(name, header) for name in names]
     for number, line in lines[:start]:
-        if _all_numbers(_cells(line, separator)):
+        cells = [] if _COMMENT.match(line) else _cells(line, separator)
+        if _all_numbers([cells[place] for place in places] if len(cells) == len(header) else cells):
             raise InputError(
                 f"line {number} is a row of numbers above the header in line {lines[start][0]}; "
                 "put one header above all the rows"

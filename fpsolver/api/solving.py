@@ -11,7 +11,7 @@ from typing import Any, Unpack
 from fpsolver.api.inputs import as_control, as_problem, as_settings
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
-from fpsolver.batches.starts import best_of_starts
+from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_starts
 from fpsolver.errors import InputError
 from fpsolver.files import runs
 from fpsolver.files.folders import Place
@@ -47,16 +47,14 @@ def solve(
     folder = None if out is None else Path(os.path.expanduser(out))
     if resume and (folder is None or overwrite):
         raise InputError("resume needs the folder of a run, and does not overwrite it; give out alone")
-    checked = Settings.of(settings, SOLVE)
-    budget, runner = checked.budget(), Runner(overwrite, progress, workers, scheduler)
+    budget, runner = Settings.of(settings, SOLVE).budget(), Runner(overwrite, progress, workers, scheduler)
     with runs.claimed(folder, overwrite, problem if resume else None) if folder else nullcontext():
-        saved = None
-        # Starts that were interrupted have saved nothing but their own folders.
-        if folder and resume and (checked.starts == 1 or runs.holds_run(folder)):
-            resuming.require_resumable(folder, saved := load_run(folder), settings)
+        saved = _resumed(folder, settings) if folder and resume else None
         task = new_task(problem, control, resuming.settings_after(saved, settings) if saved else settings)
         keep = partial(write_run, folder=folder, fields=False) if folder else None
-        if checked.starts > 1:
+        if folder and overwrite:
+            discard_starts(folder)
+        if task.settings.starts > 1:
             result = best_of_starts(task, budget, folder, saved, runner)
         else:
             if saved:
@@ -67,6 +65,19 @@ def solve(
             write_run(result, folder, fields=False)  # The numbers are safe before the densities are made.
             write_run(result, folder, fields=True, deadline=budget.deadline)
     return result.announced()
+
+
+def _resumed(folder: Path, given: Mapping[str, Any]) -> Result | None:
+    """Return the saved run. Starts that were interrupted have none, but only their own folders."""
+    if runs.holds_run(folder):
+        resuming.require_resumable(folder, saved := load_run(folder), given)
+        return saved
+    if given.get("starts", 1) > 1:
+        return None
+    remedy = (
+        "give its starts again" if (folder / STARTS_FOLDER).is_dir() else "check the name, or start afresh"
+    )
+    raise InputError(f"{folder}: holds no saved run to resume; {remedy}")
 
 
 def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:

@@ -16,6 +16,8 @@ from fpsolver.control.screening import Screening
 from fpsolver.control.search import Candidate, Search
 from fpsolver.control.starts import scattered
 from fpsolver.errors import InputError, OverBudget
+from fpsolver.files import runs
+from fpsolver.files.folders import remove_if_empty
 from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result
 from fpsolver.jobs.searching import Task, follows_the_paper, search_budget
@@ -31,8 +33,7 @@ STARTS_FOLDER = "starts"
 _RACE_SECONDS = 0.5
 # A start in the race keeps about so many arrays like its control, most of them for its curvature.
 _CONTROLS_PER_START = 100
-_SCREENED = "screened"
-_HURRIED = "max_seconds ended the comparison of the starts early; resume with more, and another may win"
+_SCREENED, _NOT_RUN = "screened", "not run"
 
 
 class _Batch:
@@ -139,7 +140,8 @@ class _Batch:
     def entry(self, group: list[int]) -> dict[str, Any]:
         outcome = self.finished[group[0]] if group[0] in self.finished else self.screened[group[0]]
         if isinstance(outcome, Exception):
-            return {"total": None, "error": None, "status": f"failed: {outcome}", "starts": sorted(group)}
+            status = _NOT_RUN if isinstance(outcome, OverBudget) else f"failed: {outcome}"
+            return {"total": None, "error": None, "status": status, "starts": sorted(group)}
         status = outcome.status if group[0] in self.finished else _SCREENED
         return {
             "total": outcome.cost.total,
@@ -147,6 +149,14 @@ class _Batch:
             "status": status,
             "starts": sorted(group),
         }
+
+
+def discard_starts(folder: Path) -> None:
+    """Remove the starts of a run that is being overwritten, which would pass for those of the new one."""
+    for place in (folder / STARTS_FOLDER).glob("*"):
+        if place.name.isdecimal() and runs.holds_run(place):
+            runs.discard(place)
+    remove_if_empty(folder / STARTS_FOLDER)
 
 
 def _saved_starts(task: Task, folder: Path, count: int, top: Result | None) -> dict[int, Result]:
@@ -186,7 +196,7 @@ def best_of_starts(
     results[best].report["settings"] = as_record(task.settings.named(SOLVE))
     results[best].report["starts"] = as_record(_entries(batch, groups, best))
     if batch.hurried or budget.late:
-        results[best].report["notes"] = [*results[best].notes, _HURRIED]
+        results[best].report["notes"] = [*results[best].notes, resuming.HURRIED]
     return results[best]
 
 

@@ -64,7 +64,7 @@ class SamplingDescent:
         expressions = (*steered.values(), problem.state_cost, problem.effort)
         self._terms = function(with_slopes(expressions, problem.controls.symbols), problem.variables)
         with refusing(f"particles = {settings.particles:,} with adjoint_paths = {settings.adjoint_paths:,}"):
-            budget.hold(self._numbers_held())
+            self.simulator.hold(self._numbers_held())
 
     def _numbers_held(self) -> int:
         """Count the particles with the terms of their Hamiltonian, and what their adjoint paths return."""

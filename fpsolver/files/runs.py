@@ -57,11 +57,13 @@ def require_room(folder: Path, resuming: Problem | None = None) -> None:
             )
         return
     if resuming is None:
-        raise InputError(f"{folder}: holds a run already; choose another folder, or resume or overwrite it")
+        raise InputError(
+            f"{folder}: holds a run already; choose another folder, overwrite it, or resume it with solve"
+        )
     _require_unchanged(folder, read_report(folder))
     if changed := difference(folder, resuming):
         raise InputError(
-            f"{folder}: its problem has {changed}; "
+            f"{folder}: holds a run of another problem, with {changed}; "
             "give that problem, choose another folder, or overwrite this one"
         )
     folders.require_own(folder, sorted(set(_WRITTEN) - own_files(folder)))
@@ -78,7 +80,7 @@ def own_files(folder: Path) -> set[str]:
 
 def write(folder: Path, report: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
     """Put a run into a claimed folder. What fpsolver wrote there before would be stale, and is removed."""
-    stale = own_files(folder) | {name for name in _DRAWN if folders.was_put(folder, name)}
+    stale, files = _ours(folder), {**files, PROBLEM: _as_the_user_left_it(folder, report, files[PROBLEM])}
     checksums = {name: _checksum(folder / name, files[name]) for name in sorted(files)}
     whole = {**report, "format": FORMAT, "files": sorted(files), "checksums": checksums}
     folders.commit(
@@ -86,6 +88,29 @@ def write(folder: Path, report: Mapping[str, Any], files: Mapping[str, bytes]) -
     )
     for name in stale - files.keys():
         (folder / name).unlink(missing_ok=True)
+
+
+def discard(folder: Path) -> None:
+    """Remove a run, and its folder unless the user has put something else there."""
+    with claimed(folder, overwrite=True):
+        for name in (*_ours(folder), REPORT, folders.LEDGER):
+            (folder / name).unlink(missing_ok=True)
+    (folder / folders.LOCK).unlink(missing_ok=True)
+    folders.remove_if_empty(folder)
+
+
+def _ours(folder: Path) -> set[str]:
+    return own_files(folder) | {name for name in _DRAWN if folders.was_put(folder, name)}
+
+
+def _as_the_user_left_it(folder: Path, report: Mapping[str, Any], new: bytes) -> bytes:
+    """Return the problem's text. One that is there keeps its comments and title, unless it is retitled."""
+    with suppress(OSError, InputError):
+        old = (path := current(folder, PROBLEM)).read_bytes()
+        titles = (read_report(folder)["title"], parse_toml(decoded(old, path)).get("title"))
+        if report["title"] in titles and _checksum(folder / PROBLEM, old) == _checksum(folder / PROBLEM, new):
+            return old
+    return new
 
 
 def _checksum(path: Path, data: bytes) -> str:
@@ -188,13 +213,21 @@ def _read_beside(folder: Path, report: dict[str, Any]) -> Contents:
         raise _mismatch(folder / PROBLEM, "its horizon, parameters or controls are not those of the report")
     search = read_search(paths[SEARCH]) if SEARCH in paths else None
     return Contents(
-        {key: value for key, value in report.items() if key not in ("files", "checksums")},
+        _without_files(report),
         problem,
         read_policy(paths[POLICY]) if POLICY in paths else _read_control(folder, report, search),
         search,
         read_fields(paths[FIELDS]) if FIELDS in paths else None,
         read_fields(paths[START_FIELDS]) if START_FIELDS in paths else None,
     )
+
+
+def _without_files(report: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in report.items() if key not in ("files", "checksums")}
+
+
+def holds_another(folder: Path, report: Mapping[str, Any]) -> bool:
+    return holds_run(folder) and _without_files(read_report(folder)) != report
 
 
 def _is_reported(problem: Problem, report: dict[str, Any]) -> bool:

@@ -71,7 +71,7 @@ def sampler(problem: Problem, control: Array | Policy, settings: Settings, budge
 
 def _without_paths(report: Report, limit: OverBudget) -> Report:
     return entries.failing(
-        report, f"no paths came to their end: {limit}; raise that limit, or give fewer steps"
+        report, f"no paths came to their end: {limit}; raise that limit, or give fewer steps or times"
     )
 
 

@@ -16,6 +16,7 @@ from fpsolver.model.problem import Problem
 from fpsolver.settings import Settings
 
 SCREENED = "this start was only screened; resume it to go on"
+HURRIED = "max_seconds ended the comparison of the starts early; resume with more, and another may win"
 # The iterates of a search mean nothing under other values of these.
 _BINDING = ("method", "scheme", "grid")
 
@@ -29,6 +30,8 @@ def saved_run(folder: Path, problem: Problem) -> Result | None:
 def require_resumable(folder: Path, saved: Result, given: Mapping[str, Any]) -> None:
     if saved.command != "solve" or saved.settings.get("feedback"):
         raise InputError(f"{folder}: holds no search to resume; start a new run")
+    if given.get("feedback"):
+        raise InputError(f"{folder}: feedback cannot go on from a search; start a new run from its control")
     for name in _BINDING:
         if name in given and Settings(**{name: given[name]}).named((name,))[name] != saved.settings[name]:
             raise InputError(
@@ -38,9 +41,15 @@ def require_resumable(folder: Path, saved: Result, given: Mapping[str, Any]) -> 
 
 
 def settings_after(saved: Result, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings to go on with: those given, and else the run's own."""
+    """Return the settings to go on with: those given, and else the run's own.
+
+    Once the starts have been compared in full, only the best of them goes on.
+    """
     finished = {} if "unfinished" in saved.report else {"iterations": None}
-    return {**saved.settings, **finished, "starts": 1, "max_seconds": None, **given}
+    again = (
+        {"max_seconds": None} if HURRIED in saved.notes else {**finished, "starts": 1, "max_seconds": None}
+    )
+    return {**saved.settings, **again, **given}
 
 
 def sweep_limit(saved: Result, iterations: int | None) -> int | None:

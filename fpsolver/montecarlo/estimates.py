@@ -119,7 +119,7 @@ class Sampler:
         )
         stops = [0, *steps_before(coarse, np.array([reading.time for reading in self._readings]))]
 
-        self.budget.hold(len(self._readings) * (simulator.count * BLOCK + _NUMBERS_PER_READING))
+        simulator.hold(len(self._readings) * (simulator.count * BLOCK + _NUMBERS_PER_READING))
         examples: list[Array] = []  # the states of the first block, at each reading
 
         def job(number: int, size: int) -> list[Moments]:

@@ -48,7 +48,7 @@ class FixedPaths:
         self.mesh = simulator.mesh(controls.guess, steps)
         self._interval = (self.mesh[:, MIDDLE] * controls.intervals / self.problem.horizon).astype(int)
         per_path = len(self.mesh) * (simulator.rows.size + 2 * simulator.processes)
-        budget.hold(_BLOCK * per_path + paths * simulator.rows.size)
+        simulator.hold(_BLOCK * per_path + paths * simulator.rows.size)
         room = _SHARE_OF_MEMORY * budget.memory / 8
         self._keeps = paths * per_path < min(_KEPT_NUMBERS, room)
         self._threads = int(np.clip(room / (_BLOCK * per_path), 1, thread_count()))

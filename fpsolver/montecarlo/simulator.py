@@ -29,6 +29,8 @@ _FEWEST_STEPS = 32
 _INSTRUCTION_WORK, _NORMAL_WORK = 0.5, 12
 # A mesh, its two halvings and the efforts on them take up to so many times the numbers of the mesh.
 _MESH_COPIES = 20
+# Paths stand in where no grid fits, so they may always have so many numbers, 10 MB.
+_SMALL_ARRAYS = 1.25e6
 NO_TAPE = np.empty((0, 0, 0))
 # The columns of a mesh: the middle of a step, its length, and from there on the controls.
 MIDDLE, LENGTH, CONTROLS = range(3)
@@ -99,6 +101,10 @@ class Simulator:
             [(-math.inf, math.inf) if s.periodic or s.moving else s.ends for s in problem.states]
         )
 
+    def hold(self, numbers: float) -> None:
+        if numbers > _SMALL_ARRAYS:
+            self.budget.hold(numbers)
+
     def mesh(
         self, control: Array, count: float, start: float = 0.0, stops: Sequence[float] | Array = ()
     ) -> Array:
@@ -106,7 +112,7 @@ class Simulator:
 
         No step straddles a jump of the control or of a coefficient, or one of `stops`.
         """
-        self.budget.hold(_MESH_COPIES * count * (CONTROLS + control.shape[1]))
+        self.hold(_MESH_COPIES * count * (CONTROLS + control.shape[1]))
         horizon = self.problem.horizon
         cuts = np.concatenate(
             [np.linspace(0, horizon, len(control) + 1), self.problem.switching_times, stops, [start]]

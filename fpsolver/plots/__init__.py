@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fpsolver.errors import InputError, printable, require_choice
 from fpsolver.files import folders
-from fpsolver.files.runs import ANIMATION, PICTURES, own_files
+from fpsolver.files.runs import ANIMATION, PICTURES, holds_another, own_files
 from fpsolver.plots import panels
 from fpsolver.plots.views import Panel, Views
 
@@ -119,6 +119,8 @@ def save_all(result: Any, folder: Path, *, animated: bool, overwrite: bool = Fal
             pictures[ANIMATION] = path.read_bytes()
 
     def require_room() -> None:
+        if holds_another(folder, result.report):
+            raise InputError(f"{folder}: holds another run; choose another folder, or overwrite its pictures")
         changing = {name for name, data in pictures.items() if not _holds(folder / name, data)}
         folders.require_own(folder, sorted(changing - own_files(folder)))
 

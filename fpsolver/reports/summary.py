@@ -101,7 +101,10 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
     elif report.get("optimality") is not None:
         yield ["optimality", f"{report['optimality']:.1e} (relative size of the projected gradient)"]
     if starts := report.get("starts"):
-        totals = ", ".join("failed" if total is None else f"{total:.6g}" for total in starts["totals"])
+        totals = ", ".join(
+            status.partition(":")[0] if total is None else f"{total:.6g}"
+            for total, status in zip(starts["totals"], starts["statuses"], strict=True)
+        )
         yield ["starts", f"{totals} (spread {starts['spread'] or 0:.1e})"]
         if optima := starts.get("optima"):
             yield [

@@ -108,6 +108,7 @@ def test_files_that_were_joined_are_read_whole(header, row, first):
     [
         ("10\n20\nx\n1", "line 1 is a row of numbers above the header in line 3"),
         ("x\n# in mm\n10\nx\n1", "line 3 is a row of numbers"),
+        ("10,a\nx,label\n1,b", "line 1 is a row of numbers"),
         ("x,y\n1,2\ny,x\n3,4", "line 3 is a second header"),
         ("# x y\n1 2\n# y x\n3 4", "line 3 is a second header"),
         ("x\n1\nx,y\n3,4", "line 3"),

@@ -85,7 +85,10 @@ def test_the_folders_of_the_starts_pass_the_same_check(other, refused, resume):
 def test_a_resumed_run_leaves_what_the_user_put_beside_it(solved, refused):
     solved.save("run", fields=False)
     mine = [_mine(f"run/{name}") for name in ("history.png", "control.csv.new", "report.json.new.partial")]
-    assert main(["solve", "p.toml", "--out", "run", "--resume"]) == 0
+    problem = Path("run/problem.toml")
+    problem.write_text(remarked := "# Mine.\n" + problem.read_text().replace("Steered", "Second try"))
+    assert "feedback cannot go on" in refused("solve p.toml --out run --resume --feedback")
+    assert main(["solve", "p.toml", "--out", "run", "--resume"]) == 0 and problem.read_text() == remarked
     assert [path.read_text() for path in mine] == ["mine"] * 3
     _mine("run/overview.png")
     assert "overview.png" in refused("solve p.toml --out run --resume")
@@ -96,6 +99,7 @@ def test_pictures_replace_only_pictures_of_ours_and_go_with_their_run(solved, re
     plot, mine = ["plot", "run", "--no-animation"], _mine("run/history.png")
     assert "history.png" in refused(" ".join(plot))
     assert main([*plot, "--overwrite"]) == 0 and mine.read_bytes().startswith(b"\x89PNG")
+    assert "holds another run" in refused(f"plot {ROOT / 'tests/data/format-1'} --out run --no-animation")
     solved.save("run", overwrite=True, fields=False)
     assert not list(Path("run").glob("*.png")) and not Path("run/fields.npz").exists()
 
@@ -175,10 +179,19 @@ def test_starts_and_sweeps_that_ran_out_of_time_go_on(solved):
         fp.solve(steered(), starts=3, out="run", max_seconds=1e-9)
     with pytest.warns(fp.UnresolvedWarning):
         fp.sweep(steered(), {"alpha": [1]}, out="table", max_seconds=1e-9)
-    resumed = fp.solve(steered(), starts=3, out="run", resume=True)
+    resumed = fp.solve(steered(), out="run", resume=True)
+    assert len(resumed.starts.totals) == 3 and "not run" not in resumed.starts.statuses and not resumed.notes
     (case,) = fp.sweep(steered(), {"alpha": [1]}, out="table").cases
     for found in (resumed, case):
         assert found.status == "converged" and found.cost.total == pytest.approx(solved.cost.total, rel=2e-4)
+
+
+def test_an_overwritten_run_takes_its_starts_with_it(other):
+    for name in "12":
+        other.save(f"run/starts/{name}", fields=False)
+    mine = _mine("run/starts/2/remarks.txt")
+    fp.solve(steered(), out="run", overwrite=True, iterations=0)
+    assert sorted(Path("run/starts").rglob("*")) == [mine.parent, mine]
 
 
 def test_more_starts_are_added_to_a_run_and_keep_what_each_has_reached():

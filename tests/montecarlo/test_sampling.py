@@ -170,8 +170,8 @@ def test_grid_and_paths_agree_on_each_kind_of_model(kind):
 
 def test_a_wrong_model_on_one_side_is_caught(monkeypatch):
     assert abs(fp.crosscheck("theta", GOOD, paths=20_000).z) < 4
-    honest = measuring.on_paths
-    monkeypatch.setattr(measuring, "on_paths", lambda _, *rest: honest(fp.load("theta", beta=0.1), *rest))
+    honest = measuring.sampler
+    monkeypatch.setattr(measuring, "sampler", lambda _, *rest: honest(fp.load("theta", beta=0.1), *rest))
     with pytest.warns(fp.UnresolvedWarning, match="disagree"):
         result = fp.crosscheck("theta", GOOD, paths=20_000)
     assert result.status == "unresolved" and result.z > 6

@@ -52,6 +52,11 @@ def test_every_job_has_the_note_wherever_it_applies():
     assert fp.solve(problem, feedback=True, rtol=1e-2).notes == []
     fuelled = _decaying("x^2", controls=PUSH, killing=1, constraints={"fuel": "integral(u^2) <= 1"})
     assert fp.evaluate(fuelled).notes[0].startswith("constraints.fuel")
+    assert (
+        fp.evaluate(line(noise=1, initial=0, killing=1, cost={"terminal": 1}))
+        .notes[0]
+        .startswith("cost.terminal")
+    )
     varied = fp.Problem(**problem.definition | {"parameters": {"a": 1}})
     table = fp.sweep(varied, {"a": [1, 2]}, rtol=1e-2, workers=1)
     assert len(table.report.notes) == repr(table).count("note:") == 1
