@@ -89,14 +89,15 @@ def mustered(size: int, assist: Callable[[Crew, int], None]) -> Iterator[Crew]:
     _alone_until = now + _ALONE_PER_SHORTFALL * shortfall
 
 
-def _word(builder: Any, address: Any) -> Any:
-    return builder.inttoptr(address, ir.PointerType())
+def _word(context: Any, builder: Any, address: Any) -> Any:
+    """Numba knows whether its LLVM takes typed pointers or opaque ones."""
+    return builder.inttoptr(address, context.get_value_type(numba.types.CPointer(numba.int64)))
 
 
 @intrinsic
 def _read(_: Any, address: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.load_atomic(_word(builder, arguments[0]), "acquire", 8, typ=ir.IntType(64))
+        return builder.load_atomic(_word(context, builder, arguments[0]), "acquire", 8, typ=ir.IntType(64))
 
     return numba.int64(numba.uintp), emit
 
@@ -106,7 +107,7 @@ def _change(_: Any, address: Any, old: Any, new: Any) -> Any:
     """Replace `old` by `new` in one step, and return whether it was there."""
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        outcome = builder.cmpxchg(_word(builder, arguments[0]), *arguments[1:], "acq_rel", "acquire")
+        outcome = builder.cmpxchg(_word(context, builder, arguments[0]), *arguments[1:], "acq_rel", "acquire")
         return builder.extract_value(outcome, 1)
 
     return numba.boolean(numba.uintp, numba.int64, numba.int64), emit
