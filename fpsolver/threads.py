@@ -55,6 +55,7 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._lock, self._users, self._first = fork_safe_lock(), 0, ExitStack()
+        self._per_thread = False
 
     @functools.cached_property
     def _controller(self) -> ThreadpoolController:
@@ -75,8 +76,12 @@ class _SerialBlas:
     def held(self) -> Iterator[None]:
         own = ExitStack()
         with self._turn():
+            if first := not self._users:
+                self._per_thread = False
+            elif all(library["num_threads"] > 1 for library in self._controller.info()):
+                self._per_thread = True  # The limit that another thread holds has not reached this one.
             limit = self._controller.limit(limits=1)
-            (own if self._users else self._first).callback(limit.restore_original_limits)
+            (self._first if first else own).callback(limit.restore_original_limits)
             self._users += 1
         try:
             yield
@@ -84,7 +89,7 @@ class _SerialBlas:
             with self._turn():
                 self._users -= 1
                 own.close()
-                if not self._users:
+                if not self._users or (first and self._per_thread):
                     self._first.close()
 
 

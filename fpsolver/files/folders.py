@@ -44,9 +44,14 @@ def claimed(folder: Path, overwrite: bool, check: Callable[[], None]) -> Iterato
             yield
         except BaseException:
             if unused:  # A command that fails leaves a folder as it found it.
-                with suppress(OSError):
-                    (folder / LOCK).unlink()
+                remove_lock(folder)
             raise
+
+
+def remove_lock(folder: Path) -> None:
+    """Only its holder may. Windows refuses, since the file is open."""
+    with suppress(OSError):
+        (folder / LOCK).unlink()
 
 
 def remove_if_empty(folder: Path) -> None:

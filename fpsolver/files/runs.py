@@ -95,7 +95,7 @@ def discard(folder: Path) -> None:
     with claimed(folder, overwrite=True):
         for name in (*_ours(folder), REPORT, folders.LEDGER):
             (folder / name).unlink(missing_ok=True)
-    (folder / folders.LOCK).unlink(missing_ok=True)
+        folders.remove_lock(folder)
     folders.remove_if_empty(folder)
 
 

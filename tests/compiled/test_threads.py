@@ -15,6 +15,7 @@ import fpsolver as fp
 from fpsolver.compiled import crew, graph
 from fpsolver.pde.operator import layout
 from fpsolver.pde.stepping import marching, stepper
+from fpsolver.threads import _SerialBlas
 
 
 @pytest.fixture
@@ -147,3 +148,22 @@ def test_overlapping_computations_hold_blas_to_one_thread_and_leave_it_as_it_was
         print(seen[1], threads() == seen[0])
     """
     assert output(start(script, tmp_path, OPENBLAS_NUM_THREADS=2)) == ["1", "True"]
+
+
+def test_a_blas_with_a_limit_for_each_thread_is_put_back_in_each():
+    local = threading.local()
+
+    def limit(limits):
+        before, local.threads = getattr(local, "threads", 4), limits
+        return SimpleNamespace(restore_original_limits=lambda: setattr(local, "threads", before))
+
+    blas = _SerialBlas()
+    blas._controller = SimpleNamespace(
+        limit=limit, info=lambda: [{"num_threads": getattr(local, "threads", 4)}]
+    )
+    with ThreadPoolExecutor(1) as other:
+        with blas.held():
+            other.submit((second := blas.held()).__enter__).result()
+        assert (local.threads, other.submit(lambda: local.threads).result()) == (4, 1)
+        other.submit(second.__exit__, None, None, None).result()
+        assert other.submit(lambda: local.threads).result() == 4
