@@ -11,7 +11,7 @@ from typing import Any, Unpack
 from fpsolver.api.inputs import as_control, as_problem, as_settings
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
-from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_starts
+from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
 from fpsolver.errors import InputError
 from fpsolver.files import runs
 from fpsolver.files.folders import Place
@@ -52,8 +52,6 @@ def solve(
         saved = _resumed(folder, settings) if folder and resume else None
         task = new_task(problem, control, resuming.settings_after(saved, settings) if saved else settings)
         keep = partial(write_run, folder=folder, fields=False) if folder else None
-        if folder and overwrite:
-            discard_starts(folder)
         if task.settings.starts > 1:
             result = best_of_starts(task, budget, folder, saved, runner)
         else:
@@ -63,6 +61,8 @@ def solve(
             result = task.run(keep, progress)
         if folder:
             write_run(result, folder, fields=False)  # The numbers are safe before the densities are made.
+            if overwrite:
+                discard_older_starts(folder, result)
             write_run(result, folder, fields=True, deadline=budget.deadline)
     return result.announced()
 

@@ -151,10 +151,12 @@ class _Batch:
         }
 
 
-def discard_starts(folder: Path) -> None:
-    """Remove the starts of a run that is being overwritten, which would pass for those of the new one."""
+def discard_older_starts(folder: Path, result: Result) -> None:
+    """Remove the starts of a run that `result` has overwritten, which would pass for its own."""
+    statuses = result.starts.statuses if "starts" in result.report else []
+    own = {str(i + 1) for i, status in enumerate(statuses) if not status.startswith((_NOT_RUN, "failed"))}
     for place in (folder / STARTS_FOLDER).glob("*"):
-        if place.name.isdecimal() and runs.holds_run(place):
+        if place.name.isdecimal() and place.name not in own and runs.holds_run(place):
             runs.discard(place)
     remove_if_empty(folder / STARTS_FOLDER)
 

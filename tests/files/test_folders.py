@@ -186,10 +186,13 @@ def test_starts_and_sweeps_that_ran_out_of_time_go_on(solved):
         assert found.status == "converged" and found.cost.total == pytest.approx(solved.cost.total, rel=2e-4)
 
 
-def test_an_overwritten_run_takes_its_starts_with_it(other):
+def test_an_overwritten_run_takes_its_starts_with_it_once_the_new_one_is_saved(other, refused):
     for name in "12":
         other.save(f"run/starts/{name}", fields=False)
     mine = _mine("run/starts/2/remarks.txt")
+    assert "max_memory" in refused("solve p.toml --out run --overwrite --starts 10000 --max-memory 0.01")
+    fp.solve(steered(), out="run", overwrite=True, iterations=0, starts=2, workers=1)
+    assert [fp.load_run(f"run/starts/{name}").parameters.alpha for name in "12"] == [1, 1]
     fp.solve(steered(), out="run", overwrite=True, iterations=0)
     assert sorted(Path("run/starts").rglob("*")) == [mine.parent, mine]
 
