@@ -9,9 +9,9 @@ __version__ = "0.2.1"
 _HOMES = {
     "Control": "model.control",
     "Discretisation": "api.discretisation",
-    "Fields": "fields",
+    "Fields": "pde.fields",
     "InputError": "errors",
-    "Policy": "policy",
+    "Policy": "model.policy",
     "Problem": "model.problem",
     "Result": "jobs.result",
     "UnresolvedWarning": "errors",
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
     from fpsolver.batches.workers import parallel_map as parallel_map
     from fpsolver.errors import InputError as InputError
     from fpsolver.errors import UnresolvedWarning as UnresolvedWarning
-    from fpsolver.fields import Fields as Fields
     from fpsolver.files.controls import load_control as load_control
     from fpsolver.files.examples import examples as examples
     from fpsolver.files.problems import load as load
@@ -55,8 +54,9 @@ if TYPE_CHECKING:
     from fpsolver.jobs.result import load_run as load_run
     from fpsolver.model.control import Control as Control
     from fpsolver.model.copies import independent_copies as independent_copies
+    from fpsolver.model.policy import Policy as Policy
     from fpsolver.model.problem import Problem as Problem
-    from fpsolver.policy import Policy as Policy
+    from fpsolver.pde.fields import Fields as Fields
 
 
 def __getattr__(name: str) -> Any:

@@ -84,6 +84,9 @@ def test_the_quick_mode_makes_every_table_and_picture(tmp_path):
 
 def test_imports_point_upward():
     layers = [
+        "runtime",
+        "text",
+        "expressions",
         "model",
         "compiled",
         "pde",

@@ -6,7 +6,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from figures import draw
+from validation import pictures
 from validation.tools import ROOT, Runner, publish
 
 STUDIES = (
@@ -37,7 +37,7 @@ def main(arguments: list[str] | None = None) -> None:
         start, study = time.perf_counter(), importlib.import_module(f"validation.{name}")
         data = study.compute(runner)
         publish(name, data, study.tables(data), out)
-        draw.study(name, out)
+        pictures.study(name, out)
         print(f"\n{name} took {time.perf_counter() - start:.0f} s and is in {out}", flush=True)
 
 

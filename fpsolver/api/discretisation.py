@@ -18,8 +18,8 @@ from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.cost_to_go import costs_to_go
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import DISCRETISE
-from fpsolver.threads import computing
 
 
 class Discretisation:

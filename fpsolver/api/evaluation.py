@@ -11,8 +11,8 @@ from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
 from fpsolver.model.problem import Problem
 from fpsolver.reports import entries
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import CROSSCHECK, EVALUATE
-from fpsolver.threads import computing
 
 
 @taking(EVALUATE)

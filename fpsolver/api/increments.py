@@ -23,8 +23,8 @@ from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.reports.from_grid import shortfall
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import GRID, Settings
-from fpsolver.threads import computing
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from fpsolver.errors import InputError
 from fpsolver.files.controls import load_control
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import load
+from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
-from fpsolver.policy import Policy
 from fpsolver.settings import Settings, require_within_horizon
 
 

@@ -15,14 +15,14 @@ from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
 from fpsolver.jobs.result import Result
 from fpsolver.model.laws import samples
+from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.adjoint import at_point, difference_steps
 from fpsolver.montecarlo.estimates import Sampler, evenly
 from fpsolver.montecarlo.simulator import steps_before
-from fpsolver.policy import Policy
 from fpsolver.reports import entries
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import SIMULATE, TRACE, Settings, read_times, require_within_horizon
-from fpsolver.threads import computing
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,12 +13,12 @@ from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
 from fpsolver.errors import InputError
+from fpsolver.expressions.functions import Rough
 from fpsolver.files import runs
 from fpsolver.files.folders import Place
 from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result, load_run, write_run
 from fpsolver.jobs.searching import Task, follows_the_paper
-from fpsolver.model.functions import Rough
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import require_few_states
 from fpsolver.pde.feedback.bellman import require_supported

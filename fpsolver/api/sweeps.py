@@ -19,7 +19,6 @@ from fpsolver.batches.cases import Case, Outcome, Runner
 from fpsolver.errors import InputError, UnresolvedWarning, printable, shown
 from fpsolver.files import folders
 from fpsolver.files.folders import Place
-from fpsolver.files.tables import csv_text
 from fpsolver.jobs.result import Result
 from fpsolver.jobs.resuming import saved_run, was_asked_for
 from fpsolver.jobs.searching import Task
@@ -27,6 +26,7 @@ from fpsolver.model.problem import Problem, overridden
 from fpsolver.reports.records import Record, as_record
 from fpsolver.reports.summary import aligned, noted, with_error
 from fpsolver.settings import SOLVE, Settings
+from fpsolver.text.tables import csv_text
 
 MAX_CASES = 10_000
 TABLE, PICTURE = "table.csv", "trade-off.png"

@@ -14,7 +14,7 @@ from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result, write_run
 from fpsolver.jobs.resuming import going_on, was_asked_for, was_cut_short, was_screened
 from fpsolver.jobs.searching import Task
-from fpsolver.threads import thread_count
+from fpsolver.runtime.threads import thread_count
 
 Outcome = Result | Exception
 

@@ -25,8 +25,8 @@ from fpsolver.model.objective import Objective
 from fpsolver.reports import entries
 from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import as_record
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE
-from fpsolver.threads import computing
 
 STARTS_FOLDER = "starts"
 # The race has this share of max_seconds. The rest is for the searches that go on from it.

@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from fpsolver.errors import InputError, require_count, shown
-from fpsolver.threads import at_most_threads, thread_count
+from fpsolver.runtime.threads import at_most_threads, thread_count
 
 Finished = Generator[tuple[int, Any], None, None]
 # A scheduler that is running answers well within this.

@@ -20,7 +20,7 @@ DONE, UNRESOLVED = 0, 3
 
 
 def _assignments(flag: str, texts: list[str], example: str) -> dict[str, str]:
-    from fpsolver.reading import plain  # It needs NumPy, which the help does not.
+    from fpsolver.text.decoding import plain
 
     assigned: dict[str, str] = {}
     for text in texts:

@@ -22,8 +22,8 @@ from numba.extending import intrinsic
 
 from fpsolver.arrays import LANES, aligned_zeros
 from fpsolver.compiled.linking import IndexTable, IndexVector, Vector, declared
-from fpsolver.jit import array_maker, helper
-from fpsolver.threads import usable_cores
+from fpsolver.runtime.jit import array_maker, helper
+from fpsolver.runtime.threads import usable_cores
 
 # The states of a share.
 _FREE, _OFFERED, _TAKEN, _DISMISSED = range(4)

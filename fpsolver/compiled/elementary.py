@@ -12,7 +12,7 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.compiled.linking import Vector, linked
-from fpsolver.jit import IN_ORDER, helper, widest_vectors
+from fpsolver.runtime.jit import IN_ORDER, helper, widest_vectors
 
 # Taylor series in the square of the argument, highest power first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))

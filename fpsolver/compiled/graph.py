@@ -12,8 +12,8 @@ from typing import Any
 
 from sympy import Expr, Symbol
 
-from fpsolver.model.functions import NUMPY, Foreign
-from fpsolver.threads import fork_safe_lock
+from fpsolver.expressions.functions import NUMPY, Foreign
+from fpsolver.runtime.threads import fork_safe_lock
 
 # The step of the central difference of a user's callable, relative to 1 + |argument|.
 _DIFFERENCE_STEP = 1e-5

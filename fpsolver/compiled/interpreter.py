@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from fpsolver.arrays import Array
 from fpsolver.compiled import elementary
 from fpsolver.compiled.linking import IndexTable, Table, Vector, linked
-from fpsolver.jit import IN_ORDER, helper, widest_vectors
+from fpsolver.runtime.jit import IN_ORDER, helper, widest_vectors
 
 WIDTH = 256
 # A cache line between registers keeps them off each other's sets of the cache.

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba.extending import overload
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.jit import OPTIONS, kernel
+from fpsolver.runtime.jit import OPTIONS, kernel
 
 # Each type is known by a sample, from which Numba's public `typeof` makes its own.
 Vector = Annotated[Array, lambda: np.empty(2)]

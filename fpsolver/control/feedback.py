@@ -11,8 +11,8 @@ from fpsolver.control.exploration import PATHS, Explorer
 from fpsolver.control.optimiser import Optimiser
 from fpsolver.control.quasi_newton import Reason
 from fpsolver.errors import TooCoarse
-from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import values
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.pathwise import differentiable
 from fpsolver.pde.accuracy.geometry import fixed_geometry

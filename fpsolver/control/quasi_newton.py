@@ -14,7 +14,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.curvature import Curvature
 from fpsolver.control.scales import Scales
-from fpsolver.model.numeric import rough_points
+from fpsolver.expressions.numeric import rough_points
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 

@@ -16,7 +16,7 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget, refusing
 from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
 from fpsolver.control.pointwise import Damping, Objective, derivatives, least
-from fpsolver.model.numeric import function, with_slopes
+from fpsolver.expressions.numeric import function, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL
 from fpsolver.montecarlo.adjoint import Derivative, difference_steps, responses

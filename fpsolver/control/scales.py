@@ -9,7 +9,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import RUNNING, TERMINAL, Quantities
 from fpsolver.montecarlo.estimates import Sampled

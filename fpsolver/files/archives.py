@@ -14,11 +14,11 @@ import numpy as np
 from fpsolver.control.history import Iterate, Phase, SearchState
 from fpsolver.control.pointwise import Damping
 from fpsolver.errors import InputError
-from fpsolver.fields import Fields
+from fpsolver.model.policy import Policy
 from fpsolver.model.states import Boundary
+from fpsolver.pde.fields import Fields
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
-from fpsolver.policy import Policy
 
 _WHOLE_ARRAYS = ("times", "negative_mass", "frame_times", "density")
 

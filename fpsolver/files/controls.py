@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from fpsolver.errors import InputError
-from fpsolver.files.tables import csv_text
 from fpsolver.model.control import Control, from_steps
 from fpsolver.model.problem import Problem
-from fpsolver.reading import read_columns
+from fpsolver.text.columns import read_columns
+from fpsolver.text.tables import csv_text
 
 
 def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:

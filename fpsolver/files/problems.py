@@ -11,10 +11,10 @@ import tomli_w
 
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.files.examples import example_path, examples
-from fpsolver.files.tables import csv_text
 from fpsolver.model.laws import Samples
 from fpsolver.model.problem import Problem, overridden
-from fpsolver.reading import plain, read_text
+from fpsolver.text.decoding import plain, read_text
+from fpsolver.text.tables import csv_text
 
 MAX_PROBLEM_BYTES = 1_000_000
 SAMPLES_FILE = "initial_samples.csv"

@@ -15,15 +15,16 @@ import numpy as np
 
 from fpsolver.control.history import SearchState
 from fpsolver.errors import InputError
-from fpsolver.fields import Fields
 from fpsolver.files import folders
 from fpsolver.files.archives import read_fields, read_policy, read_search, undamaged
 from fpsolver.files.folders import REPORT, current
 from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
 from fpsolver.model.control import Control
+from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
-from fpsolver.policy import Policy
-from fpsolver.reading import decoded, read_columns, read_text
+from fpsolver.pde.fields import Fields
+from fpsolver.text.columns import read_columns
+from fpsolver.text.decoding import decoded, read_text
 
 FORMAT = 3
 PROBLEM, CONTROL, SEARCH = "problem.toml", "control.csv", "search.npz"

@@ -14,8 +14,8 @@ from contextvars import ContextVar
 from multiprocessing.connection import Connection
 from typing import Any
 
-from fpsolver.fields import Fields
-from fpsolver.threads import thread_count
+from fpsolver.pde.fields import Fields
+from fpsolver.runtime.threads import thread_count
 
 _helper: ContextVar[Connection | None] = ContextVar("the pipe to the process that draws", default=None)
 

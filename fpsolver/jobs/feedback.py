@@ -10,8 +10,8 @@ from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
 from fpsolver.model.problem import Problem
 from fpsolver.reports import entries
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE, Settings
-from fpsolver.threads import computing
 
 # Where noise is missing or controlled, a policy can exploit a scheme that is not monotone.
 # So many paths check it.

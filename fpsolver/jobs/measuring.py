@@ -11,6 +11,7 @@ from fpsolver.budget import Budget
 from fpsolver.control.feedback import closed_loop
 from fpsolver.errors import OverBudget, Stop
 from fpsolver.jobs.progress import Bar
+from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.estimates import READING_WORK, Sampler
 from fpsolver.montecarlo.simulator import Simulator
@@ -20,7 +21,6 @@ from fpsolver.pde.accuracy.refinement import Refiner, Target
 from fpsolver.pde.accuracy.stationary import infinite_mean_time
 from fpsolver.pde.feedback.bellman import UnderPolicy, require_supported
 from fpsolver.pde.space.grid import Grid, GridLaw
-from fpsolver.policy import Policy
 from fpsolver.reports import entries
 from fpsolver.reports.from_grid import grid_entries
 from fpsolver.reports.from_paths import compared, path_entries

@@ -14,23 +14,23 @@ from typing import Any
 from fpsolver.arrays import Array
 from fpsolver.control.history import SearchState
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning
-from fpsolver.fields import Fields, free_name, import_xarray
 from fpsolver.files import archives, runs
 from fpsolver.files.controls import control_text
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
 from fpsolver.jobs.drawing import Overview
 from fpsolver.model.control import Control
+from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.model.schema import GRID_STATES
+from fpsolver.pde.fields import Fields, free_name, import_xarray
 from fpsolver.pde.space.grid import GridLaw
-from fpsolver.policy import Policy
 from fpsolver.reports.curves import curves, curves_text
 from fpsolver.reports.notes import notes
 from fpsolver.reports.records import Keys, Record, Report, as_record
 from fpsolver.reports.summary import summary
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import Settings
-from fpsolver.threads import computing
 
 # Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
 _PICTURE_RTOL, _PICTURE_SHARE = 1e-2, 0.1

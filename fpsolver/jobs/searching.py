@@ -23,8 +23,8 @@ from fpsolver.montecarlo.pathwise import differentiable
 from fpsolver.pde.accuracy.refinement import Refiner
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import SAMPLING, SOLVE, Settings
-from fpsolver.threads import computing
 
 UNFINISHED = "the search has not finished, and this is its last accepted iterate; resume it to go on"
 # A search has this many times the work of one evaluation, and this share of max_seconds.

@@ -7,7 +7,7 @@ from typing import Any
 from fpsolver.errors import InputError
 from fpsolver.model.integrals import Integrand
 from fpsolver.model.statistics import Statistic
-from fpsolver.reading import plain
+from fpsolver.text.decoding import plain
 
 _SIGN = re.compile(r"[<>=!]=|[<>=]")
 _INTEGRAL = re.compile(r"\s*integral\s*\((.*)\)\s*", re.DOTALL)

@@ -4,7 +4,7 @@ import inspect
 from typing import Any
 
 from fpsolver.errors import InputError, require_count
-from fpsolver.model.functions import CALLABLE
+from fpsolver.expressions.functions import CALLABLE
 from fpsolver.model.parser import NAME
 from fpsolver.model.problem import Problem
 from fpsolver.model.schema import GRID_STATES

@@ -7,9 +7,9 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
+from fpsolver.expressions.functions import exp, opened
+from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.model import quadrature
-from fpsolver.model.functions import exp, opened
-from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.states import State
 
 _CELLS = {1: 20001, 2: 501, 3: 71, 4: 27}

@@ -6,8 +6,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.errors import InputError
-from fpsolver.model.functions import Covariance, Expect, grouped, total
-from fpsolver.model.separation import split
+from fpsolver.expressions.functions import Covariance, Expect, grouped, total
+from fpsolver.expressions.separation import split
 
 
 class Integrand(NamedTuple):

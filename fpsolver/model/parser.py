@@ -18,7 +18,7 @@ import sympy
 from sympy import Expr
 
 from fpsolver.errors import InputError, suggestion
-from fpsolver.model.functions import (
+from fpsolver.expressions.functions import (
     CALLABLE,
     COMPARISONS,
     Covariance,
@@ -31,7 +31,7 @@ from fpsolver.model.functions import (
     steep,
     total,
 )
-from fpsolver.reading import plain
+from fpsolver.text.decoding import plain
 
 MAX_TOKENS = 4000
 MAX_DEPTH = 40

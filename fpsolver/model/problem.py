@@ -11,15 +11,15 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError, require_choice, shown, suggestion
+from fpsolver.expressions.functions import TIME, Group, Rough, number, total
+from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.model import constraints, schema, walls
-from fpsolver.model.functions import TIME, Group, Rough, number, total
 from fpsolver.model.integrals import Integrand, integrand
 from fpsolver.model.laws import Samples
-from fpsolver.model.numeric import rough_points, values
 from fpsolver.model.scope import Scope, as_written, blaming
 from fpsolver.model.states import Wall
 from fpsolver.model.statistics import Statistic, statistic
-from fpsolver.reading import plain
+from fpsolver.text.decoding import plain
 
 # The points of the start at which a killing rate is checked on loading.
 _CHECKED_STARTS = 64

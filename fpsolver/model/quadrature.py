@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
-from fpsolver.model.functions import Choose, Step, grouped, number
+from fpsolver.expressions.functions import Choose, Step, grouped, number
 
 # The logarithm of a density along one state.
 Line = Callable[[Array], Array]

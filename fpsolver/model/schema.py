@@ -11,14 +11,14 @@ import sympy
 from sympy import Symbol
 
 from fpsolver.errors import InputError, require_choice, shown, suggestion
+from fpsolver.expressions.functions import CALLABLE, TIME, Rough, number
+from fpsolver.expressions.numeric import values
 from fpsolver.model import laws
 from fpsolver.model.control import MAX_INTERVALS, ControlSet
 from fpsolver.model.density import JointDensity
-from fpsolver.model.functions import CALLABLE, TIME, Rough, number
-from fpsolver.model.numeric import values
 from fpsolver.model.scope import Scope, blaming
 from fpsolver.model.states import Boundary, State
-from fpsolver.reading import read_columns
+from fpsolver.text.columns import read_columns
 
 Table = Mapping[str, Any]
 Initial = laws.Independent | laws.Samples | JointDensity

@@ -13,9 +13,9 @@ from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
 from fpsolver.errors import InputError, shown, suggestion
-from fpsolver.model.functions import MILD_POWER, TIME, Covariance, Expect, foreign, number
+from fpsolver.expressions.functions import MILD_POWER, TIME, Covariance, Expect, foreign, number
 from fpsolver.model.parser import MAX_DEPTH, NAME, Parsed, parse
-from fpsolver.reading import plain
+from fpsolver.text.decoding import plain
 
 _HINTS = {
     "e": "write exp(1) for Euler's number",

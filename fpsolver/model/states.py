@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr, Symbol
 
-from fpsolver.model.functions import number
+from fpsolver.expressions.functions import number
 
 
 class Boundary(enum.Enum):

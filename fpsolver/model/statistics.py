@@ -11,9 +11,9 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
-from fpsolver.model.functions import Covariance, Expect, grouped, number, total
-from fpsolver.model.numeric import values
-from fpsolver.model.separation import expand, split
+from fpsolver.expressions.functions import Covariance, Expect, grouped, number, total
+from fpsolver.expressions.numeric import values
+from fpsolver.expressions.separation import expand, split
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import TIME, Rough
-from fpsolver.model.numeric import values
+from fpsolver.expressions.functions import TIME, Rough
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 
 SCAN = (np.arange(16385) + 0.5) / 16385

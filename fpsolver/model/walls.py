@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fpsolver.errors import InputError, shown
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.numeric import bisect, values
 from fpsolver.model import schema
-from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import bisect, values
 from fpsolver.model.scope import Scope, blaming
 from fpsolver.model.states import Boundary, State, Wall
 

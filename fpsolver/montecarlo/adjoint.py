@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import Rough
+from fpsolver.expressions.functions import Rough
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.moments import Moments
 from fpsolver.montecarlo.simulator import Noise, Simulator, in_blocks, stream

@@ -12,7 +12,7 @@ import numpy as np
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.errors import OverBudget
-from fpsolver.model.functions import Rough
+from fpsolver.expressions.functions import Rough
 from fpsolver.model.quantities import RUNNING, TOTAL, Quantities
 from fpsolver.montecarlo.moments import Moments
 from fpsolver.montecarlo.readings import FinalReading, curve_readings

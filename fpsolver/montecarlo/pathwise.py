@@ -19,7 +19,7 @@ from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.kernels import retreat
 from fpsolver.montecarlo.simulator import CONTROLS, MIDDLE, NO_TAPE, Simulator, in_blocks, stream
-from fpsolver.threads import at_most_threads, thread_count
+from fpsolver.runtime.threads import at_most_threads, thread_count
 
 # The paths that go through the steps together: as many as a register holds.
 _BLOCK = 256

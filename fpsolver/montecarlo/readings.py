@@ -8,8 +8,8 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.model.functions import Rough
-from fpsolver.model.numeric import values
+from fpsolver.expressions.functions import Rough
+from fpsolver.expressions.numeric import values
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
 from fpsolver.model.statistics import Statistic
 from fpsolver.montecarlo.moments import Moments

@@ -13,13 +13,13 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import Program
-from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import values, with_slopes
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.numeric import values, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.model.visibility import time_slices
 from fpsolver.montecarlo.kernels import march
 from fpsolver.montecarlo.steps import Feedback, Rewrite, Step
-from fpsolver.threads import computing, thread_count
+from fpsolver.runtime.threads import computing, thread_count
 
 BLOCK = 1024
 _NORMALS_AT_ONCE = 2**16

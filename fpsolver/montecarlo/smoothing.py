@@ -4,8 +4,8 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import Choose, Step, grouped, number, tanh
-from fpsolver.model.numeric import values
+from fpsolver.expressions.functions import Choose, Step, grouped, number, tanh
+from fpsolver.expressions.numeric import values
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.steps import Rewrite

@@ -14,7 +14,7 @@ from sympy import Expr
 
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Node
-from fpsolver.model.functions import TIME
+from fpsolver.expressions.functions import TIME
 from fpsolver.model.problem import Problem
 from fpsolver.model.states import Wall
 

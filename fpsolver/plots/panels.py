@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLo
 
 from fpsolver.arrays import Array
 from fpsolver.errors import printable
-from fpsolver.fields import Fields
 from fpsolver.model.control import Control
+from fpsolver.pde.fields import Fields
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _HARDLY, _FEW_TIMES = 1e-3, 25

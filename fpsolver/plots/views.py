@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fpsolver.fields import Fields
+from fpsolver.pde.fields import Fields
 from fpsolver.plots import panels
 from fpsolver.reports.curves import curves
 

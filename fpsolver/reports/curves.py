@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.fields import free_name
-from fpsolver.files.tables import csv_text
+from fpsolver.pde.fields import free_name
 from fpsolver.reports.records import Report
+from fpsolver.text.tables import csv_text
 
 
 class Curve(NamedTuple):

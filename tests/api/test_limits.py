@@ -12,7 +12,7 @@ from fpsolver.batches import cases
 from fpsolver.jobs import searching
 from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.pde.stepping import regeneration
-from fpsolver.threads import at_most_threads
+from fpsolver.runtime.threads import at_most_threads
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpsolver.errors.UnresolvedWarning")
 SAMPLING = {"method": "sampling"}

@@ -15,7 +15,7 @@ import fpsolver as fp
 from fpsolver.batches import cases
 from fpsolver.jobs.progress import Bar
 from fpsolver.jobs.searching import Task
-from fpsolver.threads import thread_count
+from fpsolver.runtime.threads import thread_count
 
 VARY = {"alpha": [0.5, 1, 2], "shift": [0, 1]}
 
@@ -90,7 +90,7 @@ def test_a_pool_forked_while_a_thread_holds_the_locks_can_compile_and_map(tmp_pa
         import numba
         from numba.core.compiler_lock import global_compiler_lock
         import fpsolver as fp
-        from fpsolver import jit, threads
+        from fpsolver.runtime import jit, threads
         from fpsolver.compiled import graph
 
         def hold():

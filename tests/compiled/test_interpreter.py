@@ -6,7 +6,7 @@ from problems import line
 
 from fpsolver.compiled import graph
 from fpsolver.compiled.program import Program
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 
 TEXTS = [
     "x^3 - 2*x*t + 1/(1 + x^2)",

@@ -15,7 +15,7 @@ import fpsolver as fp
 from fpsolver.compiled import crew, graph
 from fpsolver.pde.operator import layout
 from fpsolver.pde.stepping import marching, stepper
-from fpsolver.threads import _SerialBlas
+from fpsolver.runtime.threads import _SerialBlas
 
 
 @pytest.fixture
@@ -133,7 +133,7 @@ def test_overlapping_computations_hold_blas_to_one_thread_and_leave_it_as_it_was
     script = """
         from concurrent.futures import ThreadPoolExecutor
         import scipy.linalg, threadpoolctl
-        from fpsolver.threads import computing
+        from fpsolver.runtime.threads import computing
 
         def threads():
             return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())

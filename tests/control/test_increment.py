@@ -6,7 +6,7 @@ import fpsolver as fp
 from fpsolver.control.increment import INTEGRAL_ORDER, integral
 from fpsolver.model.quantities import TOTAL, Quantities
 from fpsolver.pde.accuracy.outcome import transient
-from fpsolver.threads import computing
+from fpsolver.runtime.threads import computing
 
 
 @computing()

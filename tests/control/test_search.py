@@ -15,8 +15,8 @@ from fpsolver.files import runs
 from fpsolver.jobs import measuring
 from fpsolver.model.objective import Objective
 from fpsolver.model.quantities import TOTAL
+from fpsolver.runtime.threads import computing
 from fpsolver.settings import Settings
-from fpsolver.threads import computing
 from validation.problems.optima import known_optimum
 
 

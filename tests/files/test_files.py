@@ -10,7 +10,7 @@ from problems import STEERED, steered
 
 import fpsolver as fp
 from fpsolver.files.problems import parse_toml, problem_files
-from fpsolver.reading import parse_columns
+from fpsolver.text.columns import parse_columns
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]
 

@@ -12,9 +12,9 @@ import sympy
 from problems import line
 
 import fpsolver as fp
-from fpsolver.model.functions import NUMPY, switches
-from fpsolver.model.numeric import values
-from fpsolver.model.separation import separate
+from fpsolver.expressions.functions import NUMPY, switches
+from fpsolver.expressions.numeric import values
+from fpsolver.expressions.separation import separate
 
 EPS = 2.0**-52
 # The bounds below count one rounding for each operation, and a call can have several.

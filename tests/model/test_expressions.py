@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from problems import line, steered
 
 import fpsolver as fp
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 
 
 def _at(text, x, **keys):

@@ -16,7 +16,7 @@ from fpsolver.jobs import measuring
 from fpsolver.model.objective import Objective
 from fpsolver.montecarlo.pathwise import FixedPaths, differentiable
 from fpsolver.montecarlo.simulator import Simulator
-from fpsolver.threads import at_most_threads, computing
+from fpsolver.runtime.threads import at_most_threads, computing
 from validation.problems.passage import known_on_paths
 
 

@@ -14,7 +14,7 @@ from fpsolver.pde.accuracy.geometry import geometries
 from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.pde.stepping.propagator import Propagator
-from fpsolver.threads import computing
+from fpsolver.runtime.threads import computing
 
 SCHEMES = ["high-order", "positive"]
 

@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-from figures import draw
+from validation import pictures
 from validation.tools import ROOT, publish
 
 BENCHMARKS = ("textbook", "searches", "decisions", "kernels", "threads")
@@ -16,4 +16,4 @@ if __name__ == "__main__":
         benchmark = importlib.import_module(f"validation.benchmarks.{name}")
         data = benchmark.compute()
         publish(name, data, benchmark.tables(data), ROOT)
-        draw.study(name, ROOT)
+        pictures.study(name, ROOT)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fpsolver.threads import usable_cores
+from fpsolver.runtime.threads import usable_cores
 from validation.benchmarks import processes
 from validation.tools import Data, table
 

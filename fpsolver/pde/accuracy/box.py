@@ -12,8 +12,8 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
-from fpsolver.model.functions import number
-from fpsolver.model.numeric import values
+from fpsolver.expressions.functions import number
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem, degree
 from fpsolver.model.states import Boundary
 from fpsolver.model.visibility import SCAN, generic_control, samples_to_see

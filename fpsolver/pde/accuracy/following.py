@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 from fpsolver.model.states import Boundary
 from fpsolver.pde.accuracy.box import Box
 from fpsolver.pde.space.axis import Axis

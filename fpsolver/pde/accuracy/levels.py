@@ -8,7 +8,6 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.errors import Stop, TooCoarse
-from fpsolver.fields import MOST_NEGATIVE_MASS
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.cures import Cures, Incurable
 from fpsolver.pde.accuracy.geometry import Geometry
@@ -22,6 +21,7 @@ from fpsolver.pde.accuracy.outcome import (
     roughness,
 )
 from fpsolver.pde.accuracy.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
+from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.space.stencils import SCHEMES

@@ -14,7 +14,7 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Node
 from fpsolver.compiled.program import Program
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.visibility import time_slices
 

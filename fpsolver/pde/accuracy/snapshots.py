@@ -9,15 +9,15 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.errors import OverBudget
-from fpsolver.fields import MOST_NEGATIVE_MASS, Fields
 from fpsolver.pde.accuracy.outcome import negative_mass, roughness
 from fpsolver.pde.accuracy.refinement import Refiner
+from fpsolver.pde.fields import MOST_NEGATIVE_MASS, Fields
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.pde.space.resampling import Resampling
 from fpsolver.pde.space.start import start
 from fpsolver.pde.stepping.cost_to_go import CostToGo
 from fpsolver.pde.stepping.propagator import Propagator
-from fpsolver.threads import at_most_threads
+from fpsolver.runtime.threads import at_most_threads
 
 _FEWEST_TIMES, _MOST_TIMES, _MOST_FRAMES = 120, 240, 41
 # All the frames hold at most this many numbers, and all the times that are drawn this many.

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import Quantities
 from fpsolver.model.states import Boundary

@@ -13,7 +13,8 @@ import sympy
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.errors import TooCoarse
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
+from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import Geometry, fixed_geometry
 from fpsolver.pde.accuracy.outcome import Outcome, Part, Source
@@ -22,7 +23,6 @@ from fpsolver.pde.feedback.closed_loop import SLICE_ORDER, ClosedLoop, part_of
 from fpsolver.pde.feedback.hamiltonian import Minimiser
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
-from fpsolver.policy import Policy
 
 FEEDBACK_STATES = 3
 # For a variance, the centre is sought until the cost changes by less than this share of the tolerance.

@@ -12,8 +12,8 @@ import scipy.sparse
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import grouped, total
-from fpsolver.model.numeric import values
+from fpsolver.expressions.functions import grouped, total
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem, degree
 from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis

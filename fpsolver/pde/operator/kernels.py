@@ -7,8 +7,8 @@ from numba import uint64
 from fpsolver.arrays import Array, Indices
 from fpsolver.compiled import crew
 from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
-from fpsolver.jit import helper, routine, widest_vectors
 from fpsolver.pde.operator import loops
+from fpsolver.runtime.jit import helper, routine, widest_vectors
 
 DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, KILLING = range(5)
 # The passes over the grid: one loads the coefficients, and a cross term takes a derivative in each other.

@@ -26,7 +26,7 @@ from fpsolver.pde.operator.kernels import (
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.resets import Resets
 from fpsolver.pde.space.stencils import DAMPING, FIRST, GHOSTS, SECOND
-from fpsolver.threads import thread_count
+from fpsolver.runtime.threads import thread_count
 
 # Nodes times terms. Two threads were measured to break even at 3,500 to 5,500 each, in two states.
 _WORK_PER_THREAD = 6_000

@@ -9,7 +9,7 @@ from typing import Any
 from numba import uint64
 
 from fpsolver.arrays import Array
-from fpsolver.jit import helper, routine, widest_vectors
+from fpsolver.runtime.jit import helper, routine, widest_vectors
 
 Run = tuple[int, int, int, float]
 

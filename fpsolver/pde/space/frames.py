@@ -14,8 +14,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import TIME, Larger, exp, grouped, number
-from fpsolver.model.numeric import values
+from fpsolver.expressions.functions import TIME, Larger, exp, grouped, number
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.states import State
 from fpsolver.pde.space.axis import Axis

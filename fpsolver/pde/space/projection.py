@@ -15,8 +15,8 @@ import scipy.sparse
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import switches
-from fpsolver.model.numeric import bisect, rough_points, values
+from fpsolver.expressions.functions import switches
+from fpsolver.expressions.numeric import bisect, rough_points, values
 from fpsolver.model.quadrature import gauss
 from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis

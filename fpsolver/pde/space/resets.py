@@ -13,7 +13,7 @@ import scipy.sparse
 from sympy import Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 from fpsolver.model.states import Wall
 from fpsolver.pde.space.grid import Grid
 

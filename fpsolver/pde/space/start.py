@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.expressions.numeric import values
 from fpsolver.model import laws
 from fpsolver.model.density import JointDensity
-from fpsolver.model.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.quadrature import gauss
 from fpsolver.model.schema import Initial

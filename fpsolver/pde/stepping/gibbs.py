@@ -14,8 +14,8 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.model.functions import Rough
-from fpsolver.model.numeric import rough_points, values
+from fpsolver.expressions.functions import Rough
+from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.model.problem import Problem
 from fpsolver.model.quadrature import gauss
 from fpsolver.model.states import Boundary

@@ -12,7 +12,6 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import crew
 from fpsolver.compiled.interpreter import Code, interpret
 from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, linked
-from fpsolver.jit import routine, widest_vectors
 from fpsolver.pde.operator import loops
 from fpsolver.pde.operator.kernels import (
     BEGIN,
@@ -28,6 +27,7 @@ from fpsolver.pde.operator.kernels import (
 from fpsolver.pde.stepping import polynomials
 from fpsolver.pde.stepping.polynomials import GAMMA, RK4_STAGES
 from fpsolver.pde.stepping.skyline import Skyline, factorise, solve
+from fpsolver.runtime.jit import routine, widest_vectors
 
 DONE, PAUSED, TAPE_FULL, NOT_FINITE, OVER_BUDGET, NEEDS_SKYLINE = range(6)
 # The entries of a cursor, and of a tally: the work spent and allowed, and the steps that are not exact.

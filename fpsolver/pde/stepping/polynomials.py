@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.jit import routine
+from fpsolver.runtime.jit import routine
 
 TIME_ORDER = RK4_STAGES = 4
 # The series is cut where its terms fall below round-off.

@@ -8,8 +8,8 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import values, with_slopes
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.numeric import values, with_slopes
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.model.statistics import Statistic

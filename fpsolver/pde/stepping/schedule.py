@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.model.functions import TIME
-from fpsolver.model.numeric import function, values, with_slopes
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.numeric import function, values, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.model.visibility import time_slices
 from fpsolver.pde.operator.dynamics import frame_numbers

@@ -14,7 +14,7 @@ from fpsolver.compiled import graph
 from fpsolver.compiled.crew import Crew, mustered
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS, Program
 from fpsolver.errors import OverBudget, Stop
-from fpsolver.model.numeric import values
+from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.pde.operator import kernels, layout, sparse
 from fpsolver.pde.operator.equation import Equation
@@ -24,7 +24,7 @@ from fpsolver.pde.stepping import marching, polynomials
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.marching import PIECE, TAPED, Loader, Marcher, Pace
 from fpsolver.pde.stepping.skyline import NO_SKYLINE, skyline
-from fpsolver.threads import thread_count
+from fpsolver.runtime.threads import thread_count
 
 # The unit of work is one stencil at one node. These are a stage's overhead, an instruction of the interpreter
 # at a node, and the Python that sets a grid up.

@@ -19,7 +19,7 @@ from problems import ROOT
 TOY = """
 import numpy as np
 from fpsolver.compiled.linking import Vector, linked
-from fpsolver.jit import helper, widest_vectors
+from fpsolver.runtime.jit import helper, widest_vectors
 
 @helper
 def doubled(x):
@@ -34,7 +34,12 @@ def inner(v: Vector) -> float:
 def outer(v: Vector) -> float:
     return inner(v) + 1
 """
-COMPILING = ("fpsolver.jit", "fpsolver.kernel_cache", "fpsolver.fingerprints", "fpsolver.compiled.linking")
+COMPILING = (
+    "fpsolver.runtime.jit",
+    "fpsolver.runtime.kernel_cache",
+    "fpsolver.runtime.fingerprints",
+    "fpsolver.compiled.linking",
+)
 DOCUMENTED = {"numba", "numba.extending", "numba.core.event"}
 IMPORTED = sorted(
     {

@@ -8,7 +8,7 @@ import pytest
 from problems import steered
 
 import fpsolver as fp
-from fpsolver.files.tables import csv_text
+from fpsolver.text.tables import csv_text
 
 
 def cells(text, separator=","):

@@ -13,7 +13,7 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
-from fpsolver.interrupts import interrupts_between_passes
+from fpsolver.runtime.interrupts import interrupts_between_passes
 
 
 def _if_known(**options: Any) -> dict[str, Any]:
@@ -59,7 +59,7 @@ def kernel(function: Callable[..., Any], signature: Any, *, by_name: bool = Fals
     if not _cache_works:
         return numba.njit(signature, **options)(function)
     try:
-        from fpsolver.kernel_cache import cached_kernel
+        from fpsolver.runtime.kernel_cache import cached_kernel
 
         return cached_kernel(function, signature, by_name, options)
     except Exception as error:

@@ -13,14 +13,14 @@ import pytest
 from numba.core.codegen import CPUCodeLibrary, JITCPUCodegen
 from processes import ROOT, output, start
 
-from fpsolver import fingerprints
+from fpsolver.runtime import fingerprints
 
 FILES = {
     "toy": """
 from numba import int64, typeof
 import toy_loops
 from toy_sizes import OFFSET, Pair
-from fpsolver.jit import kernel
+from fpsolver.runtime.jit import kernel
 
 def total():
     return kernel(lambda x: toy_loops.scaled(x) + OFFSET, int64(int64))
@@ -36,7 +36,7 @@ def adder(step, by_name=False):
 """,
     "toy_loops": """
 from toy_deep import one, zero
-from fpsolver.jit import helper
+from fpsolver.runtime.jit import helper
 
 @helper
 def scaled(x):
@@ -71,7 +71,7 @@ class Pair(NamedTuple):
     "toy_unrelated": "import numba\nSIZE = 1\n",
     "toy_callee": """
 from numba import int64
-from fpsolver.jit import kernel, routine
+from fpsolver.runtime.jit import kernel, routine
 
 @routine
 def count(n):

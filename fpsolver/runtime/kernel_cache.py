@@ -28,7 +28,7 @@ from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
-from fpsolver.fingerprints import Unrepeatable, enclosed, file_digest, fingerprint, seal, toolchain
+from fpsolver.runtime.fingerprints import Unrepeatable, enclosed, file_digest, fingerprint, seal, toolchain
 
 # Long enough for another environment or machine that shares the folder to come back for its entries.
 _KEPT_UNUSED_SECONDS = 30 * 24 * 3600

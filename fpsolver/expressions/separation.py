@@ -14,7 +14,7 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, Symbol
 
-from fpsolver.model.functions import MILD_POWER, Group, cos, grouped, number, opened, power, sin, total
+from fpsolver.expressions.functions import MILD_POWER, Group, cos, grouped, number, opened, power, sin, total
 
 # Each shape is a field on the grid. This is enough for the highest power of a sum of three terms.
 _MAX_PRODUCTS = 128

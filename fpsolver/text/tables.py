@@ -1,4 +1,4 @@
-"""Writes tables. `fpsolver.reading` reads them."""
+"""Writes tables as CSV text."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Draws the pictures from the results of the studies. `python -m figures.draw` redraws them all."""
+"""Draws the pictures from the results of the studies. `python -m validation.pictures` redraws them all."""
 
 import json
 import math

@@ -13,7 +13,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.model.functions import NUMPY, Foreign, Group, switches
+from fpsolver.expressions.functions import NUMPY, Foreign, Group, switches
 
 _SCAN_POINTS = 8193
 BISECTIONS = 50

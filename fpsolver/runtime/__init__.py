@@ -1,0 +1,1 @@
+"""How numerical code runs: compiling and caching kernels, threads, and Ctrl-C."""
