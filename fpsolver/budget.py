@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from fpsolver.errors import InputError, OverBudget, Stop
+from fpsolver.errors import InputError, OverBudget
+from fpsolver.status import Stop
 
 # An answer is worth a fraction of a second past the deadline, which is about this much work.
 _MOST_OVERTIME = 3e8
@@ -15,7 +16,7 @@ _WORK_PER_SECOND = 4e9
 
 
 def out_of_time() -> OverBudget:
-    return OverBudget("it needs more time than max_seconds", Stop.SECONDS)
+    return OverBudget(Stop.SECONDS.value, Stop.SECONDS)
 
 
 @contextmanager

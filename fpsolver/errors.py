@@ -1,10 +1,11 @@
 """What the package raises, and helpers that word it."""
 
 import difflib
-import enum
 import math
 import numbers
 from collections.abc import Iterable
+
+from fpsolver.status import Stop
 
 
 class InputError(ValueError):
@@ -13,20 +14,6 @@ class InputError(ValueError):
 
 class UnresolvedWarning(UserWarning):
     """The tolerance was not reached; the result holds the best value and says what to change."""
-
-
-class Stop(enum.Enum):
-    """Why a computation ended short of its tolerance."""
-
-    WORK = enum.auto()
-    MEMORY = enum.auto()
-    SECONDS = enum.auto()
-    INTERRUPT = enum.auto()
-    OVERFLOW = enum.auto()
-    FIXED_GRID = enum.auto()
-    FLOOR = enum.auto()  # an error that no grid removes
-    ROUNDS = enum.auto()
-    PATHS_ARE_CHEAPER = enum.auto()
 
 
 class TooCoarse(Exception):

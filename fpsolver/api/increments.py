@@ -25,6 +25,7 @@ from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.reports.from_grid import shortfall
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import GRID, Settings
+from fpsolver.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +77,9 @@ def increment(
             error += abs(shares.sum() - exact.sum())
     if message:
         warnings.warn(message, UnresolvedWarning, stacklevel=2)
-    status = "unresolved" if message else "converged"
+    status = Status.UNRESOLVED if message else Status.CONVERGED
     on = Discretisation(problem, grid, 1e9 * chosen.max_memory)
-    return Increment(float(shares.sum()), float(error), status, shares, on)
+    return Increment(float(shares.sum()), float(error), status.value, shares, on)
 
 
 def _common_grid(problem: Problem, controls: list[Array], settings: Settings) -> tuple[Grid, float, str]:

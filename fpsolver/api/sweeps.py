@@ -26,6 +26,7 @@ from fpsolver.model.problem import Problem, overridden
 from fpsolver.reports.records import Record, as_record
 from fpsolver.reports.summary import aligned, noted, with_error
 from fpsolver.settings import SOLVE, Settings
+from fpsolver.status import Status
 from fpsolver.text.tables import csv_text
 
 MAX_CASES = 10_000
@@ -43,7 +44,7 @@ class Sweep:
     @property
     def status(self) -> str:
         statuses = {case.status for case in self.cases}
-        return "unresolved" if statuses & {"unresolved", "failed"} else max(statuses)
+        return Status.UNRESOLVED.value if statuses & {Status.UNRESOLVED, Status.FAILED} else max(statuses)
 
     @property
     def report(self) -> Record:
@@ -137,7 +138,7 @@ def sweep(
             picture = plots.png(table.plot())
             folders.put(folder, TABLE, table.to_csv().encode())
             folders.put(folder, PICTURE, picture)
-    if table.status == "unresolved":
+    if table.status == Status.UNRESOLVED:
         warnings.warn(
             "some cases are unresolved or failed; see their messages", UnresolvedWarning, stacklevel=2
         )
@@ -189,7 +190,7 @@ def _entry(parameters: dict[str, Any], outcome: Outcome) -> Record:
     else:
         cost = dict.fromkeys(("total", "terminal", "running", "error"))
         entries = {
-            "status": "failed",
+            "status": Status.FAILED,
             "message": str(outcome) or repr(outcome),
             "cost": cost,
             "observed": {},

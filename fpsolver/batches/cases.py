@@ -15,6 +15,7 @@ from fpsolver.jobs.result import Result, write_run
 from fpsolver.jobs.resuming import going_on, was_asked_for, was_cut_short, was_screened
 from fpsolver.jobs.searching import Task
 from fpsolver.runtime.threads import thread_count
+from fpsolver.status import Status
 
 Outcome = Result | Exception
 
@@ -64,7 +65,9 @@ class Runner:
                 outcomes[i] = outcome
                 if isinstance(outcome, Result):
                     case.keep(outcome, self.overwrite)
-                bar.advance(f"case {i + 1}: {outcome.status if isinstance(outcome, Result) else 'failed'}")
+                bar.advance(
+                    f"case {i + 1}: {outcome.status if isinstance(outcome, Result) else Status.FAILED}"
+                )
                 if time.time() > ends_at and not (running := running - 1):
                     break
         return outcomes

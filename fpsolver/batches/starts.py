@@ -27,13 +27,13 @@ from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import as_record
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE
+from fpsolver.status import Status
 
 STARTS_FOLDER = "starts"
 # The race has this share of max_seconds. The rest is for the searches that go on from it.
 _RACE_SECONDS = 0.5
 # A start in the race keeps about so many arrays like its control, most of them for its curvature.
 _CONTROLS_PER_START = 100
-_SCREENED, _NOT_RUN = "screened", "not run"
 
 
 class _Batch:
@@ -135,14 +135,14 @@ class _Batch:
             # The paths behind the reported cost must play no part in the choice.
             paper = follows_the_paper(self.search.problem, self.settings)
             total = min((step.total for step in result.history[0 if paper else -1 :]), default=math.inf)
-        return result.status == "unresolved", math.inf if total is None else total
+        return result.status == Status.UNRESOLVED, math.inf if total is None else total
 
     def entry(self, group: list[int]) -> dict[str, Any]:
         outcome = self.finished[group[0]] if group[0] in self.finished else self.screened[group[0]]
         if isinstance(outcome, Exception):
-            status = _NOT_RUN if isinstance(outcome, OverBudget) else f"failed: {outcome}"
+            status = Status.NOT_RUN if isinstance(outcome, OverBudget) else f"{Status.FAILED}: {outcome}"
             return {"total": None, "error": None, "status": status, "starts": sorted(group)}
-        status = outcome.status if group[0] in self.finished else _SCREENED
+        status = outcome.status if group[0] in self.finished else Status.SCREENED
         return {
             "total": outcome.cost.total,
             "error": outcome.cost.error,
@@ -154,7 +154,11 @@ class _Batch:
 def discard_older_starts(folder: Path, result: Result) -> None:
     """Remove the starts of a run that `result` has overwritten, which would pass for its own."""
     statuses = result.starts.statuses if "starts" in result.report else []
-    own = {str(i + 1) for i, status in enumerate(statuses) if not status.startswith((_NOT_RUN, "failed"))}
+    own = {
+        str(i + 1)
+        for i, status in enumerate(statuses)
+        if not status.startswith((Status.NOT_RUN, Status.FAILED))
+    }
     for place in (folder / STARTS_FOLDER).glob("*"):
         if place.name.isdecimal() and place.name not in own and runs.holds_run(place):
             runs.discard(place)

@@ -15,6 +15,7 @@ import fpsolver
 from fpsolver.errors import InputError, shown
 from fpsolver.files.examples import example_path
 from fpsolver.settings import Settings, require_within_horizon
+from fpsolver.status import Status
 
 DONE, UNRESOLVED = 0, 3
 
@@ -61,7 +62,7 @@ def printed(given: Namespace, result: Any, folder: object) -> int:
             f"saved in {folder}" if given.json else f"\nsaved in {folder}",
             file=sys.stderr if given.json else None,
         )
-    return UNRESOLVED if result.status == "unresolved" else DONE
+    return UNRESOLVED if result.status == Status.UNRESOLVED else DONE
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.optimiser import Optimiser
-from fpsolver.control.quasi_newton import Ending, Reason
+from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.scales import Scales
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
@@ -20,6 +20,7 @@ from fpsolver.montecarlo.pathwise import FixedPaths
 from fpsolver.montecarlo.simulator import BLOCK, Simulator, fewest_steps
 from fpsolver.montecarlo.smoothing import jumps, smoothing
 from fpsolver.settings import Settings
+from fpsolver.status import Stop
 
 PATHS = 256
 # Fresh paths judge what the fixed ones have found. Their key keeps them apart from those of the report.
@@ -153,7 +154,7 @@ class Explorer:
             steps = self.steps
             if (ending := self.fit(control, optimiser, near, rtol, most_steps)) is None:
                 return None
-            if ending.reason is Reason.RUNAWAY:
+            if ending.reason is Stop.RUNAWAY:
                 return ending, self.start_score
             score = self.score(ending.control)
             if self.steps == steps:

@@ -9,7 +9,6 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.exploration import PATHS, Explorer
 from fpsolver.control.optimiser import Optimiser
-from fpsolver.control.quasi_newton import Reason
 from fpsolver.errors import TooCoarse
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values
@@ -21,6 +20,7 @@ from fpsolver.pde.accuracy.refinement import Target
 from fpsolver.pde.feedback.bellman import Bellman
 from fpsolver.pde.feedback.hamiltonian import FARTHEST
 from fpsolver.settings import Settings
+from fpsolver.status import Stop
 
 # The open-loop optimum only shows where the law may go, and so does the first policy.
 _ROUGH_RTOL = 1e-2
@@ -59,7 +59,7 @@ def bellman(problem: Problem, start: Array, settings: Settings, budget: Budget) 
     explorer = Explorer(problem, start, replace(settings, rtol=_ROUGH_RTOL), budget)
     scales, control = explorer.scales, start
     explored = explorer.descend(start, Optimiser(problem, scales)) if differentiable(problem) else None
-    if explored and explored[0].reason is not Reason.RUNAWAY:
+    if explored and explored[0].reason is not Stop.RUNAWAY:
         control = explored[0].control
     target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, times=settings.times)
     solver = Bellman(closed_loop(problem), scales.controls, control, target, budget)

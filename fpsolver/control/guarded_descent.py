@@ -14,6 +14,7 @@ from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.space.frames import BetweenWalls
 from fpsolver.settings import Settings
+from fpsolver.status import Status
 
 # The two grids agree on the cost of an accepted sweep to this share.
 _AGREEMENT = 0.02
@@ -41,8 +42,8 @@ class GuardedDescent:
             status = self._descend(_MOST_SWEEPS if sweeps is None else sweeps)
             gradient = self.guard.propagator.cost_and_gradient(self.best.control)[1]
         except _Stuck as reason:
-            return Verdict("unresolved", f"the search stopped: {reason}")
-        unmoved = status == "converged" and len(self.iterates) == 1
+            return Verdict(Status.UNRESOLVED, f"the search stopped: {reason}")
+        unmoved = status == Status.CONVERGED and len(self.iterates) == 1
         slope = projected_norm(self.problem.controls, self.best.control, gradient, self.damping)
         return Verdict(status, _UNMOVED * unmoved, slope=slope)
 
@@ -124,15 +125,15 @@ class GuardedDescent:
             self._accept(Phase.DESCENT, control, check)
         return check
 
-    def _descend(self, sweeps: int) -> str:
+    def _descend(self, sweeps: int) -> Status:
         """Sweep until there are so many, or one gains less than the tolerance."""
         rejections, settings = 0, self.settings
         while True:
             gain = abs(self.iterates[-2].total - self.best.total) if len(self.iterates) > 1 else np.inf
             if gain < settings.rtol * abs(self.best.total) + settings.chosen_atol:
-                return "converged"
+                return Status.CONVERGED
             if self.state.sweeps >= sweeps:
-                return "iteration_limit"
+                return Status.ITERATION_LIMIT
             damping, reference = self.damping, self.best.control
             if settings.update == "literal":
                 control = literal_sweep(self.guard.propagator, reference, damping)
@@ -140,7 +141,7 @@ class GuardedDescent:
                 continue
             control = sweep(self.guard.propagator, reference, damping)
             if np.array_equal(control, reference):
-                return "converged"
+                return Status.CONVERGED
             self.damping = damping.times(0.5)
             check = self._offer(control)
             if self.best.control is control:
@@ -149,5 +150,5 @@ class GuardedDescent:
             self.damping, rejections = damping.times(2), rejections + 1
             if rejections > _MOST_REJECTIONS:
                 if check.agrees(_AGREEMENT):
-                    return "converged"
+                    return Status.CONVERGED
                 raise _Stuck(f"the grid {self.guard.grid} does not resolve the next sweep")

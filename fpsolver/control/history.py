@@ -8,6 +8,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.pointwise import Damping
 from fpsolver.pde.space.grid import Grid
+from fpsolver.status import Status
 
 
 class Phase(enum.StrEnum):
@@ -51,7 +52,7 @@ class Verdict:
     """`gap` estimates how far the cost lies above the nearby optimum, and `slope` is the size of the
     gradient."""
 
-    status: str
+    status: Status
     message: str = ""
     gap: float | None = None
     slope: float | None = None

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.control.quasi_newton import Ending, QuasiNewton, Reason
+from fpsolver.control.quasi_newton import Ending, QuasiNewton
 from fpsolver.control.scales import Scales
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
+from fpsolver.status import Stop
 
 # As `Function`, for any objective.
 Model = Callable[[Array, Objective], tuple[Objective.Value, Array] | None]
@@ -83,11 +84,7 @@ class Optimiser:
                 ),
                 most_steps,
             )
-            if (
-                ending is None
-                or not self.problem.constraints
-                or ending.reason not in (Reason.CONVERGED, Reason.STALLED)
-            ):
+            if ending is None or not self.problem.constraints or not ending.reason.at_minimum:
                 return ending
             # What each constraint misses by, or for one that is slack, what its multiplier is still wrong by.
             control, value, gain = ending.control, ending.value, gain + ending.gain
@@ -104,11 +101,11 @@ class Optimiser:
             if (
                 large & (self._penalties > _HOPELESS * self._first_penalties) & (misses > _NO_NEARER * last)
             ).any():
-                return ending._replace(reason=Reason.INFEASIBLE)
+                return ending._replace(reason=Stop.INFEASIBLE)
             self._penalties, last = np.where(slow, _PENALTY_GROWTH, 1) * self._penalties, misses
             if slow.any():
                 self.descent.curvature.clear()
-        return ending and ending._replace(reason=Reason.STEPS)
+        return ending and ending._replace(reason=Stop.STEPS)
 
     def violations(self, lefts: Array) -> Array:
         """With their sign. A constraint that pulls should hold with equality."""

@@ -15,8 +15,8 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.descent import WILDEST_TRIAL
 from fpsolver.control.optimiser import Optimiser
-from fpsolver.control.quasi_newton import Ending, Reason
-from fpsolver.errors import InputError, OverBudget, Stop
+from fpsolver.control.quasi_newton import Ending
+from fpsolver.errors import InputError, OverBudget
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
@@ -25,6 +25,7 @@ from fpsolver.pde.accuracy.outcome import displacements
 from fpsolver.pde.accuracy.refinement import Refiner, Target
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.settings import Settings
+from fpsolver.status import Stop
 
 # The cost above an optimum is quadratic in the error of the gradient, so this accuracy will do until the end.
 # Each control that turns out to have exploited its grid makes it so much tighter.
@@ -88,8 +89,8 @@ class _WorkingGrid:
 
 
 def _futile(ending: Ending) -> bool:
-    fenced_in = ending.reason is Reason.FENCED and ending.gain < _FUTILE_GAIN * ending.gap
-    return fenced_in or ending.reason is Reason.STALLED
+    fenced_in = ending.reason is Stop.UNTRUSTED and ending.gain < _FUTILE_GAIN * ending.gap
+    return fenced_in or ending.reason is Stop.STALLED
 
 
 class Polisher:
@@ -207,7 +208,7 @@ class Polisher:
                 else max(self._level(refiner, size, final), least_level)
             )
             ending, feasible = self._round(refiner, level, size, final, rejections)
-            settled = ending.reason in (Reason.CONVERGED, Reason.STALLED)
+            settled = ending.reason.at_minimum
             if not (final or rough) and _futile(ending) and level < _MOST_FINER:
                 least_level, settled = level + 1, False
             allowed = self.tolerance(ending.value.cost, ending.value.terminal)
@@ -219,14 +220,14 @@ class Polisher:
             ):
                 return ending.undone(control)
             if (
-                ending.reason is Reason.RUNAWAY
+                ending.reason is Stop.RUNAWAY
                 or (rough and settled)
-                or (final and ending.reason is Reason.INFEASIBLE)
+                or (final and ending.reason is Stop.INFEASIBLE)
             ):
                 return ending
             if final and refiner.obstacle and ending.gain <= judged.errors[TOTAL]:
                 return ending.undone(control)
-            control, final = ending.control, settled or ending.reason is Reason.INFEASIBLE
+            control, final = ending.control, settled or ending.reason is Stop.INFEASIBLE
         raise Unresolved(
             f"the control had not settled after {_MOST_ROUNDS} rounds on grids; "
             "resume the search, or loosen rtol"
@@ -261,7 +262,7 @@ class Polisher:
             raise Unresolved(
                 "the cost has no finite gradient at the control that was found; give the controls bounds"
             )
-        if not len(places) or ending.reason not in (Reason.CONVERGED, Reason.STALLED):
+        if not len(places) or not ending.reason.at_minimum:
             return ending, True
         allowed = (
             refiner.tolerances(judged.outcome.values)[places]

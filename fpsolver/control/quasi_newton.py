@@ -4,7 +4,6 @@ A kink in a control, as in abs(u), is a bound for the length of one step.
 On it the cost has a slope to either side.
 """
 
-import enum
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,6 +16,7 @@ from fpsolver.control.scales import Scales
 from fpsolver.expressions.numeric import rough_points
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
+from fpsolver.status import Stop
 
 # The objective and its gradient at a control; None where it has no value that can be trusted.
 Function = Callable[[Array], tuple[Objective.Value, Array] | None]
@@ -48,15 +48,6 @@ _CREEPING, _MOST_CREEPING = 0.02, 3
 _MOST_FENCED = 2
 
 
-class Reason(enum.Enum):
-    CONVERGED = enum.auto()
-    STALLED = enum.auto()  # no step gains, though the slope says that one should
-    FENCED = enum.auto()
-    STEPS = enum.auto()
-    RUNAWAY = enum.auto()
-    INFEASIBLE = enum.auto()
-
-
 class Point(NamedTuple):
     """The slopes to the right and to the left of each entry of the control, per unit of the scaled
     variables."""
@@ -78,7 +69,7 @@ class _Line(NamedTuple):
 class Ending(NamedTuple):
     """`slope` is the norm of the projected gradient, without units. `first_slope` is that at the start."""
 
-    reason: Reason
+    reason: Stop
     control: Array
     value: Objective.Value
     gain: float
@@ -200,7 +191,7 @@ class QuasiNewton:
         """None if the function has no value at the start."""
         if (point := self._point(function, control)) is None:
             return None
-        totals, slopes, fences, crept, reason = [point.value.total], [], 0, 0, Reason.STEPS
+        totals, slopes, fences, crept, reason = [point.value.total], [], 0, 0, Stop.STEPS
         while True:
             piece = self._piece(point)
             step, gap, norm = self._direction(point, *piece)
@@ -210,26 +201,26 @@ class QuasiNewton:
                 - totals[-1]
             )
             if max(gap, recent * (gap > 0)) <= tolerance(point.value):
-                reason = Reason.CONVERGED
+                reason = Stop.CONVERGED
             elif np.abs(point.control / self.scales.controls).max() > _RUNAWAY * max(
                 1, np.abs(control / self.scales.controls).max()
             ):
-                reason = Reason.RUNAWAY
+                reason = Stop.RUNAWAY
             elif fences >= _MOST_FENCED:
-                reason = Reason.FENCED
+                reason = Stop.UNTRUSTED
             elif crept >= _MOST_CREEPING:
-                reason = Reason.STALLED
-            if reason is not Reason.STEPS or len(totals) > most_steps:
+                reason = Stop.STALLED
+            if reason is not Stop.STEPS or len(totals) > most_steps:
                 break
             better, fenced, creeping = self._search(function, point, step, *piece)
             fences, crept = fences + fenced, (crept + 1) * creeping
             if better is None and (gap <= tolerance(point.value) or not self.curvature):
                 reason = (
-                    Reason.FENCED
+                    Stop.UNTRUSTED
                     if fenced
-                    else Reason.CONVERGED
+                    else Stop.CONVERGED
                     if gap <= tolerance(point.value)
-                    else Reason.STALLED
+                    else Stop.STALLED
                 )
                 break
             if better is None:

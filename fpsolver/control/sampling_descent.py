@@ -32,6 +32,7 @@ from fpsolver.montecarlo.simulator import (
     stream,
 )
 from fpsolver.settings import Settings
+from fpsolver.status import Status
 
 _SWEEPS = 10
 _CHOOSING_PATHS = 8 * BLOCK
@@ -105,7 +106,7 @@ class SamplingDescent:
                 ample = len(self.iterates) > 2 and gain > _KEPT_PROMISE * self._promised
                 self.damping = self.damping.times(2 if gain <= 0 else 0.6 if ample else 1)
             self.on_sweep(self.state)
-        return Verdict("iteration_limit")
+        return Verdict(Status.ITERATION_LIMIT)
 
     def _update(self, hamiltonian: Objective, u: Array) -> Array:
         intervals, given = self.problem.controls.intervals, self.settings.damping

@@ -11,10 +11,10 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.optimiser import Optimiser
 from fpsolver.control.polish import Unresolved
-from fpsolver.control.quasi_newton import Reason
 from fpsolver.control.search import SCREENING_RTOL, Candidate, Search
 from fpsolver.errors import OverBudget
 from fpsolver.montecarlo.pathwise import differentiable
+from fpsolver.status import Stop
 
 # Each lap has so many steps, and is run by up to this share of the starts: the best that have neither ended
 # nor come into the valley of a better one. Eight starts then cost less than twice one.
@@ -62,7 +62,7 @@ class Screening:
                     value = explorer.roughly(ending.control, optimiser.objective())
                     self.reached[i] = Candidate.of(ending, value.cost, value.terminal, value.total, optimiser)
             ranked = sorted(self.reached.keys() & running, key=lambda i: (self.reached[i].merit, i))
-            ended = {i for i in ranked if lap == len(_LAPS) or self.reached[i].reason is not Reason.STEPS}
+            ended = {i for i in ranked if lap == len(_LAPS) or self.reached[i].reason is not Stop.STEPS}
             running = [i for i in ranked if not self._placed(i, i in ended)]
 
     def _descend_on_grids(self) -> None:

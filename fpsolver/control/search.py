@@ -15,7 +15,7 @@ from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
 from fpsolver.control.optimiser import Optimiser
 from fpsolver.control.pointwise import Damping
 from fpsolver.control.polish import Polisher, Unresolved
-from fpsolver.control.quasi_newton import Ending, Reason
+from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.starts import kicked, scattered
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
@@ -23,6 +23,7 @@ from fpsolver.montecarlo.pathwise import differentiable
 from fpsolver.montecarlo.smoothing import jumps
 from fpsolver.pde.accuracy.refinement import Refiner
 from fpsolver.settings import Settings
+from fpsolver.status import Status, Stop
 
 # A first descent that gains less than this share of the cost may have started on a saddle or a plateau. So
 # many large changes of the start are then tried.
@@ -42,10 +43,6 @@ _PLATEAU = (
     "the start lies on a plateau, and no change of it moved the cost; "
     "give a guess that reaches the target, more starts, or a smooth cost"
 )
-_RUNAWAY = (
-    "the cost has no lower bound, or no least value: it keeps falling as the control grows unbounded; "
-    "give the controls bounds, or a cost"
-)
 
 
 class Candidate(NamedTuple):
@@ -57,16 +54,16 @@ class Candidate(NamedTuple):
     terminal: float
     merit: float
     fitted: float
-    reason: Reason
+    reason: Stop
     optimiser: Optimiser
 
     @classmethod
     def of(
         cls, ending: Ending, total: float, terminal: float, merit: float, optimiser: Optimiser
     ) -> "Candidate":
-        if ending.reason is Reason.RUNAWAY:
+        if ending.reason is Stop.RUNAWAY:
             merit = -math.inf
-        elif ending.reason is Reason.INFEASIBLE or math.isnan(merit):
+        elif ending.reason is Stop.INFEASIBLE or math.isnan(merit):
             merit = math.inf
         return cls(
             ending.control, total, terminal, float(merit), ending.value.total, ending.reason, optimiser
@@ -134,24 +131,20 @@ class Search:
                 self._on_more_paths() if self.settings.method == "sampling" else self._polished()
             )
         except Unresolved as reason:
-            return Verdict("unresolved", f"the search stopped: {reason}")
+            return Verdict(Status.UNRESOLVED, f"the search stopped: {reason}")
 
     def _verdict(self, ending: Ending) -> Verdict:
-        if ending.reason is Reason.RUNAWAY:
-            raise Unresolved(_RUNAWAY)
-        if ending.reason is Reason.INFEASIBLE:
-            return Verdict(
-                "unresolved",
-                "no control was found that meets the constraints; relax them, widen the bounds, "
-                "or give more starts",
-            )
+        if ending.reason is Stop.RUNAWAY:
+            raise Unresolved(Stop.RUNAWAY.value)
+        if ending.reason is Stop.INFEASIBLE:
+            return Verdict(Status.UNRESOLVED, Stop.INFEASIBLE.value)
         if ending.gap > self._allowed_gap:
             message = (
                 f"the cost may lie {ending.gap:.1e} above the optimum, "
                 f"where {self._allowed_gap:.1e} is allowed; loosen rtol, or smooth its kinks"
             )
-            return Verdict("unresolved", message, ending.gap, ending.slope)
-        return Verdict("converged", UNMOVED * (len(self.iterates) == 1), ending.gap, ending.slope)
+            return Verdict(Status.UNRESOLVED, message, ending.gap, ending.slope)
+        return Verdict(Status.CONVERGED, UNMOVED * (len(self.iterates) == 1), ending.gap, ending.slope)
 
     def on_rough_grids(self, control: Array, optimiser: Optimiser) -> Candidate | None:
         rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
@@ -181,11 +174,11 @@ class Search:
         """A rough minimum that is no saddle and no plateau."""
         problem, seed, before = self.problem, self.settings.seed, self.iterates[-1]
         unmoved = Candidate(
-            start, before.total, before.terminal, before.total, before.total, Reason.STALLED, self.optimiser
+            start, before.total, before.terminal, before.total, before.total, Stop.STALLED, self.optimiser
         )
         candidates = list(filter(None, [self.descend(start)]))
         stuck = not candidates or (
-            candidates[0].reason is Reason.INFEASIBLE
+            candidates[0].reason is Stop.INFEASIBLE
             if problem.constraints
             else before.total - candidates[0].merit < _LITTLE_GAIN * self.size(unmoved)
         )
@@ -210,7 +203,7 @@ class Search:
         """Kicks a rough minimum, to see whether the cost falls on another side."""
         problem, seed = self.problem, self.settings.seed
         for kick in range(_MOST_KICKS):
-            if best.reason in (Reason.RUNAWAY, Reason.INFEASIBLE):
+            if best.reason in (Stop.RUNAWAY, Stop.INFEASIBLE):
                 break
             again = self.descend(
                 kicked(problem, best.control, _KICK * self.scales.controls, (seed, kick, 1)),
@@ -221,9 +214,9 @@ class Search:
             best = again if again and gain > _REAL_GAIN * self.size(best) else best
             if not gain > _LITTLE_GAIN * self.size(best):
                 break
-        if best.reason is Reason.RUNAWAY:
-            raise Unresolved(_RUNAWAY)
-        if best.reason is Reason.INFEASIBLE or (problem.constraints and jumps(problem)):
+        if best.reason is Stop.RUNAWAY:
+            raise Unresolved(Stop.RUNAWAY.value)
+        if best.reason is Stop.INFEASIBLE or (problem.constraints and jumps(problem)):
             best.optimiser.ease()
         return best
 
@@ -278,7 +271,7 @@ class Search:
                     "some paths did not stay finite; give more steps, or give the controls bounds"
                 )
             control = ending.control
-            if self.problem.constraints and ending.reason is Reason.CONVERGED:
+            if self.problem.constraints and ending.reason is Stop.CONVERGED:
                 control = self.optimiser.restored(model, control, settings.rtol * self.scales.constraints)
             self._accept(Phase.POLISH, control, *explorer.costs(control))
             # A smoothed jump leaves a gap of its own, which falls more slowly.
@@ -288,9 +281,5 @@ class Search:
             enough = ending.gap <= allowed and (
                 not self.problem.constraints or _MORE_PATHS * explorer.paths > settings.paths
             )
-            if (
-                enough
-                or explorer.paths >= settings.paths
-                or ending.reason in (Reason.RUNAWAY, Reason.INFEASIBLE)
-            ):
+            if enough or explorer.paths >= settings.paths or ending.reason in (Stop.RUNAWAY, Stop.INFEASIBLE):
                 return ending

@@ -12,6 +12,7 @@ from fpsolver.model.problem import Problem
 from fpsolver.reports import entries
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE, Settings
+from fpsolver.status import Status
 
 # Where noise is missing or controlled, a policy can exploit a scheme that is not monotone.
 # So many paths check it.
@@ -39,7 +40,7 @@ def solve_with_feedback(problem: Problem, start: Array, settings: Settings, prog
                 report, f"the best {name} is unbounded where the law lives; give it bounds, or a cost"
             )
         diagonal = [problem.diffusion[i, i] for i in range(len(problem.states))]
-        if report["status"] == "converged" and any(
+        if report["status"] == Status.CONVERGED and any(
             d == 0 or d.has(*problem.controls.symbols) for d in diagonal
         ):
             bar.note("checking the policy on paths")

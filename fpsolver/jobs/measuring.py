@@ -9,7 +9,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.feedback import closed_loop
-from fpsolver.errors import OverBudget, Stop
+from fpsolver.errors import OverBudget
 from fpsolver.jobs.progress import Bar
 from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
@@ -27,6 +27,7 @@ from fpsolver.reports.from_paths import compared, path_entries
 from fpsolver.reports.records import Report
 from fpsolver.reports.summary import with_error
 from fpsolver.settings import Settings
+from fpsolver.status import Stop
 
 # Paths that will not meet the tolerance either get this share of the budget, to see whether they come nearer.
 _HOPELESS_SHARE = 0.05
@@ -137,7 +138,7 @@ def on_grid(search: Refiner) -> Measured:
         if search.target.stationary
         else "simplify the problem"
     )
-    if obstacle and obstacle.reason in (Stop.WORK, Stop.MEMORY, Stop.SECONDS):
+    if obstacle and obstacle.reason.is_limit:
         remedy = f"raise the limit, or {remedy}"
     return Measured(
         entries.failing({}, f"no grid gave an answer: {text}; {remedy}"),

@@ -31,6 +31,7 @@ from fpsolver.reports.records import Keys, Record, Report, as_record
 from fpsolver.reports.summary import summary
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import Settings
+from fpsolver.status import Status
 
 # Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
 _PICTURE_RTOL, _PICTURE_SHARE = 1e-2, 0.1
@@ -71,7 +72,7 @@ class Result(Keys):
 
     def announced(self) -> "Result":
         """Itself, after a warning if it is unresolved."""
-        if self.status == "unresolved":
+        if self.status == Status.UNRESOLVED:
             warnings.warn(self.message, UnresolvedWarning, stacklevel=3)
         return self
 

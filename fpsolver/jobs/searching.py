@@ -13,7 +13,7 @@ from fpsolver.control.guarded_descent import GuardedDescent
 from fpsolver.control.history import SearchState, Verdict
 from fpsolver.control.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
-from fpsolver.errors import Interrupted, OverBudget, Stop
+from fpsolver.errors import Interrupted, OverBudget
 from fpsolver.jobs import measuring
 from fpsolver.jobs.feedback import solve_with_feedback
 from fpsolver.jobs.progress import progress_bar
@@ -25,6 +25,7 @@ from fpsolver.reports import entries
 from fpsolver.reports.records import Report
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SAMPLING, SOLVE, Settings
+from fpsolver.status import Status, Stop
 
 UNFINISHED = "the search has not finished, and this is its last accepted iterate; resume it to go on"
 # A search has this many times the work of one evaluation, and this share of max_seconds.
@@ -108,7 +109,7 @@ class Task:
         except OverBudget as limit:
             remedy = "raise that limit" + ", or use --method sampling" * (settings.method == "grid")
             remedy = "resume it to go on" if limit.reason is Stop.SECONDS else remedy
-            verdict = Verdict("unresolved", f"the search stopped: {limit}; {remedy}")
+            verdict = Verdict(Status.UNRESOLVED, f"the search stopped: {limit}; {remedy}")
         if search and search.iterates:
             return verdict, search.state, search.final if isinstance(search, Search) else None
         return verdict, self.start if isinstance(self.start, SearchState) else None, None
@@ -154,8 +155,8 @@ def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> R
                     f"and should be {wanted}"
                 ]
             )
-    if misses or verdict.status == "unresolved":
+    if misses or verdict.status == Status.UNRESOLVED:
         return entries.failing(report, "; ".join(filter(None, [*misses, verdict.message])))
-    if report["status"] == "unresolved":
+    if report["status"] == Status.UNRESOLVED:
         return report
     return entries.with_message(report, verdict.message) | {"status": verdict.status}

@@ -14,6 +14,7 @@ from fpsolver.files import folders
 from fpsolver.files.runs import ANIMATION, PICTURES, holds_another, own_files
 from fpsolver.plots import panels
 from fpsolver.plots.views import Panel, Views
+from fpsolver.status import Status
 
 _PANEL_INCHES = (5.2, 3.1)
 
@@ -66,7 +67,7 @@ def figure(result: Any, kind: str) -> Figure:
     if not drawn and kind != "overview":
         others = ", ".join(name for name in PICTURES if _panels(views, name))
         raise InputError(f"this result has nothing to show as {kind!r}; it has: {others or 'overview'}")
-    return _arranged(result.title + " (unresolved)" * (result.status == "unresolved"), drawn)
+    return _arranged(result.title + " (unresolved)" * (result.status == Status.UNRESOLVED), drawn)
 
 
 def trade_off(cases: list[Any], parameters: list[Any]) -> Figure:
@@ -79,7 +80,7 @@ def trade_off(cases: list[Any], parameters: list[Any]) -> Figure:
             continue
         line, resolved = (
             ", ".join(f"{name} = {values[name]:g}" for name in others),
-            case.status != "unresolved",
+            case.status != Status.UNRESOLVED,
         )
         shown = {"total cost": (case.cost.total, case.cost.error or 0)}
         shown |= {

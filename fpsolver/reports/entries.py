@@ -12,6 +12,7 @@ from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
 from fpsolver.model.states import SIDES
 from fpsolver.reports.records import Report
+from fpsolver.status import Status
 
 
 def heading(command: str, problem: Problem, settings: Report) -> Report:
@@ -19,7 +20,7 @@ def heading(command: str, problem: Problem, settings: Report) -> Report:
     layout = Quantities(problem)
     unknown = np.full(layout.size, math.nan)
     return {
-        "status": "unresolved",
+        "status": Status.UNRESOLVED,
         "message": "",
         "notes": [],
         "source": None,
@@ -107,4 +108,4 @@ def with_message(report: Report, message: str) -> Report:
 
 def failing(report: Report, message: str) -> Report:
     """The report, unresolved for one more reason."""
-    return with_message(report, message) | {"status": "unresolved"}
+    return with_message(report, message) | {"status": Status.UNRESOLVED}

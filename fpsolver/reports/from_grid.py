@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fpsolver.errors import Stop
 from fpsolver.pde.accuracy.levels import Assessment
 from fpsolver.pde.accuracy.outcome import Source
 from fpsolver.pde.accuracy.refinement import Refiner
 from fpsolver.pde.space.grid import Grid
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
+from fpsolver.status import Status, Stop
 
 # A law with less negative mass than this is resolved, so what reaches the edge of its box is no ripple.
 _RESOLVED = 1e-4
@@ -34,7 +34,7 @@ def grid_entries(refiner: Refiner, best: Assessment) -> Report:
             else {"infinite": False}
         )
     return report | {
-        "status": "unresolved" if refiner.obstacle else "converged",
+        "status": Status.UNRESOLVED if refiner.obstacle else Status.CONVERGED,
         "message": shortfall(refiner, best) if refiner.obstacle else "",
         "source": "grid",
         "dominant_error": _dominant_error(refiner, best),

@@ -8,6 +8,7 @@ from fpsolver.montecarlo.estimates import Sampled
 from fpsolver.pde.accuracy.levels import Assessment
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
+from fpsolver.status import Status
 
 # Grid and paths disagree at so many of their combined errors.
 DISAGREEMENT = 4.0
@@ -39,7 +40,7 @@ def path_entries(layout: Quantities, sampled: Sampled, tolerances: Array | None 
     if not np.isfinite(sampled.values + sampled.errors).all():
         return entries.failing(report, _NOT_FINITE)
     if tolerances is None or (sampled.errors <= tolerances).all():
-        return report | {"status": "converged", "message": _hurry(sampled)}
+        return report | {"status": Status.CONVERGED, "message": _hurry(sampled)}
     worst = int((sampled.errors / tolerances).argmax())
     limits = "max_seconds" if sampled.hurried else "paths or max_work"
     return entries.failing(

@@ -1,5 +1,6 @@
 """A report as data that JSON can hold, and the types of its parts. docs/commands.md describes each key."""
 
+import enum
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,9 @@ class Record(dict[str, Any]):
 
 
 def as_record(value: Any) -> Any:
-    """A number that is not finite becomes None: it is not known."""
+    """Return plain data that JSON can hold. A number that is not finite is not known, and becomes None."""
+    if isinstance(value, enum.Enum):
+        return value.value
     if isinstance(value, dict):
         return Record({key: as_record(item) for key, item in value.items()})
     if isinstance(value, np.ndarray | np.generic):

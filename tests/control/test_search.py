@@ -9,7 +9,7 @@ from fpsolver.budget import Budget
 from fpsolver.control.curvature import Curvature
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.polish import _WorkingGrid
-from fpsolver.control.quasi_newton import QuasiNewton, Reason
+from fpsolver.control.quasi_newton import QuasiNewton
 from fpsolver.control.scales import Scales
 from fpsolver.files import runs
 from fpsolver.jobs import measuring
@@ -17,6 +17,7 @@ from fpsolver.model.objective import Objective
 from fpsolver.model.quantities import TOTAL
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import Settings
+from fpsolver.status import Stop
 from validation.problems.optima import known_optimum
 
 
@@ -203,7 +204,7 @@ def test_curvature_from_paths_is_dropped_where_they_were_far_off():
         return objective(np.array([1 + np.mean(u**2)]), np.zeros(1)), u / 5
 
     ending = descent.minimise(bowl, np.ones((10, 1)), lambda _: 1e-8, 12)
-    assert ending.reason is Reason.CONVERGED and ending.value.total == pytest.approx(1)
+    assert ending.reason is Stop.CONVERGED and ending.value.total == pytest.approx(1)
 
 
 @computing()

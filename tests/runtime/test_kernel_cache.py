@@ -208,7 +208,7 @@ def test_two_first_runs_at_once_and_then_an_edit_to_the_compiler_options(folder)
     assert [output(run)[0] for run in runs] == ["102", "102"]
     assert len(entries(folder / "moved")) == len(entries(folder)) == 1
     assert output(start(TOTAL, folder, **cache)) == ["102", "1"]
-    edit(folder / "fpsolver" / "jit.py", '="512"', '="256"')
+    edit(folder / "fpsolver" / "runtime" / "jit.py", '="512"', '="256"')
     assert output(start(TOTAL, folder, **cache)) == ["102", "0"]
 
 

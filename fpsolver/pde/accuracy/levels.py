@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.errors import Stop, TooCoarse
+from fpsolver.errors import TooCoarse
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.cures import Cures, Incurable
 from fpsolver.pde.accuracy.geometry import Geometry
@@ -27,6 +27,7 @@ from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.space.stencils import SCHEMES
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.settings import MIN_POINTS
+from fpsolver.status import Stop
 
 # By the number of states: the ratio of the spacings of two levels.
 # Either way, a level costs 2.4 to 3 times the last.

@@ -11,7 +11,7 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.errors import OverBudget, Stop
+from fpsolver.errors import OverBudget
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import Quantities
 from fpsolver.pde.accuracy import stationary
@@ -21,6 +21,7 @@ from fpsolver.pde.accuracy.outcome import Level, Outcome, transient
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.pde.stepping.stepper import InexactSteps
+from fpsolver.status import Stop
 
 # The mass absorbed so far is reported at this many times at least.
 _PASSAGE_TIMES = 50
@@ -42,15 +43,6 @@ _HOPELESS_SHARE = 0.1
 class Obstacle(NamedTuple):
     reason: Stop
     text: str
-
-
-_TEXTS = {
-    Stop.FIXED_GRID: "the grid is fixed",
-    Stop.FLOOR: "no grid removes that error",
-    Stop.ROUNDS: "the error did not fall as the box and the grid grew",
-    Stop.INTERRUPT: "the run was interrupted",
-    Stop.PATHS_ARE_CHEAPER: "paths are cheaper",
-}
 
 
 @dataclass(frozen=True)
@@ -145,11 +137,11 @@ class Refiner:
                 levels = racing[int(np.argmin(prospects))]
             try:
                 reason = self._giving_up(levels) or levels.advance()
-                text = _TEXTS[reason] if reason else ""
+                text = reason.value if reason else ""
             except OverBudget as limit:
                 reason, text = limit.reason, f"a finer grid is over budget: {limit}"
             except KeyboardInterrupt:
-                reason, text = Stop.INTERRUPT, _TEXTS[Stop.INTERRUPT]
+                reason, text = Stop.INTERRUPT, Stop.INTERRUPT.value
             self._keep(levels.assessment)
             if levels.converged:
                 return None
@@ -157,7 +149,7 @@ class Refiner:
                 racing.remove(levels)
                 if not racing or reason in (Stop.SECONDS, Stop.INTERRUPT, Stop.PATHS_ARE_CHEAPER):
                     return Obstacle(reason, text)
-        return Obstacle(Stop.ROUNDS, _TEXTS[Stop.ROUNDS])
+        return Obstacle(Stop.ROUNDS, Stop.ROUNDS.value)
 
     def _prospect(self, levels: Levels) -> float:
         """The work that it may take to finish, and what has been spent in vain, which bodes ill.

@@ -13,7 +13,7 @@ from fpsolver.budget import Budget
 from fpsolver.compiled import graph
 from fpsolver.compiled.crew import Crew, mustered
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS, Program
-from fpsolver.errors import OverBudget, Stop
+from fpsolver.errors import OverBudget
 from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.pde.operator import kernels, layout, sparse
@@ -25,6 +25,7 @@ from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.marching import PIECE, TAPED, Loader, Marcher, Pace
 from fpsolver.pde.stepping.skyline import NO_SKYLINE, skyline
 from fpsolver.runtime.threads import thread_count
+from fpsolver.status import Stop
 
 # The unit of work is one stencil at one node. These are a stage's overhead, an instruction of the interpreter
 # at a node, and the Python that sets a grid up.
@@ -158,7 +159,7 @@ class Stepper:
                     bad := np.argwhere(~np.isfinite(values([expression], problem.variables, t, *x, *u)[0]))
                 ).size:
                     return problem.not_finite(t, [row[tuple(bad[0])] for row in x], u)
-        return OverBudget("its coefficients overflow", Stop.OVERFLOW)
+        return OverBudget(Stop.OVERFLOW.value, Stop.OVERFLOW)
 
     def _advance(
         self, pieces: Array, cursor: Indices, transposed: bool, state: Array, *buffers: Array
