@@ -7,11 +7,11 @@ __version__ = "0.2.1"
 
 # Each name is imported on first use, so that the command line starts at once.
 _HOMES = {
-    "Control": "model.control",
+    "Control": "core.controls",
     "Discretisation": "api.discretisation",
     "Fields": "pde.fields",
     "InputError": "errors",
-    "Policy": "model.policy",
+    "Policy": "core.policy",
     "Problem": "model.problem",
     "Result": "jobs.result",
     "UnresolvedWarning": "errors",
@@ -21,7 +21,7 @@ _HOMES = {
     "examples": "files.examples",
     "feynman_kac": "api.paths",
     "increment": "api.increments",
-    "independent_copies": "model.copies",
+    "independent_copies": "problem.copies",
     "load": "files.problems",
     "load_control": "files.controls",
     "load_run": "jobs.result",
@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     from fpsolver.api.solving import solve as solve
     from fpsolver.api.sweeps import sweep as sweep
     from fpsolver.batches.workers import parallel_map as parallel_map
+    from fpsolver.core.controls import Control as Control
+    from fpsolver.core.policy import Policy as Policy
     from fpsolver.errors import InputError as InputError
     from fpsolver.errors import UnresolvedWarning as UnresolvedWarning
     from fpsolver.files.controls import load_control as load_control
@@ -52,11 +54,9 @@ if TYPE_CHECKING:
     from fpsolver.files.problems import load as load
     from fpsolver.jobs.result import Result as Result
     from fpsolver.jobs.result import load_run as load_run
-    from fpsolver.model.control import Control as Control
-    from fpsolver.model.copies import independent_copies as independent_copies
-    from fpsolver.model.policy import Policy as Policy
     from fpsolver.model.problem import Problem as Problem
     from fpsolver.pde.fields import Fields as Fields
+    from fpsolver.problem.copies import independent_copies as independent_copies
 
 
 def __getattr__(name: str) -> Any:

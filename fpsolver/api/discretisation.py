@@ -7,14 +7,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from fpsolver.api.inputs import as_control, as_problem, as_settings
+from fpsolver.api.arguments import as_control, as_problem, as_settings
 from fpsolver.api.keywords import DiscretiseSettings, taking
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.errors import InputError, OverBudget, require_size
 from fpsolver.files.folders import Place
 from fpsolver.model.problem import Problem
-from fpsolver.pde.accuracy.geometry import fixed_geometry
+from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.cost_to_go import costs_to_go
 from fpsolver.pde.stepping.propagator import Propagator

@@ -2,7 +2,7 @@
 
 from typing import Any, Unpack
 
-from fpsolver.api.inputs import as_control_or_policy, as_problem, as_settings
+from fpsolver.api.arguments import as_control_or_policy, as_problem, as_settings
 from fpsolver.api.keywords import CrosscheckSettings, EvaluateSettings, taking
 from fpsolver.errors import Interrupted
 from fpsolver.files.folders import Place

@@ -7,19 +7,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from fpsolver.api.arguments import as_control, as_problem, as_settings
 from fpsolver.api.discretisation import Discretisation
-from fpsolver.api.inputs import as_control, as_problem, as_settings
 from fpsolver.api.keywords import GridSettings, taking
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget, refusing
-from fpsolver.control import increment as forms
+from fpsolver.control.paper import increment as forms
+from fpsolver.core.controls import MAX_INTERVALS
 from fpsolver.errors import InputError, UnresolvedWarning, require_choice, require_count
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
-from fpsolver.model.control import MAX_INTERVALS
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TOTAL
-from fpsolver.pde.accuracy.geometry import fixed_geometry
+from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.reports.from_grid import shortfall

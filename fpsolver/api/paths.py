@@ -6,16 +6,16 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from fpsolver.api.inputs import as_control, as_control_or_policy, as_problem, as_settings
+from fpsolver.api.arguments import as_control, as_control_or_policy, as_problem, as_settings
 from fpsolver.api.keywords import SimulateSettings, StepSettings, TraceSettings, taking
 from fpsolver.arrays import Array
 from fpsolver.budget import refusing
+from fpsolver.core.laws import samples
+from fpsolver.core.policy import Policy
 from fpsolver.errors import InputError, require_count, require_size
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
 from fpsolver.jobs.result import Result
-from fpsolver.model.laws import samples
-from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.adjoint import at_point, difference_steps
 from fpsolver.montecarlo.estimates import Sampler, evenly

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from fpsolver.api.inputs import as_control, as_problem, as_settings
+from fpsolver.api.arguments import as_control, as_problem, as_settings
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
@@ -20,8 +20,8 @@ from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result, load_run, write_run
 from fpsolver.jobs.searching import Task, follows_the_paper
 from fpsolver.model.problem import Problem
-from fpsolver.pde.accuracy.geometry import require_few_states
-from fpsolver.pde.feedback.bellman import require_supported
+from fpsolver.pde.analyses.bellman import require_supported
+from fpsolver.pde.geometry.candidates import require_few_states
 from fpsolver.settings import SAMPLING, SOLVE, Settings
 
 

@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from fpsolver.api.inputs import as_problem
+from fpsolver.api.arguments import as_problem
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.api.solving import new_task
 from fpsolver.batches.cases import Case, Outcome, Runner

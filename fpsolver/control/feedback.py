@@ -14,11 +14,11 @@ from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.pathwise import differentiable
-from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.accuracy.levels import RATIOS
 from fpsolver.pde.accuracy.refinement import Target
-from fpsolver.pde.feedback.bellman import Bellman
-from fpsolver.pde.feedback.hamiltonian import FARTHEST
+from fpsolver.pde.analyses.bellman import Bellman
+from fpsolver.pde.analyses.hamiltonian import FARTHEST
+from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.core.states import Boundary
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
-from fpsolver.model.states import Boundary
-from fpsolver.pde.accuracy.geometry import fixed_geometry
 from fpsolver.pde.accuracy.outcome import Outcome, Part, Source, transient
+from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.control.pointwise import Damping
+from fpsolver.control.paper.damping import Damping
 from fpsolver.pde.space.grid import Grid
 from fpsolver.status import Status
 

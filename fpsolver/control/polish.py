@@ -13,8 +13,8 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.descent import WILDEST_TRIAL
 from fpsolver.control.optimiser import Optimiser
+from fpsolver.control.paper.sweeps import WILDEST_TRIAL
 from fpsolver.control.quasi_newton import Ending
 from fpsolver.errors import InputError, OverBudget
 from fpsolver.model.objective import Objective

@@ -13,7 +13,7 @@ from fpsolver.budget import Budget
 from fpsolver.control.exploration import SMOOTHING, Explorer
 from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
 from fpsolver.control.optimiser import Optimiser
-from fpsolver.control.pointwise import Damping
+from fpsolver.control.paper.damping import Damping
 from fpsolver.control.polish import Polisher, Unresolved
 from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.starts import kicked, scattered

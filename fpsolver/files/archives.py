@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from fpsolver.control.history import Iterate, Phase, SearchState
-from fpsolver.control.pointwise import Damping
+from fpsolver.control.paper.damping import Damping
+from fpsolver.core.policy import Policy
+from fpsolver.core.states import Boundary
 from fpsolver.errors import InputError
-from fpsolver.model.policy import Policy
-from fpsolver.model.states import Boundary
 from fpsolver.pde.fields import Fields
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid

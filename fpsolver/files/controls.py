@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fpsolver.core.controls import Control, from_steps
 from fpsolver.errors import InputError
-from fpsolver.model.control import Control, from_steps
 from fpsolver.model.problem import Problem
 from fpsolver.text.columns import read_columns
 from fpsolver.text.tables import csv_text

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from fpsolver.control.history import SearchState
+from fpsolver.core.controls import Control
+from fpsolver.core.policy import Policy
 from fpsolver.errors import InputError
 from fpsolver.files import folders
 from fpsolver.files.archives import read_fields, read_policy, read_search, undamaged
 from fpsolver.files.folders import REPORT, current
 from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
-from fpsolver.model.control import Control
-from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.pde.fields import Fields
 from fpsolver.text.columns import read_columns

@@ -9,17 +9,17 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.feedback import closed_loop
+from fpsolver.core.policy import Policy
 from fpsolver.errors import OverBudget
 from fpsolver.jobs.progress import Bar
-from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.estimates import READING_WORK, Sampler
 from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.montecarlo.tolerance import ToTolerance
 from fpsolver.pde.accuracy.levels import Assessment
 from fpsolver.pde.accuracy.refinement import Refiner, Target
-from fpsolver.pde.accuracy.stationary import infinite_mean_time
-from fpsolver.pde.feedback.bellman import UnderPolicy, require_supported
+from fpsolver.pde.analyses.bellman import UnderPolicy, require_supported
+from fpsolver.pde.analyses.stationary import infinite_mean_time
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.reports import entries
 from fpsolver.reports.from_grid import grid_entries

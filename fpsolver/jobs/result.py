@@ -13,18 +13,18 @@ from typing import Any
 
 from fpsolver.arrays import Array
 from fpsolver.control.history import SearchState
+from fpsolver.core.controls import Control
+from fpsolver.core.policy import Policy
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning
 from fpsolver.files import archives, runs
 from fpsolver.files.controls import control_text
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
 from fpsolver.jobs.drawing import Overview
-from fpsolver.model.control import Control
-from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
-from fpsolver.model.schema import GRID_STATES
 from fpsolver.pde.fields import Fields, free_name, import_xarray
 from fpsolver.pde.space.grid import GridLaw
+from fpsolver.problem.schema import GRID_STATES
 from fpsolver.reports.curves import curves, curves_text
 from fpsolver.reports.notes import notes
 from fpsolver.reports.records import Keys, Record, Report, as_record

@@ -9,9 +9,9 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.guarded_descent import GuardedDescent
 from fpsolver.control.history import SearchState, Verdict
-from fpsolver.control.sampling_descent import SamplingDescent
+from fpsolver.control.paper.grid_descent import GuardedDescent
+from fpsolver.control.paper.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
 from fpsolver.errors import Interrupted, OverBudget
 from fpsolver.jobs import measuring

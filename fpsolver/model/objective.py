@@ -9,7 +9,7 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.model.problem import Problem
-from fpsolver.model.statistics import Statistic
+from fpsolver.problem.averages import Statistic
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,17 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.laws import Samples
+from fpsolver.core.states import Wall
 from fpsolver.errors import InputError, require_choice, shown, suggestion
 from fpsolver.expressions.functions import TIME, Group, Rough, number, total
 from fpsolver.expressions.numeric import rough_points, values
-from fpsolver.model import constraints, schema, walls
+from fpsolver.model import walls
 from fpsolver.model.integrals import Integrand, integrand
-from fpsolver.model.laws import Samples
-from fpsolver.model.scope import Scope, as_written, blaming
-from fpsolver.model.states import Wall
-from fpsolver.model.statistics import Statistic, statistic
+from fpsolver.problem import comparisons as constraints
+from fpsolver.problem import schema
+from fpsolver.problem.averages import Statistic, statistic
+from fpsolver.problem.scope import Scope, as_written, blaming
 from fpsolver.text.decoding import plain
 
 # The points of the start at which a killing rate is checked on loading.

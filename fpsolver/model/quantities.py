@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import SIDES
 from fpsolver.model.problem import Problem
-from fpsolver.model.states import SIDES
 
 TOTAL, TERMINAL, RUNNING = range(3)
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fpsolver.core.states import Boundary, State, Wall
 from fpsolver.errors import InputError, shown
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import bisect, values
-from fpsolver.model import schema
-from fpsolver.model.scope import Scope, blaming
-from fpsolver.model.states import Boundary, State, Wall
+from fpsolver.problem import schema
+from fpsolver.problem.scope import Scope, blaming
 
 # Walls that touch for less than this share of the horizon go unnoticed.
 _SCAN = np.linspace(0, 1, 4097)

@@ -14,7 +14,7 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import NO_NUMBERS, Program
-from fpsolver.model.laws import Independent
+from fpsolver.core.laws import Independent
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.kernels import retreat

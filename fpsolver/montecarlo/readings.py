@@ -11,9 +11,9 @@ from fpsolver.arrays import Array, Indices
 from fpsolver.expressions.functions import Rough
 from fpsolver.expressions.numeric import values
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
-from fpsolver.model.statistics import Statistic
 from fpsolver.montecarlo.moments import Moments
 from fpsolver.montecarlo.simulator import Simulator
+from fpsolver.problem.averages import Statistic
 
 # Readings that deviate by under this share of their mean are the same but for round-off.
 _ALIKE = 1e-12

@@ -14,9 +14,9 @@ from sympy import Expr
 
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Node
+from fpsolver.core.states import Wall
 from fpsolver.expressions.functions import TIME
 from fpsolver.model.problem import Problem
-from fpsolver.model.states import Wall
 
 Rewrite = Callable[[Expr], Expr]
 # A control as a NumPy function of the time and the states.

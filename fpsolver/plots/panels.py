@@ -11,8 +11,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLocator, NullFormatter
 
 from fpsolver.arrays import Array
+from fpsolver.core.controls import Control
 from fpsolver.errors import printable
-from fpsolver.model.control import Control
 from fpsolver.pde.fields import Fields
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -7,10 +7,10 @@ import numpy as np
 import fpsolver
 from fpsolver.arrays import Array
 from fpsolver.control.history import Iterate
+from fpsolver.core.states import SIDES
 from fpsolver.files.runs import FORMAT
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
-from fpsolver.model.states import SIDES
 from fpsolver.reports.records import Report
 from fpsolver.status import Status
 

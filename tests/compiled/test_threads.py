@@ -13,7 +13,7 @@ from processes import HANG_SECONDS, output, start
 
 import fpsolver as fp
 from fpsolver.compiled import crew, graph
-from fpsolver.pde.operator import layout
+from fpsolver.pde.operator import indexing as layout
 from fpsolver.pde.stepping import marching, stepper
 from fpsolver.runtime.threads import _SerialBlas
 

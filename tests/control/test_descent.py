@@ -5,8 +5,8 @@ from problems import falls, steered
 
 import fpsolver as fp
 from fpsolver.budget import Budget
-from fpsolver.control.descent import first_damping, sweep
-from fpsolver.control.guarded_descent import GuardedDescent
+from fpsolver.control.paper.grid_descent import GuardedDescent
+from fpsolver.control.paper.sweeps import first_damping, sweep
 from fpsolver.settings import Settings
 
 

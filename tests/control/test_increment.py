@@ -3,7 +3,7 @@ import pytest
 from problems import KINDS, line, random_control
 
 import fpsolver as fp
-from fpsolver.control.increment import INTEGRAL_ORDER, integral
+from fpsolver.control.paper.increment import INTEGRAL_ORDER, integral
 from fpsolver.model.quantities import TOTAL, Quantities
 from fpsolver.pde.accuracy.outcome import transient
 from fpsolver.runtime.threads import computing

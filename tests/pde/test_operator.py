@@ -9,8 +9,8 @@ from scipy.linalg import expm
 from scipy.special import iv
 
 import fpsolver as fp
-from fpsolver.control.increment import discrete
-from fpsolver.pde.accuracy.geometry import geometries
+from fpsolver.control.paper.increment import discrete
+from fpsolver.pde.geometry.candidates import geometries
 from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.pde.stepping.propagator import Propagator

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolver.pde.accuracy.geometry import Geometry
 from fpsolver.pde.accuracy.outcome import Level, Part, Source
+from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.space.frames import Following
 from fpsolver.pde.space.grid import Grid
 

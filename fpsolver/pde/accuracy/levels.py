@@ -10,7 +10,6 @@ from fpsolver.arrays import Array
 from fpsolver.errors import TooCoarse
 from fpsolver.model.problem import Problem
 from fpsolver.pde.accuracy.cures import Cures, Incurable
-from fpsolver.pde.accuracy.geometry import Geometry
 from fpsolver.pde.accuracy.outcome import (
     ALIASING_SAFETY,
     UNRESOLVED_LAW,
@@ -20,8 +19,9 @@ from fpsolver.pde.accuracy.outcome import (
     Source,
     roughness,
 )
-from fpsolver.pde.accuracy.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
+from fpsolver.pde.geometry.candidates import Geometry
+from fpsolver.pde.refinement.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.space.stencils import SCHEMES

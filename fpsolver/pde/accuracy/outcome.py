@@ -9,17 +9,17 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core.density import JointDensity
+from fpsolver.core.policy import Policy
+from fpsolver.core.states import Boundary
 from fpsolver.expressions.functions import Step
 from fpsolver.expressions.numeric import values
-from fpsolver.model.density import JointDensity
-from fpsolver.model.policy import Policy
 from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
-from fpsolver.model.states import Boundary
-from fpsolver.model.statistics import Statistic
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.pde.stepping.stepper import InexactSteps
+from fpsolver.problem.averages import Statistic
 
 # A quantity that is quadratic over a box of n cells changes by this many times its range over n in the last
 # cell.

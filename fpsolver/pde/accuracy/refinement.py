@@ -14,10 +14,10 @@ from fpsolver.budget import Budget
 from fpsolver.errors import OverBudget
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import Quantities
-from fpsolver.pde.accuracy import stationary
-from fpsolver.pde.accuracy.geometry import Geometry, geometries, long_run_geometry
 from fpsolver.pde.accuracy.levels import Assessment, Levels
 from fpsolver.pde.accuracy.outcome import Level, Outcome, transient
+from fpsolver.pde.analyses import stationary
+from fpsolver.pde.geometry.candidates import Geometry, geometries, long_run_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.pde.stepping.stepper import InexactSteps

@@ -15,12 +15,12 @@ from sympy import Expr
 from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Node
+from fpsolver.core.states import Wall
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import number
 from fpsolver.expressions.numeric import values
 from fpsolver.expressions.separation import expand
 from fpsolver.model.problem import Problem
-from fpsolver.model.states import Wall
 from fpsolver.pde.operator.dynamics import Convert, dynamics, frame_scalars, speeds
 from fpsolver.pde.operator.kernels import CONSTANT_DIFFUSION, CROSS, DIFFUSION, DRIFT, KILLING
 from fpsolver.pde.space.grid import Grid

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.model.states import Boundary
+from fpsolver.core.states import Boundary
 from fpsolver.settings import MIN_POINTS
 
 

@@ -14,10 +14,10 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import State
 from fpsolver.expressions.functions import TIME, Larger, exp, grouped, number
 from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
-from fpsolver.model.states import State
 from fpsolver.pde.space.axis import Axis
 
 # Where walls meet, the map to a fixed interval is singular. The solve stops this share of the time before.

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
-from fpsolver.model.states import Boundary, Wall
+from fpsolver.core.states import Boundary, Wall
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import Frame
 from fpsolver.pde.space.stencils import GHOSTS, HIGH_ORDER, SCHEMES, Scheme

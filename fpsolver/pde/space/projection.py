@@ -15,10 +15,10 @@ import scipy.sparse
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.quadrature import gauss
+from fpsolver.core.states import Boundary
 from fpsolver.expressions.functions import switches
 from fpsolver.expressions.numeric import bisect, rough_points, values
-from fpsolver.model.quadrature import gauss
-from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.stencils import GHOSTS

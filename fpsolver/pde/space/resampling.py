@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.model.states import Boundary
+from fpsolver.core.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import along

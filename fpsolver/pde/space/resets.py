@@ -13,8 +13,8 @@ import scipy.sparse
 from sympy import Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import Wall
 from fpsolver.expressions.numeric import values
-from fpsolver.model.states import Wall
 from fpsolver.pde.space.grid import Grid
 
 

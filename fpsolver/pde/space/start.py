@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core import laws
+from fpsolver.core.density import JointDensity
+from fpsolver.core.quadrature import gauss
+from fpsolver.core.states import Boundary, Wall
 from fpsolver.expressions.numeric import values
-from fpsolver.model import laws
-from fpsolver.model.density import JointDensity
 from fpsolver.model.problem import Problem
-from fpsolver.model.quadrature import gauss
-from fpsolver.model.schema import Initial
-from fpsolver.model.states import Boundary, Wall
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import CHUNK, Integral, along, deposit, lagrange
 from fpsolver.pde.space.resets import Resets
 from fpsolver.pde.space.stencils import GHOSTS
+from fpsolver.problem.schema import Initial
 
 # Mass that is cut off counts as no further away than so many lengths of its axis, or a heavy tail would have
 # no mean.

@@ -8,7 +8,7 @@ import findiff
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.model.states import Boundary
+from fpsolver.core.states import Boundary
 
 GHOSTS = 4
 # The rows of a scheme's weights.

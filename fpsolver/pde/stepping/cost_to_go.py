@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolver.arrays import Array, aligned_zeros
-from fpsolver.model.statistics import Statistic
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.problem.averages import Statistic
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.core.quadrature import gauss
+from fpsolver.core.states import Boundary
 from fpsolver.expressions.functions import Rough
 from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.model.problem import Problem
-from fpsolver.model.quadrature import gauss
-from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import along, deposit, smooth_pieces

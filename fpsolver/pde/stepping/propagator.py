@@ -12,13 +12,13 @@ from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values, with_slopes
 from fpsolver.model.objective import Objective
 from fpsolver.model.problem import Problem
-from fpsolver.model.statistics import Statistic
 from fpsolver.pde.space import projection
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.start import start
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.schedule import Schedule
 from fpsolver.pde.stepping.stepper import Stepper
+from fpsolver.problem.averages import Statistic
 
 # v -> the cost as a function of one interval's control, up to a constant, followed by its gradient.
 Hamiltonian = Callable[[Array], Array]

@@ -16,7 +16,8 @@ from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS, Program
 from fpsolver.errors import OverBudget
 from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
-from fpsolver.pde.operator import kernels, layout, sparse
+from fpsolver.pde.operator import indexing as layout
+from fpsolver.pde.operator import kernels, sparse
 from fpsolver.pde.operator.equation import Equation
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.resets import Resets

@@ -15,7 +15,7 @@ from sympy import Expr
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget, refusing
 from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
-from fpsolver.control.pointwise import Damping, Objective, derivatives, least
+from fpsolver.control.paper.damping import Damping, Objective, derivatives, least
 from fpsolver.expressions.numeric import function, with_slopes
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import TERMINAL, TOTAL

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import State
 from fpsolver.errors import InputError
-from fpsolver.model.states import State
 
 # A normal density is below 1e-17 of its peak past this many standard deviations.
 _REACH = 9.0

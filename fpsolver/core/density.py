@@ -6,11 +6,11 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core import quadrature
+from fpsolver.core.states import State
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import exp, opened
 from fpsolver.expressions.numeric import rough_points, values
-from fpsolver.model import quadrature
-from fpsolver.model.states import State
 
 _CELLS = {1: 20001, 2: 501, 3: 71, 4: 27}
 _NEAREST, _FARTHEST = 1e-12, 1e12

@@ -5,9 +5,9 @@ from typing import Any
 
 from fpsolver.errors import InputError, require_count
 from fpsolver.expressions.functions import CALLABLE
-from fpsolver.model.parser import NAME
 from fpsolver.model.problem import Problem
-from fpsolver.model.schema import GRID_STATES
+from fpsolver.problem.parser import NAME
+from fpsolver.problem.schema import GRID_STATES
 
 
 def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, observe: Any = None) -> Problem:

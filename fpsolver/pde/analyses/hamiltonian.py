@@ -12,10 +12,10 @@ import scipy.sparse
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import Boundary
 from fpsolver.expressions.functions import grouped, total
 from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem, degree
-from fpsolver.model.states import Boundary
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import along

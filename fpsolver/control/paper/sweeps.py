@@ -12,9 +12,9 @@ import math
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.control.pointwise import Damping, derivatives, least
+from fpsolver.control.paper.damping import Damping, derivatives, least
+from fpsolver.core.controls import ControlSet
 from fpsolver.errors import InputError, OverBudget
-from fpsolver.model.control import ControlSet
 from fpsolver.pde.stepping.cost_to_go import CostToGo, costs_to_go
 from fpsolver.pde.stepping.propagator import Propagator
 

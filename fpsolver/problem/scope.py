@@ -14,7 +14,7 @@ from sympy.printing.str import StrPrinter
 
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.expressions.functions import MILD_POWER, TIME, Covariance, Expect, foreign, number
-from fpsolver.model.parser import MAX_DEPTH, NAME, Parsed, parse
+from fpsolver.problem.parser import MAX_DEPTH, NAME, Parsed, parse
 from fpsolver.text.decoding import plain
 
 _HINTS = {

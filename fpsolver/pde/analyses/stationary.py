@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import Boundary
 from fpsolver.errors import InputError
 from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem
 from fpsolver.model.quantities import Quantities
-from fpsolver.model.states import Boundary
 from fpsolver.pde.accuracy.outcome import Mixing, Outcome, Part, Source, assembled, displacements
 from fpsolver.pde.stepping import gibbs
 from fpsolver.pde.stepping.propagator import Propagator

@@ -12,15 +12,15 @@ import sympy
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.core.policy import Policy
 from fpsolver.errors import TooCoarse
 from fpsolver.expressions.numeric import values
-from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
-from fpsolver.pde.accuracy.geometry import Geometry, fixed_geometry
 from fpsolver.pde.accuracy.outcome import Outcome, Part, Source
 from fpsolver.pde.accuracy.refinement import Refiner, Target
+from fpsolver.pde.analyses.hamiltonian import Minimiser
 from fpsolver.pde.feedback.closed_loop import SLICE_ORDER, ClosedLoop, part_of
-from fpsolver.pde.feedback.hamiltonian import Minimiser
+from fpsolver.pde.geometry.candidates import Geometry, fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 

@@ -11,19 +11,19 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.program import Program
+from fpsolver.core.states import Boundary
 from fpsolver.errors import InputError
 from fpsolver.model.problem import Problem
-from fpsolver.model.schema import GRID_STATES
-from fpsolver.model.states import Boundary
-from fpsolver.pde.accuracy.box import Box
-from fpsolver.pde.accuracy.following import following_frame
-from fpsolver.pde.accuracy.pilot import Feedback, Pilot, pilot
-from fpsolver.pde.accuracy.spread import OUTWARD, deviations_for
+from fpsolver.pde.geometry.box import Box
+from fpsolver.pde.geometry.following import following_frame
+from fpsolver.pde.geometry.pilot import Feedback, Pilot, pilot
+from fpsolver.pde.geometry.spread import OUTWARD, deviations_for
 from fpsolver.pde.operator.dynamics import dynamics, frame_numbers, frame_scalars, speeds
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import BetweenWalls
 from fpsolver.pde.space.grid import Cap, Grid
 from fpsolver.pde.space.stencils import GHOSTS, SCHEMES
+from fpsolver.problem.schema import GRID_STATES
 
 # By the number of states: the cells between the core of the law and an open end. The ripples of an unresolved
 # law fall from each to the next; in many states cells are dear, and the error estimate asks for those that it

@@ -11,14 +11,14 @@ import sympy
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import Boundary
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import number
 from fpsolver.expressions.numeric import values
 from fpsolver.model.problem import Problem, degree
-from fpsolver.model.states import Boundary
 from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
-from fpsolver.pde.accuracy.pilot import Pilot
-from fpsolver.pde.accuracy.spread import MEDIAN, Spread
+from fpsolver.pde.geometry.pilot import Pilot
+from fpsolver.pde.geometry.spread import MEDIAN, Spread
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import Frame, Logarithm
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.states import Boundary
 from fpsolver.expressions.numeric import values
-from fpsolver.model.states import Boundary
-from fpsolver.pde.accuracy.box import Box
+from fpsolver.pde.geometry.box import Box
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import Following, Logarithm
 from fpsolver.pde.space.projection import rough_axes

@@ -8,7 +8,7 @@ from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
 from fpsolver.compiled.crew import ALONE
 from fpsolver.compiled.interpreter import WIDTH
 from fpsolver.compiled.program import NO_ROWS
-from fpsolver.model.states import Boundary
+from fpsolver.core.states import Boundary
 from fpsolver.pde.operator.equation import Accounts, Term
 from fpsolver.pde.operator.kernels import (
     BEGIN,

@@ -119,5 +119,5 @@ def test_a_coefficient_may_be_undefined_far_from_the_law():
 
 def test_changing_a_parameter_reads_no_text_again(monkeypatch):
     problem = steered()
-    monkeypatch.setattr("fpsolver.model.parser._Parser", None)
+    monkeypatch.setattr("fpsolver.problem.parser._Parser", None)
     assert fp.evaluate(problem.with_parameters(shift=1)).cost.total == pytest.approx(0.34, rel=1e-4)

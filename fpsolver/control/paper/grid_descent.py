@@ -7,11 +7,11 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.descent import first_damping, literal_sweep, projected_norm, sweep
 from fpsolver.control.guard import Check, Guard
 from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
+from fpsolver.control.paper.sweeps import first_damping, literal_sweep, projected_norm, sweep
 from fpsolver.model.problem import Problem
-from fpsolver.pde.accuracy.geometry import fixed_geometry
+from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.space.frames import BetweenWalls
 from fpsolver.settings import Settings
 from fpsolver.status import Status

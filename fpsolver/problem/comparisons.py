@@ -6,7 +6,7 @@ from typing import Any
 
 from fpsolver.errors import InputError
 from fpsolver.model.integrals import Integrand
-from fpsolver.model.statistics import Statistic
+from fpsolver.problem.averages import Statistic
 from fpsolver.text.decoding import plain
 
 _SIGN = re.compile(r"[<>=!]=|[<>=]")

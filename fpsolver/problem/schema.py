@@ -10,14 +10,14 @@ import numpy as np
 import sympy
 from sympy import Symbol
 
+from fpsolver.core import laws
+from fpsolver.core.controls import MAX_INTERVALS, ControlSet
+from fpsolver.core.density import JointDensity
+from fpsolver.core.states import Boundary, State
 from fpsolver.errors import InputError, require_choice, shown, suggestion
 from fpsolver.expressions.functions import CALLABLE, TIME, Rough, number
 from fpsolver.expressions.numeric import values
-from fpsolver.model import laws
-from fpsolver.model.control import MAX_INTERVALS, ControlSet
-from fpsolver.model.density import JointDensity
-from fpsolver.model.scope import Scope, blaming
-from fpsolver.model.states import Boundary, State
+from fpsolver.problem.scope import Scope, blaming
 from fpsolver.text.columns import read_columns
 
 Table = Mapping[str, Any]

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from fpsolver.arrays import Array
+from fpsolver.core.policy import Policy
 from fpsolver.errors import InputError
 from fpsolver.files.controls import load_control
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import load
-from fpsolver.model.policy import Policy
 from fpsolver.model.problem import Problem
 from fpsolver.settings import Settings, require_within_horizon
 

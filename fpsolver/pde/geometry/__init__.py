@@ -1,0 +1,1 @@
+"""Proposes where the nodes should go, from a cloud of particles."""

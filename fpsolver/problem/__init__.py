@@ -1,0 +1,1 @@
+"""A problem as its user writes it, and its lowering into a `System`."""
