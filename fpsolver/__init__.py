@@ -12,7 +12,7 @@ _HOMES = {
     "Fields": "pde.fields",
     "InputError": "errors",
     "Policy": "core.policy",
-    "Problem": "model.problem",
+    "Problem": "problem.problem",
     "Result": "jobs.result",
     "UnresolvedWarning": "errors",
     "crosscheck": "api.evaluation",
@@ -54,9 +54,9 @@ if TYPE_CHECKING:
     from fpsolver.files.problems import load as load
     from fpsolver.jobs.result import Result as Result
     from fpsolver.jobs.result import load_run as load_run
-    from fpsolver.model.problem import Problem as Problem
     from fpsolver.pde.fields import Fields as Fields
     from fpsolver.problem.copies import independent_copies as independent_copies
+    from fpsolver.problem.problem import Problem as Problem
 
 
 def __getattr__(name: str) -> Any:

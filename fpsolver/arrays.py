@@ -18,3 +18,8 @@ def aligned_zeros(*shape: int) -> Array:
     spare = np.zeros(count + LANES)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) // 8 % LANES
     return spare[start : start + count].reshape(shape)
+
+
+def evenly(last: int, count: int) -> Indices:
+    """Return up to so many whole numbers, evenly spread from 0 to `last`."""
+    return np.unique(np.linspace(0, last, count).round().astype(int))

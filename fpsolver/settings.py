@@ -11,6 +11,8 @@ from fpsolver.budget import Budget
 from fpsolver.errors import InputError, require_choice, require_count, require_size, shown, suggestion
 
 MIN_POINTS, MAX_POINTS = 10, 1_000_000
+# More states than this are left to paths.
+GRID_STATES = 4
 _BYTES_PER_NODE = 160
 MAX_TIMES, MAX_PATHS = 10_000, 10**11
 

@@ -4,6 +4,7 @@ import ast
 import json
 import re
 import shlex
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,11 @@ from fpsolver.settings import EVALUATE, SOLVE
 from validation.__main__ import STUDIES
 from validation.__main__ import main as validate
 
+PACKAGE = ROOT / "fpsolver"
+LAYERS = [
+    *("runtime", "text", "expressions", "compiled", "core", "pde", "montecarlo", "control"),
+    *("problem", "files", "reports", "plots", "jobs", "batches", "api", "cli"),
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 _BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
@@ -82,32 +88,38 @@ def test_the_quick_mode_makes_every_table_and_picture(tmp_path):
         assert all(true <= claimed for true, claimed in zip(row["true"], row["claimed"], strict=True))
 
 
+def _imports(folder):
+    """The modules that the files under a folder import, by the first two parts of their names."""
+    for path in folder.rglob("*.py") if folder.is_dir() else [folder]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield from (".".join(f"{node.module}.{a.name}".split(".")[:2]) for a in node.names)
+            elif isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+
+
 def test_imports_point_upward():
-    layers = [
-        "runtime",
-        "text",
-        "expressions",
-        "model",
-        "compiled",
-        "pde",
-        "montecarlo",
-        "control",
-        "files",
-        "reports",
-        "plots",
-        "jobs",
-        "batches",
-        "api",
-        "cli",
-    ]
-    for i, layer in enumerate(layers):
-        forbidden = {*layers[i + 1 :], *["pde"] * (layer == "montecarlo")}
-        for path in (ROOT / "fpsolver" / layer).rglob("*.py"):
-            imports = [
-                node.module
-                for node in ast.walk(ast.parse(path.read_text("utf-8")))
-                if isinstance(node, ast.ImportFrom)
-            ]
-            assert not {name.split(".")[1] for name in imports if name.startswith("fpsolver.")} & forbidden, (
-                path
-            )
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    for i, layer in enumerate(LAYERS):
+        forbidden = {*LAYERS[i + 1 :], *["pde"] * (layer == "montecarlo")}
+        assert not set(_imports(PACKAGE / layer)) & {f"fpsolver.{name}" for name in forbidden}, layer
+
+
+def test_the_ground_floor_imports_no_layer():
+    for path in PACKAGE.glob("[a-z]*.py"):
+        assert not set(_imports(path)) & {f"fpsolver.{name}" for name in LAYERS}, path
+
+
+def test_the_studies_and_the_gallery_do_not_import_each_other():
+    for one, other in (("validation", "figures"), ("figures", "validation")):
+        assert not [name for name in _imports(ROOT / one) if name.split(".")[0] == other]
+
+
+def test_no_class_or_alias_names_two_things():
+    names = Counter()
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_text("utf-8")).body:
+            aliases = [target.id for target in getattr(node, "targets", []) if isinstance(target, ast.Name)]
+            own = [node.name] if isinstance(node, ast.ClassDef) else aliases
+            names.update(name.lstrip("_") for name in own if re.fullmatch("_?[A-Z][a-z][A-Za-z]*", name))
+    assert [name for name, count in names.items() if count > 1] == []

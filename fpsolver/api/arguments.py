@@ -7,11 +7,12 @@ from typing import Any
 
 from fpsolver.arrays import Array
 from fpsolver.core.policy import Policy
+from fpsolver.core.readings import When
 from fpsolver.errors import InputError
 from fpsolver.files.controls import load_control
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import load
-from fpsolver.model.problem import Problem
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.settings import Settings, require_within_horizon
 
 
@@ -20,7 +21,7 @@ def as_problem(problem: Problem | Place) -> Problem:
 
 
 def as_control_or_policy(problem: Problem, control: Any) -> Array | Policy:
-    """From a Control, a Policy, an array, a file name, or None for the guess."""
+    """Return the steps or the policy of a Control, a Policy, an array, a file, or None for the guess."""
     if isinstance(control, str | os.PathLike):
         control = load_control(control, problem)
     if not isinstance(control, Policy):
@@ -50,8 +51,9 @@ def as_settings(problem: Problem, given: Mapping[str, Any], known: tuple[str, ..
     settings = Settings.of(given, known)
     settings.require_grid_fits([state.name for state in problem.states])
     require_within_horizon(settings.times, problem.horizon)
-    if settings.times and not (problem.observed or problem.absorbing_walls):
-        raise problem.refusal(
+    system = system_of(problem)
+    if settings.times and not any(reading.when is When.ASKED for reading in system.readings):
+        raise system.refusal(
             'times are given, but there is nothing to follow; add [observe] with an entry like mean = "x"'
         )
     return settings

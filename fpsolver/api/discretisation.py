@@ -1,8 +1,8 @@
 """The layer below `evaluate` and `solve`: one grid, with no error estimate."""
 
-import math
 import threading
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,13 +11,13 @@ from fpsolver.api.arguments import as_control, as_problem, as_settings
 from fpsolver.api.keywords import DiscretiseSettings, taking
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.control.paper.intervals import Intervals
+from fpsolver.core.readings import FIRST_CONSTRAINT, cost_alone
 from fpsolver.errors import InputError, OverBudget, require_size
 from fpsolver.files.folders import Place
-from fpsolver.model.problem import Problem
 from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.stepping.cost_to_go import costs_to_go
-from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import DISCRETISE
 
@@ -29,77 +29,86 @@ class Discretisation:
     """
 
     def __init__(self, problem: Problem, grid: Grid, memory: float) -> None:
-        self.problem, self._grid, self._memory = problem, grid, memory
+        self.problem = problem
         self.axes = {axis.name: axis.nodes for axis in grid.axes}
         self.shape = grid.shape
-        self._propagators: dict[int, Propagator] = {}
+        self._system = system_of(problem)
+        self._grid = grid
+        self._memory = memory
+        self._of_thread: dict[int, Intervals] = {}
 
     @property
     def volumes(self) -> Array:
         return self._grid.cells
 
-    def _propagator(self, intervals: int) -> Propagator:
-        """Return this thread's own propagator, because it works in place. Only the last one is kept."""
+    def _intervals(self, control: Array) -> Intervals:
+        """Return this thread's own solver for a control, because it works in place. Only the last is kept."""
         thread = threading.get_ident()
-        if thread not in self._propagators or self._propagators[thread].intervals != intervals:
+        if thread not in self._of_thread or self._of_thread[thread].count != len(control):
             try:
-                propagator = Propagator(self.problem, self._grid, intervals, Budget(math.inf, self._memory))
+                budget = Budget(memory=self._memory)
+                self._of_thread[thread] = Intervals(self._system.under(control), self._grid, budget)
             except OverBudget as limit:
                 raise InputError(f"grid = {self._grid}: {limit}; give fewer points, or raise it") from None
-            self._propagators[thread] = propagator
-        return self._propagators[thread]
+        return self._of_thread[thread]
 
     def times(self, control: Any = None) -> Array:
-        """The ends of the control's intervals, at which `forward` and `backward` hold their values."""
+        """Return the ends of the control's intervals, at which `forward` and `backward` hold their values."""
         return np.linspace(0, self.problem.horizon, len(as_control(self.problem, control)) + 1)
 
     @computing()
     def generator(self, t: float = 0.0, u: Any = None) -> Any:
-        """L(t, u) as a SciPy sparse matrix on the nodes in C order. Masses move by its transpose.
+        """Return L(t, u) as a SciPy sparse matrix on the nodes in C order. Masses move by its transpose.
 
         With a refractory time, the places of the mass that waits follow those of the nodes.
         """
-        value = as_control(self.problem, None if u is None else np.reshape(u, (1, -1)))[0]
-        propagator = self._propagator(self.problem.controls.intervals)
-        propagator.stepper.load(propagator.schedule.instant(t, value))
+        value = as_control(self.problem, None if u is None else np.reshape(u, (1, -1)))[:1]
+        propagator = self._intervals(self.problem.controls.guess).propagator
+        propagator.stepper.load(propagator.instant(t).under(self._system.steered_by(value)))
         return propagator.stepper.matrix()
 
     @computing()
     def forward(self, control: Any = None) -> Array:
-        """The density, of shape (intervals + 1, *shape)."""
+        """Return the density at the `times`, with the shape (intervals + 1, *shape)."""
         values = as_control(self.problem, control)
-        propagator = self._propagator(len(values))
-        mu, at_ends = propagator.initial(), np.empty((len(values) + 1, *self.shape))
-        at_ends[0] = propagator.stepper.resets.landed(mu, keep_moments=True)
+        intervals = self._intervals(values)
+        landed = partial(intervals.propagator.stepper.exits.landed, keep_moments=True)
+        mu = intervals.propagator.initial()
+        at_ends = np.empty((len(values) + 1, *self.shape))
+        at_ends[0] = landed(mu)
         for k, u in enumerate(values):
-            propagator.forward(k, u, mu)
-            at_ends[k + 1] = propagator.stepper.resets.landed(mu, keep_moments=True)
+            intervals.forward(k, u, mu)
+            at_ends[k + 1] = landed(mu)
         at_ends /= self.volumes
         return at_ends
 
     @computing()
     def backward(self, control: Any = None) -> Array:
-        """The cost-to-go, of shape (intervals + 1, *shape); see `Fields` for a cost not linear in the law."""
+        """Return the cost-to-go at the `times`. `Fields` says what that is for a cost not linear in the
+        law."""
         values = as_control(self.problem, control)
-        propagator = self._propagator(len(values))
-        mu, at_ends = propagator.initial(), np.empty((len(values) + 1, *self.shape))
-        for k, value in enumerate(costs_to_go(propagator, values)):
-            at_ends[k] = self._grid.inner(value.function(mu))
-            if k < len(values) and not self.problem.terminal.linear:
-                propagator.forward(k, values[k], mu)
+        intervals = self._intervals(values)
+        mu = intervals.propagator.initial()
+        at_ends = np.empty((len(values) + 1, *self.shape))
+        for k, value in enumerate(intervals.costs_to_go(values)):
+            at_ends[k] = intervals.propagator.grid.inner(value.function(mu))
+            if k < len(values) and not self._system.readings.terminal.linear:
+                intervals.forward(k, values[k], mu)
         return at_ends
 
     @computing()
     def cost(self, control: Any = None) -> float:
-        """The total cost, by one solve."""
+        """Return the total cost, by one solve."""
         values = as_control(self.problem, control)
-        return self._propagator(len(values)).cost(values)
+        return self._intervals(values).propagator.cost(self._system.steered_by(values))
 
     @computing()
     def cost_and_gradient(self, control: Any = None) -> tuple[float, Array]:
-        """The total cost, and its exact derivative on this grid in each entry of the control."""
+        """Return the total cost, and its exact derivative on this grid in each entry of the control."""
         values = as_control(self.problem, control)
-        return self._propagator(len(values)).cost_and_gradient(values)
+        propagator = self._intervals(values).propagator
+        goals, gradient = propagator.differentiate(self._system.steered_by(values), cost_alone)
+        return float(goals[:FIRST_CONSTRAINT].sum()), gradient.reshape(values.shape)
 
     def __repr__(self) -> str:
         return f"Discretisation({' x '.join(self.axes)} on {self._grid} points)"
@@ -113,7 +122,7 @@ def discretise(
     time_factor: float = 1.0,
     **settings: Unpack[DiscretiseSettings],
 ) -> Discretisation:
-    """The problem on a box that holds the law under `control`, to about `rtol`.
+    """Return the problem on a box that holds the law under `control`, to about `rtol`.
 
     `time_factor` multiplies the number of time steps. Walls that move are held at their places of t = 0.
     """
@@ -123,9 +132,8 @@ def discretise(
     if time_factor < 1:
         raise InputError(f"time_factor = {time_factor:g} would be unstable; give 1 or more")
     with computing():
-        grid = fixed_geometry(problem, as_control(problem, control), chosen.scheme, chosen.rtol).grid(
-            points=chosen.grid
-        )
+        system = system_of(problem).under(as_control(problem, control))
+        grid = fixed_geometry(system, chosen.scheme, chosen.rtol).grid(points=chosen.grid)
     return Discretisation(
         problem, replace(grid, time_factor=time_factor, slice_factor=time_factor), 1e9 * chosen.max_memory
     )

@@ -9,7 +9,8 @@ from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
 from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
-from fpsolver.model.problem import Problem
+from fpsolver.pde.refinement.race import refine
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import CROSSCHECK, EVALUATE
@@ -23,22 +24,26 @@ def evaluate(
     progress: bool = False,
     **settings: Unpack[EvaluateSettings],
 ) -> Result:
-    """The cost and each observed quantity, refined until error <= atol + rtol |value|.
+    """Return the cost and each observed quantity, refined until error <= atol + rtol |value|.
 
     `problem` is a Problem, a file or the name of a shipped one. `control` is a Control, a Policy, an array
     (intervals, controls), a file, or None for the problem's guess.
     By sampling, a tolerance holds only if one is given.
     """
     problem = as_problem(problem)
-    steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, EVALUATE)
-    named, budget = chosen.named(EVALUATE), chosen.budget()
+    steering = as_control_or_policy(problem, control)
+    chosen = as_settings(problem, settings, EVALUATE)
+    named = chosen.named(EVALUATE)
+    budget = chosen.budget()
     with computing(), progress_bar(progress, "evaluate") as bar:
         if chosen.method == "grid":
-            measured = measuring.by_best_method(problem, steering, chosen, budget, bar)
+            measured = measuring.by_best_method(system_of(problem), steering, chosen, budget, bar)
         else:
             asked = "rtol" in settings or "atol" in settings
             fixed = "paths" in settings or not asked
-            measured = measuring.on_paths(problem, steering, chosen, budget, tolerance=asked, fixed=fixed)
+            measured = measuring.on_paths(
+                system_of(problem), steering, chosen, budget, tolerance=asked, fixed=fixed
+            )
             named |= {} if asked else {"rtol": None, "atol": None}
     result = Result.of(
         entries.heading("evaluate", problem, named) | measured.entries, problem, steering, law=measured.law
@@ -56,19 +61,23 @@ def crosscheck(
     progress: bool = False,
     **settings: Unpack[CrosscheckSettings],
 ) -> Result:
-    """`evaluate` on a grid, with `sampled` values beside it and `z`, their distance in combined errors."""
+    """Evaluate on grids and on paths. `sampled` has the latter, and `z` their distance in joint errors."""
     problem = as_problem(problem)
-    steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, CROSSCHECK)
-    report, budget = entries.heading("crosscheck", problem, chosen.named(CROSSCHECK)), chosen.budget()
+    steering = as_control_or_policy(problem, control)
+    chosen = as_settings(problem, settings, CROSSCHECK)
+    report = entries.heading("crosscheck", problem, chosen.named(CROSSCHECK))
+    budget = chosen.budget()
     with computing(), progress_bar(progress, "crosscheck") as bar:
-        measuring.show_progress(search := measuring.refiner(problem, steering, chosen, budget), bar)
-        measured = measuring.on_grid(search.run())
+        analysis = measuring.analysis_for(system_of(problem), steering, chosen)
+        measured = measuring.on_grid(refine(analysis, budget, watcher=measuring.showing(analysis, bar)))
         report |= measured.entries
         try:
             if measured.interrupted:
                 raise KeyboardInterrupt
             bar.note(f"{chosen.paths:,} paths")
-            report = measuring.beside_paths(report, measured.best, problem, steering, chosen, budget)
+            report = measuring.beside_paths(
+                report, measured.best, system_of(problem), steering, chosen, budget
+            )
         except KeyboardInterrupt:
             raise Interrupted(
                 Result.of(entries.failing(report, "the paths have not been run"), problem, steering)

@@ -13,15 +13,18 @@ from fpsolver.api.keywords import GridSettings, taking
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget, refusing
 from fpsolver.control.paper import increment as forms
+from fpsolver.control.paper.intervals import Intervals
 from fpsolver.core.controls import MAX_INTERVALS
+from fpsolver.core.readings import TOTAL
+from fpsolver.core.system import System
 from fpsolver.errors import InputError, UnresolvedWarning, require_choice, require_count
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
-from fpsolver.model.problem import Problem
-from fpsolver.model.quantities import TOTAL
 from fpsolver.pde.geometry.candidates import fixed_geometry
+from fpsolver.pde.refinement.race import refine
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports.from_grid import shortfall
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import GRID, Settings
@@ -52,7 +55,7 @@ def increment(
     panels: int = 1,
     **settings: Unpack[GridSettings],
 ) -> Increment:
-    """J[target] - J[reference], from the cost-to-go of the reference and the law of the target.
+    """Return J[target] - J[reference], from the cost-to-go of the reference and the law of the target.
 
     The "discrete" form is exact on its grid. The "integral" form is the paper's, by Simpson's rule with so
     many `panels` to an interval, and is of fourth order.
@@ -60,21 +63,21 @@ def increment(
     problem = as_problem(problem)
     require_choice("form", form, ("discrete", "integral"))
     require_count("panels", panels, 1, 10_000)
-    controls, chosen = (
-        [as_control(problem, c) for c in (reference, target)],
-        as_settings(problem, settings, GRID),
-    )
+    controls = [as_control(problem, each) for each in (reference, target)]
+    chosen = as_settings(problem, settings, GRID)
+    system = system_of(problem)
     count = math.lcm(*map(len, controls))
     if count > MAX_INTERVALS:
         raise InputError("the two controls share no equal intervals; give them the same number")
     before, after = (np.repeat(control, count // len(control), axis=0) for control in controls)
     with computing(), refusing("the increment is over budget"):
-        grid, error, message = _common_grid(problem, [before, after], chosen)
-        shares = forms.discrete(Propagator(problem, grid, count, chosen.budget()), before, after)
+        grid, error, message = _common_grid(system, [before, after], chosen)
+        shares = forms.discrete(Intervals(system.under(before), grid, chosen.budget()), before, after)
         if form == "integral":
-            propagator = Propagator(problem, grid, 2 * panels * count, chosen.budget())
-            exact, shares = shares, forms.integral(propagator, before, after)
-            error += abs(shares.sum() - exact.sum())
+            exact = shares.sum()
+            steps = Intervals(system.under(np.repeat(before, 2 * panels, axis=0)), grid, chosen.budget())
+            shares = forms.integral(steps, before, after)
+            error += abs(shares.sum() - exact)
     if message:
         warnings.warn(message, UnresolvedWarning, stacklevel=2)
     status = Status.UNRESOLVED if message else Status.CONVERGED
@@ -82,36 +85,37 @@ def increment(
     return Increment(float(shares.sum()), float(error), status.value, shares, on)
 
 
-def _common_grid(problem: Problem, controls: list[Array], settings: Settings) -> tuple[Grid, float, str]:
-    """A fixed grid for both laws, the sum of the errors of the two costs on it, and what fell short.
+def _common_grid(system: System, controls: list[Array], settings: Settings) -> tuple[Grid, float, str]:
+    """Return a fixed grid for both laws, the sum of the errors of the two costs on it, and what fell short.
 
-    Each cost is resolved by itself.
-    Its error on the common grid is that error, plus how far it differs there.
+    Each cost is resolved by itself. Its error on the common grid is that error, plus how far it differs
+    there.
     """
-    searches = [measuring.refiner(problem, control, settings, settings.budget()) for control in controls]
-    for search, other in zip(searches, reversed(controls), strict=True):
-        search.run([fixed_geometry(problem, search.control, settings.scheme, settings.rtol, [other])])
-    resolved = [search.best for search in searches if search.best]
-    obstacles = [
-        shortfall(s, s.best) if s.best else f"{s.obstacle.text}; raise that limit"
-        for s in searches
-        if s.obstacle
+    systems = [system.under(control) for control in controls]
+    geometries = [
+        fixed_geometry(own, settings.scheme, settings.rtol, [other])
+        for own, other in (systems, systems[::-1])
     ]
-    if len(resolved) < len(searches):
-        return (
-            fixed_geometry(problem, controls[0], settings.scheme, settings.rtol, controls[1:]).grid(),
-            math.inf,
-            obstacles[0],
-        )
-    grid = resolved[0].grid.covering(resolved[1].grid)
+    runs = [
+        refine(measuring.analysis_for(system, control, settings), settings.budget(), [geometry])
+        for control, geometry in zip(controls, geometries, strict=True)
+    ]
+    obstacles = [
+        shortfall(run, run.best) if run.best else f"{run.reason}; raise that limit"
+        for run in runs
+        if not run.converged
+    ]
+    resolved = [run.best for run in runs if run.best]
+    if len(resolved) < len(runs):
+        return geometries[0].grid(), math.inf, obstacles[0]
+
+    grid = resolved[0].solution.grid.covering(resolved[1].solution.grid)
     grid = grid.with_points(settings.grid) if settings.grid else grid
-    common, error, allowed = (
-        Propagator(problem, grid, len(controls[0]), Budget(memory=1e9 * settings.max_memory)),
-        0.0,
-        0.0,
-    )
-    for search, best in zip(searches, resolved, strict=True):
-        error += best.errors[TOTAL] + abs(common.cost(search.control) - best.outcome.values[TOTAL])
-        allowed += search.tolerances(best.outcome.values)[TOTAL]
-    obstacles += ["no one grid suited both controls; evaluate each by itself"] * (not error <= 2 * allowed)
+    common = Propagator(systems[0], grid, Budget(memory=1e9 * settings.max_memory))
+    error = allowed = 0.0
+    for run, best in zip(runs, resolved, strict=True):
+        error += best.errors[TOTAL] + abs(common.cost(run.analysis.system.inputs) - best.values[TOTAL])
+        allowed += run.analysis.tolerances(best.values)[TOTAL]
+    if not error <= 2 * allowed:
+        obstacles.append("no one grid suited both controls; evaluate each by itself")
     return grid, error, "; ".join(obstacles[:1])

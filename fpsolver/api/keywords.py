@@ -14,17 +14,17 @@ class _Limits(TypedDict, total=False):
     max_memory: float
 
 
-class _Scheme(TypedDict, total=False):
+class _SchemeName(TypedDict, total=False):
     rtol: float
     grid: int | str | Sequence[int] | None
     scheme: Literal["high-order", "positive"]
 
 
-class DiscretiseSettings(_Scheme, total=False):
+class DiscretiseSettings(_SchemeName, total=False):
     max_memory: float
 
 
-class GridSettings(_Scheme, _Limits, total=False):
+class GridSettings(_SchemeName, _Limits, total=False):
     atol: float
 
 

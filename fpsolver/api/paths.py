@@ -8,18 +8,19 @@ import numpy as np
 
 from fpsolver.api.arguments import as_control, as_control_or_policy, as_problem, as_settings
 from fpsolver.api.keywords import SimulateSettings, StepSettings, TraceSettings, taking
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, evenly
 from fpsolver.budget import refusing
 from fpsolver.core.laws import samples
 from fpsolver.core.policy import Policy
+from fpsolver.core.probes import Total
 from fpsolver.errors import InputError, require_count, require_size
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
 from fpsolver.jobs.result import Result
-from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.adjoint import at_point, difference_steps
-from fpsolver.montecarlo.estimates import Sampler, evenly
+from fpsolver.montecarlo.estimates import Sampler
 from fpsolver.montecarlo.simulator import steps_before
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SIMULATE, TRACE, Settings, read_times, require_within_horizon
@@ -49,20 +50,20 @@ class PointValues:
 
 @taking(SIMULATE)
 def simulate(problem: Problem | Place, control: Any = None, **settings: Unpack[SimulateSettings]) -> Result:
-    """Like `evaluate`, by so many paths.
-    An `error` is three standard errors plus the bias of the time step."""
+    """Evaluate on so many paths. Each `error` is three standard errors plus the bias of the time step."""
     problem = as_problem(problem)
-    steering, chosen = as_control_or_policy(problem, control), as_settings(problem, settings, SIMULATE)
+    steering = as_control_or_policy(problem, control)
+    chosen = as_settings(problem, settings, SIMULATE)
     with computing():
-        measured = measuring.on_paths(problem, steering, chosen, chosen.budget())
+        measured = measuring.on_paths(system_of(problem), steering, chosen, chosen.budget())
     report = entries.heading("simulate", problem, chosen.named(SIMULATE)) | measured.entries
     return Result.of(report, problem, steering).announced()
 
 
 def _calibrated(problem: Problem, control: Array | Policy, settings: Settings) -> tuple[Sampler, int]:
-    """A sampler, and the number of steps that it needs."""
-    sampler = measuring.sampler(problem, control, settings, settings.budget())
-    return sampler, settings.steps or len(sampler.calibrated(settings.paths).rows)
+    """Return a sampler, and the number of steps that it needs."""
+    sampler = measuring.sampler_for(system_of(problem), control, settings, settings.budget())
+    return sampler, settings.steps or len(sampler.calibrated(settings.paths).mesh)
 
 
 @taking(tuple(name for name in TRACE if name != "paths"))
@@ -74,7 +75,7 @@ def sample_paths(
     times: int | str | Iterable[float] = 121,
     **settings: Unpack[StepSettings],
 ) -> Paths:
-    """So many paths, each kept at about so many `times`, or at those of a list."""
+    """Return so many paths, each kept at about so many `times`, or at those of a list."""
     problem = as_problem(problem)
     chosen = as_settings(problem, {**settings, "paths": paths}, TRACE)
     listed = read_times(times) if isinstance(times, Iterable) else ()
@@ -88,11 +89,11 @@ def sample_paths(
     with computing(), refusing("sample_paths"):
         sampler, steps = _calibrated(problem, as_control_or_policy(problem, control), chosen)
         stops = np.minimum(listed, problem.horizon)
-        rows = sampler.simulator.mesh(
-            sampler.control, steps if listed else max(steps, count - 1), stops=stops
+        mesh = sampler.simulator.mesh(
+            sampler.system.inputs, steps if listed else max(steps, count - 1), stops=stops
         )
         kept, states, weights = sampler.trace(
-            rows, paths, steps_before(rows, stops) if listed else evenly(len(rows), count)
+            mesh, paths, steps_before(mesh, stops) if listed else evenly(len(mesh), count)
         )
     return Paths(
         stops if listed else kept,
@@ -110,35 +111,38 @@ def feynman_kac(
     time: float = 0.0,
     **settings: Unpack[TraceSettings],
 ) -> PointValues:
-    """p(time, x) = E[cost from `time` on | X = x] and its gradient, at `points` (count, states).
+    """Return p(time, x) = E[cost from `time` on | X = x], and its gradient in x.
 
-    Each point gets so many `paths`.
+    `points` has the shape (count, states), and each of them gets so many `paths`.
     """
     problem = as_problem(problem)
-    chosen, terminal = as_settings(problem, settings, TRACE), problem.terminal
+    chosen = as_settings(problem, settings, TRACE)
+    system = system_of(problem)
+    terminal = system.readings.terminal
     require_size("time", time, zero=True)
     if time >= problem.horizon:
         raise InputError(
             f"time = {time:g} is not before the horizon {problem.horizon:g}; give an earlier one"
         )
     if not terminal.linear:
-        raise problem.refusal(
+        raise system.refusal(
             "feynman_kac is not supported with a cost that is not linear in the law; "
             "ask for each of its expectations in turn"
         )
-    places, origin = samples(points, problem.states).points.T, np.zeros(len(terminal.features))
+    places = samples(points, problem.states).points.T
+    origin = np.zeros(len(terminal.probes))
     weights = np.append(terminal.gradient(origin), 1.0)
     with computing(), refusing("feynman_kac"):
         sampler, steps = _calibrated(problem, as_control(problem, control), chosen)
         cloud = np.hstack(list(sampler.cloud(sampler.mesh(steps))[1]))
-        rows, shifts = (
-            sampler.simulator.mesh(sampler.control, steps, time),
-            difference_steps(problem, cloud, 1),
-        )
+        mesh = sampler.simulator.mesh(sampler.system.inputs, steps, time)
+        shifts = difference_steps(system, cloud, 1)
         estimates = [
-            at_point(sampler.simulator, x, rows, weights, shifts, chosen.paths, (chosen.seed, i))
+            at_point(sampler.simulator, x, mesh, weights, shifts, chosen.paths, (chosen.seed, i))
             for i, x in enumerate(places)
         ]
-        constant = terminal.value(origin) + sampler.simulator.efforts(rows)[0].sum()
+        effort = sampler.simulator.efforts(sampler.system.inputs, mesh)[Total(system.readings.running)][-1]
     means, errors = np.array(estimates).transpose(1, 0, 2)
-    return PointValues(means[:, 0] + constant, means[:, 1:], errors[:, 0], errors[:, 1:])
+    return PointValues(
+        means[:, 0] + terminal.value(origin) + effort, means[:, 1:], errors[:, 0], errors[:, 1:]
+    )

@@ -12,6 +12,7 @@ from fpsolver.api.arguments import as_control, as_problem, as_settings
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
+from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import Rough
 from fpsolver.files import runs
@@ -19,9 +20,9 @@ from fpsolver.files.folders import Place
 from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result, load_run, write_run
 from fpsolver.jobs.searching import Task, follows_the_paper
-from fpsolver.model.problem import Problem
-from fpsolver.pde.analyses.bellman import require_supported
+from fpsolver.pde.analyses.bellman import require_solvable
 from fpsolver.pde.geometry.candidates import require_few_states
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.settings import SAMPLING, SOLVE, Settings
 
 
@@ -38,7 +39,7 @@ def solve(
     scheduler: str | None = None,
     **settings: Unpack[SolveSettings],
 ) -> Result:
-    """A locally best control, from `control` or the problem's guess, and its cost with an error.
+    """Return a locally best control, from `control` or the problem's guess, with its cost and error.
 
     With `out`, each accepted iterate is saved in that folder, and `resume` goes on from the last of them.
     `workers` or `scheduler` run several `starts`. With `feedback`, the result is the best `policy`.
@@ -47,7 +48,8 @@ def solve(
     folder = None if out is None else Path(os.path.expanduser(out))
     if resume and (folder is None or overwrite):
         raise InputError("resume needs the folder of a run, and does not overwrite it; give out alone")
-    budget, runner = Settings.of(settings, SOLVE).budget(), Runner(overwrite, progress, workers, scheduler)
+    budget = Settings.of(settings, SOLVE).budget()
+    runner = Runner(overwrite, progress, workers, scheduler)
     with runs.claimed(folder, overwrite, problem if resume else None) if folder else nullcontext():
         saved = _resumed(folder, settings) if folder and resume else None
         task = new_task(problem, control, resuming.settings_after(saved, settings) if saved else settings)
@@ -81,32 +83,41 @@ def _resumed(folder: Path, given: Mapping[str, Any]) -> Result | None:
 
 
 def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
-    settings, steering = as_settings(problem, given, SOLVE), problem.controls.symbols
-    if not steering:
-        raise problem.refusal("there are no [controls] to solve for; add some, or use evaluate")
-    for key, expression in problem.coefficients:
-        if any(rough.jumps and rough.args[0].has(*steering) for rough in expression.atoms(Rough)):
-            raise problem.refusal(
-                f"solve is not supported where {key} jumps with a control; "
-                "smooth the jump, for example with tanh"
-            )
-    mode = "feedback" if settings.feedback else f"method = {settings.method!r}"
-    idle = SAMPLING if settings.method == "grid" else ("update",)
-    for name in settings.changed(
-        ("method", "iterations", "update", "starts", *SAMPLING) if settings.feedback else idle
-    ):
-        raise InputError(
-            f"{name} = {getattr(settings, name)!r} has no effect with {mode}; leave out one of them"
-        )
+    settings = as_settings(problem, given, SOLVE)
+    system = system_of(problem)
+    _require_steerable(system)
+    _refuse_idle_settings(settings)
     if settings.feedback:
-        require_supported(problem, solving=True)
+        require_solvable(system)
     elif settings.method == "grid":
-        require_few_states(problem)
-    if problem.constraints and follows_the_paper(problem, settings):
-        raise problem.refusal(
-            "[constraints] are not supported by the paper's descent, which iterations, "
-            "update and the sampling "
-            "descent's settings ask for, as does a reset with method = 'sampling'; leave those out"
+        require_few_states(system)
+    if system.readings.limits and follows_the_paper(problem, settings):
+        raise system.refusal(
+            "[constraints] are not supported by the paper's descent, which iterations, update and the "
+            "sampling descent's settings ask for, as does a reset with method = 'sampling'; leave those out"
         )
     start = problem.controls.on_own_intervals(as_control(problem, control))
     return Task(problem, start, settings, settings.iterations)
+
+
+def _require_steerable(system: System) -> None:
+    if not (steering := system.controls.symbols):
+        raise system.refusal("there are no [controls] to solve for; add some, or use evaluate")
+    for key, expression in system.keyed_coefficients:
+        if any(rough.jumps and rough.args[0].has(*steering) for rough in expression.atoms(Rough)):
+            raise system.refusal(
+                f"solve is not supported where {key} jumps with a control; "
+                "smooth the jump, for example with tanh"
+            )
+
+
+def _refuse_idle_settings(settings: Settings) -> None:
+    idle: tuple[str, ...] = SAMPLING if settings.method == "grid" else ("update",)
+    mode = f"method = {settings.method!r}"
+    if settings.feedback:
+        idle = ("method", "iterations", "update", "starts", *SAMPLING)
+        mode = "feedback"
+    for name in settings.changed(idle):
+        raise InputError(
+            f"{name} = {getattr(settings, name)!r} has no effect with {mode}; leave out one of them"
+        )

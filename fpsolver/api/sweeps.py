@@ -22,7 +22,7 @@ from fpsolver.files.folders import Place
 from fpsolver.jobs.result import Result
 from fpsolver.jobs.resuming import saved_run, was_asked_for
 from fpsolver.jobs.searching import Task
-from fpsolver.model.problem import Problem, overridden
+from fpsolver.problem.problem import Problem, overridden
 from fpsolver.reports.records import Record, as_record
 from fpsolver.reports.summary import aligned, noted, with_error
 from fpsolver.settings import SOLVE, Settings

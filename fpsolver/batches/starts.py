@@ -14,14 +14,13 @@ from fpsolver.budget import Budget, out_of_time, refusing
 from fpsolver.control.history import Iterate, Phase
 from fpsolver.control.screening import Screening
 from fpsolver.control.search import Candidate, Search
-from fpsolver.control.starts import scattered
 from fpsolver.errors import InputError, OverBudget
 from fpsolver.files import runs
 from fpsolver.files.folders import remove_if_empty
 from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result
 from fpsolver.jobs.searching import Task, follows_the_paper, search_budget
-from fpsolver.model.objective import Objective
+from fpsolver.problem.problem import system_of
 from fpsolver.reports import entries
 from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import as_record
@@ -45,19 +44,23 @@ class _Batch:
     def __init__(
         self, task: Task, budget: Budget, folder: Path | None, top: Result | None, runner: Runner
     ) -> None:
-        self._budget, self._runner, count = budget, runner, task.settings.starts
+        self._budget = budget
+        self._runner = runner
+        count = task.settings.starts
         one = replace(task, settings=replace(task.settings, starts=1))
         folders = [folder and folder / STARTS_FOLDER / str(i + 1) for i in range(count)]
         saved = _saved_starts(one, folder, count, top) if folder and not runner.overwrite else {}
         given = resuming.controls_of(known)[0] if (known := saved.get(0)) else np.asarray(task.start)
         budget.hold(_CONTROLS_PER_START * count * given.size)
-        self.settings, self.hurried = one.settings, False
-        self.search = Search(task.problem, given, one.settings, search_budget(budget), lambda _: None)
-        starts = [
-            given,
-            *scattered(task.problem, given, self.search.scales.controls, count - 1, one.settings.seed),
-        ]
-        if follows_the_paper(task.problem, one.settings) and one.settings.method == "sampling":
+        self.settings = one.settings
+        self.hurried = False
+        self._by_the_paper = follows_the_paper(task.problem, one.settings)
+        self.search = Search(
+            system_of(task.problem), given, one.settings, search_budget(budget), lambda _: None
+        )
+        space = self.search.space
+        starts = [given, *map(space.control, space.scattered(given.ravel(), count - 1, one.settings.seed))]
+        if self._by_the_paper and one.settings.method == "sampling":
             starts = [given] * count
         self.cases = [
             Case(
@@ -67,7 +70,8 @@ class _Batch:
             )
             for i, start in enumerate(starts)
         ]
-        self.finished, self.screened = dict[int, Outcome](), dict[int, Outcome]()
+        self.finished: dict[int, Outcome] = {}
+        self.screened: dict[int, Outcome] = {}
 
     def finish(self, cases: dict[int, Case]) -> None:
         self.finished |= self._runner.run(cases, self._budget.seconds_left)
@@ -83,21 +87,20 @@ class _Batch:
         return [[i] for i in cases]
 
     def by_screening(self) -> list[list[int]]:
-        """Returns the starts that came to each optimum, led by the one that stands for it."""
+        """Return the starts that came to each optimum, led by the one that stands for it."""
         self.finish(
             {i: c for i, c in enumerate(self.cases) if c.saved and not resuming.was_screened(c.saved)}
         )
         self._race_for(_RACE_SECONDS)
-        screening = Screening(self.search, [np.asarray(case.task.start) for case in self.cases])
-        explored, self.hurried = screening.explored(leader := screening.leader), self.search.budget.late
+        screening = Screening(self.search, [np.ravel(np.asarray(case.task.start)) for case in self.cases])
+        explored = screening.explored(leader := screening.leader)
+        self.hurried = self.search.budget.late
         self._finish_from(leader, explored)
         if explored and self.settings.method == "grid":
             unresolved, total = self.rank(leader)
             self._race_for(_RACE_SECONDS)
             # The cost of a control that misses its constraints is no mark to beat.
-            if found := screening.challenger(
-                math.inf if unresolved and self.search.problem.constraints else total
-            ):
+            if found := screening.challenger(math.inf if unresolved and self.search.constrained else total):
                 self._finish_from(*found)
         groups = list(screening.valleys.values())
         groups += [[i] for i in self.finished if not any(i in group for group in groups)]
@@ -127,14 +130,15 @@ class _Batch:
                 case.keep(rough, self._runner.overwrite)
 
     def rank(self, i: int) -> tuple[bool, float]:
-        """Whether a finished search is unresolved, and its cost."""
+        """Return whether a finished search is unresolved, and its cost."""
         if not isinstance(result := self.finished[i], Result):
             return True, math.inf
         total = result.cost.total
         if self.settings.method == "sampling":
             # The paths behind the reported cost must play no part in the choice.
-            paper = follows_the_paper(self.search.problem, self.settings)
-            total = min((step.total for step in result.history[0 if paper else -1 :]), default=math.inf)
+            total = min(
+                (step.total for step in result.history[0 if self._by_the_paper else -1 :]), default=math.inf
+            )
         return result.status == Status.UNRESOLVED, math.inf if total is None else total
 
     def entry(self, group: list[int]) -> dict[str, Any]:
@@ -207,12 +211,17 @@ def best_of_starts(
 
 
 def _rough_result(task: Task, rough: Candidate | None, search: Search) -> Result:
-    """A start that went no further than its screening, scored on fresh paths. It can be resumed."""
-    start, explorer = np.asarray(task.start), search.explorer
-    control, first = rough.control if rough else start, explorer.roughly(start, Objective(task.problem))
+    """Return a start that went no further than its screening, scored on fresh paths. It can be resumed."""
+    explorer = search.explorer
+    start = np.asarray(task.start)
+    first = search.optimiser.lagrangian.score(explorer.rough_goals(start.ravel()))
     iterates = [Iterate(Phase.START, start, first.cost, first.terminal)]
-    iterates += [Iterate(Phase.EXPLORE, control, rough.total, rough.terminal)] if rough else []
-    report = task.heading() | path_entries(explorer.sampler(control).quantities, explorer.score(control))
+    if rough:
+        iterates.append(
+            Iterate(Phase.EXPLORE, search.space.control(rough.point), rough.total, rough.terminal)
+        )
+    control = iterates[-1].control
+    report = task.heading() | path_entries(explorer.layout, explorer.score(control.ravel()))
     report = entries.failing(report | {"history": entries.history(iterates)}, resuming.SCREENED)
     return Result.of(report, task.problem, control, search=replace(search.state, iterates=iterates))
 

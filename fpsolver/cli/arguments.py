@@ -55,7 +55,7 @@ class _Single(argparse.Action):
         setattr(namespace, self.dest, value)
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandLine(argparse.ArgumentParser):
     def add_argument(self, *names: Any, **how: Any) -> argparse.Action:
         how.setdefault("action", _Single)
         return super().add_argument(*names, **how)
@@ -96,7 +96,7 @@ def _computation(commands: Any, name: str, purpose: str, names: tuple[str, ...],
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(
+    top = _CommandLine(
         prog="fpsolver",
         description="Steer a noisy population, with an error on every number. Try: fpsolver solve theta",
         epilog="Exit status: 0 done, 2 bad input, 3 not resolved or the methods disagree, 130 interrupted.",

@@ -33,21 +33,21 @@ class Node:
             a.uniform for a in arguments
         )
 
-    def __add__(self, other: "Value") -> "Node":
+    def __add__(self, other: "Operand") -> "Node":
         other = node(other)
         return other if self is ZERO else self if other is ZERO else apply("add", self, other)
 
-    def __sub__(self, other: "Value") -> "Node":
+    def __sub__(self, other: "Operand") -> "Node":
         other = node(other)
         return self if other is ZERO else apply("subtract", self, other)
 
-    def __mul__(self, other: "Value") -> "Node":
+    def __mul__(self, other: "Operand") -> "Node":
         other = node(other)
         if ZERO in (self, other):
             return ZERO
         return other if self is ONE else self if other is ONE else apply("multiply", self, other)
 
-    def __truediv__(self, other: "Value") -> "Node":
+    def __truediv__(self, other: "Operand") -> "Node":
         return self if self is ZERO or node(other) is ONE else apply("divide", self, other)
 
     def __rsub__(self, other: float) -> "Node":
@@ -65,7 +65,9 @@ class Node:
     __radd__, __rmul__ = __add__, __mul__
 
 
-Value = Node | float
+Operand = Node | float
+# Turns an expression into a node, at one time and place.
+Convert = Callable[[Expr], Node]
 
 
 def _shared(operation: str, arguments: tuple[Node, ...], label: Any) -> Node:
@@ -77,11 +79,11 @@ def _shared(operation: str, arguments: tuple[Node, ...], label: Any) -> Node:
         return _known.setdefault(key, Node(operation, arguments, label))
 
 
-def node(value: Value) -> Node:
+def node(value: Operand) -> Node:
     return value if isinstance(value, Node) else _shared("constant", (), float(value))
 
 
-def apply(operation: str, *arguments: Value, label: Any = None) -> Node:
+def apply(operation: str, *arguments: Operand, label: Any = None) -> Node:
     return _shared(operation, tuple(map(node, arguments)), label)
 
 
@@ -106,11 +108,11 @@ def total(terms: Iterable[Node]) -> Node:
     return sum(terms, ZERO)
 
 
-def smaller(a: Value, b: Value) -> Node:
+def smaller(a: Operand, b: Operand) -> Node:
     return apply("Smaller", a, b)
 
 
-def clipped(x: Node, lower: Value, upper: Value) -> Node:
+def clipped(x: Node, lower: Operand, upper: Operand) -> Node:
     x = x if lower == -math.inf else larger(x, lower)
     return x if upper == math.inf else smaller(x, upper)
 
@@ -134,7 +136,7 @@ def _power(base: Node, exponent: Expr, convert: Callable[[Expr], Node]) -> Node:
     )
 
 
-def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = step) -> Callable[[Expr], Node]:
+def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = step) -> Convert:
     """From SymPy expressions to nodes. `jump` stands for the unit step, and may smooth it."""
 
     def divides(factor: Expr) -> bool:
@@ -210,7 +212,7 @@ def _sech_squared(x: Node) -> Node:
 
 
 # The derivative in each argument, from the result y and the arguments.
-_PARTIALS: dict[str, Callable[..., Sequence[Value]]] = {
+_PARTIALS: dict[str, Callable[..., Sequence[Operand]]] = {
     "add": lambda y, a, b: (1, 1),
     "subtract": lambda y, a, b: (1, -1),
     "multiply": lambda y, a, b: (b, a),

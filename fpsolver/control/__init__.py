@@ -1,2 +1,1 @@
-"""The exact increment, the search for an optimum, and the paper's descents.
-Nothing here reads a file or draws."""
+"""The search for the best control. `paper` holds the descent that the source paper describes."""

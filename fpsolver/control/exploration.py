@@ -1,5 +1,4 @@
-"""The cheap part of a search: L-BFGS on a few fixed paths, which need no box and take any number of
-states."""
+"""The cheap part of a search: L-BFGS on a few fixed paths, which need no box and serve any states."""
 
 import math
 from dataclasses import replace
@@ -9,16 +8,17 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.optimiser import Optimiser
+from fpsolver.control.lagrangian import Score
+from fpsolver.control.optimiser import Model, Optimiser
 from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.scales import Scales
-from fpsolver.model.objective import Objective
-from fpsolver.model.problem import Problem
-from fpsolver.model.quantities import TERMINAL, TOTAL
+from fpsolver.control.space import SearchSpace
+from fpsolver.core.readings import TOTAL
+from fpsolver.core.system import System
 from fpsolver.montecarlo.estimates import Sampled, Sampler
 from fpsolver.montecarlo.pathwise import FixedPaths
 from fpsolver.montecarlo.simulator import BLOCK, Simulator, fewest_steps
-from fpsolver.montecarlo.smoothing import jumps, smoothing
+from fpsolver.montecarlo.smoothing import jumps, smoothed
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
 
@@ -44,120 +44,122 @@ _MOST_DESCENTS, _MOST_NEARBY = 400, 30
 
 
 class Explorer:
-    """`steps` grow as the controls that it meets need them. A search by sampling raises the `paths`."""
+    """Minimises on a few fixed paths, and scores what it finds on fresh ones.
 
-    def __init__(self, problem: Problem, start: Array, settings: Settings, budget: Budget) -> None:
-        self.problem, self._start, self._settings, self.budget = problem, start, settings, budget
-        self._sharp = Simulator(problem, settings.integrator, budget)
-        self.steps, self.paths = settings.steps or fewest_steps(problem, len(start)), PATHS
+    It starts from the system's own inputs. Its `steps` grow as the controls that it meets need them, and a
+    search by sampling raises its `paths`.
+    """
+
+    def __init__(self, system: System, settings: Settings, budget: Budget) -> None:
+        self.system = system
+        self.budget = budget
+        self.layout = system.layout()
+        self.steps = settings.steps or fewest_steps(system)
+        self.paths = PATHS
+        self._settings = settings
+        self._sharp = Simulator(system, settings.integrator, budget)
         self._made: dict[tuple[int, ...], FixedPaths] = {}
-        self._unfitted: tuple[int, FixedPaths] | None = None
-        self.start_score = self.score(start)
+        self.start_score = self.score(system.inputs.vector)
 
     @cached_property
     def scales(self) -> Scales:
-        scales, settings = (
-            Scales.of(self.problem, self._start, self.start_score, *self._cloud(self._start)),
-            self._settings,
-        )
-        return replace(
-            scales, negligible=settings.atol / settings.rtol if settings.atol and settings.rtol else math.inf
-        )
+        atol, rtol = self._settings.atol, self._settings.rtol
+        scales = Scales.of(self.system, self.start_score, *self._cloud(self.system.inputs.vector))
+        return replace(scales, negligible=atol / rtol if atol and rtol else math.inf)
 
-    def sampler(self, control: Array) -> Sampler:
-        return Sampler(self._sharp, control, self._settings.seed, _JUDGING)
+    @cached_property
+    def space(self) -> SearchSpace:
+        return SearchSpace.of(self.system, self.scales.controls)
 
-    def _cloud(self, control: Array) -> tuple[Array, Array]:
-        sampler = self.sampler(control)
+    def new_optimiser(self) -> Optimiser:
+        return Optimiser(self.space, self.scales, self.system.readings.limits)
+
+    def sampler(self, point: Array) -> Sampler:
+        return Sampler(self._sharp, self.system.inputs.with_vector(point), self._settings.seed, _JUDGING)
+
+    def _cloud(self, point: Array) -> tuple[Array, Array]:
+        sampler = self.sampler(point)
         return sampler.cloud(sampler.mesh(self.steps))
 
-    def score(self, control: Array) -> Sampled:
-        """On the same fresh paths for every control, after taking as many steps as this one needs."""
-        sampler = self.sampler(control)
-        judged = np.append(TOTAL, sampler.quantities.constraints)
+    def score(self, point: Array) -> Sampled:
+        """Return the readings on fresh paths, the same for every point, after taking enough steps for it."""
+        sampler = self.sampler(point)
+        judged = np.append(TOTAL, self.layout.constraints)
         while True:
             run = sampler.run(sampler.mesh(self.steps), _JUDGING_PATHS, halvings=1)
-            change, scatter = np.abs(run.values[1] - run.values[0]), run.errors[1] * math.sqrt(run.paths)
+            change = np.abs(run.values[1] - run.values[0])
+            scatter = run.errors[1] * math.sqrt(run.paths)
             allowed = _STEP_BIAS * np.maximum(np.abs(run.values[1]), scatter) + 2 * run.change_errors[0]
-            if (
-                (change <= allowed)[judged].all()
-                or self._settings.steps
-                or self.steps >= _MOST_STEPS
-                or self.budget.late
-            ):
+            last = self._settings.steps or self.steps >= _MOST_STEPS or self.budget.late
+            if last or (change <= allowed)[judged].all():
                 return Sampled(
                     run.values[1], run.errors[1], change + run.change_errors[0], run.paths, 2 * self.steps
                 )
             self.steps *= 2
 
-    def merit(self, control: Array, optimiser: Optimiser, paths: int) -> float:
-        sampler = self.sampler(control)
-        values = sampler.run(sampler.mesh(2 * self.steps), paths).values[0]
-        merit = optimiser.merit(values[TOTAL], values[sampler.quantities.constraints])
-        return math.inf if math.isnan(merit) else merit
+    def goals(self, point: Array, paths: int) -> Array:
+        """Return the goals on so many fresh paths."""
+        sampler = self.sampler(point)
+        return sampler.run(sampler.mesh(2 * self.steps), paths).values[0, self.layout.goals]
 
-    def roughly(self, control: Array, objective: Objective) -> Objective.Value:
-        """Far sooner than `score`, and with no error. No control is fitted to these paths either."""
-        if self._unfitted is None or self._unfitted[0] != self.steps:
-            key = (self._settings.seed, _UNFITTED)
-            self._unfitted = self.steps, FixedPaths(self._sharp, self.steps, _ROUGH_PATHS, key)
-        return self._unfitted[1].value(control, objective)
+    def rough_goals(self, point: Array) -> Array:
+        """Return the goals far sooner than `score` does, with no error. No point is fitted to these paths."""
+        return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).goals(self.system.inputs.with_vector(point))
 
-    def costs(self, control: Array) -> list[float]:
-        """The total and the terminal cost on the fresh paths."""
-        return self.score(control).values[[TOTAL, TERMINAL]].tolist()
-
-    def fixed_paths(self, control: Array, share: float, key: int = 0) -> FixedPaths:
-        """With the jumps smoothed for the law under this control."""
-        seed, name = (self._settings.seed, key), (self.steps, self.paths, key)
-        if jumps(self.problem):
-            smooth = Simulator(
-                self.problem,
-                self._settings.integrator,
-                self.budget,
-                smoothing(self.problem, control, *self._cloud(control), share),
-            )
-            return FixedPaths(smooth, self.steps, self.paths, seed)
+    def _fixed_paths(self, paths: int, key: int) -> FixedPaths:
+        """Return the sharp paths of a key. Those with fewer steps or paths than are now needed are
+        dropped."""
+        name = (self.steps, self.paths, key)
         if name not in self._made:
-            self._made = {name: FixedPaths(self._sharp, self.steps, self.paths, seed)}
+            self._made = {other: made for other, made in self._made.items() if other[:2] == name[:2]}
+            self._made[name] = FixedPaths(self._sharp, self.steps, paths, (self._settings.seed, key))
         return self._made[name]
 
+    def model(self, near: Array, smoothing: float, key: int = 0) -> Model:
+        """Return the goals on fixed paths, with any jumps smoothed for the law that is `near`."""
+        if jumps(self.system):
+            smooth = smoothed(self.system.with_vector(near), *self._cloud(near), smoothing)
+            simulator = Simulator(smooth, self._settings.integrator, self.budget)
+            paths = FixedPaths(simulator, self.steps, self.paths, (self._settings.seed, key))
+        else:
+            paths = self._fixed_paths(self.paths, key)
+        return lambda point, weighing: paths.differentiate(self.system.inputs.with_vector(point), weighing)
+
     def fit(
-        self, control: Array, optimiser: Optimiser, near: bool, rtol: float, most_steps: int
+        self, point: Array, optimiser: Optimiser, near: bool, rtol: float, most_steps: int
     ) -> Ending | None:
-        """To the fixed paths. From `near` a minimum, the jumps are sharp from the start."""
-        shares = SMOOTHING if jumps(self.problem) and not near else SMOOTHING[-1:]
+        """Minimise on the fixed paths, as the jumps get sharper. From `near` a minimum they start sharp."""
+        *wide, narrow = SMOOTHING if jumps(self.system) and not near else SMOOTHING[-1:]
 
-        def tolerance(total: float, terminal: float) -> float:
-            size = self.scales.of_cost(total, terminal)
-            return max(rtol, _RTOL, self._settings.rtol) * float(
-                np.clip(_SHARE_OF_START * self.scales.cost, size, _LOOSER * size)
-            )
+        def tolerance(score: Score) -> float:
+            size = self.scales.of_cost(score.cost, score.terminal)
+            size = float(np.clip(_SHARE_OF_START * self.scales.cost, size, _LOOSER * size))
+            return max(rtol, _RTOL, self._settings.rtol) * size
 
-        most_steps //= len(shares)
-        for share in shares[:-1]:
-            model = self.fixed_paths(control, share).value_and_gradient
-            if (ending := optimiser.run(model, control, tolerance, most_steps, 0.0, _WIDE_UPDATES)) is None:
+        most_steps //= len(wide) + 1
+        for smoothing in wide:
+            ending = optimiser.run(self.model(point, smoothing), point, tolerance, most_steps, _WIDE_UPDATES)
+            if ending is None:
                 return None
-            control = ending.control
-            if self.problem.constraints:
+            point = ending.point
+            if self.system.readings.limits:
                 optimiser.ease()
-        model = self.fixed_paths(control, shares[-1]).value_and_gradient
-        return optimiser.run(model, control, tolerance, most_steps)
+        return optimiser.run(self.model(point, narrow), point, tolerance, most_steps)
 
     def descend(
-        self, control: Array, optimiser: Optimiser, near: bool = False, rtol: float = 0.0
+        self, point: Array, optimiser: Optimiser, near: bool = False, rtol: float = 0.0
     ) -> tuple[Ending, Sampled] | None:
-        """A local minimum, and its score on fresh paths."""
+        """Return a local minimum on the fixed paths, and its score on the fresh ones."""
         most_steps = _MOST_NEARBY if near else _MOST_DESCENTS
         for _ in range(_MOST_ROUNDS):
             steps = self.steps
-            if (ending := self.fit(control, optimiser, near, rtol, most_steps)) is None:
+            if (ending := self.fit(point, optimiser, near, rtol, most_steps)) is None:
                 return None
-            if ending.reason is Stop.RUNAWAY:
+            if ending.stop is Stop.RUNAWAY:
                 return ending, self.start_score
-            score = self.score(ending.control)
+            score = self.score(ending.point)
             if self.steps == steps:
                 break
-            near, control = True, ending.control if np.isfinite(score.values[TOTAL]) else control
+            near = True
+            point = ending.point if np.isfinite(score.values[TOTAL]) else point
         return (ending, score) if ending else None

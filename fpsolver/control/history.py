@@ -7,7 +7,6 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.control.paper.damping import Damping
-from fpsolver.pde.space.grid import Grid
 from fpsolver.status import Status
 
 
@@ -29,11 +28,10 @@ class Iterate:
 
 @dataclass(frozen=True)
 class SearchState:
-    """All that it takes to go on with a search. Only the paper's descent on a grid keeps its `grid`."""
+    """All that it takes to go on with a search."""
 
     iterates: list[Iterate]
     damping: Damping
-    grid: Grid | None = None
     multipliers: Array = field(default_factory=lambda: np.empty(0))
 
     @property
@@ -42,17 +40,20 @@ class SearchState:
 
     @property
     def kept(self) -> Iterate:
-        """The last iterate; or the best, after the sampling descent, which is not monotone."""
+        """The last iterate, or the best after the sampling descent, whose cost may rise."""
         last = self.iterates[-1]
         return min(self.iterates, key=lambda iterate: iterate.total) if last.phase is Phase.SAMPLING else last
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`gap` estimates how far the cost lies above the nearby optimum, and `slope` is the size of the
-    gradient."""
+    """`gap` estimates how far the cost lies above the nearby optimum. `slope` is the gradient's size."""
 
     status: Status
     message: str = ""
     gap: float | None = None
     slope: float | None = None
+
+
+class Unresolved(Exception):
+    """The search cannot go on. The message says why, and what to try."""

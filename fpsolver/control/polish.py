@@ -1,282 +1,199 @@
 """The last digits of a search, on grids.
 
-An optimiser exploits the errors of its grid: the spacing, the box, the cap and the frame. So whatever it
-finds is judged anew, with an error, on a geometry that is made for that control. That grid then serves the
-next round.
+Each round judges a point, and then minimises from it on a grid of that judgement. The rounds are rough until
+a minimisation settles. The polish ends when a final judgement is followed by a round with nothing to gain.
 """
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.optimiser import Optimiser
-from fpsolver.control.paper.sweeps import WILDEST_TRIAL
+from fpsolver.control.history import Unresolved
+from fpsolver.control.judge import ROUGH_RTOL, Judge, Judgement
+from fpsolver.control.optimiser import Model, Optimiser
 from fpsolver.control.quasi_newton import Ending
-from fpsolver.errors import InputError, OverBudget
-from fpsolver.model.objective import Objective
-from fpsolver.model.problem import Problem
-from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
-from fpsolver.pde.accuracy.levels import RATIOS, Assessment
-from fpsolver.pde.accuracy.outcome import displacements
-from fpsolver.pde.accuracy.refinement import Refiner, Target
-from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.control.working_grid import WorkingGrid
+from fpsolver.core.readings import TOTAL
+from fpsolver.core.system import System
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
 
-# The cost above an optimum is quadratic in the error of the gradient, so this accuracy will do until the end.
-# Each control that turns out to have exploited its grid makes it so much tighter.
-ROUGH_RTOL, _TIGHTER = 2e-2, 4.0
-# Until then, a box is wider by so many deviations.
-_ROOM = 1.0
+# Each control that turns out to have exploited its grid makes the rough judgements so much tighter.
+_TIGHTER = 4.0
 # A round aims at this share of the tolerance, which leaves the rest to the grid that it ran on.
 _AIM = 0.25
 # A round has as many steps as cost about five judgements of a small grid, within these limits. A longer one
 # risks much work on the errors of its grid.
 _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
-# A round that stalls, or is fenced in with under this share of its gap gained, has met those errors. Later
+# A round that stalls, or leaves its grid with under this share of its gap gained, has met those errors. Later
 # ones run a level finer, up to so many beyond the judge's finest.
 _FUTILE_GAIN, _MOST_FINER = 0.1, 1
 _MOST_ROUNDS, _MOST_REJECTIONS = 40, 4
-# A round runs on the level before the finest if their costs differ by less than so many of its tolerances.
-# Either way that is one or two parts in a thousand by default, whose square is far under the tolerance of the
-# gap.
-_NEAR_ENOUGH = {True: 5.0, False: 0.1}
-# A control is off its geometry once the box and the cap displace this many times more than they did under the
-# control that it was made for, and more than the share of the cost that is allowed.
-_OUTGROWN = 4.0
+# A round runs on the level before the finest if their costs differ by less than so many tolerances: for a
+# final judgement, and for a rough one. Either is one or two parts in a thousand by default, whose square is
+# far under the tolerance of the gap.
+_NEAR_FINAL, _NEAR_ROUGH = 5.0, 0.1
 # Constraints are met on the working grid to this share of their tolerance.
 _FEASIBLE_SHARE, _FINEST_RTOL = 0.1, 1e-9
-
-
-class Unresolved(Exception):
-    """The search cannot go on. The message says why, and what to try."""
-
-
-class _WorkingGrid:
-    """The objective on one grid, so many levels finer than the one that was judged.
-    It has no value for a control that leaves the geometry, or takes far longer."""
-
-    def __init__(
-        self, judged: Assessment, quantities: Quantities, budget: Budget, level: int, allowed: Array
-    ) -> None:
-        problem, self._budget, self._allowed = quantities.problem, budget, allowed
-        grid = judged.coarser.grid if level < 0 else judged.grid
-        for i in range(len(grid.axes)) if level > 0 else ():
-            grid = grid.scaled(i, RATIOS[len(grid.axes)] ** level)
-        self._propagator = Propagator(problem, grid, problem.controls.intervals, budget)
-        self._outcome, self._judged = judged.outcome, np.append(TOTAL, quantities.constraints)
-        self.work, self._usual = math.inf, np.zeros(0)
-
-    def __call__(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array] | None:
-        budget, spent = self._budget, self._budget.spent
-        try:
-            with budget.at_most(WILDEST_TRIAL * self.work):
-                evaluated = self._propagator.value_and_gradient(control, objective)
-        except (OverBudget, InputError):
-            if math.isinf(self.work):
-                raise
-            budget.require(WILDEST_TRIAL * self.work)
-            return None
-        moved = replace(self._outcome, displacements=displacements(self._propagator, self._propagator.totals))
-        truncation = sum(map(moved.truncation, moved.displacements), 0 * moved.values)[self._judged]
-        if math.isinf(self.work):
-            self.work, self._usual = budget.spent - spent, truncation
-        return evaluated if (truncation <= np.maximum(_OUTGROWN * self._usual, self._allowed)).all() else None
-
-
-def _futile(ending: Ending) -> bool:
-    fenced_in = ending.reason is Stop.UNTRUSTED and ending.gain < _FUTILE_GAIN * ending.gap
-    return fenced_in or ending.reason is Stop.STALLED
+_UNDONE = "each step that a grid took was undone by a finer one; give more points, or loosen rtol"
+_NO_GRID = (
+    "no grid resolves the law under the control that was found; raise max_work, or use --method sampling"
+)
+_NO_GRADIENT = "the cost has no finite gradient at the control that was found; give the controls bounds"
 
 
 class Polisher:
-    """`accept` gets each control that has been judged no worse than the last, with the refiner that judged
-    it."""
+    """`last` is the latest judgement, if no further one is going to improve on it."""
 
-    def __init__(self, problem: Problem, settings: Settings, budget: Budget, optimiser: Optimiser) -> None:
-        self.problem, self.settings, self.budget, self.optimiser = problem, settings, budget, optimiser
-        self.scales, self._rough_rtol = optimiser.scales, max(ROUGH_RTOL, settings.rtol)
-        self.final: Refiner | None = None
-        self._followed = False  # whether the last judgement needed a moving frame
+    def __init__(self, system: System, settings: Settings, budget: Budget, optimiser: Optimiser) -> None:
+        self.judge = Judge(system, settings, budget, optimiser.scales)
+        self.last: Judgement | None = None
+        self._settings = settings
+        self._budget = budget
+        self._optimiser = optimiser
+        self._scales = optimiser.scales
+        self._layout = system.layout()
+        self._rejections = 0
+        self._least_level = -1
 
     def tolerance(self, total: float, terminal: float) -> float:
-        """Of the gap. The default atol has the units of no problem, so it plays no part."""
-        return self.settings.rtol * self.scales.of_cost(total, terminal) + self.settings.chosen_atol
-
-    def _affordable_misses(self, size: float) -> Array:
-        """By how much each constraint may be off before its multiplier makes that matter to the cost."""
-        prices = np.abs(self.optimiser.multipliers)
-        return _AIM * self.tolerance(size, size) / (len(prices) * prices + np.finfo(float).tiny)
-
-    def judge(self, control: Array, size: float, *, final: bool) -> Refiner:
-        """For a cost of about `size`.
-        The final judgement is that of `evaluate`, or stricter if the cost is tiny."""
-        settings, rtol = self.settings, self.settings.rtol if final else self._rough_rtol
-
-        def atol(quantities: Quantities) -> Array:
-            allowed, own = (
-                np.full(quantities.size, settings.atol if final else math.inf),
-                bool(settings.chosen_atol),
-            )
-            for places, scale in (
-                (quantities.costs, size),
-                (quantities.constraints, self.scales.constraints),
-            ):
-                allowed[places] = (
-                    settings.atol
-                    if final and own
-                    else np.minimum(allowed[places], rtol * scale / (1 if final else 4))
-                )
-            if final:
-                places = quantities.constraints
-                allowed[places] = np.minimum(allowed[places], self._affordable_misses(size))
-            return allowed
-
-        target = Target(
-            rtol,
-            atol,
-            settings.scheme,
-            settings.grid,
-            times=settings.times * final,
-            room=_ROOM * (not final),
-            fixed_first=not self._followed,
-        )
-        budget = Budget(settings.max_work, self.budget.memory, self.budget.deadline)
-        refiner = Refiner(self.problem, control, target, budget).run()
-        self.budget.spent += budget.spent
-        self._followed = bool(refiner.best and refiner.best.grid.frame)
-        if refiner.obstacle and refiner.obstacle.reason is Stop.INTERRUPT:
-            raise KeyboardInterrupt
-        return refiner
-
-    def _merit(self, refiner: Refiner) -> tuple[float, float]:
-        """The objective, and its error."""
-        assert refiner.best is not None
-        values, errors, places = (
-            refiner.best.outcome.values,
-            refiner.best.errors,
-            refiner.quantities.constraints,
-        )
-        merit = self.optimiser.merit(values[TOTAL], values[places])
-        return merit, errors[TOTAL] + np.abs(self.optimiser.multipliers) @ errors[places]
+        """Return the gap that is allowed. The default atol has the units of no problem, and plays no part."""
+        return self._settings.rtol * self._scales.of_cost(total, terminal) + self._settings.chosen_atol
 
     def run(
-        self, control: Array, size: float, accept: Callable[[Array, Refiner], object], *, rough: bool = False
+        self, point: Array, size: float, accept: Callable[[Judgement], object], *, rough: bool = False
     ) -> Ending:
-        """To the tolerance, or if `rough` only to a grid's first optimum.
-        The ending's control was judged last."""
-        best: Refiner | None = None
-        final, rejections, least_level = False, 0, -1
-        self.optimiser.descent.curvature.distrust()
+        """Return a minimum that has been judged to the tolerance, or if `rough`, the first that settles.
+
+        The cost is expected to be about `size`. `accept` gets each judgement that is no worse than the last.
+        """
+        self._optimiser.descent.curvature.distrust()
+        accepted: Judgement | None = None
+        final = False
         for _ in range(_MOST_ROUNDS):
-            refiner = self.judge(control, size, final=final)
-            self.budget.require(0)
-            usable = refiner.best and refiner.best.errors[TOTAL] <= _TIGHTER * ROUGH_RTOL * max(
-                size, abs(refiner.best.outcome.values[TOTAL])
-            )
-            if best and not (
-                usable and self._merit(refiner)[0] <= sum(self._merit(best)) + self._merit(refiner)[1]
-            ):
-                if (rejections := rejections + 1) > _MOST_REJECTIONS:
-                    raise Unresolved(
-                        "each step that a grid took was undone by a finer one; give more points, "
-                        "or loosen rtol"
-                    )
-                self._rough_rtol, control, best, final = (
-                    self._rough_rtol / _TIGHTER,
-                    best.control,
-                    None,
-                    False,
-                )
+            judgement = self._judged(point, size, final)
+            if accepted and not self._is_no_worse(judgement, accepted, size):
+                self._reject()
+                point, accepted, final = accepted.point, None, False
                 continue
-            self.final = refiner if final or not usable else None
-            if not (usable and refiner.best):
-                raise Unresolved(
-                    "no grid resolves the law under the control that was found; raise max_work, "
-                    "or use --method sampling"
-                )
-            best, judged = refiner, refiner.best
-            accept(control, refiner)
-            size = self.scales.of_cost(*judged.outcome.values[[TOTAL, TERMINAL]])
-            level = (
-                self._level(refiner, size, final)
-                if final
-                else max(self._level(refiner, size, final), least_level)
-            )
-            ending, feasible = self._round(refiner, level, size, final, rejections)
-            settled = ending.reason.at_minimum
-            if not (final or rough) and _futile(ending) and level < _MOST_FINER:
-                least_level, settled = level + 1, False
-            allowed = self.tolerance(ending.value.cost, ending.value.terminal)
-            if (
-                final
-                and feasible
-                and settled
-                and (ending.gain + ending.gap <= allowed or ending.gain <= _AIM * allowed)
-            ):
-                return ending.undone(control)
-            if (
-                ending.reason is Stop.RUNAWAY
-                or (rough and settled)
-                or (final and ending.reason is Stop.INFEASIBLE)
-            ):
+            usable = self._is_usable(judgement, size)
+            self.last = judgement if final or not usable else None
+            if not usable:
+                raise Unresolved(_NO_GRID)
+            accept(accepted := judgement)
+
+            size = self._scales.of_cost(*judgement.costs)
+            level = self._level(judgement, size)
+            ending, feasible = self._round(judgement, level, size)
+            settled = ending.stop.at_minimum
+            if not (final or rough) and _is_futile(ending) and level < _MOST_FINER:
+                self._least_level = level + 1
+                settled = False
+            if final and (confirmed := self._confirmed(judgement, ending, feasible)):
+                return confirmed
+            if ending.stop is Stop.RUNAWAY or (rough and settled):
                 return ending
-            if final and refiner.obstacle and ending.gain <= judged.errors[TOTAL]:
-                return ending.undone(control)
-            control, final = ending.control, settled or ending.reason is Stop.INFEASIBLE
+            point = ending.point
+            final = settled or ending.stop is Stop.INFEASIBLE
+        remedy = ", or a constraint that is extreme or can only just be met" * bool(
+            self._layout.constraints.size
+        )
         raise Unresolved(
             f"the control had not settled after {_MOST_ROUNDS} rounds on grids; "
-            "resume the search, or loosen rtol"
-            + ", or a constraint that is extreme or can only just be met"
-            * bool(self.problem.constraints)
+            f"resume the search, or loosen rtol{remedy}"
         )
 
-    def _level(self, refiner: Refiner, size: float, final: bool) -> int:
-        """The grid that a round needs, counted from the judge's finest."""
-        judged, places = refiner.best, np.append(TOTAL, refiner.quantities.constraints)
-        assert judged is not None
-        apart = np.abs(judged.outcome.values - judged.coarser.outcome.values)[places]
-        near = _NEAR_ENOUGH[final] * refiner.target.rtol * np.append(size, self.scales.constraints)
-        return 0 if (apart > near).any() else -1
+    def _judged(self, point: Array, size: float, final: bool) -> Judgement:
+        judge = self.judge
+        judgement = (
+            judge.fully(point, size, self._affordable_misses(size)) if final else judge.roughly(point, size)
+        )
+        self._budget.require(0)
+        return judgement
 
-    def _round(
-        self, refiner: Refiner, level: int, size: float, final: bool, rejections: int
-    ) -> tuple[Ending, bool]:
-        """A minimisation from the control that was judged; and whether that one meets the constraints."""
-        judged, places, optimiser = refiner.best, refiner.quantities.constraints, self.optimiser
-        assert judged is not None
-        control, sizes = refiner.control, np.append(size, self.scales.constraints)
-        working = _WorkingGrid(judged, refiner.quantities, self.budget, level, self._rough_rtol * sizes)
-        lefts, shifts = judged.outcome.values[places], np.zeros(len(places))
-        if len(places) and (here := working(control, optimiser.objective())):
-            shifts = lefts - here[0].lefts
-        most_steps = int(np.clip(_ROUND_WORK / judged.work, _FEWEST_STEPS, _MOST_STEPS)) // (1 + rejections)
-        ending = optimiser.run(
-            working, control, lambda *costs: _AIM * self.tolerance(*costs), most_steps, shifts
+    def _affordable_misses(self, size: float) -> Array:
+        """Return by how much each constraint may be off, before its multiplier makes that matter."""
+        prices = np.abs(self._optimiser.lagrangian.multipliers)
+        return _AIM * self.tolerance(size, size) / (len(prices) * prices + np.finfo(float).tiny)
+
+    def _is_usable(self, judgement: Judgement, size: float) -> bool:
+        best = judgement.refined.best
+        return bool(best and best.errors[TOTAL] <= _TIGHTER * ROUGH_RTOL * max(size, abs(best.values[TOTAL])))
+
+    def _is_no_worse(self, judgement: Judgement, accepted: Judgement, size: float) -> bool:
+        """Return whether the merit has not risen by more than the errors of the two judgements."""
+        if not self._is_usable(judgement, size):
+            return False
+        lagrangian, layout = self._optimiser.lagrangian, self._layout
+        new, old = (lagrangian.score(each.best.values[layout.goals]).merit for each in (judgement, accepted))
+        errors = [each.best.errors for each in (judgement, accepted)]
+        return new <= old + sum(
+            e[TOTAL] + np.abs(lagrangian.multipliers) @ e[layout.constraints] for e in errors
+        )
+
+    def _reject(self) -> None:
+        self._rejections += 1
+        self.judge.rough_rtol /= _TIGHTER
+        if self._rejections > _MOST_REJECTIONS:
+            raise Unresolved(_UNDONE)
+
+    def _confirmed(self, judgement: Judgement, ending: Ending, feasible: bool) -> Ending | None:
+        """Return the end of the polish, if the round after a final judgement has found nothing better."""
+        allowed = self.tolerance(ending.score.cost, ending.score.terminal)
+        little = ending.gain + ending.gap <= allowed or ending.gain <= _AIM * allowed
+        if feasible and ending.stop.at_minimum and little:
+            return ending.undone(judgement.point)
+        if ending.stop in (Stop.RUNAWAY, Stop.INFEASIBLE):
+            return ending
+        within_error = not judgement.refined.converged and ending.gain <= judgement.best.errors[TOTAL]
+        return ending.undone(judgement.point) if within_error else None
+
+    def _level(self, judgement: Judgement, size: float) -> int:
+        """Return the grid that a round needs, counted from the finest of the judgement."""
+        best = judgement.best
+        apart = np.abs(best.values - best.coarser.values)[np.append(TOTAL, self._layout.constraints)]
+        near = (_NEAR_FINAL if judgement.final else _NEAR_ROUGH) * judgement.refined.analysis.target.rtol
+        level = 0 if (apart > near * np.append(size, self._scales.constraints)).any() else -1
+        return level if judgement.final else max(level, self._least_level)
+
+    def _round(self, judgement: Judgement, level: int, size: float) -> tuple[Ending, bool]:
+        """Minimise from the point that was judged. Also return whether that point meets the constraints."""
+        allowed = self.judge.rough_rtol * np.append(size, self._scales.constraints)
+        model = WorkingGrid(judgement, self._budget, level, allowed)
+        most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
+        ending = self._optimiser.run(
+            model,
+            judgement.point,
+            lambda score: _AIM * self.tolerance(score.cost, score.terminal),
+            most_steps // (1 + self._rejections),
         )
         if ending is None:
-            raise Unresolved(
-                "the cost has no finite gradient at the control that was found; give the controls bounds"
-            )
-        if not len(places) or not ending.reason.at_minimum:
-            return ending, True
-        allowed = (
-            refiner.tolerances(judged.outcome.values)[places]
-            if final
-            else max(self.settings.rtol, _FINEST_RTOL) * self.scales.constraints
-        )
+            raise Unresolved(_NO_GRADIENT)
+        if self._layout.constraints.size and ending.stop.at_minimum:
+            return self._within_constraints(judgement, ending, model, size)
+        return ending, True
+
+    def _within_constraints(
+        self, judgement: Judgement, ending: Ending, model: Model, size: float
+    ) -> tuple[Ending, bool]:
+        """Add the price of what a final judgement misses to the gap, if that is little, or else mend it."""
+        best, places, lagrangian = judgement.best, self._layout.constraints, self._optimiser.lagrangian
+        if judgement.final:
+            allowed = judgement.refined.analysis.tolerances(best.values)[places]
+        else:
+            allowed = max(self._settings.rtol, _FINEST_RTOL) * self._scales.constraints
         allowed = np.minimum(allowed, self._affordable_misses(size))
-        room = np.maximum(allowed - judged.errors[places], 2 * _FEASIBLE_SHARE * allowed)
-        feasible = bool((np.abs(optimiser.violations(lefts)) <= room).all())
-        if feasible and final:
-            price = np.abs(optimiser.multipliers) @ (
-                np.abs(optimiser.violations(lefts)) + judged.errors[places]
-            )
-            return ending._replace(gap=ending.gap + float(price)), True
-        return ending._replace(
-            control=optimiser.restored(working, ending.control, _FEASIBLE_SHARE * allowed, shifts)
-        ), False
+        misses = np.abs(lagrangian.violations(best.values[self._layout.goals]))
+        room = np.maximum(allowed - best.errors[places], 2 * _FEASIBLE_SHARE * allowed)
+        if judgement.final and (misses <= room).all():
+            price = float(np.abs(lagrangian.multipliers) @ (misses + best.errors[places]))
+            return ending._replace(gap=ending.gap + price), True
+        restored = self._optimiser.restored(model, ending.point, _FEASIBLE_SHARE * allowed)
+        return ending._replace(point=restored), False
+
+
+def _is_futile(ending: Ending) -> bool:
+    left_its_grid = ending.stop is Stop.UNTRUSTED and ending.gain < _FUTILE_GAIN * ending.gap
+    return left_its_grid or ending.stop is Stop.STALLED

@@ -1,17 +1,16 @@
-"""The sizes of the cost, the controls and the constraints, from the problem itself.
-A search has no other units."""
+"""The sizes of the cost, the controls and the constraints. A search has no other units than these."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.expressions.numeric import values
-from fpsolver.model.problem import Problem
-from fpsolver.model.quantities import RUNNING, TERMINAL, Quantities
+from fpsolver.core.readings import RUNNING, TERMINAL
+from fpsolver.core.system import System
 from fpsolver.montecarlo.estimates import Sampled
 
 # The decades within which the size of a control is sought, and the paths that it is tried on.
@@ -25,43 +24,43 @@ _SHARE_OF_PARTS, _SHARE_OF_START = 1e-2, 1e-6
 
 @dataclass(frozen=True)
 class Scales:
-    """A change of a control by its size, held over the whole horizon, matters about as much as the whole
-    `cost`."""
+    """The size of the `cost`, of each of the `controls`, and of each of the `constraints`.
+
+    A change of a control by its size, held over the whole horizon, matters about as much as the whole cost. A
+    cost under `negligible` is as good as zero, by the user's atol and rtol.
+    """
 
     cost: float
     controls: Array
     constraints: Array
-    negligible: float = math.inf  # a cost that atol and rtol say is as good as zero
+    negligible: float = math.inf
 
     @classmethod
-    def of(cls, problem: Problem, control: Array, start: Sampled, times: Array, clouds: Array) -> "Scales":
-        """From paths under the starting control: their means, and their states (times, states, paths)."""
-        means, scatters = np.nan_to_num(
-            [start.values, start.standard_errors * math.sqrt(start.paths)], posinf=0, neginf=0
-        )
-        cost, trial = (
-            max(abs(means[TERMINAL]), abs(means[RUNNING]), scatters[TERMINAL] / 4),
-            _Trial(problem, control, times, clouds),
-        )
-        by_motion = np.array([trial.size(j, trial.motion) for j in range(control.shape[1])])
-        by_motion = np.fmin(by_motion, problem.controls.upper - problem.controls.lower)
+    def of(cls, system: System, start: Sampled, times: Array, clouds: Array) -> "Scales":
+        """Return the sizes from paths under the system's control: their estimates, and their `clouds`."""
+        deviations = start.standard_errors * math.sqrt(start.paths)
+        means, scatters = np.nan_to_num([start.values, deviations], posinf=0, neginf=0)
+        effects = _Effects(system, times, clouds)
+        widths = system.controls.upper - system.controls.lower
+        each = range(len(widths))
+
+        by_motion = np.fmin([_least_change(partial(effects.motion, j)) for j in each], widths)
         by_motion = np.where(np.isfinite(by_motion) & (by_motion > 0), by_motion, 1.0)
+        cost = max(abs(means[TERMINAL]), abs(means[RUNNING]), scatters[TERMINAL] / 4)
         # Where the start costs nothing, the cost is that of a control which moves the law by its own width.
-        cost = cost or max(float(trial.running(j, size[None])[0]) for j, size in enumerate(by_motion)) or 1.0
-        by_cost = np.array(
-            [trial.size(j, lambda j, change: trial.running(j, change) / cost) for j in range(len(by_motion))]
-        )
-        widths = problem.controls.upper - problem.controls.lower
+        cost = cost or max(float(effects.running(j, by_motion[j : j + 1])[0]) for j in each) or 1.0
+        by_cost = [_least_change(partial(effects.running, j), cost) for j in each]
         sizes = np.fmin(by_cost, np.where(widths > 0, widths, np.inf))
-        places, bounds = (
-            Quantities(problem).constraints,
-            np.array([c.bound for c in problem.constraints.values()]),
+
+        places = system.layout().constraints
+        bounds = np.array([limit.bound for limit in system.readings.limits])
+        constraints = np.max([np.abs(means[places] - bounds), np.abs(bounds), scatters[places]], axis=0)
+        return cls(
+            cost, np.where(np.isfinite(sizes), sizes, by_motion), np.where(constraints > 0, constraints, 1.0)
         )
-        lefts = np.max([np.abs(means[places] - bounds), np.abs(bounds), scatters[places]], axis=0)
-        return cls(cost, np.where(np.isfinite(sizes), sizes, by_motion), np.where(lefts > 0, lefts, 1.0))
 
     def of_cost(self, total: float, terminal: float) -> float:
-        """What a relative tolerance on a cost refers to."""
+        """Return what a relative tolerance on a cost refers to. That is the total, unless it is near zero."""
         return max(
             abs(total),
             _SHARE_OF_PARTS * (abs(terminal) + abs(total - terminal)),
@@ -69,52 +68,50 @@ class Scales:
         )
 
 
-class _Trial:
-    """What a change of one control does at once, on a few of the paths."""
+class _Effects:
+    """What each of some changes of the control j does at once, on a few of the paths."""
 
-    def __init__(self, problem: Problem, control: Array, times: Array, clouds: Array) -> None:
-        self.problem, self._t = problem, times[:, None]
-        self._x = [
-            s.wrapped(row[:, :_PATHS]) for s, row in zip(problem.states, clouds.swapaxes(0, 1), strict=True)
-        ]
-        self._u = control[np.minimum(times / problem.horizon * len(control), len(control) - 1).astype(int)].T[
-            ..., None
-        ]
-        self._widths = np.minimum(
-            np.ptp(clouds, axis=(0, 2)) / 4, [state.length / 4 for state in problem.states]
-        )
+    def __init__(self, system: System, times: Array, clouds: Array) -> None:
+        self._system = system
+        self._t = times[:, None]
+        self._x = clouds[..., :_PATHS].swapaxes(0, 1)
+        self._u = system.inputs[0].at(self._t)
+        self._widths = np.minimum(np.ptp(clouds, axis=(0, 2)), [state.length for state in system.states]) / 4
 
     def _changes(self, expressions: list[Expr], j: int, changes: Array) -> Array:
-        """The mean size of the change of each expression, up or down: shape (expressions, changes)."""
+        """Return the mean size of the change of each expression, up or down: shape (expressions, changes)."""
         shifts = np.multiply.outer([1, -1], np.append(0, changes))[..., None, None]
         u = [row + shifts * (k == j) for k, row in enumerate(self._u)]
-        changed = values(expressions, self.problem.variables, self._t, *self._x, *u)
+        changed = self._system.evaluate(expressions, self._t, self._x, u)
         return np.fmax(*np.abs(changed[:, :, 1:] - changed[:, :, :1]).mean(axis=(-1, -2)).swapaxes(0, 1))
 
     def running(self, j: int, changes: Array) -> Array:
-        return self._changes(list(self.problem.running), j, changes).sum(axis=0) * self.problem.horizon
+        """Return how much they change the running cost."""
+        running = self._system.readings.running
+        return self._changes([running.effort, running.alive], j, changes).sum(axis=0) * self._system.horizon
 
     def motion(self, j: int, changes: Array) -> Array:
-        """How many of its widths it would move or spread the law by, in the state that it acts on most."""
-        problem, symbol = self.problem, self.problem.controls.symbols[j]
-        terms = [(f, i, problem.horizon) for i, f in enumerate(problem.drift)]
-        terms += [(g, i, math.sqrt(problem.horizon)) for (i, _), g in problem.noise_entries.items()]
+        """Return by how many of its widths they move or spread the law, in the state that they act on
+        most."""
+        system = self._system
+        terms = [(f, i, system.horizon) for i, f in enumerate(system.drift)]
+        terms += [(g, i, math.sqrt(system.horizon)) for (i, _), g in system.diffusion.entries.items()]
         steered = [
-            (e, time / self._widths[i]) for e, i, time in terms if e.has(symbol) and self._widths[i] > 0
+            (e, i, time) for e, i, time in terms if e.has(system.controls.symbols[j]) and self._widths[i] > 0
         ]
-        moved = (
-            self._changes([e for e, _ in steered], j, changes) * np.array([w for _, w in steered])[:, None]
-        )
+        weights = np.array([time / self._widths[i] for _, i, time in steered])
+        moved = self._changes([e for e, _, _ in steered], j, changes) * weights[:, None]
         return moved.max(axis=0, initial=0)
 
-    def size(self, j: int, effect: Callable[[int, Array], Array]) -> float:
-        """The least change that has an effect of one; infinite if there is none."""
-        reached = np.flatnonzero(effect(j, 10**_DECADES) >= 1)
-        if not reached.size or not reached[0]:
-            return math.inf
-        low, high = _DECADES[reached[0] - 1], _DECADES[reached[0]]
-        for _ in range(_REFINEMENTS):
-            finer = np.linspace(low, high, _CUTS + 1)
-            first = max(int(np.argmax(np.append(effect(j, 10 ** finer[:-1]) >= 1, True))), 1)
-            low, high = finer[first - 1], finer[first]
-        return float(10**high)
+
+def _least_change(effect: Callable[[Array], Array], wanted: float = 1.0) -> float:
+    """Return the least change that has the wanted effect. It is infinite if there is none."""
+    reached = np.flatnonzero(effect(10**_DECADES) >= wanted)
+    if not reached.size or not reached[0]:
+        return math.inf
+    low, high = _DECADES[reached[0] - 1 : reached[0] + 1]
+    for _ in range(_REFINEMENTS):
+        finer = np.linspace(low, high, _CUTS + 1)
+        first = max(int(np.argmax(np.append(effect(10 ** finer[:-1]) >= wanted, True))), 1)
+        low, high = finer[first - 1 : first + 1]
+    return float(10**high)

@@ -1,5 +1,8 @@
-"""The search for a local optimum: explore on paths, make sure of a minimum, and polish on grids or on more
-paths."""
+"""The search for a local optimum.
+
+It explores on a few fixed paths, makes sure that it has a minimum and no saddle, and then polishes that on
+grids or on more paths.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,17 +14,19 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.exploration import SMOOTHING, Explorer
-from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
+from fpsolver.control.history import Iterate, Phase, SearchState, Unresolved, Verdict
+from fpsolver.control.judge import Judgement
+from fpsolver.control.lagrangian import Score
 from fpsolver.control.optimiser import Optimiser
 from fpsolver.control.paper.damping import Damping
-from fpsolver.control.polish import Polisher, Unresolved
+from fpsolver.control.polish import Polisher
 from fpsolver.control.quasi_newton import Ending
-from fpsolver.control.starts import kicked, scattered
-from fpsolver.model.problem import Problem
-from fpsolver.model.quantities import TERMINAL, TOTAL, Quantities
-from fpsolver.montecarlo.pathwise import differentiable
+from fpsolver.core.readings import TERMINAL, TOTAL
+from fpsolver.core.system import System
+from fpsolver.montecarlo.estimates import Sampled
+from fpsolver.montecarlo.exits import differentiable
 from fpsolver.montecarlo.smoothing import jumps
-from fpsolver.pde.accuracy.refinement import Refiner
+from fpsolver.pde.refinement.race import Refined
 from fpsolver.settings import Settings
 from fpsolver.status import Status, Stop
 
@@ -47,239 +52,252 @@ _PLATEAU = (
 
 class Candidate(NamedTuple):
     """A rough local minimum, with the optimiser that knows its curvature.
-    `merit` is what candidates are ranked by, and `fitted` is that on the model that it was found with."""
 
-    control: Array
+    Candidates are ranked by their `merit`. `fitted` is the merit on the model that it was found with.
+    """
+
+    point: Array
     total: float
     terminal: float
     merit: float
     fitted: float
-    reason: Stop
+    stop: Stop
     optimiser: Optimiser
 
     @classmethod
-    def of(
-        cls, ending: Ending, total: float, terminal: float, merit: float, optimiser: Optimiser
-    ) -> "Candidate":
-        if ending.reason is Stop.RUNAWAY:
+    def of(cls, ending: Ending, score: Score, optimiser: Optimiser) -> "Candidate":
+        merit = score.merit
+        if ending.stop is Stop.RUNAWAY:
             merit = -math.inf
-        elif ending.reason is Stop.INFEASIBLE or math.isnan(merit):
+        elif ending.stop is Stop.INFEASIBLE or math.isnan(merit):
             merit = math.inf
         return cls(
-            ending.control, total, terminal, float(merit), ending.value.total, ending.reason, optimiser
+            ending.point, score.cost, score.terminal, merit, ending.score.merit, ending.stop, optimiser
         )
 
 
 class Search:
+    """Goes from a start, or from a saved state, to a local optimum. `on_accept` is told of each iterate.
+
+    `refined` is the last judgement of the best control, if no further one is going to improve on it.
+    """
+
     def __init__(
         self,
-        problem: Problem,
+        system: System,
         start: Array | SearchState,
         settings: Settings,
         budget: Budget,
         on_accept: Callable[[SearchState], object],
     ) -> None:
-        self.problem, self.settings, self.budget, self.on_accept = problem, settings, budget, on_accept
         first = start.iterates[0].control if isinstance(start, SearchState) else start
-        self.explorer = Explorer(problem, first, settings, budget)
-        self.scales, self.optimiser = self.explorer.scales, Optimiser(problem, self.explorer.scales)
-        self.iterates = [
-            Iterate(Phase.START, first, *self.explorer.start_score.values[[TOTAL, TERMINAL]].tolist())
-        ]
-        self.final: Refiner | None = (
-            None  # the last judgement of the best control, if that was to the tolerance
-        )
-        self._allowed_gap = 0.0
+        self.system = system.under(first)
+        self.constrained = bool(system.readings.limits)
+        self.settings = settings
+        self.budget = budget
+        self.explorer = Explorer(self.system, settings, budget)
+        self.scales = self.explorer.scales
+        self.space = self.explorer.space
+        self.optimiser = self.explorer.new_optimiser()
+        self.iterates = [Iterate(Phase.START, first, *_costs(self.explorer.start_score))]
+        self.refined: Refined | None = None
+        self._on_accept = on_accept
         if isinstance(start, SearchState):
             self.iterates = list(start.iterates)
-            self.optimiser.multipliers = (
-                start.multipliers if start.multipliers.size else self.optimiser.multipliers
-            )
+            if start.multipliers.size:
+                self.optimiser.lagrangian = replace(self.optimiser.lagrangian, multipliers=start.multipliers)
 
     @property
     def state(self) -> SearchState:
-        return SearchState(
-            self.iterates,
-            Damping(self.scales.controls, self.scales.cost, 1.0),
-            None,
-            self.optimiser.multipliers,
-        )
-
-    def _accept(self, phase: Phase, control: Array, total: float, terminal: float) -> None:
-        """A control that is scored again keeps its place. Earlier scores that were too hopeful are dropped,
-        so that without constraints the history never rises."""
-        if np.array_equal(control, self.iterates[-1].control):
-            phase = self.iterates.pop().phase
-        while (
-            len(self.iterates) > 1
-            and not total <= self.iterates[-1].total <= self.iterates[-2].total
-            and not self.problem.constraints
-        ):
-            self.iterates.pop()
-        self.iterates = [*self.iterates, Iterate(phase, control, float(total), float(terminal))]
-        self.on_accept(self.state)
+        damping = Damping(self.scales.controls, self.scales.cost, 1.0)
+        return SearchState(self.iterates, damping, self.optimiser.lagrangian.multipliers)
 
     def run(self, explored: Candidate | None = None) -> Verdict:
-        """`explored` is the rough minimum from the start, if that has been found."""
+        """Explore, and then polish. `explored` is the rough minimum from the start, if that is known."""
         try:
-            self.on_accept(self.state)
+            self._on_accept(self.state)
             if self.iterates[-1].phase not in (Phase.EXPLORE, Phase.POLISH):
-                best = explored or self.explore(self.state.kept.control)
+                best = explored or self.explore(self.state.kept.control.ravel())
                 self.optimiser = best.optimiser
-                self._accept(Phase.EXPLORE, best.control, best.total, best.terminal)
-            return self._verdict(
-                self._on_more_paths() if self.settings.method == "sampling" else self._polished()
-            )
+                self._accept(Phase.EXPLORE, best.point, best.total, best.terminal)
+            polish = self._polish_on_paths if self.settings.method == "sampling" else self._polish_on_grids
+            return self._verdict(*polish())
         except Unresolved as reason:
             return Verdict(Status.UNRESOLVED, f"the search stopped: {reason}")
 
-    def _verdict(self, ending: Ending) -> Verdict:
-        if ending.reason is Stop.RUNAWAY:
+    def _accept(self, phase: Phase, point: Array, total: float, terminal: float) -> None:
+        """Add an iterate. One that has only been scored again keeps its place.
+
+        Earlier scores that were too hopeful are dropped, so that without constraints the history never rises.
+        """
+        iterates = list(self.iterates)
+        control = self.space.control(point)
+        if np.array_equal(control, iterates[-1].control):
+            phase = iterates.pop().phase
+        while (
+            not self.constrained
+            and len(iterates) > 1
+            and not total <= iterates[-1].total <= iterates[-2].total
+        ):
+            iterates.pop()
+        self.iterates = [*iterates, Iterate(phase, control, float(total), float(terminal))]
+        self._on_accept(self.state)
+
+    def _verdict(self, ending: Ending, allowed_gap: float) -> Verdict:
+        if ending.stop is Stop.RUNAWAY:
             raise Unresolved(Stop.RUNAWAY.value)
-        if ending.reason is Stop.INFEASIBLE:
+        if ending.stop is Stop.INFEASIBLE:
             return Verdict(Status.UNRESOLVED, Stop.INFEASIBLE.value)
-        if ending.gap > self._allowed_gap:
+        if ending.gap > allowed_gap:
             message = (
                 f"the cost may lie {ending.gap:.1e} above the optimum, "
-                f"where {self._allowed_gap:.1e} is allowed; loosen rtol, or smooth its kinks"
+                f"where {allowed_gap:.1e} is allowed; loosen rtol, or smooth its kinks"
             )
             return Verdict(Status.UNRESOLVED, message, ending.gap, ending.slope)
         return Verdict(Status.CONVERGED, UNMOVED * (len(self.iterates) == 1), ending.gap, ending.slope)
 
-    def on_rough_grids(self, control: Array, optimiser: Optimiser) -> Candidate | None:
-        rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
-        polisher = Polisher(self.problem, rough, self.budget, optimiser)
-        try:
-            ending = polisher.run(control, self.scales.cost / 10, lambda *_: None, rough=True)
-        except Unresolved:
-            return None
-        value = ending.value
-        return Candidate.of(ending, value.cost, value.terminal, value.total, optimiser)
-
-    def descend(
-        self, control: Array, optimiser: Optimiser | None = None, rtol: float = 0.0
-    ) -> Candidate | None:
-        """On paths if their derivative serves, and else on rough grids.
-        An `optimiser` is from near a minimum."""
-        near, optimiser = optimiser is not None, optimiser or Optimiser(self.problem, self.scales)
-        if not differentiable(self.problem):
-            return self.on_rough_grids(control, optimiser)
-        if (descended := self.explorer.descend(control, optimiser, near, rtol)) is None:
-            return None
-        ending, values = descended[0], descended[1].values
-        merit = optimiser.merit(values[TOTAL], values[Quantities(self.problem).constraints])
-        return Candidate.of(ending, values[TOTAL], values[TERMINAL], merit, optimiser)
-
-    def explore(self, start: Array) -> Candidate:
-        """A rough minimum that is no saddle and no plateau."""
-        problem, seed, before = self.problem, self.settings.seed, self.iterates[-1]
-        unmoved = Candidate(
-            start, before.total, before.terminal, before.total, before.total, Stop.STALLED, self.optimiser
-        )
-        candidates = list(filter(None, [self.descend(start)]))
-        stuck = not candidates or (
-            candidates[0].reason is Stop.INFEASIBLE
-            if problem.constraints
-            else before.total - candidates[0].merit < _LITTLE_GAIN * self.size(unmoved)
-        )
-        if stuck:
-            others = scattered(problem, start, self.scales.controls, _ESCAPES, seed)
-            if (
-                not problem.constraints
-                and all(self.explorer.score(u).values[TOTAL] == before.total for u in others)
-                and not any(c.merit < before.total for c in candidates)
-            ):
-                raise Unresolved(_PLATEAU)
-            candidates += filter(None, (self.descend(u, rtol=SCREENING_RTOL) for u in others))
-        best = candidates[0] if candidates else unmoved
-        for other in [*candidates[1:], *[unmoved] * (not problem.constraints and differentiable(problem))]:
-            best = other if other.merit < best.merit - _REAL_GAIN * self.size(other) else best
-        return best if best is unmoved else self.past_saddles(best)
-
     def size(self, candidate: Candidate) -> float:
         return self.scales.of_cost(candidate.total, candidate.terminal)
 
+    def on_rough_grids(self, point: Array, optimiser: Optimiser) -> Candidate | None:
+        rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
+        polisher = Polisher(self.system, rough, self.budget, optimiser)
+        try:
+            ending = polisher.run(point, self.scales.cost / 10, lambda _: None, rough=True)
+        except Unresolved:
+            return None
+        return Candidate.of(ending, ending.score, optimiser)
+
+    def descend(self, point: Array, near: Optimiser | None = None, rtol: float = 0.0) -> Candidate | None:
+        """Return a rough minimum: on paths if their derivative serves, and else on rough grids.
+
+        If the point is `near` a minimum, the optimiser that found that one goes on.
+        """
+        optimiser = near or self.explorer.new_optimiser()
+        if not differentiable(self.system):
+            return self.on_rough_grids(point, optimiser)
+        if (descended := self.explorer.descend(point, optimiser, near is not None, rtol)) is None:
+            return None
+        ending, sampled = descended
+        return Candidate.of(
+            ending, optimiser.lagrangian.score(sampled.values[self.explorer.layout.goals]), optimiser
+        )
+
+    def explore(self, start: Array) -> Candidate:
+        """Return a rough minimum that is no saddle and no plateau."""
+        before = self.iterates[-1]
+        unmoved = Candidate(
+            start, before.total, before.terminal, before.total, before.total, Stop.STALLED, self.optimiser
+        )
+        first = self.descend(start)
+        candidates = [first] if first else []
+        if not first or self._is_stuck(first, unmoved):
+            candidates += self._escapes(first, unmoved)
+        if not candidates or (differentiable(self.system) and not self.constrained):
+            candidates.append(unmoved)
+        best = candidates[0]
+        for other in candidates[1:]:
+            best = other if other.merit < best.merit - _REAL_GAIN * self.size(other) else best
+        return best if best is unmoved else self.past_saddles(best)
+
+    def _is_stuck(self, first: Candidate, unmoved: Candidate) -> bool:
+        if self.constrained:
+            return first.stop is Stop.INFEASIBLE
+        return unmoved.total - first.merit < _LITTLE_GAIN * self.size(unmoved)
+
+    def _escapes(self, first: Candidate | None, unmoved: Candidate) -> list[Candidate]:
+        """Return the minima that some large changes of the start lead to."""
+        others = self.space.scattered(unmoved.point, _ESCAPES, self.settings.seed)
+        flat = not self.constrained and all(
+            _costs(self.explorer.score(u))[0] == unmoved.total for u in others
+        )
+        if flat and not (first and first.merit < unmoved.total):
+            raise Unresolved(_PLATEAU)
+        return list(filter(None, (self.descend(point, rtol=SCREENING_RTOL) for point in others)))
+
     def past_saddles(self, best: Candidate) -> Candidate:
-        """Kicks a rough minimum, to see whether the cost falls on another side."""
-        problem, seed = self.problem, self.settings.seed
+        """Return a rough minimum after some kicks, which show whether the cost falls on another side."""
         for kick in range(_MOST_KICKS):
-            if best.reason in (Stop.RUNAWAY, Stop.INFEASIBLE):
+            if best.stop in (Stop.RUNAWAY, Stop.INFEASIBLE):
                 break
-            again = self.descend(
-                kicked(problem, best.control, _KICK * self.scales.controls, (seed, kick, 1)),
-                best.optimiser.copy(),
-                rtol=SCREENING_RTOL,
-            )
+            kicked = self.space.kicked(best.point, _KICK, (self.settings.seed, kick, 1))
+            again = self.descend(kicked, best.optimiser.copy(), SCREENING_RTOL)
             gain = best.merit - again.merit if again else 0.0
             best = again if again and gain > _REAL_GAIN * self.size(best) else best
             if not gain > _LITTLE_GAIN * self.size(best):
                 break
-        if best.reason is Stop.RUNAWAY:
+        if best.stop is Stop.RUNAWAY:
             raise Unresolved(Stop.RUNAWAY.value)
-        if best.reason is Stop.INFEASIBLE or (problem.constraints and jumps(problem)):
+        if best.stop is Stop.INFEASIBLE or (self.constrained and jumps(self.system)):
             best.optimiser.ease()
         return best
 
-    def _polished(self) -> Ending:
-        polisher, last = Polisher(self.problem, self.settings, self.budget, self.optimiser), self.iterates[-1]
+    def _polish_on_grids(self) -> tuple[Ending, float]:
+        """Return the minimum, and the gap that is allowed there."""
+        polisher = Polisher(self.system, self.settings, self.budget, self.optimiser)
 
-        def accept(control: Array, refiner: Refiner) -> None:
-            assert refiner.best is not None
-            start, total = self.iterates[0], refiner.best.outcome.values[TOTAL]
+        def accept(judgement: Judgement) -> None:
+            start = self.iterates[0]
+            total, terminal = judgement.costs
             # The start was scored on a few paths, which may have been lucky.
-            if start.total < total and len(self.iterates) > 1 and not self.problem.constraints:
-                again = polisher.judge(start.control, abs(total), final=False).best
+            if start.total < total and len(self.iterates) > 1 and not self.constrained:
+                again = polisher.judge.roughly(start.control.ravel(), abs(total))
                 self.iterates[0] = (
-                    Iterate(start.phase, start.control, *again.outcome.values[[TOTAL, TERMINAL]].tolist())
-                    if again
-                    else start
+                    Iterate(start.phase, start.control, *again.costs) if again.refined.best else start
                 )
-            self._accept(Phase.POLISH, control, *refiner.best.outcome.values[[TOTAL, TERMINAL]])
+            self._accept(Phase.POLISH, judgement.point, total, terminal)
 
+        last = self.iterates[-1]
         try:
-            ending = polisher.run(last.control, self.scales.of_cost(last.total, last.terminal), accept)
+            ending = polisher.run(
+                last.control.ravel(), self.scales.of_cost(last.total, last.terminal), accept
+            )
         finally:
-            judged = polisher.final
-            self.final = (
-                judged if judged and np.array_equal(judged.control, self.iterates[-1].control) else None
-            )
-        self._allowed_gap = polisher.tolerance(ending.value.cost, ending.value.terminal)
-        return ending
+            if polisher.last and np.array_equal(polisher.last.point, self.iterates[-1].control.ravel()):
+                self.refined = polisher.last.refined
+        return ending, polisher.tolerance(ending.score.cost, ending.score.terminal)
 
-    def _on_more_paths(self) -> Ending:
-        """The gap of a fit to N paths falls as 1 / N. What the next fit gains on its own paths is the sum of
-        the two gaps, so that a fifth of it is left. Fitting ends when that is under the standard error of the
-        final score."""
-        explorer, settings, share = self.explorer, self.settings, SMOOTHING[-1]
+    def _polish_on_paths(self) -> tuple[Ending, float]:
+        """Fit to ever more paths. Return the minimum, and the gap that is allowed there.
+
+        The gap of a fit to N paths falls as 1 / N. What a fit to 4N gains on its own paths is the sum of the
+        two gaps, so a fifth of that is left. Fitting ends when that is under the standard error of the final
+        score.
+        """
+        explorer, most_paths = self.explorer, self.settings.paths
+        smoothing = SMOOTHING[-1]
         while True:
-            control, share = self.iterates[-1].control, share / 2
-            sampler, explorer.paths = explorer.sampler(control), _MORE_PATHS * explorer.paths
-            if not settings.steps:
-                explorer.steps = max(explorer.steps, len(sampler.calibrated(explorer.paths)[0]))
-            score = explorer.score(control)
-            size = self.scales.of_cost(*score.values[[TOTAL, TERMINAL]])
-            self._allowed_gap = allowed = max(
-                settings.rtol * size, score.standard_errors[TOTAL] * math.sqrt(score.paths / settings.paths)
-            )
-            model = explorer.fixed_paths(control, share, key=explorer.paths).value_and_gradient
-            if (
-                ending := self.optimiser.run(
-                    model, control, lambda *_, allowed=allowed: allowed / 10, _MOST_DESCENTS
-                )
-            ) is None:
-                raise Unresolved(
-                    "some paths did not stay finite; give more steps, or give the controls bounds"
-                )
-            control = ending.control
-            if self.problem.constraints and ending.reason is Stop.CONVERGED:
-                control = self.optimiser.restored(model, control, settings.rtol * self.scales.constraints)
-            self._accept(Phase.POLISH, control, *explorer.costs(control))
+            smoothing /= 2
+            explorer.paths *= _MORE_PATHS
+            ending, allowed = self._refit(self.iterates[-1].control.ravel(), smoothing)
+            self._accept(Phase.POLISH, ending.point, *_costs(explorer.score(ending.point)))
             # A smoothed jump leaves a gap of its own, which falls more slowly.
             ending = ending._replace(
-                gap=ending.gap + ending.gain / (1 if jumps(self.problem) else 1 + _MORE_PATHS)
+                gap=ending.gap + ending.gain / (1 if jumps(self.system) else 1 + _MORE_PATHS)
             )
             enough = ending.gap <= allowed and (
-                not self.problem.constraints or _MORE_PATHS * explorer.paths > settings.paths
+                not self.constrained or _MORE_PATHS * explorer.paths > most_paths
             )
-            if enough or explorer.paths >= settings.paths or ending.reason in (Stop.RUNAWAY, Stop.INFEASIBLE):
-                return ending
+            if enough or explorer.paths >= most_paths or ending.stop in (Stop.RUNAWAY, Stop.INFEASIBLE):
+                return ending, allowed
+
+    def _refit(self, point: Array, smoothing: float) -> tuple[Ending, float]:
+        explorer, settings = self.explorer, self.settings
+        if not settings.steps:
+            explorer.steps = max(explorer.steps, len(explorer.sampler(point).calibrated(explorer.paths).mesh))
+        score = explorer.score(point)
+        final_error = score.standard_errors[TOTAL] * math.sqrt(score.paths / settings.paths)
+        allowed = max(settings.rtol * self.scales.of_cost(*_costs(score)), final_error)
+        model = explorer.model(point, smoothing, key=explorer.paths)
+        ending = self.optimiser.run(model, point, lambda _: allowed / 10, _MOST_DESCENTS)
+        if ending is None:
+            raise Unresolved("some paths did not stay finite; give more steps, or give the controls bounds")
+        if self.constrained and ending.stop is Stop.CONVERGED:
+            restored = self.optimiser.restored(model, ending.point, settings.rtol * self.scales.constraints)
+            ending = ending._replace(point=restored)
+        return ending, allowed
+
+
+def _costs(sampled: Sampled) -> tuple[float, float]:
+    """Return the total and the terminal cost."""
+    return float(sampled.values[TOTAL]), float(sampled.values[TERMINAL])

@@ -7,6 +7,7 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.core import quadrature
+from fpsolver.core.laws import Independent, Samples
 from fpsolver.core.states import State
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import exp, opened
@@ -167,3 +168,7 @@ def _zoomed(edges: Array, marginal: Array) -> Array:
     scale = max((high - low) / 2, 1e-12 * abs(centre), 1e-300)
     first, last = np.arcsinh((ends - centre) / scale)
     return np.clip(centre + scale * np.sinh(np.linspace(first, last, edges.size)), ends[0], ends[1])
+
+
+# Any initial law: it has a `centre`, a `marginal` along each state, and it can be sampled.
+Initial = Independent | Samples | JointDensity

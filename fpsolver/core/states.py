@@ -62,17 +62,3 @@ class State:
     def wrapped(self, x: Any) -> Any:
         """The same point of a periodic axis, inside its range."""
         return self.lower + np.mod(x - self.lower, self.length) if self.periodic else x
-
-
-@dataclass(frozen=True)
-class Wall:
-    """An absorbing end. With a `reset`, its mass comes back at those values of the states, after a wait."""
-
-    axis: int
-    side: int
-    reset: tuple[Expr, ...] | None = None
-    refractory: float = 0.0
-
-    @property
-    def inward(self) -> int:
-        return 1 - 2 * self.side

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import sympy
-from sympy import Expr
+from sympy import Expr, Symbol
 
 TIME = sympy.Symbol("t")
 # Up to this power, a base has to pass 1e25 to overflow, and models stay below that.
@@ -350,3 +350,16 @@ def switches(expression: Expr) -> list[Expr]:
     """Expressions whose zeros hold every jump and kink, inner ones first."""
     roughs = (node.switch for node in sympy.postorder_traversal(expression) if isinstance(node, Rough))
     return list(dict.fromkeys(roughs))
+
+
+def degree(expression: Expr, symbols: set[Symbol]) -> float:
+    """Return a bound on the degree in `symbols`, without expanding. It is infinite for what is no
+    polynomial."""
+    if not expression.free_symbols & symbols:
+        return 0
+    if expression.is_Add or expression.is_Mul or isinstance(expression, Group):
+        degrees = [degree(argument, symbols) for argument in expression.args]
+        return max(degrees) if expression.is_Add else sum(degrees)
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return int(expression.exp) * degree(expression.base, symbols)
+    return 1 if expression.is_Symbol else np.inf

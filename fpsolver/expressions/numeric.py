@@ -21,7 +21,7 @@ BISECTIONS = 50
 _LONGEST_CODE = 200
 
 
-class _Code:
+class _Printer:
     """Follows the tree to the letter. SymPy's printer and its cse both regroup sums and products."""
 
     def __init__(self, expressions: Sequence[Expr], names: Mapping[Symbol, str]) -> None:
@@ -81,7 +81,7 @@ def _divides(factor: Expr) -> bool:
 
 def statements(expressions: Sequence[Expr], names: Mapping[Symbol, str]) -> tuple[list[str], list[str]]:
     """Assignments of the shared parts, and then the code of each expression."""
-    code = _Code(expressions, names)
+    code = _Printer(expressions, names)
     return code.lines, [code.of(expression) for expression in expressions]
 
 
@@ -143,3 +143,14 @@ def rough_points(expression: Expr, symbol: Symbol, lower: float, upper: float) -
                 scan = np.union1d(scan, roots)
                 found += [roots] if tested is switch else []
     return np.unique(np.concatenate(found))
+
+
+@functools.lru_cache(maxsize=256)
+def has_seam(expression: Expr, symbol: Symbol, period: float) -> bool:
+    """Return whether an expression fails to have this period in a symbol."""
+    if not expression.has(symbol):
+        return False
+    symbols = [symbol, *sorted(expression.free_symbols - {symbol}, key=str)]
+    first, *others = np.random.default_rng(0).random((len(symbols), 16))
+    here, round_again = (values([expression], symbols, (first + turn) * period, *others) for turn in (0, 1))
+    return not np.abs(here - round_again).max() <= 1e-9 * np.abs(here).max()

@@ -8,13 +8,14 @@ x^2 - 2 x u + u^2 has no digit of (x - u)^2 left when both are far from zero.
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.expressions.functions import MILD_POWER, Group, cos, grouped, number, opened, power, sin, total
+from fpsolver.expressions.numeric import values
 
 # Each shape is a field on the grid. This is enough for the highest power of a sum of three terms.
 _MAX_PRODUCTS = 128
@@ -38,10 +39,20 @@ def separate(expression: Expr, states: tuple[Symbol, ...]) -> Separated:
     return Separated(tuple(products), tuple(products.values()), remainder)
 
 
-def expand(expression: Expr, states: tuple[Symbol, ...], at_centre: AtCentre) -> Separated:
-    """Like `separate`, but any polynomial is multiplied out, in powers of the distance from a centre."""
-    products, remainder = _Separator(states, at_centre).parts(expression)
+def expand(expression: Expr, states: tuple[Symbol, ...], centre: Sequence[float]) -> Separated:
+    """Like `separate`, but multiply out any polynomial, in powers of the distance from a centre."""
+    products, remainder = _Separator(states, lambda shape: at_centre(shape, states, centre)).parts(expression)
     return Separated(tuple(products), tuple(products.values()), remainder)
+
+
+def at_centre(expression: Expr, states: tuple[Symbol, ...], centre: Sequence[float]) -> Expr:
+    """Return the value of an expression at a point of the states, or zero if it has none there."""
+    if not expression.free_symbols <= set(states):
+        return _ZERO
+    if expression.is_Number:
+        return expression
+    value = float(values([expression], states, *centre)[0])
+    return number(value if math.isfinite(value) else 0.0)
 
 
 def split(expression: Expr, states: tuple[Symbol, ...], *, weighted: bool) -> tuple[Expr, Expr]:

@@ -1,11 +1,9 @@
 """The arrays of a run, in NumPy's archives. They hold no pickle."""
 
 import io
-import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +12,8 @@ import numpy as np
 from fpsolver.control.history import Iterate, Phase, SearchState
 from fpsolver.control.paper.damping import Damping
 from fpsolver.core.policy import Policy
-from fpsolver.core.states import Boundary
 from fpsolver.errors import InputError
 from fpsolver.pde.fields import Fields
-from fpsolver.pde.space.axis import Axis
-from fpsolver.pde.space.grid import Grid
 
 _WHOLE_ARRAYS = ("times", "negative_mass", "frame_times", "density")
 
@@ -73,17 +68,6 @@ def read_policy(path: Path) -> Policy:
         )
 
 
-def _grid_text(grid: Grid | None) -> str:
-    """Its frame and its resets follow from the problem."""
-    if grid is None:
-        return "null"
-    axes = [asdict(axis) | {"ends": [end.value for end in axis.ends]} for axis in grid.axes]
-    return json.dumps(
-        {"axes": axes}
-        | {name: getattr(grid, name) for name in ("scheme_name", "time_factor", "slice_factor")}
-    )
-
-
 def pack_search(state: SearchState) -> bytes:
     iterates, damping = state.iterates, state.damping
     return _packed(
@@ -91,7 +75,8 @@ def pack_search(state: SearchState) -> bytes:
         controls=[iterate.control for iterate in iterates],
         costs=[(iterate.total, iterate.terminal) for iterate in iterates],
         damping=[damping.cost, damping.strength, *damping.sizes],
-        grid=_grid_text(state.grid),
+        # Every reader of this format expects the key. A search finds its grid again from its last control.
+        grid="null",
         multipliers=state.multipliers,
     )
 
@@ -100,10 +85,7 @@ def read_search(path: Path) -> SearchState:
     with undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
         rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), strict=True)
         cost, strength, *sizes = saved["damping"].tolist()
-        if grid := json.loads(saved["grid"].item()):
-            axes = tuple(Axis(**axis | {"ends": tuple(map(Boundary, axis["ends"]))}) for axis in grid["axes"])
-            grid = Grid(**grid | {"axes": axes})
         iterates = [Iterate(Phase(phase), control, *costs) for phase, control, costs in rows]
         return SearchState(
-            iterates, Damping(np.array(sizes), cost, strength), grid, saved.get("multipliers", np.empty(0))
+            iterates, Damping(np.array(sizes), cost, strength), saved.get("multipliers", np.empty(0))
         )

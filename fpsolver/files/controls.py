@@ -8,7 +8,7 @@ import numpy as np
 
 from fpsolver.core.controls import Control, from_steps
 from fpsolver.errors import InputError
-from fpsolver.model.problem import Problem
+from fpsolver.problem.problem import Problem
 from fpsolver.text.columns import read_columns
 from fpsolver.text.tables import csv_text
 

@@ -12,7 +12,7 @@ import tomli_w
 from fpsolver.core.laws import Samples
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.files.examples import example_path, examples
-from fpsolver.model.problem import Problem, overridden
+from fpsolver.problem.problem import Problem, overridden
 from fpsolver.text.decoding import plain, read_text
 from fpsolver.text.tables import csv_text
 

@@ -21,8 +21,9 @@ from fpsolver.files import folders
 from fpsolver.files.archives import read_fields, read_policy, read_search, undamaged
 from fpsolver.files.folders import REPORT, current
 from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
-from fpsolver.model.problem import Problem
 from fpsolver.pde.fields import Fields
+from fpsolver.problem.lowering import flattened
+from fpsolver.problem.problem import Problem
 from fpsolver.text.columns import read_columns
 from fpsolver.text.decoding import decoded, read_text
 
@@ -253,12 +254,6 @@ def _read_problem(folder: Path) -> Problem | None:
 
 def difference(folder: Path, problem: Problem) -> str:
     """The first key in which the saved problem differs from this one; empty if there is none."""
-
-    def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for key, value in table.items():
-            found |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        return found
 
     files = problem_files(problem)
     saved, given = (flattened(parse_toml(t)) for t in (read_text(current(folder, PROBLEM)), files[PROBLEM]))

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 from fpsolver.arrays import Array
 from fpsolver.control.feedback import bellman, held_by_its_limit
+from fpsolver.core.system import System
 from fpsolver.errors import Interrupted, OverBudget
 from fpsolver.jobs import measuring
 from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
-from fpsolver.model.problem import Problem
+from fpsolver.pde.refinement.race import refine
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE, Settings
@@ -20,33 +22,32 @@ _CHECKING_PATHS = 4096
 
 
 def solve_with_feedback(problem: Problem, start: Array, settings: Settings, progress: bool) -> Result:
+    system = system_of(problem)
     report = entries.heading("solve", problem, settings.named(SOLVE))
     report |= {"history": [], "optimality": None, "optimality_gap": None}
     budget = settings.budget()
     with computing(), progress_bar(progress, "solve") as bar:
         try:
-            solver = bellman(problem, start, settings, budget)
+            analysis = bellman(system.under(start), settings, budget)
         except OverBudget as limit:
-            return Result.of(
-                entries.failing(report, f"no grid gave a policy: {limit}; raise that limit"), problem, start
-            )
-        measuring.show_progress(solver, bar)
-        measured = measuring.on_grid(solver.run())
+            report = entries.failing(report, f"no grid gave a policy: {limit}; raise that limit")
+            return Result.of(report, problem, start)
+        refined = refine(analysis, budget, watcher=measuring.showing(analysis, bar))
+        measured = measuring.on_grid(refined)
         report |= measured.entries
-        policy = measured.best.outcome.policy if measured.best else solver.policy
-        assert policy is not None
-        if measured.best and (name := held_by_its_limit(solver)):
-            report = entries.failing(
-                report, f"the best {name} is unbounded where the law lives; give it bounds, or a cost"
-            )
-        diagonal = [problem.diffusion[i, i] for i in range(len(problem.states))]
-        if report["status"] == Status.CONVERGED and any(
-            d == 0 or d.has(*problem.controls.symbols) for d in diagonal
-        ):
+        policy = (measured.best and measured.best.solution.policy) or analysis.policy
+        if measured.best and (name := held_by_its_limit(analysis, policy, refined.geometry.box.pilot)):
+            message = f"the best {name} is unbounded where the law lives; give it bounds, or a cost"
+            report = entries.failing(report, message)
+        if report["status"] == Status.CONVERGED and _may_exploit_the_scheme(system):
             bar.note("checking the policy on paths")
             few = replace(settings, paths=min(settings.paths, _CHECKING_PATHS))
-            report = measuring.beside_paths(report, measured.best, problem, policy, few, budget)
+            report = measuring.beside_paths(report, measured.best, system, policy, few, budget)
     result = Result.of(report, problem, policy, law=measured.law)
     if measured.interrupted:
         raise Interrupted(result)
     return result
+
+
+def _may_exploit_the_scheme(system: System) -> bool:
+    return len(system.diffusion.noisy) < len(system.states) or system.diffusion.has(*system.controls.symbols)

@@ -1,4 +1,4 @@
-"""The quantities of one control, from a grid or from paths, as entries of a report."""
+"""Measures the readings of one control, on grids or on paths, as entries of a report."""
 
 import functools
 import math
@@ -8,21 +8,23 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.feedback import closed_loop
+from fpsolver.core.closed_loop import closed_loop, following
 from fpsolver.core.policy import Policy
+from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
 from fpsolver.jobs.progress import Bar
-from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.estimates import READING_WORK, Sampler
 from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.montecarlo.tolerance import ToTolerance
-from fpsolver.pde.accuracy.levels import Assessment
-from fpsolver.pde.accuracy.refinement import Refiner, Target
-from fpsolver.pde.analyses.bellman import UnderPolicy, require_supported
-from fpsolver.pde.analyses.stationary import infinite_mean_time
+from fpsolver.pde.analyses.analysis import Analysis, Target
+from fpsolver.pde.analyses.stationary import Stationary
+from fpsolver.pde.analyses.transient import Transient
+from fpsolver.pde.analyses.under_policy import UnderPolicy, refuse_feedback_with
+from fpsolver.pde.refinement.estimate import Assessment
+from fpsolver.pde.refinement.race import Refined, Watcher, refine
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.reports import entries
-from fpsolver.reports.from_grid import grid_entries
+from fpsolver.reports.from_grid import INFINITE, grid_entries
 from fpsolver.reports.from_paths import compared, path_entries
 from fpsolver.reports.records import Report
 from fpsolver.reports.summary import with_error
@@ -39,7 +41,7 @@ _NEVER = (
 
 @dataclass(frozen=True)
 class Measured:
-    """`best` is the assessment behind the entries, if they come from a grid."""
+    """The `entries` of a report, and the `best` assessment behind them if they come from a grid."""
 
     entries: Report
     best: Assessment | None = None
@@ -47,27 +49,32 @@ class Measured:
 
     @property
     def law(self) -> GridLaw | None:
-        return GridLaw(self.best.grid, self.best.outcome.masses, self.best.work) if self.best else None
+        if self.best is None:
+            return None
+        return GridLaw(self.best.solution.grid, self.best.solution.masses, self.best.solution.work)
 
 
-def refiner(problem: Problem, control: Array | Policy, settings: Settings, budget: Budget) -> Refiner:
-    target = Target(
-        settings.rtol, settings.atol, settings.scheme, settings.grid, settings.stationary, settings.times
-    )
-    if not isinstance(control, Policy):
-        return Refiner(problem, control, target, budget)
-    require_supported(problem, stationary=settings.stationary)
-    return UnderPolicy(closed_loop(problem), control, problem.controls.guess, target, budget)
+def analysis_for(system: System, control: Array | Policy, settings: Settings) -> Analysis:
+    """Return the analysis that measures a control in the way that the settings ask."""
+    target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, settings.times)
+    if isinstance(control, Policy):
+        refuse_feedback_with(system, {"stationary": settings.stationary})
+        return UnderPolicy(system, control, target)
+    return (Stationary if settings.stationary else Transient)(system.under(control), target)
 
 
-def sampler(problem: Problem, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
+def sampler_for(system: System, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
     budget = replace(budget.leaving_time_for(READING_WORK * len(settings.times)), spent=0)
-    if not isinstance(control, Policy):
-        simulator = Simulator(problem, settings.integrator, budget)
-        return Sampler(simulator, control, settings.seed, times=settings.times)
-    feedback = [control[name] for name in control.names]
-    simulator = Simulator(closed_loop(problem), settings.integrator, budget, feedback=feedback)
-    return Sampler(simulator, problem.controls.guess[:1], settings.seed, times=settings.times)
+    system = following(closed_loop(system), control) if isinstance(control, Policy) else system.under(control)
+    return Sampler(
+        Simulator(system, settings.integrator, budget), system.inputs, settings.seed, times=settings.times
+    )
+
+
+def _paths_for(system: System, control: Array | Policy, settings: Settings, budget: Budget) -> ToTolerance:
+    return ToTolerance(
+        sampler_for(system, control, settings, budget), settings.rtol, settings.atol, settings.steps
+    )
 
 
 def _without_paths(report: Report, limit: OverBudget) -> Report:
@@ -77,125 +84,108 @@ def _without_paths(report: Report, limit: OverBudget) -> Report:
 
 
 def on_paths(
-    problem: Problem,
+    system: System,
     control: Array | Policy,
     settings: Settings,
     budget: Budget,
     tolerance: bool = False,
     fixed: bool = True,
 ) -> Measured:
-    """From a `fixed` number of paths, or as many as are needed. With `tolerance`, the status tests it."""
-    paths = ToTolerance(
-        sampler(problem, control, settings, budget),
-        settings.rtol,
-        settings.atol,
-        settings.steps,
-    )
+    """Measure on a `fixed` number of paths, or on as many as needed. The status may test the `tolerance`."""
+    paths = _paths_for(system, control, settings, budget)
     try:
         sampled = paths.sampler.estimate(settings.paths, settings.steps) if fixed else paths.run(budget.work)
     except OverBudget as limit:
         return Measured(_without_paths({}, limit))
     return Measured(
-        path_entries(paths.sampler.quantities, sampled, paths.tolerances(sampled) if tolerance else None)
+        path_entries(paths.sampler.layout, sampled, paths.tolerances(sampled) if tolerance else None)
     )
 
 
 def beside_paths(
     report: Report,
     best: Assessment | None,
-    problem: Problem,
+    system: System,
     control: Array | Policy,
     settings: Settings,
     budget: Budget,
 ) -> Report:
     """Return a grid's report, with what paths say to it."""
-    paths = sampler(problem, control, settings, budget)
+    sampler = sampler_for(system, control, settings, budget)
     try:
-        return compared(report, paths.quantities, paths.estimate(settings.paths, settings.steps), best)
+        return compared(report, sampler.layout, sampler.estimate(settings.paths, settings.steps), best)
     except OverBudget as limit:
         return _without_paths(report, limit)
 
 
-def show_progress(search: Refiner, bar: Bar) -> None:
+def showing(analysis: Analysis, bar: Bar) -> Watcher:
+    """Return a watcher that shows the progress of a refinement."""
+
     def show(grid: Grid, best: Assessment | None) -> None:
         if best is None:
             return bar.note(f"grid {grid}")
-        value = with_error(best.outcome.values[best.worst], best.errors[best.worst])
-        bar.note(f"{search.quantities.name(best.worst)} is {value}; grid {grid}")
+        value = with_error(best.values[best.worst], best.errors[best.worst])
+        bar.note(f"{analysis.layout.name(best.worst)} is {value}; grid {grid}")
 
-    search.on_progress = show
+    return show
 
 
-def on_grid(search: Refiner) -> Measured:
-    """From a refiner that has run."""
-    best, obstacle = search.best, search.obstacle
-    interrupted = obstacle is not None and obstacle.reason is Stop.INTERRUPT
-    if best and np.isfinite(best.outcome.values).all():
-        return Measured(grid_entries(search, best), best, interrupted)
-    text = obstacle.text if obstacle else "its values are not finite"
-    remedy = (
-        "check that the law has a limit and no infinite mean time"
-        if search.target.stationary
-        else "simplify the problem"
-    )
-    if obstacle and obstacle.reason.is_limit:
+def on_grid(refined: Refined) -> Measured:
+    """Return what a refinement has found, or why it has found nothing."""
+    interrupted = refined.stop is Stop.INTERRUPT
+    if refined.best and np.isfinite(refined.best.values).all():
+        return Measured(grid_entries(refined, refined.best), refined.best, interrupted)
+    cause = "its values are not finite" if refined.converged else refined.reason
+    remedy = "simplify the problem"
+    if isinstance(refined.analysis, Stationary):
+        remedy = "check that the law has a limit and no infinite mean time"
+    if refined.stop.is_limit:
         remedy = f"raise the limit, or {remedy}"
-    return Measured(
-        entries.failing({}, f"no grid gave an answer: {text}; {remedy}"),
-        None,
-        interrupted,
-    )
+    return Measured(entries.failing({}, f"no grid gave an answer: {cause}; {remedy}"), None, interrupted)
 
 
 def by_best_method(
-    problem: Problem,
+    system: System,
     control: Array | Policy,
     settings: Settings,
     budget: Budget,
     bar: Bar,
-    search: Refiner | None = None,
+    refined: Refined | None = None,
 ) -> Measured:
-    """From a grid, unless paths meet the tolerance sooner or come nearer to it.
-    `search` may have run already."""
+    """Measure on grids, unless paths meet the tolerance sooner or come nearer to it.
+
+    A search may have `refined` the control already.
+    """
+    paths = functools.cache(lambda: _paths_for(system, control, settings, budget))
     may_sample = not (settings.stationary or settings.grid)
-
-    @functools.cache
-    def paths() -> ToTolerance:
-        return ToTolerance(
-            sampler(problem, control, settings, budget),
-            settings.rtol,
-            settings.atol,
-            settings.steps,
+    if refined is None:
+        analysis = analysis_for(system, control, settings)
+        if isinstance(analysis, Stationary) and analysis.never_arrives:
+            return Measured(entries.failing({"lifetime": INFINITE}, _NEVER))
+        refined = refine(
+            analysis,
+            budget,
+            watcher=showing(analysis, bar),
+            path_work=lambda: paths().work() if may_sample else math.inf,
         )
-
-    if search is None:
-        search = refiner(problem, control, settings, budget)
-        if settings.stationary and infinite_mean_time(problem, search.control[0]):
-            lifetime = {"lifetime": {"value": None, "error": None, "infinite": True}}
-            return Measured(entries.failing(lifetime, _NEVER))
-        search.path_work = lambda: paths().work() if may_sample else math.inf
-        show_progress(search, bar)
-        search.run()
-    measured = on_grid(search)
-    hopeless = search.obstacle is not None and search.obstacle.reason is Stop.FLOOR
-    if (
-        not search.obstacle
-        or measured.interrupted
-        or settings.stationary
-        or (measured.best and (hopeless or not may_sample))
-    ):
+    measured = on_grid(refined)
+    no_use_for_paths = measured.best and (refined.stop is Stop.FLOOR or not may_sample)
+    if refined.converged or measured.interrupted or settings.stationary or no_use_for_paths:
         return measured
     bar.note("paths")
+    return _nearer_of(measured, refined.reason, paths(), budget.work)
+
+
+def _nearer_of(on_grids: Measured, obstacle: str, paths: ToTolerance, work: float) -> Measured:
+    """Try paths where the grids fell short, and return whichever came nearer to the tolerance."""
     try:
-        sampled = paths().run(budget.work * (1 if paths().work() < budget.work else _HOPELESS_SHARE))
+        sampled = paths.run(work * (1 if paths.work() < work else _HOPELESS_SHARE))
     except KeyboardInterrupt:
-        return Measured(measured.entries, measured.best, True)
+        return replace(on_grids, interrupted=True)
     except OverBudget:
-        return measured
-    excess = paths().excess(sampled).max()
-    if measured.best and measured.best.excess.max() <= excess:
-        return measured
-    report = path_entries(paths().sampler.quantities, sampled, paths().tolerances(sampled))
-    return Measured(
-        report if excess <= 1 else entries.failing(report, f"no grid did better: {search.obstacle.text}")
-    )
+        return on_grids
+    excess = paths.excess(sampled).max()
+    if on_grids.best and on_grids.best.excess.max() <= excess:
+        return on_grids
+    report = path_entries(paths.sampler.layout, sampled, paths.tolerances(sampled))
+    return Measured(report if excess <= 1 else entries.failing(report, f"no grid did better: {obstacle}"))

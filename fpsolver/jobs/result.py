@@ -21,16 +21,15 @@ from fpsolver.files.controls import control_text
 from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
 from fpsolver.jobs.drawing import Overview
-from fpsolver.model.problem import Problem
 from fpsolver.pde.fields import Fields, free_name, import_xarray
 from fpsolver.pde.space.grid import GridLaw
-from fpsolver.problem.schema import GRID_STATES
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports.curves import curves, curves_text
 from fpsolver.reports.notes import notes
 from fpsolver.reports.records import Keys, Record, Report, as_record
 from fpsolver.reports.summary import summary
 from fpsolver.runtime.threads import computing
-from fpsolver.settings import Settings
+from fpsolver.settings import GRID_STATES, Settings
 from fpsolver.status import Status
 
 # Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
@@ -67,7 +66,7 @@ class Result(Keys):
             if isinstance(control, Policy)
             else Control(problem.controls.names, control, problem.horizon)
         )
-        report = report | {"notes": notes(problem, isinstance(control, Policy))}
+        report = report | {"notes": notes(system_of(problem), isinstance(control, Policy))}
         return cls(as_record(report), named, problem, _search=search, _law=law)
 
     def announced(self) -> "Result":
@@ -107,7 +106,7 @@ class Result(Keys):
         early: Callable[[Fields], None] | None = None,
     ) -> Fields | None:
         from fpsolver.jobs import measuring  # a saved run is drawn without loading the kernels
-        from fpsolver.pde.accuracy.snapshots import resolved_fields
+        from fpsolver.pde.refinement.densities import resolved_fields
 
         if self.problem is None or len(self.problem.states) > GRID_STATES:
             return None
@@ -120,10 +119,10 @@ class Result(Keys):
         with computing():
             try:
                 budget.require(0)
-                search = measuring.refiner(self.problem, control, given, budget)
+                analysis = measuring.analysis_for(system_of(self.problem), control, given)
                 budget.work *= 1 if law else _PICTURE_SHARE
-                grid = law.grid if law else min(search.candidates(), key=lambda g: g.resolving_work).grid()
-                return resolved_fields(search, grid, whole=whole, known=law, early=early)
+                start = law or min(analysis.geometries(), key=lambda each: each.resolving_work).grid()
+                return resolved_fields(analysis, start, budget, whole=whole, early=early)
             except OverBudget:
                 return None
 

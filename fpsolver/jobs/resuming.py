@@ -12,7 +12,7 @@ from fpsolver.errors import InputError
 from fpsolver.files import runs
 from fpsolver.jobs.result import Result, load_run
 from fpsolver.jobs.searching import Task
-from fpsolver.model.problem import Problem
+from fpsolver.problem.problem import Problem
 from fpsolver.settings import Settings
 
 SCREENED = "this start was only screened; resume it to go on"

@@ -10,7 +10,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.history import SearchState, Verdict
-from fpsolver.control.paper.grid_descent import GuardedDescent
+from fpsolver.control.paper.grid_descent import GridDescent
 from fpsolver.control.paper.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
 from fpsolver.errors import Interrupted, OverBudget
@@ -18,9 +18,9 @@ from fpsolver.jobs import measuring
 from fpsolver.jobs.feedback import solve_with_feedback
 from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
-from fpsolver.model.problem import Problem
-from fpsolver.montecarlo.pathwise import differentiable
-from fpsolver.pde.accuracy.refinement import Refiner
+from fpsolver.montecarlo.exits import differentiable
+from fpsolver.pde.refinement.race import Refined
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
 from fpsolver.runtime.threads import computing
@@ -34,9 +34,9 @@ _SEARCH_WORK, _SEARCH_SECONDS = 10, 0.75
 
 
 def follows_the_paper(problem: Problem, settings: Settings) -> bool:
-    """Whether the search is the paper's descent. By sampling it also is where paths have no derivative."""
+    """Return whether the paper's descent is asked for, or is needed because paths have no derivative."""
     asked = settings.changed(("iterations", "update", *SAMPLING))
-    return bool(asked) or (settings.method == "sampling" and not differentiable(problem))
+    return bool(asked) or (settings.method == "sampling" and not differentiable(system_of(problem)))
 
 
 def search_budget(whole: Budget, share_of_seconds: float = _SEARCH_SECONDS) -> Budget:
@@ -45,9 +45,12 @@ def search_budget(whole: Budget, share_of_seconds: float = _SEARCH_SECONDS) -> B
 
 @dataclass(frozen=True)
 class Task:
-    """`sweeps` limits the paper's descent, a resumed part included.
-    `explored` is the rough minimum from the start, if that has been found.
-    `ends_at` is a deadline that it shares with others, by the calendar, which other machines know too."""
+    """One call of `solve`, in a form that can be sent to a worker.
+
+    sweeps:    limits the paper's descent, a resumed part included
+    explored:  the rough minimum from the start, if that has been found
+    ends_at:   a deadline that it shares with others; by the calendar, which other machines know too
+    """
 
     problem: Problem
     start: Array | SearchState
@@ -63,6 +66,7 @@ class Task:
     def run(self, on_accept: Callable[[Result], object] | None = None, progress: bool = False) -> Result:
         if self.settings.feedback:
             return solve_with_feedback(self.problem, np.asarray(self.start), self.settings, progress)
+        system = system_of(self.problem)
         states: list[SearchState] = []
         with computing(), progress_bar(progress, "solve", self.sweeps and self.sweeps + 1) as bar:
 
@@ -78,11 +82,9 @@ class Task:
                 verdict, state, judged = self._search(search_budget(budget), accepted)
                 control = state.kept.control if state else np.asarray(self.start)
                 if self.settings.method == "sampling":
-                    measured = measuring.on_paths(self.problem, control, self.settings, budget)
+                    measured = measuring.on_paths(system, control, self.settings, budget)
                 else:
-                    measured = measuring.by_best_method(
-                        self.problem, control, self.settings, budget, bar, judged
-                    )
+                    measured = measuring.by_best_method(system, control, self.settings, budget, bar, judged)
                 if measured.interrupted:
                     raise KeyboardInterrupt
             except KeyboardInterrupt as interrupt:
@@ -94,24 +96,25 @@ class Task:
 
     def _search(
         self, budget: Budget, accepted: Callable[[SearchState], None]
-    ) -> tuple[Verdict, SearchState | None, Refiner | None]:
-        """Last comes the refiner that has already measured the best control, if there is one."""
-        problem, settings = self.problem, self.settings
-        search: Search | SamplingDescent | GuardedDescent | None = None
+    ) -> tuple[Verdict, SearchState | None, Refined | None]:
+        """Return how the search ended, where it stands, and any refinement that it has of its best
+        control."""
+        system, settings = system_of(self.problem), self.settings
+        search: Search | SamplingDescent | GridDescent | None = None
         try:
-            if follows_the_paper(problem, settings):
-                kind = SamplingDescent if settings.method == "sampling" else GuardedDescent
-                verdict = (search := kind(problem, settings, budget, accepted)).run(self.start, self.sweeps)
+            if follows_the_paper(self.problem, settings):
+                kind = SamplingDescent if settings.method == "sampling" else GridDescent
+                search = kind(system, settings, budget, accepted)
+                verdict = search.run(self.start, self.sweeps)
             else:
-                verdict = (search := Search(problem, self.start, settings, budget, accepted)).run(
-                    self.explored
-                )
+                search = Search(system, self.start, settings, budget, accepted)
+                verdict = search.run(self.explored)
         except OverBudget as limit:
             remedy = "raise that limit" + ", or use --method sampling" * (settings.method == "grid")
             remedy = "resume it to go on" if limit.reason is Stop.SECONDS else remedy
             verdict = Verdict(Status.UNRESOLVED, f"the search stopped: {limit}; {remedy}")
         if search and search.iterates:
-            return verdict, search.state, search.final if isinstance(search, Search) else None
+            return verdict, search.state, search.refined if isinstance(search, Search) else None
         return verdict, self.start if isinstance(self.start, SearchState) else None, None
 
     def _unfinished(self, state: SearchState) -> Result:
@@ -147,14 +150,9 @@ def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> R
                 "active": entry["active"] or bool(multiplier),
             }
             wanted = f"{entry['relation']} {entry['bound']:g}"
-            misses += (
-                []
-                if entry["met"]
-                else [
-                    f"the constraint {name} is not met: it came to {entry['value']:.6g}, "
-                    f"and should be {wanted}"
-                ]
-            )
+            if not entry["met"]:
+                came = f"it came to {entry['value']:.6g}"
+                misses.append(f"the constraint {name} is not met: {came}, and should be {wanted}")
     if misses or verdict.status == Status.UNRESOLVED:
         return entries.failing(report, "; ".join(filter(None, [*misses, verdict.message])))
     if report["status"] == Status.UNRESOLVED:

@@ -13,8 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.probes import Total
+from fpsolver.core.system import System
 from fpsolver.expressions.functions import Rough
-from fpsolver.model.problem import Problem
 from fpsolver.montecarlo.moments import Moments
 from fpsolver.montecarlo.simulator import Noise, Simulator, in_blocks, stream
 
@@ -22,63 +23,57 @@ from fpsolver.montecarlo.simulator import Noise, Simulator, in_blocks, stream
 Derivative = tuple[int, ...]
 
 
-def difference_steps(problem: Problem, cloud: Array, order: int) -> Array:
-    """For each state, from a cloud (states, points) that shows where the law goes.
+def difference_steps(system: System, cloud: Array, order: int) -> Array:
+    """Return the step of a central difference along each state, from a cloud of the shape (states, points).
 
     Across a jump, or a kink for second derivatives, a short step would leave nothing but noise.
     """
-    spread = np.minimum(cloud.std(axis=1), [state.length / 6 for state in problem.states])
+    spread = np.minimum(cloud.std(axis=1), [state.length / 6 for state in system.states])
     spread = np.where(spread > 0, spread, np.maximum(np.abs(cloud[:, 0]), 1))
-    expressions = [*problem.terminal.features, *(e for _, e in problem.coefficients)]
-    switches = [r for e in expressions for r in e.atoms(Rough) if r.has(*problem.symbols)]
-    walled = any(end.is_wall for state in problem.states for end in state.walls)
-    resets = any(wall.reset for wall in problem.absorbing_walls)
-    rough = resets or any(r.jumps for r in switches) or (order > 1 and (switches or walled))
+    expressions = [*system.readings.terminal.features, *system.coefficients]
+    switches = [r for e in expressions for r in e.atoms(Rough) if r.has(*system.symbols)]
+    walled = any(end.is_wall for state in system.states for end in state.walls)
+    rough = system.returns_mass or any(r.jumps for r in switches) or (order > 1 and (switches or walled))
     return spread * (0.1 if rough else 1e-3)
 
 
 def responses(
-    simulator: Simulator, x: Array, rows: Array, noise: Noise, derivatives: Sequence[Derivative], steps: Array
+    simulator: Simulator, x: Array, mesh: Array, noise: Noise, derivatives: Sequence[Derivative], steps: Array
 ) -> tuple[Array, Array]:
-    """From each column of x, over the mesh `rows`: the derivatives of the terminal cost's features and of
-    the running cost, shape (derivatives, features + 1, paths), and those readings themselves."""
-    features, shifts, stencils = simulator.problem.terminal.features, np.diag(steps), []
-    for derivative in derivatives:
-        reach = shifts[list(derivative)].sum(axis=0)[:, None]
+    """Return derivatives in the starting point x of the terminal cost's features and of the running cost.
+
+    They have the shape (derivatives, features + 1, paths). The undifferentiated values come second.
+    """
+    readings = simulator.system.readings
+    probes = [*readings.terminal.probes, Total(readings.running)]
+    shifts = np.diag(steps)
+    stencils = []
+    for derivative in map(list, derivatives):
+        reach = shifts[derivative].sum(axis=0)[:, None]
         centre = np.clip(x, simulator.ranges[:, :1] + reach, simulator.ranges[:, 1:] - reach)
-        stencils.append(
-            [
-                (
-                    np.prod(np.divide(signs, 2 * steps[list(derivative)])),
-                    simulator.block(centre + np.dot(signs, shifts[list(derivative)])[:, None]),
-                )
-                for signs in itertools.product((1.0, -1.0), repeat=len(derivative))
-            ]
-        )
-    simulator.run([block for stencil in stencils for _, block in stencil], rows, noise)
-    paid = simulator.rows.paid[:1]
-    read = [
-        [(w, np.vstack([simulator.features(block, features), block[paid]])) for w, block in s]
-        for s in stencils
-    ]
-    return np.array([sum(weight * readings for weight, readings in stencil) for stencil in read]), read[0][0][
-        1
-    ]
+        stencil = []
+        for signs in itertools.product((1.0, -1.0), repeat=len(derivative)):
+            weight = np.prod(np.divide(signs, 2 * steps[derivative]))
+            stencil.append((weight, simulator.block(centre + np.dot(signs, shifts[derivative])[:, None])))
+        stencils.append(stencil)
+    simulator.run([block for stencil in stencils for _, block in stencil], mesh, noise)
+    differences = [sum(w * simulator.measure(block, probes) for w, block in stencil) for stencil in stencils]
+    return np.array(differences), simulator.measure(stencils[0][0][1], probes)
 
 
 def at_point(
     simulator: Simulator,
     point: Array,
-    rows: Array,
+    mesh: Array,
     weights: Array,
     steps: Array,
     paths: int,
     key: tuple[int, int],
 ) -> tuple[Array, Array]:
-    """p without its constant part and then grad p, and their standard errors.
+    """Return p without its constant part followed by grad p, and then their standard errors.
 
-    `weights` combine the features of the terminal cost and the running cost. `key` is the seed and the
-    number of the point, so that the errors at different points are independent.
+    `weights` combine the features of the terminal cost and the running cost. `key` is the seed and the number
+    of the point, so that the errors at different points are independent.
     """
     derivatives: list[Derivative] = [(), *((i,) for i in range(len(point)))]
 
@@ -88,7 +83,7 @@ def at_point(
             np.repeat(point[:, None], size, axis=1),
         )
         return Moments.of(
-            np.einsum("dfp,f->dp", responses(simulator, x, rows, noise, derivatives, steps)[0], weights)
+            np.einsum("dfp,f->dp", responses(simulator, x, mesh, noise, derivatives, steps)[0], weights)
         )
 
     moments = functools.reduce(operator.add, in_blocks(job, paths))

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolver.arrays import Array, Indices
+from fpsolver.arrays import Array, Indices, evenly
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.probes import Gauge
+from fpsolver.core.readings import When
 from fpsolver.errors import OverBudget
 from fpsolver.expressions.functions import Rough
-from fpsolver.model.quantities import RUNNING, TOTAL, Quantities
 from fpsolver.montecarlo.moments import Moments
-from fpsolver.montecarlo.readings import FinalReading, curve_readings
 from fpsolver.montecarlo.simulator import (
     BLOCK,
     LENGTH,
@@ -26,6 +27,7 @@ from fpsolver.montecarlo.simulator import (
     steps_before,
     stream,
 )
+from fpsolver.montecarlo.unseen import standard_errors
 
 # An error is so many standard errors, plus the bias.
 STANDARD_ERRORS = 3
@@ -55,7 +57,7 @@ _VALUES, _BIASES = 0, 1  # keys of the random streams
 
 @dataclass(frozen=True)
 class Sampled:
-    """Vectors over the `Quantities`. `hurried` tells whether a deadline cut the estimate short."""
+    """Estimates of the readings, in their `Layout`. `hurried` tells whether a deadline cut them short."""
 
     values: Array
     standard_errors: Array
@@ -69,9 +71,11 @@ class Sampled:
         return STANDARD_ERRORS * self.standard_errors + self.biases
 
 
-class Run(NamedTuple):
-    """On each mesh, from the coarsest: the values, their standard errors, and those of each change to the
-    next."""
+class Ladder(NamedTuple):
+    """Estimates on a mesh and on its halvings, with a row for each mesh from the coarsest.
+
+    `errors` are their standard errors, and `change_errors` are those of each change to the next mesh.
+    """
 
     values: Array
     errors: Array
@@ -80,61 +84,76 @@ class Run(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """A mesh, and what the paths that chose it have found on it."""
+    """A mesh, and the estimates of the paths that chose it."""
 
-    rows: Array
+    mesh: Array
     pilot: Sampled
 
 
-class Sampler:
-    """Estimates under one control. `key` sets its random numbers apart from other uses of the seed.
+class _Look(NamedTuple):
+    """A time at which the paths are measured, and the places of the readings that are taken then."""
 
-    Past the deadline, an estimate ends with the paths that it has.
+    time: float
+    gauge: Gauge
+    places: Indices
+
+
+class Sampler:
+    """Estimates the readings under some values of the inputs.
+
+    `key` sets its random numbers apart from other uses of the seed. Past the deadline, an estimate ends with
+    the paths that it has.
     """
 
     def __init__(
-        self,
-        simulator: Simulator,
-        control: Array,
-        seed: int,
-        key: int = 0,
-        times: Sequence[float] = (),
+        self, simulator: Simulator, inputs: Inputs, seed: int, key: int = 0, times: Sequence[float] = ()
     ) -> None:
-        self.simulator, self.problem, self.control = simulator, simulator.problem, control
-        self.quantities, self.budget = Quantities(self.problem, times), simulator.budget
-        self._stream = functools.partial(stream, seed, key)
-        self._final = FinalReading(simulator, self.quantities)
-        self._readings = [*curve_readings(simulator, self.quantities), self._final]
+        self.simulator = simulator
+        self.system = simulator.system.with_inputs(inputs)
+        self.layout = layout = self.system.layout(times)
+        self.budget = simulator.budget
         self.step_work = simulator.step_work
+        self._stream = functools.partial(stream, seed, key)
+        self._looks = [
+            _Look(t, layout.gauge(when, t if when is When.ASKED else None), places)
+            for when in (When.ASKED, When.HORIZON)
+            for t, places in zip(layout.times[when], layout.table(when).T, strict=True)
+        ]
 
     def mesh(self, steps: float | None = None) -> Array:
-        count = steps or fewest_steps(self.problem, len(self.control))
-        return self.simulator.mesh(self.control, count, stops=self.quantities.times)
+        count = steps or fewest_steps(self.simulator.system)
+        return self.simulator.mesh(self.system.inputs, count, stops=self.layout.times[When.ASKED])
 
-    def run(self, coarse: Array, paths: int, halvings: int = 0) -> Run:
-        """On a mesh and on its halvings, all driven by the same Brownian paths."""
-        simulator, meshes = (
-            self.simulator,
-            list(itertools.accumulate(range(halvings), lambda m, _: halved(m), initial=coarse)),
-        )
-        stops = [0, *steps_before(coarse, np.array([reading.time for reading in self._readings]))]
+    def _halvings(self, coarse: Array, count: int) -> list[Array]:
+        """Return a mesh, and so many successive halvings of it."""
+        return [coarse, *self._halvings(halved(coarse, self.system.inputs), count - 1)] if count else [coarse]
 
-        simulator.hold(len(self._readings) * (simulator.count * BLOCK + _NUMBERS_PER_READING))
-        examples: list[Array] = []  # the states of the first block, at each reading
+    def run(self, coarse: Array, paths: int, halvings: int = 0) -> Ladder:
+        """Return estimates on a mesh and on its halvings, all driven by the same Brownian paths."""
+        simulator = self.simulator
+        meshes = self._halvings(coarse, halvings)
+        stops = steps_before(coarse, np.array([look.time for look in self._looks]))
+        simulator.hold(len(self._looks) * (simulator.count * BLOCK + _NUMBERS_PER_READING))
+        examples: list[Array] = []  # These are the states of the first block, at each look.
 
         def job(number: int, size: int) -> list[Moments]:
             rng = self._stream(_BIASES if halvings else _VALUES, number)
-            start, noise = self.problem.initial.sample(rng, size), simulator.noise(rng, size)
-            blocks, gathered = [simulator.block(start) for _ in meshes], []
-            for reading, stretch in zip(self._readings, itertools.pairwise(stops), strict=True):
+            start = self.system.initial.sample(rng, size)
+            noise = simulator.noise(rng, size)
+            blocks = [simulator.block(start) for _ in meshes]
+            gathered = []
+            for look, stretch in zip(self._looks, itertools.pairwise([0, *stops]), strict=True):
                 for first, stop in simulator.chunks(*stretch, size << halvings, 2 - 0.5**halvings):
                     normals = noise(first << halvings, stop << halvings)
                     for level in reversed(range(len(meshes))):
                         simulator.step(blocks[level], meshes[level][first << level : stop << level], normals)
                         normals = (normals[::2] + normals[1::2]) / math.sqrt(2) if level else normals
                 self.budget.allow_overtime(READING_WORK)
-                gathered.append(Moments.of(np.vstack([reading.of(block) for block in blocks])))
-                examples.extend([np.array(simulator.states(blocks[-1]))] if number == 0 else [])
+                gathered.append(
+                    Moments.of(np.vstack([simulator.measure(b, look.gauge.probes) for b in blocks]))
+                )
+                if number == 0:
+                    examples.append(simulator.states(blocks[-1]))
             return gathered
 
         finished = in_blocks(job, paths)
@@ -144,76 +163,74 @@ class Sampler:
                 moments = [a + b for a, b in zip(moments, more, strict=True)]
                 if self.budget.late and moments[0].count >= PILOT_PATHS:
                     break
-        return self._assembled(moments, meshes, examples)
+        return self._assembled(moments, meshes, stops, examples)
 
-    def _assembled(self, moments: list[Moments], meshes: list[Array], examples: list[Array]) -> Run:
-        count, size = len(meshes), self.quantities.size
-        run = Run(
-            np.zeros((count, size)), np.zeros((count, size)), np.zeros((count - 1, size)), moments[0].count
-        )
-        for reading, gathered, states in zip(self._readings, moments, examples, strict=True):
-            tables = [reading.quantities(mean) for mean in np.split(gathered.mean, count)]
-            slopes = [np.kron(np.eye(count)[level], table[:, 1:]) for level, table in enumerate(tables)]
-            for level, table in enumerate(tables):
-                run.values[level, reading.places] = table[:, 0]
-                run.errors[level, reading.places] = reading.standard_errors(gathered, slopes[level], states)
-            for level, (a, b) in enumerate(itertools.pairwise(slopes)):
-                run.change_errors[level, reading.places] = gathered.standard_errors(b - a)
-        for values, rows in zip(run.values, meshes, strict=True):
-            efforts = np.zeros(size)
-            efforts[self._final.integrals] = self.simulator.efforts(rows).sum(axis=1)
-            efforts[TOTAL] = efforts[RUNNING]
-            values += efforts
-        return run
+    def _assembled(
+        self, moments: list[Moments], meshes: list[Array], stops: Indices, examples: list[Array]
+    ) -> Ladder:
+        """Turn the moments of the probes into readings, and their errors by the delta method."""
+        count = len(meshes)
+        estimates, errors, change_errors = np.zeros((3, count, self.layout.size))
+        efforts = [self.simulator.efforts(self.system.inputs, mesh) for mesh in meshes]
+        for (_, gauge, places), gathered, stop, x in zip(self._looks, moments, stops, examples, strict=True):
+            slopes = []
+            for level, (means, paid) in enumerate(zip(np.split(gathered.mean, count), efforts, strict=True)):
+                measured = means + [
+                    paid[probe][stop << level] if probe in paid else 0 for probe in gauge.probes
+                ]
+                slopes.append(np.kron(np.eye(count)[level], gauge.jacobian(measured)))
+                estimates[level, places] = gauge.values(measured)
+                errors[level, places] = standard_errors(self.system, gauge.probes, gathered, slopes[-1], x)
+            for level, (coarser, finer) in enumerate(itertools.pairwise(slopes)):
+                change_errors[level, places] = gathered.standard_errors(finer - coarser)
+        return Ladder(estimates, errors, change_errors[:-1], moments[0].count)
 
     @functools.cached_property
-    def _trusted_falls(self) -> Array:
-        problem, falls = self.problem, np.full(self.quantities.size, _FIRST_ORDER_FALL)
-        walls = [
-            (i, side)
-            for i, state in enumerate(problem.states)
-            for side in (0, 1)
-            if state.walls[side].is_wall
-        ]
-        noisy = {row for row, _ in problem.noise_entries}
-        rough = [r for _, e in problem.coefficients for r in e.atoms(Rough) if r.has(*problem.symbols)]
-        if any(r.jumps for r in rough) or any(
-            i in noisy and problem.noise_dies(i, side) for i, side in walls
-        ):
-            falls[:] = _SINGULAR_FALL
-        elif self.simulator.heun and not (
-            rough or walls or self.simulator.closed_loop or problem.noise.has(*problem.symbols)
-        ):
-            falls[:] = _SMOOTH_FALL
-        return falls
+    def _trusted_fall(self) -> float:
+        """The most that the bias is trusted to fall on halving the step, by the weak order of the scheme."""
+        system = self.system
+        walls = [(i, side) for i, s in enumerate(system.states) for side in (0, 1) if s.walls[side].is_wall]
+        rough = [r for e in system.coefficients for r in e.atoms(Rough) if r.has(*system.symbols)]
+        dying = any(i in system.diffusion.noisy and system.noise_dies(i, side) for i, side in walls)
+        if dying or any(r.jumps for r in rough):
+            return _SINGULAR_FALL
+        first_order = rough or walls or system.inputs.spatial or system.diffusion.has(*system.symbols)
+        return _SMOOTH_FALL if self.simulator.heun and not first_order else _FIRST_ORDER_FALL
 
-    def _biases(self, run: Run) -> Array:
-        """Of each of three meshes. If each change is `fall` times smaller than the one before, those after
-        the last add up to last / (fall - 1). The fall is measured, since the order may be under one."""
+    def _biases(self, run: Ladder) -> Array:
+        """Return the bias of each of three meshes.
+
+        If each change is `fall` times smaller than the one before, those after the last add up to last /
+        (fall - 1). The fall is measured, since the order may be under one.
+        """
         before, last = np.abs(np.diff(run.values, axis=0))
         seen = (before + run.change_errors[0]) / np.maximum(last - run.change_errors[1], np.finfo(float).tiny)
-        fall = np.clip(seen, _SLOWEST_FALL, self._trusted_falls)
+        fall = np.clip(seen, _SLOWEST_FALL, self._trusted_fall)
         # The change before bounds the last where that is lost in its noise, and a last that is small by luck.
         last = np.maximum(last + run.change_errors[1], (before - run.change_errors[0]) / (1 + _SMOOTH_FALL))
         finest = last / (fall - 1)
         return np.array([finest + last + before + run.change_errors[0], finest + last, finest])
 
     def calibrated(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Calibration:
-        """A mesh and its bias: of about `steps` if they are given, else fine enough for so many paths, or for
-        the bias that is `allowed`."""
+        """Return a mesh with its bias.
+
+        It has about `steps` if those are given. Otherwise its bias is small beside the standard error of so
+        many paths, or under what is `allowed`.
+        """
         pilot, coarse = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE))), self.mesh(steps)
         most_steps = min(_MOST_STEPS, self.budget.left / self.step_work / paths)
         run = self.run(coarse, pilot, 2)
         while True:
-            biases, meshes = self._biases(run), [coarse, halved(coarse), halved(halved(coarse))]
+            biases = self._biases(run)
+            meshes = self._halvings(coarse, 2)
             each = [
-                Calibration(rows, Sampled(values, errors, bias, run.paths, len(rows)))
-                for rows, values, errors, bias in zip(meshes, run.values, run.errors, biases, strict=True)
+                Calibration(mesh, Sampled(values, errors, bias, run.paths, len(mesh)))
+                for mesh, values, errors, bias in zip(meshes, run.values, run.errors, biases, strict=True)
             ]
             scatter = run.errors[-1] * math.sqrt(run.paths) + _LEAST_SCATTER * np.abs(run.values[-1])
             shares = (
                 _BIAS_SHARE
-                * np.maximum([[len(rows) * self.step_work / _DEAR_PATH] for rows in meshes], 1) ** 2
+                * np.maximum([[len(mesh) * self.step_work / _DEAR_PATH] for mesh in meshes], 1) ** 2
             )
             too_large = ~(biases <= (shares * scatter / math.sqrt(paths) if allowed is None else allowed))
             for calibration, short in zip(each, too_large, strict=True):
@@ -238,34 +255,33 @@ class Sampler:
                 return each[-1]
 
     def estimate(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Sampled:
-        rows, pilot = self.calibrated(paths, steps, allowed)
+        mesh, pilot = self.calibrated(paths, steps, allowed)
         with suppress(OverBudget):
-            if (run := self.run(rows, paths)).paths >= pilot.paths:
+            if (run := self.run(mesh, paths)).paths >= pilot.paths:
                 return Sampled(
-                    run.values[0], run.errors[0], pilot.biases, run.paths, len(rows), run.paths < paths
+                    run.values[0], run.errors[0], pilot.biases, run.paths, len(mesh), run.paths < paths
                 )
         return replace(pilot, hurried=True)
 
-    def trace(self, rows: Array, paths: int, marks: Indices) -> tuple[Array, Array, Array]:
-        """Paths after each of so many steps: those times, the states (times, states, paths), and the
-        weights."""
+    def trace(self, mesh: Array, paths: int, marks: Indices) -> tuple[Array, Array, Array]:
+        """Return the times after so many steps as the `marks` say, the states then, and the weights then.
+
+        The states have the shape (times, states, paths).
+        """
         simulator = self.simulator
 
         def job(number: int, size: int) -> Array:
             rng = self._stream(_VALUES, number)
-            block, kept = simulator.block(self.problem.initial.sample(rng, size)), []
+            block, kept = simulator.block(self.system.initial.sample(rng, size)), []
             for first, stop in itertools.pairwise([0, *marks]):
-                simulator.run([block], rows[first:stop], simulator.noise(rng, size))
-                kept.append(np.vstack([simulator.states(block), block[simulator.rows.weight]]))
+                simulator.run([block], mesh[first:stop], simulator.noise(rng, size))
+                kept.append(np.vstack([simulator.states(block), simulator.weights(block)]))
             return np.array(kept)
 
         traced = np.concatenate(list(in_blocks(job, paths)), axis=2)
-        return np.append(0, np.cumsum(rows[:, LENGTH]))[marks], traced[:, :-1], traced[:, -1]
+        return np.append(0, np.cumsum(mesh[:, LENGTH]))[marks], traced[:, :-1], traced[:, -1]
 
-    def cloud(self, rows: Array, paths: int = 256, times: int = 9) -> tuple[Array, Array]:
-        """Where the law goes: some even times, and the states (times, states, paths) at those."""
-        return self.trace(rows, paths, evenly(len(rows), times))[:2]
-
-
-def evenly(steps: int, count: int) -> Indices:
-    return np.unique(np.linspace(0, steps, count).round().astype(int))
+    def cloud(self, mesh: Array, paths: int = 256, times: int = 9) -> tuple[Array, Array]:
+        """Return some even times, and the states of a few paths then, with the shape (times, states,
+        paths)."""
+        return self.trace(mesh, paths, evenly(len(mesh), times))[:2]

@@ -17,7 +17,7 @@ def march(code: Code, mesh: Table, normals: Stack, block: Table, tape: Stack, re
 
 
 @linked
-def retreat(
+def march_back(
     code: Code, mesh: Table, normals: Stack, tape: Stack, adjoint: Table, gradients: Table, registers: Vector
 ) -> None:
     """Carry the adjoint of a block back in place. Each step adds to its own row of `gradients`."""

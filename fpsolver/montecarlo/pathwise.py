@@ -1,4 +1,4 @@
-"""The objective on a fixed set of paths: a smooth function of the control, with an exact gradient.
+"""The goals of a search on a fixed set of paths: a smooth function of the inputs, with an exact gradient.
 
 The gradient is the reverse-mode derivative of the steps, so it costs a few times the paths in any number of
 states.
@@ -14,11 +14,22 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import NO_NUMBERS, Program
+from fpsolver.core.efforts import effort_slopes
+from fpsolver.core.inputs import Inputs
 from fpsolver.core.laws import Independent
-from fpsolver.model.objective import Objective
-from fpsolver.model.problem import Problem
-from fpsolver.montecarlo.kernels import retreat
-from fpsolver.montecarlo.simulator import CONTROLS, MIDDLE, NO_TAPE, Simulator, in_blocks, stream
+from fpsolver.core.probes import Mean, weights_of
+from fpsolver.core.readings import Weighing
+from fpsolver.montecarlo.kernels import march_back
+from fpsolver.montecarlo.simulator import (
+    LENGTH,
+    MIDDLE,
+    NO_TAPE,
+    Simulator,
+    gauss_times,
+    in_blocks,
+    mesh_under,
+    stream,
+)
 from fpsolver.runtime.threads import at_most_threads, thread_count
 
 # The paths that go through the steps together: as many as a register holds.
@@ -32,124 +43,122 @@ _SHARE_OF_MEMORY = 0.25
 _STREAM = 6
 
 
-def differentiable(problem: Problem) -> bool:
-    """Whether the pathwise derivative sees all that a control does.
-    It misses a reset, and a wall without noise."""
-    noisy = {row for row, _ in problem.noise_entries}
-    return all(wall.reset is None and wall.axis in noisy for wall in problem.absorbing_walls)
-
-
 class FixedPaths:
-    """Their starts are stratified, and their noise comes in opposite pairs."""
+    """Paths with stratified starts, and with noise in opposite pairs. `key` seeds them."""
 
     def __init__(self, simulator: Simulator, steps: int, paths: int, key: tuple[int, ...]) -> None:
-        self.simulator, self.problem, self.paths, self._key = simulator, simulator.problem, paths, key
-        controls, budget = self.problem.controls, simulator.budget
-        self.mesh = simulator.mesh(controls.guess, steps)
-        self._interval = (self.mesh[:, MIDDLE] * controls.intervals / self.problem.horizon).astype(int)
-        per_path = len(self.mesh) * (simulator.rows.size + 2 * simulator.processes)
-        simulator.hold(_BLOCK * per_path + paths * simulator.rows.size)
-        room = _SHARE_OF_MEMORY * budget.memory / 8
+        self.simulator = simulator
+        self.system = system = simulator.system
+        self.paths = paths
+        self._key = key
+        self._goals = system.readings.goals
+        self._mesh = simulator.mesh(system.inputs, steps)
+
+        per_path = len(self._mesh) * (simulator.rows + 2 * simulator.processes)
+        simulator.hold(_BLOCK * per_path + paths * simulator.rows)
+        room = _SHARE_OF_MEMORY * simulator.budget.memory / 8
         self._keeps = paths * per_path < min(_KEPT_NUMBERS, room)
         self._threads = int(np.clip(room / (_BLOCK * per_path), 1, thread_count()))
         self._kept: dict[int, tuple[Array, Array, Array]] = {}
-        step = simulator.graph
-        adjoints = [graph.field("adjoint", i) for i in range(len(step.before))]
-        slopes = graph.pullback(zip(step.after, adjoints, strict=True), [*step.before, *step.controls])
-        changed = {
-            i: slope for i, (slope, old) in enumerate(zip(slopes, adjoints, strict=False)) if slope is not old
-        }
-        self._back = Program(
-            step.scalars, [step.normals, step.before, adjoints], changed, slopes[len(adjoints) :]
-        )
 
     @cached_property
-    def _ending(self) -> tuple[Program, Program]:
-        """The sum of each feature and each integral over a block; and the derivative of a weighted sum of
-        those."""
-        step, rows = self.simulator.graph, self.simulator.rows
-        convert = graph.converter(dict(zip(self.problem.symbols, step.seen(step.before), strict=True)))
-        features = [
-            convert(self.simulator.rewrite(f)) * step.before[rows.weight]
-            for f in Objective(self.problem).features
+    def _backward_step(self) -> Program:
+        """Carries the adjoint of a block back over one step, and sums the slope in each free input."""
+        step = self.simulator.graph
+        adjoints = [graph.field("adjoint", i) for i in range(len(step.before))]
+        wanted = [*step.before, *self.system.inputs.free.scalars()]
+        slopes = graph.pullback(zip(step.after, adjoints, strict=True), wanted)
+        changed = {i: slopes[i] for i, old in enumerate(adjoints) if slopes[i] is not old}
+        return Program(step.scalars, [step.normals, step.before, adjoints], changed, slopes[len(adjoints) :])
+
+    @cached_property
+    def _at_horizon(self) -> tuple[Program, Program]:
+        """One program sums each probe over a block. The other gives the adjoint of a weighted sum of them."""
+        step = self.simulator.graph
+        convert = step.converter(step.before)
+        probes = [
+            convert(probe.feature) * step.before[step.weight]
+            if isinstance(probe, Mean)
+            else step.before[step.rows[probe]]
+            for probe in self._goals.probes
         ]
-        readings = [*features, *(step.before[row] for row in rows.paid)]
-        weights = [graph.scalar("weight", i) for i in range(len(readings))]
-        adjoint = graph.pullback(zip(readings, weights, strict=True), step.before)
-        return Program([], [step.before], sums=readings), Program(
+        weights = [graph.scalar("weight", i) for i in range(len(probes))]
+        adjoint = graph.pullback(zip(probes, weights, strict=True), step.before)
+        return Program([], [step.before], sums=probes), Program(
             weights, [step.before], dict(enumerate(adjoint))
         )
 
-    def _inputs(self, number: int, size: int) -> tuple[Array, Array, Array]:
-        """The start of a block, its noise, and room for its tape."""
-        self.simulator.budget.allow_overtime(len(self.mesh) * size * self.simulator.step_work)
+    def _drawn(self, number: int, size: int) -> tuple[Array, Array, Array]:
+        """Return the start of a block, its noise, and room for its tape."""
+        simulator = self.simulator
+        simulator.budget.allow_overtime(len(self._mesh) * size * simulator.step_work)
         if number in self._kept:
             return self._kept[number]
-        rng, initial, simulator = (
-            stream(self._key[0], _STREAM, *self._key[1:], number),
-            self.problem.initial,
-            self.simulator,
-        )
+        rng = stream(self._key[0], _STREAM, *self._key[1:], number)
+        initial = self.system.initial
         if isinstance(initial, Independent):
-            start = rng.permuted(
-                np.sort(initial.sample(rng, _STRATUM * size))[:, _STRATUM // 2 :: _STRATUM], axis=1
-            )
+            strata = np.sort(initial.sample(rng, _STRATUM * size))[:, _STRATUM // 2 :: _STRATUM]
+            start = rng.permuted(strata, axis=1)
         else:
             start = initial.sample(rng, size)
-        half = standard_normal(rng, (len(self.mesh), simulator.processes, size // 2))
-        inputs = (
+        half = standard_normal(rng, (len(self._mesh), simulator.processes, size // 2))
+        drawn = (
             start,
             np.concatenate([half, -half], axis=2),
-            np.empty((len(self.mesh), simulator.rows.size, size)),
+            np.empty((len(self._mesh), simulator.rows, size)),
         )
-        self._kept |= {number: inputs} if self._keeps else {}
-        return inputs
+        if self._keeps:
+            self._kept[number] = drawn
+        return drawn
 
     def _mean(self, job: Callable[[int, int], Array]) -> Any:
         with at_most_threads(self._threads):
             return sum(in_blocks(job, self.paths, _BLOCK)) / self.paths
 
-    def _rows(self, control: Array) -> Array:
-        rows = self.mesh.copy()
-        rows[:, CONTROLS:] = control[self._interval]
-        return rows
-
-    def _forward(
-        self, rows: Array, efforts: Array, objective: Objective, taped: bool
-    ) -> tuple[Objective.Value, dict[int, Array]]:
-        """The objective, and each block at the horizon."""
-        simulator, (sums, _), ends = self.simulator, self._ending, dict[int, Array]()
+    def _forward(self, inputs: Inputs, mesh: Array, taped: bool) -> tuple[Array, dict[int, Array]]:
+        """Return the value of each probe, and each block at the horizon."""
+        simulator = self.simulator
+        sums, _ = self._at_horizon
+        ends: dict[int, Array] = {}
 
         def forward(number: int, size: int) -> Array:
-            start, normals, tape = self._inputs(number, size)
-            simulator.step(block := simulator.block(start), rows, normals, tape if taped else NO_TAPE)
-            ends[number] = block
-            return sums.run(NO_NUMBERS, block)
+            start, normals, tape = self._drawn(number, size)
+            ends[number] = simulator.block(start)
+            simulator.step(ends[number], mesh, normals, tape if taped else NO_TAPE)
+            return sums.run(NO_NUMBERS, ends[number])
 
-        means, paid = np.split(self._mean(forward), [len(objective.features)])
-        return objective(means, paid + efforts.sum(axis=1)), ends
+        paid = simulator.efforts(inputs, mesh)
+        return self._mean(forward) + [paid[p][-1] if p in paid else 0 for p in self._goals.probes], ends
 
-    def value(self, control: Array, objective: Objective) -> Objective.Value:
-        rows = self._rows(control)
-        return self._forward(rows, self.simulator.efforts(rows), objective, False)[0]
+    def goals(self, inputs: Inputs) -> Array:
+        return self._goals.values(self._forward(inputs, mesh_under(inputs, self._mesh), False)[0])
 
-    def value_and_gradient(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array]:
-        self.simulator.budget.require(0)
-        simulator, rows, (_, seeds) = self.simulator, self._rows(control), self._ending
-        efforts = simulator.efforts(rows, slopes=True).reshape(-1, len(simulator.rows.paid), len(rows))
-        value, ends = self._forward(rows, efforts[0], objective, self._keeps)
+    def differentiate(self, inputs: Inputs, weighing: Weighing) -> tuple[Array, Array]:
+        """Return the goals, and the gradient of their weighted sum in the vector of the free inputs."""
+        simulator = self.simulator
+        simulator.budget.require(0)
+        mesh = mesh_under(inputs, self._mesh)
+        measured, ends = self._forward(inputs, mesh, self._keeps)
+        goals = self._goals.values(measured)
+        weights = self._goals.pullback(measured, weighing(goals))
+        program = self._backward_step
+        _, seeds = self._at_horizon
 
         def backward(number: int, size: int) -> Array:
-            start, normals, tape = self._inputs(number, size)
+            start, normals, tape = self._drawn(number, size)
             if not self._keeps:
-                simulator.step(simulator.block(start), rows, normals, tape)
-            adjoint, gradients = np.empty_like(ends[number]), np.zeros((len(rows), control.shape[1]))
-            seeds.run(np.append(value.by_means, value.by_integrals), ends[number], out=adjoint)
-            with self._back.running():
-                retreat(self._back.code, rows, normals, tape, adjoint, gradients, self._back.registers())
-            return gradients
+                simulator.step(simulator.block(start), mesh, normals, tape)
+            adjoint = np.empty_like(ends[number])
+            seeds.run(weights, ends[number], out=adjoint)
+            slopes = np.zeros((len(mesh), len(inputs.free.symbols)))
+            with program.running():
+                march_back(program.code, mesh, normals, tape, adjoint, slopes, program.registers())
+            return slopes
 
-        on_steps = self._mean(backward) + (value.by_integrals @ efforts[1:]).T
-        gradient = np.zeros_like(control)
-        np.add.at(gradient, self._interval, on_steps)
-        return value, gradient
+        integrands = self.system.readings.integrands
+        times = gauss_times(mesh).ravel()
+        of_effort = effort_slopes(
+            integrands, weights_of(integrands, self._goals.probes, weights), inputs, times
+        )
+        gradient = inputs.pullback(times, of_effort * np.tile(mesh[:, LENGTH] / 2, 2))
+        return goals, gradient + inputs.pullback(mesh[:, MIDDLE], self._mean(backward).T)

@@ -26,10 +26,10 @@ class ToTolerance:
         self.sampler, self._rtol, self._atol, self._steps = sampler, rtol, atol, steps
 
     def tolerances(self, sampled: Sampled) -> Array:
-        return self.sampler.quantities.tolerances(sampled.values, self._rtol, self._atol)
+        return self.sampler.layout.tolerances(sampled.values, self._rtol, self._atol)
 
     def excess(self, sampled: Sampled) -> Array:
-        """Each error over its tolerance."""
+        """Return each error divided by its tolerance."""
         return np.nan_to_num(sampled.errors / self.tolerances(sampled), nan=math.inf, posinf=math.inf)
 
     @cached_property
@@ -47,11 +47,11 @@ class ToTolerance:
         return sampled.paths * ratio * ratio  # A product becomes infinite where a power would raise.
 
     def _steps_after(self, sampled: Sampled) -> float:
-        """At first order."""
+        """Return the steps that bring the bias within its share, assuming first order."""
         return sampled.steps * (1 if self._steps else self._over_share(sampled.biases, _BIAS_SHARE, sampled))
 
     def work(self) -> float:
-        """What meeting the tolerance would take."""
+        """Return the work that meeting the tolerance would take."""
         try:
             look = self.first_look
         except OverBudget:
@@ -59,7 +59,7 @@ class ToTolerance:
         return _OVERHEAD * self._paths_after(look) * self._steps_after(look) * self.sampler.step_work
 
     def run(self, work: float) -> Sampled:
-        """To the tolerance, or as near as so much work allows."""
+        """Return estimates that meet the tolerance, or come as near as so much work allows."""
         sampled = self.first_look
         for _ in range(_MOST_ROUNDS):
             affordable = work / _OVERHEAD / self.sampler.step_work / sampled.steps

@@ -1,67 +1,41 @@
-"""A quantity of the final law, in the form F(E phi_1, ..., E phi_r)."""
+"""Takes E, var and cov apart, into a formula of means or into an integrand."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
-import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from fpsolver.arrays import Array
+from fpsolver.core.probes import Integrand, Mean, Statistic
 from fpsolver.errors import InputError
-from fpsolver.expressions.functions import Covariance, Expect, grouped, number, total
-from fpsolver.expressions.numeric import values
-from fpsolver.expressions.separation import expand, split
+from fpsolver.expressions.functions import Covariance, Expect, grouped, total
+from fpsolver.expressions.separation import at_centre, expand, split
 
 
-@dataclass(frozen=True)
-class Statistic:
-    """`formula` is F, written in `moments`: one symbol for the mean of each of the `features` phi."""
-
-    features: tuple[Expr, ...]
-    moments: tuple[Symbol, ...]
-    formula: Expr
-
-    @cached_property
-    def _slopes(self) -> tuple[Expr, ...]:
-        return tuple(self.formula.diff(moment) for moment in self.moments)
-
-    @cached_property
-    def linear(self) -> bool:
-        return not any(slope.free_symbols for slope in self._slopes)
-
-    def value(self, means: Array) -> float:
-        return float(values([self.formula], self.moments, *means)[0] if self.moments else self.formula)
-
-    def gradient(self, means: Array) -> Array:
-        return values(self._slopes, self.moments, *means) if self.moments else np.empty(0)
-
-
-def statistic(expression: Expr, states: Sequence[Symbol], centre: Sequence[float], leaky: bool) -> Statistic:
-    """Take E, var and cov apart. `leaky` says that walls absorb, so that E(1) may be under 1."""
-    reducer = _Reducer(tuple(states), centre, leaky)
+def statistic(
+    expression: Expr, states: Sequence[Symbol], centre: Sequence[float], loses_mass: bool
+) -> Statistic:
+    """Return a quantity of the law as F(E phi_1, ..., E phi_r). If it `loses_mass`, E(1) may be under 1."""
+    reducer = _Reducer(tuple(states), centre, loses_mass)
     if not expression.has(Expect, Covariance):
         formula = reducer.mean(expression) if expression.free_symbols else expression
     else:
         averaged, bare = split(reducer.reduced(expression), tuple(states), weighted=False)
         formula = total([averaged, reducer.mean(bare)])
     used = {feature: moment for feature, moment in reducer.moments.items() if formula.has(moment)}
-    return Statistic(tuple(used), tuple(used.values()), formula)
+    return Statistic(tuple(map(Mean, used)), tuple(used.values()), formula)
 
 
 class _Reducer:
     """Moments are taken about the initial centre: a variance far from the origin would cancel away."""
 
-    def __init__(self, states: tuple[Symbol, ...], centre: Sequence[float], leaky: bool) -> None:
-        self.states, self.centre, self.leaky = states, centre, leaky
+    def __init__(self, states: tuple[Symbol, ...], centre: Sequence[float], loses_mass: bool) -> None:
+        self.states, self.centre, self.loses_mass = states, centre, loses_mass
         self.moments: dict[Expr, Symbol] = {}
 
     def reduced(self, expression: Expr, nested: bool = False) -> Expr:
         if isinstance(expression, Expect):
             inner = self.reduced(expression.args[0], nested=True)
-            shift = self._at_centre(inner) if nested else 0
+            shift = at_centre(inner, self.states, self.centre) if nested else 0
             return total([shift * self.mean(sympy.S.One), self.mean(grouped(inner - shift))])
         if isinstance(expression, Covariance):
             a, b = (self._deviation(self.reduced(argument, nested=True)) for argument in expression.args)
@@ -75,12 +49,14 @@ class _Reducer:
         return total(weight * self._moment(shape) for weight, shape in self._products(integrand))
 
     def _deviation(self, expression: Expr) -> Expr:
-        """The expression less its value at the centre."""
+        """Return the expression less its value at the centre."""
         products = self._products(expression)
-        return total(weight * grouped(shape - self._at_centre(shape)) for weight, shape in products)
+        return total(
+            weight * grouped(shape - at_centre(shape, self.states, self.centre)) for weight, shape in products
+        )
 
     def _products(self, integrand: Expr) -> list[tuple[Expr, Expr]]:
-        weights, shapes, remainder = expand(integrand, self.states, self._at_centre)
+        weights, shapes, remainder = expand(integrand, self.states, self.centre)
         if remainder != 0:
             raise InputError(
                 "an average inside another is supported only in a polynomial, like E((x - E(x))^3), or as "
@@ -89,15 +65,24 @@ class _Reducer:
         return list(zip(weights, shapes, strict=True))
 
     def _moment(self, feature: Expr) -> Expr:
-        if feature.is_Number and not self.leaky:
+        if feature.is_Number and not self.loses_mass:
             return feature
         factor, feature = feature.as_coeff_Mul()
         return factor * self.moments.setdefault(feature, Symbol(f"#mean{len(self.moments)}"))
 
-    def _at_centre(self, expression: Expr) -> Expr:
-        if not expression.free_symbols <= set(self.states):
-            return sympy.S.Zero
-        if expression.is_Number:
-            return expression
-        value = float(values([expression], self.states, *self.centre)[0])
-        return number(value if math.isfinite(value) else 0.0)
+
+def integrand(key: str, expression: Expr, states: tuple[Symbol, ...]) -> Integrand:
+    """Return an expression that is linear in the law, split into its effort and the part paid while alive."""
+    means = {mean: Symbol(f"#mean{i}") for i, mean in enumerate(sorted(expression.atoms(Expect), key=str))}
+    marked = expression.xreplace(means)
+    weights = {mean: marked.diff(symbol) for mean, symbol in means.items()}
+    nested = any(mean.args[0].has(Expect) for mean in means)
+    nonlinear = any(weight == 0 or weight.has(*states, *means.values()) for weight in weights.values())
+    if expression.has(Covariance) or nested or nonlinear:
+        raise InputError(
+            "it is not linear in the law; add terms like E(...) or u*E(...), with no var, "
+            "cov or product of averages"
+        )
+    effort, alive = split(marked.xreplace(dict.fromkeys(means.values(), sympy.S.Zero)), states, weighted=True)
+    averaged = (weight * grouped(mean.args[0]) for mean, weight in weights.items())
+    return Integrand(key, effort, total([alive, *averaged]))

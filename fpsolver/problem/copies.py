@@ -5,9 +5,9 @@ from typing import Any
 
 from fpsolver.errors import InputError, require_count
 from fpsolver.expressions.functions import CALLABLE
-from fpsolver.model.problem import Problem
 from fpsolver.problem.parser import NAME
-from fpsolver.problem.schema import GRID_STATES
+from fpsolver.problem.problem import Problem, system_of
+from fpsolver.settings import GRID_STATES
 
 
 def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, observe: Any = None) -> Problem:
@@ -23,7 +23,7 @@ def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, obse
             f"{copies} copies of {len(problem.states)} states are over the limit of {GRID_STATES} states; "
             "write the cost with E, var and cov, which need no copies"
         )
-    if problem.absorbing_walls or {"initial_samples", "killing", "constraints"} & given.keys():
+    if system_of(problem).exits or {"initial_samples", "constraints"} & given.keys():
         raise InputError(
             "independent copies are not supported with absorbing walls, killing, "
             "constraints or initial_samples; "

@@ -8,24 +8,22 @@ from typing import Any
 
 import numpy as np
 import sympy
-from sympy import Symbol
 
 from fpsolver.core import laws
 from fpsolver.core.controls import MAX_INTERVALS, ControlSet
-from fpsolver.core.density import JointDensity
+from fpsolver.core.density import Initial, JointDensity
 from fpsolver.core.states import Boundary, State
+from fpsolver.core.terms import Diffusion, Drift
 from fpsolver.errors import InputError, require_choice, shown, suggestion
 from fpsolver.expressions.functions import CALLABLE, TIME, Rough, number
-from fpsolver.expressions.numeric import values
+from fpsolver.expressions.numeric import bisect, values
 from fpsolver.problem.scope import Scope, blaming
+from fpsolver.settings import GRID_STATES
 from fpsolver.text.columns import read_columns
 
-Table = Mapping[str, Any]
-Initial = laws.Independent | laws.Samples | JointDensity
+Entries = Mapping[str, Any]
 
 MAX_STATES = 256
-# More states than this are left to paths.
-GRID_STATES = 4
 MAX_ENTRIES = 500
 DEFAULT_INTERVALS = 40
 TOP_KEYS = (
@@ -35,10 +33,12 @@ TOP_KEYS = (
 STATE_KEYS = ("drift", "noise", "initial", "range", "boundary", "reset", "refractory", "label", "unit")
 CONTROL_KEYS = ("names", "intervals", "bounds", "guess")
 COST_KEYS = ("terminal", "running", "exit")
+# Walls that touch for less than a step of this scan of the horizon go unnoticed.
+_MEETING_SCAN = np.linspace(0, 1, 4097)
 _LAW = re.compile(r"\s*(\w+)\s*\((.*,.*)\)\s*", re.DOTALL)
 
 
-def table(key: str, value: Any, valid: Sequence[str] | None = None) -> Table:
+def table(key: str, value: Any, valid: Sequence[str] | None = None) -> Entries:
     if not isinstance(value, Mapping):
         raise InputError(f"{key} = {shown(value)} is not a table; write [{key}] with its entries below")
     if len(value) > MAX_ENTRIES:
@@ -62,7 +62,7 @@ def _span(key: str, value: Any, scope: Scope) -> tuple[float, float]:
 
 
 def _moving_end(key: str, end: Any, scope: Scope) -> sympy.Expr | None:
-    """None for an infinite one."""
+    """Return an end of a range as an expression of t, or None if it is infinite."""
     try:
         return number(place) if math.isfinite(place := scope.constant(key, end, infinite=True)) else None
     except InputError:
@@ -73,7 +73,7 @@ def _moving_end(key: str, end: Any, scope: Scope) -> sympy.Expr | None:
 
 
 def _range(key: str, written: Any, scope: Scope) -> tuple[float, float, Any]:
-    """The ends at t = 0, and their expressions if one of them moves."""
+    """Return the ends at t = 0, and their expressions if one of them moves."""
     ends = [_moving_end(key, end, scope) for end in written] if isinstance(written, list) else []
     if len(ends) != 2 or not any(end is not None and end.has(TIME) for end in ends):
         return *_span(key, written, scope), None
@@ -88,7 +88,7 @@ def _range(key: str, written: Any, scope: Scope) -> tuple[float, float, Any]:
     return lower, upper, tuple(ends)
 
 
-def state(name: str, entries: Table, scope: Scope) -> State:
+def state(name: str, entries: Entries, scope: Scope) -> State:
     key = f"states.{name}"
     lower, upper, moving = _range(f"{key}.range", entries.get("range", [-math.inf, math.inf]), scope)
     if lower == upper:
@@ -118,8 +118,9 @@ def state(name: str, entries: Table, scope: Scope) -> State:
     return State(name, lower, upper, (first, second), moving)
 
 
-def noise(tables: Mapping[str, Table], scope: Scope, variables: Sequence[Symbol]) -> sympy.Matrix:
-    """sigma: first the shared Wiener processes, then one for each state that has its own."""
+def diffusion(tables: Mapping[str, Entries], scope: Scope) -> Diffusion:
+    """Return the noise, with the shared Wiener processes first, and then one for each state that has
+    its own."""
     given = {f"states.{name}.noise": entries.get("noise", 0) for name, entries in tables.items()}
     rows = {key: row for key, row in given.items() if isinstance(row, list)}
     shared = max(map(len, rows.values()), default=0)
@@ -130,19 +131,15 @@ def noise(tables: Mapping[str, Table], scope: Scope, variables: Sequence[Symbol]
                 f"one for each Wiener process (at most {MAX_STATES})"
             )
     entries = {
-        (i, j): scope.expression(key, entry, variables)
+        (i, j): scope.coefficient(key, entry)
         for i, (key, value) in enumerate(given.items())
         for j, entry in (enumerate(value) if key in rows else [(shared + i, value)])
     }
-    used = {j: n for n, j in enumerate(sorted({j for (_, j), entry in entries.items() if entry != 0}))}
-    sigma = sympy.zeros(len(given), len(used))
-    for (i, j), entry in entries.items():
-        if entry != 0:
-            sigma[i, used[j]] = entry
-    return sigma
+    used = sorted({j for (_, j), entry in entries.items() if entry != 0})
+    return Diffusion(tuple(tuple(entries.get((i, j), sympy.S.Zero) for j in used) for i in range(len(given))))
 
 
-def initial(definition: Table, states: tuple[State, ...], scope: Scope) -> Initial:
+def initial(definition: Entries, states: tuple[State, ...], scope: Scope) -> Initial:
     own = {f"states.{s.name}.initial": definition["states"][s.name].get("initial") for s in states}
     joint = [key for key in ("initial_density", "initial_samples") if key in definition]
     if not joint:
@@ -183,7 +180,7 @@ def _two_arguments(text: str) -> tuple[str, str]:
     return text[: commas[0]], text[commas[0] + 1 :]
 
 
-def control_names(entries: Table) -> tuple[str, ...]:
+def control_names(entries: Entries) -> tuple[str, ...]:
     names = entries.get("names", [])
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list) or (entries and not 0 < len(names) <= 64):
@@ -191,7 +188,7 @@ def control_names(entries: Table) -> tuple[str, ...]:
     return tuple(names)
 
 
-def controls(entries: Table, horizon: float, scope: Scope) -> ControlSet:
+def controls(entries: Entries, horizon: float, scope: Scope) -> ControlSet:
     names = control_names(entries)
     intervals = scope.constant(
         "controls.intervals", entries.get("intervals", DEFAULT_INTERVALS if names else 1)
@@ -221,3 +218,60 @@ def controls(entries: Table, horizon: float, scope: Scope) -> ControlSet:
     with blaming("controls.guess", entries.get("guess")):
         allowed.checked(start, horizon)
     return allowed
+
+
+def meeting_time(state: State, horizon: float) -> float:
+    """Return when the two walls of a state first meet, or infinity if they do not by the horizon."""
+    ends, times = [end for end in state.moving or () if end is not None], horizon * _MEETING_SCAN
+    places = values(ends, [TIME], times)
+    met = places[1] <= places[0] if len(ends) == 2 else np.zeros(times.size, bool)
+    first = int(np.argmax(met)) if met.any() else times.size
+    if not np.isfinite(places[:, :first]).all():
+        raise InputError(f"states.{state.name}.range is not finite at all times; change it, or the horizon")
+    if not met.any():
+        return math.inf
+    if Boundary.ABSORBING not in state.walls:
+        raise InputError(
+            f"states.{state.name}.range closes at t = {times[first]:.3g}, and no wall absorbs; "
+            "keep reflecting walls apart"
+        )
+    gap = ends[1] - ends[0]
+    return float(bisect(lambda t: values([gap], [TIME], t)[0] > 0, times[first - 1], times[first]))
+
+
+def drift(tables: Mapping[str, Entries], calculus: Any, diffusion: Diffusion, scope: Scope) -> Drift:
+    """Return the Ito drift. Stratonovich noise adds sum over j and k of sigma_jk d(sigma_ik)/dx_j / 2
+    to f_i."""
+    calculus = calculus.casefold().replace("ô", "o") if isinstance(calculus, str) else calculus
+    require_choice("calculus", calculus, ("ito", "stratonovich"))
+    written = [scope.coefficient(f"states.{name}.drift", own.get("drift", 0)) for name, own in tables.items()]
+    if calculus == "ito":
+        return tuple(written)
+    roughs = (rough for g in diffusion.entries.values() for rough in g.atoms(Rough))
+    if any(rough.jumps and rough.args[0].has(*scope.states) for rough in roughs):
+        raise InputError(
+            "calculus = 'stratonovich' is not supported with noise that jumps in the state; "
+            "smooth the jump, for example with tanh"
+        )
+    for (i, k), g in diffusion.entries.items():
+        slopes = (
+            g.diff(x) * row[k] for x, row in zip(scope.states, diffusion.noise, strict=True) if row[k] != 0
+        )
+        written[i] += sympy.Add(*slopes) / 2
+    return tuple(written)
+
+
+def state_tables(given: Entries) -> dict[str, Entries]:
+    states = table("states", given.get("states", {}))
+    if not 1 <= len(states) <= MAX_STATES:
+        raise InputError(f"states: there are {len(states)}; give 1 to {MAX_STATES} tables such as [states.x]")
+    return {name: table(f"states.{name}", entries, STATE_KEYS) for name, entries in states.items()}
+
+
+def horizon(given: Entries, scope: Scope) -> float:
+    if "horizon" not in given:
+        raise InputError("horizon is missing; give the final time above the first [table], like horizon = 1")
+    final = scope.constant("horizon", given["horizon"])
+    if final <= 0:
+        raise InputError(f"horizon = {shown(given['horizon'])} is not above zero; give a positive final time")
+    return final

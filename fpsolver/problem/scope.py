@@ -150,6 +150,8 @@ class Scope:
                     self._known[name] = Parsed(Symbol(name))
         for name in list(self._pending):
             self._resolve(name)
+        self.states = tuple(map(Symbol, states))
+        self.controls = tuple(map(Symbol, controls))
 
     def _claim(self, name: str, owner: str) -> None:
         if not isinstance(name, str) or not NAME.fullmatch(name):
@@ -223,6 +225,11 @@ class Scope:
                     "(a running cost is averaged already)"
                 )
             return expression
+
+    def coefficient(self, key: str, value: Any, *, controls: bool = True, averages: bool = False) -> Expr:
+        """Return an expression that acts during the motion, in the time, the states and the inputs."""
+        allowed = (TIME, *self.states, *(self.controls if controls else ()))
+        return self.expression(key, value, allowed, averages=averages)
 
     def constant(self, key: str, value: Any, *, infinite: bool = False) -> float:
         if infinite and isinstance(value, str | float):

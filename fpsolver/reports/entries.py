@@ -1,23 +1,24 @@
 """The entries of a report."""
 
+import functools
 import math
+from typing import Any
 
 import numpy as np
 
 import fpsolver
 from fpsolver.arrays import Array
 from fpsolver.control.history import Iterate
-from fpsolver.core.states import SIDES
+from fpsolver.core.readings import COSTS, TOTAL, Layout, When
 from fpsolver.files.runs import FORMAT
-from fpsolver.model.problem import Problem
-from fpsolver.model.quantities import RUNNING, TERMINAL, TOTAL, Quantities
+from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports.records import Report
 from fpsolver.status import Status
 
 
 def heading(command: str, problem: Problem, settings: Report) -> Report:
-    """Every key that all reports have, before anything is known."""
-    layout = Quantities(problem)
+    """Return every key that all reports have, before anything is known."""
+    layout = system_of(problem).layout()
     unknown = np.full(layout.size, math.nan)
     return {
         "status": Status.UNRESOLVED,
@@ -42,57 +43,56 @@ def heading(command: str, problem: Problem, settings: Report) -> Report:
     }
 
 
-def quantities(layout: Quantities, values: Array, **measures: Array) -> Report:
-    """Each value with its entry of each of the `measures`."""
-    problem = layout.problem
-
-    def entry(place: int) -> Report:
-        return {"value": values[place]} | {name: vector[place] for name, vector in measures.items()}
-
-    def curve(key: str, places: Array) -> Report:
-        return (
-            {key: [{"time": t, **entry(place)} for t, place in zip(layout.times, places, strict=True)]}
-            if len(places)
-            else {}
-        )
-
-    absorbed: Report = {}
-    for wall, place, fluxes, passages in zip(
-        problem.absorbing_walls, layout.absorbed, layout.fluxes, layout.passages, strict=True
-    ):
-        so_far = {"times": layout.passage_times, "cumulative": values[passages]} | {
-            n: v[passages] for n, v in measures.items()
-        }
-        own = entry(place) | curve("density", fluxes) | ({"first_passage": so_far} if len(passages) else {})
-        absorbed.setdefault(problem.states[wall.axis].name, {})[SIDES[wall.side]] = own
-    parts = {"total": values[TOTAL], "terminal": values[TERMINAL], "running": values[RUNNING]}
-    observed = zip(problem.observed, layout.observed, layout.curves, strict=True)
-    return {
-        "cost": parts | {name: vector[TOTAL] for name, vector in measures.items()},
-        "observed": {name: entry(place) | curve("over_time", places) for name, place, places in observed},
-        "absorbed": absorbed,
-        "lifetime": entry(layout.lifetime[0]) if problem.loses_mass else None,
-        "constraints": {
-            name: entry(place) for name, place in zip(problem.constraints, layout.constraints, strict=True)
-        },
+def quantities(layout: Layout, values: Array, **measures: Array) -> Report:
+    """Return each reading under its path, with its value and its entry in each of the `measures`."""
+    costs = {reading.path[-1]: values[layout.places[reading][0]] for reading in layout.readings[: len(COSTS)]}
+    report: Report = {
+        "cost": costs | {name: vector[TOTAL] for name, vector in measures.items()},
+        "observed": {},
+        "absorbed": {},
+        "lifetime": None,
+        "constraints": {},
     }
+    for reading in layout.readings[len(COSTS) :]:
+        if len(places := layout.places[reading]):
+            columns = {name: vector[places] for name, vector in {"value": values, **measures}.items()}
+            *branch, key = reading.path
+            table = functools.reduce(lambda above, name: above.setdefault(name, {}), branch, report)
+            table[key] = _entry(reading.when, layout.times[reading.when], columns)
+    return report
 
 
-def estimates(layout: Quantities, values: Array, errors: Array, tolerances: Array) -> Report:
-    """A constraint is met if its value is within the tolerance or its own error of that, and active if it is
-    so near its bound."""
-    errors = layout.covering(errors)
-    entries = quantities(layout, values, error=errors)
-    for (name, constraint), place in zip(layout.problem.constraints.items(), layout.constraints, strict=True):
+def _entry(when: When, times: Array, columns: dict[str, Array]) -> Any:
+    """Return one number as a record, a curve as a list of records, and a history as a record of lists."""
+    if when is When.THROUGHOUT:
+        return {"times": times, "cumulative": columns.pop("value"), **columns}
+    rows = [{name: column[i] for name, column in columns.items()} for i in range(len(times))]
+    return (
+        rows[0] if when is When.HORIZON else [{"time": t, **row} for t, row in zip(times, rows, strict=True)]
+    )
+
+
+def estimates(layout: Layout, values: Array, errors: Array, tolerances: Array) -> Report:
+    """Return the readings with their errors. That of the total cost is raised to cover its two parts too.
+
+    A constraint is met if it is broken by no more than its tolerance or its error, and it is active if it
+    lies that near its bound.
+    """
+    errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    errors[TOTAL] = errors[COSTS].max()
+    report = quantities(layout, values, error=errors)
+    for entry, limit, place in zip(
+        report["constraints"].values(), layout.readings.limits, layout.constraints, strict=True
+    ):
         slack = max(tolerances[place], errors[place])
-        entries["constraints"][name] |= {
-            "relation": constraint.relation,
-            "bound": constraint.bound,
+        entry |= {
+            "relation": limit.relation,
+            "bound": limit.bound,
             "multiplier": None,
-            "active": constraint.relation == "==" or bool(abs(values[place] - constraint.bound) <= slack),
-            "met": bool(constraint.violation(values[place]) <= slack),
+            "active": limit.relation == "==" or bool(abs(values[place] - limit.bound) <= slack),
+            "met": bool(limit.violation(values[place]) <= slack),
         }
-    return entries
+    return report
 
 
 def history(iterates: list[Iterate]) -> list[Report]:
@@ -107,5 +107,5 @@ def with_message(report: Report, message: str) -> Report:
 
 
 def failing(report: Report, message: str) -> Report:
-    """The report, unresolved for one more reason."""
+    """Return the report, unresolved for one more reason."""
     return with_message(report, message) | {"status": Status.UNRESOLVED}

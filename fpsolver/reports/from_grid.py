@@ -2,51 +2,43 @@
 
 import numpy as np
 
-from fpsolver.pde.accuracy.levels import Assessment
-from fpsolver.pde.accuracy.outcome import Source
-from fpsolver.pde.accuracy.refinement import Refiner
+from fpsolver.core.probes import LIFETIME, Total
+from fpsolver.core.readings import Layout
+from fpsolver.pde.analyses.solution import Source
+from fpsolver.pde.analyses.stationary import Stationary
+from fpsolver.pde.refinement.estimate import Assessment
+from fpsolver.pde.refinement.race import Refined
 from fpsolver.pde.space.grid import Grid
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
 from fpsolver.status import Status, Stop
 
-# A law with less negative mass than this is resolved, so what reaches the edge of its box is no ripple.
+# A law with less negative mass than this is resolved, so what reaches the edge of its box is no aliasing.
 _RESOLVED = 1e-4
 # An error over this share of a value leaves even its first digit unknown.
 _FIRST_DIGIT = 0.1
-_REMEDIES = {
-    Stop.WORK: "raise that limit, or ",
-    Stop.MEMORY: "raise that limit, or ",
-    Stop.SECONDS: "raise that limit, or ",
-    Stop.FIXED_GRID: "give more points, leave the grid to the solver, or ",
-}
+INFINITE = {"value": None, "error": None, "infinite": True}
 
 
-def grid_entries(refiner: Refiner, best: Assessment) -> Report:
-    outcome = best.outcome
-    report = entries.estimates(
-        refiner.quantities, outcome.values, best.errors, refiner.tolerances(outcome.values)
-    )
+def grid_entries(refined: Refined, best: Assessment) -> Report:
+    analysis, solution = refined.analysis, best.solution
+    report = entries.estimates(analysis.layout, best.values, best.errors, analysis.tolerances(best.values))
     if report["lifetime"]:
-        report["lifetime"] |= (
-            {"value": None, "error": None, "infinite": True}
-            if outcome.infinite_lifetime
-            else {"infinite": False}
-        )
+        report["lifetime"] |= INFINITE if solution.infinite else {"infinite": False}
     return report | {
-        "status": Status.UNRESOLVED if refiner.obstacle else Status.CONVERGED,
-        "message": shortfall(refiner, best) if refiner.obstacle else "",
+        "status": Status.CONVERGED if refined.converged else Status.UNRESOLVED,
+        "message": "" if refined.converged else shortfall(refined, best),
         "source": "grid",
-        "dominant_error": _dominant_error(refiner, best),
-        "work": {"total": refiner.budget.spent, "last_solve": best.work},
-        "mass_defect": outcome.mass_defect,
-        "negative_mass": outcome.negative_mass,
-        "grid": _axes(best.grid, refiner.problem.horizon),
+        "dominant_error": _dominant_error(analysis.layout, best),
+        "work": {"total": refined.work, "last_solve": solution.work},
+        "mass_defect": solution.mass_defect,
+        "negative_mass": solution.negative_mass,
+        "grid": _axes(solution.grid, analysis.system.horizon),
     }
 
 
 def _axes(grid: Grid, horizon: float) -> Report:
-    """The range of an axis that moves is the one that it has at the horizon."""
+    """Return the points and the range of each axis. One that moves has its range at the horizon."""
     ends = np.ix_(*([axis.lower, axis.upper] for axis in grid.axes))
     moving = grid.frame.carried if grid.frame else ()
     seen = grid.frame.to_states(horizon, ends) if grid.frame else ends
@@ -61,39 +53,44 @@ def _axes(grid: Grid, horizon: float) -> Report:
     }
 
 
-def _dominant_error(refiner: Refiner, best: Assessment) -> Report:
-    """The quantity whose error is largest against its tolerance, and the parts of that error."""
+def _dominant_error(layout: Layout, best: Assessment) -> Report:
+    """Return the quantity whose error is largest against its tolerance, and the parts of that error."""
     parts: dict[str, float] = {}
     for part, errors in best.parts.items():
-        label = part.label(best.grid)
+        label = part.label(best.solution.grid)
         parts[label] = parts.get(label, 0.0) + float(
             np.nan_to_num(errors[best.worst], nan=np.inf, posinf=np.inf)
         )
-    return {
-        "quantity": refiner.quantities.name(best.worst),
-        "part": max(parts, key=parts.__getitem__),
-        "parts": parts,
-    }
+    return {"quantity": layout.name(best.worst), "part": max(parts, key=parts.__getitem__), "parts": parts}
 
 
-def shortfall(refiner: Refiner, best: Assessment) -> str:
-    """What missed the tolerance, why, and what to change.
-    The law is blamed only where the grid resolves it."""
-    assert refiner.obstacle is not None
-    worst, dominant = best.worst, _dominant_error(refiner, best)
-    source = max(best.parts, key=lambda part: np.nan_to_num(best.parts[part][worst], nan=np.inf)).source
-    remedy = _REMEDIES.get(refiner.obstacle.reason, "") + "loosen rtol or atol"
-    unknown = best.errors[worst] > _FIRST_DIGIT * abs(best.outcome.values[worst])
-    swamped = unknown and best.outcome.negative_mass < _RESOLVED
-    if refiner.target.stationary and swamped and source in (Source.SETTLING, Source.BOX):
-        remedy = "the law may have no limit, or an infinite mean time: evaluate at a finite horizon"
-    elif refiner.target.stationary and unknown and worst in refiner.quantities.lifetime:
-        remedy += "; if the mean time may be infinite, evaluate at a finite horizon"
-    elif swamped and source is Source.BOX:
-        remedy = "the law may escape to infinity: shorten the horizon, or give the state a range"
+def shortfall(refined: Refined, best: Assessment) -> str:
+    """Return what missed the tolerance, why, and what to change."""
+    dominant = _dominant_error(refined.analysis.layout, best)
     return (
-        f"{dominant['quantity']} has an error of {best.errors[worst]:.1e} where "
-        f"{refiner.tolerances(best.outcome.values)[worst]:.1e} is allowed, "
-        f"most of it from the {dominant['part']}; "
-        f"{refiner.obstacle.text}; {remedy}"
+        f"{dominant['quantity']} has an error of {best.errors[best.worst]:.1e} where "
+        f"{refined.analysis.tolerances(best.values)[best.worst]:.1e} is allowed, "
+        f"most of it from the {dominant['part']}; {refined.reason}; {_remedy(refined, best)}"
     )
+
+
+def _remedy(refined: Refined, best: Assessment) -> str:
+    """Return what to change. The law itself is blamed only where the grid resolves it."""
+    worst = best.worst
+    source = max(best.parts, key=lambda part: np.nan_to_num(best.parts[part][worst], nan=np.inf)).source
+    unknown = best.errors[worst] > _FIRST_DIGIT * abs(best.values[worst])
+    swamped = unknown and best.solution.negative_mass < _RESOLVED
+    stationary = isinstance(refined.analysis, Stationary)
+    usual = "loosen rtol or atol"
+    if refined.stop.is_limit:
+        usual = f"raise that limit, or {usual}"
+    elif refined.stop is Stop.FIXED_GRID:
+        usual = f"give more points, leave the grid to the solver, or {usual}"
+
+    if stationary and swamped and source in (Source.SETTLING, Source.BOX):
+        return "the law may have no limit, or an infinite mean time: evaluate at a finite horizon"
+    if stationary and unknown and worst in refined.analysis.layout.measuring(Total(LIFETIME)):
+        return f"{usual}; if the mean time may be infinite, evaluate at a finite horizon"
+    if swamped and source is Source.BOX:
+        return "the law may escape to infinity: shorten the horizon, or give the state a range"
+    return usual

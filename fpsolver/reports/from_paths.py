@@ -3,9 +3,9 @@
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.model.quantities import TOTAL, Quantities
+from fpsolver.core.readings import TOTAL, Layout
 from fpsolver.montecarlo.estimates import Sampled
-from fpsolver.pde.accuracy.levels import Assessment
+from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
 from fpsolver.status import Status
@@ -15,7 +15,7 @@ DISAGREEMENT = 4.0
 _NOT_FINITE = "some paths did not stay finite; give more steps, or check the model"
 
 
-def _sampled(layout: Quantities, sampled: Sampled, **more: Array) -> Report:
+def _sampled(layout: Layout, sampled: Sampled, **more: Array) -> Report:
     own = entries.quantities(
         layout, sampled.values, standard_error=sampled.standard_errors, bias=sampled.biases, **more
     )
@@ -26,8 +26,8 @@ def _hurry(sampled: Sampled) -> str:
     return f"max_seconds ended the sampling at {sampled.paths:,} paths; raise it for more" * sampled.hurried
 
 
-def path_entries(layout: Quantities, sampled: Sampled, tolerances: Array | None = None) -> Report:
-    """With `tolerances`, the status says whether they are met."""
+def path_entries(layout: Layout, sampled: Sampled, tolerances: Array | None = None) -> Report:
+    """Return the entries of a report. If there are `tolerances`, the status says whether they are met."""
     report = entries.estimates(
         layout, sampled.values, sampled.errors, 0 * sampled.errors if tolerances is None else tolerances
     )
@@ -51,16 +51,17 @@ def path_entries(layout: Quantities, sampled: Sampled, tolerances: Array | None 
     )
 
 
-def compared(report: Report, layout: Quantities, sampled: Sampled, best: Assessment | None) -> Report:
-    """The report with the sampled values, and z: their distance from the grid's, in combined errors."""
-    z, own = np.full(layout.size, np.nan), slice(layout.size)
+def compared(report: Report, layout: Layout, sampled: Sampled, best: Assessment | None) -> Report:
+    """Return the report with the sampled values, and z: their distance from the grid's, in joint errors."""
+    z = np.full(layout.size, np.nan)
+    own = slice(layout.size)
     if best:
         # An event that few paths met, or none, shows too little variance: allow for two more of them.
         usual = np.where(sampled.standard_errors > 0, 2 + 2 * np.abs(sampled.values), np.inf)
-        rare = np.minimum(best.outcome.sensitivities[own], usual) / sampled.paths
+        rare = np.minimum(best.solution.sensitivities.whole[own], usual) / sampled.paths
         systematic = best.errors[own] + sampled.biases + 1e-12 * np.abs(sampled.values)
         combined = np.hypot(np.hypot(sampled.standard_errors, rare), systematic)
-        z = (sampled.values - best.outcome.values[own]) / np.maximum(combined, np.finfo(float).tiny)
+        z = (sampled.values - best.values[own]) / np.maximum(combined, np.finfo(float).tiny)
     report = report | {"sampled": _sampled(layout, sampled, z=z), "z": z[TOTAL]}
     report = entries.with_message(report, _hurry(sampled))
     if best and not np.isfinite(z).all():

@@ -2,20 +2,24 @@
 
 import numpy as np
 
-from fpsolver.model.problem import Problem
+from fpsolver.core.system import System
 
 
-def notes(problem: Problem, feedback: bool) -> list[str]:
-    """Under feedback a control depends on the states, so a term that holds one ends with the mass."""
-    if not problem.loses_mass:
+def notes(system: System, feedback: bool) -> list[str]:
+    """Return a note on each cost that lost mass goes on paying.
+
+    Under feedback a control depends on the states, so a term that holds one ends with the mass.
+    """
+    if not system.loses_mass:
         return []
-    steering = problem.controls.symbols if feedback else ()
+    steering = system.controls.symbols if feedback else ()
     in_full = [
-        key
-        for key, integrand in problem.integrands.items()
-        if integrand.effort.as_independent(*steering, as_Add=True)[0] != 0
+        each.key
+        for each in system.readings.integrands
+        if system.bound(each.effort).as_independent(*steering, as_Add=True)[0] != 0
     ]
-    if not problem.terminal.features and problem.terminal.value(np.empty(0)):
+    terminal = system.readings.terminal
+    if not terminal.probes and terminal.value(np.empty(0)):
         in_full.append("cost.terminal")
     return [
         f"{key} has a term with no state, which is paid in full, even for mass that is lost; "

@@ -18,7 +18,7 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 # A spreadsheet's #DIV/0! is no comment.
 _COMMENT = re.compile(r"\s*(#( |$)|```)")
 _HEADER_WITHIN = 20
-Row = tuple[int, list[str]]
+TextRow = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,9 @@ def parse_columns(text: str, names: Sequence[str]) -> Columns:
     return Columns(np.array(values), [number for number, _ in rows])
 
 
-def _rows(lines: list[tuple[int, str]], separator: str, header: list[str], places: list[int]) -> list[Row]:
+def _rows(
+    lines: list[tuple[int, str]], separator: str, header: list[str], places: list[int]
+) -> list[TextRow]:
     """Files that were joined repeat their header, which may be a comment. It must then mean the same."""
     rows, wanted = [], [header[place].casefold() for place in places]
     for number, line in lines:
@@ -143,7 +145,7 @@ def _number(cell: str, line: int) -> float:
     return value
 
 
-def _check_commas(rows: list[Row], separator: str) -> None:
+def _check_commas(rows: list[TextRow], separator: str) -> None:
     """Refuse a comma that could as well group thousands as mark decimals."""
     cells = [(line, cell) for line, row in rows for cell in row]
     with_comma = [(line, cell) for line, cell in cells if "," in cell]

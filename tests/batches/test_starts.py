@@ -27,8 +27,8 @@ def test_starts_reach_a_basin_that_takes_a_steady_push():
 
 
 def test_with_one_optimum_more_starts_change_nothing_and_take_no_more_grids(monkeypatch):
-    problem, judge, judged = pushed("u - x^3", "(x - 1)^2"), Polisher.judge, []
-    monkeypatch.setattr(Polisher, "judge", lambda *a, **k: judged.append(1) or judge(*a, **k))
+    problem, judge, judged = pushed("u - x^3", "(x - 1)^2"), Polisher._judged, []
+    monkeypatch.setattr(Polisher, "_judged", lambda *a, **k: judged.append(1) or judge(*a, **k))
     single, grids = fp.solve(problem), len(judged)
     several = fp.solve(problem, starts=8)
     assert np.array_equal(several.control, single.control) and len(judged) == 2 * grids

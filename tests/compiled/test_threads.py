@@ -13,7 +13,7 @@ from processes import HANG_SECONDS, output, start
 
 import fpsolver as fp
 from fpsolver.compiled import crew, graph
-from fpsolver.pde.operator import indexing as layout
+from fpsolver.pde.operator import indexing
 from fpsolver.pde.stepping import marching, stepper
 from fpsolver.runtime.threads import _SerialBlas
 
@@ -25,7 +25,7 @@ def crews_of(monkeypatch):
     monkeypatch.setattr(crew, "_alone_until", 0)
 
     def choose(size):
-        monkeypatch.setattr(layout, "useful_threads", lambda *_: size)
+        monkeypatch.setattr(indexing, "useful_threads", lambda *_: size)
         monkeypatch.setattr(stepper, "thread_count", lambda: size)
 
     with ThreadPoolExecutor(2) as helpers:
@@ -68,7 +68,7 @@ def test_a_helper_takes_its_share(crews_of):
     crews_of(2)
     states = {"x": {"drift": drift, "noise": 1, "initial": "normal(0, 1)"}}
     on = fp.discretise(fp.Problem(horizon=1e-3, states=states, cost={"terminal": "x^2"}), grid=600)
-    on._propagator(on.problem.controls.intervals)
+    on._intervals(on.problem.controls.guess)
     armed.append(True)
     assert on.cost() == pytest.approx(0.5 + 0.5 * math.exp(-2e-3), rel=1e-5) and helped.is_set()
 

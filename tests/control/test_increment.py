@@ -4,14 +4,11 @@ from problems import KINDS, line, random_control
 
 import fpsolver as fp
 from fpsolver.control.paper.increment import INTEGRAL_ORDER, integral
-from fpsolver.model.quantities import TOTAL, Quantities
-from fpsolver.pde.accuracy.outcome import transient
 from fpsolver.runtime.threads import computing
 
 
-@computing()
 def _forward_cost(on, control):
-    return transient(on._propagator(len(control)), control, Quantities(on.problem)).values[TOTAL]
+    return on.cost_and_gradient(control)[0]
 
 
 def _mismatch(problem, seed, **settings):
@@ -44,7 +41,9 @@ def test_the_integral_form_converges_to_it(kind):
     on = fp.discretise(problem, pair[0], time_factor=32)
     exact = on.cost(pair[1]) - on.cost(pair[0])
     with computing():
-        errors = np.abs([integral(on._propagator(12 * panels), *pair).sum() - exact for panels in (1, 2, 4)])
+        errors = np.abs(
+            [integral(on._intervals(np.zeros((12 * panels, 1))), *pair).sum() - exact for panels in (1, 2, 4)]
+        )
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(INTEGRAL_ORDER, abs=0.3)
     found = fp.increment(problem, *pair, form="integral")
     truth = fp.increment(problem, *pair, rtol=1e-8, atol=0)

@@ -8,13 +8,17 @@ import fpsolver as fp
 from fpsolver.budget import Budget
 from fpsolver.control.curvature import Curvature
 from fpsolver.control.exploration import Explorer
-from fpsolver.control.polish import _WorkingGrid
+from fpsolver.control.judge import Judgement
+from fpsolver.control.lagrangian import Lagrangian
 from fpsolver.control.quasi_newton import QuasiNewton
 from fpsolver.control.scales import Scales
+from fpsolver.control.space import SearchSpace
+from fpsolver.control.working_grid import WorkingGrid
+from fpsolver.core.readings import TOTAL, cost_alone
 from fpsolver.files import runs
 from fpsolver.jobs import measuring
-from fpsolver.model.objective import Objective
-from fpsolver.model.quantities import TOTAL
+from fpsolver.pde.refinement.race import refine
+from fpsolver.problem.problem import system_of
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
@@ -149,17 +153,17 @@ def test_a_cost_with_no_lower_bound_is_named(terminal, running):
 
 
 def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch, tmp_path):
-    problem, honest, grids = pushed("u", "x^2"), _WorkingGrid.__call__, []
+    problem, honest, grids = pushed("u", "x^2"), WorkingGrid.__call__, []
 
-    def flattering(self, control, objective):
+    def flattering(self, point, weighing):
         """The first grid pays for a large control."""
         grids.append(self)
-        evaluated = honest(self, control, objective)
+        evaluated = honest(self, point, weighing)
         if self is not grids[0] or evaluated is None:
             return evaluated
-        return evaluated[0]._replace(total=evaluated[0].total - 0.2 * control.sum()), evaluated[1] - 0.2
+        return evaluated[0] - [0, 0.2 * point.sum()], evaluated[1] - 0.2
 
-    monkeypatch.setattr(_WorkingGrid, "__call__", flattering)
+    monkeypatch.setattr(WorkingGrid, "__call__", flattering)
     seen = []
     monkeypatch.setattr(runs, "write", lambda _, report, __: seen.append(report.history[-1].total))
     assert fp.solve(problem, out=tmp_path).cost.total == pytest.approx(1.5, rel=2e-4) and max(seen[2:]) < 1.51
@@ -167,19 +171,19 @@ def test_a_control_that_has_exploited_its_grid_is_not_accepted(monkeypatch, tmp_
 
 @pytest.mark.parametrize("fault", ["jump", "fence"])
 def test_a_search_leaves_a_grid_whose_errors_bar_its_way(fault, monkeypatch):
-    honest, sizes = _WorkingGrid.__call__, []
+    honest, sizes = WorkingGrid.__call__, []
 
-    def barred(self, control, objective):
+    def barred(self, point, weighing):
         """The coarsest grid rises, or has no value, just downhill of where its round began."""
         sizes.append(self._propagator.grid.size)
-        value, gradient = honest(self, control, objective)
-        if sizes[-1] > sizes[0] or value.total > vars(self).setdefault("first", value.total) - 1e-7:
-            return value, gradient
-        return (value._replace(total=value.total + 0.1), gradient) if fault == "jump" else None
+        goals, gradient = honest(self, point, weighing)
+        if sizes[-1] > sizes[0] or goals.sum() > vars(self).setdefault("first", goals.sum()) - 1e-7:
+            return goals, gradient
+        return (goals + 0.05, gradient) if fault == "jump" else None
 
     problem = pushed("u - x^3", "x^2")
     best = fp.solve(problem).cost.total
-    monkeypatch.setattr(_WorkingGrid, "__call__", barred)
+    monkeypatch.setattr(WorkingGrid, "__call__", barred)
     assert fp.solve(problem).cost.total == pytest.approx(best, rel=1e-4) and len(sizes) < 50
 
 
@@ -192,35 +196,34 @@ def test_a_kink_in_a_function_of_the_law_is_not_taken_for_a_jump():
 
 
 def test_curvature_from_paths_is_dropped_where_they_were_far_off():
-    problem = pushed("u", "x^2")
-    descent = QuasiNewton(problem, Scales(1.0, np.ones(1), np.empty(0)))
+    space = SearchSpace.of(system_of(pushed("u", "x^2")), np.ones(1))
+    descent = QuasiNewton(space, Scales(1.0, np.ones(1), np.empty(0)))
     for step in np.eye(10)[5:]:
         descent.curvature.learn(step, 1e4 * step)
     descent.curvature.learn(np.eye(10)[0], 2 * np.eye(10)[0])
     descent.curvature.distrust()
-    objective = Objective(problem)
 
     def bowl(u):
-        return objective(np.array([1 + np.mean(u**2)]), np.zeros(1)), u / 5
+        return Lagrangian.of([], np.empty(0)).score(np.array([1 + np.mean(u**2), 0])), u / 5
 
-    ending = descent.minimise(bowl, np.ones((10, 1)), lambda _: 1e-8, 12)
-    assert ending.reason is Stop.CONVERGED and ending.value.total == pytest.approx(1)
+    ending = descent.minimise(bowl, np.ones(10), lambda _: 1e-8, 12)
+    assert ending.stop is Stop.CONVERGED and ending.score.merit == pytest.approx(1)
 
 
 @computing()
 def test_a_working_grid_has_no_value_for_a_control_that_presses_the_law_against_its_box():
-    problem = pushed("u", "x^2")
-    rest, objective = problem.controls.guess, Objective(problem)
-    judge = measuring.refiner(problem, rest, Settings(), Budget()).run()
-    working = _WorkingGrid(judge.best, judge.quantities, Budget(), 0, np.array([0.02]))
-    assert working(rest, objective) and working(rest + 0.1, objective)
-    assert working(rest + 5, objective) is None
+    system = system_of(pushed("u", "x^2"))
+    rest = system.inputs.vector
+    refined = refine(measuring.analysis_for(system, system.controls.guess, Settings()), Budget())
+    working = WorkingGrid(Judgement(rest, refined, True), Budget(), 0, np.array([0.02]))
+    assert working(rest, cost_alone) and working(rest + 0.1, cost_alone)
+    assert working(rest + 5, cost_alone) is None
 
 
 @computing()
 def test_exploring_takes_the_steps_that_a_stiff_drift_needs():
     problem = pushed("u - 300*x", "600*x^2")
-    score = Explorer(problem, problem.controls.guess, Settings(), Budget()).start_score
+    score = Explorer(system_of(problem), Settings(), Budget()).start_score
     assert score.values[TOTAL] == pytest.approx(1, abs=0.2)
 
 

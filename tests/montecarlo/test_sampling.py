@@ -12,10 +12,12 @@ from scipy import stats
 import fpsolver as fp
 from fpsolver.budget import Budget
 from fpsolver.compiled import elementary
+from fpsolver.core.readings import cost_alone
 from fpsolver.jobs import measuring
-from fpsolver.model.objective import Objective
-from fpsolver.montecarlo.pathwise import FixedPaths, differentiable
+from fpsolver.montecarlo.exits import differentiable
+from fpsolver.montecarlo.pathwise import FixedPaths
 from fpsolver.montecarlo.simulator import Simulator
+from fpsolver.problem.problem import system_of
 from fpsolver.runtime.threads import at_most_threads, computing
 from validation.problems.passage import known_on_paths
 
@@ -82,16 +84,14 @@ def test_the_bias_is_not_taken_to_be_of_first_order():
     assert 5 * mean.standard_error < abs(mean.value - 0.2) <= mean.bias
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if differentiable(KINDS[kind]())])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if differentiable(system_of(KINDS[kind]()))])
 @computing()
 def test_the_pathwise_gradient_is_that_of_the_fixed_paths(kind):
-    problem = KINDS[kind]()
-    paths, objective = FixedPaths(Simulator(problem, "heun", Budget()), 24, 512, (0,)), Objective(problem)
+    system = system_of(problem := KINDS[kind]())
+    paths = FixedPaths(Simulator(system, "heun", Budget()), 24, 512, (0,))
     control, direction = random_control(problem, 1), random_control(problem, 2)
-    above, below = (
-        paths.value_and_gradient(control + h * direction, objective)[0].total for h in (1e-7, -1e-7)
-    )
-    slope = np.vdot(paths.value_and_gradient(control, objective)[1], direction)
+    above, below = (paths.goals(system.steered_by(control + h * direction)).sum() for h in (1e-7, -1e-7))
+    slope = paths.differentiate(system.steered_by(control), cost_alone)[1] @ direction.ravel()
     assert (above - below) / 2e-7 == pytest.approx(slope, rel=1e-4)
 
 
@@ -170,8 +170,8 @@ def test_grid_and_paths_agree_on_each_kind_of_model(kind):
 
 def test_a_wrong_model_on_one_side_is_caught(monkeypatch):
     assert abs(fp.crosscheck("theta", GOOD, paths=20_000).z) < 4
-    honest = measuring.sampler
-    monkeypatch.setattr(measuring, "sampler", lambda _, *rest: honest(fp.load("theta", beta=0.1), *rest))
+    honest, other = measuring.sampler_for, system_of(fp.load("theta", beta=0.1))
+    monkeypatch.setattr(measuring, "sampler_for", lambda _, *rest: honest(other, *rest))
     with pytest.warns(fp.UnresolvedWarning, match="disagree"):
         result = fp.crosscheck("theta", GOOD, paths=20_000)
     assert result.status == "unresolved" and result.z > 6

@@ -13,7 +13,7 @@ from fpsolver.control.paper.increment import discrete
 from fpsolver.pde.geometry.candidates import geometries
 from fpsolver.pde.space.stencils import HIGH_ORDER, POSITIVE
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
-from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.problem.problem import system_of
 from fpsolver.runtime.threads import computing
 
 SCHEMES = ["high-order", "positive"]
@@ -36,9 +36,7 @@ def test_the_kernel_equals_the_sparse_matrix(kind, scheme):
         return
     problem = KINDS[kind]()
     on = fp.discretise(problem, scheme=scheme, grid=[17, 13, 11][: len(problem.states)])
-    _assert_the_kernel_is(
-        on.generator(0.3, [0.4]), on._grid, on._propagator(problem.controls.intervals).stepper
-    )
+    _assert_the_kernel_is(on.generator(0.3, [0.4]), _stepper(on))
 
 
 def test_the_kernel_equals_the_sparse_matrix_in_four_correlated_states():
@@ -48,10 +46,15 @@ def test_the_kernel_equals_the_sparse_matrix_in_four_correlated_states():
         for i, (x, y, own) in enumerate(zip("abcd", "bcda", ends, strict=True))
     }
     on = fp.discretise(fp.Problem(horizon=1, states=states, killing="1 + cos(a)"), grid=(11, 10, 13, 12))
-    _assert_the_kernel_is(on.generator(), on._grid, on._propagator(1).stepper)
+    _assert_the_kernel_is(on.generator(), _stepper(on))
 
 
-def _assert_the_kernel_is(matrix, grid, stepper):
+def _stepper(on):
+    return on._intervals(on.problem.controls.guess).propagator.stepper
+
+
+def _assert_the_kernel_is(matrix, stepper):
+    grid = stepper.grid
     vector = np.random.default_rng(0).random(len(grid.unknowns))
     for transposed, operator in ((False, matrix), (True, matrix.T)):
         flat, expected = grid.field(), operator @ vector
@@ -63,12 +66,12 @@ def _assert_the_kernel_is(matrix, grid, stepper):
 def test_stiff_diffusion_matches_the_matrix_exponential_in_little_work():
     x = {"drift": "sin(x)", "noise": 3, "initial": "vonmises(1, 9)", **CIRCLE}
     on = fp.discretise(fp.Problem(horizon=1, states={"x": x, "y": {"initial": 0, **CIRCLE}}), grid=(100, 10))
-    budget = on._propagator(1).budget
+    budget = _stepper(on).budget
     before, (start, end) = budget.spent, (on.forward() * on.volumes).reshape(2, -1)
     norm = abs(on.generator()).sum(axis=1).max()
     assert np.abs(end - expm(on.generator().T.toarray()) @ start).max() < 1e-11
     # RK4 takes four stages for each 2.8 / norm of time.
-    assert (budget.spent - before) / on._propagator(1).stepper._marcher.pace.stage_work < 4 * norm / 2.8 / 8
+    assert (budget.spent - before) / _stepper(on)._marcher.pace.stage_work < 4 * norm / 2.8 / 8
 
 
 @pytest.mark.parametrize("geometry", ["frame", "cap"])
@@ -81,16 +84,21 @@ def test_the_transpose_the_increment_and_the_gradient_are_exact_on_each_geometry
     cost = {"terminal": "x", "running": "u^2 + y^2"}
     problem = fp.Problem(horizon=2, states=states, controls={"names": ["u"], "intervals": 4}, cost=cost)
     control, direction = random_control(problem, 1, 0.1), random_control(problem, 2, 0.1)
-    grids = [each.grid(points=(20, 20)) for each in geometries(problem, control, "high-order", 1e-3)]
+    grids = [
+        each.grid(points=(20, 20))
+        for each in geometries(system_of(problem).under(control), "high-order", 1e-3)
+    ]
     grid = next(
         grid for grid in grids if (grid.frame if geometry == "frame" else grid.cap and not grid.frame)
     )
-    propagator = Propagator(problem, grid, 4)
-    forward, gradient = propagator.cost_and_gradient(control)
-    assert forward == pytest.approx(propagator.cost(control), abs=1e-11)
-    change = propagator.cost(control + direction) - forward
-    assert discrete(propagator, control, control + direction).sum() == pytest.approx(change, abs=1e-11)
-    above, below = (propagator.cost(control + h * direction) for h in (1e-5, -1e-5))
+    on = fp.Discretisation(problem, grid, math.inf)
+    forward, gradient = on.cost_and_gradient(control)
+    assert forward == pytest.approx(on.cost(control), abs=1e-11)
+    change = on.cost(control + direction) - forward
+    assert discrete(on._intervals(control), control, control + direction).sum() == pytest.approx(
+        change, abs=1e-11
+    )
+    above, below = (on.cost(control + h * direction) for h in (1e-5, -1e-5))
     assert (above - below) / 2e-5 == pytest.approx(np.vdot(gradient, direction), rel=1e-5)
 
 

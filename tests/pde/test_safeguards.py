@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import ndtr
 
 import fpsolver as fp
-from fpsolver.pde.accuracy import refinement
+from fpsolver.pde.refinement import race
 from validation.problems import linear, nonlinear
 from validation.problems.known import Known
 
@@ -64,7 +64,7 @@ def test_wells_in_three_states_that_have_not_mixed_are_not_taken_for_the_limit()
 
 
 def test_the_values_of_a_chaotic_flow_may_agree_by_chance(monkeypatch):
-    monkeypatch.setattr(refinement, "_PATH_SHARE", 0)  # or paths would answer
+    monkeypatch.setattr(race, "_PATH_SHARE", 0)  # or paths would answer
     lorenz = fp.load(ROOT / "validation" / "data" / "textbook" / "lorenz.toml")
     problem = fp.Problem(**lorenz.definition | {"horizon": 1.2})
     result, sampled = fp.evaluate(problem, rtol=0.05), fp.simulate(problem, paths=50_000).observed.mz

@@ -9,7 +9,7 @@ from problems import CIRCLE, GOOD, SHARP, covers, line
 from scipy.special import ndtr
 
 import fpsolver as fp
-from fpsolver.pde.accuracy import snapshots
+from fpsolver.pde.analyses.transient import Transient
 from validation.problems import linear, nonlinear, passage
 
 MOMENTS = {"mean": "E(x)", "variance": "var(x)"}
@@ -120,10 +120,10 @@ def test_a_law_with_no_limit_is_not_called_stationary():
     assert "limit" in _unresolved(line(MOMENTS, noise=1, initial=0), stationary=True, max_work=2e9).message
 
 
-def test_densities_pass_over_a_grid_whose_final_law_has_ripples(monkeypatch):
+def test_densities_pass_over_a_grid_whose_final_law_is_aliased(monkeypatch):
     result = fp.evaluate("theta", GOOD, rtol=1e-2)
-    take, grids = snapshots._snapshots, []
-    monkeypatch.setattr(snapshots, "_snapshots", lambda *given: grids.append(given[1]) or take(*given))
+    take, grids = Transient.laws, []
+    monkeypatch.setattr(Transient, "laws", lambda *given: grids.append(given[1]) or take(*given))
     assert result.negative_mass > 1e-3 and result.fields.resolved
     assert grids[0].size > result._law.grid.size
 

@@ -1,34 +1,41 @@
 """The choice of a control value at one time: the least Hamiltonian, damped towards a reference."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.model.problem import Problem
+from fpsolver.core.controls import ControlSet
+from fpsolver.core.pointwise import COUPLED_PASSES, least_between
+from fpsolver.core.system import System
+from fpsolver.expressions.functions import degree
 
-# Of a control value v: a number, followed by its derivative in each component of v.
-Objective = Callable[[Array], Array]
+# Gives the Hamiltonian at a control value v, up to a constant, followed by its derivative in each control.
+Hamiltonian = Callable[[Array], Array]
 # The first sweep is damped so that, by the gradient alone, it would gain this share of the cost.
 _FIRST_GAIN = 3.0
 _LEAST_STRENGTH = 1e-2
 
 
-def curvature(hamiltonian: Objective, u: Array, steps: Array) -> Array:
-    """The Hessian by differences of the gradient, which is exact for a quadratic."""
+def _slope_and_hessian(hamiltonian: Hamiltonian, u: Array, steps: Array) -> tuple[Array, Array]:
+    """Return the gradient, and the Hessian by its differences, which is exact for a quadratic."""
     slope = hamiltonian(u)[1:]
     rows = np.array([(hamiltonian(u + shift)[1:] - slope) for shift in np.diag(steps)]) / steps[:, None]
-    return (rows + rows.T) / 2
+    return slope, (rows + rows.T) / 2
 
 
-def derivatives(problem: Problem, hamiltonian: Objective, u: Array) -> Array:
-    """Shape (2, controls): the first and the second derivative in each control."""
-    allowed = problem.controls
+def derivatives(allowed: ControlSet, hamiltonian: Hamiltonian, u: Array) -> Array:
+    """Return the first and the second derivative in each control, with the shape (2, controls)."""
     widths = allowed.upper - allowed.lower
     steps = np.minimum(1e-3 * (np.abs(u) + 1), widths / 4) + (widths == 0)
     steps = np.where(u + steps > allowed.upper, -steps, steps)
-    return np.array([hamiltonian(u)[1:], curvature(hamiltonian, u, steps).diagonal()])
+    slope, hessian = _slope_and_hessian(hamiltonian, u, steps)
+    return np.array([slope, hessian.diagonal()])
 
 
 @dataclass(frozen=True)
@@ -43,10 +50,11 @@ class Damping:
     strength: float
 
     @classmethod
-    def first(cls, problem: Problem, sampled: Array, cost: float) -> "Damping":
-        """From the `derivatives` on each interval under the starting control, and the size of the cost."""
+    def first(cls, allowed: ControlSet, sampled: Array, cost: float) -> "Damping":
+        """Return the damping of a first sweep, from the `derivatives` on each interval and the cost's
+        size."""
         slopes, bends = np.abs(sampled).sum(axis=0)
-        sizes = np.fmin(np.sqrt(cost / bends), problem.controls.upper - problem.controls.lower)
+        sizes = np.fmin(np.sqrt(cost / bends), allowed.upper - allowed.lower)
         sizes = np.where(np.isfinite(sizes), sizes, cost / slopes)
         sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
         steepness = len(sampled) * float(np.nansum((sampled[:, 0] * sizes / cost) ** 2))
@@ -56,54 +64,39 @@ class Damping:
         return Damping(self.sizes, self.cost, max(self.strength * factor, _LEAST_STRENGTH))
 
     def on_interval(self, intervals: int) -> tuple[Array, Array]:
-        """The weight of each squared change, and the change that would be charged the whole cost."""
+        """Return the weight of each squared change, and the change that would be charged the whole cost."""
         weights = self.strength * self.cost / self.sizes**2 / intervals
         return weights, np.sqrt(self.cost / weights)
 
 
-def least(problem: Problem, hamiltonian: Objective, u: Array, damping: Array, reach: Array) -> Array:
-    """The allowed v within `reach` of u that makes hamiltonian(v) + damping . (v - u)^2 least."""
-    lower = np.maximum(problem.controls.lower, u - reach)
-    upper = np.minimum(problem.controls.upper, u + reach)
-    if problem.quadratic:
-        hessian = curvature(hamiltonian, u, reach) + 2 * np.diag(damping)
+@functools.lru_cache(maxsize=1)
+def _is_quadratic(system: System) -> bool:
+    """Return whether the Hamiltonian is a polynomial of at most the second degree in the control."""
+    running = system.readings.running
+    parts = [*system.hamiltonian_factors.values(), running.effort, running.alive]
+    return all(degree(part, set(system.controls.symbols)) <= 2 for part in parts)
+
+
+def least(system: System, hamiltonian: Hamiltonian, u: Array, damping: Array, reach: Array) -> Array:
+    """Return the allowed v within `reach` of u that makes hamiltonian(v) + damping . (v - u)^2 least."""
+    lower = np.maximum(system.controls.lower, u - reach)
+    upper = np.minimum(system.controls.upper, u + reach)
+    if _is_quadratic(system):
+        slope, hessian = _slope_and_hessian(hamiltonian, u, reach)
+        hessian += 2 * np.diag(damping)
         scale = np.sqrt(hessian.diagonal())
         if (scale > 0).all() and np.linalg.eigvalsh(hessian / np.outer(scale, scale))[0] > 1e-12:
-            v = u - np.linalg.solve(hessian, hamiltonian(u)[1:])
+            v = u - np.linalg.solve(hessian, slope)
             coupled = np.count_nonzero(hessian) > len(u)
             if not coupled or ((lower <= v) & (v <= upper)).all():
                 return np.clip(v, lower, upper)
 
-    def damped(v: Array) -> Array:
-        return hamiltonian(v) + np.append(damping @ (v - u) ** 2, 2 * damping * (v - u))
+    def damped(j: int, value: Any) -> float:
+        trial = np.where(np.arange(len(u)) == j, value, v)
+        return float(hamiltonian(trial)[0] + damping @ (trial - u) ** 2)
 
-    return _searched(damped, u, lower, upper)
-
-
-def _searched(objective: Objective, u: Array, lower: Array, upper: Array) -> Array:
-    """A scan along each control, so that a saddle or a poor well at u is left, and then L-BFGS-B."""
-    from scipy.optimize import minimize  # slow to import
-
-    best, level = u, objective(u)[0]
-    lowest, change = level, 0.0
-    for j in range(len(u)):
-        for value in u[j] + np.outer([1, 0.6, 0.3, 0.1], [lower[j] - u[j], upper[j] - u[j]]).ravel():
-            v = np.where(np.arange(len(u)) == j, value, best)
-            sampled = objective(v)[0]
-            change = max(change, abs(sampled - level)) if np.isfinite(sampled) else change
-            if sampled < lowest:
-                best, lowest = v, sampled
-    if not change:
-        return u
-    widths = np.where(upper > lower, upper - lower, 1.0)
-
-    def scaled(z: Array) -> tuple[float, Array]:
-        sampled = objective(best + widths * z)
-        if not np.isfinite(sampled).all():
-            return 10.0, np.zeros(len(z))
-        return (sampled[0] - lowest) / change, sampled[1:] * widths / change
-
-    bounds = np.column_stack([lower - best, upper - best]) / widths[:, None]
-    options = {"maxfun": 30, "gtol": 1e-7, "ftol": 1e-13}
-    z = minimize(scaled, np.zeros(len(u)), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
-    return np.clip(best + widths * z, lower, upper)
+    v = u.copy()
+    for _, j in itertools.product(range(COUPLED_PASSES if len(u) > 1 else 1), range(len(u))):
+        value = least_between(partial(damped, j), lower[j], upper[j], u[j], reach[j])
+        v[j] = value if damped(j, value) < damped(j, v[j]) else v[j]
+    return v

@@ -1,154 +1,171 @@
-"""The paper's law-feedback descent, sweep by sweep, with each sweep checked on a finer grid."""
+"""The paper's law-feedback descent on grids, sweep by sweep.
 
+A sweep exploits the errors of the grid that it runs on. So its control is accepted only once a refinement,
+on a box that is made for that control, has confirmed that the cost fell. That refinement's grid then serves
+the next sweep.
+"""
+
+import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.guard import Check, Guard
-from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
-from fpsolver.control.paper.sweeps import first_damping, literal_sweep, projected_norm, sweep
-from fpsolver.model.problem import Problem
-from fpsolver.pde.geometry.candidates import fixed_geometry
-from fpsolver.pde.space.frames import BetweenWalls
+from fpsolver.control.history import Iterate, Phase, SearchState, Unresolved, Verdict
+from fpsolver.control.paper.intervals import Intervals
+from fpsolver.control.paper.sweeps import first_damping, literal_sweep, sweep
+from fpsolver.control.working_grid import WILDEST_TRIAL
+from fpsolver.core.readings import TERMINAL, TOTAL, Layout, cost_alone
+from fpsolver.core.system import System
+from fpsolver.pde.analyses.analysis import Target
+from fpsolver.pde.analyses.transient import Transient
+from fpsolver.pde.geometry.candidates import Geometry, fixed_geometry
+from fpsolver.pde.refinement.race import Refined, refine
+from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.settings import Settings
-from fpsolver.status import Status
+from fpsolver.status import Status, Stop
 
-# The two grids agree on the cost of an accepted sweep to this share.
-_AGREEMENT = 0.02
+# The cost of an accepted sweep is known to this share.
+_SWEEP_RTOL = 0.02
+# A cost that is near zero is measured against this many atol, or this share of its scatter over the
+# population.
+_ATOLS, _SHARE_OF_SCATTER = 50, 0.25
 # Without a limit, the literal update takes so many sweeps.
-_MOST_SWEEPS, _MOST_REJECTIONS, _MOST_REGRIDS = 12, 12, 30
+_MOST_SWEEPS, _MOST_REJECTIONS = 12, 12
 _UNMOVED = (
     "no sweep improves on the start; if it only lies on a plateau or a saddle, give a guess or more starts"
 )
 
 
-class _Stuck(Exception):
-    """No grid that is allowed agrees with its finer one."""
+class GridDescent:
+    """Goes from a start, or from a saved state. `on_accept` is told of each iterate."""
 
-
-class GuardedDescent:
     def __init__(
-        self, problem: Problem, settings: Settings, budget: Budget, on_accept: Callable[[SearchState], object]
+        self, system: System, settings: Settings, budget: Budget, on_accept: Callable[[SearchState], object]
     ) -> None:
-        self.problem, self.settings, self.budget, self.on_accept = problem, settings, budget, on_accept
         self.iterates: list[Iterate] = []
-
-    def run(self, start: Array | SearchState, sweeps: int | None) -> Verdict:
-        try:
-            self._resume(start) if isinstance(start, SearchState) else self._begin(start)
-            status = self._descend(_MOST_SWEEPS if sweeps is None else sweeps)
-            gradient = self.guard.propagator.cost_and_gradient(self.best.control)[1]
-        except _Stuck as reason:
-            return Verdict(Status.UNRESOLVED, f"the search stopped: {reason}")
-        unmoved = status == Status.CONVERGED and len(self.iterates) == 1
-        slope = projected_norm(self.problem.controls, self.best.control, gradient, self.damping)
-        return Verdict(status, _UNMOVED * unmoved, slope=slope)
+        self._system = system
+        self._settings = settings
+        self._budget = budget
+        self._on_accept = on_accept
 
     @property
     def state(self) -> SearchState:
-        return SearchState(self.iterates, self.damping, self.guard.grid)
+        return SearchState(self.iterates, self._damping)
 
-    @property
-    def best(self) -> Iterate:
-        return self.iterates[-1]
+    def run(self, start: Array | SearchState, sweeps: int | None) -> Verdict:
+        try:
+            self._begin(start)
+            status = self._descend(_MOST_SWEEPS if sweeps is None else sweeps)
+        except Unresolved as reason:
+            return Verdict(Status.UNRESOLVED, f"the search stopped: {reason}")
+        unmoved = status is Status.CONVERGED and len(self.iterates) == 1
+        return Verdict(status, _UNMOVED * unmoved, slope=self._projected_slope())
 
-    def _start_from(self, control: Array) -> Check:
-        grid = fixed_geometry(self.problem, control, self.settings.scheme, _AGREEMENT).grid(
-            points=self.settings.grid
-        )
-        self.guard = Guard(self.problem, grid, self.budget, self.settings.atol)
-        check = self._settled(control)
-        self.damping = first_damping(self.guard.propagator, control, check.size)
-        return check
+    def _begin(self, start: Array | SearchState) -> None:
+        if isinstance(start, SearchState):
+            self._damping = start.damping
+            self.iterates = list(start.iterates)
+            self._work_from(self._resolved(self._geometry(start.iterates[-1].control), start.damping.cost))
+            self._on_accept(self.state)
+            return
+        geometry = self._geometry(start)
+        size = self._size(geometry)
+        judged = self._resolved(geometry, size)
+        self._work_from(judged)
+        self._damping = first_damping(self._intervals, start, size)
+        self._record(Phase.START, start, judged)
 
-    def _begin(self, control: Array) -> None:
-        self._accept(Phase.START, control, self._start_from(control))
+    def _geometry(self, control: Array) -> Geometry:
+        return fixed_geometry(self._system.under(control), self._settings.scheme, _SWEEP_RTOL)
 
-    def _resume(self, state: SearchState) -> None:
-        if state.grid is None:
-            self._start_from(state.iterates[-1].control)
-        else:
-            resets = tuple(wall for wall in self.problem.absorbing_walls if wall.reset)
-            grid = replace(state.grid, frame=BetweenWalls.where_needed(self.problem), resets=resets)
-            self.guard, self.damping = (
-                Guard(self.problem, grid, self.budget, self.settings.atol),
-                state.damping,
-            )
-        self.iterates = list(state.iterates)
-        self.on_accept(self.state)
+    def _size(self, geometry: Geometry) -> float:
+        """Return the size of the cost, from one solve on a first grid."""
+        system = geometry.box.system
+        propagator = Propagator(system, geometry.grid(points=self._settings.grid), self._budget)
+        solution, mu = self._analysis(system, 0.0).read_with_masses(propagator)
+        influence = propagator.terminal_influence(mu)
+        scatter = math.sqrt(max(float(influence**2 @ mu - (influence @ mu) ** 2), 0))
+        sizes = [abs(solution.values[TOTAL]), _SHARE_OF_SCATTER * scatter, _ATOLS * self._settings.atol]
+        return float(np.nanmax([*sizes, np.finfo(float).tiny]))
 
-    def _accept(self, phase: Phase, control: Array, check: Check) -> None:
-        self.iterates.append(Iterate(phase, control, float(check.total), float(check.terminal)))
-        self.on_accept(self.state)
+    def _analysis(self, system: System, size: float) -> Transient:
+        def atol(layout: Layout) -> Array:
+            return np.where(np.arange(layout.size) == TOTAL, _SWEEP_RTOL**2 * size, math.inf)
 
-    def _regrid(self, control: Array, check: Check) -> bool:
-        """Move to a better grid for `control`, if one is allowed."""
-        accepted = self.best.control if self.iterates else control
-        better = self.guard.improved(control, check, _AGREEMENT, accepted, self.settings.grid is not None)
-        if better.grid == self.guard.grid:
-            return False
-        self.guard = better
-        return True
+        return Transient(system, Target(_SWEEP_RTOL, atol, self._settings.scheme, self._settings.grid))
 
-    def _settled(self, control: Array) -> Check:
-        """The check on the first grid that is good enough for a control."""
-        for _ in range(_MOST_REGRIDS):
-            check = self.guard.check(control)
-            if check.agrees(_AGREEMENT):
-                return check
-            if not self._regrid(control, check):
-                break
-        raise _Stuck(f"the grid {self.guard.grid} is off by {check.gap:.1e} against a finer one")
+    def _judged(self, geometry: Geometry, size: float, most_work: float = math.inf) -> Refined:
+        budget = Budget(min(most_work, self._settings.max_work), self._budget.memory, self._budget.deadline)
+        refined = refine(self._analysis(geometry.box.system, size), budget, [geometry])
+        if refined.stop is Stop.INTERRUPT:
+            raise KeyboardInterrupt
+        self._budget.spend(budget.spent)
+        return refined
 
-    def _rescore(self) -> None:
-        """After a change of grid, score the latest iterates again, and drop those that were no gain."""
-        again: list[Iterate] = []
-        while self.iterates and (not again or self.best.total < again[0].total):
-            check = self.guard.check(self.best.control)
-            earlier = replace(self.iterates.pop(), total=float(check.total), terminal=float(check.terminal))
-            again = [earlier, *(later for later in again if later.total <= earlier.total)]
-        self.iterates += again
+    def _resolved(self, geometry: Geometry, size: float) -> Refined:
+        """Return the judgement of a control that the descent cannot do without."""
+        judged = self._judged(geometry, size)
+        if not judged.converged:
+            raise Unresolved(f"no grid resolves the cost of its control: {judged.reason}")
+        return judged
 
-    def _offer(self, control: Array) -> Check:
-        """Accept a control if the two grids agree on it and the finer cost fell.
+    def _work_from(self, judged: Refined) -> None:
+        assert judged.best is not None
+        self._intervals = Intervals(judged.analysis.system, judged.best.solution.grid, self._budget)
+        self._usual_work = judged.work
 
-        If they differ, the search first moves to a better grid.
-        """
-        check = self.guard.check(control)
-        if not check.agrees(_AGREEMENT) and self._regrid(control, check):
-            self._rescore()
-            check = self.guard.check(control)
-        if check.agrees(_AGREEMENT) and check.total < self.best.total:
-            self._accept(Phase.DESCENT, control, check)
-        return check
+    def _record(self, phase: Phase, control: Array, judged: Refined) -> None:
+        assert judged.best is not None
+        self.iterates = [
+            *self.iterates,
+            Iterate(phase, control, *judged.best.values[[TOTAL, TERMINAL]].tolist()),
+        ]
+        self._on_accept(self.state)
 
     def _descend(self, sweeps: int) -> Status:
-        """Sweep until there are so many, or one gains less than the tolerance."""
-        rejections, settings = 0, self.settings
+        """Sweep until there are so many sweeps, or one gains less than the tolerance."""
+        settings = self._settings
         while True:
-            gain = abs(self.iterates[-2].total - self.best.total) if len(self.iterates) > 1 else np.inf
-            if gain < settings.rtol * abs(self.best.total) + settings.chosen_atol:
+            totals = [math.inf, *(iterate.total for iterate in self.iterates)]
+            if abs(totals[-2] - totals[-1]) < settings.rtol * abs(totals[-1]) + settings.chosen_atol:
                 return Status.CONVERGED
             if self.state.sweeps >= sweeps:
                 return Status.ITERATION_LIMIT
-            damping, reference = self.damping, self.best.control
-            if settings.update == "literal":
-                control = literal_sweep(self.guard.propagator, reference, damping)
-                self._accept(Phase.DESCENT, control, self._settled(control))
-                continue
-            control = sweep(self.guard.propagator, reference, damping)
-            if np.array_equal(control, reference):
+            if not (found := self._literal() if settings.update == "literal" else self._damped()):
                 return Status.CONVERGED
-            self.damping = damping.times(0.5)
-            check = self._offer(control)
-            if self.best.control is control:
-                rejections = 0
-                continue
-            self.damping, rejections = damping.times(2), rejections + 1
-            if rejections > _MOST_REJECTIONS:
-                if check.agrees(_AGREEMENT):
-                    return Status.CONVERGED
-                raise _Stuck(f"the grid {self.guard.grid} does not resolve the next sweep")
+            self._work_from(found[1])
+            self._record(Phase.DESCENT, *found)
+
+    def _literal(self) -> tuple[Array, Refined]:
+        control = literal_sweep(self._intervals, self.iterates[-1].control, self._damping)
+        return control, self._resolved(self._geometry(control), self._damping.cost)
+
+    def _damped(self) -> tuple[Array, Refined] | None:
+        """Return a sweep that lowers the cost, damping it ever harder until one does; or None if none
+        does."""
+        last = self.iterates[-1]
+        for _ in range(1 + _MOST_REJECTIONS):
+            control = sweep(self._intervals, last.control, self._damping)
+            if np.array_equal(control, last.control):
+                return None
+            judged = self._judged(
+                self._geometry(control), self._damping.cost, WILDEST_TRIAL * self._usual_work
+            )
+            if judged.converged and judged.best and judged.best.values[TOTAL] < last.total:
+                self._damping = self._damping.times(0.5)
+                return control, judged
+            self._damping = self._damping.times(2)
+        if not judged.converged:
+            raise Unresolved(f"no grid resolves the next sweep: {judged.reason}")
+        return None
+
+    def _projected_slope(self) -> float:
+        """Return the L2 norm of the gradient in the problem's own sizes, less what pushes against a bound."""
+        control, allowed = self.iterates[-1].control, self._system.controls
+        _, gradient = self._intervals.propagator.differentiate(self._system.steered_by(control), cost_alone)
+        gradient = gradient.reshape(control.shape)
+        blocked = np.where(gradient > 0, control <= allowed.lower, control >= allowed.upper)
+        norm = np.linalg.norm(np.where(blocked, 0, gradient) * self._damping.sizes)
+        return float(norm * math.sqrt(len(control)) / self._damping.cost)

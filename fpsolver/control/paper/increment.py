@@ -6,45 +6,52 @@ import math
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.pde.stepping.cost_to_go import CostToGo, costs_to_go
-from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.control.paper.intervals import Intervals
+from fpsolver.pde.stepping.cost_to_go import CostToGo
 
 INTEGRAL_ORDER = 4
 
 
-def discrete(propagator: Propagator, reference: Array, target: Array) -> Array:
-    """(running cost of u_k) + V_{k+1}(mu_{k+1}) - V_k(mu_k), which sum to J[u] - J[ubar] to round-off."""
-    mu, shares = propagator.initial(), np.zeros(len(target))
-    for k, (here, later) in enumerate(itertools.pairwise(costs_to_go(propagator, reference))):
+def discrete(intervals: Intervals, reference: Array, target: Array) -> Array:
+    """Return (running cost of u_k) + V_{k+1}(mu_{k+1}) - V_k(mu_k) for each interval k.
+
+    V is the cost-to-go of the reference and mu the law of the target u. These sum to J[u] - J[reference].
+    """
+    mu = intervals.propagator.initial()
+    shares = np.zeros(len(target))
+    for k, (here, later) in enumerate(itertools.pairwise(intervals.costs_to_go(reference))):
         before = here(mu)
-        paid = propagator.forward(k, target[k], mu)
+        paid = intervals.forward(k, target[k], mu)
         if not np.array_equal(reference[k], target[k]):
             shares[k] = paid + later(mu) - before
     return shares
 
 
-def integral(propagator: Propagator, reference: Array, target: Array) -> Array:
-    """The integral of <mu, (L(u) - L(ubar)) p + r(u) - r(ubar)> over each interval, by Simpson's rule.
+def integral(steps: Intervals, reference: Array, target: Array) -> Array:
+    """Return the integral of <mu, (L(u) - L(ubar)) p + r(u) - r(ubar)> on each interval, by Simpson's rule.
 
-    The propagator has an even number of its own intervals to each of the controls'.
+    There is an even number of `steps` to each interval of the controls.
     """
-    each = propagator.intervals // len(target)
-    simpson = np.array([1, *[4, 2] * (each // 2 - 1), 4, 1]) * propagator.step_length / 3
-    mu, shares = propagator.initial(), np.zeros(len(target))
+    each = steps.count // len(target)
+    simpson = np.array([1, *[4, 2] * (each // 2 - 1), 4, 1]) * steps.length / 3
+    mu = steps.propagator.initial()
+    shares = np.zeros(len(target))
 
     def add(step: int, value: CostToGo, side: int) -> None:
         k, node = divmod(step, each)
-        # Just inside the step, so that a coefficient that jumps at its end is taken on the right side.
-        t, p = (step + math.fabs(side - 1e-11)) * propagator.step_length, value.combined(value.weights(mu))
+        # This is just inside the step, so that a coefficient that jumps at its end is taken on the right
+        # side.
+        t = (step + math.fabs(side - 1e-11)) * steps.length
+        p = value.combined(value.weights(mu))
         shares[k] += simpson[node + side] * (
-            propagator.rate(t, target[k], mu, p) - propagator.rate(t, reference[k], mu, p)
+            steps.rate(t, target[k], mu, p) - steps.rate(t, reference[k], mu, p)
         )
 
     for step, (here, later) in enumerate(
-        itertools.pairwise(costs_to_go(propagator, np.repeat(reference, each, axis=0)))
+        itertools.pairwise(steps.costs_to_go(np.repeat(reference, each, axis=0)))
     ):
         if step % each == 0:
             add(step, here, 0)
-        propagator.forward(step, target[step // each], mu)
+        steps.forward(step, target[step // each], mu)
         add(step, later, 1)
     return shares

@@ -13,77 +13,70 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.control.paper.damping import Damping, derivatives, least
-from fpsolver.core.controls import ControlSet
+from fpsolver.control.paper.intervals import Intervals
+from fpsolver.control.working_grid import WILDEST_TRIAL
 from fpsolver.errors import InputError, OverBudget
-from fpsolver.pde.stepping.cost_to_go import CostToGo, costs_to_go
-from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.pde.stepping.cost_to_go import CostToGo
 
 # A new value must gain this share of what its Hamiltonian promises.
 # Else it is damped so much harder, so many times.
 _FAIR_SHARE = 0.25
 _TRIES, _HARDER = 6, 4.0
-# A trial control that takes this many times the usual work is given up.
-WILDEST_TRIAL = 20
 
 
-def first_damping(propagator: Propagator, control: Array, cost: float) -> Damping:
+def first_damping(intervals: Intervals, control: Array, cost: float) -> Damping:
+    allowed = intervals.system.controls
     slopes = np.empty((len(control), 2, control.shape[1]))
-    for k, hamiltonian in propagator.hamiltonians(control):
-        slopes[k] = derivatives(propagator.problem, hamiltonian, control[k])
-    return Damping.first(propagator.problem, slopes, cost)
+    for k, hamiltonian in intervals.hamiltonians(control):
+        slopes[k] = derivatives(allowed, hamiltonian, control[k])
+    return Damping.first(allowed, slopes, cost)
 
 
-def projected_norm(allowed: ControlSet, control: Array, gradient: Array, scales: Damping) -> float:
-    """The L2 norm of the gradient in the problem's own scales, less what pushes against a bound."""
-    blocked = np.where(gradient > 0, control <= allowed.lower, control >= allowed.upper)
-    return float(
-        np.linalg.norm(np.where(blocked, 0, gradient) * scales.sizes) * len(control) ** 0.5 / scales.cost
-    )
-
-
-def sweep(propagator: Propagator, reference: Array, damping: Damping) -> Array:
-    """A control that costs no more than the reference on this grid."""
-    control, mu = reference.copy(), propagator.initial()
-    for k, (here, later) in enumerate(itertools.pairwise(costs_to_go(propagator, reference))):
-        control[k], mu = _step(propagator, k, reference[k], mu, here, later, damping)
+def sweep(intervals: Intervals, reference: Array, damping: Damping) -> Array:
+    """Return a control that costs no more than the reference on this grid."""
+    control = reference.copy()
+    mu = intervals.propagator.initial()
+    for k, (here, later) in enumerate(itertools.pairwise(intervals.costs_to_go(reference))):
+        control[k], mu = _step(intervals, k, reference[k], mu, here, later, damping)
     return control
 
 
 def _step(
-    propagator: Propagator, k: int, u: Array, mu: Array, here: CostToGo, later: CostToGo, damping: Damping
+    intervals: Intervals, k: int, u: Array, mu: Array, here: CostToGo, later: CostToGo, damping: Damping
 ) -> tuple[Array, Array]:
-    """The control value for interval k, and the masses at its end."""
-    spent = propagator.budget.spent
-    hamiltonian = propagator.linearise(k, u, mu, later.combined(here.weights(mu)))
-    usual_work, level, before = propagator.budget.spent - spent, hamiltonian(u)[0], here(mu)
+    """Return the value of the control on the interval k, and the masses at its end."""
+    budget = intervals.propagator.budget
+    spent = budget.spent
+    hamiltonian = intervals.linearise(k, u, mu, later.combined(here.weights(mu)))
+    usual_work = budget.spent - spent
+    level = hamiltonian(u)[0]
+    before = here(mu)
     for attempt in range(_TRIES):
         v = least(
-            propagator.problem,
-            hamiltonian,
-            u,
-            *damping.times(_HARDER**attempt).on_interval(propagator.intervals),
+            intervals.system, hamiltonian, u, *damping.times(_HARDER**attempt).on_interval(intervals.count)
         )
         predicted = hamiltonian(v)[0] - level
         if not predicted < -1e-14 * damping.cost:
             break
-        moved = propagator.grid.copy(mu)
+        moved = intervals.propagator.grid.copy(mu)
         try:
-            with propagator.budget.at_most(WILDEST_TRIAL * usual_work):
-                change = propagator.forward(k, v, moved) + later(moved) - before
+            with budget.at_most(WILDEST_TRIAL * usual_work):
+                change = intervals.forward(k, v, moved) + later(moved) - before
         except (OverBudget, InputError):
             change = math.inf
         if change <= _FAIR_SHARE * predicted:
             return v, moved
-    propagator.forward(k, u, mu)
+    intervals.forward(k, u, mu)
     return u, mu
 
 
-def literal_sweep(propagator: Propagator, reference: Array, damping: Damping) -> Array:
-    """The paper's update: the least Hamiltonian at the start of an interval, held over all of it."""
-    control, mu = reference.copy(), propagator.initial()
-    undamped, (_, reach) = np.zeros(reference.shape[1]), damping.times(0).on_interval(propagator.intervals)
-    for k, (u, here) in enumerate(zip(reference, costs_to_go(propagator, reference), strict=False)):
-        hamiltonian = propagator.instant(k * propagator.step_length, u, mu, here.combined(here.weights(mu)))
-        control[k] = least(propagator.problem, hamiltonian, u, undamped, reach)
-        propagator.forward(k, control[k], mu)
+def literal_sweep(intervals: Intervals, reference: Array, damping: Damping) -> Array:
+    """Return the paper's update: the least Hamiltonian at the start of each interval, held over all of it."""
+    control = reference.copy()
+    mu = intervals.propagator.initial()
+    _, reach = damping.times(0).on_interval(intervals.count)
+    for k, (u, here) in enumerate(zip(reference, intervals.costs_to_go(reference), strict=False)):
+        hamiltonian = intervals.instant(k * intervals.length, u, mu, here.combined(here.weights(mu)))
+        control[k] = least(intervals.system, hamiltonian, u, np.zeros(len(u)), reach)
+        intervals.forward(k, control[k], mu)
     return control

@@ -12,11 +12,10 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.core.states import Boundary
+from fpsolver.core.system import System
 from fpsolver.errors import InputError
-from fpsolver.expressions.functions import number
-from fpsolver.expressions.numeric import values
-from fpsolver.model.problem import Problem, degree
-from fpsolver.model.visibility import SCAN, generic_control, samples_to_see
+from fpsolver.expressions.functions import degree, number
+from fpsolver.expressions.visibility import SCAN, samples_to_see
 from fpsolver.pde.geometry.pilot import Pilot
 from fpsolver.pde.geometry.spread import MEDIAN, Spread
 from fpsolver.pde.space.axis import Axis
@@ -49,32 +48,31 @@ _POWER_TAIL_GROWTH = 3
 
 
 class Box:
-    """Where the law lives under one control, in the coordinates of a frame or in the states themselves.
+    """Where the law lives, in the coordinates of a frame or in the states themselves.
 
-    `others` are more clouds that the box has to hold, each of shape (times, states, particles).
+    It reaches so many standard `deviations` from the middle. `others` are more clouds that it has to hold,
+    each of the shape (times, states, particles).
     """
 
     def __init__(
         self,
-        problem: Problem,
-        control: Array,
+        system: System,
         pilot: Pilot,
         deviations: float,
         frame: Frame | None = None,
         others: tuple[Array, ...] = (),
     ) -> None:
-        self.problem, self.control, self.pilot, self.frame = problem, control, pilot, frame
-        self._deviations, self._others, self._count = deviations, others, len(problem.states)
-        looks = np.linspace(0.02 if problem.absorbing_walls else 0.05, 1, _LOOKS) * pilot.times[-1]
+        self.system = system
+        self.pilot = pilot
+        self.frame = frame
+        self._deviations = deviations
+        self._others = others
+        self._count = len(system.states)
+        looks = np.linspace(0.02 if system.absorbs else 0.05, 1, _LOOKS) * pilot.times[-1]
         self._looks = np.searchsorted(pilot.times, looks * (1 - 1e-9))
-        # A time, a point and a control at which no term vanishes by accident.
-        self._time, self._control = (
-            0.63 * min(problem.horizon, problem.closing_time),
-            control[len(control) * 5 // 8],
-        )
-        self._middle = [
-            s.wrapped(x) for s, x in zip(problem.states, np.median(pilot.clouds[-1], axis=1), strict=True)
-        ]
+        # At this time and this point, no term should vanish by accident.
+        self._time = 0.63 * min(system.horizon, system.closing_time)
+        self._middle = system.wrapped(np.median(pilot.clouds[-1], axis=1))
         self.clouds = pilot.clouds
         if frame:
             self.clouds = np.array(
@@ -83,26 +81,25 @@ class Box:
         self.spreads = [Spread.of(self.clouds[:, i]) for i in range(self._count)]
 
     def _follows(self, i: int) -> bool:
-        """Whether a frame carries the state with the law, clear of its walls."""
-        return self.frame is not None and i in self.frame.carried and not self.problem.states[i].moving
+        """Return whether a frame carries a state with the law, clear of its walls."""
+        return self.frame is not None and i in self.frame.carried and not self.system.states[i].moving
 
     def _along(self, expressions: list[Expr], i: int, line: Any) -> Array:
-        """At the typical point, but for one state."""
+        """Return some expressions along one state, with the others at the middle of the law."""
         point = [line if j == i else x for j, x in enumerate(self._middle)]
-        return values(expressions, self.problem.variables, self._time, *point, *self._control)
+        return self.system.evaluate(expressions, self._time, point)
 
     @cached_property
     def logarithms(self) -> list[Logarithm | None]:
-        """For each state, the wall that it cannot reach because its noise scales with the distance from
-        it."""
+        """For each state, a wall that it cannot reach because its noise scales with the distance, or None."""
         return [
             next(filter(None, (self._logarithm(i, side) for side in (0, 1))), None)
             for i in range(self._count)
         ]
 
     def _logarithm(self, i: int, side: int) -> Logarithm | None:
-        state, cloud, inward = self.problem.states[i], self.pilot.clouds[:, i], 1 - 2 * side
-        if state.moving or not state.walls[side].is_wall or self.problem.diffusion[i, i] == 0:
+        state, cloud, inward = self.system.states[i], self.pilot.clouds[:, i], 1 - 2 * side
+        if state.moving or not state.walls[side].is_wall or self.system.diffusion[i, i] == 0:
             return None
         distances = inward * (cloud[0] - state.ends[side])
         starts_clear = distances.min() > 0.1 * np.median(distances) > 0
@@ -111,62 +108,61 @@ class Box:
         return Logarithm(state.ends[side], inward) if self._near_wall(i, side)[0] else None
 
     def _near_wall(self, i: int, side: int) -> tuple[bool, bool]:
-        """Feller's test, at the distance s: whether D falls as fast as s^2, and whether f s >= D."""
+        """Apply Feller's test at a small distance s: return whether D falls like s^2, and whether f s
+        >= D."""
         inward, s = 1 - 2 * side, np.ptp(self.pilot.clouds[:, i]) * _PROBES
-        pair = [self.problem.drift[i] * inward, self.problem.diffusion[i, i]]
-        drift, diffusion = self._along(pair, i, self.problem.states[i].ends[side] + inward * s)
-        return diffusion[1] >= 0.99 * (s[1] / s[0]) ** 2 * diffusion[0], drift[0] * s[
-            0
-        ] >= 0.9999 * diffusion[0]
+        pair = [self.system.drift[i] * inward, self.system.diffusion[i, i]]
+        drift, diffusion = self._along(pair, i, self.system.states[i].ends[side] + inward * s)
+        quadratic = diffusion[1] >= 0.99 * (s[1] / s[0]) ** 2 * diffusion[0]
+        return quadratic, drift[0] * s[0] >= 0.9999 * diffusion[0]
 
     def _wall(self, i: int, side: int) -> Boundary:
-        """Where the noise dies and the drift turns back, only a wall that absorbs can need a condition."""
-        state = self.problem.states[i]
-        if state.moving or not self.problem.noise_dies(i, side):
+        """Return the condition that the grid needs at a wall.
+
+        Where the noise dies and the drift points inward it needs none, unless the wall absorbs and paths
+        reach it.
+        """
+        state = self.system.states[i]
+        if state.moving or not self.system.noise_dies(i, side):
             return state.walls[side]
-        drift, wall = self.problem.drift[i] * (1 - 2 * side), state.ends[side]
+        drift, wall = self.system.drift[i] * (1 - 2 * side), state.ends[side]
         push = drift.xreplace({state.symbol: number(wall)})
         if push.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):  # as x log(x) is at zero
             push = drift.xreplace(
                 {state.symbol: number(wall + (1 - 2 * side) * _PROBES[0] * np.ptp(self.pilot.clouds[:, i]))}
             )
-        cloud = [
-            s.wrapped(row)
-            for s, row in zip(
-                self.problem.states, self.pilot.clouds[self._looks, :, :64].swapaxes(0, 1), strict=True
-            )
-        ]
-        controls = np.vstack([self.control.min(axis=0), self.control.max(axis=0)]).T[..., None, None]
+        cloud = self.pilot.clouds[self._looks, :, :64].swapaxes(0, 1)
+        history = self.system.control_history
+        extremes = np.stack([history.min(axis=0), history.max(axis=0)], axis=1)[..., None, None]
         if not (
-            values([push], self.problem.variables, self.pilot.times[self._looks, None], *cloud, *controls)
-            >= 0
+            self.system.evaluate([push], self.pilot.times[self._looks, None], cloud, extremes) >= 0
         ).all():
             return state.walls[side]
         absorbs = state.walls[side] is Boundary.ABSORBING and not any(self._near_wall(i, side))
         return Boundary.ABSORBING if absorbs else Boundary.NATURAL
 
     def axis(self, i: int) -> Axis:
-        """With as many points as a first grid should have."""
+        """Return the axis of a state, with as many points as a first grid should have."""
         shape, (fewest, most) = self._shape(i), _FIRST_POINTS[self._count]
         wanted = _POINTS_PER_WIDTH[self._count] * self._widths_across(i, shape) * self.spreads[i].spreads
         return shape.with_points(max(np.clip(wanted, fewest, most), self._points_to_see(i, shape)))
 
     def resolving_points(self, i: int, axis: Axis) -> float:
-        """Enough to resolve the law itself, which its means seldom need.
-        A slanted law is thinner than its shadow."""
-        problem, x = self.problem, self.problem.symbols[i]
-        paid = [e for _, e in problem.features] + [parts.alive for parts in problem.integrands.values()]
+        """Return the points that resolve the law itself along an axis. Its means seldom need so many."""
+        system, x = self.system, self.system.symbols[i]
+        paid = system.features + [each.alive for each in system.readings.integrands]
         # Low moments of a state that acts on nothing are exact on any grid.
         if not (
-            problem.noise.has(x) or any(e.has(x) for e in (*problem.drift, problem.killing)) or axis.walled
+            system.diffusion.has(x) or any(e.has(x) for e in (*system.drift, system.exit_rate)) or axis.walled
         ) and all(degree(e, {x}) <= _EXACT_MOMENTS for e in paid):
             return 0.0
         return _RESOLVING_POINTS * self._widths_across(i, axis) * self.spreads[i].spreads * self._thinness[i]
 
     @cached_property
     def _thinness(self) -> Array:
-        """For each axis, the width of the law over its width at given values of the others: the median over
-        time."""
+        """For each axis, the width of the law over its width at given values of the other states, in the
+        median.
+        """
         unit = np.eye(self._count)
         correlations = [
             np.nan_to_num(np.corrcoef(cloud)) * (1 - unit) + 1.001 * unit
@@ -175,6 +171,7 @@ class Box:
         return np.median(np.sqrt(np.linalg.inv(correlations).diagonal(axis1=1, axis2=2)), axis=0)
 
     def reach(self, i: int, logarithm: Logarithm | None = None) -> Array:
+        """Return the lower and the upper end that hold the law along a state, or along its `logarithm`."""
         if logarithm is None:
             spreads = [self.spreads[i], *(Spread.of(other[:, i]) for other in self._others)]
         else:
@@ -187,7 +184,7 @@ class Box:
         return ends if logarithm is None else np.sort(logarithm.undone(ends))
 
     def _shape(self, i: int) -> Axis:
-        state = self.problem.states[i]
+        state = self.system.states[i]
         axis = Axis(state.name, state.lower, state.upper, 1, state.walls)
         if state.periodic and not self._follows(i):
             return axis
@@ -199,19 +196,22 @@ class Box:
         return axis if self._follows(i) else self._stretched_if_better(i, axis)
 
     def _points_to_see(self, i: int, axis: Axis) -> float:
-        """Comparing grids cannot reveal a bump in the model that falls between the nodes of all of them."""
-        problem, line, share = self.problem, axis.position(SCAN + axis.first_index), 1.0
+        """Return the points that notice every bump of the model, which could else fall between the nodes of
+        all grids.
+        """
+        system, line, share = self.system, axis.position(SCAN + axis.first_index), 1.0
         if self._follows(i):
             # The frame passes over all that the cloud does, but covers only a part of it at a time.
             seen = self.pilot.clouds[:, i]
             line, share = seen.min() + SCAN * np.ptp(seen), 1.5 * np.ptp(seen, axis=1).max() / np.ptp(seen)
-        expressions = [e for _, e in problem.coefficients + problem.features]
-        point = np.concatenate([[self._time], self._middle, generic_control(self.control)])
-        samples = samples_to_see(problem, expressions, problem.symbols[i], line, point)
+        point = system.generic_point(self._time, self._middle)
+        samples = samples_to_see(
+            system.coefficients + system.features, system.variables, system.symbols[i], line, point
+        )
         return min(_POINTS_PER_SAMPLE * samples * share, _MOST_TO_SEE[self._count])
 
     def _widths_across(self, i: int, axis: Axis) -> float:
-        """The length of the axis over the width of the law, in the coordinate that is evenly spaced."""
+        """Return the length of an axis over the width of the law, in the coordinate that is evenly spaced."""
         length, quantiles = axis.step * axis.points, self.spreads[i].quantiles[self._looks]
         widths = np.diff(axis.even(quantiles), axis=1).min(axis=1) + 1e-5 * length
         # A brief narrow spell hardly matters at the horizon, but it does for the times of first passage.
@@ -219,23 +219,24 @@ class Box:
         return length / min(widths[-1], narrow)
 
     def _work(self, i: int, axis: Axis) -> float:
-        """Roughly, the points times the stages that resolve the law: |f|/h for drift, and sqrt(D)/h for the
-        series."""
+        """Estimate points times stages on an axis that resolves the law: |f|/h for drift, and sqrt(D)/h for
+        diffusion.
+        """
         axis = axis.with_points(max(32, 2 * self._widths_across(i, axis)))
         line = axis.position(np.linspace(0, axis.points - 1, 129))
-        f, d = self._along([self.problem.drift[i], self.problem.diffusion[i, i]], i, line)
-        per_width = self.problem.horizon / axis.width_at(line)
+        f, d = self._along([self.system.drift[i], self.system.diffusion[i, i]], i, line)
+        per_width = self.system.horizon / axis.width_at(line)
         stages = np.abs(f) * per_width + 8 * np.sqrt(d * per_width / axis.width_at(line))
         return axis.points * (50 + float(np.nan_to_num(stages).max()))
 
     def _stretched_if_better(self, i: int, axis: Axis) -> Axis:
-        """Nodes crowd at a singular wall, or where a law is narrow if it also has long tails or starts far
-        wider."""
+        """Return the axis with its nodes crowded at a singular wall, or at a narrow core, if that saves
+        work."""
         length, ends = axis.upper - axis.lower, (axis.lower, axis.upper)
         singular = [
-            ends[s] for s in (0, 1) if axis.ends[s] is Boundary.ABSORBING and self.problem.noise_dies(i, s)
+            ends[s] for s in (0, 1) if axis.ends[s] is Boundary.ABSORBING and self.system.noise_dies(i, s)
         ]
-        if singular and self.problem.diffusion[i, i] != 0:
+        if singular and self.system.diffusion[i, i] != 0:
             scale = length * (_SINGULAR_SCALE_ALONE if self._count == 1 else _SINGULAR_SCALE)
             return replace(
                 axis, centre=singular[0], scale=scale, twin=singular[1] if len(singular) > 1 else None
@@ -258,10 +259,10 @@ class Box:
         return mildest if works.min() < self._work(i, axis) / _GAIN_TO_STRETCH else axis
 
     def between(self, i: int, axis: Axis, lower: float, upper: float) -> Axis:
-        """The axis with new ends, cut short at a wall or where the model stops being finite."""
+        """Return an axis with new ends, cut short at a wall or where the model stops being finite."""
         if self._follows(i):
             return replace(axis, lower=float(lower), upper=float(upper), ends=(Boundary.OPEN, Boundary.OPEN))
-        state, ends, kinds = self.problem.states[i], [lower, upper], [Boundary.OPEN, Boundary.OPEN]
+        state, ends, kinds = self.system.states[i], [lower, upper], [Boundary.OPEN, Boundary.OPEN]
         for side, wall in enumerate(state.ends):
             unreachable = axis.scale == _LOGARITHMIC_SCALE and axis.centre == wall
             if (1 - 2 * side) * (ends[side] - wall) <= _NEAR_WALL * (upper - lower) and not unreachable:
@@ -271,8 +272,8 @@ class Box:
         return replace(axis, lower=float(ends[0]), upper=float(ends[1]), ends=(kinds[0], kinds[1]))
 
     def _finite_until(self, i: int, end: float) -> float:
-        problem, line = self.problem, np.linspace(self._middle[i], end, 1025)
-        held = [e for _, e in problem.coefficients + problem.features if e.has(problem.symbols[i])]
+        system, line = self.system, np.linspace(self._middle[i], end, 1025)
+        held = [e for e in system.coefficients + system.features if e.has(system.symbols[i])]
         finite = np.isfinite(self._along(held, i, line)).all(axis=0)
         if finite.all():
             return end
@@ -283,10 +284,10 @@ class Box:
 
     def _not_finite_at(self, i: int, x: float) -> InputError:
         point = [x if j == i else value for j, value in enumerate(self._middle)]
-        return self.problem.not_finite(self._time, point, self._control)
+        return self.system.not_finite(self._time, point)
 
     def widened(self, i: int, axis: Axis, side: int, share: float) -> Axis:
-        """One open end moved out by `share` of the axis, at the same spacing."""
+        """Return an axis with one open end moved out by a `share` of its length, at the same spacing."""
         ends, length, first_length = (
             [axis.lower, axis.upper],
             axis.upper - axis.lower,

@@ -12,22 +12,22 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.program import Program
 from fpsolver.core.states import Boundary
+from fpsolver.core.system import System
 from fpsolver.errors import InputError
-from fpsolver.model.problem import Problem
 from fpsolver.pde.geometry.box import Box
 from fpsolver.pde.geometry.following import following_frame
-from fpsolver.pde.geometry.pilot import Feedback, Pilot, pilot
+from fpsolver.pde.geometry.pilot import Pilot, pilot
 from fpsolver.pde.geometry.spread import OUTWARD, deviations_for
 from fpsolver.pde.operator.dynamics import dynamics, frame_numbers, frame_scalars, speeds
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import BetweenWalls
 from fpsolver.pde.space.grid import Cap, Grid
 from fpsolver.pde.space.stencils import GHOSTS, SCHEMES
-from fpsolver.problem.schema import GRID_STATES
+from fpsolver.settings import GRID_STATES
 
-# By the number of states: the cells between the core of the law and an open end. The ripples of an unresolved
-# law fall from each to the next; in many states cells are dear, and the error estimate asks for those that it
-# needs.
+# By the number of states: the cells between the core of the law and an open end. The aliasing of an
+# unresolved law falls from each to the next; in many states cells are dear, and the error estimate asks for
+# those that it needs.
 _MARGIN_CELLS = {1: 8, 2: 6, 3: 4, 4: 2}
 # The fastest of the pilot's particles lies about this many deviations out.
 _PILOT_DEVIATIONS = 3.7
@@ -49,8 +49,12 @@ _COME_IN, _AT_REST = 0.6, 0.9
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """`axes` are those of a first grid, and `margins` the cells that any grid has beyond the core of the law
-    at each of their ends. `headroom` is the cap over the speed of the pilot's fastest particles."""
+    """A family of grids that differ in their spacing alone.
+
+    axes:      those of a first grid
+    margins:   the cells that any grid has between the core of the law and each open end
+    headroom:  the cap over the speed of the pilot's fastest particles; infinite for no cap
+    """
 
     box: Box
     scheme: str
@@ -60,21 +64,22 @@ class Geometry:
 
     @classmethod
     def of(cls, box: Box, scheme: str, headroom: float) -> "Geometry":
-        axes = tuple(box.axis(i) for i in range(len(box.problem.states)))
+        axes = tuple(box.axis(i) for i in range(len(box.system.states)))
         margins = np.full((len(axes), 2), _MARGIN_CELLS[len(axes)] * SCHEMES[scheme].reach / GHOSTS)
         return cls(box, scheme, axes, margins, headroom if len(axes) > 1 and box.pilot.complete else math.inf)
 
     def grid(
         self, fineness: Sequence[float] | Array | None = None, points: Sequence[int] | None = None
     ) -> Grid:
-        """With the spacing of each first axis divided by its `fineness`, or else with just so many points."""
+        """Return the grid with the spacing of each first axis divided by its `fineness`, or with just so many
+        points.
+        """
         if points is None:
             each = np.ones(len(self.axes)) if fineness is None else fineness
             axes = tuple(self._with_margin(i, factor) for i, factor in enumerate(each))
         else:
             axes = tuple(axis.with_points(n) for axis, n in zip(self._roomy_axes, points, strict=True))
-        resets = tuple(wall for wall in self.box.problem.absorbing_walls if wall.reset)
-        return Grid(axes, self.scheme, frame=self.box.frame, cap=self._cap, resets=resets)
+        return Grid(axes, self.scheme, frame=self.box.frame, cap=self._cap)
 
     @cached_property
     def _roomy_axes(self) -> tuple[Axis, ...]:
@@ -88,7 +93,7 @@ class Geometry:
         return axis.with_points(axis.points * axis.step / step)
 
     def padded(self, i: int, side: int, cells: float, grid: Grid) -> "Geometry":
-        """With so many more cells at an open end than it has on a grid."""
+        """Return the geometry with so many more cells at an open end than it has on a grid."""
         axis, margins = grid.axes[i], self.margins.copy()
         margins[i, side] = (
             cells
@@ -98,19 +103,24 @@ class Geometry:
         return replace(self, margins=margins)
 
     def widened(self, i: int, side: int, share: float, grid: Grid) -> "Geometry":
-        """With an open end moved out from where it is on a grid, by a share of the axis."""
+        """Return the geometry with an open end moved out from where it is on a grid, by a share of the
+        axis."""
         own, used = self.axes[i], grid.axes[i]
+        if used.ends[side] is not own.ends[side]:
+            return self  # The margin of that grid has reached a wall.
         start = replace(own, upper=used.upper) if side else replace(own, lower=used.lower)
         wider = self.box.widened(i, start.with_points(start.points * start.step / own.step), side, share)
         return replace(self, axes=(*self.axes[:i], wider, *self.axes[i + 1 :]))
 
     @cached_property
     def _speeds(self) -> tuple[Array, Array]:
-        """At each of the pilot's times, in cells of the first axes: the two speeds of a `Cap` and the whole
-        diffusion at the fastest particle. And at a few of those times, the same on a lattice over the box."""
+        """The two speeds of a `Cap` and the whole diffusion, in cells of the first axes.
+
+        The first array has their maxima over the pilot's particles at each of its times. The second has, at a
+        few of those times, how many times larger they get anywhere in the box.
+        """
         box, count = self.box, len(self.axes)
-        problem, times, t = box.problem, box.pilot.times, graph.scalar("t")
-        u = [graph.scalar("control", j) for j in range(len(problem.controls.names))]
+        system, times, t = box.system, box.pilot.times, graph.scalar("t")
         z = [graph.field("z", i) for i in range(count)]
         per_width = [
             graph.field("w", i) if a.scale else graph.node(1 / a.step) for i, a in enumerate(self.axes)
@@ -118,20 +128,25 @@ class Geometry:
         carried = box.frame.carried if box.frame else ()
         seen = [
             graph.wrapped(z[i], s.lower, s.length) if s.periodic and i not in carried else z[i]
-            for i, s in enumerate(problem.states)
+            for i, s in enumerate(system.states)
         ]
-        drift, diffusion, *_ = dynamics(problem, box.frame, 0, t, u, seen)
+        drift, diffusion, *_ = dynamics(system, box.frame, 0, t, system.inputs.nodes(t, seen), seen)
         largest = [
             *speeds(drift, diffusion, per_width),
             graph.total(diffusion[i, i] * w * w for i, w in enumerate(per_width)),
         ]
         tables = [z, [graph.field("w", i) for i in range(count)]]
-        program = Program([t, *u, *frame_scalars(box.frame, 0)], tables, largest=largest)
+        program = Program(
+            [t, *system.inputs.scalars(), *frame_scalars(box.frame, 0)], tables, largest=largest
+        )
         before = times * (1 - 1e-9)
-        controls = box.control[
-            np.minimum(before / problem.horizon * len(box.control), len(box.control) - 1).astype(int)
-        ]
-        rows = np.column_stack([before, controls, *([frame_numbers(box.frame, before)] if box.frame else [])])
+        rows = np.column_stack(
+            [
+                before,
+                system.inputs.columns(before),
+                *([frame_numbers(box.frame, before)] if box.frame else []),
+            ]
+        )
 
         def at(row: Array, points: Array) -> Array:
             stretched = any(axis.scale for axis in self.axes)
@@ -167,12 +182,12 @@ class Geometry:
 
     @cached_property
     def first_work(self) -> float:
-        """Of one solve on the first grid."""
+        """The predicted work of one solve on the first grid."""
         return self._predicted_work(np.ones(len(self.axes)))
 
     @cached_property
     def resolving_work(self) -> float:
-        """Of one solve on a grid that resolves the law itself."""
+        """The predicted work of one solve on a grid that resolves the law itself."""
         ratios = [self.box.resolving_points(i, axis) / axis.points for i, axis in enumerate(self.axes)]
         return self._predicted_work(np.maximum(ratios, 1))
 
@@ -185,7 +200,7 @@ class Geometry:
         )
         steps = max(
             float(np.trapezoid(rate, box.pilot.times)),
-            len(box.control),
+            len(box.system.inputs.breaks) + 1,
             2 * len(box.frame.knots) if box.frame else 0,
         )
         steps = min(steps, _STEPS_ALONE) if len(self.axes) == 1 else steps
@@ -202,78 +217,71 @@ class Geometry:
         )
 
 
-def require_few_states(problem: Problem) -> None:
-    if len(problem.states) > GRID_STATES:
-        raise problem.refusal(
-            f"a grid serves up to {GRID_STATES} states, and there are {len(problem.states)}; use paths, "
+def require_few_states(system: System) -> None:
+    if len(system.states) > GRID_STATES:
+        raise system.refusal(
+            f"a grid serves up to {GRID_STATES} states, and there are {len(system.states)}; use paths, "
             "by `evaluate` or `solve` with --method sampling"
         )
 
 
 def _box(
-    problem: Problem, control: Array, deviations: float, others: Sequence[Array] = (), feedback: Feedback = ()
+    system: System, deviations: float, others: Sequence[System] = (), followed: System | None = None
 ) -> Box:
-    require_few_states(problem)
-    frame = BetweenWalls.where_needed(problem)
-    pilots = [pilot(problem, other, problem.horizon) for other in others]
-    clouds = tuple(Box(problem, control, other, deviations, frame).clouds for other in pilots)
-    return Box(
-        problem,
-        control,
-        pilot(problem, control, problem.horizon, feedback=feedback),
-        deviations,
-        frame,
-        clouds,
-    )
+    require_few_states(system)
+    frame = BetweenWalls.where_needed(system)
+    clouds = tuple(Box(other, pilot(other, system.horizon), deviations, frame).clouds for other in others)
+    return Box(system, pilot(followed or system, system.horizon), deviations, frame, clouds)
 
 
 def fixed_geometry(
-    problem: Problem,
-    control: Array,
-    scheme: str,
-    rtol: float,
-    others: Sequence[Array] = (),
-    feedback: Feedback = (),
+    system: System, scheme: str, rtol: float, others: Sequence[System] = (), followed: System | None = None
 ) -> Geometry:
-    """In the user's own coordinates and with no cap, so that it also serves controls near these."""
-    return Geometry.of(_box(problem, control, deviations_for(rtol) + 1, others, feedback), scheme, math.inf)
+    """Return a geometry in the user's own coordinates and with no cap, which also serves nearby controls.
+
+    It holds the laws of the `others` too. The pilot follows another system if one is given, as under a
+    policy.
+    """
+    return Geometry.of(_box(system, deviations_for(rtol) + 1, others, followed), scheme, math.inf)
 
 
 def geometries(
-    problem: Problem, control: Array, scheme: str, rtol: float, *, room: float = 0.0, follow: bool = True
+    system: System, scheme: str, rtol: float, *, room: float = 0.0, follow: bool = True
 ) -> Iterator[Geometry]:
-    """The candidates for one control: a fixed box, and then a moving one if the law can be followed. Each is
-    made only when it is asked for. `room` adds so many deviations to the box."""
+    """Yield a fixed box, and then a moving one if the law can be followed. `room` adds so many deviations."""
     deviations = deviations_for(rtol) + room
-    box, headroom = _box(problem, control, deviations), deviations / _PILOT_DEVIATIONS
+    headroom = deviations / _PILOT_DEVIATIONS
+    box = _box(system, deviations)
     yield Geometry.of(box, scheme, headroom)
     if follow and not box.frame and not SCHEMES[scheme].positive and (frame := following_frame(box)):
-        yield Geometry.of(Box(problem, control, box.pilot, deviations, frame), scheme, headroom)
+        yield Geometry.of(Box(system, box.pilot, deviations, frame), scheme, headroom)
 
 
-def long_run_geometry(problem: Problem, control: Array, scheme: str, rtol: float) -> tuple[Geometry, Array]:
-    """For the stationary law; and a cloud (states, particles) that has a share in every well."""
-    require_few_states(problem)
-    deviations, horizon = deviations_for(rtol) + 1, problem.horizon * _LONG_RUN
-    own = pilot(problem, control, horizon, effort=_LONG_EFFORT)
-    far = next(_from_afar(Box(problem, control, own, deviations), horizon), own).clouds[-1:]
-    box = Box(problem, control, own, deviations, others=(far,))
+def long_run_geometry(system: System, scheme: str, rtol: float) -> tuple[Geometry, Array]:
+    """Return a geometry for the stationary law, and a cloud (states, particles) with a share in every
+    well."""
+    require_few_states(system)
+    deviations = deviations_for(rtol) + 1
+    horizon = system.horizon * _LONG_RUN
+    own = pilot(system, horizon, effort=_LONG_EFFORT)
+    far = next(_from_afar(Box(system, own, deviations), horizon), own).clouds[-1:]
+    box = Box(system, own, deviations, others=(far,))
     return Geometry.of(box, scheme, math.inf), np.hstack([own.clouds[-1], far[0]])
 
 
 def _from_afar(box: Box, horizon: float) -> Iterator[Pilot]:
-    """Clouds that start all around the law, and so find wells that its own would take ages to reach."""
-    problem = box.problem
+    """Yield clouds that start all around the law, and so find wells that its own would take ages to reach."""
+    system = box.system
     reach, ranges = (
-        np.array([box.reach(i) for i in range(len(problem.states))]),
-        np.array([s.ends for s in problem.states]),
+        np.array([box.reach(i) for i in range(len(system.states))]),
+        np.array([s.ends for s in system.states]),
     )
     middle = reach.mean(axis=1, keepdims=True)
     for times_wider in _FAR_STARTS:
         start = np.clip(middle + np.diff(reach) * OUTWARD * times_wider, *ranges.T[..., None])
-        start = np.where([[state.periodic] for state in problem.states], ranges, start)
+        start = np.where([[state.periodic] for state in system.states], ranges, start)
         try:
-            far = pilot(problem, box.control, horizon, start, effort=_LONG_EFFORT)
+            far = pilot(system, horizon, start, effort=_LONG_EFFORT)
         except InputError:
             continue
         # From too far out, a stiff or a slow motion does not come to rest in the cloud's steps.

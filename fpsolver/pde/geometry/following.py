@@ -4,7 +4,6 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.core.states import Boundary
-from fpsolver.expressions.numeric import values
 from fpsolver.pde.geometry.box import Box
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import Following, Logarithm
@@ -26,12 +25,12 @@ _VELOCITY_SAMPLE = 512
 
 
 def _can_follow(box: Box, i: int) -> bool:
-    problem, cloud = box.problem, box.pilot.clouds[:, i]
-    state, axes = problem.states[i], [Axis(s.name, s.lower, s.upper, 1, s.walls) for s in problem.states]
-    if not box.spreads[i].spreads or any(i in rough_axes(axes, e) for _, e in problem.coefficients):
+    system, cloud = box.system, box.pilot.clouds[:, i]
+    state, axes = system.states[i], [Axis(s.name, s.lower, s.upper, 1, s.walls) for s in system.states]
+    if not box.spreads[i].spreads or any(i in rough_axes(axes, e) for e in system.coefficients):
         return False
     if state.periodic:
-        seamless = not any(i in rough_axes(axes, e) for _, e in problem.features)
+        seamless = not any(i in rough_axes(axes, e) for e in system.features)
         return seamless and bool(
             np.ptp(box.spreads[i].quantiles, axis=1).max() < _MOST_OF_CIRCLE * state.length
         )
@@ -45,10 +44,10 @@ def _can_follow(box: Box, i: int) -> bool:
 
 
 def following_frame(box: Box) -> Following | None:
-    """From the box of the states themselves. None if no state can be carried."""
-    problem, pilot = box.problem, box.pilot
-    carried = tuple(i for i in range(len(problem.states)) if _can_follow(box, i))
-    if not carried or not pilot.complete or any(wall.reset for wall in problem.absorbing_walls):
+    """Return a frame that follows the law, from its box in the states, or None if no state can be carried."""
+    system, pilot = box.system, box.pilot
+    carried = tuple(i for i in range(len(system.states)) if _can_follow(box, i))
+    if not carried or not pilot.complete or system.returns_mass:
         return None
     logarithms = tuple(
         log if log and log.inward > 0 else None for log in (box.logarithms[i] for i in carried)
@@ -77,12 +76,15 @@ def following_frame(box: Box) -> Following | None:
     ]
     if not all(np.isfinite(part).all() for part in stacked):
         return None
-    return Following(problem.states, carried, logarithms, pilot.times[kept], len(carried) > 1, *stacked)
+    return Following(system.states, carried, logarithms, pilot.times[kept], len(carried) > 1, *stacked)
 
 
 def _spreads(times: Array, deviations: Array) -> Array | None:
-    """A at each time, with A A^T the covariance above its floor. Of all such, it is the one in which the
-    particles move least from the time before: Procrustes' rotation of Cholesky's factor."""
+    """Return A at each time, such that A A^T is the covariance plus a floor.
+
+    Of all such matrices, it is the one in which the particles move least from the time before: Cholesky's
+    factor, turned by Procrustes' rotation.
+    """
     size, unit = deviations.shape[2], np.eye(deviations.shape[1])
     covariances = deviations @ deviations.transpose(0, 2, 1) / size
     variances, early = covariances.diagonal(axis1=1, axis2=2), _EARLY * times[-1]
@@ -114,21 +116,22 @@ def _spreads(times: Array, deviations: Array) -> Array | None:
 def _velocities(
     box: Box, carried: tuple[int, ...], logarithms: tuple[Logarithm | None, ...], records: slice
 ) -> Array:
-    """The mean drift of y at one end of each stretch between records, under the control of that stretch."""
-    problem, times = box.problem, box.pilot.times
+    """Return the mean drift of y at one end of each stretch between records, as seen from inside the
+    stretch."""
+    system, times = box.system, box.pilot.times
     middles = (times[:-1] + times[1:]) / 2
-    u = box.control[(middles / problem.horizon * len(box.control)).astype(int)].T[..., None]
-    x = [s.wrapped(box.pilot.clouds[records, i, :_VELOCITY_SAMPLE]) for i, s in enumerate(problem.states)]
+    x = box.pilot.clouds[records, :, :_VELOCITY_SAMPLE].swapaxes(0, 1)
     t, columns = (times[records] + 1e-9 * (middles - times[records]))[:, None], []
     for i, logarithm in zip(carried, logarithms, strict=True):
-        f, d = values([problem.drift[i], problem.diffusion[i, i]], problem.variables, t, *x, *u)
+        f, d = system.evaluate([system.drift[i], system.diffusion[i, i]], t, x)
         columns.append(f / (x[i] - logarithm.wall) - d / (x[i] - logarithm.wall) ** 2 if logarithm else f)
     return np.mean(columns, axis=2).T
 
 
 def _knots(times: Array, centres: Array, spreads: Array, velocities: list[Array]) -> np.ndarray:
-    """The records to keep: each piece goes on for as long as a cubic follows it, and ends where the velocity
-    jumps."""
+    """Return the records to keep. A piece goes on while a cubic follows it, and ends where the velocity
+    jumps.
+    """
     (leaving, arriving), inverses, kept = velocities, np.linalg.inv(spreads), [0]
     for k in range(2, len(times)):
         first, length = kept[-1], times[k] - times[kept[-1]]

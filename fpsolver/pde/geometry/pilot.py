@@ -6,7 +6,8 @@ It only proposes a geometry. Whether that is good enough is measured on the grid
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +15,17 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Node
 from fpsolver.compiled.program import Program
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.system import System
+from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values
-from fpsolver.model.problem import Problem
-from fpsolver.model.visibility import time_slices
 
-# For each control, a function of the time and the states that takes its place.
-Feedback = tuple[Callable[..., Array], ...]
 # One state needs only the ends of its box; more also need their frame and their fastest particles.
 _PARTICLES_ALONE, _PARTICLES = 1024, 4096
 _FEWEST_STEPS, _MOST_STEPS, _MOST_RECORDS = 48, 4000, 256
-# Steps end with the control's intervals if there are at most this many; else they take the control's mean.
-ALIGNED_INTERVALS = 128
+# Steps end at the breaks of the inputs if those make at most this many stretches. Otherwise a step takes the
+# mean of the inputs.
+_ALIGNED_STRETCHES = 128
 # The mean difference of a step from Euler's, in widths of the law. Thrice as much is refused.
 _STEP_ERROR, _REFUSED = 0.08, 3.0
 # A law counts as no narrower than this share of its way so far, or a noiseless one would take every step.
@@ -48,9 +49,9 @@ class Pilot:
     complete: bool
 
 
-def _mirrored(problem: Problem, x: list[Node], t: Node) -> list[Node]:
-    convert, inside = graph.converter({problem.variables[0]: t}), []
-    for state, row in zip(problem.states, x, strict=True):
+def _mirrored(system: System, x: list[Node], t: Node) -> list[Node]:
+    convert, inside = graph.converter({TIME: t}), []
+    for state, row in zip(system.states, x, strict=True):
         lower = convert(state.wall(0)) if state.walls[0].is_wall else -math.inf
         upper = convert(state.wall(1)) if state.walls[1].is_wall else math.inf
         row = lower + abs(row - lower) if isinstance(lower, Node) else row
@@ -59,32 +60,45 @@ def _mirrored(problem: Problem, x: list[Node], t: Node) -> list[Node]:
     return inside
 
 
-@functools.lru_cache(maxsize=8)
-def _step(problem: Problem, feedback: Feedback) -> Program:
-    """A second-order exponential step (Cox and Matthews), which follows a stiff restoring force at any
-    length.
+@dataclass(frozen=True)
+class _Forces:
+    """Compares equal for systems that differ only in the values of uniform inputs, and so share a program."""
 
-    Its rows are the new states, a measure of each one's error, and whether each wall has absorbed the
-    particle.
+    system: System = field(compare=False)
+    key: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, system: System) -> "_Forces":
+        inputs = system.inputs
+        return cls(
+            system,
+            (system.states, system.drift, system.diffusion, system.exits, inputs.symbols, inputs.spatial),
+        )
+
+
+@functools.lru_cache(maxsize=8)
+def _step(dynamics: _Forces) -> Program:
+    """Return a second-order exponential step (Cox and Matthews), which is stable under any restoring force.
+
+    Its rows are the new states, a measure of the error of each, and whether the particle has passed each
+    absorbing wall.
     """
-    count, t, dt = len(problem.states), graph.scalar("t"), graph.scalar("dt")
-    u = [graph.scalar("control", j) for j in range(len(problem.controls.names))]
-    x, normals = (
-        [graph.field(name, i) for i in range(n)] for name, n in (("x", count), ("normal", problem.noise.cols))
-    )
+    system = dynamics.system
+    t, dt = graph.scalar("t"), graph.scalar("dt")
+    x = [graph.field("x", i) for i in range(len(system.states))]
+    normals = [graph.field("normal", j) for j in range(system.diffusion.processes)]
 
     def coefficients(at: list[Node]) -> tuple[list[Node], list[Node]]:
         seen = [
             graph.wrapped(a, s.lower, s.length) if s.periodic else a
-            for s, a in zip(problem.states, at, strict=True)
+            for s, a in zip(system.states, at, strict=True)
         ]
-        steering = [graph.apply("call", t + 0.5 * dt, *seen, label=call) for call in feedback] or u
-        convert = graph.converter(dict(zip(problem.variables, (t + 0.5 * dt, *seen, *steering), strict=True)))
+        convert = system.converter(t + 0.5 * dt, seen)
         kicks = [
-            graph.total(convert(g) * n for g, n in zip(problem.noise[i, :], normals, strict=True))
-            for i in range(count)
+            graph.total(convert(g) * n for g, n in zip(row, normals, strict=True))
+            for row in system.diffusion.noise
         ]
-        return [convert(f) for f in problem.drift], kicks
+        return [convert(f) for f in system.drift], kicks
 
     (drift, kicks), free, weights = coefficients(x), [], []
     for f, kick, own in zip(drift, kicks, x, strict=True):
@@ -96,7 +110,7 @@ def _step(problem: Problem, feedback: Feedback) -> Program:
         root = graph.sqrt(dt * phi * (decay + 1) * 0.5) if kick is not ZERO else ZERO
         free.append(own + dt * phi * f + root * kick)
         weights.append((z, phi, root))
-    guess = _mirrored(problem, free, t + dt)
+    guess = _mirrored(system, free, t + dt)
     moved, errors = [], []
     for i, (later_f, later_kick) in enumerate(zip(*coefficients(guess), strict=True)):
         z, phi, root = weights[i]
@@ -107,37 +121,46 @@ def _step(problem: Problem, feedback: Feedback) -> Program:
             abs(correction) + 0.3 * root * abs(later_kick - kicks[i]) * (later_kick is not kicks[i])
         )
         errors[-1] += 0.1 * abs(guess[i] - free[i]) * (guess[i] is not free[i])
-    at_end = graph.converter({problem.variables[0]: t + dt})
+    at_end = graph.converter({TIME: t + dt})
     gone = [
-        graph.step(w.inward * (at_end(problem.states[w.axis].wall(w.side)) - free[w.axis]))
-        for w in problem.absorbing_walls
+        graph.step(w.inward * (at_end(system.states[w.axis].wall(w.side)) - free[w.axis]))
+        for w in (exit.wall for exit in system.exits if exit.wall)
     ]
     return Program(
-        [t, dt, *u], [x, normals], dict(enumerate([*_mirrored(problem, moved, t + dt), *errors, *gone]))
+        [t, dt, *system.inputs.scalars()],
+        [x, normals],
+        dict(enumerate([*_mirrored(system, moved, t + dt), *errors, *gone])),
     )
 
 
 class _Cloud:
-    def __init__(self, problem: Problem, rng: np.random.Generator, x: Array, feedback: Feedback) -> None:
-        self.problem, self.rng, self.x, self.surviving = problem, rng, x, 1.0
-        self._program, self._normals = _step(problem, feedback), rng.standard_normal(_NORMALS)
-        self._periods = np.array([state.length if state.periodic else np.inf for state in problem.states])
+    def __init__(self, system: System, rng: np.random.Generator, x: Array) -> None:
+        self.system = system
+        self.rng = rng
+        self.x = x
+        self.surviving = 1.0
+        self._program = _step(_Forces.of(system))
+        self._normals = rng.standard_normal(_NORMALS)
+        self._at_walls = [exit for exit in system.exits if exit.wall]
+        self._periods = np.array([state.length if state.periodic else np.inf for state in system.states])
         self._origin = np.median(x, axis=1)
 
-    def trial(self, t: float, dt: float, u: Array) -> tuple[Array, float, float]:
-        """The cloud after a step, the share of it that was lost, and the error over what is allowed."""
-        problem, (count, size) = self.problem, self.x.shape
-        needed, out = problem.noise.cols * size, np.empty((2 * count + len(problem.absorbing_walls), size))
+    def trial(self, t: float, dt: float, inputs: Array) -> tuple[Array, float, float]:
+        """Return the cloud after a step, the share of it that was lost, and its error over what is
+        allowed."""
+        system, (count, size) = self.system, self.x.shape
+        needed = system.diffusion.processes * size
+        out = np.empty((2 * count + len(self._at_walls), size))
         first = self.rng.integers(_NORMALS - needed) if needed < _NORMALS else 0
         normals = (
             self._normals[first : first + needed] if needed < _NORMALS else self.rng.standard_normal(needed)
         )
-        self._program.run(np.array([t, dt, *u]), self.x, normals.reshape(-1, size), out)
+        self._program.run(np.array([t, dt, *inputs]), self.x, normals.reshape(-1, size), out)
         moved, error, lost = out[:count], out[count : 2 * count], np.zeros(size, bool)
-        for wall, gone in zip(problem.absorbing_walls, out[2 * count :] > 0, strict=True):
+        for exit, gone in zip(self._at_walls, out[2 * count :] > 0, strict=True):
             error[:, gone] = 0
-            if wall.reset:
-                moved[:, gone] = values(wall.reset, problem.symbols, *self.x[:, gone])
+            if exit.destination:
+                moved[:, gone] = values(exit.destination, system.symbols, *self.x[:, gone])
             else:
                 lost |= gone
         if lost.any() and not lost.all():
@@ -161,87 +184,87 @@ class _Cloud:
         )
 
 
-def pilot(
-    problem: Problem,
-    control: Array,
-    horizon: float,
-    start: Array | None = None,
-    *,
-    effort: float = 1.0,
-    feedback: Feedback = (),
-) -> Pilot:
-    """Follow the cloud from the initial law, or from `start` of shape (states, 2): a box to fill.
+def pilot(system: System, horizon: float, start: Array | None = None, *, effort: float = 1.0) -> Pilot:
+    """Follow a cloud with adaptive steps, of which `effort` scales the most that it may take.
 
-    `effort` scales the steps that it may take.
+    It starts from the initial law, or fills the box `start`, which has the shape (states, 2).
     """
-    rng, size = np.random.default_rng(0), _PARTICLES if len(problem.states) > 1 else _PARTICLES_ALONE
+    rng = np.random.default_rng(0)
+    size = _PARTICLES if len(system.states) > 1 else _PARTICLES_ALONE
     x = (
-        problem.initial.sample(rng, size)
+        system.initial.sample(rng, size)
         if start is None
         else rng.uniform(start[:, 0], start[:, 1], (size, len(start))).T.copy()
     )
-    cloud, records, end = (
-        _Cloud(problem, rng, x, feedback),
-        [(0.0, x, True)],
-        min(horizon, 0.999 * problem.closing_time),
-    )
-    edges, area = (
-        np.linspace(0, horizon, len(control) + 1),
-        np.cumsum(np.vstack([0 * control[0], control]), axis=0),
-    )
-    jumps = (
-        edges[1:-1][(control[1:] != control[:-1]).any(axis=1)] if len(control) <= ALIGNED_INTERVALS else []
-    )
-    marks = np.unique([*jumps, *problem.switching_times[:ALIGNED_INTERVALS], end])
-    t, dt, failures, stride, taken = 0.0, 1e-3 * horizon / _FEWEST_STEPS, 0, 1, 0
+    cloud = _Cloud(system, rng, x)
+    end = min(horizon, 0.999 * system.closing_time)
+    inputs_over, jumps = _inputs_over_steps(system.inputs, horizon)
+    marks = np.unique([*jumps, *system.switching_times[:_ALIGNED_STRETCHES], end])
     longest = horizon / max(
-        _FEWEST_STEPS, min(time_slices(problem), _MOST_STEPS / 4) if problem.time_dependent else 0
+        _FEWEST_STEPS, min(system.time_slices, _MOST_STEPS / 4) if system.time_dependent else 0
     )
+
+    # A record has a time, the cloud then, and whether that time is a mark, which is never thinned out.
+    records = [(0.0, x, True)]
+    t = 0.0
+    dt = 1e-3 * horizon / _FEWEST_STEPS
+    failures = taken = 0
+    stride = 1
     for _ in range(int(effort * _MOST_STEPS)):
-        if (
-            t >= end
-            or dt < _SHORTEST * horizon
-            or cloud.surviving < _EXTINCT
-            or abs(cloud.x[:, :_WIDTH_SAMPLE]).max() > _ESCAPED
-        ):
+        escaped = abs(cloud.x[:, :_WIDTH_SAMPLE]).max() > _ESCAPED
+        if t >= end or dt < _SHORTEST * horizon or cloud.surviving < _EXTINCT or escaped:
             break
-        mark, dt = marks[np.searchsorted(marks, t, "right")], min(dt, longest)
+        mark = marks[np.searchsorted(marks, t, "right")]
+        dt = min(dt, longest)
         stop = t + (mark - t) / math.ceil((mark - t) / dt) if dt < mark - t else mark
-        u = control[min(int((t + stop) / 2 / horizon * len(control)), len(control) - 1)]
-        if len(control) > ALIGNED_INTERVALS:
-            u = np.array([np.diff(np.interp([t, stop], edges, a))[0] for a in area.T]) * edges[1] / (stop - t)
-        moved, lost, excess = cloud.trial(t, stop - t, u)
+        moved, lost, excess = cloud.trial(t, stop - t, inputs_over(t, stop))
         if math.isnan(excess):
             if (failures := failures + 1) > _MOST_FAILURES:
                 raise _not_finite(
-                    problem, (t + stop) / 2, cloud.x[:, np.argmin(np.isfinite(moved).all(axis=0))], u, cloud.x
+                    system, (t + stop) / 2, cloud.x, int(np.argmin(np.isfinite(moved).all(axis=0)))
                 )
             dt = (stop - t) / 2
             continue
         dt = (stop - t) * min(max(0.9 / math.sqrt(excess + 1e-9), 0.2), 3)
         if excess < _REFUSED or stop - t < 1e-12 * horizon:
-            t, cloud.x, cloud.surviving, taken = stop, moved, cloud.surviving * (1 - lost), taken + 1
-            records += [(t, moved.copy(), t == mark)] if t == mark or taken % stride == 0 else []
+            t = stop
+            cloud.x = moved
+            cloud.surviving *= 1 - lost
+            taken += 1
+            if t == mark or taken % stride == 0:
+                records.append((t, moved.copy(), t == mark))
         if len(records) > _MOST_RECORDS + len(marks):
-            records, stride = [r for i, r in enumerate(records) if r[2] or i % 2 == 0], 2 * stride
-    records += [(t, cloud.x, True)] if records[-1][0] < t else []
+            records = [record for i, record in enumerate(records) if record[2] or i % 2 == 0]
+            stride *= 2
+    if records[-1][0] < t:
+        records.append((t, cloud.x, True))
     times, clouds, _ = map(np.array, zip(*records, strict=True))
-    if problem.killing != 0:
-        at = control[np.minimum((times / horizon * len(control)).astype(int), len(control) - 1)]
-        problem.require_killing_rate(times[:, None], clouds.transpose(1, 0, 2), at.T[..., None])
+    system.require_exit_rates(times[:, None], clouds.swapaxes(0, 1))
     return Pilot(times, clouds, t >= end)
 
 
-def _not_finite(problem: Problem, t: float, x: Array, u: Array, cloud: Array) -> Exception:
-    """Names the nearest point to x, along any state, at which the model has no value."""
+def _inputs_over_steps(inputs: Inputs, horizon: float) -> tuple[Callable[[float, float], Array], Array]:
+    """Return what gives the uniform inputs for a step between two times, and the times at which steps end."""
+    edges, history = inputs.stretches(horizon)
+    if len(history) <= _ALIGNED_STRETCHES:
+        jumps = edges[1:-1][(history[1:] != history[:-1]).any(axis=1)]
+        return lambda t, stop: np.array(inputs.uniform.at((t + stop) / 2)), jumps
+    areas = np.cumsum(np.vstack([0 * history[0], history * np.diff(edges)[:, None]]), axis=0).T
+
+    def mean(t: float, stop: float) -> Array:
+        return np.array([np.diff(np.interp([t, stop], edges, area))[0] for area in areas]) / (stop - t)
+
+    return mean, np.empty(0)
+
+
+def _not_finite(system: System, t: float, cloud: Array, particle: int) -> Exception:
+    """Return the refusal for the nearest point to a particle, along any state, where the model has no
+    value."""
+    x = cloud[:, particle]
     reach = np.append(0, np.geomspace(1e-9, 1, 40))[:, None, None] * np.diag(
         np.ptp(cloud, axis=1) + np.abs(x)
     )
-    points = (x + np.concatenate([reach, -reach], axis=1)).reshape(-1, len(x)).T
-    points = np.array(
-        [np.clip(s.wrapped(row), s.lower, s.upper) for s, row in zip(problem.states, points, strict=True)]
-    )
-    finite = np.isfinite(values([e for _, e in problem.coefficients], problem.variables, t, *points, *u)).all(
-        axis=0
-    )
-    return problem.not_finite(t, points[:, np.argmin(finite)], u)
+    around = system.wrapped((x + np.concatenate([reach, -reach], axis=1)).reshape(-1, len(x)).T)
+    points = np.array([np.clip(row, *state.ends) for state, row in zip(system.states, around, strict=True)])
+    finite = np.isfinite(system.evaluate(system.coefficients, t, points)).all(axis=0)
+    return system.not_finite(t, points[:, np.argmin(finite)])

@@ -27,8 +27,11 @@ def deviations_for(rtol: float) -> float:
 
 
 def _slope_by_gaps(inward: Array) -> float:
-    """In a normal tail, the k-th gap from the end, at z deviations, is exponential with the mean sigma / (k
-    z) (Renyi). The median of those takes no notice of the one gap to the particles in another well."""
+    """Return the length of one deviation of a tail, from particles that are sorted from its end inward.
+
+    In a normal tail, the k-th gap from the end, at z deviations, is exponential with the mean sigma / (k z)
+    (Renyi). The median over k takes no notice of the one gap to the particles in another well.
+    """
     ranks = np.arange(1, inward.shape[1] // _TAIL_SHARES[0] + 1)
     scores = [-NormalDist().inv_cdf(rank / inward.shape[1]) for rank in ranks.tolist()]
     gaps = np.abs(np.diff(inward[:, : len(ranks) + 1])) * ranks * scores
@@ -37,10 +40,12 @@ def _slope_by_gaps(inward: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """Along one coordinate. `quantiles` has the shape (times, 5), at -2 to 2 deviations of a normal law.
+    """The spread of a cloud along one coordinate.
 
-    `tails`, of shape (4, 2), and `extremes` are the farthest down and up that each was at any time. `slopes`
-    are the longest that a deviation of either tail was, judged by the gaps between its particles.
+    quantiles:  shape (times, 5), at the levels that a normal law has at -2 to 2 deviations
+    tails:      shape (4, 2): the farthest down and up that the mean of each outermost share was at any time
+    extremes:   the same for single particles
+    slopes:     the longest that one deviation of each tail was, judged by the gaps between its particles
     """
 
     quantiles: Array
@@ -50,7 +55,7 @@ class Spread:
 
     @classmethod
     def of(cls, clouds: Array) -> "Spread":
-        """From the shape (times, particles)."""
+        """Return the spread of clouds with the shape (times, particles)."""
         ordered, size = np.sort(clouds), clouds.shape[1]
         tails = [
             (ordered[:, : size // share].mean(axis=1).min(), ordered[:, -size // share :].mean(axis=1).max())
@@ -62,7 +67,7 @@ class Spread:
 
     @property
     def core(self) -> Array:
-        """Out to about three deviations."""
+        """The ends at about three deviations."""
         return self.tails[2]
 
     @property
@@ -72,11 +77,11 @@ class Spread:
 
     @property
     def spreads(self) -> bool:
-        """False for a state that stays a point, which no spacing resolves or needs to."""
+        """Whether the state has any width. One that stays a point needs no spacing to resolve it."""
         return bool(np.ptp(self.quantiles, axis=1).any())
 
     def reach(self, deviations: float) -> Array:
-        """Where tails like these would be at so many deviations, if they went on as a normal law's do.
+        """Return where the tails would be at so many deviations, if they went on as those of a normal law do.
 
         A few particles in another well look like a long tail, so the far tail and the gaps limit its slope.
         """

@@ -1,25 +1,26 @@
 """The drift and diffusion at one instant, in the coordinates of a frame, as nodes of a graph."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.compiled import graph
-from fpsolver.compiled.graph import ZERO, Node
-from fpsolver.model.problem import Problem
+from fpsolver.compiled.graph import ZERO, Convert, Node
+from fpsolver.core.system import System
+from fpsolver.expressions.functions import TIME
 from fpsolver.pde.space.frames import Frame
 
-Convert = Callable[[Expr], Node]
 # The columns of the frame's numbers beside its centre and its pull: A, its inverse, and the shear of z.
 _MATRICES = 3
 
 
 def frame_numbers(frame: Frame, times: Array) -> Array:
-    """A row for each time: m and -A^-1 m', and then A, A^-1 and -A^-1 A', by the rows of the matrices."""
+    """Return a row for each time: m and -A^-1 m', and then A, A^-1 and -A^-1 A', by the rows of the
+    matrices."""
     centre, spread, velocity, stretching = frame.motion(times)
     inverse = np.linalg.inv(spread)
     columns = [centre[..., None], -inverse @ velocity[..., None], spread, inverse, -inverse @ stretching]
@@ -32,8 +33,11 @@ def frame_scalars(frame: Frame | None, instant: int) -> list[Node]:
 
 
 class Dynamics(NamedTuple):
-    """`diffusion` is keyed by pairs i <= j.
-    `beyond` rises from 0 to 1 where a frame's box has left a range."""
+    """The drift and the diffusion, the latter for each pair i <= j.
+
+    `convert` gives any other expression at the same place. `beyond` rises from 0 to 1 where the box of a
+    frame has left the range of a state.
+    """
 
     drift: list[Node]
     diffusion: dict[tuple[int, int], Node]
@@ -42,24 +46,25 @@ class Dynamics(NamedTuple):
 
 
 def dynamics(
-    problem: Problem,
+    system: System,
     frame: Frame | None,
     instant: int,
     t: Node,
-    u: Sequence[Node],
+    inputs: Mapping[Symbol, Node],
     z: Sequence[Node],
     sample: Callable[[Expr, Convert], Node] = lambda expression, convert: convert(expression),
 ) -> Dynamics:
-    """In a frame, by Ito's formula: drift A^-1 (f - m' - A' z) and noise A^-1 sigma, with f and sigma those
-    of y.
+    """Return the dynamics of the coordinates z, at the time t and with these nodes for the inputs.
 
-    Without one, `sample` may put a projection in the place of a coefficient that jumps.
+    In a frame y = m + A z, Ito's formula gives the drift A^-1 (f - m' - A' z) and the noise A^-1 sigma, where
+    f and sigma are those of y. Without a frame, `sample` may put a projection in the place of a coefficient
+    that jumps.
     """
     pairs = list(itertools.combinations_with_replacement(range(len(z)), 2))
     if frame is None:
-        convert = graph.converter(dict(zip(problem.variables, (t, *z, *u), strict=True)))
-        diffusion = {pair: sample(problem.diffusion[pair], convert) for pair in pairs}
-        return Dynamics([sample(f, convert) for f in problem.drift], diffusion, convert, ZERO)
+        convert = graph.converter({TIME: t, **dict(zip(system.symbols, z, strict=True)), **inputs})
+        diffusion = {pair: sample(system.diffusion[pair], convert) for pair in pairs}
+        return Dynamics([sample(f, convert) for f in system.drift], diffusion, convert, ZERO)
 
     count, carried = len(frame.carried), frame.carried
     numbers = np.array(frame_scalars(frame, instant), object).reshape(count, -1)
@@ -74,7 +79,7 @@ def dynamics(
 
     x, slopes, beyond = list(z), dict[int, Node](), ZERO
     for row, (i, logarithm) in enumerate(zip(carried, frame.logarithms, strict=True)):
-        state, y = problem.states[i], times(spread, z, row, centre[row])
+        state, y = system.states[i], times(spread, z, row, centre[row])
         if logarithm:
             y, slopes[i] = logarithm.wall + logarithm.inward * graph.exp(y), logarithm.inward / graph.exp(y)
         if state.periodic or state.moving:
@@ -85,9 +90,9 @@ def dynamics(
         if x[i] is not y:
             past = (y - x[i]) * slopes.get(i, graph.ONE)
             beyond = beyond + graph.smaller(past * past / graph.total(a * a for a in spread[row]), 1)
-    convert = graph.converter(dict(zip(problem.variables, (t, *x, *u), strict=True)))
-    drift = [convert(f) for f in problem.drift]
-    noise = [[convert(g) for g in problem.noise[:, j]] for j in range(problem.noise.cols)]
+    convert = graph.converter({TIME: t, **dict(zip(system.symbols, x, strict=True)), **inputs})
+    drift = [convert(f) for f in system.drift]
+    noise = [list(map(convert, column)) for column in zip(*system.diffusion.noise, strict=True)]
     for i, slope in slopes.items():
         for column in noise:
             column[i] = column[i] * slope
@@ -106,7 +111,7 @@ def dynamics(
 def speeds(
     drift: Sequence[Node], diffusion: dict[tuple[int, int], Node], per_width: Sequence[Node]
 ) -> list[Node]:
-    """What a `Cap` limits. A diffusion that is the same everywhere has no fast corners, and is left out."""
+    """Return the two speeds that a `Cap` limits. A uniform diffusion has no fast corners, and is left out."""
     spreading = [diffusion[i, i] * (w * w) for i, w in enumerate(per_width)]
     return [
         graph.total(abs(f * w) for f, w in zip(drift, per_width, strict=True)),

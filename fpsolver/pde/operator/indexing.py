@@ -9,22 +9,22 @@ from fpsolver.compiled.crew import ALONE
 from fpsolver.compiled.interpreter import WIDTH
 from fpsolver.compiled.program import NO_ROWS
 from fpsolver.core.states import Boundary
-from fpsolver.pde.operator.equation import Accounts, Term
+from fpsolver.pde.operator.exits import GridExits
 from fpsolver.pde.operator.kernels import (
     BEGIN,
     BEYOND,
     CROSS,
     DRIFT,
     END,
-    KILLING,
+    LOSS,
     QUEUE,
     REACH,
     Couplings,
     Operator,
     Stencils,
+    StencilTerm,
 )
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.resets import Resets
 from fpsolver.pde.space.stencils import DAMPING, FIRST, GHOSTS, SECOND
 from fpsolver.runtime.threads import thread_count
 
@@ -46,7 +46,7 @@ def _node_span(grid: Grid) -> tuple[int, int]:
 
 
 def _runs(grid: Grid) -> Indices:
-    """The stretches of a flat vector, as rows like those of the blocks.
+    """Return the stretches of a flat vector, as rows like those of the blocks.
 
     The ghosts of the fastest axis lie between its nodes. Those of the others get stretches of their own,
     which most terms skip: in four states they outnumber the nodes.
@@ -63,7 +63,7 @@ def _runs(grid: Grid) -> Indices:
 
 
 def _cut(runs: Indices, longest: int) -> Indices:
-    """Each run in equal blocks. Their number is one or even, so that two threads get as much."""
+    """Cut each run into equal blocks. Their number is one or even, so that two threads get the same."""
     lengths = runs[:, END] - runs[:, BEGIN]
     counts = np.where(lengths > longest, 2 * np.ceil(lengths / (2 * longest)), 1).astype(int)
     blocks, widths = runs.repeat(counts, axis=0), (LANES * np.ceil(lengths / counts / LANES)).repeat(counts)
@@ -74,21 +74,22 @@ def _cut(runs: Indices, longest: int) -> Indices:
 
 
 def unknown_blocks(grid: Grid) -> Indices:
-    """Those that hold unknowns, each short enough for the interpreter."""
+    """Return the blocks that hold unknowns, each short enough for the interpreter."""
     runs = _runs(grid)
     return _cut(runs[runs[:, BEYOND] & ~QUEUE == 0], WIDTH)
 
 
 def stage_work(on: Stencils) -> float:
-    """At how many places a stage of the transpose applies a stencil or copies a value."""
+    """Return at how many places one stage of the transpose applies a stencil or copies a value."""
     reaches = np.concatenate([on.terms[:, REACH], on.inner_terms[:, REACH]])
     acting = (on.blocks[:, [BEYOND]] & ~reaches == 0).sum(axis=1)
     return float((on.blocks[:, END] - on.blocks[:, BEGIN]) @ (1 + acting))
 
 
 def _groups(grid: Grid, i: int) -> tuple[int, int, int, int]:
-    """(start, count, distance, length): a layer across an axis is `count` runs of `length`, `distance`
-    apart."""
+    """Return (start, count, distance, length): a layer across an axis is `count` runs of `length`, `distance`
+    apart.
+    """
     place = grid.order.index(i)
     lo, hi = _node_span(grid) if place else grid.span
     distance = grid.strides[grid.order[place - 1]] if place else hi - lo
@@ -102,13 +103,13 @@ def _couplings(matrix: Any, rows: Indices, columns: Indices) -> Couplings:
     )
 
 
-def _stencils(grid: Grid, terms: list[Term], fields: Array) -> Stencils:
+def _stencils(grid: Grid, terms: list[StencilTerm], fields: Array) -> Stencils:
     (lo, hi), strides, queued = _node_span(grid), grid.strides, grid.queue.stop > grid.queue.start
     some_node, crosses = grid.span[0] + GHOSTS * sum(strides), [t for t in terms if t.kind == CROSS]
     inner = sorted({t.other for t in crosses})
     rows = [
         (
-            *(t.kind, strides[t.axis], QUEUE if t.kind == KILLING else 1 << t.axis),
+            *(t.kind, strides[t.axis], QUEUE if t.kind == LOSS else 1 << t.axis),
             inner.index(t.other) if t.kind == CROSS else some_node,
         )
         for t in terms
@@ -129,16 +130,16 @@ def _stencils(grid: Grid, terms: list[Term], fields: Array) -> Stencils:
     )
 
 
-def operator(grid: Grid, terms: list[Term], fields: Array, resets: Resets) -> Operator:
+def operator(exits: GridExits, terms: list[StencilTerm], fields: Array) -> Operator:
+    grid = exits.grid
     stencils, strides = _stencils(grid, terms, fields), grid.strides
-    returns = waiting = Couplings(_table([], 2), np.empty(0))
+    returns = transfers = Couplings(_table([], 2), np.empty(0))
     used = {axis for term in terms for axis in (term.axis, term.other)}
-    if grid.resets:
-        returns = _couplings(resets.ghosts, grid.padded(np.arange(grid.size)).ravel(), grid.unknowns)
-        waiting, used = (
-            _couplings(resets.waiting, np.arange(grid.size)[grid.queue], grid.unknowns),
-            {*grid.order},
-        )
+    if exits.ghosts is not None:
+        returns = _couplings(exits.ghosts, grid.padded(np.arange(grid.size)).ravel(), grid.unknowns)
+        used = {*grid.order}
+    if exits.transfers is not None:
+        transfers = _couplings(exits.transfers, grid.unknowns, grid.unknowns)
     planes: list[tuple[int, ...]] = []
     links: list[tuple[int, int, bool]] = []
     shares: list[float] = []
@@ -152,34 +153,35 @@ def operator(grid: Grid, terms: list[Term], fields: Array, resets: Resets) -> Op
                 shares.append(extension.data[entry])
         planes.append((*_groups(grid, i), first_link, len(links)))
     return Operator(
-        stencils, _table(planes, 6), _table(links, 3), np.array(shares, float), returns, waiting, ALONE
+        stencils, _table(planes, 6), _table(links, 3), np.array(shares, float), returns, transfers, ALONE
     )
 
 
-def useful_threads(grid: Grid, terms: list[Term]) -> int:
+def useful_threads(grid: Grid, terms: list[StencilTerm]) -> int:
     """Return how many threads have enough of a pass over the grid to gain from sharing it."""
     first, stop = _node_span(grid)
     return max(1, min(thread_count(), (stop - first) * len(terms) // _WORK_PER_THREAD))
 
 
-def open_edges(grid: Grid, terms: list[Term], accounts: Accounts) -> tuple[Indices, Array]:
-    """For each layer of nodes near an open end, and each term along that axis: a row (account, term, and the
-    layer's groups), and the weights of the coefficient and of its magnitude.
+def open_edges(grid: Grid, terms: list[StencilTerm], pushed: Indices) -> tuple[Indices, Array]:
+    """Return the tables from which a solve adds up how far each open end pushes mass back.
 
-    Their sum is the rate at which the mirror moves mass inward, in cells: L on the distance inward as the
-    mirror continues it, less L on the true distance.
+    An open end is a mirror. The rate at which it moves mass inward, in cells, is L applied to the distance
+    inward as the mirror continues it, less L applied to the true distance. For each layer of nodes near the
+    end and each term along its axis, the first table has (column of the integrals, term, the layer's groups).
+    The second has the weights of the coefficient and of its magnitude.
     """
     rows, weights = [], []
     for t, term in enumerate(terms):
         axis, (start, *group) = grid.axes[term.axis], _groups(grid, term.axis)
         for side in (
-            side for side in (0, 1) if axis.ends[side] is Boundary.OPEN and term.kind not in (CROSS, KILLING)
+            side for side in (0, 1) if axis.ends[side] is Boundary.OPEN and term.kind not in (CROSS, LOSS)
         ):
             excess = np.pad(2 * np.arange(GHOSTS)[::-1] + 1.0, (0, axis.points + GHOSTS))[:: 1 - 2 * side]
             first, damping, second = (
                 np.correlate(excess, grid.scheme.band(r), "valid") for r in (FIRST, DAMPING, SECOND)
             )
             for j in np.flatnonzero(second):
-                rows.append((accounts.pushed[term.axis, side], t, start + (GHOSTS + j) * group[-1], *group))
+                rows.append((pushed[term.axis, side], t, start + (GHOSTS + j) * group[-1], *group))
                 weights.append((first[j], damping[j]) if term.kind == DRIFT else (second[j], 0))
     return _table(rows, 6), np.array(weights, float).reshape(-1, 2)

@@ -10,14 +10,14 @@ from fpsolver.compiled.linking import IndexTable, IndexVector, Table, Vector, li
 from fpsolver.pde.operator import loops
 from fpsolver.runtime.jit import helper, routine, widest_vectors
 
-DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, KILLING = range(5)
+DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, LOSS = range(5)
 # The passes over the grid: one loads the coefficients, and a cross term takes a derivative in each other.
 LOADING, _INNER, _OUTER = range(3)
 # The words that describe a pass to a crew. Each of the vectors takes two.
 PASS, _TRANSPOSED, _VECTORS = range(3)
 # The columns of a block: its first index, its last + 1, and a bit for each axis among whose ghosts it lies.
 BEGIN, END, BEYOND = range(3)
-# One more bit marks the queue of the resets.
+# One more bit marks the queues of the exits.
 QUEUE = 1 << 8
 # The columns of a term. `EXTRA` is some node for a constant diffusion, and a row of `inner` for a cross term.
 # `REACH` has the bits of the blocks that its transpose writes to, besides those of the nodes.
@@ -27,6 +27,14 @@ Row = tuple[float, float, float, float]
 # (out, start, last, masses). Unless `masses` is empty, the slope of each term that has one gains the
 # derivative of gain <masses, L last> in its coefficient.
 Vectors = tuple[Vector, Vector, Vector, Vector]
+
+
+class StencilTerm(NamedTuple):
+    """A stencil of some kind along `axis`, and for a cross term along `other` too."""
+
+    kind: int
+    axis: int
+    other: int
 
 
 class Stencils(NamedTuple):
@@ -65,7 +73,7 @@ class Operator(NamedTuple):
              come in `count` groups `distance` apart, and each ghost is `length` values long
     links:   rows (ghost, node, whether this is that ghost's first link), as offsets within a group
     shares:  the weight of each link
-    returns: what resets add to the ghosts; `waiting` is the part of L that moves their queue
+    returns: what mass that comes back adds to the ghosts; `transfers` is the part of L that is no stencil
     crew:    the threads that share each pass
     """
 
@@ -74,7 +82,7 @@ class Operator(NamedTuple):
     links: IndexTable
     shares: Vector
     returns: Couplings
-    waiting: Couplings
+    transfers: Couplings
     crew: crew.Crew
 
 
@@ -153,7 +161,7 @@ def _add_slope(on: Stencils, term: Indices, slope: Array, mu: Array, p: Array, r
     """Of a term that is linear in its coefficient, which the drift is not."""
     if term[KIND] == CROSS:
         loops.weighted_first(slope, mu, on.inner[term[EXTRA]], run, on.weights)
-    elif term[KIND] == KILLING:
+    elif term[KIND] == LOSS:
         loops.add_product(slope, mu, p, run[0], run[1], -run[3])
     else:
         loops.diffusion(slope, mu, p, run, on.weights)
@@ -189,7 +197,7 @@ def _outer_pass(on: Stencils, vectors: Vectors, row: Row, transposed: bool, bloc
             loops.diffusion_transposed(out, field, last, run, weights)
         elif kind == DIFFUSION:
             loops.diffusion(out, field, last, run, weights)
-        elif kind == KILLING:
+        elif kind == LOSS:
             loops.add_product(out, field, last, begin, end, -gain)
         elif not transposed:
             loops.weighted_first(out, field, on.inner[term[EXTRA]], run, weights)
@@ -250,7 +258,7 @@ def stage(op: Operator, vectors: Vectors, row: Row, transposed: bool) -> None:
     if len(op.stencils.inner):
         _sweep(op, _INNER, vectors, row, transposed)
     _sweep(op, _OUTER, vectors, row, transposed)
-    _couple(op.waiting, out, last, row[1], transposed)
+    _couple(op.transfers, out, last, row[1], transposed)
     if transposed:
         _couple(op.returns, out, out, 1.0, transposed)
         _fold_ghosts(out, op.planes, op.links, op.shares)

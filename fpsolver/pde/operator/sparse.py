@@ -8,15 +8,16 @@ import numpy as np
 import scipy.sparse
 
 from fpsolver.arrays import Array
-from fpsolver.pde.operator.equation import Term
-from fpsolver.pde.operator.kernels import CROSS, DRIFT, KILLING
+from fpsolver.pde.operator.exits import GridExits
+from fpsolver.pde.operator.kernels import CROSS, DRIFT, LOSS, StencilTerm
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.resets import Resets, kron
+from fpsolver.pde.space.projection import kron
 from fpsolver.pde.space.stencils import DAMPING, FIRST, GHOSTS, SECOND
 
 
 def _band(grid: Grid, row: int | None, n: int) -> Any:
-    """From n nodes and their ghosts to the nodes: a row of the scheme's weights, or else the node itself."""
+    """Return the map from n nodes and their ghosts to the nodes: one of the stencils, or else the
+    identity."""
     if row is None:
         return scipy.sparse.eye_array(n, n + 2 * GHOSTS, k=GHOSTS)
     return scipy.sparse.diags_array(
@@ -24,15 +25,21 @@ def _band(grid: Grid, row: int | None, n: int) -> Any:
     )
 
 
-def parts(grid: Grid, terms: list[Term], resets: Resets) -> Iterator[tuple[int | None, bool, Any]]:
-    """L is the sum of these matrices, each times the coefficient of a term, or its magnitude, or else 1."""
-    count, nodes = len(grid.unknowns), math.prod(grid.shape)
+def parts(exits: GridExits, terms: list[StencilTerm]) -> Iterator[tuple[int | None, bool, Any]]:
+    """Yield (term, magnitude, matrix), such that L is the sum of diag(coefficient) @ matrix.
+
+    The coefficient is that of the term, or its `magnitude`, or 1 if there is no term.
+    """
+    grid = exits.grid
+    count = len(grid.unknowns)
+    nodes = math.prod(grid.shape)
     extension = kron(grid.extensions) @ scipy.sparse.eye_array(nodes, count)
-    if grid.resets:
-        extension = extension + resets.ghosts
-        yield None, False, scipy.sparse.eye_array(count, count - nodes, k=-nodes) @ resets.waiting
+    if exits.ghosts is not None:
+        extension = extension + exits.ghosts
+    if exits.transfers is not None:
+        yield None, False, exits.transfers
     for t, term in enumerate(terms):
-        if term.kind == KILLING:
+        if term.kind == LOSS:
             yield t, False, -scipy.sparse.eye_array(count)
             continue
         for row in {DRIFT: (FIRST, DAMPING), CROSS: (FIRST,)}.get(term.kind, (SECOND,)):
@@ -43,10 +50,11 @@ def parts(grid: Grid, terms: list[Term], resets: Resets) -> Iterator[tuple[int |
             yield t, row == DAMPING, scipy.sparse.eye_array(count, nodes) @ (kron(bands) @ extension)
 
 
-def matrix(grid: Grid, terms: list[Term], resets: Resets, fields: Array) -> Any:
-    """L on the grid's `unknowns`, with these coefficients."""
+def matrix(exits: GridExits, terms: list[StencilTerm], fields: Array) -> Any:
+    """Return L on the grid's `unknowns`, with the coefficients in `fields`."""
+    grid = exits.grid
     total = scipy.sparse.csr_array((len(grid.unknowns),) * 2)
-    for t, magnitude, part in parts(grid, terms, resets):
+    for t, magnitude, part in parts(exits, terms):
         coefficient = np.ones(len(grid.unknowns)) if t is None else fields[t, grid.unknowns]
         total += scipy.sparse.diags_array(np.abs(coefficient) if magnitude else coefficient) @ part
     total.eliminate_zeros()

@@ -19,11 +19,11 @@ _ROUGH_CHANGES = 4
 
 
 def erratic_error(values: Array) -> Array:
-    """For the values on ever finer grids, shape (levels, quantities), that do not resolve the law.
+    """Return the error on grids that do not resolve the law, from values of the shape (levels, places).
 
     A mean can still converge there, if the backward function is smooth. If that is not resolved either, the
-    values wander, and two can agree by chance. So the last two changes count in full, unless the ones before
-    them fell too.
+    values wander, and two can agree by chance. So the last two changes count in full, unless the change
+    before them fell too.
     """
     *earlier, before, last = np.abs(np.diff(values[-4:], axis=0))
     settled = earlier[0] > _SETTLED_FALL * before if earlier else False
@@ -31,9 +31,12 @@ def erratic_error(values: Array) -> Array:
 
 
 def rough_error(values: Array, fall: float) -> Array:
-    """Where a coefficient jumps, the error depends on the place of the jump in its cell, and three grids may
-    agree by chance. So each of the last changes counts, less the `fall` that the order promises for each
-    level since."""
+    """Return the largest of the last changes, each divided by the `fall` that the order promises for each
+    level since.
+
+    Where a coefficient jumps, the error depends on the place of the jump in its cell, so three grids may
+    agree by chance.
+    """
     changes = np.abs(np.diff(values[-1 - _ROUGH_CHANGES :], axis=0))[::-1]
     return _SAFETY * (changes.T / fall ** np.arange(len(changes))).max(axis=1)
 
@@ -41,7 +44,7 @@ def rough_error(values: Array, fall: float) -> Array:
 def richardson_error(
     fine: Array, middle: Array, coarse: Array, ratio: float, orders: tuple[int, int], noise: Array
 ) -> Array:
-    """Spacings differ by `ratio`, and `orders` are the lowest and the highest among the axes.
+    """Return the error of `fine`. Spacings differ by `ratio`, and `orders` are the lowest and the highest.
 
     If each change is `fall` times smaller than the one before, those still to come add up to
     last / (fall - 1). Two things go wrong before the asymptotic range, and both are guarded against:

@@ -15,9 +15,9 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.core.states import State
+from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME, Larger, exp, grouped, number
 from fpsolver.expressions.numeric import values
-from fpsolver.model.problem import Problem
 from fpsolver.pde.space.axis import Axis
 
 # Where walls meet, the map to a fixed interval is singular. The solve stops this share of the time before.
@@ -177,22 +177,22 @@ class BetweenWalls(Frame):
     spreads: tuple[Expr, ...]
 
     @classmethod
-    def where_needed(cls, problem: Problem) -> "BetweenWalls | None":
-        if not (carried := tuple(i for i, state in enumerate(problem.states) if state.moving)):
+    def where_needed(cls, system: System) -> "BetweenWalls | None":
+        if not (carried := tuple(i for i, state in enumerate(system.states) if state.moving)):
             return None
         centres, spreads = [], []
-        for state in (problem.states[i] for i in carried):
+        for state in (system.states[i] for i in carried):
             side = int(not np.isfinite(state.lower))
             spreads.append(
                 (state.wall(1) - state.wall(0)) / state.length if np.isfinite(state.length) else sympy.S.One
             )
             centres.append(state.wall(side) - spreads[-1] * state.ends[side])
-        knots = np.array([0, problem.horizon])
-        if np.isfinite(problem.closing_time):
+        knots = np.array([0, system.horizon])
+        if np.isfinite(system.closing_time):
             count = int(np.log(_SHORT_OF_MEETING) / np.log(_CLOSING_RATIO)) + 1
-            knots = problem.closing_time * (1 - _CLOSING_RATIO ** np.arange(count))
+            knots = system.closing_time * (1 - _CLOSING_RATIO ** np.arange(count))
         return cls(
-            problem.states, carried, (None,) * len(carried), knots, False, tuple(centres), tuple(spreads)
+            system.states, carried, (None,) * len(carried), knots, False, tuple(centres), tuple(spreads)
         )
 
     @cached_property

@@ -13,12 +13,13 @@ import numpy as np
 import scipy.sparse
 
 from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
-from fpsolver.core.states import Boundary, Wall
+from fpsolver.core.states import Boundary
+from fpsolver.core.terms import Wall
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import Frame
 from fpsolver.pde.space.stencils import GHOSTS, HIGH_ORDER, SCHEMES, Scheme
 
-# A wait after a reset is followed at one time for every so many nodes of its axis, within these limits.
+# A queue has one place for every so many nodes of its axis, within these limits.
 _NODES_PER_WAIT, _FEWEST_WAITS, _MOST_WAITS = 6, 3, 64
 
 
@@ -28,9 +29,10 @@ def _whole_lanes(count: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Cap:
-    """The speeds past which the clock is slowed, at each of `times`.
+    """A limit on the speed of the flow at each of some `times`, past which drift and diffusion are slowed.
 
-    With w the `widths` in even coordinates, the speeds are sum |f_i| / w_i and sum D_ii / w_i^2.
+    With w the `widths` of the cells in their even coordinates, the two `speeds` are sum |f_i| / w_i and sum
+    D_ii / w_i^2.
     """
 
     widths: Array
@@ -38,7 +40,9 @@ class Cap:
     speeds: Array
 
     def over(self, starts: Array, stops: Array) -> Array:
-        """The largest speeds at and between the times that bracket each stretch: shape (stretches, 2)."""
+        """Return the largest speeds at the times within and around each stretch, with the shape (stretches,
+        2).
+        """
         first = np.maximum(np.searchsorted(self.times, starts, "right") - 1, 0)
         last = np.minimum(np.searchsorted(self.times, stops), len(self.times) - 1)
         padded = np.vstack([self.speeds, self.speeds[-1]])
@@ -47,10 +51,12 @@ class Cap:
 
 @dataclass(frozen=True)
 class Grid:
-    """The axes of the states that a `frame` carries are those of its own coordinates.
+    """The nodes, the scheme and the length of the time steps: all the settings of one solve.
 
-    `time_factor` multiplies the number of time steps that stability alone would need, and `slice_factor` the
-    slices over which coefficients that follow time are averaged. `resets` are the walls that send mass back.
+    frame:         moves some axes with the law. Those axes are in the frame's own coordinates
+    time_factor:   multiplies the number of time steps that stability alone would need
+    slice_factor:  multiplies the number of slices over which coefficients that follow time are averaged
+    queues:        the axis of each wall behind which mass waits before it comes back
     """
 
     axes: tuple[Axis, ...]
@@ -59,7 +65,7 @@ class Grid:
     slice_factor: float = 1.0
     frame: Frame | None = None
     cap: Cap | None = None
-    resets: tuple[Wall, ...] = ()
+    queues: tuple[int, ...] = ()
 
     @property
     def scheme(self) -> Scheme:
@@ -101,7 +107,7 @@ class Grid:
         return self.with_axis(i, self.axes[i].with_points(self.axes[i].points * factor))
 
     def covering(self, other: "Grid") -> "Grid":
-        """A grid with the box of both, and about the finer of their spacings."""
+        """Return a grid with the box of both, and about the finer of their spacings."""
         axes = []
         for mine, theirs in zip(self.axes, other.axes, strict=True):
             low, high = min(mine, theirs, key=lambda a: a.lower), max(mine, theirs, key=lambda a: a.upper)
@@ -136,15 +142,14 @@ class Grid:
         margin = _whole_lanes(GHOSTS * max(self.strides))
         return margin, margin + math.prod(self._stored_shape)
 
-    def waits(self, wall: Wall) -> int:
-        """At how many times the mass is followed that waits for its reset, for each node of the wall."""
-        count = np.clip(self.shape[wall.axis] // _NODES_PER_WAIT, _FEWEST_WAITS, _MOST_WAITS)
-        return int(count) if wall.refractory else 0
+    def waits(self, axis: int) -> int:
+        """Return how many places a queue has behind each node of a wall on this axis."""
+        return int(np.clip(self.shape[axis] // _NODES_PER_WAIT, _FEWEST_WAITS, _MOST_WAITS))
 
     @cached_property
     def queue(self) -> slice:
         """Where the waiting mass lies: after the last margin."""
-        count = sum(self.waits(wall) * math.prod(self.shape) // self.shape[wall.axis] for wall in self.resets)
+        count = sum(self.waits(i) * math.prod(self.shape) // self.shape[i] for i in self.queues)
         return slice(sum(self.span), sum(self.span) + count)
 
     @cached_property
@@ -158,16 +163,16 @@ class Grid:
         return np.concatenate([self.inner(places).ravel(), places[self.queue]])
 
     def padded(self, flat: Any) -> Any:
-        """A view of nodes and ghosts, with the axes in the problem's order."""
+        """Return a view of the nodes and ghosts, with the axes in the order of the states."""
         stored = flat[slice(*self.span)].reshape(self._stored_shape)
         return stored.transpose(np.argsort(self.order))[tuple(slice(n + 2 * GHOSTS) for n in self.shape)]
 
     def inner(self, flat: Any) -> Any:
-        """A view of the nodes alone, of shape `shape`."""
+        """Return a view of the nodes alone, of the shape `shape`."""
         return self.padded(flat)[(slice(GHOSTS, -GHOSTS),) * len(self.axes)]
 
     def field(self, values: Any = None) -> Array:
-        """A new flat vector, zero but for `values` on the nodes."""
+        """Return a new flat vector, which is zero but for `values` on the nodes."""
         flat = aligned_zeros(self.size)
         if values is not None:
             self.inner(flat)[...] = values
@@ -184,7 +189,12 @@ class Grid:
         return [_extension(axis, self.scheme) for axis in self.axes]
 
     def missing(self, wall: Wall) -> Array:
-        """Along the nodes and ghosts of its axis: the share of the value on a wall that each ghost takes."""
+        """Return, for each node and ghost along a wall's axis, the weight that the value on the wall has in
+        it.
+
+        A ghost's weights on the nodes sum to one less this, so it is also the share of mass that the ghost
+        loses.
+        """
         shares = np.zeros(self.shape[wall.axis] + 2 * GHOSTS)
         ghosts = slice(-GHOSTS, None) if wall.side else slice(GHOSTS)
         if self.axes[wall.axis].ends[wall.side] is Boundary.ABSORBING:

@@ -6,7 +6,7 @@ the axes where it jumps or kinks.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from fpsolver.arrays import Array
 from fpsolver.core.quadrature import gauss
 from fpsolver.core.states import Boundary
 from fpsolver.expressions.functions import switches
-from fpsolver.expressions.numeric import bisect, rough_points, values
+from fpsolver.expressions.numeric import bisect, has_seam, rough_points, values
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.stencils import GHOSTS
@@ -143,18 +143,8 @@ def rough_axes(axes: Sequence[Axis], expression: Expr) -> set[int]:
         i
         for i, axis in enumerate(axes)
         if Symbol(axis.name) in rough
-        or (axis.periodic and _has_seam(expression, Symbol(axis.name), axis.upper - axis.lower))
+        or (axis.periodic and has_seam(expression, Symbol(axis.name), axis.upper - axis.lower))
     }
-
-
-@functools.lru_cache(maxsize=256)
-def _has_seam(expression: Expr, symbol: Symbol, period: float) -> bool:
-    if not expression.has(symbol):
-        return False
-    symbols = [symbol, *sorted(expression.free_symbols - {symbol}, key=str)]
-    first, *others = np.random.default_rng(0).random((len(symbols), 16))
-    here, round_again = (values([expression], symbols, (first + turn) * period, *others) for turn in (0, 1))
-    return not np.abs(here - round_again).max() <= 1e-9 * np.abs(here).max()
 
 
 @functools.lru_cache(maxsize=64)
@@ -200,3 +190,8 @@ def cost_values(grid: Grid, expression: Expr, t: float = 0.0) -> Array:
 def coefficient_values(grid: Grid, expression: Expr) -> Array:
     """Node values of a drift or a diffusion, which must not overshoot at a jump."""
     return node_values(grid, expression, 1)
+
+
+def kron(factors: Iterable[Any]) -> Any:
+    """Return the Kronecker product of some sparse matrices."""
+    return functools.reduce(functools.partial(scipy.sparse.kron, format="csr"), factors)

@@ -50,8 +50,9 @@ class Resampling:
         self._cutting = [_cubic(axis, index) / cuts for axis, index in zip(grid.axes, indices, strict=True)]
 
     def _landing(self, number: int) -> tuple[Array, list[tuple[Array, Array]]]:
-        """The mass of each part; and along each fixed axis, the node below it and the share of the one
-        above."""
+        """Return the mass of each part, and along each fixed axis the node below it and the share of the one
+        above.
+        """
         assert self._frame is not None
         masses, places = self._masses[number], []
         for i, matrix in enumerate(self._cutting):
@@ -76,7 +77,7 @@ class Resampling:
         return total.reshape(shape)
 
     def masses(self, number: int) -> Array:
-        """At one of the times."""
+        """Return the masses on the fixed grid at one of the times."""
         return self._deposited(*self._landing(number)) if self._frame else self._masses[number]
 
     def marginals(self, number: int) -> list[Array]:
@@ -87,7 +88,9 @@ class Resampling:
         return [self._deposited(parts, [place]) for place in places]
 
     def function(self, t: float, on_nodes: Array) -> Array:
-        """Linear between the frame's nodes, and constant beyond them."""
+        """Return a function on the fixed grid. It is linear between the frame's nodes, and constant beyond
+        them.
+        """
         if self._frame is None:
             return on_nodes
         from fpsolver.compiled.interpolation import interpolate
@@ -106,7 +109,7 @@ class Resampling:
 
 
 def _cubic(axis: Axis, index: Array) -> Array:
-    """Interpolation from the nodes, as a matrix."""
+    """Return the matrix of cubic interpolation from the nodes to some indices."""
     weights, nodes = axis.interpolation(index, 2, ghosts=2 * axis.periodic)
     matrix = np.zeros((len(index), axis.points))
     np.add.at(matrix, (np.arange(len(index))[:, None], nodes % axis.points), weights)

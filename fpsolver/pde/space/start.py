@@ -6,69 +6,43 @@ its moments.
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.core import laws
-from fpsolver.core.density import JointDensity
+from fpsolver.core.density import Initial, JointDensity
 from fpsolver.core.quadrature import gauss
-from fpsolver.core.states import Boundary, Wall
-from fpsolver.expressions.numeric import values
-from fpsolver.model.problem import Problem
+from fpsolver.core.states import Boundary
+from fpsolver.core.terms import Wall
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import CHUNK, Integral, along, deposit, lagrange
-from fpsolver.pde.space.resets import Resets
 from fpsolver.pde.space.stencils import GHOSTS
-from fpsolver.problem.schema import Initial
 
 # Mass that is cut off counts as no further away than so many lengths of its axis, or a heavy tail would have
 # no mean.
 _FARTHEST = 10
 
 
-class Start(NamedTuple):
-    """A start near a wall puts some mass past it, which is `absorbed` at once and has `paid` its exit cost.
-
-    `cut_off`, of shape (axes, 2), is the mean number of cells by which the law lies beyond each open end.
-    """
-
-    masses: Array
-    absorbed: Array
-    paid: float
-    cut_off: Array
-
-
-def start(problem: Problem, grid: Grid, resets: Resets, reach: int | None = None) -> Start:
-    initial, reach = problem.initial, reach or grid.scheme.reach
-    seen = Grid(grid.frame.axes_at_start(grid.axes), grid.scheme_name) if grid.frame else grid
+def spread_start(initial: Initial, grid: Grid, reach: int) -> Array:
+    """Return the initial law as masses on the nodes and ghosts of a grid in the states. They sum to one."""
     if isinstance(initial, laws.Samples):
-        padded = _sample_masses(seen, initial.points, reach)
+        padded = _sample_masses(grid, initial.points, reach)
     elif isinstance(initial, JointDensity):
         padded = Integral(
-            seen, initial.expression, dict(enumerate(initial.cuts)), reach, by_length=True
+            grid, initial.expression, dict(enumerate(initial.cuts)), reach, by_length=True
         ).result()
     else:
-        factors = (_law_masses(axis, law, reach) for axis, law in zip(seen.axes, initial.laws, strict=True))
+        factors = (_law_masses(axis, law, reach) for axis, law in zip(grid.axes, initial.laws, strict=True))
         padded = functools.reduce(np.multiply.outer, factors)
-    padded = padded / padded.sum()
-    masses, absorbed, paid = grid.field(_folded(grid, padded)), [], 0.0
-    for wall in problem.absorbing_walls:
-        lost = _folded(grid, padded, wall)
-        absorbed.append(lost.sum())
-        price = values(
-            [problem.exit_cost_at(wall)], problem.variables[: 1 + len(grid.axes)], 0.0, *seen.nodes
-        )
-        paid += float((lost * price[0]).mean(axis=wall.axis).sum())
-        if wall.reset:
-            masses[grid.unknowns] += resets.entries[wall].T @ lost.ravel()
-    return Start(masses, np.array(absorbed), paid, _cut_off(seen, initial))
+    return padded / padded.sum()
 
 
-def _folded(grid: Grid, padded: Array, wall: Wall | None = None) -> Array:
-    """The masses on the nodes once the ghosts have given theirs back, or else those that a wall keeps."""
+def folded(grid: Grid, padded: Array, wall: Wall | None = None) -> Array:
+    """Return the masses on the nodes once the ghosts have given theirs back, or else those that a `wall`
+    keeps.
+    """
     for i, extension in enumerate(grid.extensions):
         padded = along((grid.missing(wall)[None] if wall and wall.axis == i else extension.T).dot, padded, i)
     return padded
@@ -99,7 +73,9 @@ def _sample_masses(grid: Grid, points: Array, reach: int) -> Array:
     return masses.reshape(shape)
 
 
-def _cut_off(grid: Grid, initial: Initial) -> Array:
+def cut_off(grid: Grid, initial: Initial) -> Array:
+    """Return the mean number of cells by which the law lies beyond each open end, with the shape (axes,
+    2)."""
     cells = np.zeros((len(grid.axes), 2))
     for i, axis in enumerate(grid.axes):
         x, masses = initial.marginal(i)

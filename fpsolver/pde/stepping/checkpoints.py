@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-State = TypeVar("State")
+Stored = TypeVar("Stored")
 
 
 def reversed_states(
-    first: State, advance: Callable[[int, State], State], count: int, room: float, start: int = 0
-) -> Iterator[State]:
-    """State `start + count` down to state `start`, where state i + 1 is advance(i, state i).
+    first: Stored, advance: Callable[[int, Stored], Stored], count: int, room: float, start: int = 0
+) -> Iterator[Stored]:
+    """Yield state `start + count` down to state `start`, where state i + 1 is advance(i, state i).
 
-    About `room` states are held at a time. Where that is too few, some are kept as checkpoints and the
-    ones between are computed again, to the same bits.
+    About `room` states are held at a time. Where that is too few, some are kept as checkpoints, and those
+    between are computed again, to the same bits.
     """
     if count < max(room, 2):
         stride = 1

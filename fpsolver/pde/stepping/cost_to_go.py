@@ -5,20 +5,23 @@
 A cost that is linear in the law needs a single backward solution, which holds all of it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fpsolver.arrays import Array, aligned_zeros
+from fpsolver.core.probes import Statistic
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.propagator import Propagator
-from fpsolver.problem.averages import Statistic
+from fpsolver.pde.stepping.schedule import Schedule
 
 
 @dataclass(frozen=True)
 class CostToGo:
-    """All `rows` but the last are the arguments of `terminal`; the last is paid as it stands."""
+    """V at one time. The means of all `rows` but the last are the arguments of `terminal`, and the last is
+    added.
+    """
 
     terminal: Statistic
     rows: Array
@@ -29,20 +32,20 @@ class CostToGo:
         return self.constant + float(means[-1]) + (self.terminal.value(means[:-1]) if len(means) > 1 else 0.0)
 
     def weights(self, mu: Array) -> Array:
-        """The derivative of V at mu, as a weight for each row."""
+        """Return the derivative of V at mu, as a weight for each row."""
         return np.append(self.terminal.gradient(self.rows[:-1] @ mu) if len(self.rows) > 1 else [], 1.0)
 
     def combined(self, weights: Array) -> Array:
         return np.dot(weights, self.rows, out=aligned_zeros(self.rows.shape[1]))
 
     def function(self, mu: Array) -> Array:
-        """p, such that V is <p, law> to first order about mu."""
+        """Return the function p for which V(law) = <p, law>, to first order about mu."""
         p = self.combined(self.weights(mu))
         return p + (self(mu) - p @ mu)
 
     @classmethod
     def final(cls, propagator: Propagator) -> "CostToGo":
-        terminal = propagator.problem.terminal
+        terminal = propagator.system.readings.terminal
         if not terminal.linear:
             return cls(
                 terminal,
@@ -50,20 +53,22 @@ class CostToGo:
                 0.0,
             )
         origin = np.zeros(len(terminal.features))
-        rows = propagator.weighted_features(terminal, terminal.gradient(origin))[None]
+        rows = propagator.influence(terminal.probes, terminal.gradient(origin))[None]
         return cls(terminal, rows, terminal.value(origin))
 
-    def earlier(self, propagator: Propagator, k: int, u: Array) -> "CostToGo":
-        """V_k, if this is V_{k+1}."""
+    def earlier(self, propagator: Propagator, pieces: Schedule) -> "CostToGo":
+        """Return V at the start of some pieces, if this is V at their end."""
         rows = propagator.grid.copy(self.rows)
-        return CostToGo(self.terminal, rows, self.constant + propagator.backward(k, u, rows))
+        return CostToGo(self.terminal, rows, self.constant + propagator.backward(pieces, rows))
 
 
-def costs_to_go(propagator: Propagator, reference: Array) -> Iterator[CostToGo]:
-    """V_0 to V_K, in that order, checkpointed if they do not all fit the budget."""
-    final, last = CostToGo.final(propagator), len(reference) - 1
+def costs_to_go(propagator: Propagator, stretches: Sequence[Schedule]) -> Iterator[CostToGo]:
+    """Yield V at the start of each stretch of the horizon, and then at its end.
 
-    def retreat(i: int, later: CostToGo) -> CostToGo:
-        return later.earlier(propagator, last - i, reference[last - i])
-
-    return reversed_states(final, retreat, len(reference), propagator.stepper.room() / len(final.rows))
+    If they do not all fit the memory, some are computed twice.
+    """
+    final = CostToGo.final(propagator)
+    room = propagator.stepper.room() / len(final.rows)
+    return reversed_states(
+        final, lambda i, later: later.earlier(propagator, stretches[-1 - i]), len(stretches), room
+    )

@@ -16,9 +16,9 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.quadrature import gauss
 from fpsolver.core.states import Boundary
+from fpsolver.core.system import System
 from fpsolver.expressions.functions import Rough
-from fpsolver.expressions.numeric import rough_points, values
-from fpsolver.model.problem import Problem
+from fpsolver.expressions.numeric import rough_points
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import along, deposit, smooth_pieces
@@ -33,27 +33,27 @@ _ROUND_OFF = 1e-11
 _WORK_PER_POINT = 300
 
 
-def _is_gradient(problem: Problem, grid: Grid, u: Array) -> bool:
+def _is_gradient(system: System, grid: Grid) -> bool:
     if len(grid.axes) == 1:
         return True
-    diffusion, x, pairs = (
-        problem.diffusion,
-        problem.symbols,
-        list(itertools.combinations(range(len(grid.axes)), 2)),
-    )
-    if any(diffusion[pair] != 0 for pair in pairs) or any(e.has(Rough) for e in (*problem.drift, *diffusion)):
+    diffusion, x = system.diffusion, system.symbols
+    pairs = list(itertools.combinations(range(len(grid.axes)), 2))
+    if (
+        any(diffusion[pair] != 0 for pair in pairs)
+        or diffusion.has(Rough)
+        or any(f.has(Rough) for f in system.drift)
+    ):
         return False
-    slopes = [(f - diffusion[i, i].diff(x[i])) / diffusion[i, i] for i, f in enumerate(problem.drift)]
+    slopes = [(f - diffusion[i, i].diff(x[i])) / diffusion[i, i] for i, f in enumerate(system.drift)]
     crossed = [slopes[a].diff(x[b]) for pair in pairs for a, b in (pair, pair[::-1])]
-    one, other = (
-        values(crossed, problem.variables, 0.0, *grid.nodes, *u).reshape(len(pairs), 2, -1).swapaxes(0, 1)
-    )
+    one, other = system.evaluate(crossed, 0.0, grid.nodes).reshape(len(pairs), 2, -1).swapaxes(0, 1)
     return bool((np.abs(one - other) <= _ROUND_OFF * (np.abs(one).max() + np.abs(other).max())).all())
 
 
-class _Line:
-    """The quadrature along one axis: its points `x`, which lie at `places` in a `mesh` that has the cells'
-    edges too."""
+class _AxisRule:
+    """A quadrature along one axis. Its points `x` lie at `places` in a `mesh` that has the edges of the cells
+    too.
+    """
 
     def __init__(self, axis: Axis, cuts: Array, order: int) -> None:
         edges = smooth_pieces(axis, cuts)
@@ -65,31 +65,31 @@ class _Line:
         self.inner, self.lengths = gauss(self.mesh[:-1], self.mesh[1:], _GAP_POINTS)
 
 
-def masses(problem: Problem, grid: Grid, u: Array, budget: Budget) -> Array | None:
-    """None where there is no formula."""
-    count, diffusion = len(grid.axes), problem.diffusion
-    closed = all(Boundary.NATURAL not in axis.ends for axis in grid.axes) and not problem.absorbing_walls
+def masses(system: System, grid: Grid, budget: Budget) -> Array | None:
+    """Return the stationary masses on the nodes, or None if the law has no formula."""
+    count, diffusion = len(grid.axes), system.diffusion
+    closed = all(Boundary.NATURAL not in axis.ends for axis in grid.axes)
     if (
         not closed
-        or problem.loses_mass
+        or system.exits
         or any(diffusion[i, i] == 0 for i in range(count))
-        or not _is_gradient(problem, grid, u)
+        or not _is_gradient(system, grid)
     ):
         return None
     lines = [
-        _Line(
+        _AxisRule(
             axis,
-            rough_points(f + diffusion[i, i], problem.symbols[i], axis.lower, axis.upper),
+            rough_points(f + diffusion[i, i], system.symbols[i], axis.lower, axis.upper),
             _CELL_POINTS[count],
         )
-        for i, (axis, f) in enumerate(zip(grid.axes, problem.drift, strict=True))
+        for i, (axis, f) in enumerate(zip(grid.axes, system.drift, strict=True))
     ]
     size = math.prod(len(line.mesh) for line in lines) * _GAP_POINTS
     budget.hold(4 * size)
     budget.spend(_WORK_PER_POINT * size)
     logs = np.zeros([1] * count)
     for i in range(count):
-        if (rise := _rise(problem, grid, u, lines, i)) is None:
+        if (rise := _rise(system, grid, lines, i)) is None:
             return None
         logs = logs + rise
     spread = np.exp(logs - logs.max())
@@ -101,16 +101,18 @@ def masses(problem: Problem, grid: Grid, u: Array, budget: Budget) -> Array | No
     return spread / spread.sum() if np.isfinite(spread).all() else None
 
 
-def _rise(problem: Problem, grid: Grid, u: Array, lines: list[_Line], i: int) -> Array | None:
-    """Of phi along axis i from its lower end, at all the points of the earlier axes and the first of the
-    later ones."""
-    line, f, d = lines[i], problem.drift[i], problem.diffusion[i, i]
+def _rise(system: System, grid: Grid, lines: list[_AxisRule], i: int) -> Array | None:
+    """Return how much phi rises along axis i from its lower end, or None if the formula fails there.
+
+    The earlier axes are at all of their points, and the later ones at their lower end.
+    """
+    line, f, d = lines[i], system.drift[i], system.diffusion[i, i]
 
     def on_line(expressions: list[Expr], x: Array) -> Array:
         at = np.ix_(
             *(x.ravel() if j == i else other.x if j < i else other.mesh[:1] for j, other in enumerate(lines))
         )
-        along_line = np.moveaxis(values(expressions, problem.variables, 0.0, *at, *u), 1 + i, -1)
+        along_line = np.moveaxis(system.evaluate(expressions, 0.0, at), 1 + i, -1)
         return along_line.reshape(*along_line.shape[:-1], *x.shape)
 
     drift, diffusion = on_line([f, d], line.inner)
@@ -129,8 +131,8 @@ def _rise(problem: Problem, grid: Grid, u: Array, lines: list[_Line], i: int) ->
     return np.moveaxis(rise[..., line.places], -1, i)
 
 
-def _around(line: _Line, potential: Array, slopes: Array) -> Array:
-    """The logarithm of the integral of exp(-potential) over one turn, from each point of the mesh."""
+def _around(line: _AxisRule, potential: Array, slopes: Array) -> Array:
+    """Return the logarithm of the integral of exp(-potential) over one turn, from each point of the mesh."""
     points, powers = gauss(np.zeros(1), np.ones(1), _GAP_POINTS)[0][0], np.arange(_GAP_POINTS)
     integration = (points[:, None] ** (powers + 1) / (powers + 1)) @ np.linalg.inv(points[:, None] ** powers)
     inside = potential[:-1, None] + np.diff(line.mesh)[:, None] * slopes @ integration.T

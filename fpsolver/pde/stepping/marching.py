@@ -35,7 +35,8 @@ PIECE, STEP, TAPED = range(3)
 SPENT, ALLOWED, EXPLICIT_STEPS, IMPLICIT_STEPS = range(4)
 # The rows of the spare vectors, after the two that the stages take turns on.
 RESOLVED, OCCUPANCY, SOURCE, SPARE_ROWS = range(2, 6)
-# The largest values that loading finds: see `Equation.bounds`. The last only tells whether all are finite.
+# The largest values that loading finds: see `equation._spectral_bounds`. The last only tells whether all are
+# finite.
 STEP_RATE, DECAY, OSCILLATION, FREE_OSCILLATION, PARABOLA, FINITE, BOUNDS = range(7)
 # About a fifth of a second.
 _WORK_PER_CALL = 5e8
@@ -48,10 +49,13 @@ _MOST_STEPS = 1e15
 
 
 class Loader(NamedTuple):
-    """The programs for the coefficients and for their derivative in the control, and what they work on.
+    """The programs for the coefficients and for their derivative in the free inputs, and what they work on.
 
-    `scalars` holds the loaded row of the schedule and then the weights of the integrands. `registers` and
-    `totals` have a row for each thread. The programs run over the `blocks` that hold unknowns.
+    fixed:      the parts of the coefficients that no piece changes, then the inputs that depend on x
+    scalars:    the loaded row of the schedule, and then the weights of the rates
+    registers:  a row for each thread, as `totals` has
+    blocks:     the stretches of a vector that hold unknowns
+    current:    one flag, which is cleared when `fixed` has changed since the last load
     """
 
     forward: Code
@@ -61,10 +65,13 @@ class Loader(NamedTuple):
     registers: Table
     totals: Table
     blocks: IndexTable
+    current: IndexVector
 
 
 class Pace(NamedTuple):
-    """Implicit steps per unit time are zero where there are none to be had."""
+    """What the choice of steps and the count of work need. `implicit_rate` is zero if no step may be
+    implicit.
+    """
 
     time_factor: float
     implicit_rate: float
@@ -74,7 +81,11 @@ class Pace(NamedTuple):
 
 
 class Marcher(NamedTuple):
-    """`accounts` is the column of each integrand, and `edges` are the tables of `open_edges`."""
+    """All that the loop works on.
+
+    `columns` has the column of the integrals for each rate, and `edges` and `edge_weights` are from
+    `open_edges`.
+    """
 
     op: Operator
     loader: Loader
@@ -82,7 +93,7 @@ class Marcher(NamedTuple):
     skyline: Skyline
     table: Table
     spare: Table
-    accounts: IndexVector
+    columns: IndexVector
     edges: IndexTable
     edge_weights: Table
 
@@ -136,11 +147,16 @@ def assist(m: Marcher, share: int) -> None:
 
 @linked
 def load(m: Marcher, row: Vector) -> bool:
-    """Hold the coefficients for a row of scalars; whether they are all finite."""
+    """Compute the coefficients for a row of scalars, unless they are loaded, and return whether all are
+    finite.
+    """
     loader, shares = m.loader, len(m.op.crew.states)
-    totals, same = loader.totals, True
+    totals = loader.totals
+    same = loader.current[0] != 0
+    loader.current[0] = 1
     for i, value in enumerate(row):
-        same, loader.scalars[i] = same and loader.scalars[i] == value, value
+        same = same and loader.scalars[i] == value
+        loader.scalars[i] = value
     if not same:
         m.op.crew.words[PASS] = LOADING
         crew.offer(m.op.crew)
@@ -164,8 +180,8 @@ def prepare(m: Marcher, piece: Vector) -> Stepping:
     decay, stages = bounds[DECAY], RK4_STAGES * steps
     # An ellipse about the real extent holds the imaginary one if it reaches this share of it to the right.
     reach = 0.5 + bounds[OSCILLATION] / decay
-    overhang = min(reach * bounds[OSCILLATION], reach * bounds[FREE_OSCILLATION] + bounds[PARABOLA])
-    series_steps, series_stages = polynomials.series_steps(duration, decay, overhang, pace.most_stages)
+    abscissa = min(reach * bounds[OSCILLATION], reach * bounds[FREE_OSCILLATION] + bounds[PARABOLA])
+    series_steps, series_stages = polynomials.series_steps(duration, decay, abscissa, pace.most_stages)
     by_series = steps > RK4_STAGES and series_stages < _SERIES_GAIN * stages
     if by_series:
         steps, stages = series_steps, series_stages
@@ -179,7 +195,7 @@ def prepare(m: Marcher, piece: Vector) -> Stepping:
         factorise(m.skyline, m.op.stencils.fields, GAMMA * h)
         return Stepping(DONE, polynomials.implicit(m.table, h), count, GAMMA * h)
     if by_series:
-        return Stepping(DONE, polynomials.chebyshev(m.table, h, decay, overhang), count, 0.0)
+        return Stepping(DONE, polynomials.chebyshev(m.table, h, decay, abscissa), count, 0.0)
     return Stepping(DONE, polynomials.runge_kutta(m.table, h), count, 0.0)
 
 
@@ -190,7 +206,7 @@ def _step_work(m: Marcher, stepping: Stepping) -> float:
 
 @routine
 def _weigh_source(m: Marcher, weights: Array) -> bool:
-    """Sum the integrands into the source; whether any of them counts."""
+    """Sum the weighted rates into the source, and return whether any weight is not zero."""
     on, source, paying = m.op.stencils, m.spare[SOURCE], False
     for i, weight in enumerate(weights):
         if weight and not paying:
@@ -249,11 +265,11 @@ def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra
 
 @linked
 def gather(m: Marcher, occupancy: Vector, integrals: Vector) -> None:
-    """Add the integral of each rate against the occupancy to its account."""
+    """Add the integral of each rate against the occupancy to its column."""
     widest_vectors()
     on = m.op.stencils
-    for i, account in enumerate(m.accounts):
-        integrals[account] += loops.dot(on.fields[len(on.terms) + i], occupancy, on.span[0], on.span[1])
+    for i, column in enumerate(m.columns):
+        integrals[column] += loops.dot(on.fields[len(on.terms) + i], occupancy, on.span[0], on.span[1])
     for k, edge in enumerate(m.edges):
         field, signed, absolute = on.fields[edge[1]], 0.0, 0.0
         for at in range(edge[2], edge[2] + edge[3] * edge[4], edge[4]):
@@ -277,7 +293,7 @@ def advance(
 ) -> int:
     """Carry masses (`transposed`) or a function over the pieces, in their order and in place.
 
-    A function gathers the integrands, by their `weights`. Masses add to a row of `integrals` for each piece,
+    A function gathers the rates, by their `weights`. Masses add to a row of `integrals` for each piece,
     and put every vector that L acts on on the `tape`. Any of those three may be empty.
     """
     lo, hi, pause = m.op.stencils.span[0], m.op.stencils.span[1], tally[SPENT] + _WORK_PER_CALL
@@ -334,8 +350,11 @@ def retreat(
     gradients: Table,
     tally: Vector,
 ) -> None:
-    """Undo the steps on the tape, which end at the cursor. As each piece is finished, its row of `gradients`
-    gets <slopes, coefficients> and the derivative of that in each control."""
+    """Carry p back over the steps on the tape, which end at the cursor.
+
+    As each piece is finished, its row of `gradients` gets <slopes, coefficients>, followed by the derivative
+    of that in each free input.
+    """
     on, loader = m.op.stencils, m.loader
     lo, hi = on.span[0], on.span[1]
     while cursor[TAPED]:

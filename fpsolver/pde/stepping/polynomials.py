@@ -20,7 +20,7 @@ TIME_ORDER = RK4_STAGES = 4
 # The series is cut where its terms fall below round-off.
 _SERIES_TAIL = 1e-15
 # Round-off grows as the exponential of how far the series must reach into the right half-plane.
-_MOST_OVERHANG = 3.0
+_MOST_ABSCISSA = 3.0
 # The series for a spectrum of width w has about this times sqrt(w) terms, plus a few, and its Bessel
 # functions have fallen by exp(-144) at the larger multiple.
 _TERMS_PER_ROOT, _SPARE_TERMS, _NEGLIGIBLE_PER_ROOT = 7.5, 10, 12
@@ -38,7 +38,7 @@ _IMPLICIT_GAINS = tuple((np.array(_TAYLOR_IN_W) / [1, *_TAYLOR_IN_W[:-1]])[::-1]
 
 
 def table_rows(most_stages: int) -> int:
-    """Room for the longest series, and for the Bessel functions that it is made from."""
+    """Return the rows that hold the longest series, and the Bessel functions that it is made from."""
     return 2 * most_stages + 5 * _SPARE_TERMS
 
 
@@ -51,26 +51,29 @@ def runge_kutta(table: Array, h: float) -> int:
 
 @routine
 def implicit(table: Array, h: float) -> int:
-    """To be applied with L (1 - gamma h L)^-1 in the place of L."""
+    """Fill the table for an implicit step. It is applied with L (1 - gamma h L)^-1 in the place of L."""
     for s in range(IMPLICIT_STAGES):
         table[s, 0], table[s, 1], table[s, 2], table[s, 3] = 1.0, h * _IMPLICIT_GAINS[s], 0.0, 0.0
     return IMPLICIT_STAGES
 
 
 @routine
-def series_steps(duration: float, decay: float, overhang: float, most_stages: int) -> tuple[float, float]:
-    """The fewest steps of the series, and about how many stages they take in all.
+def series_steps(duration: float, decay: float, abscissa: float, most_stages: int) -> tuple[float, float]:
+    """Return the fewest steps of the series, and about how many stages they take in all.
 
-    The spectrum lies in the ellipse with foci 0 and -decay that reaches `overhang` to the right.
+    The spectrum lies in the ellipse with foci 0 and -decay whose rightmost point is the spectral bound
+    `abscissa`.
     """
     longest = duration * decay * (_TERMS_PER_ROOT / (most_stages - _SPARE_TERMS)) ** 2
-    steps = np.ceil(max(duration * overhang / _MOST_OVERHANG, longest, 1.0))
+    steps = np.ceil(max(duration * abscissa / _MOST_ABSCISSA, longest, 1.0))
     return steps, steps * (_TERMS_PER_ROOT * math.sqrt(duration * decay / steps) + _SPARE_TERMS)
 
 
 @routine
-def _bessel_terms(terms: Array, width: float, overhang: float) -> int:
-    """2 exp(-width/2) I_k(width/2), by Miller's backward recurrence; returns the last k that matters."""
+def _bessel_terms(terms: Array, width: float, abscissa: float) -> int:
+    """Fill in 2 exp(-width/2) I_k(width/2) by Miller's backward recurrence, and return the last k that
+    matters.
+    """
     count, ratio = int(_NEGLIGIBLE_PER_ROOT * math.sqrt(width)) + 4 * _SPARE_TERMS, 0.0
     for k in range(count - 1, 0, -1):
         terms[k] = ratio = 1 / (4 * k / width + ratio)
@@ -78,7 +81,7 @@ def _bessel_terms(terms: Array, width: float, overhang: float) -> int:
     for k in range(1, count):
         terms[k] *= terms[k - 1]
         total += terms[k]
-    degree, growth, size = RK4_STAGES, math.exp(math.acosh(1 + 2 * overhang / width)), 1.0
+    degree, growth, size = RK4_STAGES, math.exp(math.acosh(1 + 2 * abscissa / width)), 1.0
     for k in range(count):
         terms[k] /= total
         degree = max(degree, k) if terms[k] * size > _SERIES_TAIL else degree
@@ -87,10 +90,10 @@ def _bessel_terms(terms: Array, width: float, overhang: float) -> int:
 
 
 @routine
-def chebyshev(table: Array, h: float, decay: float, overhang: float) -> int:
-    """The series of (exp(z) - 1)/z on [-h decay, 0], and then 1 + z times it."""
+def chebyshev(table: Array, h: float, decay: float, abscissa: float) -> int:
+    """Fill the table with exp(z) = 1 + z g(z), where g is the series of (exp(z) - 1)/z on [-h decay, 0]."""
     width, terms, series = max(h * decay, 1.0), table[:, 3], table[:, 0]
-    degree = _bessel_terms(terms, width, h * overhang)
+    degree = _bessel_terms(terms, width, h * abscissa)
     # (T_k(w) - 1)/(w - 1) = k + 2 sum_j (k - j) T_j(w): sums of positive terms keep the tail's digits.
     once = twice = total = 0.0
     for s in range(degree):

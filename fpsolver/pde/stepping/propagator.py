@@ -1,196 +1,177 @@
-"""The problem on one grid: masses forward, functions backward, and the exact gradient of what they give."""
+"""A system on one grid: its masses forward, its functions backward, and the exact gradient of its
+readings."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.expressions.functions import TIME
-from fpsolver.expressions.numeric import values, with_slopes
-from fpsolver.model.objective import Objective
-from fpsolver.model.problem import Problem
-from fpsolver.pde.space import projection
+from fpsolver.compiled.program import NO_NUMBERS
+from fpsolver.core.efforts import effort_slopes
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.probes import Mean, Probe, Total, weights_of
+from fpsolver.core.readings import TOTAL, Weighing
+from fpsolver.core.system import System
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.start import start
-from fpsolver.pde.stepping.checkpoints import reversed_states
+from fpsolver.pde.space.projection import cost_values
+from fpsolver.pde.space.start import cut_off, spread_start
 from fpsolver.pde.stepping.schedule import Schedule
 from fpsolver.pde.stepping.stepper import Stepper
-from fpsolver.problem.averages import Statistic
 
-# v -> the cost as a function of one interval's control, up to a constant, followed by its gradient.
-Hamiltonian = Callable[[Array], Array]
+
+class Start(NamedTuple):
+    """The initial masses, and what they add at once to each column of the integrals."""
+
+    masses: Array
+    integrals: Array
 
 
 class Propagator:
-    """Masses mu and functions p are flat vectors of `grid`; a control is (intervals, controls).
+    """Masses mu and functions p are flat vectors of its `grid`. Its `schedule` also stops at the `stops`.
 
-    The schedule also stops at each of `stops`.
+    It serves any values of the free inputs that break where the system's own do.
     """
 
-    stepper_type: type[Stepper] = Stepper
-    schedule_type: type[Schedule] = Schedule
-
     def __init__(
-        self,
-        problem: Problem,
-        grid: Grid,
-        intervals: int,
-        budget: Budget | None = None,
-        stops: Sequence[float] | Array = (),
+        self, system: System, grid: Grid, budget: Budget | None = None, stops: Sequence[float] | Array = ()
     ) -> None:
-        self.problem, self.grid, self.intervals = problem, grid, intervals
+        self.system = system
         self.budget = budget or Budget()
-        self.stepper = self.stepper_type(problem, grid, self.budget)
-        self.accounts, self.schedule = (
-            self.stepper.accounts,
-            self.schedule_type(problem, grid, intervals, stops),
-        )
-        self.step_length = problem.horizon / intervals
-        self.start = start(problem, grid, self.stepper.resets)
-        self._features: dict[Expr, Array] = {}
-        self._running_only = self.stepper.weights(np.ones(1))
-        self.totals = np.zeros(self.accounts.size)  # the accounts of the last gradient
+        self.stepper = Stepper(system, grid, self.budget)
+        self.grid = self.stepper.grid
+        self.schedule = Schedule.of(system, self.grid, stops)
+        self.start = self.started(grid.scheme.reach)
+        self.running_column = system.tallies.index(system.readings.running)
+        self.running_weights = self.stepper.weights(np.eye(len(system.tallies))[self.running_column])
+        # These are the integrals of the last call to `differentiate`.
+        self.last_integrals = self.start.integrals
+        self._final_features: dict[Expr, Array] = {}
+
+    def started(self, reach: int) -> Start:
+        """Return the initial law, spread over so many nodes to each side."""
+        grid, equation = self.grid, self.stepper.equation
+        in_states = Grid(grid.frame.axes_at_start(grid.axes), grid.scheme_name) if grid.frame else grid
+        padded = spread_start(self.system.initial, in_states, reach)
+        masses, tallied = self.stepper.exits.started(padded, in_states.nodes)
+        integrals = np.append(tallied, np.zeros(equation.columns - len(tallied)))
+        integrals[equation.pushed] = cut_off(in_states, self.system.initial)
+        return Start(masses, integrals)
 
     def initial(self) -> Array:
         return self.grid.copy(self.start.masses)
 
+    def instant(self, t: float, duration: float = 0.0) -> Schedule:
+        return Schedule.instant(self.system, self.grid, t, duration).under(self.schedule.inputs)
+
     def feature(self, expression: Expr, t: float | None = None) -> Array:
-        """At the horizon, unless another time is given; they differ only in a frame."""
-        problem, grid = self.problem, self.grid
+        """Return the vector whose product with masses is the mean of an expression.
+
+        In a frame it depends on the time t, which is by default the horizon.
+        """
+        grid = self.grid
         final = t is None or not grid.frame
-        if final and expression in self._features:
-            return self._features[expression]
-        t = problem.horizon if t is None else t
-        on_nodes = np.broadcast_to(projection.cost_values(grid, expression, t), grid.shape)
+        if final and expression in self._final_features:
+            return self._final_features[expression]
+        t = self.system.horizon if t is None else t
+        on_nodes = np.broadcast_to(cost_values(grid, expression, t), grid.shape)
         if (bad := np.argwhere(~np.isfinite(on_nodes))).size:
             point = [axis.nodes[j] for axis, j in zip(grid.axes, bad[0], strict=True)]
-            point = grid.frame.to_states(t, point) if grid.frame else point
-            raise problem.not_finite(t, point, problem.controls.guess[-1])
-        flat = self.stepper.resets.lifted(on_nodes)
-        self._features |= {expression: flat} if final else {}
+            raise self.system.not_finite(t, grid.frame.to_states(t, point) if grid.frame else point)
+        flat = self.stepper.exits.lifted(on_nodes)
+        if final:
+            self._final_features[expression] = flat
         return flat
 
-    def means(self, statistic: Statistic | Objective, mu: Array, t: float | None = None) -> Array:
-        return np.array([self.feature(feature, t) @ mu for feature in statistic.features])
-
-    def weighted_features(self, statistic: Statistic | Objective, weights: Array) -> Array:
+    def influence(self, probes: Sequence[Probe], weights: Array) -> Array:
+        """Return the derivative of a weighted sum of probes in the final masses. Only the means have one."""
         total = self.grid.field()
-        for weight, feature in zip(weights, statistic.features, strict=True):
-            total += weight * self.feature(feature)
+        for probe, weight in zip(probes, weights, strict=True):
+            if isinstance(probe, Mean):
+                total += weight * self.feature(probe.feature)
         return total
 
-    def paid(self, integrals: Array, efforts: Array) -> Array:
-        """Each of the problem's integrands over the whole horizon, from its accounts and its efforts."""
-        paid = integrals[:, self.accounts.paid].sum(axis=0) + efforts[0].sum(axis=1)
-        paid[0] += self.start.paid
-        return paid
+    def terminal_influence(self, mu: Array) -> Array:
+        """Return the derivative of the terminal cost in the final masses, at mu."""
+        terminal = self.system.readings.terminal
+        return self.influence(terminal.probes, terminal.gradient(self.measure(terminal.probes, mu)))
 
-    def forward(self, k: int, u: Array, mu: Array) -> float:
-        """Carry mu over interval k in place, and return the running cost paid on it."""
-        integrals = self.stepper.forward(self.schedule.pieces(u, self.schedule.of(k)), mu)
-        return float(integrals[:, self.accounts.running].sum() + self.schedule.effort_on(k, u)[0])
+    def measure(
+        self,
+        probes: Sequence[Probe],
+        mu: Array,
+        totals: Array = NO_NUMBERS,
+        rates: Array = NO_NUMBERS,
+        t: float | None = None,
+    ) -> Array:
+        """Return some probes, from the masses at the time t and the totals and rates of the tallies then."""
+        tallies = self.system.tallies
+        return np.array(
+            [
+                self.feature(probe.feature, t) @ mu
+                if isinstance(probe, Mean)
+                else (totals if isinstance(probe, Total) else rates)[tallies.index(probe.tally)]
+                for probe in probes
+            ]
+        )
 
-    def backward(self, k: int, u: Array, rows: Array) -> float:
-        """Carry each row back over interval k in place. The last row gathers the running cost of the state;
-        the rest of the running cost is returned."""
-        pieces = self.schedule.pieces(u, self.schedule.of(k))
+    def with_efforts(self, pieces: Schedule, integrals: Array) -> Array:
+        """Add the effort on each piece to the integrals that the stepper returned for it, and return them."""
+        integrands = self.system.readings.integrands
+        integrals[:, list(map(self.system.tallies.index, integrands))] += pieces.efforts(integrands).T
+        return integrals
+
+    def forward(self, pieces: Schedule, mu: Array) -> Array:
+        """Carry mu over some pieces in place, and return the integrals on each, with their efforts."""
+        return self.with_efforts(pieces, self.stepper.forward(pieces, mu))
+
+    def backward(self, pieces: Schedule, rows: Array) -> float:
+        """Carry each row back over some pieces in place. The last row gathers the running cost.
+
+        The effort is the same at all states, and is returned instead.
+        """
         for p in rows[:-1]:
             self.stepper.backward(pieces, p)
-        self.stepper.backward(pieces, rows[-1], self._running_only)
-        return float(self.schedule.effort_on(k, u)[0])
+        self.stepper.backward(pieces, rows[-1], self.running_weights)
+        return float(pieces.efforts([self.system.readings.running]).sum())
 
-    def _hamiltonian(self, pieces: Array, slopes: list[Array], effort: Hamiltonian) -> Hamiltonian:
-        def hamiltonian(v: Array) -> Array:
-            pieces[:, 1 : 1 + len(v)] = v
-            paired = (
-                self.stepper.paired(*pair, self._running_only) for pair in zip(pieces, slopes, strict=True)
-            )
-            return sum(paired, effort(v))
+    def cost(self, inputs: Inputs) -> float:
+        """Return the total cost by one solve, with no error estimate."""
+        readings = self.system.readings
+        pieces = self.schedule.under(inputs)
+        if not readings.terminal.linear:
+            mu = self.initial()
+            totals = self.start.integrals + self.forward(pieces, mu).sum(axis=0)
+            total = readings[TOTAL].statistic
+            return float(total.value(self.measure(total.probes, mu, totals)))
+        # The stencils of L are cheaper than those of its transpose.
+        origin = np.zeros(len(readings.terminal.probes))
+        p = self.influence(readings.terminal.probes, readings.terminal.gradient(origin))
+        paid = self.backward(pieces, p[None]) + self.start.integrals[self.running_column]
+        return float(paid + readings.terminal.value(origin) + p @ self.start.masses)
 
-        return hamiltonian
+    def differentiate(self, inputs: Inputs, weighing: Weighing) -> tuple[Array, Array]:
+        """Return the goals, and the gradient of their weighted sum in the vector of the free inputs.
 
-    def linearise(self, k: int, u: Array, mu: Array, p: Array) -> Hamiltonian:
-        """Carry p back over interval k in place. The Hamiltonian's gradient at u is exactly that of
-        the running cost plus <mu at the end, p at the end>, given mu at the start."""
-        stepper, pieces, slopes = self.stepper, self.schedule.pieces(u, self.schedule.of(k)), []
+        The gradient is the reverse-mode derivative of the steps, and so is exact on this grid.
+        """
+        system, stepper = self.system, self.stepper
+        gauge = system.readings.goals
+        pieces = self.schedule.under(inputs)
+        mu = self.initial()
+        integrals, fillings = stepper.taped(pieces, mu)
+        self.last_integrals = self.start.integrals + self.with_efforts(pieces, integrals).sum(axis=0)
+        measured = self.measure(gauge.probes, mu, self.last_integrals)
+        goals = gauge.values(measured)
 
-        def advance(j: int, masses: Array) -> Array:
-            stepper.forward(pieces[j : j + 1], masses := self.grid.copy(masses))
-            return masses
-
-        starts = reversed_states(mu, advance, len(pieces) - 1, stepper.room() / 2)
-        for piece, masses in zip(pieces[::-1, None], starts, strict=True):
-            stepper.unwind(piece, stepper.taped(piece, self.grid.copy(masses))[1], p, self._running_only)
-            slopes.append(stepper.slopes)
-        return self._hamiltonian(pieces, slopes[::-1], lambda v: self.schedule.effort_on(k, v))
-
-    def _effort_at(self, t: float, u: Array) -> Array:
-        symbols = self.problem.controls.symbols
-        return values(with_slopes((self.problem.effort,), symbols), (TIME, *symbols), t, *u)
-
-    def instant(self, t: float, u: Array, mu: Array, p: Array) -> Hamiltonian:
-        """<mu, L(t, v) p + r(t, v)>, the paper's Hamiltonian."""
-        self.stepper.load(piece := self.schedule.instant(t, u))
-        return self._hamiltonian(
-            piece[None], [self.stepper.instant_slopes(mu, p)], lambda v: self._effort_at(t, v)
-        )
-
-    def rate(self, t: float, u: Array, mu: Array, p: Array) -> float:
-        """<mu, L(t, u) p + r(t, u)>"""
-        self.stepper.load(self.schedule.instant(t, u))
-        running = self.stepper.rates(mu)[self.accounts.running] + self._effort_at(t, u)[0]
-        return float(mu @ self.stepper.applied(p) + running)
-
-    def hamiltonians(self, control: Array) -> Iterator[tuple[int, Hamiltonian]]:
-        """Each interval with its Hamiltonian, from the last to the first."""
-
-        def advance(k: int, mu: Array) -> Array:
-            self.forward(k, control[k], mu := self.grid.copy(mu))
-            return mu
-
-        states, terminal = (
-            reversed_states(self.initial(), advance, len(control), self.stepper.room()),
-            self.problem.terminal,
-        )
-        p = self.weighted_features(terminal, terminal.gradient(self.means(terminal, next(states))))
-        for k, mu in zip(reversed(range(len(control))), states, strict=True):
-            yield k, self.linearise(k, control[k], mu, p)
-
-    @cached_property
-    def total_cost(self) -> Objective:
-        return Objective(self.problem)
-
-    def cost(self, control: Array) -> float:
-        """The total cost by one solve, and with no error estimate."""
-        terminal, pieces, efforts = (
-            self.problem.terminal,
-            self.schedule.pieces(control),
-            self.schedule.efforts(control),
-        )
-        if not terminal.linear:
-            integrals = self.stepper.forward(pieces, mu := self.initial())
-            return float(self.paid(integrals, efforts)[0] + terminal.value(self.means(terminal, mu)))
-        # Backward stencils are the cheaper ones.
-        origin = np.zeros(len(terminal.features))
-        p = self.weighted_features(terminal, terminal.gradient(origin))
-        self.stepper.backward(pieces, p, self._running_only)
-        return float(efforts[0, 0].sum() + self.start.paid + terminal.value(origin) + p @ self.start.masses)
-
-    def value_and_gradient(self, control: Array, objective: Objective) -> tuple[Objective.Value, Array]:
-        """The objective, and its exact derivative in each entry of the control."""
-        pieces, efforts, mu = self.schedule.pieces(control), self.schedule.efforts(control), self.initial()
-        integrals, fillings = self.stepper.taped(pieces, mu)
-        self.totals = integrals.sum(axis=0)
-        value = objective(self.means(objective, mu), self.paid(integrals, efforts))
-        p = self.weighted_features(objective, value.by_means)
-        on_pieces = self.stepper.unwind(pieces, fillings, p, self.stepper.weights(value.by_integrals))
-        gradient = np.einsum("i,jik->kj", value.by_integrals, efforts[1:])
-        np.add.at(gradient, self.schedule.interval, on_pieces)
-        return value, gradient
-
-    def cost_and_gradient(self, control: Array) -> tuple[float, Array]:
-        value, gradient = self.value_and_gradient(control, self.total_cost)
-        return value.total, gradient
+        weights = gauge.pullback(measured, weighing(goals))
+        of_rates = stepper.weights(weights_of(system.tallies, gauge.probes, weights))
+        on_pieces = stepper.unwind(pieces, fillings, self.influence(gauge.probes, weights), of_rates)
+        integrands = system.readings.integrands
+        times = pieces.times.ravel()
+        slopes = effort_slopes(integrands, weights_of(integrands, gauge.probes, weights), inputs, times)
+        slopes = slopes.T.reshape(len(pieces), 2, -1) * pieces.weights[..., None]
+        slopes[:, : on_pieces.shape[1]] += on_pieces
+        return goals, inputs.pullback(times, slopes.reshape(len(times), -1).T)

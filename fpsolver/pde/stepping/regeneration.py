@@ -13,7 +13,7 @@ import scipy.sparse
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.budget import Budget
-from fpsolver.model.problem import Problem
+from fpsolver.core.system import System
 from fpsolver.pde.space.grid import Grid
 
 # Groups of particles that lie in separate patches of a histogram of this many bins a side are separate wells.
@@ -40,13 +40,12 @@ def factors(matrix: Any, grid: Grid, budget: Budget) -> Any:
     )
 
 
-def well_nodes(grid: Grid, problem: Problem, cloud: Array) -> Indices:
-    """Among the unknowns, a node in the fullest bin of each patch of the cloud."""
+def well_nodes(grid: Grid, system: System, cloud: Array) -> Indices:
+    """Return a node for each separate patch of a cloud, in its fullest bin, as an index among the
+    unknowns."""
     from scipy.ndimage import label  # slow to import
 
-    index = np.array(
-        [a.index(s.wrapped(x)) for a, s, x in zip(grid.axes, problem.states, cloud, strict=True)]
-    )
+    index = np.array([a.index(s.wrapped(x)) for a, s, x in zip(grid.axes, system.states, cloud, strict=True)])
     index = np.clip(np.nan_to_num(index), 0, np.array(grid.shape)[:, None] - 1)
     bins = np.ravel_multi_index(
         tuple((index * _BINS / np.array(grid.shape)[:, None]).astype(int)), (_BINS,) * len(index)
@@ -61,8 +60,7 @@ def well_nodes(grid: Grid, problem: Problem, cloud: Array) -> Indices:
 
 
 class Regeneration:
-    """`excursions[a]` is where the mass is that left the node of well a and has met no such node since, as a
-    law."""
+    """The chain of the wells. `excursions[a]` is the law of the mass that has last met the node of well a."""
 
     def __init__(self, generator: Any, outflow: Array, wells: Indices, grid: Grid, budget: Budget) -> None:
         self._wells, self._free = wells, np.setdiff1d(np.arange(len(outflow)), wells)
@@ -82,7 +80,8 @@ class Regeneration:
 
     @property
     def slowest_rate(self) -> float:
-        """Of exchange, in either direction; negative where the grid's errors have made one so.
+        """The slowest rate at which wells exchange mass, in either direction. The grid's errors can make it
+        negative.
 
         For a well that is all but empty, only the rate at which it empties counts.
         """
@@ -91,7 +90,7 @@ class Regeneration:
         return float(np.where(np.abs(slow) < _EMPTY * fast, _EMPTY * fast, slow).min())
 
     def _away(self, masses: Array) -> Array:
-        """The time that masses spend at each unknown before they meet the node of a well."""
+        """Return the time that some masses spend at each unknown before they meet the node of a well."""
         spent = np.zeros(len(masses))
         spent[self._free] = self._solver.solve(masses[self._free])
         return spent
@@ -107,9 +106,11 @@ class Regeneration:
         return shares @ self.excursions / shares.sum()
 
     def in_transit(self) -> Array:
-        """The law of the mass that may yet go to either of two wells: the stationary masses times the chance
-        of the second likeliest well to be met first. The rates of exchange are made there, however little
-        mass it is."""
+        """Return the law of the mass that may yet go to either of two wells.
+
+        That is the stationary law, times the chance of meeting the second likeliest well first. The rates of
+        exchange are decided there, however little mass it is.
+        """
         committors = self._solver.solve(self._arrivals[:, self._free].T.toarray(), "T")
         masses = self.stationary()
         masses[self._wells] = 0
@@ -117,7 +118,7 @@ class Regeneration:
         return masses / np.abs(masses).sum()
 
     def occupancy(self, masses: Array) -> Array:
-        """The time that they spend at each unknown before they are lost: -L^-T masses."""
+        """Return -L^-T masses: the time that they spend at each unknown before they are lost."""
         spent = self._away(masses)
         entering = masses[self._wells] + self._arrivals @ spent
         for a in reversed(range(1, len(entering))):

@@ -1,109 +1,150 @@
 """The horizon cut into pieces, over each of which the coefficients are held still."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from sympy import Symbol
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.expressions.functions import TIME
-from fpsolver.expressions.numeric import function, values, with_slopes
-from fpsolver.model.problem import Problem
-from fpsolver.model.visibility import time_slices
+from fpsolver.core.efforts import efforts
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.probes import Integrand
+from fpsolver.core.system import System
+from fpsolver.pde.operator.coefficients import instants
 from fpsolver.pde.operator.dynamics import frame_numbers
 from fpsolver.pde.space.grid import Grid
 
-# The fourth-order commutator-free Magnus step: two flows, each of a mean over the two Gauss points of a
-# slice.
+# The fourth-order commutator-free Magnus step crosses a slice of time in two pieces. The coefficients of each
+# are a weighted mean of those at the two Gauss points of the slice.
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _MAGNUS = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3
+_FIRST_INSTANT_ALONE = np.array([[1.0, 0.0]])
 # Times closer than this share of the horizon are one.
 _SAME_TIME = 1e-12
 # A cap is set anew at least this often, since a law is seldom fast all the time.
 _CAP_STRETCHES = 8
 
 
+@dataclass(frozen=True, eq=False)
 class Schedule:
-    """`interval` is the control interval of each piece, and `ends` the time at which it ends."""
+    """Consecutive pieces of time under some `inputs`. A slice of a schedule is a schedule.
 
-    def __init__(
-        self, problem: Problem, grid: Grid, intervals: int, stops: Sequence[float] | Array = ()
-    ) -> None:
-        self.problem, self.grid, self.intervals = problem, grid, intervals
-        horizon, self.varies = problem.horizon, problem.time_dependent or grid.frame is not None
-        wanted = [np.linspace(0, horizon, intervals + 1), np.asarray(stops, float), problem.switching_times]
-        wanted += [grid.frame.knots] if grid.frame else []
-        wanted += [np.linspace(0, horizon, _CAP_STRETCHES + 1)] if grid.cap and intervals == 1 else []
-        cuts = np.sort(np.concatenate(wanted))
-        cuts = cuts[np.append(True, np.diff(cuts) > _SAME_TIME * horizon)]
-        starts, lengths, shares = cuts[:-1], np.diff(cuts), np.array([[1.0, 0.0]])
+    table:    a row for each piece, as the kernels read it: its duration, and the `Coefficients.scalars`
+    ends:     the time at which each piece ends
+    times:    the two instants of each piece
+    weights:  the weights of those instants in an integral over time
+    """
+
+    inputs: Inputs
+    table: Array
+    ends: Array
+    times: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, system: System, grid: Grid, stops: Sequence[float] | Array = ()) -> "Schedule":
+        """Return the whole horizon, cut wherever something breaks, and at each of the `stops`."""
+        cuts = _cuts(system, grid, stops)
+        starts = cuts[:-1]
+        lengths = np.diff(cuts)
         limits = grid.cap.over(starts, cuts[1:]) if grid.cap else np.zeros((len(starts), 2))
-        if self.varies:
-            needed = np.ceil(
-                lengths / horizon * (time_slices(problem) if problem.time_dependent else 1) - 1e-9
-            )
-            counts = np.ceil(np.maximum(needed, 1) * grid.slice_factor).astype(int)
+        shares = _FIRST_INSTANT_ALONE
+        if _varies(system, grid):
+            wanted = lengths / system.horizon * (system.time_slices if system.time_dependent else 1)
+            counts = np.ceil(np.maximum(np.ceil(wanted - 1e-9), 1) * grid.slice_factor).astype(int)
             within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-            lengths, shares = np.repeat(lengths / counts, counts), _MAGNUS
+            lengths = np.repeat(lengths / counts, counts)
             starts = np.repeat(starts, counts) + within * lengths
             limits = np.repeat(limits, counts, axis=0)
+            shares = _MAGNUS
+
         each = len(shares)
-        self.durations = np.repeat(lengths / each, each)
-        self.ends = (starts[:, None] + lengths[:, None] * np.arange(1, each + 1) / each).ravel()
-        self.interval: Indices = ((self.ends - self.durations / 2) * (intervals / horizon)).astype(int)
-        self._times = np.repeat(starts[:, None] + lengths[:, None] * _GAUSS, each, axis=0)
-        self._shares = np.tile(shares, (len(starts), 1))
-        self._first = np.searchsorted(self.interval, np.arange(intervals + 1))
-        # Once walls have met, nothing moves, but the effort is still paid.
-        self._last_time = grid.frame.knots[-1] if grid.frame else horizon
-        moving = self.durations * (self._times[:, 0] < self._last_time)
-        self._pieces = self._table(moving, self._times, self._shares, np.repeat(limits, each, axis=0))
+        durations = np.repeat(lengths / each, each)
+        ends = (starts[:, None] + lengths[:, None] * np.arange(1, each + 1) / each).ravel()
+        times = np.repeat(starts[:, None] + lengths[:, None] * _GAUSS, each, axis=0)
+        shares = np.tile(shares, (len(starts), 1))
+        table = _table(system, grid, durations, times, shares, np.repeat(limits, each, axis=0))
+        return cls(system.inputs, table, ends, times, shares * durations[:, None])
 
-    def _table(self, durations: Array, times: Array, shares: Array, limits: Array) -> Array:
-        grid, times = self.grid, np.minimum(times, self._last_time) * self.varies
-        frames = [frame_numbers(grid.frame, column) for column in times.T] if grid.frame else []
-        controls = np.zeros((len(durations), len(self.problem.controls.names)))
-        return np.column_stack([durations, controls, times, shares, limits, *frames])
+    @classmethod
+    def instant(cls, system: System, grid: Grid, t: float, duration: float = 0.0) -> "Schedule":
+        """Return one piece, over which the coefficients are those of the time t."""
+        times = np.full((1, 2), t)
+        limits = grid.cap.over(*times.T) if grid.cap else 0 * times
+        table = _table(system, grid, np.array([duration]), times, _FIRST_INSTANT_ALONE, limits)
+        return cls(system.inputs, table, times[:, 0] + duration, times, _FIRST_INSTANT_ALONE * duration)
 
-    def of(self, k: int) -> slice:
-        """The pieces of one interval."""
-        return slice(self._first[k], self._first[k + 1])
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, which: slice) -> "Schedule":
+        return Schedule(
+            self.inputs, self.table[which], self.ends[which], self.times[which], self.weights[which]
+        )
+
+    def under(self, inputs: Inputs) -> "Schedule":
+        """Return the same pieces under other values of the inputs, which must have no breaks within them."""
+        columns = _input_columns(inputs, self.times)
+        kept = self.table[:, : self.table.shape[1] - columns.shape[1]]
+        return Schedule(inputs, np.hstack([kept, columns]), self.ends, self.times, self.weights)
+
+    def columns_of(self, symbols: Sequence[Symbol]) -> Indices:
+        """Return the columns of the table that hold some uniform inputs, with the shape (instants,
+        symbols)."""
+        uniform = self.inputs.uniform.symbols
+        count = len(instants(self.inputs))
+        columns = np.arange(self.table.shape[1] - count * len(uniform), self.table.shape[1])
+        return columns.reshape(count, -1)[:, [uniform.index(symbol) for symbol in symbols]]
 
     def finished_by(self, times: Array) -> Indices:
-        """How many pieces lie before each of the stops."""
-        return np.searchsorted(self.ends, times + 2 * _SAME_TIME * self.problem.horizon)
+        """Return how many pieces lie before each of some times at which the schedule stops."""
+        return np.searchsorted(self.ends, times + 2 * _SAME_TIME * self.ends[-1])
 
-    def pieces(self, control: Array, which: slice = slice(None)) -> Array:
-        """Under a whole control, or under one value for all of `which`."""
-        pieces = self._pieces[which].copy()
-        pieces[:, 1 : 1 + control.shape[-1]] = control[self.interval[which]] if control.ndim == 2 else control
-        return pieces
+    def split(self, times: Array) -> list["Schedule"]:
+        """Return the pieces before the first of some stops, those between each two, and those after the
+        last."""
+        marks = [0, *self.finished_by(times), len(self)]
+        return [self[first:stop] for first, stop in itertools.pairwise(marks)]
 
-    def instant(self, t: float, u: Array) -> Array:
-        """A piece of no duration, whose coefficients are those of one time."""
-        times, cap = np.full((1, 2), t), self.grid.cap
-        piece = self._table(
-            np.zeros(1), times, np.array([[1.0, 0.0]]), cap.over(*times.T) if cap else 0 * times
-        )[0]
-        piece[1 : 1 + len(u)] = u
-        return piece
+    def part(self, start: float, stop: float) -> "Schedule":
+        """Return the motion between two times, which count from the start of the first piece."""
+        durations = np.diff(np.clip(np.append(0, self.table[:, 0].cumsum()), start, stop))
+        kept = np.flatnonzero(durations > 0)
+        whole = replace(self, table=np.column_stack([durations, self.table[:, 1:]]))
+        return whole[kept[0] : kept[-1] + 1] if kept.size else whole[:0]
 
-    def efforts(self, control: Array) -> Array:
-        """The part of each of the problem's integrands that holds no state, on each interval, and then its
-        derivative in each control: shape (1 + controls, integrands, intervals)."""
-        symbols = self.problem.controls.symbols
-        expressions = with_slopes(tuple(parts.effort for parts in self.problem.integrands.values()), symbols)
-        rates = values(expressions, (TIME, *symbols), self._times, *control[self.interval].T[..., None])
-        on_pieces = (rates * self._shares).sum(axis=2) * self.durations
-        return np.add.reduceat(on_pieces, self._first[:-1], axis=1).reshape(
-            1 + len(symbols), -1, self.intervals
-        )
+    def efforts(self, integrands: Sequence[Integrand]) -> Array:
+        """Return the effort of each integrand on each piece, with the shape (integrands, pieces)."""
+        return (efforts(integrands, self.inputs, self.times) * self.weights).sum(axis=2)
 
-    def effort_on(self, k: int, u: Array) -> Array:
-        """The effort of the running cost on one interval, followed by its derivative in each control."""
-        symbols, which = self.problem.controls.symbols, self.of(k)
-        terms = function(with_slopes((self.problem.effort,), symbols), (TIME, *symbols))(
-            self._times[which], *u
-        )
-        weights = self._shares[which] * self.durations[which, None]
-        return np.array([(term * weights).sum() for term in terms])
+
+def _varies(system: System, grid: Grid) -> bool:
+    return system.time_dependent or grid.frame is not None
+
+
+def _cuts(system: System, grid: Grid, stops: Sequence[float] | Array) -> Array:
+    wanted: list[Any] = [[0, system.horizon], system.inputs.breaks, system.switching_times, stops]
+    if grid.frame:
+        wanted.append(grid.frame.knots)
+    if grid.cap and not len(system.inputs.breaks):
+        wanted.append(np.linspace(0, system.horizon, _CAP_STRETCHES + 1))
+    cuts = np.sort(np.concatenate(wanted))
+    return cuts[np.append(True, np.diff(cuts) > _SAME_TIME * system.horizon)]
+
+
+def _input_columns(inputs: Inputs, times: Array) -> Array:
+    return np.hstack([inputs.columns(times[:, k]) for k in instants(inputs)])
+
+
+def _table(system: System, grid: Grid, durations: Array, times: Array, shares: Array, limits: Array) -> Array:
+    # Once walls have met, nothing moves. Coefficients that do not follow time all get the same time, so that
+    # the kernel need not load them again.
+    last_time = grid.frame.knots[-1] if grid.frame else system.horizon
+    seen = np.minimum(times, last_time) * _varies(system, grid)
+    frames = [frame_numbers(grid.frame, column) for column in seen.T] if grid.frame else []
+    moving = durations * (times[:, 0] < last_time)
+    return np.column_stack([moving, seen, shares, limits, *frames, _input_columns(system.inputs, times)])

@@ -1,6 +1,6 @@
 """(1 - shift L)^-1 in one state, by Gaussian elimination within the envelope of the matrix.
 
-The envelope holds the band, the corners of a periodic axis and the rows of a reset alike. There is no
+The envelope holds the band, the corners of a periodic axis and the rows of an exit alike. There is no
 pivoting, which keeps the digits of masses that are many orders of magnitude below the largest.
 """
 
@@ -32,7 +32,7 @@ NO_SKYLINE = Skyline(_NO_ROWS, _NO_ROWS, _NO_NUMBERS, _NO_NUMBERS, np.empty(0, n
 
 
 def skyline(parts: Iterable[tuple[int | None, bool, Any]], unknowns: Indices) -> Skyline:
-    """From the `parts` of the sparse matrix."""
+    """Return the envelope and the entries of L, from the `parts` of its sparse matrix."""
     listed = [(-1 if term is None else term, magnitude, part.tocoo()) for term, magnitude, part in parts]
     rows, columns, weights = (
         np.concatenate([getattr(p, a) for *_, p in listed]) for a in ("row", "col", "data")
@@ -54,7 +54,7 @@ def skyline(parts: Iterable[tuple[int | None, bool, Any]], unknowns: Indices) ->
 
 @linked
 def factorise(matrix: Skyline, fields: Table, shift: float) -> None:
-    """Doolittle's factors, with the diagonal of the upper one inverted."""
+    """Compute Doolittle's factors of 1 - shift L, with the diagonal of the upper one inverted."""
     envelope, a = matrix.envelope, matrix.factors
     for k in range(len(a)):
         a[k] = 0.0
@@ -78,7 +78,7 @@ def factorise(matrix: Skyline, fields: Table, shift: float) -> None:
 
 @linked
 def solve(matrix: Skyline, vector: Vector, transposed: bool) -> None:
-    """In place."""
+    """Replace a vector by (1 - shift L)^-1 times it, or by the transpose of that times it."""
     envelope, a, x = matrix.envelope, matrix.factors, matrix.compact
     down, up = (2, 0) if transposed else (0, 2)
     for i in range(len(x)):

@@ -1,36 +1,41 @@
 """The generator on one grid, compiled, and the calls that carry a vector over pieces of time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from fpsolver.arrays import Array, Indices, aligned_zeros
+from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
 from fpsolver.budget import Budget
 from fpsolver.compiled import graph
 from fpsolver.compiled.crew import Crew, mustered
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS, Program
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.probes import Total
+from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
-from fpsolver.expressions.numeric import values
-from fpsolver.model.problem import Problem
-from fpsolver.pde.operator import indexing as layout
-from fpsolver.pde.operator import kernels, sparse
+from fpsolver.pde.operator import indexing, kernels, sparse
+from fpsolver.pde.operator.coefficients import instants
 from fpsolver.pde.operator.equation import Equation
+from fpsolver.pde.operator.exits import GridExits
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.resets import Resets
+from fpsolver.pde.space.stencils import FIRST
 from fpsolver.pde.stepping import marching, polynomials
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.marching import PIECE, TAPED, Loader, Marcher, Pace
+from fpsolver.pde.stepping.schedule import Schedule
 from fpsolver.pde.stepping.skyline import NO_SKYLINE, skyline
 from fpsolver.runtime.threads import thread_count
 from fpsolver.status import Stop
 
 # The unit of work is one stencil at one node. These are a stage's overhead, an instruction of the interpreter
 # at a node, and the Python that sets a grid up.
-_STAGE_WORK, _INSTRUCTION_WORK, SETUP_WORK = 300, 0.35, 1e7
+_STAGE_WORK, _INSTRUCTION_WORK, _SETUP_WORK = 300, 0.35, 1e7
+# This is the work of the Python that puts a feedback on the nodes.
+_FEEDBACK_WORK = 2e5
 # Putting the initial law onto an axis takes so many numbers, and this work, for each of its points.
 _START_NUMBERS, _START_WORK = 120, 1e4
 # Implicit steps over the horizon before any refinement: at order 8, enough for a law that does not travel
@@ -43,80 +48,97 @@ _FEWEST_STAGES, _MOST_STAGES = 40, 2000
 _APPLY = (0.0, 1.0, 0.0, 0.0)
 
 
-class InexactSteps(NamedTuple):
-    """Counts of RK4 steps and of implicit ones. The steps of the series are exact to round-off."""
-
-    explicit: float = 0.0
-    implicit: float = 0.0
-
-
 class Stepper:
-    """A piece is a row (duration, the `scalars` of the equation), as a `Schedule` makes them."""
+    """Compiles L for a system on a grid. A `Schedule` brings the values of the inputs.
 
-    feedback = False
+    An input that is constant and not free keeps the system's value, so that what depends on it alone is
+    computed once.
+    """
 
-    def __init__(self, problem: Problem, grid: Grid, budget: Budget) -> None:
-        self.problem, self.grid, self.budget = problem, grid, budget
+    def __init__(self, system: System, grid: Grid, budget: Budget) -> None:
+        self.system = system
+        self.budget = budget
         budget.hold(grid.size * (marching.SPARE_ROWS + 3 * len(grid.axes)) + _START_NUMBERS * max(grid.shape))
         budget.require_time_for(_START_WORK * max(grid.shape))
-        budget.spend(SETUP_WORK)
-        self.resets = Resets(grid)
-        self.equation = equation = Equation(problem, grid, self.resets, self.feedback)
-        self.terms, self.accounts = list(equation.coefficients), equation.accounts
-        self._weights = [graph.scalar("weight", account) for account in equation.integrands]
-        self._scalars = [*equation.scalars, *self._weights]
-        self._outputs = [*equation.coefficients.values(), *equation.integrands.values()]
-        bounds = [*equation.bounds, graph.total(equation.integrands.values())]
-        changing = [*equation.scalars, *equation.policy]
+        budget.spend(_SETUP_WORK)
+        self.exits = GridExits(system, grid)
+        self.grid = grid = self.exits.grid
+        self.equation = equation = Equation(system, self.exits)
+        self.terms = list(equation.terms)
+
+        coefficients = equation.coefficients
+        self._weights = [graph.scalar("weight", column) for column in equation.rates]
+        self._scalars = [*coefficients.scalars, *self._weights]
+        self._outputs = [*equation.terms.values(), *equation.rates.values()]
+        self._settled = Inputs(each for each in system.inputs if each.constant and not each.free)
+        self._settled_scalars = [node for k in instants(system.inputs) for node in self._settled.scalars(k)]
+        changing = {*coefficients.scalars, *coefficients.feedbacks} - {*self._settled_scalars}
         moving = graph.depending_on(changing, self._outputs)
         loaded = {row: output for row, output in enumerate(self._outputs) if output in moving}
-        self._parts = [*graph.fixed_fields([*loaded.values(), *bounds], changing), *equation.policy]
-        self.stored_numbers = grid.size * (
-            len(self._parts) + len(self._outputs) + marching.SPARE_ROWS + len(grid.axes)
-        )
-        budget.hold(self.stored_numbers + grid.size * len(equation.arrays))
-        self.fields, fixed = self._fixed_fields(
-            {r: o for r, o in enumerate(self._outputs) if r not in loaded}
-        )
-        self._load = Program(self._scalars, [self._parts], loaded, largest=bounds)
-        op, length = layout.operator(grid, self.terms, self.fields, self.resets), grid.span[1] - grid.span[0]
-        stage_work = _STAGE_WORK + layout.stage_work(op.stencils)
-        most_stages = int(np.clip(2 * _TAPE_NUMBERS / grid.size, _FEWEST_STAGES, _MOST_STAGES))
-        implicit_rate = _IMPLICIT_STEPS / problem.horizon * (len(grid.axes) == 1)
-        blocks = layout.unknown_blocks(grid)
-        instructions = float((blocks[:, kernels.END] - blocks[:, kernels.BEGIN]).sum()) * self._load.work
-        load_work = _STAGE_WORK + instructions * _INSTRUCTION_WORK + length * len(equation.integrands)
-        self._threads = layout.useful_threads(grid, self.terms)
-        scalars, totals = np.full(len(self._scalars), math.nan), aligned_zeros(self._threads, 16)
-        code = self._load.code
-        self._marcher = Marcher(
-            op,
-            Loader(code, code, fixed, scalars, self._load.registers(self._threads), totals, blocks),
-            Pace(float(grid.time_factor), implicit_rate, most_stages, float(stage_work), load_work),
-            NO_SKYLINE,
-            np.zeros((polynomials.table_rows(most_stages), 4)),
-            aligned_zeros(marching.SPARE_ROWS, grid.size),
-            np.array(list(equation.integrands), np.int64),
-            *layout.open_edges(grid, self.terms, self.accounts),
-        )
-        self._tally, self._tape = np.zeros(4), NO_ROWS
+        bounds = [*equation.bounds, graph.total(equation.rates.values())]
+        self._parts = [*graph.fixed_fields([*loaded.values(), *bounds], changing), *coefficients.feedbacks]
 
-    def _fixed_fields(self, outputs: dict[int, graph.Node]) -> tuple[Array, Array]:
-        """The coefficients and integrands, with those that never change filled in; and the fixed parts of the
-        rest."""
-        count, arrays = len(self._outputs), self.equation.arrays
-        stores = outputs | {
-            row: part for row, part in enumerate(self._parts, count) if part not in self.equation.policy
+        rows = len(self._parts) + len(self._outputs) + marching.SPARE_ROWS + len(grid.axes)
+        self.stored_numbers = grid.size * rows
+        budget.hold(self.stored_numbers + grid.size * len(coefficients.arrays))
+        self.fields, fixed = self._fixed_fields(loaded)
+        self._load = Program(self._scalars, [self._parts], loaded, largest=bounds)
+        self._threads = indexing.useful_threads(grid, self.terms)
+        self._marcher = self._assembled(fixed)
+        self._tally = np.zeros(4)
+        self._tape = NO_ROWS
+
+    def _fixed_fields(self, loaded: Collection[int]) -> tuple[Array, Array]:
+        """Return the outputs, with all but the `loaded` ones filled in, and the fixed parts of those."""
+        coefficients = self.equation.coefficients
+        rows = [*self._outputs, *self._parts]
+        stores = {
+            i: row for i, row in enumerate(rows[: len(rows) - len(coefficients.feedbacks)]) if i not in loaded
         }
-        needed = [node for node in graph.in_order(stores.values()) if node in arrays]
-        inputs, rows = (
-            aligned_zeros(len(needed), self.grid.size),
-            aligned_zeros(count + len(self._parts), self.grid.size),
+        needed = [node for node in graph.in_order(stores.values()) if node in coefficients.arrays]
+        leaves = aligned_zeros(len(needed), self.grid.size)
+        for leaf, node in zip(leaves, needed, strict=True):
+            leaf[:] = coefficients.arrays[node]()
+        out = aligned_zeros(len(rows), self.grid.size)
+        settled = np.tile(self._settled.columns(np.zeros(1))[0], len(instants(self.system.inputs)))
+        Program(self._settled_scalars, [needed], stores).run(settled, leaves, out=out)
+        return out[: len(self._outputs)], out[len(self._outputs) :]
+
+    def _assembled(self, fixed: Array) -> Marcher:
+        grid, rates, code = self.grid, self.equation.rates, self._load.code
+        op = indexing.operator(self.exits, self.terms, self.fields)
+        blocks = indexing.unknown_blocks(grid)
+        instructions = float((blocks[:, kernels.END] - blocks[:, kernels.BEGIN]).sum()) * self._load.work
+        pace = Pace(
+            time_factor=float(grid.time_factor),
+            implicit_rate=_IMPLICIT_STEPS / self.system.horizon if len(grid.axes) == 1 else 0.0,
+            most_stages=int(np.clip(2 * _TAPE_NUMBERS / grid.size, _FEWEST_STAGES, _MOST_STAGES)),
+            stage_work=_STAGE_WORK + indexing.stage_work(op.stencils),
+            load_work=_STAGE_WORK
+            + instructions * _INSTRUCTION_WORK
+            + (grid.span[1] - grid.span[0]) * len(rates),
         )
-        for row, node in zip(inputs, needed, strict=True):
-            row[:] = arrays[node]()
-        Program([], [needed], stores).run(NO_NUMBERS, inputs, out=rows)
-        return rows[:count], rows[count:]
+        registers = self._load.registers(self._threads)
+        totals = aligned_zeros(self._threads, 2 * LANES)
+        return Marcher(
+            op,
+            Loader(
+                code,
+                code,
+                fixed,
+                np.zeros(len(self._scalars)),
+                registers,
+                totals,
+                blocks,
+                np.zeros(1, np.int64),
+            ),
+            pace,
+            NO_SKYLINE,
+            np.zeros((polynomials.table_rows(pace.most_stages), 4)),
+            aligned_zeros(marching.SPARE_ROWS, grid.size),
+            np.array(list(rates), np.int64),
+            *indexing.open_edges(grid, self.terms, self.equation.pushed),
+        )
 
     @contextmanager
     def _on_threads(self) -> Iterator[Marcher]:
@@ -133,83 +155,115 @@ class Stepper:
             yield manned(crew)
 
     @property
-    def inexact_steps(self) -> InexactSteps:
-        return InexactSteps(self._tally[marching.EXPLICIT_STEPS], self._tally[marching.IMPLICIT_STEPS])
+    def inexact_steps(self) -> tuple[float, float]:
+        """The numbers of RK4 steps and of implicit steps so far. Those of the series are exact."""
+        return self._tally[marching.EXPLICIT_STEPS], self._tally[marching.IMPLICIT_STEPS]
 
     def room(self) -> float:
-        """How many vectors a pass may keep: a third of the memory that the coefficients leave."""
+        """Return how many vectors a pass may keep: a third of the memory that the coefficients leave."""
         return min(self.budget.memory / 8 - self.stored_numbers, 1e12) / 3 / self.grid.size
 
-    def weights(self, paid: Array) -> Array:
-        """The weight of each stored integrand, from that of each of the problem's."""
-        return np.append(paid, np.zeros(self.accounts.size - len(paid)))[self._marcher.accounts]
+    def weights(self, of_tallies: Array) -> Array:
+        """Return the weight of each of the equation's rates, given that of each of the system's tallies."""
+        return np.append(of_tallies, 0.0)[self._marcher.columns]
 
-    def load(self, piece: Array) -> None:
-        with self._load.running():
-            finite = marching.load(self._marcher, piece[1:])
-        if not finite:
-            raise self._not_finite(piece)
+    def _runs(self, pieces: Schedule, *, backward: bool = False) -> Iterator[Schedule]:
+        """Yield the pieces in runs, each with the inputs that depend on the state put on the nodes for it."""
+        spatial = pieces.inputs.spatial
+        if not (spatial and len(pieces)):
+            yield pieces
+            return
+        changes = np.flatnonzero(np.diff(np.searchsorted(spatial.breaks, pieces.times[:, 0])))
+        runs = pieces.split(pieces.ends[changes])
+        loader = self._marcher.loader
+        for run in reversed(runs) if backward else runs:
+            self.budget.spend(_FEEDBACK_WORK)
+            on_nodes = spatial.at(run.times[0, 0], self.grid.nodes)
+            for row, value in zip(loader.fixed[-len(on_nodes) :], on_nodes, strict=True):
+                row[:] = value.flat[0]  # Off the unknowns, any value that the input takes will do.
+                row[self.grid.unknowns] = self.exits.lifted(value)[self.grid.unknowns]
+            loader.current[0] = 0
+            yield run
 
-    def _not_finite(self, piece: Array) -> Exception:
-        problem, grid, count = self.problem, self.grid, len(self.problem.controls.names)
-        u = piece[1 : 1 + count]
-        for t in piece[1 + count : 3 + count]:
+    def load(self, piece: Schedule) -> None:
+        """Compute the coefficients of one piece, for `applied`, `rates` and `matrix`."""
+        for run in self._runs(piece):
+            with self._load.running():
+                finite = marching.load(self._marcher, run.table[0, 1:])
+            if not finite:
+                raise self._not_finite(run)
+
+    def _not_finite(self, pieces: Schedule) -> Exception:
+        """Return the error for coefficients that are not finite on the first of some pieces."""
+        grid = self.grid
+        system = self.system if pieces.inputs.spatial else self.system.with_inputs(pieces.inputs)
+        for t in pieces.times[0]:
             x = np.broadcast_arrays(*(grid.frame.to_states(t, grid.nodes) if grid.frame else grid.nodes))
-            for _, expression in problem.coefficients:
-                if (
-                    bad := np.argwhere(~np.isfinite(values([expression], problem.variables, t, *x, *u)[0]))
-                ).size:
-                    return problem.not_finite(t, [row[tuple(bad[0])] for row in x], u)
+            for expression in system.coefficients:
+                if (bad := np.argwhere(~np.isfinite(system.evaluate([expression], t, x)[0]))).size:
+                    return system.not_finite(t, [row[tuple(bad[0])] for row in x])
         return OverBudget(Stop.OVERFLOW.value, Stop.OVERFLOW)
 
     def _advance(
-        self, pieces: Array, cursor: Indices, transposed: bool, state: Array, *buffers: Array
+        self, pieces: Schedule, cursor: Indices, transposed: bool, state: Array, *buffers: Array
     ) -> None:
-        """Until the pieces end or the tape is full. `buffers` are the weights, the integrals and the tape."""
-        tally, status = self._tally, marching.PAUSED
+        """Call `marching.advance` with these buffers, until the pieces end or the tape is full."""
+        table = np.ascontiguousarray(pieces.table)
+        tally = self._tally
+        status = marching.PAUSED
         while status not in (marching.DONE, marching.TAPE_FULL):
             self.budget.require(0)
-            tally[marching.SPENT], tally[marching.ALLOWED] = 0, self.budget.left
+            tally[marching.SPENT] = 0
+            tally[marching.ALLOWED] = self.budget.left
             with self._load.running(), self._on_threads() as marcher:
-                status = marching.advance(marcher, pieces, cursor, transposed, state, *buffers, tally)
+                status = marching.advance(marcher, table, cursor, transposed, state, *buffers, tally)
             self.budget.spent += tally[marching.SPENT]
             if status == marching.NOT_FINITE:
-                raise self._not_finite(pieces[cursor[PIECE]])
+                raise self._not_finite(pieces[cursor[PIECE] :])
             if status == marching.OVER_BUDGET:
                 self.budget.require(math.inf)
             if status == marching.NEEDS_SKYLINE:
-                matrix = skyline(sparse.parts(self.grid, self.terms, self.resets), self.grid.unknowns)
+                matrix = skyline(sparse.parts(self.exits, self.terms), self.grid.unknowns)
                 self._marcher = self._marcher._replace(skyline=matrix)
 
-    def forward(self, pieces: Array, mu: Array) -> Array:
-        """Carry the masses forward in place. Returns a row of the `accounts` for each piece."""
-        integrals = np.zeros((len(pieces), self.accounts.size))
-        self._advance(pieces, np.zeros(3, np.int64), True, mu, NO_NUMBERS, integrals, NO_ROWS)
+    def forward(self, pieces: Schedule, mu: Array) -> Array:
+        """Carry the masses forward in place, and return the equation's integrals, with a row for each
+        piece."""
+        integrals = np.zeros((len(pieces), self.equation.columns))
+        done = 0
+        for run in self._runs(pieces):
+            self._advance(run, np.zeros(3, np.int64), True, mu, NO_NUMBERS, integrals[done:], NO_ROWS)
+            done += len(run)
         return integrals
 
-    def backward(self, pieces: Array, p: Array, weights: Array = NO_NUMBERS) -> None:
-        """Carry a function back in place. It gathers the integrands that have `weights`."""
-        self._advance(
-            np.ascontiguousarray(pieces[::-1]), np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS
-        )
+    def backward(self, pieces: Schedule, p: Array, weights: Array = NO_NUMBERS) -> None:
+        """Carry a function back in place. On the way it gathers the rates, by their `weights`."""
+        for run in self._runs(pieces, backward=True):
+            self._advance(run[::-1], np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS)
 
     @cached_property
     def _pullback(self) -> Program:
-        """Sums <slopes, coefficients> + <occupancy, weighted integrands>, and its derivative in each
-        control."""
-        count, controls = len(self.terms), self.equation.controls
-        controlled = graph.depending_on(controls, self._outputs)
-        steered = [t for t in range(count) if self._outputs[t] in controlled]
+        """Sums <slopes, coefficients> + <occupancy, weighted rates>, and its derivative in the free
+        inputs."""
+        inputs = self.system.inputs
+        free = [node for k in instants(inputs) for node in inputs.free.scalars(k)]
+        dependent = graph.depending_on(free, self._outputs)
+        steered = [t for t in range(len(self.terms)) if self._outputs[t] in dependent]
         *slopes, occupancy = rows = [graph.field("slope", i) for i in range(len(steered) + 1)]
         seeds = [(self._outputs[t], slope) for t, slope in zip(steered, slopes, strict=True)]
-        paid = zip(self.equation.integrands.items(), self._weights, strict=True)
-        seeds += [
-            (rate, w * occupancy) for (a, rate), w in paid if rate in controlled and a in self.accounts.paid
+        goals = [
+            i
+            for i, tally in enumerate(self.system.tallies)
+            if Total(tally) in self.system.readings.goals.probes
         ]
-        sums = [graph.total(output * seed for output, seed in seeds), *graph.pullback(seeds, controls)]
-        program, m = Program(self._scalars, [self._parts, rows], sums=sums), self._marcher
+        for (column, rate), weight in zip(self.equation.rates.items(), self._weights, strict=True):
+            seeds += [(rate, weight * occupancy)] if column in goals and rate in dependent else []
+        sums = [graph.total(output * seed for output, seed in seeds), *graph.pullback(seeds, free)]
+        program = Program(self._scalars, [self._parts, rows], sums=sums)
+
         self.budget.hold(self.stored_numbers + len(rows) * self.grid.size)
         self.stored_numbers += len(rows) * self.grid.size
+        m = self._marcher
         m.op.stencils.steered[steered] = range(len(steered))
         stencils = m.op.stencils._replace(slopes=aligned_zeros(len(rows), self.grid.size))
         registers = max(m.loader.registers, program.registers(self._threads), key=np.size)
@@ -217,7 +271,7 @@ class Stepper:
         self._marcher = m._replace(op=m.op._replace(stencils=stencils), loader=loader)
         return program
 
-    def _record(self, pieces: Array, cursor: Indices, mu: Array, integrals: Array = NO_ROWS) -> None:
+    def _record(self, pieces: Schedule, cursor: Indices, mu: Array, integrals: Array = NO_ROWS) -> None:
         """Go on from the cursor for as many steps as the tape holds, and for one at least."""
         if not len(self._tape):
             rows = max(polynomials.IMPLICIT_STAGES, min(_TAPE_NUMBERS / self.grid.size, self.room()))
@@ -228,10 +282,13 @@ class Stepper:
             self._tape = aligned_zeros(len(self._marcher.table), self.grid.size)
             self._record(pieces, cursor, mu, integrals)
 
-    def taped(self, pieces: Array, mu: Array) -> tuple[Array, Iterator[Indices]]:
-        """As `forward`; and then, from the last to the first, the cursor at the end of each filling of the
-        tape."""
-        integrals, cursor = np.zeros((len(pieces), self.accounts.size)), np.zeros(3, np.int64)
+    def taped(self, pieces: Schedule, mu: Array) -> tuple[Array, Iterator[Indices]]:
+        """Carry the masses forward as `forward` does, and keep what `unwind` needs.
+
+        The second result refills the tape for each stretch that it can hold, from the last stretch to the
+        first, and yields the cursor at the end of that stretch.
+        """
+        integrals, cursor = np.zeros((len(pieces), self.equation.columns)), np.zeros(3, np.int64)
         kept, stride, count, rows = list[tuple[Indices, Array]](), 1, 0, len(self._tape)
         while cursor[PIECE] < len(pieces):
             if count % stride == 0:
@@ -259,53 +316,67 @@ class Stepper:
 
         return integrals, fillings()
 
-    def unwind(self, pieces: Array, fillings: Iterator[Indices], p: Array, weights: Array) -> Array:
-        """Carry p back over the steps that were `taped`. Returns the gradient in each piece's control."""
-        program, tally = self._pullback, self._tally
+    def unwind(self, pieces: Schedule, fillings: Iterator[Indices], p: Array, weights: Array) -> Array:
+        """Carry p back over the steps that were `taped`.
+
+        Return the slope in the free inputs at each instant of each piece: shape (pieces, instants, symbols).
+        """
+        program = self._pullback
         gradients = np.zeros((len(pieces), program.totals))
-        self._marcher.loader.scalars[len(self.equation.scalars) :] = weights
+        self._marcher.loader.scalars[len(self._scalars) - len(weights) :] = weights
         for cursor in fillings:
-            tally[marching.SPENT] = 0
+            self._tally[marching.SPENT] = 0
             with program.running(), self._load.running(), self._on_threads() as marcher:
-                marching.retreat(marcher, pieces, cursor, p, weights, self._tape, gradients, tally)
-            self.budget.spend(tally[marching.SPENT])
-        return gradients[:, 1:]
+                marching.retreat(
+                    marcher, pieces.table, cursor, p, weights, self._tape, gradients, self._tally
+                )
+            self.budget.spend(self._tally[marching.SPENT])
+        return gradients[:, 1:].reshape(len(pieces), len(instants(pieces.inputs)), -1)
 
     @property
     def slopes(self) -> Array:
-        """A copy of those of the piece that was unwound last."""
+        """A copy of the derivatives in the coefficients, on the piece that was unwound last."""
         return self.grid.copy(self._marcher.op.stencils.slopes)
 
     def instant_slopes(self, mu: Array, p: Array) -> Array:
-        """The slopes of <mu, L p + source>, upwinded as for the loaded coefficients."""
+        """Return the derivatives of <mu, L p + rates> in the coefficients, upwinded as for the loaded
+        ones."""
         _ = self._pullback
-        *_, occupancy = slopes = self._marcher.op.stencils.slopes
-        slopes[:], occupancy[:] = 0, mu
+        slopes = self._marcher.op.stencils.slopes
+        slopes[:] = 0
+        slopes[-1] = mu
         kernels.stage(self._marcher.op, (self.grid.field(), p, p, mu), _APPLY, False)
         return self.slopes
 
-    def paired(self, piece: Array, slopes: Array, weights: Array) -> Array:
-        """<slopes, the coefficients of a piece>, followed by its derivative in each control."""
+    def paired(self, row: Array, slopes: Array, weights: Array) -> Array:
+        """Return <slopes, coefficients> for one row of a schedule, followed by its slope in each free
+        input."""
         self.budget.spent += 3 * self._marcher.pace.load_work
-        return self._pullback.run(np.concatenate([piece[1:], weights]), self._marcher.loader.fixed, slopes)
+        return self._pullback.run(np.concatenate([row[1:], weights]), self._marcher.loader.fixed, slopes)
 
     def applied(self, vector: Array, *, transposed: bool = False) -> Array:
-        """L, as it is loaded, times a vector."""
+        """Return L times a vector, with the loaded coefficients."""
         out = self.grid.field()
         kernels.stage(self._marcher.op, (out, vector, vector, NO_NUMBERS), _APPLY, transposed)
         return out
 
     def rates(self, mu: Array) -> Array:
-        """How fast each account fills, with the loaded coefficients."""
-        rates = np.zeros(self.accounts.size)
+        """Return how fast each column of the integrals grows, with the loaded coefficients."""
+        rates = np.zeros(self.equation.columns)
         marching.gather(self._marcher, mu, rates)
         return rates
 
-    def loss_rates(self) -> Array:
-        """How fast the mass at each place is lost for good, with the loaded coefficients."""
-        walls = zip(self.accounts.absorbed, self.problem.absorbing_walls, strict=True)
-        losses = [self.accounts.killed, *(account for account, wall in walls if not wall.reset)]
-        return self.fields[len(self.terms) :][np.isin(self._marcher.accounts, losses)].sum(axis=0)
+    def weighted_rates(self, of_tallies: Array) -> Array:
+        """Return a weighted sum of the rates of the tallies at each place, with the loaded coefficients."""
+        weights = self.weights(of_tallies)
+        return weights[weights != 0] @ self.fields[len(self.terms) :][weights != 0]
+
+    @property
+    def noiseless_speed(self) -> float:
+        """About the most cells that the loaded flow crosses in unit time, along the axes without noise."""
+        return (
+            float(self._marcher.loader.totals[0, marching.FREE_OSCILLATION]) / self.grid.scheme.radii[FIRST]
+        )
 
     @property
     def occupancy(self) -> Array:
@@ -313,5 +384,5 @@ class Stepper:
         return self._marcher.spare[marching.OCCUPANCY]
 
     def matrix(self) -> Any:
-        """L, as it is loaded, as a sparse matrix."""
-        return sparse.matrix(self.grid, self.terms, self.resets, self.fields)
+        """Return L as a sparse matrix, with the loaded coefficients."""
+        return sparse.matrix(self.exits, self.terms, self.fields)

@@ -1,0 +1,69 @@
+"""The goals of a search on one grid, for points near the one that the grid was judged for."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.control.judge import Judgement
+from fpsolver.core.readings import FIRST_CONSTRAINT, TOTAL, Weighing, cost_alone
+from fpsolver.errors import InputError, OverBudget
+from fpsolver.pde.analyses.analysis import displacements
+from fpsolver.pde.refinement.history import RATIOS
+from fpsolver.pde.stepping.propagator import Propagator
+
+# A trial control that takes this many times the usual work is given up.
+WILDEST_TRIAL = 20
+# A control is off its geometry once the box and the cap displace this many times more than they did under the
+# control that it was made for, and more than is allowed.
+_OUTGROWN = 4.0
+
+
+class WorkingGrid:
+    """A `Model` on the grid that lies so many `levels` above the finest of a judgement.
+
+    It has no value at a point whose law leaves the geometry, or that takes far more work than the first.
+    `allowed` is the error that the box and the cap may add to the cost and to each constraint.
+    """
+
+    def __init__(self, judgement: Judgement, budget: Budget, levels: int, allowed: Array) -> None:
+        analysis, best = judgement.refined.analysis, judgement.best
+        grid = (best.coarser if levels < 0 else best.solution).grid
+        for i in range(len(grid.axes)) if levels > 0 else ():
+            grid = grid.scaled(i, RATIOS[len(grid.axes)] ** levels)
+        self._propagator = Propagator(analysis.system, grid, budget)
+        self._solution = best.solution
+        self._watched = np.append(TOTAL, analysis.layout.constraints)
+        self._allowed = allowed
+        self._usual_work = math.inf
+
+        # The constraints are shifted to their judged values, which undoes the error of a coarser grid.
+        judged = best.values[analysis.layout.goals]
+        self._shifts = np.zeros(len(judged))
+        if len(judged) > FIRST_CONSTRAINT and (here := self(judgement.point, cost_alone)):
+            self._shifts[FIRST_CONSTRAINT:] = (judged - here[0])[FIRST_CONSTRAINT:]
+
+    def __call__(self, point: Array, weighing: Weighing) -> tuple[Array, Array] | None:
+        propagator, budget = self._propagator, self._propagator.budget
+        first = math.isinf(self._usual_work)
+        spent = budget.spent
+        try:
+            with budget.at_most(WILDEST_TRIAL * self._usual_work):
+                inputs = propagator.system.inputs.with_vector(point)
+                goals, gradient = propagator.differentiate(
+                    inputs, lambda goals: weighing(goals + self._shifts)
+                )
+        except (OverBudget, InputError):
+            if first:
+                raise
+            budget.require(WILDEST_TRIAL * self._usual_work)
+            return None
+
+        moved = replace(self._solution, displacements=displacements(propagator, propagator.last_integrals))
+        truncation = moved.whole_truncation[self._watched]
+        if first:
+            self._usual_work = budget.spent - spent
+            self._allowed = np.maximum(_OUTGROWN * truncation, self._allowed)
+        return (goals + self._shifts, gradient) if (truncation <= self._allowed).all() else None

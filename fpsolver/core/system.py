@@ -1,0 +1,259 @@
+"""The `System`: all that the solvers know of a problem."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+from sympy import Expr, Symbol
+
+from fpsolver.arrays import Array
+from fpsolver.compiled import graph
+from fpsolver.compiled.graph import Convert, Node
+from fpsolver.core.controls import ControlSet
+from fpsolver.core.density import Initial
+from fpsolver.core.inputs import Input, Inputs, Steps
+from fpsolver.core.probes import Mean, Probe, Tally
+from fpsolver.core.readings import Layout, Readings
+from fpsolver.core.states import State
+from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
+from fpsolver.errors import InputError, shown
+from fpsolver.expressions.functions import TIME, number
+from fpsolver.expressions.numeric import rough_points, values
+from fpsolver.expressions.visibility import SCAN, samples_to_see
+
+# A generic control lies this share of its range above its mean. Any number that is not round would do.
+_GENERIC_SHARE = 0.37
+# Coefficients that follow time are averaged over at least so many slices of the horizon.
+_FEWEST_SLICES = 8
+
+
+class Origin(NamedTuple):
+    """What a message needs to point at the user's own words: the file, and the value under each key."""
+
+    file: str
+    written: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """dX = drift dt + noise dW on [0, horizon], with its exits, the values of its inputs, and its readings.
+
+    The terms are expressions in the `variables`. `controls` is the set that the first input is chosen from.
+    `closing_time` is when two moving walls meet, and infinite if none do.
+    """
+
+    states: tuple[State, ...]
+    initial: Initial
+    horizon: float
+    closing_time: float
+    drift: Drift
+    diffusion: Diffusion
+    exits: tuple[Exit, ...]
+    controls: ControlSet
+    inputs: Inputs
+    readings: Readings
+    origin: Origin
+
+    @cached_property
+    def symbols(self) -> tuple[Symbol, ...]:
+        return tuple(state.symbol for state in self.states)
+
+    @cached_property
+    def variables(self) -> tuple[Symbol, ...]:
+        return (TIME, *self.symbols, *self.inputs.symbols)
+
+    def steered_by(self, control: Array | Input) -> Inputs:
+        """Return the inputs with another control: an `Input`, or steps of the shape (intervals, controls)."""
+        if not isinstance(control, Input):
+            control = Steps(self.controls.symbols, control, self.horizon, free=True)
+        return self.inputs.replaced(control)
+
+    def under(self, control: Array | Input) -> "System":
+        """Return the system that is `steered_by` another control."""
+        return self.with_inputs(self.steered_by(control))
+
+    def with_inputs(self, inputs: Inputs) -> "System":
+        return replace(self, inputs=inputs)
+
+    def with_vector(self, vector: Array) -> "System":
+        """Return the system with another vector of its free inputs."""
+        return self.with_inputs(self.inputs.with_vector(vector))
+
+    def rewritten(self, rewrite: Rewrite) -> "System":
+        """Return the system with each expression of its terms and its probes rewritten."""
+
+        def probe(old: Probe) -> Probe:
+            if isinstance(old, Mean):
+                return Mean(rewrite(old.feature))
+            return replace(old, tally=old.tally.rewritten(rewrite))
+
+        return replace(
+            self,
+            drift=tuple(map(rewrite, self.drift)),
+            diffusion=self.diffusion.rewritten(rewrite),
+            exits=tuple(exit.rewritten(rewrite) for exit in self.exits),
+            readings=self.readings.with_probes(probe),
+        )
+
+    @cached_property
+    def constants(self) -> dict[Symbol, Expr]:
+        """The value of each input that is the same at all times, such as a parameter."""
+        inputs = Inputs(each for each in self.inputs if each.constant)
+        return dict(zip(inputs.symbols, map(number, inputs.at(0.0)), strict=True))
+
+    def bound(self, expression: Expr) -> Expr:
+        """Return an expression with the numbers of the `constants` in their places."""
+        return expression.xreplace(self.constants)
+
+    def layout(self, asked: Sequence[float] = (), throughout: Sequence[float] = ()) -> Layout:
+        return Layout(self.readings, self.horizon, asked, throughout)
+
+    def wrapped(self, x: Iterable[Any]) -> list[Any]:
+        """Return the states x with each periodic one brought into its range."""
+        return [state.wrapped(row) for state, row in zip(self.states, x, strict=True)]
+
+    def evaluate(
+        self, expressions: Sequence[Expr], t: Any, x: Iterable[Any], u: Iterable[Any] | None = None
+    ) -> Array:
+        """Return some expressions at the times t and the states x, with the shape (expressions, ...).
+
+        The inputs have their own values there, unless `u` gives other values to the controls.
+        """
+        x = self.wrapped(x)
+        inputs = self.inputs.at(t, x) if u is None else [*u, *self.inputs.besides_control.at(t, x)]
+        return values(expressions, self.variables, t, *x, *inputs)
+
+    def converter(self, t: Node, x: Sequence[Node]) -> Convert:
+        """Return what turns an expression into a graph over particles at the time t and the states x."""
+        return graph.converter(
+            {TIME: t, **dict(zip(self.symbols, x, strict=True)), **self.inputs.nodes(t, x)}
+        )
+
+    @property
+    def loses_mass(self) -> bool:
+        return any(exit.destination is None for exit in self.exits)
+
+    @property
+    def returns_mass(self) -> bool:
+        return any(exit.destination is not None for exit in self.exits)
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether some state has an absorbing wall."""
+        return any(exit.wall for exit in self.exits)
+
+    @property
+    def exit_rate(self) -> Expr:
+        """The rate at which mass leaves, apart from what the walls take."""
+        return sympy.Add(*(exit.rate for exit in self.exits))
+
+    @cached_property
+    def tallies(self) -> list[Tally]:
+        """The tallies of the readings, and the other exits too, without which the mass would not balance."""
+        return list(dict.fromkeys([*self.readings.tallies, *self.exits]))
+
+    @cached_property
+    def hamiltonian_factors(self) -> dict[tuple[int, ...], Expr]:
+        """For each derivative of p in L p whose factor has a control: its states, and that factor."""
+        count = len(self.states)
+        factors: dict[tuple[int, ...], Expr] = {
+            (): -self.exit_rate,
+            **{(i,): f for i, f in enumerate(self.drift)},
+        }
+        if self.diffusion.has(*self.controls.symbols):
+            pairs = itertools.combinations_with_replacement(range(count), 2)
+            factors |= {(i, j): self.diffusion[i, j] * (1 + (i != j)) for i, j in pairs}
+        return {states: factor for states, factor in factors.items() if factor.has(*self.controls.symbols)}
+
+    def noise_dies(self, i: int, side: int) -> bool:
+        """Return whether a state's own noise vanishes at one end of its range."""
+        on_wall = {self.symbols[i]: self.states[i].wall(side)}
+        return all(self.bound(g).xreplace(on_wall).is_zero for g in self.diffusion.noise[i])
+
+    @cached_property
+    def keyed_coefficients(self) -> list[tuple[str, Expr]]:
+        """Every expression that acts during the motion, with its key in the problem file."""
+        keys = [f"states.{state.name}" for state in self.states]
+        keyed = [(f"{key}.drift", f) for key, f in zip(keys, self.drift, strict=True)]
+        keyed += [(f"{keys[i]}.noise", g) for (i, _), g in self.diffusion.entries.items()]
+        keyed += [(each.key, part) for each in self.readings.integrands for part in (each.effort, each.alive)]
+        for key, state in zip(keys, self.states, strict=True):
+            keyed += [(f"{key}.range", end) for end in state.moving or () if end is not None]
+        return keyed + [
+            pair for exit in self.exits for pair in ((exit.key, exit.rate), ("cost.exit", exit.price))
+        ]
+
+    @cached_property
+    def coefficients(self) -> list[Expr]:
+        return [expression for _, expression in self.keyed_coefficients]
+
+    @property
+    def features(self) -> list[Expr]:
+        """Every expression that is averaged at the horizon."""
+        return [probe.feature for probe in self.readings.probes if isinstance(probe, Mean)]
+
+    @cached_property
+    def time_dependent(self) -> bool:
+        """Whether a coefficient changes between two of the `breaks`."""
+        return self.inputs.varies or any(expression.has(TIME) for expression in self.coefficients)
+
+    @cached_property
+    def switching_times(self) -> Array:
+        """The times at which an expression jumps or kinks."""
+        return np.unique(
+            np.concatenate([rough_points(e, TIME, 0.0, self.horizon) for e in self.coefficients])
+        )
+
+    @property
+    def control_history(self) -> Array:
+        """The control on each stretch between the breaks of the inputs. The guess stands in for a policy."""
+        if self.inputs[0].spatial:
+            return self.controls.guess
+        return self.inputs.stretches(self.horizon)[1][:, : len(self.controls.names)]
+
+    def generic_point(self, t: float, x: Sequence[Any]) -> list[Any]:
+        """Return values of the `variables` at t and x, with a control that makes no term vanish."""
+        control = self.control_history
+        generic = control.mean(axis=0) + _GENERIC_SHARE * (np.ptp(control, axis=0) + 0.1)
+        return [t, *x, *generic, *self.inputs.besides_control.at(t, x)]
+
+    @cached_property
+    def time_slices(self) -> int:
+        """The fewest slices of the horizon that notice every bump of a coefficient in time."""
+        somewhere = self.initial.sample(np.random.default_rng(0), 1)[:, 0] + 1e-3
+        point = self.generic_point(0.0, list(somewhere))
+        return max(
+            _FEWEST_SLICES,
+            samples_to_see(self.coefficients, self.variables, TIME, SCAN * self.horizon, point),
+        )
+
+    def refusal(self, message: str) -> InputError:
+        return InputError(f"{self.origin.file}: {message}" if self.origin.file else message)
+
+    def require_exit_rates(self, t: Any, x: Iterable[Any]) -> None:
+        """Refuse the rate of an exit that is negative at some points that the law reaches."""
+        for exit in self.exits:
+            if exit.rate != 0 and (least := self.evaluate([exit.rate], t, x).min()) < 0:
+                raise self.refusal(
+                    f"{exit.key} = {shown(self.origin.written.get(exit.key))} is negative ({least:.3g}) "
+                    "where the law lives; give a rate of zero or more, like max(..., 0)"
+                )
+
+    def not_finite(self, t: float, x: Iterable[Any]) -> InputError:
+        """Return the refusal for a point that the law reaches, and at which some expression has no value."""
+        x = self.wrapped(x)
+        keyed = list(self.keyed_coefficients)
+        keyed += [
+            (each.key, feature) for each in self.readings if each.key for feature in each.statistic.features
+        ]
+        key, _ = keyed[int(np.argmin(np.isfinite(self.evaluate([e for _, e in keyed], t, x))))]
+        point = zip(self.variables, [t, *x, *self.inputs[0].at(t, x)], strict=False)
+        where = ", ".join(f"{symbol} = {value:.4g}" for symbol, value in point)
+        return self.refusal(
+            f"{key} = {shown(self.origin.written.get(key, 0))} is not finite at {where}, "
+            "where the law lives; change the expression, or keep the state away with a range and a boundary"
+        )

@@ -1,1 +1,0 @@
-"""The problem as mathematics: expressions, laws, costs and controls. It knows no grid and no sample."""

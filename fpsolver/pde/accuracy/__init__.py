@@ -1,1 +1,0 @@
-"""Choosing the geometry, and estimating each part of the error."""

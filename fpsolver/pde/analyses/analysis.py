@@ -1,0 +1,132 @@
+"""The interface of an analysis."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.core.readings import Layout, When
+from fpsolver.core.states import Boundary
+from fpsolver.core.system import System
+from fpsolver.core.terms import Exit
+from fpsolver.pde.analyses.solution import ROUGH_ORDER, Part, Solution, Source
+from fpsolver.pde.geometry.candidates import Geometry
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.projection import rough_axes
+from fpsolver.pde.stepping.propagator import Propagator
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is asked of an analysis: each value to within atol + rtol |value|.
+
+    atol:         one number, or a function that gives one for each place of a layout
+    points:       fixes the points of each axis
+    times:        the times at which curves are read
+    room:         widens the box by so many deviations, for a control that is going to change
+    fixed_first:  tries a fixed box that cannot resolve the law even where that is dear
+    """
+
+    rtol: float
+    atol: float | Callable[[Layout], Array]
+    scheme: str
+    points: tuple[int, ...] | None = None
+    times: tuple[float, ...] = ()
+    room: float = 0.0
+    fixed_first: bool = False
+
+
+class Laws(NamedTuple):
+    """The masses on the nodes at some times, and the propagator that gave them."""
+
+    propagator: Propagator
+    times: Array
+    masses: list[Array]
+
+
+class Analysis(ABC):
+    """A question about a system that one grid can answer. A refinement sees only this interface."""
+
+    def __init__(self, system: System, target: Target, throughout: Sequence[float] = ()) -> None:
+        self.system = system
+        self.target = target
+        self.layout = system.layout(target.times, throughout)
+
+    @abstractmethod
+    def geometries(self) -> Iterable[Geometry]:
+        """Return the geometries that may suit it, the likeliest first."""
+
+    @abstractmethod
+    def read(self, propagator: Propagator) -> Solution:
+        """Return the readings on the grid of a propagator."""
+
+    @abstractmethod
+    def laws(self, grid: Grid, budget: Budget) -> Laws:
+        """Return the law at the times that a picture shows."""
+
+    def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
+        return Propagator(self.system, grid, budget, stops)
+
+    def is_sliced(self, grid: Grid) -> bool:
+        """Return whether something is held still over slices of time, which are then its time steps."""
+        return self.system.time_dependent or grid.frame is not None
+
+    def with_steps(self, grid: Grid, factor: float) -> Grid:
+        """Return a grid with so many times the fewest time steps."""
+        return (
+            replace(grid, slice_factor=factor) if self.is_sliced(grid) else replace(grid, time_factor=factor)
+        )
+
+    def solve(self, grid: Grid, budget: Budget) -> Solution:
+        """Return the readings on one grid, with all that a refinement needs to know of that solve."""
+        system, times = self.system, self.layout.times
+        spent = budget.spent
+        solution = self.read(
+            self.propagator(grid, budget, np.append(times[When.ASKED], times[When.THROUGHOUT]))
+        )
+        coupled = bool(grid.frame and grid.frame.coupled)
+        return replace(
+            solution,
+            grid=grid,
+            work=budget.spent - spent,
+            orders=[*solution.orders, *_orders(system, grid)],
+            diffusive=[coupled or i in system.diffusion.noisy for i in range(len(grid.axes))],
+        )
+
+    def tolerances(self, values: Array) -> Array:
+        atol = self.target.atol
+        return self.layout.tolerances(values, self.target.rtol, atol(self.layout) if callable(atol) else atol)
+
+
+def _orders(system: System, grid: Grid) -> list[int]:
+    """Return the order of convergence along each axis."""
+    terms = (*system.drift, *system.diffusion.entries.values(), system.exit_rate)
+    rough = {i for expression in terms for i in rough_axes(grid.axes, expression)}
+    smooth = [grid.scheme.wall_order if axis.walled else grid.scheme.order for axis in grid.axes]
+    return [ROUGH_ORDER if i in rough else order for i, order in enumerate(smooth)]
+
+
+def open_ends(grid: Grid) -> list[Part]:
+    ends = ((i, side, kind) for i, axis in enumerate(grid.axes) for side, kind in enumerate(axis.ends))
+    return [Part(Source.BOX, i, side) for i, side, kind in ends if kind is Boundary.OPEN]
+
+
+def displacements(propagator: Propagator, integrals: Array) -> dict[Part, float]:
+    """Return the cells by which each open end and the cap have displaced the mass, from a solve's
+    integrals."""
+    equation = propagator.stepper.equation
+    moved = {end: float(integrals[equation.pushed[end.axis, end.side]]) for end in open_ends(propagator.grid)}
+    if integrals[equation.withheld]:
+        moved[Part(Source.CAP)] = float(integrals[equation.withheld])
+    return moved
+
+
+def lost_for_good(system: System) -> Array:
+    """Return one for each tally that is an exit without a destination, and zero for the others."""
+    return np.array(
+        [isinstance(tally, Exit) and tally.destination is None for tally in system.tallies], float
+    )

@@ -1,0 +1,127 @@
+"""The law carried from its start to the horizon."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from fpsolver.arrays import Array, evenly
+from fpsolver.budget import Budget
+from fpsolver.core.density import JointDensity
+from fpsolver.core.probes import Gauge, Rate
+from fpsolver.core.readings import When
+from fpsolver.core.system import System
+from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, lost_for_good
+from fpsolver.pde.analyses.sensitivity import sensitivities
+from fpsolver.pde.analyses.solution import Part, Solution, Source, TimeSteps, negative_mass
+from fpsolver.pde.fields import MOST_NEGATIVE_MASS
+from fpsolver.pde.geometry.candidates import Geometry, geometries
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.stepping.propagator import Propagator
+
+# Readings that are taken throughout the horizon have at least this many times.
+_THROUGHOUT_TIMES = 50
+# A picture shows the law at so many times, unless they would take more than so many numbers.
+_FEWEST_DRAWN, _MOST_DRAWN, _DRAWN_NUMBERS = 120, 240, 8e6
+# The round-off of one stage, as a share of the masses.
+_EPSILON = 1e-15
+
+
+def _even_times(system: System, fewest: int) -> Array:
+    """Return even times from 0 to the horizon, which divide each interval of the control alike."""
+    intervals = len(system.inputs.breaks) + 1
+    return np.linspace(0, system.horizon, 1 + intervals * math.ceil(fewest / intervals))
+
+
+class Transient(Analysis):
+    """Solves the Fokker-Planck equation forward, and takes each reading at its times."""
+
+    def __init__(self, system: System, target: Target) -> None:
+        wanted = any(reading.when is When.THROUGHOUT for reading in system.readings)
+        super().__init__(
+            system, target, _even_times(system, _THROUGHOUT_TIMES)[1:].tolist() if wanted else ()
+        )
+
+    def geometries(self) -> Iterable[Geometry]:
+        target = self.target
+        return geometries(
+            self.system, target.scheme, target.rtol, room=target.room, follow=target.points is None
+        )
+
+    def read(self, propagator: Propagator) -> Solution:
+        return self.read_with_masses(propagator)[0]
+
+    def read_with_masses(self, propagator: Propagator) -> tuple[Solution, Array]:
+        """Return the solution, and the final masses as a flat vector."""
+        system, layout, schedule = self.system, self.layout, propagator.schedule
+        spent = propagator.budget.spent
+        read = np.zeros(layout.size)
+        mu = propagator.initial()
+        # Row k has the integrals over the first k pieces.
+        so_far = np.tile(propagator.start.integrals, (1 + len(schedule), 1))
+        peaks = np.zeros(so_far.shape[1])
+        efforts = propagator.with_efforts(schedule, np.zeros_like(so_far[1:]))
+        done = 0
+        for when in (When.ASKED, When.HORIZON):
+            times = layout.times[when]
+            for t, stop, places in zip(times, schedule.finished_by(times), layout.table(when).T, strict=True):
+                gained = propagator.stepper.forward(schedule[done:stop], mu) + efforts[done:stop]
+                so_far[done + 1 : stop + 1] = so_far[done] + gained.cumsum(axis=0)
+                done = stop
+                earlier = t if when is When.ASKED else None
+                gauge = layout.gauge(when, earlier)
+                rates = self._rates(propagator, gauge, mu, t)
+                peaks = np.maximum(peaks, np.abs(rates))
+                read[places] = gauge.values(
+                    propagator.measure(gauge.probes, mu, so_far[done], rates, earlier)
+                )
+        if (places := layout.table(When.THROUGHOUT)).size:
+            gauge = layout.gauge(When.THROUGHOUT)
+            totals = so_far[schedule.finished_by(layout.times[When.THROUGHOUT])].T
+            read[places] = gauge.values(propagator.measure(gauge.probes, mu, totals))
+
+        solution = Solution(
+            propagator.grid,
+            read,
+            propagator.stepper.exits.landed(mu),
+            sensitivities(system, layout, propagator, mu, so_far[-1], peaks, system.horizon),
+            displacements(propagator, so_far[-1]),
+            steps=TimeSteps(*propagator.stepper.inexact_steps, self.is_sliced(propagator.grid)),
+            mass_defect=float(mu.sum() + so_far[-1, : len(system.tallies)] @ lost_for_good(system) - 1),
+        )
+        solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)
+        return solution, mu
+
+    def _rates(self, propagator: Propagator, gauge: Gauge, mu: Array, t: float) -> Array:
+        """Return how fast each tally grows just before the time t, or zeros if the gauge needs no rate."""
+        if not (0 < t < self.system.closing_time and any(isinstance(probe, Rate) for probe in gauge.probes)):
+            return np.zeros(propagator.stepper.equation.columns)
+        propagator.stepper.load(propagator.instant(t * (1 - 1e-12)))
+        return propagator.stepper.rates(mu)
+
+    def _floors(self, solution: Solution, mu: Array, stages: float) -> dict[Part, Array]:
+        whole, sizes, *_ = solution.sensitivities
+        # Round-off adds up as a random walk over the stages, and shows in the mass.
+        round_off = 2 * abs(solution.mass_defect) + _EPSILON * (10 + math.sqrt(stages))
+        floors = {Part(Source.ROUND_OFF): round_off * sizes}
+        if isinstance(self.system.initial, JointDensity):
+            floors[Part(Source.START)] = self.system.initial.doubt * whole
+        if math.isfinite(self.system.closing_time):
+            floors[Part(Source.CLOSING)] = np.abs(mu).sum() * whole
+        return floors
+
+    def laws(self, grid: Grid, budget: Budget) -> Laws:
+        even = _even_times(self.system, _FEWEST_DRAWN)
+        count = int(np.clip(_DRAWN_NUMBERS / grid.size, 2, _MOST_DRAWN + 1))
+        times = even[evenly(len(even) - 1, count)]
+        propagator = self.propagator(grid, budget, even)
+        landed = propagator.stepper.exits.landed
+        mu = propagator.initial()
+        masses = [landed(mu).copy()]
+        if negative_mass(masses[0]) >= MOST_NEGATIVE_MASS:
+            # A point or a jump has no smooth density. Linear interpolation shows it without oscillations.
+            masses[0] = landed(propagator.started(1).masses)
+        for pieces in propagator.schedule.split(times[1:-1]):
+            propagator.stepper.forward(pieces, mu)
+            masses.append(landed(mu).copy())
+        return Laws(propagator, times, masses)

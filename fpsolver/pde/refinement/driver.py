@@ -1,0 +1,124 @@
+"""Carries out the actions of the rule on one geometry, and forecasts the work that they will take."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from fpsolver.errors import TooCoarse
+from fpsolver.pde.analyses.analysis import Analysis
+from fpsolver.pde.analyses.solution import Solution, Source
+from fpsolver.pde.geometry.candidates import Geometry
+from fpsolver.pde.refinement.estimate import Assessment, assess, in_tolerances
+from fpsolver.pde.refinement.history import (
+    Correction,
+    Goal,
+    HalveSteps,
+    History,
+    ProbeAxis,
+    Solve,
+    SolveLevel,
+)
+from fpsolver.pde.refinement.rule import axis_powers, next_action
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.stencils import SCHEMES
+from fpsolver.status import Stop
+
+# So many more levels are beyond any budget.
+_MOST_FORESEEN = 20
+
+
+class Refinement:
+    """The `history` of one geometry, and the `action` that the rule has chosen next.
+
+    `solve` gives the solution on a grid. `assessment` is the last that the history allowed.
+    """
+
+    def __init__(
+        self, analysis: Analysis, geometry: Geometry, goal: Goal, solve: Callable[[Grid], Solution]
+    ) -> None:
+        self.geometry = geometry
+        self.history = History()
+        self.action = next_action(self.history, goal)
+        self.assessment: Assessment | None = None
+        self._analysis = analysis
+        self._goal = goal
+        self._solve = solve
+
+    def advance(self) -> Stop | None:
+        """Solve the next level, and whatever the rule needs beside it. Return why, if that is the end."""
+        while not isinstance(action := self.action, Stop):
+            try:
+                solution = self._solve(self._grid(action))
+            except TooCoarse:
+                solution = None
+            self.history = self.history.after(action, solution)
+            self.action = next_action(self.history, self._goal)
+            if (
+                self._goal.tolerances
+                and len(self.history.levels) > 2
+                and not isinstance(self.action, HalveSteps)
+            ):
+                self.assessment = assess(self.history, self._goal)
+            if isinstance(self.action, SolveLevel):
+                self._correct(self.action.corrections)
+                return None
+        return action
+
+    def _grid(self, action: Solve) -> Grid:
+        levels, plan = self.history.levels, self.history.plan
+        if isinstance(action, ProbeAxis):
+            coarse, fine = (level.grid for level in levels[-2:])
+            return replace(fine, axes=fine.axes[: action.axis + 1] + coarse.axes[action.axis + 1 :])
+        if isinstance(action, HalveSteps):
+            assert plan is not None
+            return self._analysis.with_steps(levels[action.rung].grid, 2 * plan.time_factor)
+        fixed = self._goal.points
+        points = [round(n * f) for n, f in zip(fixed, action.fineness, strict=True)] if fixed else None
+        return self._analysis.with_steps(self.geometry.grid(action.fineness, points), action.time_factor)
+
+    def _correct(self, corrections: Sequence[Correction]) -> None:
+        for (source, axis, side), displaced, amount in corrections:
+            if source is Source.CAP:
+                self.geometry = replace(self.geometry, headroom=self.geometry.headroom * amount)
+            else:
+                change = self.geometry.widened if displaced else self.geometry.padded
+                self.geometry = change(axis, side, amount, self.history.levels[-1].grid)
+
+    @property
+    def _pending(self) -> History:
+        return self.history.before(self.action) if isinstance(self.action, SolveLevel) else self.history
+
+    @property
+    def wasted(self) -> float:
+        return self._pending.wasted
+
+    @property
+    def _growth(self) -> float:
+        """The work of a level over that of the last: it has more nodes, and shorter steps."""
+        return float(self._goal.ratio ** (axis_powers(self.history, self._goal).sum() + 1))
+
+    @property
+    def next_work(self) -> float:
+        if kept := self._pending.levels:
+            return kept[-1].work * self._growth
+        dropped = self.history.levels[-3:]
+        return dropped[0].work if dropped else self.geometry.first_work / self._growth**2
+
+    def work_to_divide(self, excess: float) -> float:
+        """Return the work needed to have three levels, and to divide the error by `excess` at the full
+        order."""
+        fall = (SCHEMES[self.geometry.scheme].order + 1) * math.log(self._goal.ratio)
+        more = max(1, 3 - len(self._pending.levels), min(math.log(max(excess, 1)) / fall, _MOST_FORESEEN))
+        return self.next_work * (self._growth**more - 1) / (self._growth - 1)
+
+    @property
+    def remaining_work(self) -> float:
+        """The work needed to meet the goal, as far as the last estimate of the error can tell."""
+        current = self.assessment and len(self._pending.levels) > 2
+        return self.work_to_divide(self.assessment.excess.max() if self.assessment and current else 1)
+
+    @property
+    def truncation(self) -> float:
+        """The error of the box and the cap on the last level, in tolerances."""
+        levels = self.history.levels
+        return in_tolerances(levels[-1].whole_truncation, self.history, self._goal) if levels else 0.0

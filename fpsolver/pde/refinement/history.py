@@ -1,0 +1,164 @@
+"""The actions of a refinement, the goal that it has, and the history of its solves.
+
+A *level* is a solve on one grid of a geometry. The levels form a *ladder* of ever finer grids, and differ
+mainly in their spacing, so that the changes between them show its error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.pde.analyses.solution import Part, Solution
+from fpsolver.settings import MIN_POINTS
+from fpsolver.status import Stop
+
+# By the number of states: the ratio of the spacings of two levels. A level costs 2.4 to 3 times the last.
+RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`tolerances` gives the allowed error of each of some values, on grids with so many `axes`.
+
+    With `points`, the finest level has just those, and only its box, its cap and its time steps may change.
+    Without `tolerances`, the goal is a law with so little negative mass that it can be drawn.
+    """
+
+    axes: int
+    tolerances: Callable[[Array], Array] | None
+    points: tuple[int, ...] | None = None
+
+    @property
+    def ratio(self) -> float:
+        return RATIOS[self.axes]
+
+    @property
+    def from_above(self) -> bool:
+        """Whether fixed points are too few to have two levels under them, and so are judged from two
+        above."""
+        return bool(self.points and min(self.points) < MIN_POINTS * self.ratio**2 - 0.5)
+
+    def excess(self, errors: Array, values: Array) -> Array:
+        """Return each error over the tolerance of its value. An error that is not finite is huge."""
+        assert self.tolerances is not None
+        return np.nan_to_num(np.abs(errors) / self.tolerances(values), nan=1e300, posinf=1e300)
+
+
+class Correction(NamedTuple):
+    """A change of the geometry against one `part` of the error.
+
+    If real mass was `displaced`, the `amount` is the share of its axis by which an end moves out, or the
+    factor by which the cap rises. Otherwise only aliasing reached the end, and the amount is a number of
+    cells to add.
+    """
+
+    part: Part
+    displaced: bool
+    amount: float
+
+
+@dataclass(frozen=True, eq=False)
+class SolveLevel:
+    """Correct the geometry, and solve one `rung` of the ladder. The levels from that rung up are dropped.
+
+    `ladder` has the fineness of each axis on each rung: how many times finer it is than on the geometry's
+    first grid. `time_factor` multiplies the number of time steps.
+    """
+
+    ladder: tuple[Array, ...]
+    rung: int
+    time_factor: float = 1.0
+    corrections: tuple[Correction, ...] = ()
+
+    @property
+    def fineness(self) -> Array:
+        return self.ladder[self.rung]
+
+
+@dataclass(frozen=True)
+class HalveSteps:
+    """Solve the level on one `rung` again with twice the time steps, to measure the error of time."""
+
+    rung: int
+
+
+@dataclass(frozen=True)
+class ProbeAxis:
+    """Solve a grid that has the finest level's axes up to this one, and the other axes of the level
+    before."""
+
+    axis: int
+
+
+Solve = SolveLevel | HalveSteps | ProbeAxis
+Action = Solve | Stop
+
+
+class Halving(NamedTuple):
+    """A level, and how much each of its values changed when its time steps were halved."""
+
+    level: Solution
+    change: Array
+
+
+class AxisChanges(NamedTuple):
+    """How much the `values` changed as each axis in turn was made finer, by so many `times`, at this
+    `order`."""
+
+    changes: Array
+    times: Array
+    values: Array
+    order: int
+
+
+@dataclass(frozen=True)
+class History:
+    """All of the solves so far that still bear on the next action.
+
+    plan:          the last level that was tried
+    levels:        those on the ladder, from the coarsest; none if the last was too coarse to give an answer
+    probes:        the solves of a round of probes that is under way
+    probed_at:     how many levels the ladder had when its `axis_changes` were measured
+    wasted:        the work of the ladders that were given up
+    """
+
+    plan: SolveLevel | None = None
+    levels: tuple[Solution, ...] = ()
+    halving: Halving | None = None
+    probes: tuple[Solution, ...] = ()
+    axis_changes: AxisChanges | None = None
+    probed_at: int = 0
+    corrections: tuple[Correction, ...] = ()
+    wasted: float = 0.0
+
+    def before(self, plan: SolveLevel) -> "History":
+        """Return the history as a level finds it, without what that level replaces."""
+        kept = replace(
+            self, plan=plan, levels=self.levels[: plan.rung], corrections=self.corrections + plan.corrections
+        )
+        if plan.rung:
+            return kept
+        return replace(
+            kept, halving=None, probed_at=0, wasted=self.wasted + sum(each.work for each in self.levels)
+        )
+
+    def after(self, action: Solve, solution: Solution | None) -> "History":
+        """Return the history with one more solve. It has no solution if its grid was too coarse for any."""
+        history = self.before(action) if isinstance(action, SolveLevel) else self
+        if solution is None:
+            return replace(history, levels=(), probes=())
+        if isinstance(action, SolveLevel):
+            return replace(history, levels=(*history.levels, solution))
+        if isinstance(action, HalveSteps):
+            level = self.levels[action.rung]
+            return replace(self, halving=Halving(level, np.abs(solution.values - level.values)))
+        if len(probes := (*self.probes, solution)) < len(solution.grid.axes) - 1:
+            return replace(self, probes=probes)
+        assert self.plan is not None
+        chain = np.array([each.values for each in (self.levels[-2], *probes, self.levels[-1])])
+        times = self.plan.ladder[-1] / self.plan.ladder[-2]
+        changes = AxisChanges(np.diff(chain, axis=0), times, chain[-1], solution.grid.scheme.order)
+        return replace(self, probes=(), axis_changes=changes, probed_at=len(self.levels))

@@ -1,0 +1,109 @@
+"""The `Problem`: a controlled diffusion and its cost, as a user writes them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from fpsolver.core.laws import Samples
+from fpsolver.core.system import System
+from fpsolver.errors import InputError, shown, suggestion
+from fpsolver.expressions.functions import TIME
+from fpsolver.problem import schema
+from fpsolver.problem.lowering import lowered
+from fpsolver.problem.schema import Entries
+from fpsolver.problem.scope import as_written
+from fpsolver.text.decoding import plain
+
+
+class Problem:
+    """dX = drift dt + noise dW on [0, horizon], with cost terminal(law of X_T) + integral of E running dt.
+
+    The keywords are the keys of a problem file, a table being a dict:
+
+        Problem(
+            horizon=1,
+            states={"x": {"drift": "u", "noise": 1, "initial": "normal(1, 0.2)"}},
+            controls={"names": ["u"], "intervals": 20},
+            cost={"terminal": "x^2", "running": "u^2"},
+        )
+
+    An expression may be a number, text, a SymPy expression, or a NumPy callable whose arguments are named
+    after states, controls, parameters or `t`. `drift` holds the Ito drift, whatever the calculus.
+    """
+
+    def __init__(self, /, **keys: Any) -> None:
+        self.definition: dict[str, Any] = as_written(keys)
+        self._system, self.parameters = lowered(self.definition)
+        self.title = str(self.definition.get("title", ""))
+        self.labels = {name: _label(name, entries) for name, entries in self.definition["states"].items()}
+        self.horizon = self._system.horizon
+        self.states = self._system.states
+        self.symbols = self._system.symbols
+        self.controls = self._system.controls
+        self.variables = (TIME, *self.symbols, *self.controls.symbols)
+        self.initial = self._system.initial
+        if isinstance(self.initial, Samples):
+            self.definition["initial_samples"] = self.initial.points.T
+
+    @property
+    def source(self) -> str:
+        """The file that it came from, which its error messages name."""
+        return self._system.origin.file
+
+    @source.setter
+    def source(self, file: str) -> None:
+        self._system = replace(self._system, origin=self._system.origin._replace(file=file))
+
+    @property
+    def drift(self) -> tuple[Expr, ...]:
+        return self._system.drift
+
+    @property
+    def noise(self) -> sympy.Matrix:
+        """The matrix sigma, with a row for each state and a column for each Wiener process."""
+        return sympy.Matrix(self._system.diffusion.noise)
+
+    @property
+    def diffusion(self) -> sympy.Matrix:
+        """The matrix D = sigma sigma^T / 2."""
+        return self.noise * self.noise.T / 2
+
+    def with_parameters(self, /, **parameters: Any) -> "Problem":
+        """Return the same problem with some of its `[parameters]` changed."""
+        changed = Problem(**overridden(self.definition, parameters))
+        changed.source = self.source
+        return changed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Problem, **self.definition), (), (None, {"source": self.source})
+
+    def __repr__(self) -> str:
+        states = ", ".join(state.name for state in self.states)
+        controls = ", ".join(self.controls.names) or "none"
+        return f"Problem({self.title!r}; states {states}; controls {controls}; horizon {self.horizon:g})"
+
+
+def system_of(problem: Problem) -> System:
+    """Return what a problem was lowered into. It is no attribute, because it is no part of the public API."""
+    return problem._system
+
+
+def overridden(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+    known = as_written(schema.table("parameters", definition.get("parameters", {})))
+    for name, value in parameters.items():
+        if plain(name) not in known:
+            remedy = suggestion(name, known)
+            if name in (*schema.TOP_KEYS, *schema.CONTROL_KEYS):
+                remedy = f'add one under [parameters], say N, and write {name} = "N"'
+            raise InputError(f"cannot set {name} = {shown(value)}: no such parameter; {remedy}")
+    return {**definition, "parameters": known | as_written(parameters)} if parameters else dict(definition)
+
+
+def _label(name: str, entries: Entries) -> str:
+    """Return what the axis of a state is called in a picture."""
+    label = str(entries.get("label", name))
+    return f"{label} ({entries['unit']})" if entries.get("unit") else label

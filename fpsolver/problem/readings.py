@@ -1,0 +1,90 @@
+"""Lowers the cost, the observed quantities and the constraints into readings, and adds those of the exits."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from sympy import Expr
+
+from fpsolver.core.probes import LIFETIME, Integrand, Rate, Statistic, Total
+from fpsolver.core.readings import Limit, Reading, Readings, When
+from fpsolver.core.states import SIDES
+from fpsolver.core.system import System
+from fpsolver.core.terms import Exit, Wall
+from fpsolver.expressions.functions import TIME, number
+from fpsolver.problem.averages import integrand, statistic
+from fpsolver.problem.comparisons import integrated, sides
+from fpsolver.problem.schema import Entries, table
+from fpsolver.problem.scope import Scope, blaming
+
+
+def readings(given: Entries, system: System, scope: Scope) -> Readings:
+    """Return all that is reported of a system, which has its terms and no readings yet."""
+    cost = given.get("cost", {})
+    running = Statistic.of(
+        Total(replace(_integrand("cost.running", cost.get("running", 0), scope), priced=True))
+    )
+    terminal = _of_law("cost.terminal", cost.get("terminal", 0), system, scope)(system.horizon)
+    listed = [
+        Reading(("cost", "total"), "the total cost", terminal + running),
+        Reading(("cost", "terminal"), "the terminal cost", terminal, key="cost.terminal"),
+        Reading(("cost", "running"), "the running cost", running),
+    ]
+    for name, written in table("observe", given.get("observe", {})).items():
+        listed += _observed(name, written, system, scope)
+    for exit in system.exits:
+        listed += _of_wall(exit, exit.wall, system) if exit.wall else []
+    if system.loses_mass:
+        listed.append(Reading(("lifetime",), "the lifetime", Statistic.of(Total(LIFETIME))))
+    for name, written in table("constraints", given.get("constraints", {})).items():
+        listed.append(_constraint(name, written, system, scope))
+    return Readings(listed)
+
+
+def _of_law(key: str, written: Any, system: System, scope: Scope) -> Callable[[float], Statistic]:
+    """Return a quantity of the law, as a function from a time to its formula at that time."""
+    expression = scope.expression(key, written, (TIME, *system.symbols), averages=True)
+
+    @functools.lru_cache(maxsize=1)
+    def reduced(then: Expr) -> Statistic:
+        with blaming(key, written):
+            return statistic(then, system.symbols, system.initial.centre, system.loses_mass)
+
+    return lambda t: reduced(expression.xreplace({TIME: number(t)}))
+
+
+def _integrand(key: str, written: Any, scope: Scope) -> Integrand:
+    with blaming(key, written):
+        return integrand(key, scope.coefficient(key, written, averages=True), scope.states)
+
+
+def _observed(name: str, written: Any, system: System, scope: Scope) -> list[Reading]:
+    at = _of_law(key := f"observe.{name}", written, system, scope)
+    final = Reading(("observed", name), name, at(system.horizon), key=key)
+    return [final, replace(final, path=(*final.path, "over_time"), when=When.ASKED, earlier=at)]
+
+
+def _of_wall(exit: Exit, wall: Wall, system: System) -> list[Reading]:
+    state, side = system.states[wall.axis].name, SIDES[wall.side]
+    path = ("absorbed", state, side)
+    name = f"the {side} wall of {state}"
+    absorbed = Reading(path, f"the mass absorbed at {name}", Statistic.of(Total(exit)))
+    return [
+        absorbed,
+        Reading((*path, "density"), f"the flux through {name}", Statistic.of(Rate(exit)), When.ASKED),
+        replace(absorbed, path=(*path, "first_passage"), when=When.THROUGHOUT),
+    ]
+
+
+def _constraint(name: str, written: Any, system: System, scope: Scope) -> Reading:
+    key = f"constraints.{name}"
+    with blaming(key, written):
+        left, relation, right = sides(written)
+        inner = integrated(left)
+    if inner is None:
+        constrained = _of_law(key, left, system, scope)(system.horizon)
+    else:
+        constrained = Statistic.of(Total(_integrand(key, inner, scope)))
+    limit = Limit(relation, scope.constant(key, right))
+    return Reading(("constraints", name), f"the constraint {name}", constrained, limit=limit, key=key)
