@@ -1,16 +1,19 @@
 """Turns the tables of a problem into a `System`. This is the only way from a user's text to the solvers."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sympy import Symbol
 
-from fpsolver.core.inputs import Inputs, Steps
+from fpsolver.core.inputs import Input, Inputs, Parameter, Steps
 from fpsolver.core.readings import Readings
 from fpsolver.core.system import Origin, System
 from fpsolver.problem import schema
 from fpsolver.problem.exits import exits
+from fpsolver.problem.parameters import are_generic, live_parameters
 from fpsolver.problem.readings import readings
 from fpsolver.problem.schema import Entries
 from fpsolver.problem.scope import Scope
@@ -25,16 +28,15 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
     tables = schema.state_tables(given)
     control_table = schema.table("controls", given.get("controls", {}), schema.CONTROL_KEYS)
     schema.table("cost", given.get("cost", {}), schema.COST_KEYS)
-    named = {key: schema.table(key, given.get(key, {})) for key in ("parameters", "define")}
-    scope = Scope(tables, schema.control_names(control_table), **named)
-    parameters = {
-        name: scope.constant(f"parameters.{name}", value) for name, value in named["parameters"].items()
-    }
+    scope, parameters = _names(given)
+    written = flattened(given)
 
     horizon = schema.horizon(given, scope)
     states = tuple(schema.state(name, entries, scope) for name, entries in tables.items())
     controls = schema.controls(control_table, horizon, scope)
     initial = schema.initial(given, states, scope)
+    live = live_parameters(written, parameters, states, scope)
+    scope = scope.keeping(live)
     diffusion = schema.diffusion(tables, scope)
     system = System(
         states=states,
@@ -45,16 +47,46 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
         diffusion=diffusion,
         exits=exits(given, states, initial.centre, scope),
         controls=controls,
-        inputs=Inputs([Steps(controls.symbols, controls.guess, horizon, free=True)]),
+        inputs=Inputs([Steps(controls.symbols, controls.guess, horizon, free=True), *_as_inputs(live)]),
         readings=Readings(),
-        origin=Origin("", flattened(given)),
+        origin=Origin("", written),
     )
     system = replace(system, readings=readings(given, system, scope))
-    require_valid_start(system)
+    _require_valid_start(system)
     return system, parameters
 
 
-def require_valid_start(system: System) -> None:
+def with_live_parameters(
+    system: System, before: Mapping[str, float], definition: Entries
+) -> tuple[System, dict[str, float]] | None:
+    """Return what `lowered` would, for a definition that differs from a system's in its parameters alone.
+
+    The terms and the readings are the system's own. That fails, with None, if a bound parameter has changed.
+    """
+    _, parameters = _names(definition)
+    live = {symbol.name: parameters[symbol.name] for symbol in system.constants}
+    bound_changed = any(value != before[name] for name, value in parameters.items() if name not in live)
+    if bound_changed or not are_generic(live, system.coefficients):
+        return None
+    system = system.with_inputs(functools.reduce(Inputs.replaced, _as_inputs(live), system.inputs))
+    _require_valid_start(system)
+    return system, parameters
+
+
+def _names(given: Entries) -> tuple[Scope, dict[str, float]]:
+    """Return the meaning of each name, and the value of each parameter."""
+    named = {key: schema.table(key, given.get(key, {})) for key in ("parameters", "define")}
+    scope = Scope(given["states"], schema.control_names(given.get("controls", {})), **named)
+    return scope, {
+        name: scope.constant(f"parameters.{name}", value) for name, value in named["parameters"].items()
+    }
+
+
+def _as_inputs(parameters: Mapping[str, float]) -> list[Input]:
+    return [Parameter((Symbol(name),), value) for name, value in parameters.items()]
+
+
+def _require_valid_start(system: System) -> None:
     if system.exit_rate != 0:
         edges, _ = system.inputs.stretches(system.horizon)
         start = system.initial.sample(np.random.default_rng(0), _CHECKED_STARTS)

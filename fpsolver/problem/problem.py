@@ -13,7 +13,7 @@ from fpsolver.core.system import System
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.expressions.functions import TIME
 from fpsolver.problem import schema
-from fpsolver.problem.lowering import lowered
+from fpsolver.problem.lowering import lowered, with_live_parameters
 from fpsolver.problem.schema import Entries
 from fpsolver.problem.scope import as_written
 from fpsolver.text.decoding import plain
@@ -36,8 +36,13 @@ class Problem:
     """
 
     def __init__(self, /, **keys: Any) -> None:
-        self.definition: dict[str, Any] = as_written(keys)
-        self._system, self.parameters = lowered(self.definition)
+        definition = as_written(keys)
+        self._define(definition, *lowered(definition))
+
+    def _define(self, definition: dict[str, Any], system: System, parameters: dict[str, float]) -> None:
+        self.definition: dict[str, Any] = definition
+        self.parameters = parameters
+        self._system = system
         self.title = str(self.definition.get("title", ""))
         self.labels = {name: _label(name, entries) for name, entries in self.definition["states"].items()}
         self.horizon = self._system.horizon
@@ -60,12 +65,12 @@ class Problem:
 
     @property
     def drift(self) -> tuple[Expr, ...]:
-        return self._system.drift
+        return tuple(map(self._system.bound, self._system.drift))
 
     @property
     def noise(self) -> sympy.Matrix:
         """The matrix sigma, with a row for each state and a column for each Wiener process."""
-        return sympy.Matrix(self._system.diffusion.noise)
+        return sympy.Matrix(self._system.diffusion.rewritten(self._system.bound).noise)
 
     @property
     def diffusion(self) -> sympy.Matrix:
@@ -74,7 +79,10 @@ class Problem:
 
     def with_parameters(self, /, **parameters: Any) -> "Problem":
         """Return the same problem with some of its `[parameters]` changed."""
-        changed = Problem(**overridden(self.definition, parameters))
+        definition = as_written(overridden(self.definition, parameters))
+        lowering = with_live_parameters(self._system, self.parameters, definition) or lowered(definition)
+        changed = Problem.__new__(Problem)
+        changed._define(definition, *lowering)
         changed.source = self.source
         return changed
 

@@ -1,10 +1,11 @@
 """The names of one problem, and how a number, text, SymPy expression or callable becomes an expression."""
 
+import copy
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import numpy as np
@@ -113,7 +114,7 @@ class _Grammar(StrPrinter):
 
 
 def as_written(value: Any) -> Any:
-    """A copy of nested input as a problem file would hold it. Callables and arrays stay as they are."""
+    """Return a copy of nested input as a problem file would hold it. Callables and arrays stay the same."""
     if isinstance(value, Mapping):
         return {plain(str(key)): as_written(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
@@ -134,24 +135,67 @@ def _require_vectorised(call: Callable[..., Any], arguments: list[Any]) -> None:
         ) from None
 
 
+def _words(value: Any) -> set[str]:
+    """Return the names in a text, or the arguments of a callable."""
+    if isinstance(value, str):
+        return set(NAME.findall(plain(value)))
+    with suppress(TypeError, ValueError):
+        return set(inspect.signature(value).parameters)
+    return set()
+
+
 class Scope:
+    """Gives each name its meaning. The `tables` are the parameters and the definitions, each under its
+    key."""
+
     def __init__(self, states: Iterable[str], controls: Iterable[str], **tables: Mapping[str, Any]) -> None:
-        """`tables` are the named values (parameters, define), each under the key it has in the file."""
         self._known = {"t": Parsed(TIME), "pi": Parsed(sympy.Float(math.pi))}
         self._owner = dict.fromkeys(self._known, "the built-in names")
-        self._pending: dict[str, Any] = {}
+        self._written: dict[str, Any] = {}
         self._open: list[str] = []
+        self._live: Scope | None = None
         for owner, names in {"states": states, "controls.names": controls, **tables}.items():
             for name in names:
                 self._claim(name, owner)
                 if owner in tables:
-                    self._pending[name] = tables[owner][name]
+                    self._written[name] = tables[owner][name]
                 else:
                     self._known[name] = Parsed(Symbol(name))
-        for name in list(self._pending):
+        for name in self._written:
             self._resolve(name)
         self.states = tuple(map(Symbol, states))
         self.controls = tuple(map(Symbol, controls))
+
+    def names_in(self, *values: Any) -> set[str]:
+        """Return the parameters and the definitions that some values use, directly or through others."""
+        found: set[str] = set()
+        waiting = list(values)
+        while waiting:
+            new = (_words(waiting.pop()) & self._written.keys()) - found
+            found |= new
+            waiting += [self._written[name] for name in new]
+        return found
+
+    def keeping(self, parameters: Collection[str]) -> "Scope":
+        """Return a scope whose coefficients keep these parameters as symbols."""
+        live = copy.copy(self)
+        live._known = {name: known for name, known in self._known.items() if name not in self._written}
+        live._known |= {name: Parsed(Symbol(name)) for name in parameters}
+        scope = copy.copy(self)
+        scope._live = live if parameters else None
+        return scope
+
+    def symbolic(self, value: Any) -> Expr | None:
+        """Return a text with the symbols that this scope keeps, or None if it can be read only with
+        numbers."""
+        if self._live is None or not isinstance(value, str):
+            return None
+        if any(callable(self._written[name]) for name in self.names_in(value)):
+            return None
+        self._live._open = []
+        with suppress(InputError):
+            return self._live._parsed(value).expression
+        return None
 
     def _claim(self, name: str, owner: str) -> None:
         if not isinstance(name, str) or not NAME.fullmatch(name):
@@ -167,7 +211,7 @@ class Scope:
             return self._known[name]
         if name == "π":
             return self._known["pi"]
-        if name not in self._pending:
+        if name not in self._written:
             hint = _HINTS.get(name) or suggestion(name, self._owner)
             raise InputError(f"{name!r} is not defined; add it under [parameters], or {hint}")
         if name in self._open:
@@ -176,7 +220,7 @@ class Scope:
         if len(self._open) > MAX_DEPTH:
             raise InputError(f"definitions are nested deeper than the limit of {MAX_DEPTH}; merge some")
         self._open.append(name)
-        value = self._pending[name]
+        value = self._written[name]
         with blaming(f"{self._owner[name]}.{name}", value):
             meaning = self._parsed(value)
         self._open.pop()
@@ -200,7 +244,7 @@ class Scope:
         )
 
     def _wrapped(self, call: Callable[..., Any]) -> Expr:
-        """A callable receives the states, controls, parameters and time that its arguments name."""
+        """Return a call of a function, which gets the states, controls, parameters or time that it names."""
         try:
             parameters = inspect.signature(call).parameters.values()
         except ValueError:
@@ -213,7 +257,7 @@ class Scope:
         return foreign(call)(*arguments)
 
     def expression(self, key: str, value: Any, allowed: Iterable[Symbol], *, averages: bool = False) -> Expr:
-        """The value as an expression in the `allowed` symbols only."""
+        """Return a value as an expression in the `allowed` symbols, with numbers for its parameters."""
         with blaming(key, value):
             expression = self._parsed(value).expression
             if extra := expression.free_symbols - set(allowed):
@@ -227,9 +271,14 @@ class Scope:
             return expression
 
     def coefficient(self, key: str, value: Any, *, controls: bool = True, averages: bool = False) -> Expr:
-        """Return an expression that acts during the motion, in the time, the states and the inputs."""
+        """Return an expression that acts during the motion, in the time, the states and the inputs.
+
+        It is always read with the numbers of its parameters too, which finds the faults that those may have.
+        """
         allowed = (TIME, *self.states, *(self.controls if controls else ()))
-        return self.expression(key, value, allowed, averages=averages)
+        bound = self.expression(key, value, allowed, averages=averages)
+        live = self.symbolic(value)
+        return bound if live is None else live
 
     def constant(self, key: str, value: Any, *, infinite: bool = False) -> float:
         if infinite and isinstance(value, str | float):
