@@ -13,7 +13,7 @@ LANES = 8
 
 
 def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line; a vector load across two lines costs double."""
+    """Return zeros that start on a cache line, because a vector load across two lines costs double."""
     count = math.prod(shape)
     spare = np.zeros(count + LANES)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(spare.data)) // 8 % LANES

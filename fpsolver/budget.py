@@ -30,8 +30,10 @@ def refusing(subject: str) -> Iterator[None]:
 
 @dataclass
 class Budget:
-    """`work` counts stencil applications at a node, so only a `deadline` makes a result depend on the
-    machine."""
+    """Limits on a computation, and what it has `spent`.
+
+    `work` counts stencil applications at a node, so only a `deadline` makes a result depend on the machine.
+    """
 
     work: float = math.inf
     memory: float = math.inf
@@ -82,8 +84,9 @@ class Budget:
 
     @contextmanager
     def at_most(self, work: float) -> Iterator[None]:
-        """A tighter limit for a trial, which may be too wild to be worth finishing."""
-        whole, self.work = self.work, min(self.work, self.spent + work)
+        """Allow only so much more work within the block, for a trial that may not be worth finishing."""
+        whole = self.work
+        self.work = min(self.work, self.spent + work)
         try:
             yield
         finally:

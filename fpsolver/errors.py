@@ -37,7 +37,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def suggestion(word: str, valid: Iterable[str]) -> str:
-    """The nearest valid word as a question, or else the whole list."""
+    """Return the nearest valid word as a question, or else the whole list."""
     by_folded = {name.casefold(): name for name in valid}
     if close := difflib.get_close_matches(word.casefold(), by_folded, n=1):
         return f"did you mean {by_folded[close[0]]!r}?"
@@ -45,13 +45,13 @@ def suggestion(word: str, valid: Iterable[str]) -> str:
 
 
 def shown(value: object) -> str:
-    """A value as it appears in a message: quoted, and short enough to read."""
+    """Return a value as it appears in a message: quoted, and short enough to read."""
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:70]}...{text[-5:]}"
 
 
 def printable(text: str) -> str:
-    """A user's text, without the characters that would steer a terminal."""
+    """Return a user's text, without the characters that would steer a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 

@@ -114,16 +114,17 @@ class Settings:
             raise InputError(f"stationary is not supported with {other}; leave out one of them")
 
     def changed(self, names: tuple[str, ...]) -> list[str]:
-        """Those that are not at their default."""
+        """Return those of some settings that are not at their default."""
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
     @property
     def chosen_atol(self) -> float:
-        """For a search. The default has the units of no problem, so it counts only where there is no rtol."""
+        """The atol of a search. The default has the units of no problem, so it counts only without an
+        rtol."""
         return self.atol if self.changed(("atol",)) or not self.rtol else 0.0
 
     def budget(self) -> Budget:
-        """Its time starts now."""
+        """Return the budget that these settings allow. Its time starts now."""
         return Budget(self.max_work, 1e9 * self.max_memory, time.monotonic() + (self.max_seconds or math.inf))
 
     @classmethod
@@ -133,7 +134,7 @@ class Settings:
         return cls(**given)
 
     def named(self, names: tuple[str, ...]) -> dict[str, Any]:
-        """As a report holds them."""
+        """Return some settings as a report holds them."""
         chosen = {name: getattr(self, name) for name in names}
         return {name: list(value) if isinstance(value, tuple) else value for name, value in chosen.items()}
 
@@ -153,7 +154,7 @@ class Settings:
 
 
 def _points(grid: Any) -> tuple[int, ...] | None:
-    """From "96x48", (96, 48) or 96."""
+    """Return the points of each axis, from "96x48", (96, 48) or 96."""
     if grid is None:
         return None
     if isinstance(grid, str):
@@ -170,8 +171,7 @@ def _points(grid: Any) -> tuple[int, ...] | None:
 
 
 def read_times(given: Any) -> tuple[float, ...]:
-    """In order and each once: from a number, numbers, "0.1, 0.5", or "0:2:41" for a start, a stop and a
-    count."""
+    """Return times in order and each once, from a number, numbers, "0.1, 0.5", or "start:stop:count"."""
     entries: Any = [] if given is None else given
     if isinstance(given, str):
         text = re.sub(r"\s*:\s*", ":", given.replace("−", "-").strip().strip("[](){}"))

@@ -26,7 +26,8 @@ def as_control_or_policy(problem: Problem, control: Any) -> Array | Policy:
         control = load_control(control, problem)
     if not isinstance(control, Policy):
         return problem.controls.checked(control, problem.horizon)
-    controls, states = problem.controls, [state.name for state in problem.states]
+    controls = problem.controls
+    states = [state.name for state in problem.states]
     if (
         control.names != controls.names
         or list(control.axes) != states

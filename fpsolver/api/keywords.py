@@ -66,7 +66,7 @@ class SolveSettings(CrosscheckSettings, total=False):
 
 
 def taking(names: tuple[str, ...]) -> Callable[[Function], Function]:
-    """Puts these settings into a function's signature and its docstring."""
+    """Return a decorator that puts these settings into a function's signature and its docstring."""
 
     def documented(function: Function) -> Function:
         signature = inspect.signature(function)

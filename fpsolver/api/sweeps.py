@@ -76,8 +76,8 @@ class Sweep:
         return csv_text([*header, "message"], rows)
 
     def plot(self) -> Any:
-        """A Matplotlib figure of the cost, and of each multiplier, against the first parameter that
-        varies."""
+        """Return a Matplotlib figure of the cost, and of each multiplier, against the first parameter
+        that varies."""
         from fpsolver import plots  # Matplotlib is slow to import
 
         return plots.trade_off(self.cases, [result and result.parameters for result in self.results])
@@ -104,7 +104,7 @@ def sweep(
     scheduler: str | None = None,
     **settings: Unpack[SolveSettings],
 ) -> Sweep:
-    """`solve` for each combination of the values in `vary`, such as {"alpha": [0.02, 0.25, 1]}.
+    """Run `solve` for each combination of the values in `vary`, such as {"alpha": [0.02, 0.25, 1]}.
 
     With `out`, each case is saved in that folder as it finishes, and a rerun skips those that are there.
     """
@@ -146,7 +146,7 @@ def sweep(
 
 
 def _require_room(folder: Path) -> None:
-    """A sweep of format 1 or 2 has no ledger, and is known by the header of its table."""
+    """Refuse a folder that holds something else. A sweep without a ledger is known by its table's header."""
     with suppress(OSError):
         if not (folder / folders.LEDGER).exists() and _HEADER.match((folder / TABLE).read_bytes()):
             return
@@ -177,7 +177,7 @@ def _combinations(problem: Problem, vary: Any) -> list[dict[str, Any]]:
 
 
 def _name(problem: Problem, varied: dict[str, Any]) -> str:
-    """By the value, not by how it was written, so that a rerun finds it."""
+    """Return the name of a case's folder. It follows the value and not its spelling, so a rerun finds it."""
     pairs = (f"{name}={value!r}" for name, value in problem.parameters.items() if name in varied)
     return ",".join(re.sub(r"\.0$", "", pair) for pair in pairs)
 

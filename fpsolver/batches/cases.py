@@ -52,8 +52,9 @@ class Runner:
     scheduler: str | None
 
     def run(self, cases: Mapping[int, Case], seconds: float = math.inf) -> dict[int, Outcome]:
-        """Cases that have not begun within so many `seconds` stay as they were saved."""
-        ends_at, running = time.time() + seconds, self.workers or thread_count()
+        """Return the outcome of each case. Those not begun within the `seconds` stay as they were saved."""
+        ends_at = time.time() + seconds
+        running = self.workers or thread_count()
         outcomes: dict[int, Outcome] = {i: case.saved or out_of_time() for i, case in cases.items()}
         waiting = [(i, case) for i, case in cases.items() if not case.done]
         tasks = [replace(case.remaining, ends_at=ends_at) for _, case in waiting]

@@ -77,8 +77,9 @@ class _Batch:
         self.finished |= self._runner.run(cases, self._budget.seconds_left)
 
     def by_the_paper(self) -> list[list[int]]:
-        """Its descent runs in full from each start. By sampling, the starts differ in their seed."""
-        cases, settings = dict(enumerate(self.cases)), self.settings
+        """Run the paper's descent in full from each start. By sampling, the starts differ in their seed."""
+        cases = dict(enumerate(self.cases))
+        settings = self.settings
         if settings.method == "sampling":
             for i, case in cases.items():
                 seeded = replace(case.task, settings=replace(settings, seed=settings.seed + i))
@@ -171,7 +172,8 @@ def discard_older_starts(folder: Path, result: Result) -> None:
 
 def _saved_starts(task: Task, folder: Path, count: int, top: Result | None) -> dict[int, Result]:
     """Return what is saved of each start. The run at the top joins them, unless it is their result."""
-    folders, saved = [folder / STARTS_FOLDER / str(i + 1) for i in range(count)], {}
+    folders = [folder / STARTS_FOLDER / str(i + 1) for i in range(count)]
+    saved = {}
     for i, place in enumerate(folders):
         if os.path.lexists(place) and (run := resuming.saved_run(place, task.problem)):
             resuming.require_resumable(place, run, task.settings.named(SOLVE))
@@ -192,7 +194,7 @@ def _saved_starts(task: Task, folder: Path, count: int, top: Result | None) -> d
 def best_of_starts(
     task: Task, budget: Budget, folder: Path | None, top: Result | None, runner: Runner
 ) -> Result:
-    """`top` is the run that is being resumed, if the folder itself holds one."""
+    """Return the best result of several starts. `top` is the run in the folder, if one is resumed."""
     with computing():
         with refusing(f"starts = {task.settings.starts:,}"):
             batch = _Batch(task, budget, folder, top, runner)
@@ -227,7 +229,7 @@ def _rough_result(task: Task, rough: Candidate | None, search: Search) -> Result
 
 
 def _entries(batch: _Batch, groups: list[list[int]], best: int) -> dict[str, Any]:
-    """Each start has the cost of the optimum that it came to. One that dropped out before has its own."""
+    """Return the report on the starts. Each has the cost of its optimum, or its own if it reached none."""
     optima = list(map(batch.entry, groups))
     of_start = {i: optimum for optimum in optima for i in optimum["starts"]}
     each = [of_start.get(i) or batch.entry([i]) for i in range(len(batch.cases))]

@@ -76,10 +76,11 @@ def _follow_parent(parent: int) -> None:
 
 
 def _on_processes(function: Callable[[Any], Any], cases: list[Any], count: int) -> Finished:
-    """Each process has a pool to itself, so one that dies takes only its own case with it."""
+    """Yield outcomes from local processes. Each has a pool to itself, so a death loses only one case."""
     import loky
 
-    threads, started = max(1, thread_count() // count), []
+    threads = max(1, thread_count() // count)
+    started = []
     limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), str(threads))
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
@@ -165,15 +166,17 @@ def _has_workers(client: Any) -> bool:
 def _while_staffed(
     client: Any, arrived: queue.SimpleQueue[tuple[int, Any]], count: int, scheduler: str
 ) -> Finished:
-    """The outcomes as they arrive. Dask itself would wait for a worker for ever, and in silence."""
-    unfinished, ever_staffed = set(range(count)), _has_workers(client)
+    """Yield the outcomes as they arrive, while there are workers. Dask itself would wait for ever."""
+    unfinished = set(range(count))
+    ever_staffed = _has_workers(client)
     deadline: float | None = None
     while unfinished:
         try:
             index, outcome = arrived.get(timeout=_POLL_SECONDS)
         except queue.Empty:
             if _has_workers(client):
-                ever_staffed, deadline = True, None
+                ever_staffed = True
+                deadline = None
             elif deadline is None:
                 deadline = time.monotonic() + _NO_WORKER_SECONDS
                 warnings.warn(
@@ -185,7 +188,8 @@ def _while_staffed(
                 break
         else:
             unfinished.remove(index)
-            ever_staffed, deadline = True, None
+            ever_staffed = True
+            deadline = None
             yield index, outcome
     if not ever_staffed:
         raise InputError(f"scheduler = {shown(scheduler)} has no worker; start one with `dask worker`")

@@ -58,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> int:
-    """`main` as a whole process, which saves what it can on starting and on stopping."""
+    """Run `main` as a whole process, with the shortest possible start and exit."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(_YOUNG_OBJECTS)
     statuses: list[int] = []
@@ -68,7 +68,7 @@ def run() -> int:
 
 
 def _leave(statuses: list[int]) -> None:
-    """Without taking the libraries apart, object by object. After an exception, Python ends as usual."""
+    """End the process without taking the libraries apart. After an exception, Python ends as usual."""
     for status in statuses:
         sys.stdout.flush()
         sys.stderr.flush()

@@ -14,7 +14,7 @@ def _number(text: str) -> float:
 
 
 def _count(text: str) -> int:
-    """A whole number, also written like 1e6."""
+    """Read a whole number, which may also be written like 1e6."""
     if not text.isdecimal() and not _number(text).is_integer():
         raise ValueError(text)
     return int(text) if text.isdecimal() else int(_number(text))
@@ -83,7 +83,8 @@ def _computation(commands: Any, name: str, purpose: str, names: tuple[str, ...],
     add("--quiet", action="store_true", help="show no progress")
     group = command.add_argument_group("settings")
     for setting in names:
-        (kind, value), text = _VALUES.get(setting, (None, "")), settings.MEANINGS[setting]
+        (kind, value) = _VALUES.get(setting, (None, ""))
+        text = settings.MEANINGS[setting]
         default = getattr(settings.Settings, setting)
         if kind and default not in (None, ()):
             text += f" (default: {default:g})" if isinstance(default, float) else f" (default: {default})"

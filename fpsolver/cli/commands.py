@@ -34,14 +34,14 @@ def _assignments(flag: str, texts: list[str], example: str) -> dict[str, str]:
 
 
 def _value(text: str) -> Any:
-    """A number where the text is one; else it stays text, for the expression parser."""
+    """Return the number that a text is, or else the text itself, for the expression parser."""
     if not re.fullmatch(r"[-+]?([0-9]{1,15}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?", text):
         return text
     return int(text) if text.lstrip("+-").isdecimal() else float(text)
 
 
 def _inputs(given: Namespace) -> tuple[Any, dict[str, Any]]:
-    """The problem, and the keywords that all the computations share."""
+    """Return the problem, and the keywords that all the computations share."""
     settings = {name: value for name, value in vars(given).items() if name in given.setting_names}
     checked = Settings(**settings)
     changes = {name: _value(text) for name, text in _assignments("--set", given.set, "alpha=0.25").items()}
@@ -67,7 +67,8 @@ def printed(given: Namespace, result: Any, folder: object) -> int:
 
 @contextmanager
 def _run_folder(given: Namespace) -> Iterator[str]:
-    """The first of NAME-run, NAME-run-2, ... that is free; to resume or overwrite, the last that is not."""
+    """Return the first of NAME-run, NAME-run-2, ... that is free; to resume or overwrite, the last that
+    is not."""
     from fpsolver.files.folders import remove_if_empty, require_writable
 
     stem = f"{Path(given.problem).stem}-run"
@@ -106,10 +107,8 @@ def evaluate(given: Namespace) -> int:
     from fpsolver.files import runs
     from fpsolver.jobs.result import write_run
 
-    folder, deadline = (
-        Path(os.path.expanduser(given.out)),
-        Settings(max_seconds=keywords.get("max_seconds")).budget().deadline,
-    )
+    folder = Path(os.path.expanduser(given.out))
+    deadline = Settings(max_seconds=keywords.get("max_seconds")).budget().deadline
     with _saving(), runs.claimed(folder, given.overwrite):
         result = getattr(fpsolver, given.command)(problem, **keywords)
         write_run(result, folder, fields=True, deadline=deadline)

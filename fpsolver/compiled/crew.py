@@ -71,11 +71,13 @@ def _helpers() -> ThreadPoolExecutor:
 def mustered(size: int, assist: Callable[[Crew, int], None]) -> Iterator[Crew]:
     """Yield a crew of up to `size` threads, the caller included. Each helper runs `assist(crew, share)`."""
     global _alone_until
-    began, used = time.perf_counter(), time.thread_time()
+    began = time.perf_counter()
+    used = time.thread_time()
     if began < _alone_until:
         yield ALONE
         return
-    crew, called = _crew(size), list[Future[None]]()
+    crew = _crew(size)
+    called = list[Future[None]]()
     try:
         with suppress(RuntimeError):  # No thread starts at a limit of the system, or once Python is ending.
             called += (_helpers().submit(assist, crew, share) for share in range(1, size))

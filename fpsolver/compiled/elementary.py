@@ -37,7 +37,7 @@ def _horner(c: Any, z: float) -> float:
 
 @helper
 def _half_turns(x: float) -> tuple[float, float]:
-    """x less the nearest multiple of pi, and -1 if that is an odd one."""
+    """Return x less the nearest multiple of pi, and -1 if that multiple is odd."""
     k = np.rint(x * (1 / math.pi))
     return x - k * math.pi - k * _PI_LOW, 1 - 2 * (k - 2 * np.floor(k / 2))
 
@@ -67,13 +67,13 @@ def logarithm(x: float) -> float:
 
 @helper
 def _power_of_two(k: float) -> float:
-    """Of a whole number from -1022 to 1023, which adding 2^52 moves into the last bits."""
+    """Return 2^k for a whole k from -1022 to 1023. Adding 2^52 moves k into the last bits."""
     return np.int64(np.float64(k + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
 
 
 @helper
 def _doublings(x: float) -> tuple[float, float]:
-    """k and q, such that exp(x) = 2^k (1 + q)."""
+    """Return k and q, such that exp(x) = 2^k (1 + q)."""
     k = np.rint(x * (1 / _LOG_TWO))
     rest = x - k * _LOG_TWO - k * _LOG_TWO_LOW
     return k, rest + rest * rest * (0.5 + rest * _horner(_EXPONENTIAL, rest))
@@ -97,7 +97,8 @@ def hyperbolic_tangent(x: float) -> float:
 def _box_muller(first: Vector, second: Vector) -> None:
     widest_vectors()
     for i in range(len(first)):
-        radius, angle = math.sqrt(-2 * logarithm(1 - first[i])), math.tau * second[i]
+        radius = math.sqrt(-2 * logarithm(1 - first[i]))
+        angle = math.tau * second[i]
         first[i], second[i] = radius * cosine(angle), radius * sine(angle)
 
 

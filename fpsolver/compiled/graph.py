@@ -28,7 +28,9 @@ class Node:
     __array_ufunc__ = None
 
     def __init__(self, operation: str, arguments: tuple["Node", ...], label: Any) -> None:
-        self.operation, self.arguments, self.label = operation, arguments, label
+        self.operation = operation
+        self.arguments = arguments
+        self.label = label
         self.uniform: bool = operation not in ("field", "call", "spread") and all(
             a.uniform for a in arguments
         )
@@ -88,12 +90,12 @@ def apply(operation: str, *arguments: Operand, label: Any = None) -> Node:
 
 
 def scalar(*name: Any) -> Node:
-    """An input with one value for all points."""
+    """Return a leaf that has one value for all points."""
     return _shared("scalar", (), name)
 
 
 def field(*name: Any) -> Node:
-    """An input with a value at each point."""
+    """Return a leaf that has a value at each point."""
     return _shared("field", (), name)
 
 
@@ -130,14 +132,15 @@ def _whole_power(base: Node, exponent: int) -> Node:
 
 def _power(base: Node, exponent: Expr, convert: Callable[[Expr], Node]) -> Node:
     if exponent.is_Rational and exponent.q == 2:
-        base, exponent = sqrt(base), 2 * exponent
+        base = sqrt(base)
+        exponent = 2 * exponent
     return (
         _whole_power(base, int(exponent)) if exponent.is_Integer else apply("power", base, convert(exponent))
     )
 
 
 def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = step) -> Convert:
-    """From SymPy expressions to nodes. `jump` stands for the unit step, and may smooth it."""
+    """Return what turns SymPy expressions into nodes. `jump` stands for the unit step."""
 
     def divides(factor: Expr) -> bool:
         return bool(factor.is_Pow and factor.exp.is_Number and factor.exp < 0)
@@ -157,7 +160,8 @@ def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = st
             return functools.reduce(operator.truediv, below, math.prod(above, start=ONE))
         if expression.is_Pow:
             return _power(convert(expression.base), expression.exp, convert)
-        name, arguments = type(expression).__name__, [convert(argument) for argument in expression.args]
+        name = type(expression).__name__
+        arguments = [convert(argument) for argument in expression.args]
         if isinstance(expression, Foreign):
             return apply("call", *arguments, label=expression.call)
         assert name in NUMPY
@@ -173,8 +177,10 @@ def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = st
 
 
 def in_order(outputs: Iterable[Node], leaves: Iterable[Node] = ()) -> list[Node]:
-    """Every node behind the outputs, each after its arguments, and none behind `leaves`."""
-    seen, ordered, stop = set(), [], set(leaves)
+    """Return every node behind the outputs, each after its arguments, and none behind `leaves`."""
+    seen = set()
+    ordered = []
+    stop = set(leaves)
     pending = [(output, False) for output in reversed(list(outputs))]
     while pending:
         current, ready = pending.pop()
@@ -196,7 +202,8 @@ def depending_on(inputs: Iterable[Node], outputs: Iterable[Node]) -> set[Node]:
 
 
 def fixed_fields(outputs: Sequence[Node], changing: Iterable[Node]) -> list[Node]:
-    """The largest parts of the outputs that vary from point to point but not with the `changing` inputs."""
+    """Return the largest parts of the outputs that vary from point to point but not with the `changing`
+    inputs."""
     moving = depending_on(changing, outputs)
     parts = [*outputs, *(a for current in in_order(outputs) if current in moving for a in current.arguments)]
     return list(dict.fromkeys(part for part in parts if part not in moving and not part.uniform))
@@ -257,7 +264,7 @@ def _differences(call: Node) -> list[Node]:
 
 
 def _shares(result: Node, weight: Node, masked: bool) -> Sequence[Node]:
-    """What each argument inherits of the weight of a result."""
+    """Return what each argument inherits of the weight of a result."""
     arguments = result.arguments
     if result.operation == "Choose":
         return ZERO, choose(arguments[0], weight, 0), choose(arguments[0], 0, weight)
@@ -277,14 +284,15 @@ def _shares(result: Node, weight: Node, masked: bool) -> Sequence[Node]:
 
 
 def pullback(weights: Iterable[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node]:
-    """The derivative in each input of the sum of weight * output over the pairs (output, weight).
+    """Return the derivative in each input of the sum of weight * output over the pairs (output, weight).
 
     It costs a few times the outputs themselves, however many inputs there are.
     """
     adjoints: dict[Node, Node] = {}
     for output, weight in weights:
         adjoints[output] = adjoints.get(output, ZERO) + weight
-    dependent, masked = depending_on(inputs, adjoints), set[Node]()
+    dependent = depending_on(inputs, adjoints)
+    masked = set[Node]()
     for result in reversed(in_order(adjoints)):
         if result.operation in _MASKING or result in masked:
             masked.update((result, *result.arguments))

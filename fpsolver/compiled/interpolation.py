@@ -9,16 +9,18 @@ from fpsolver.compiled.linking import IndexVector, Table, Vector, linked
 def interpolate(
     table: Vector, nodes: Vector, starts: IndexVector, points: Table, shares: Vector, out: Vector
 ) -> None:
-    """`table` is flat, in C order, and axis i has the nodes from starts[i] to starts[i + 1].
-    Beyond them it is constant.
+    """Interpolate a table linearly at some points. Beyond its nodes it is constant.
 
-    `points` has a row for each axis, and `shares` is room for one number for each.
+    `table` is flat, in C order, and axis i has the nodes from starts[i] to starts[i + 1]. `points` has a row
+    for each axis, and `shares` is room for one number for each.
     """
     count = len(points)
     for k in range(len(out)):
         base = 0
         for i in range(count):
-            low, high, x = starts[i], starts[i + 1] - 1, points[i, k]
+            low = starts[i]
+            high = starts[i + 1] - 1
+            x = points[i, k]
             while high - low > 1:
                 middle = (low + high) // 2
                 low, high = (middle, high) if nodes[middle] <= x else (low, middle)
@@ -26,7 +28,8 @@ def interpolate(
             base = base * (starts[i + 1] - starts[i]) + low - starts[i]
         out[k] = 0.0
         for corner in range(1 << count):
-            weight, place = 1.0, 0
+            weight = 1.0
+            place = 0
             for i in range(count):
                 upper = (corner >> i) & 1
                 weight *= shares[i] if upper else 1 - shares[i]

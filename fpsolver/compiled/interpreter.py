@@ -44,7 +44,7 @@ def _call_back(_: Any, address: Any, registers: Any) -> Any:
 
 @helper
 def _rare(operation: int, a: float, b: float) -> float:
-    """The functions that are left to the C library, one point at a time."""
+    """Evaluate a function that is left to the C library, one point at a time."""
     if operation == POWER:
         return math.pow(a, b)
     if operation == TAN:
@@ -116,15 +116,18 @@ def _arithmetic(operation: int, r: Array, y: int, a: int, b: int, c: int, count:
             r[y + i] = abs(r[a + i])
     elif operation == LARGER:
         for i in range(count):
-            left, right = r[a + i], r[b + i]
+            left = r[a + i]
+            right = r[b + i]
             r[y + i] = left if (left > right) | (left != left) else right
     elif operation == SMALLER:
         for i in range(count):
-            left, right = r[a + i], r[b + i]
+            left = r[a + i]
+            right = r[b + i]
             r[y + i] = left if (left < right) | (left != left) else right
     elif operation == CHOOSE:
         for i in range(count):
-            yes, no = r[b + i], r[c + i]
+            yes = r[b + i]
+            no = r[c + i]
             r[y + i] = yes if r[a + i] != 0 else no
     elif operation == SQRT:
         for i in range(count):
@@ -160,7 +163,8 @@ def _reduce(operation: int, r: Vector, a: int, count: int, totals: Vector, place
         totals[place] += total
         return
     # Magnitudes order as their bits do, NaN on top, and an integer maximum vectorises.
-    bits, top = r.view(numba.int64), totals.view(numba.int64)[place]
+    bits = r.view(numba.int64)
+    top = totals.view(numba.int64)[place]
     for i in range(uint64(a), uint64(a + count)):
         top = max(top, bits[i] & 0x7FFFFFFFFFFFFFFF)
     totals.view(numba.int64)[place] = top
@@ -178,15 +182,22 @@ def interpret(
     lo: int,
     hi: int,
 ) -> None:
-    """Over the columns lo to hi of three tables, the last of which is also written.
-    `r` holds the registers."""
+    """Run some code over the columns lo to hi of three tables, of which it also writes the last.
+
+    `r` holds the registers.
+    """
     widest_vectors()
     rows = code.instructions
     for begin in range(lo, hi, WIDTH):
-        width, start = min(WIDTH, hi - begin), uint64(begin)
+        width = min(WIDTH, hi - begin)
+        start = uint64(begin)
         for k in range(0 if begin == lo else code.uniform, len(rows)):
-            operation, count = rows[k, 0], uint64(1 if k < code.uniform else width)
-            y, a, b, c = uint64(rows[k, 1]), uint64(rows[k, 2]), uint64(rows[k, 3]), uint64(rows[k, 4])
+            operation = rows[k, 0]
+            count = uint64(1 if k < code.uniform else width)
+            y = uint64(rows[k, 1])
+            a = uint64(rows[k, 2])
+            b = uint64(rows[k, 3])
+            c = uint64(rows[k, 4])
             if operation >= ADD or operation == SPREAD:
                 _arithmetic(operation, r, y, a, b, c, count)
             elif operation == LOAD:

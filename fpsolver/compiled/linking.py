@@ -60,7 +60,7 @@ def _rehearse_a_call(context: Any) -> None:
 
 
 def linked(function: Callable[..., Any], **options: Any) -> Any:
-    """A kernel of the types in its annotations, for Python and for other kernels to call."""
+    """Compile a kernel for the types in its annotations, which Python and other kernels can call."""
     hints = inspect.signature(function)
     samples = tuple(_sample(parameter.annotation) for parameter in hints.parameters.values())
     signature = numba.typeof(_sample(hints.return_annotation))(*map(numba.typeof, samples))

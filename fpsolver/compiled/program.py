@@ -67,7 +67,7 @@ class Program:
         return apply(name, self._selected[a], self._selected[b], *map(self._spread, plus))
 
     def _instruction(self, current: Node) -> Node:
-        """The node in the interpreter's own operations, which fuse a product into a sum."""
+        """Return the node in the interpreter's own operations, which fuse a product into a sum."""
         name, arguments = current.operation, current.arguments
         if current in self._given:
             return apply("field", label=self._given[current])
@@ -92,7 +92,8 @@ class Program:
         ordered = in_order(result for *_, result in ends)
         uniform = [n for n in ordered if n.uniform]
         places = {current: i for i, current in enumerate(uniform)}
-        rows, constants = [], list[float]()
+        rows = []
+        constants = list[float]()
         for current in uniform:
             if current.operation == "constant":
                 rows.append([machine.CONSTANT, places[current], len(constants)])
@@ -108,13 +109,15 @@ class Program:
         finishing: dict[Node | None, list[tuple[Any, ...]]] = {}
         for end in ends:
             finishing.setdefault(None if late else end[-1], []).append(end)
-        size, free = -(-len(uniform) // 8) * 8, list[int]()
+        size = -(-len(uniform) // 8) * 8
+        free = list[int]()
         for current in varying:
             operands = [places[a] for a in current.arguments]
             if current.operation == "call":
                 # The callable finds its arguments in registers of its own, and leaves its result in the
                 # first.
-                places[current], size = size, size + STRIDE * len(operands)
+                places[current] = size
+                size = size + STRIDE * len(operands)
                 rows += [[machine.LARGER, places[current] + i * STRIDE, a, a] for i, a in enumerate(operands)]
                 rows.append([machine.CALL, places[current], self._callback(current.label, len(operands))])
             else:
@@ -154,7 +157,7 @@ class Program:
         return aligned_zeros(*threads, self._registers)
 
     def running(self) -> AbstractContextManager[None]:
-        """The surroundings of a kernel that runs this program. No exception can cross a kernel."""
+        """Surround a kernel that runs this program, and raise afterwards what could not cross the kernel."""
         return self._relaying() if self._callbacks else nullcontext()
 
     @contextmanager

@@ -49,15 +49,17 @@ class _Pairs(NamedTuple):
         )
 
     def extended(self, learnt: list[_Learnt]) -> "_Pairs":
-        """By those that are newer than its own, and of use."""
+        """Return the pairs with those of the `learnt` added that are newer than its own, and of use."""
         new = [pair for pair in learnt if pair.number > self.numbers[-1]] if len(self.numbers) else learnt
         if not new:
             return self
         numbers, steps, changes = map(np.array, zip(*new, strict=True))
-        steps, changes = steps[:, self.free], changes[:, self.free]
+        steps = steps[:, self.free]
+        changes = changes[:, self.free]
         products = np.einsum("ij,ij->i", steps, changes)
         useful = products > _LEAST_COSINE * np.linalg.norm(steps, axis=1) * np.linalg.norm(changes, axis=1)
-        weights, old = 1 / np.sqrt(products[useful])[:, None], len(self.numbers)
+        weights = 1 / np.sqrt(products[useful])[:, None]
+        old = len(self.numbers)
         steps = np.vstack([self.steps, steps[useful] * weights])
         changes = np.vstack([self.changes, changes[useful] * weights])
         overlaps = np.zeros((len(steps), len(steps)))
@@ -65,7 +67,7 @@ class _Pairs(NamedTuple):
         return _Pairs(self.free, np.append(self.numbers, numbers[useful]), steps, changes, overlaps)
 
     def split(self, gradient: Array) -> tuple[Array, Array]:
-        """The weights of the changes in the gradient, and the rest that they do not explain."""
+        """Return the weights of the changes in the gradient, and the rest that they do not explain."""
         if not len(self.steps):
             return np.empty(0), gradient
         known = solve_triangular(self.overlaps, self.steps @ gradient, check_finite=False)
@@ -73,23 +75,29 @@ class _Pairs(NamedTuple):
 
 
 class Curvature:
-    """`softness` is the inverse of the least curvature that the problem's scales suggest: that of the
-    control's own cost. A convex cost of the state only adds to it.
-    A flatter direction that no step has met can hide a gap.
+    """Learns the inverse Hessian from pairs of a step and the change of the gradient over it.
+
+    `softness` is the inverse of the least curvature that the problem's scales suggest: that of the control's
+    own cost. A convex cost of the state only adds to it. A flatter direction that no step has met can hide a
+    gap.
     """
 
     def __init__(self, softness: float) -> None:
-        self._softness, self._learnt, self._count, self._first_trusted = softness, list[_Learnt](), 0, 0
+        self._softness = softness
+        self._learnt = list[_Learnt]()
+        self._count = 0
+        self._first_trusted = 0
         self._pairs = _Pairs.none(np.empty(0, bool))  # kept while the same variables are free
 
     def __bool__(self) -> bool:
         return bool(self._learnt)
 
     def clear(self) -> None:
-        self._learnt, self._first_trusted = [], self._count
+        self._learnt = []
+        self._first_trusted = self._count
 
     def distrust(self) -> None:
-        """What has been learnt so far may still guide the steps, but no longer says how much is left to gain.
+        """Let what has been learnt guide the steps, but no longer say how much is left to gain.
 
         A few fixed paths make a cost that is far rougher than the true one.
         """
@@ -100,27 +108,30 @@ class Curvature:
 
     def learn(self, step: Array, change: Array) -> None:
         if step @ change > 0:
-            self._learnt, self._count = [*self._learnt, _Learnt(self._count, step, change)], self._count + 1
+            self._learnt = [*self._learnt, _Learnt(self._count, step, change)]
+            self._count = self._count + 1
             kept = int(np.clip(_MOST_NUMBERS / step.size, _FEWEST_PAIRS, _MOST_PAIRS))
             self._learnt = self._learnt[-kept:]
             if self._count - self._first_trusted == _ENOUGH_TRUSTED:
                 self.forget_distrusted()
 
     def newton(self, gradient: Array, free: Any) -> tuple[Array | None, float]:
-        """The step for the `free` variables, if any pair is of use; and the gain that may be left.
+        """Return the step for the `free` variables, if any pair is of use; and the gain that may be left.
 
         That is g H g / 2, where H has the least curvature in each direction that has not been explored.
         """
         pairs = self._pairs if np.array_equal(free, self._pairs.free) else _Pairs.none(free)
         self._pairs = pairs = pairs.since(self._count - len(self._learnt)).extended(self._learnt)
-        trusted, parts = pairs.since(self._first_trusted), pairs.split(gradient[free])
+        trusted = pairs.since(self._first_trusted)
+        parts = pairs.split(gradient[free])
         known, unexplored = parts if len(trusted.steps) == len(pairs.steps) else trusted.split(gradient[free])
         softnesses = np.einsum("ij,ij->i", pairs.steps, pairs.steps)
         gap = float(known @ known + softnesses.max(initial=self._softness) * (unexplored @ unexplored)) / 2
         if not len(pairs.steps):
             return None, gap
         # The longer of the two scalings of Barzilai and Borwein, since what is unexplored tends to be soft.
-        (known, unexplored), usual = parts, np.exp(np.log(softnesses[-_SCALING_PAIRS:]).mean())
+        (known, unexplored) = parts
+        usual = np.exp(np.log(softnesses[-_SCALING_PAIRS:]).mean())
         mix = solve_triangular(
             pairs.overlaps, known - usual * (pairs.changes @ unexplored), trans="T", check_finite=False
         )

@@ -76,7 +76,9 @@ class Polisher:
             judgement = self._judged(point, size, final)
             if accepted and not self._is_no_worse(judgement, accepted, size):
                 self._reject()
-                point, accepted, final = accepted.point, None, False
+                point = accepted.point
+                accepted = None
+                final = False
                 continue
             usable = self._is_usable(judgement, size)
             self.last = judgement if final or not usable else None

@@ -102,7 +102,8 @@ class Screening:
 
         Their distance would not say: a valley may be long and flat.
         """
-        upper, lower = self.reached[i], self.reached[head]
+        upper = self.reached[i]
+        lower = self.reached[head]
 
         def merit(share: float) -> float:
             between = lower.point + share * (upper.point - lower.point)
@@ -110,7 +111,8 @@ class Screening:
 
         if upper.merit < lower.merit == math.inf:  # Only the first meets the constraints.
             return False
-        low, high = merit(0), merit(1)
+        low = merit(0)
+        high = merit(1)
         slack = _SAME_COST * self._search.size(lower)
         return high > low - slack and all(merit(s) <= low + s * (high - low) + slack for s in _BETWEEN)
 

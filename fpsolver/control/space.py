@@ -97,7 +97,8 @@ class SearchSpace:
 def _kinks(system: System, j: int, size: float) -> Array:
     """Return the values of one control, strictly inside its bounds, at which a coefficient has a kink."""
     controls = system.controls
-    lower, upper = controls.lower[j], controls.upper[j]
+    lower = controls.lower[j]
+    upper = controls.upper[j]
     reach = max(lower, -_KINK_RANGE * size), min(upper, _KINK_RANGE * size)
     kinks = np.concatenate([rough_points(e, controls.symbols[j], *reach) for e in system.coefficients])
     kinks = np.unique(np.where(np.abs(kinks) < OFF_KINK * size / 10, 0, kinks))

@@ -54,7 +54,9 @@ def _resting(system: System) -> Array:
         return system.evaluate([effort], system.horizon * _TIMES, system.initial.centre, u)[0]
 
     for share, j in itertools.product(_SIZES, range(len(resting))):
-        lower, upper, here = controls.lower[j], controls.upper[j], resting[j]
+        lower = controls.lower[j]
+        upper = controls.upper[j]
+        here = resting[j]
         size = share * max(1, np.abs(here).max())
         ends = np.maximum(lower, here - _REACH * size), np.minimum(upper, here + _REACH * size)
         # The search ends only near a minimum, so the round values that are likely to be it come first.

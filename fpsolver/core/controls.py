@@ -65,7 +65,7 @@ class ControlSet:
         return len(self.guess)
 
     def checked(self, control: Any, horizon: float) -> Array:
-        """Any accepted form of a control as an array. It may have its own number of equal intervals."""
+        """Return any accepted form of a control as an array, with its own number of equal intervals."""
         if control is None:
             return self.guess.copy()
         if isinstance(control, Control):
@@ -97,7 +97,7 @@ class ControlSet:
         return np.clip(array, self.lower, self.upper)
 
     def on_own_intervals(self, control: Array) -> Array:
-        """The same step function on this set's intervals."""
+        """Return the same step function on this set's intervals."""
         finest = np.repeat(control, self.intervals // math.gcd(self.intervals, len(control)), axis=0)
         grouped = finest.reshape(self.intervals, -1, control.shape[1])
         if (grouped != grouped[:, :1]).any():
@@ -109,7 +109,7 @@ class ControlSet:
 
 
 def from_steps(starts: Array, values: Array, horizon: float, intervals: int) -> Array:
-    """The step function that takes `values[i]` from `starts[i]` on, on equal intervals.
+    """Return the step function that takes `values[i]` from `starts[i]` on, on equal intervals.
 
     The problem's own `intervals` are used if the steps fit them, else the fewest that do fit.
     """
@@ -121,7 +121,8 @@ def from_steps(starts: Array, values: Array, horizon: float, intervals: int) -> 
     if starts[-1] > horizon * (1 + 1e-6):
         raise InputError(f"t = {starts[-1]:g} is past the horizon {horizon:g}; drop those rows or raise it")
     inside = starts < horizon * (1 - 1e-6)
-    shares, values = starts[inside] / horizon, values[inside]
+    shares = starts[inside] / horizon
+    values = values[inside]
     rows = np.arange(len(shares))
     # Times of equal intervals are often saved with few digits; other times must be exact.
     if _fits(shares, rows, len(rows), 0.02):
@@ -143,5 +144,5 @@ def from_steps(starts: Array, values: Array, horizon: float, intervals: int) -> 
 
 
 def _fits(shares: Array, marks: Any, count: float, slack: float) -> bool:
-    """Whether each share of the horizon is within `slack` intervals of its mark."""
+    """Return whether each share of the horizon is within `slack` intervals of its mark."""
     return bool(np.abs(shares * count - marks).max() <= slack)

@@ -32,7 +32,8 @@ class JointDensity:
     """
 
     def __init__(self, expression: Expr, states: tuple[State, ...]) -> None:
-        self.expression, self.states = expression, states
+        self.expression = expression
+        self.states = states
         self._symbols = [state.symbol for state in states]
         self.edges = [_first_edges(state, _CELLS[len(states)]) for state in states]
         masses = self._masses()
@@ -40,7 +41,8 @@ class JointDensity:
             self.edges = [_zoomed(edges, _marginal(masses, i)) for i, edges in enumerate(self.edges)]
             masses = self._masses()
         self._marginals = [_marginal(masses, i) for i in range(len(states))]
-        self.doubt, self.cuts = 0.0, list[Array]()
+        self.doubt = 0.0
+        self.cuts = list[Array]()
         with np.errstate(all="ignore"):
             for i in range(len(states)):
                 self._examine(i)
@@ -55,7 +57,9 @@ class JointDensity:
 
     def _examine(self, i: int) -> None:
         """Along one state, with the others at values that are typical and no place of symmetry."""
-        state, edges, count = self.states[i], self.edges[i], len(self.states)
+        state = self.states[i]
+        edges = self.edges[i]
+        count = len(self.states)
         others = [self.quantiles(j, np.array(_TYPICAL)) for j in range(count)]
 
         def line(x: Array) -> Array:
@@ -85,14 +89,14 @@ class JointDensity:
         )
 
     def marginal(self, axis: int) -> tuple[Array, Array]:
-        """Points along one state, and their masses."""
+        """Return points along one state, and their masses."""
         return (self.edges[axis][1:] + self.edges[axis][:-1]) / 2, self._marginals[axis]
 
     def quantiles(self, axis: int, levels: Array) -> Array:
         return np.interp(levels, np.cumsum(np.append(0, self._marginals[axis])), self.edges[axis])
 
     def _log(self, *at: Array) -> Array:
-        """The logarithm, which still points to a narrow peak from where the density underflows."""
+        """Return the logarithm, which still points to a narrow peak from where the density underflows."""
         total = np.zeros(np.broadcast(*at).shape)
         for factor in _factors(self.expression):
             if isinstance(factor, exp):
@@ -117,7 +121,7 @@ class JointDensity:
         return masses / masses.sum()
 
     def _propose(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Points from the histogram, and the logarithm of the true density over the histogram's."""
+        """Return points from the histogram, and the logarithm of the true density over the histogram's."""
         flat = np.searchsorted(self._cumulative, rng.random(count) * self._cumulative[-1])
         cells = np.unravel_index(flat, self._chances.shape)
         starts = np.array([edges[cell] for edges, cell in zip(self.edges, cells, strict=True)])
@@ -161,7 +165,7 @@ def _marginal(masses: Array, axis: int) -> Array:
 
 
 def _zoomed(edges: Array, marginal: Array) -> Array:
-    """As many edges again, over the cells that hold any mass: even in the bulk, and ever wider outside it."""
+    """Return as many new edges over the cells with any mass: even in the bulk, and ever wider outside."""
     held = np.flatnonzero(marginal > math.exp(-_NEGLIGIBLE))
     ends = edges[[max(held[0] - 1, 0), min(held[-1] + 2, marginal.size)]]
     low, centre, high = np.interp([0.1, 0.5, 0.9], np.cumsum(np.append(0, marginal)), edges)

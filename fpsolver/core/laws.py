@@ -105,7 +105,7 @@ FAMILIES = {"normal": normal, "uniform": uniform, "vonmises": vonmises}
 
 
 def confined(law: Law, state: State) -> Law:
-    """The law within the state's range. Only a thin tail may be cut off."""
+    """Return the law within the state's range. Only a thin tail may be cut off."""
     if state.periodic:
         return law
     outside = law.share_outside(state)
@@ -133,7 +133,7 @@ class Independent:
         return [law.centre for law in self.laws]
 
     def marginal(self, axis: int) -> tuple[Array, Array]:
-        """Points along one state, and their masses."""
+        """Return points along one state, and their masses."""
         law = self.laws[axis]
         x = np.linspace(law.lower, law.upper, _MARGINAL_POINTS)
         return x, law.density(x) / law.density(x).sum()
@@ -153,7 +153,7 @@ class Samples:
         return list(np.median(self.points, axis=1))
 
     def marginal(self, axis: int) -> tuple[Array, Array]:
-        """Points along one state, and their masses."""
+        """Return points along one state, and their masses."""
         return self.points[axis], np.full(self.points.shape[1], 1 / self.points.shape[1])
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
@@ -161,7 +161,7 @@ class Samples:
 
 
 def samples(table: Any, states: tuple[State, ...]) -> Samples:
-    """From an array of shape (count, states), or from a column for each state's name."""
+    """Return the law of an array of the shape (count, states), or of a column for each state's name."""
     try:
         if hasattr(table, "keys"):
             table = np.column_stack([table[state.name] for state in states])

@@ -22,7 +22,8 @@ def least_between(function: Callable[[Any], Any], lower: Any, upper: Any, centre
     The scan is even within a `size` of the `centre`, and ever coarser beyond, so it leaves a saddle or a poor
     well. All arguments broadcast against the function's result.
     """
-    first, last = np.arcsinh((lower - centre) / size), np.arcsinh((upper - centre) / size)
+    first = np.arcsinh((lower - centre) / size)
+    last = np.arcsinh((upper - centre) / size)
 
     def scanned(index: Any) -> Array:
         share = np.clip(index, 0, _SCAN - 1) / (_SCAN - 1)
@@ -31,7 +32,9 @@ def least_between(function: Callable[[Any], Any], lower: Any, upper: Any, centre
     levels = np.nan_to_num([function(scanned(index)) for index in range(_SCAN)], nan=np.inf)
     index = levels.argmin(axis=0)
     least = levels.min(axis=0)
-    low, best, high = scanned(index - 1), scanned(index), scanned(index + 1)
+    low = scanned(index - 1)
+    best = scanned(index)
+    high = scanned(index + 1)
     for _ in range(_SECTIONS):
         trial = best + _GOLDEN * (np.where(high - best > best - low, high, low) - best)
         level = function(trial)

@@ -50,7 +50,8 @@ class Policy:
         from fpsolver.compiled.interpolation import interpolate  # a saved run loads without the kernels
 
         lines = [self.times, *self.axes.values()]
-        nodes, starts = np.concatenate(lines), np.cumsum([0, *map(len, lines)])
+        nodes = np.concatenate(lines)
+        starts = np.cumsum([0, *map(len, lines)])
         turns = [
             (i, lines[i][0], np.ptp(lines[i])) for i, periodic in enumerate(self.periodic, 1) if periodic
         ]

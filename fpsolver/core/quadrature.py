@@ -29,7 +29,7 @@ _MOST_HALVINGS, _MOST_CELLS, _CELL_ERROR = 40, 200_000, 1e-12
 
 
 def gauss(left: Array, right: Array, order: int) -> tuple[Array, Array]:
-    """Points and weights on each piece, with the shape (pieces, order)."""
+    """Return points and weights on each piece, with the shape (pieces, order)."""
     points, weights = _gauss_rule(order)
     half = (right - left)[:, None] / 2
     return left[:, None] + half * (points + 1), half * weights
@@ -53,10 +53,8 @@ class Pole(NamedTuple):
 
     def flattened(self, expression: Expr, x: Symbol) -> Expr:
         """Over the core it is held at its mean, which it has at (1 + power)^(-1/power) of the way out."""
-        (low, high), mean_at = (
-            map(number, self.core),
-            self.place + self.reach * (1 + self.power) ** (-1 / self.power),
-        )
+        (low, high) = map(number, self.core)
+        mean_at = self.place + self.reach * (1 + self.power) ** (-1 / self.power)
         outside = Step(grouped(low - x)) + Step(grouped(x - high))
         return expression.xreplace({x: Choose(outside, x, number(mean_at))})
 
@@ -67,15 +65,13 @@ class Pole(NamedTuple):
 def peak(line: Line, edges: Array) -> float:
     for _ in range(_PEAK_ZOOMS):
         top = int(line(edges).argmax())
-        place, edges = (
-            edges[top],
-            np.linspace(edges[max(top - 1, 0)], edges[min(top + 1, len(edges) - 1)], _PEAK_POINTS),
-        )
+        place = edges[top]
+        edges = np.linspace(edges[max(top - 1, 0)], edges[min(top + 1, len(edges) - 1)], _PEAK_POINTS)
     return float(place)
 
 
 def poles(line: Line, places: Array, ends: tuple[float, float], width: float) -> list[Pole]:
-    """Those that lie at any of the `places`. Of two places that are all but one, the earlier counts."""
+    """Return the poles that lie at any of the `places`. Of two places that nearly meet, the first counts."""
     located: list[Pole] = []
     for place, side in ((float(place), side) for place in places for side in (-1, 1)):
         reach = side * _CORE * max(width, abs(place))
@@ -98,10 +94,10 @@ def poles(line: Line, places: Array, ends: tuple[float, float], width: float) ->
 def accurate_cuts(
     line: Line, edges: Array, kept: Array, allowed: float
 ) -> tuple[Array, Callable[[Array], Array], float]:
-    """From fine `edges`: as few of them as give each piece its mass to the `allowed` share, with all of
-    `kept`.
+    """Return as few of the fine `edges` as give each piece its mass to the `allowed` share.
 
-    Also the distribution function, and the share of the mass that is still in doubt.
+    All of `kept` are among them. The distribution function comes second, and the share of the mass that is
+    still in doubt comes third.
     """
     top = line((edges[1:] + edges[:-1]) / 2).max()
 
@@ -111,9 +107,11 @@ def accurate_cuts(
 
     edges = np.union1d(edges, kept)
     for _ in range(_MOST_HALVINGS):
-        middles, whole = (edges[1:] + edges[:-1]) / 2, masses(edges[:-1], edges[1:])
+        middles = (edges[1:] + edges[:-1]) / 2
+        whole = masses(edges[:-1], edges[1:])
         doubts = np.abs(masses(edges[:-1], middles) + masses(middles, edges[1:]) - whole) / whole.sum()
-        cells, edges = edges, np.union1d(edges, middles[doubts > _CELL_ERROR])
+        cells = edges
+        edges = np.union1d(edges, middles[doubts > _CELL_ERROR])
         if len(edges) == len(cells) or len(edges) > _MOST_CELLS:
             break
     cumulative = np.append(0, np.cumsum(whole))

@@ -12,8 +12,10 @@ from fpsolver.expressions.functions import number
 
 
 class Boundary(enum.Enum):
-    """What an end does.
-    NATURAL is a wall that nothing pushes against; OPEN is infinity, or the edge of a box."""
+    """What an end of an axis does.
+
+    NATURAL is a wall that nothing pushes against. OPEN is infinity, or the edge of a box.
+    """
 
     PERIODIC = "periodic"
     REFLECTING = "reflecting"
@@ -56,9 +58,9 @@ class State:
         return self.lower, self.upper
 
     def wall(self, side: int) -> Expr:
-        """The place of a finite end, as an expression of t."""
+        """Return the place of a finite end, as an expression of t."""
         return self.moving[side] if self.moving else number(self.ends[side])
 
     def wrapped(self, x: Any) -> Any:
-        """The same point of a periodic axis, inside its range."""
+        """Return the same point of a periodic axis, inside its range."""
         return self.lower + np.mod(x - self.lower, self.length) if self.periodic else x

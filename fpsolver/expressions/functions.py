@@ -21,7 +21,7 @@ MILD_POWER = 12
 
 
 def number(value: float) -> Expr:
-    """A float as an expression; whole numbers stay exact, so that powers stay polynomial."""
+    """Return a float as an expression; whole numbers stay exact, so that powers stay polynomial."""
     return sympy.Integer(int(value)) if abs(value) < 1e9 and value == int(value) else sympy.Float(value)
 
 
@@ -60,7 +60,7 @@ class Group(Call):
 
 
 def grouped(expression: Expr) -> Expr:
-    """A bare sum would be merged into other sums and multiplied out by numbers."""
+    """Return a sum in brackets. A bare one would be merged into other sums, and multiplied out."""
     return Group(expression) if expression.is_Add else expression
 
 
@@ -86,7 +86,7 @@ def power(base: Expr, exponent: Any) -> Expr:
 
 @functools.lru_cache(maxsize=16384)
 def steep(expression: Expr) -> bool:
-    """Whether a part of it can overflow at ordinary arguments."""
+    """Return whether a part of it can overflow at ordinary arguments."""
     if expression.is_Pow and not (expression.exp.is_Number and abs(expression.exp) <= MILD_POWER):
         return True
     return isinstance(expression, exp | sinh | cosh) or any(map(steep, expression.args))
@@ -220,10 +220,10 @@ def foreign(call: Callable[..., Any]) -> type[Foreign]:
 
 
 def _slope(expression: Expr, symbol: Expr, scale: Expr) -> Expr:
-    """`scale` times the derivative.
+    """Return `scale` times the derivative.
 
-    The chain rule is multiplied from the outside in, so that a huge slope meets the tiny factor that
-    tames it before it can overflow.
+    The chain rule is multiplied from the outside in, so that a huge slope meets the tiny factor that tames it
+    before it can overflow.
     """
     if scale == 0 or not expression.has(symbol):
         return sympy.S.Zero
@@ -259,7 +259,7 @@ def _slope(expression: Expr, symbol: Expr, scale: Expr) -> Expr:
 
 
 def _partial(expression: Expr, index: int) -> Expr:
-    """The derivative of a product, power or call in one of its arguments."""
+    """Return the derivative of a product, power or call in one of its arguments."""
     if expression.is_Mul:
         return sympy.Mul(*expression.args[:index], *expression.args[index + 1 :])
     if expression.is_Pow:
@@ -347,7 +347,7 @@ COMPARISONS: dict[str, Callable[[Expr], Expr]] = {
 
 
 def switches(expression: Expr) -> list[Expr]:
-    """Expressions whose zeros hold every jump and kink, inner ones first."""
+    """Return expressions whose zeros hold every jump and kink, the inner ones first."""
     roughs = (node.switch for node in sympy.postorder_traversal(expression) if isinstance(node, Rough))
     return list(dict.fromkeys(roughs))
 

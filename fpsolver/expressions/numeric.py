@@ -68,7 +68,8 @@ class _Printer:
 
     def _power(self, base: str, exponent: Expr) -> str:
         if exponent.is_Rational and exponent.q == 2:
-            base, exponent = f"sqrt({base})", 2 * exponent
+            base = f"sqrt({base})"
+            exponent = 2 * exponent
         if not exponent.is_Integer:
             return f"power({base}, {self.of(exponent)})"
         raised = base if abs(exponent) == 1 else f"({base}**{abs(exponent)})"
@@ -80,14 +81,14 @@ def _divides(factor: Expr) -> bool:
 
 
 def statements(expressions: Sequence[Expr], names: Mapping[Symbol, str]) -> tuple[list[str], list[str]]:
-    """Assignments of the shared parts, and then the code of each expression."""
+    """Return assignments of the shared parts, and then the code of each expression."""
     code = _Printer(expressions, names)
     return code.lines, [code.of(expression) for expression in expressions]
 
 
 @functools.lru_cache(maxsize=1024)
 def function(expressions: tuple[Expr, ...], symbols: tuple[Symbol, ...]) -> Callable[..., tuple[Any, ...]]:
-    """f(*symbols) -> the value of each expression. Arguments are NumPy values, and broadcast."""
+    """Return f(*symbols), which gives the value of each expression. Its NumPy arguments broadcast."""
     names = {symbol: f"a{i}" for i, symbol in enumerate(symbols)}
     lines, results = statements(expressions, names)
     body = "\n    ".join([*lines, f"return ({''.join(f'{result}, ' for result in results)})"])
@@ -98,7 +99,7 @@ def function(expressions: tuple[Expr, ...], symbols: tuple[Symbol, ...]) -> Call
 
 
 def values(expressions: Sequence[Expr], symbols: Sequence[Symbol], *at: Any) -> Array:
-    """All the expressions at broadcast arguments, stacked: shape (expressions, *broadcast shape)."""
+    """Return the expressions at broadcast arguments, with the shape (expressions, *broadcast shape)."""
     arguments = [np.asarray(argument, float) for argument in at]
     stacked = np.empty((len(expressions), *np.broadcast_shapes(*{argument.shape for argument in arguments})))
     with np.errstate(all="ignore"):
@@ -109,23 +110,24 @@ def values(expressions: Sequence[Expr], symbols: Sequence[Symbol], *at: Any) -> 
 
 @functools.lru_cache(maxsize=256)
 def with_slopes(expressions: tuple[Expr, ...], symbols: tuple[Symbol, ...]) -> tuple[Expr, ...]:
-    """The expressions, and then all of them differentiated by each symbol in turn."""
+    """Return the expressions, and then all of them differentiated by each symbol in turn."""
     return (*expressions, *(sympy.diff(e, symbol) for symbol in symbols for e in expressions))
 
 
 def bisect(positive: Callable[[Array], Any], left: Array, right: Array) -> Array:
-    """Where the test `positive` flips between each left and right."""
+    """Return where the test `positive` flips between each left and right."""
     at_left = positive(left)
     for _ in range(BISECTIONS):
         middle = (left + right) / 2
         beyond = positive(middle) == at_left
-        left, right = np.where(beyond, middle, left), np.where(beyond, right, middle)
+        left = np.where(beyond, middle, left)
+        right = np.where(beyond, right, middle)
     return (left + right) / 2
 
 
 @functools.lru_cache(maxsize=256)
 def rough_points(expression: Expr, symbol: Symbol, lower: float, upper: float) -> Array:
-    """The jumps and kinks in [lower, upper] whose place depends on `symbol` alone."""
+    """Return the jumps and kinks in [lower, upper] whose place depends on `symbol` alone."""
     scan = np.linspace(lower, upper, _SCAN_POINTS)
     found: list[Array] = [np.empty(0)]
     for switch in switches(expression):

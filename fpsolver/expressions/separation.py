@@ -1,11 +1,9 @@
 """Writes an expression as a sum of products weight(other symbols) * shape(states), where it can.
 
-The shapes are then evaluated once on a grid, and a change of time or control costs a few multiplications.
-One sum in a product is multiplied out, which costs no more than a rounding of its terms. A second is not:
-x^2 - 2 x u + u^2 has no digit of (x - u)^2 left when both are far from zero.
+The shapes are then evaluated once on a grid, or averaged over the law. Powers are multiplied out about a
+centre near which the law lives: x^2 - 2 x u + u^2 has no digit of (x - u)^2 left when both are far from zero.
 """
 
-import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -33,14 +31,8 @@ class Separated(NamedTuple):
     remainder: Expr
 
 
-@functools.lru_cache(maxsize=256)
-def separate(expression: Expr, states: tuple[Symbol, ...]) -> Separated:
-    products, remainder = _Separator(states, None).parts(expression)
-    return Separated(tuple(products), tuple(products.values()), remainder)
-
-
 def expand(expression: Expr, states: tuple[Symbol, ...], centre: Sequence[float]) -> Separated:
-    """Like `separate`, but multiply out any polynomial, in powers of the distance from a centre."""
+    """Return the expression as such a sum. A polynomial is taken in the distance from a `centre`."""
     products, remainder = _Separator(states, lambda shape: at_centre(shape, states, centre)).parts(expression)
     return Separated(tuple(products), tuple(products.values()), remainder)
 
@@ -56,7 +48,7 @@ def at_centre(expression: Expr, states: tuple[Symbol, ...], centre: Sequence[flo
 
 
 def split(expression: Expr, states: tuple[Symbol, ...], *, weighted: bool) -> tuple[Expr, Expr]:
-    """The terms without a state and those with one.
+    """Return the terms without a state and those with one.
 
     2 (b + c(x)) counts as two terms, and so does a(u) (b + c(x)) if `weighted`.
     """
@@ -88,8 +80,10 @@ def _times(left: Products, right: Products) -> Products:
 
 
 def _flat_sum(terms: Iterable[Expr]) -> Expr:
-    """With all brackets opened, so that the constants in them cancel exactly."""
-    waiting, constants, others = list(terms), [], []
+    """Return the sum with all brackets opened, so that the constants in them cancel exactly."""
+    waiting = list(terms)
+    constants = []
+    others = []
     while waiting:
         factor, rest = waiting.pop().as_coeff_Mul()
         if opened(rest).is_Add:
@@ -102,11 +96,12 @@ def _flat_sum(terms: Iterable[Expr]) -> Expr:
 
 
 class _Separator:
-    def __init__(self, states: tuple[Symbol, ...], at_centre: AtCentre | None) -> None:
-        self.states, self.at_centre = frozenset(states), at_centre
+    def __init__(self, states: tuple[Symbol, ...], at_centre: AtCentre) -> None:
+        self.states = frozenset(states)
+        self.at_centre = at_centre
 
     def parts(self, expression: Expr) -> tuple[Products, Expr]:
-        """The products and the remainder."""
+        """Return the products and the remainder."""
         symbols = expression.free_symbols
         if symbols <= self.states:
             return _collected([(_ONE, grouped(expression))]), _ZERO
@@ -132,10 +127,7 @@ class _Separator:
         return ({}, grouped(expression)) if products is None else (products, _ZERO)
 
     def _product(self, factors: list[Products]) -> Products | None:
-        if self.at_centre:
-            factors = [_centred(factor, self.at_centre) for factor in factors]
-        elif sum(len(factor) > 1 for factor in factors) > 1:
-            return None
+        factors = [_centred(factor, self.at_centre) for factor in factors]
         products = {_ONE: _ONE}
         for factor in factors:
             if len(products := _times(products, factor)) > _MAX_PRODUCTS:
@@ -146,8 +138,13 @@ class _Separator:
         products, remainder = self.parts(base)
         if remainder != 0:
             return None
-        if len(products) == 1 and (self.at_centre or abs(exponent) <= MILD_POWER):
-            return _collected((power(w, exponent), power(s, exponent)) for w, s in products.items())
+        if len(products) == 1:
+            ((weight, shape),) = products.items()
+            if abs(exponent) > MILD_POWER and (size := abs(self.at_centre(shape))) > 1:
+                # A steep power of the shape alone could overflow where that of the product does not.
+                weight *= size
+                shape /= size
+            return _collected([(power(weight, exponent), power(shape, exponent))])
         return self._product([products] * exponent) if 0 < exponent <= MILD_POWER else None
 
     def _wave(self, call: Expr) -> Products | None:
@@ -161,7 +158,7 @@ class _Separator:
 
 
 def _centred(products: Products, at_centre: AtCentre) -> Products:
-    """The same sum, as its value at the centre plus shapes that vanish there."""
+    """Return the same sum, as its value at the centre plus shapes that vanish there."""
     if len(products) < 2:
         return products
     levels = {weight: at_centre(shape) for weight, shape in products.items()}

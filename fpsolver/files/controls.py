@@ -14,8 +14,8 @@ from fpsolver.text.tables import csv_text
 
 
 def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:
-    """A `Control` from a CSV file with the columns t and the problem's controls, or a `Policy` from a
-    policy.npz."""
+    """Return a `Control` from a CSV file with the columns t and the problem's controls, or a `Policy`
+    from a policy.npz."""
     allowed = problem.controls
     if not allowed.names:
         raise InputError(f"{path}: the problem has no [controls]; add them, or give no control")

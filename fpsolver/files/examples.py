@@ -9,7 +9,7 @@ _FOLDER = Path(__file__).parent.parent / "examples"
 
 
 def examples() -> dict[str, str]:
-    """The name and the title of each shipped problem."""
+    """Return the name and the title of each shipped problem."""
     files = sorted(_FOLDER.glob("*.toml"))
     return {path.stem: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for path in files}
 

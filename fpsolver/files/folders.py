@@ -49,7 +49,7 @@ def claimed(folder: Path, overwrite: bool, check: Callable[[], None]) -> Iterato
 
 
 def remove_lock(folder: Path) -> None:
-    """Only its holder may. Windows refuses, since the file is open."""
+    """Remove the lock file, as only its holder may. Windows refuses, since the file is open."""
     with suppress(OSError):
         (folder / LOCK).unlink()
 

@@ -28,7 +28,7 @@ _DECIMAL_COMMA = re.compile(
 
 
 def load(problem: str | os.PathLike[str], /, **parameters: Any) -> Problem:
-    """A problem from a file, or a shipped one by its name. Keywords change its `[parameters]`."""
+    """Return a problem from a file, or a shipped one by its name. Keywords change its `[parameters]`."""
     path = _located(problem)
     text = read_text(path, MAX_PROBLEM_BYTES)
     try:
@@ -87,7 +87,8 @@ def _repaired(line: str) -> str:
 def _explained(complaint: str, lines: list[str]) -> str:
     place = re.search(r"\(at line (\d+)", complaint)
     number = int(place[1]) if place else len("\n".join(lines).rstrip().split("\n"))
-    line, cause = lines[number - 1].strip(), complaint.split(" (at ")[0].split(";")[0]
+    line = lines[number - 1].strip()
+    cause = complaint.split(" (at ")[0].split(";")[0]
     key, equals, value = (part.strip() for part in line.partition("#")[0].partition("="))
     if "overwrite" in cause or "twice" in cause:
         remedy = "it is given twice, so keep one"
@@ -105,8 +106,9 @@ def _explained(complaint: str, lines: list[str]) -> str:
 
 
 def problem_files(problem: Problem) -> dict[str, str]:
-    """The text of problem.toml, and of the samples that it names. A callable leaves only a mark."""
-    definition, files = dict(problem.definition), {}
+    """Return the text of problem.toml, and of the samples that it names. A callable leaves only a mark."""
+    definition = dict(problem.definition)
+    files = {}
     if isinstance(problem.initial, Samples):
         definition["initial_samples"] = SAMPLES_FILE
         files[SAMPLES_FILE] = csv_text([s.name for s in problem.states], problem.initial.points.T.tolist())

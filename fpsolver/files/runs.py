@@ -82,7 +82,8 @@ def own_files(folder: Path) -> set[str]:
 
 def write(folder: Path, report: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
     """Put a run into a claimed folder. What fpsolver wrote there before would be stale, and is removed."""
-    stale, files = _ours(folder), {**files, PROBLEM: _as_the_user_left_it(folder, report, files[PROBLEM])}
+    stale = _ours(folder)
+    files = {**files, PROBLEM: _as_the_user_left_it(folder, report, files[PROBLEM])}
     checksums = {name: _checksum(folder / name, files[name]) for name in sorted(files)}
     whole = {**report, "format": FORMAT, "files": sorted(files), "checksums": checksums}
     folders.commit(
@@ -239,7 +240,7 @@ def _is_reported(problem: Problem, report: dict[str, Any]) -> bool:
 
 
 def _read_problem(folder: Path) -> Problem | None:
-    """None if it was built from Python callables, which no file can hold."""
+    """Return the saved problem, or None if it was built from Python callables, which no file can hold."""
     text = read_text(current(folder, PROBLEM))
     if f'"{CALLABLE_MARK}' in text:
         return None
@@ -253,7 +254,7 @@ def _read_problem(folder: Path) -> Problem | None:
 
 
 def difference(folder: Path, problem: Problem) -> str:
-    """The first key in which the saved problem differs from this one; empty if there is none."""
+    """Return the first key in which the saved problem differs from this one; empty if there is none."""
 
     files = problem_files(problem)
     saved, given = (flattened(parse_toml(t)) for t in (read_text(current(folder, PROBLEM)), files[PROBLEM]))
@@ -266,8 +267,9 @@ def difference(folder: Path, problem: Problem) -> str:
 
 
 def _read_control(folder: Path, report: dict[str, Any], search: SearchState | None) -> Control:
-    """A run without checksums is held to what its report and its search say of the control."""
-    names, horizon = tuple(report["controls"]), report["horizon"]
+    """Return the control. In a run without checksums, it must agree with the report and the search."""
+    names = tuple(report["controls"])
+    horizon = report["horizon"]
     table = read_columns(current(folder, CONTROL), ["t", *names]).values
     control = Control(names, table[:, 1:], horizon)
     if not _agree(table[:, 0], control.times):

@@ -21,20 +21,25 @@ _helper: ContextVar[Connection | None] = ContextVar("the pipe to the process tha
 
 
 class Overview:
-    """Of one result. If there is no helper, or it fails, the picture is drawn here."""
+    """The overview of one result. If there is no helper, or it fails, the picture is drawn here."""
 
     def __init__(self, result: Any) -> None:
-        self._result, self._pipe, self._begun = result, _helper.get(), False
+        self._result = result
+        self._pipe = _helper.get()
+        self._begun = False
 
     @property
     def aside(self) -> bool:
         return self._pipe is not None
 
     def begin(self, fields: Fields | None) -> None:
-        """The helper can start on fields that still lack their cost-to-go."""
+        """Let the helper start drawing, on fields that may still lack their cost-to-go."""
         if self._pipe and not self._begun:
-            shown, self._begun = copy.copy(self._result), True
-            shown.fields, shown._search, shown._law = fields, None, None
+            shown = copy.copy(self._result)
+            self._begun = True
+            shown.fields = fields
+            shown._search = None
+            shown._law = None
             with suppress(OSError):
                 self._pipe.send(shown)
 
@@ -49,7 +54,7 @@ class Overview:
 
 
 def _serve(pipe: Connection, parents_end: Connection) -> None:
-    """Until the parent closes its end, or dies. Any fault is for the parent to meet again, and to report."""
+    """Draw until the parent closes its end, or dies. The parent meets any fault again, and reports it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parents_end.close()
     with pipe, suppress(Exception):
@@ -62,7 +67,7 @@ def _serve(pipe: Connection, parents_end: Connection) -> None:
 
 @contextmanager
 def drawing_aside() -> Iterator[None]:
-    """Starts the helper if a core is free for it, and if a fork is safe: on Linux, before any threads."""
+    """Start the helper if a core is free for it, and if a fork is safe: on Linux, before any threads."""
     fresh = threading.active_count() == 1 and not {"numba", "matplotlib"} & sys.modules.keys()
     if sys.platform != "linux" or not fresh or thread_count() == 1:
         yield

@@ -10,10 +10,12 @@ from tqdm import tqdm
 
 class Bar:
     def __init__(self, bar: tqdm, logged: bool) -> None:
-        self._bar, self._logged, self._last_line = bar, logged, time.monotonic()
+        self._bar = bar
+        self._logged = logged
+        self._last_line = time.monotonic()
 
     def note(self, text: str, patience: float = 5.0) -> None:
-        """What is under way. A log gets it only if it has been silent for so many seconds."""
+        """Show what is under way. A log gets it only if it has been silent for so many seconds."""
         self._bar.set_postfix_str(text)
         if self._logged and time.monotonic() - self._last_line >= patience:
             print(text, file=sys.stderr, flush=True)

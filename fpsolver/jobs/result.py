@@ -70,7 +70,7 @@ class Result(Keys):
         return cls(as_record(report), named, problem, _search=search, _law=law)
 
     def announced(self) -> "Result":
-        """Itself, after a warning if it is unresolved."""
+        """Return the result itself, after a warning if it is unresolved."""
         if self.status == Status.UNRESOLVED:
             warnings.warn(self.message, UnresolvedWarning, stacklevel=3)
         return self
@@ -127,7 +127,7 @@ class Result(Keys):
                 return None
 
     def to_xarray(self) -> Any:
-        """The fields and the curves as a labelled Dataset."""
+        """Return the fields and the curves as a labelled Dataset."""
         named = curves(self.report)
         if self.fields is None and not named:
             raise InputError(
@@ -142,14 +142,14 @@ class Result(Keys):
         return data
 
     def plot(self, kind: str = "overview") -> Any:
-        """A Matplotlib figure: overview, marginals, joint, cost-to-go, controls, history, curves or
-        policy."""
+        """Return a Matplotlib figure: overview, marginals, joint, cost-to-go, controls, history, curves
+        or policy."""
         from fpsolver import plots  # Matplotlib is slow to import
 
         return plots.figure(self, kind)
 
     def animate(self) -> Any:
-        """A Matplotlib animation of the density; `.save("density.gif")` writes it."""
+        """Return a Matplotlib animation of the density; `.save("density.gif")` writes it."""
         from fpsolver import plots
 
         return plots.animation(self)
@@ -191,22 +191,25 @@ def _densities(result: Result, deadline: float) -> dict[str, bytes]:
     """Return their files and their picture. What the deadline cuts off can still be asked of the result."""
     hurried = copy.copy(result)
     hurried._deadline = deadline
-    overview, before = Overview(hurried), hurried.start_fields
+    overview = Overview(hurried)
+    before = hurried.start_fields
     if overview.aside and "fields" not in vars(hurried):
         hurried.fields = hurried._computed_fields(hurried._steering, hurried._law, True, overview.begin)
     overview.begin(after := hurried.fields)
     files = {runs.OVERVIEW: overview.png()}
     if before:
-        result.start_fields, files[runs.START_FIELDS] = before, archives.pack_fields(before)
+        result.start_fields = before
+        files[runs.START_FIELDS] = archives.pack_fields(before)
     if after:
-        result.fields, files[runs.FIELDS] = after, archives.pack_fields(after)
+        result.fields = after
+        files[runs.FIELDS] = archives.pack_fields(after)
         quality = {"resolved": after.resolved, "negative_mass": after.negative_mass.max()}
         result.report["densities"] = as_record(quality)
     return files
 
 
 def load_run(folder: Place) -> Result:
-    """The result that a run folder holds."""
+    """Return the result that a run folder holds."""
     saved = runs.read(Path(os.path.expanduser(folder)))
     result = Result(as_record(saved.report), saved.control, saved.problem, _search=saved.search)
     if saved.fields:

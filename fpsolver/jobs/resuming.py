@@ -53,7 +53,7 @@ def settings_after(saved: Result, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def sweep_limit(saved: Result, iterations: int | None) -> int | None:
-    """An interrupted request finishes its own count. A new one adds to the sweeps that are done."""
+    """Return the limit on the sweeps. An interrupted request keeps its own, and a new one adds to them."""
     if "unfinished" in saved.report and iterations == saved.settings["iterations"]:
         return saved.unfinished["sweeps"]
     return None if iterations is None else iterations + (saved._search.sweeps if saved._search else 0)

@@ -99,7 +99,8 @@ class Task:
     ) -> tuple[Verdict, SearchState | None, Refined | None]:
         """Return how the search ended, where it stands, and any refinement that it has of its best
         control."""
-        system, settings = system_of(self.problem), self.settings
+        system = system_of(self.problem)
+        settings = self.settings
         search: Search | SamplingDescent | GridDescent | None = None
         try:
             if follows_the_paper(self.problem, settings):

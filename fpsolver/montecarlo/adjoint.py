@@ -78,10 +78,8 @@ def at_point(
     derivatives: list[Derivative] = [(), *((i,) for i in range(len(point)))]
 
     def job(number: int, size: int) -> Moments:
-        noise, x = (
-            simulator.noise(stream(key[0], 2, key[1], number), size),
-            np.repeat(point[:, None], size, axis=1),
-        )
+        noise = simulator.noise(stream(key[0], 2, key[1], number), size)
+        x = np.repeat(point[:, None], size, axis=1)
         return Moments.of(
             np.einsum("dfp,f->dp", responses(simulator, x, mesh, noise, derivatives, steps)[0], weights)
         )

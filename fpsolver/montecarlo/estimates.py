@@ -217,7 +217,8 @@ class Sampler:
         It has about `steps` if those are given. Otherwise its bias is small beside the standard error of so
         many paths, or under what is `allowed`.
         """
-        pilot, coarse = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE))), self.mesh(steps)
+        pilot = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE)))
+        coarse = self.mesh(steps)
         most_steps = min(_MOST_STEPS, self.budget.left / self.step_work / paths)
         run = self.run(coarse, pilot, 2)
         while True:
@@ -272,7 +273,8 @@ class Sampler:
 
         def job(number: int, size: int) -> Array:
             rng = self._stream(_VALUES, number)
-            block, kept = simulator.block(self.system.initial.sample(rng, size)), []
+            block = simulator.block(self.system.initial.sample(rng, size))
+            kept = []
             for first, stop in itertools.pairwise([0, *marks]):
                 simulator.run([block], mesh[first:stop], simulator.noise(rng, size))
                 kept.append(np.vstack([simulator.states(block), simulator.weights(block)]))

@@ -6,11 +6,12 @@ from fpsolver.compiled.linking import Stack, Table, Vector, linked
 
 @linked
 def march(code: Code, mesh: Table, normals: Stack, block: Table, tape: Stack, registers: Vector) -> None:
-    """A step for each row of the mesh, in place. A `tape` that is not empty keeps the block before each."""
+    """Take a step for each row of the mesh, in place. A `tape` keeps the block before each step."""
     for s in range(len(mesh)):
         if len(tape):
             for row in range(len(block)):
-                kept, now = tape[s, row], block[row]
+                kept = tape[s, row]
+                now = block[row]
                 for path in range(len(now)):
                     kept[path] = now[path]
         interpret(code, mesh[s], normals[s], normals[s], block, registers, registers, 0, block.shape[1])

@@ -23,11 +23,12 @@ class Moments:
             return cls(rows.shape[1], mean, deviations @ deviations.T)
 
     def __add__(self, other: "Moments") -> "Moments":
-        count, shift = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        shift = other.mean - self.mean
         between = np.outer(shift, shift) * self.count * other.count / count
         return Moments(count, self.mean + shift * other.count / count, self.scatter + other.scatter + between)
 
     def standard_errors(self, slopes: Array) -> Array:
-        """Of quantities with these derivatives in the mean, a row for each."""
+        """Return the standard errors of quantities whose derivatives in the mean are these rows."""
         variances = ((slopes @ self.scatter) * slopes).sum(axis=1)
         return np.sqrt(np.abs(variances) / self.count / max(self.count - 1, 1))

@@ -23,7 +23,10 @@ _FIRST_LOOK_WORK = 3e8
 
 class ToTolerance:
     def __init__(self, sampler: Sampler, rtol: float, atol: float, steps: int | None = None) -> None:
-        self.sampler, self._rtol, self._atol, self._steps = sampler, rtol, atol, steps
+        self.sampler = sampler
+        self._rtol = rtol
+        self._atol = atol
+        self._steps = steps
 
     def tolerances(self, sampled: Sampled) -> Array:
         return self.sampler.layout.tolerances(sampled.values, self._rtol, self._atol)

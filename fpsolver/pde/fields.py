@@ -52,15 +52,16 @@ class Fields:
         return bool(self.negative_mass.max() < MOST_NEGATIVE_MASS)
 
     def joint(self, *names: str) -> Array:
-        """The density of some states, the others integrated out: shape (frame_times, *their nodes)."""
-        density, left = self.density, list(self.axes)
+        """Return the density of some states, the others integrated out: shape (frame_times, *their nodes)."""
+        density = self.density
+        left = list(self.axes)
         for name in [name for name in left if name not in names]:
             density = np.tensordot(density, self.volumes[name], (1 + left.index(name), 0))
             left.remove(name)
         return density.transpose(0, *(1 + left.index(name) for name in names))
 
     def to_xarray(self) -> Any:
-        """A labelled Dataset. A name that a state has taken gets a trailing underscore."""
+        """Return a labelled Dataset. A name that a state has taken gets a trailing underscore."""
         xarray = import_xarray()
         free = functools.partial(free_name, taken=self.axes)
         frames = (free("frame_t"), *self.axes)

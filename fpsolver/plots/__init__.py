@@ -21,7 +21,7 @@ _PANEL_INCHES = (5.2, 3.1)
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """Shows it in a notebook, also where pyplot has not been imported."""
+        """Show the figure in a notebook, also where pyplot has not been imported."""
         return png(self)
 
 
@@ -33,7 +33,8 @@ def png(drawn: Figure) -> bytes:
 def _arranged(title: str, drawn: list[Panel]) -> Figure:
     columns = min(len(drawn), 2) or 1
     rows = -(-len(drawn) // columns) or 1
-    width, height = _PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows + 0.4
+    width = _PANEL_INCHES[0] * columns
+    height = _PANEL_INCHES[1] * rows + 0.4
     figure = _Figure(figsize=(width, height), dpi=100)
     # Margins in inches: a layout engine would draw everything twice.
     margins = {
@@ -50,7 +51,7 @@ def _arranged(title: str, drawn: list[Panel]) -> Figure:
 
 
 def rehearsal() -> Figure:
-    """Of no result. A first figure loads fonts and modules, and takes a third longer."""
+    """Return a figure of no result. A first figure loads fonts and modules, and takes a third longer."""
     line = np.linspace(0, 1, 3)
     steps = [{"phase": "start", "total": 1, "terminal": 1}]
     density = partial(panels.image, x=line, y=line, values=np.eye(3), name="density", top=1)
@@ -71,17 +72,14 @@ def figure(result: Any, kind: str) -> Figure:
 
 
 def trade_off(cases: list[Any], parameters: list[Any]) -> Figure:
-    """The cases of a sweep, and the values that their parameters came to.
-    Each further parameter makes more lines."""
+    """Draw the cases of a sweep against its first parameter. Each further parameter makes more lines."""
     first, *others = cases[0].parameters
     series: dict[str, dict[str, list[Any]]] = {}
     for case, values in zip(cases, parameters, strict=True):
         if not values or case.cost.total is None:
             continue
-        line, resolved = (
-            ", ".join(f"{name} = {values[name]:g}" for name in others),
-            case.status != Status.UNRESOLVED,
-        )
+        line = ", ".join(f"{name} = {values[name]:g}" for name in others)
+        resolved = case.status != Status.UNRESOLVED
         shown = {"total cost": (case.cost.total, case.cost.error or 0)}
         shown |= {
             f"multiplier of {name}": (c.get("multiplier") or 0, 0) for name, c in case.constraints.items()
@@ -98,10 +96,11 @@ def trade_off(cases: list[Any], parameters: list[Any]) -> Figure:
 
 
 def animation(result: Any) -> Any:
-    """The density of the first state, or of the first two."""
+    """Return an animation of the density of the first state, or of the first two."""
     from matplotlib.animation import FuncAnimation
 
-    fields, shows = result.fields, []
+    fields = result.fields
+    shows = []
     if fields is None or len(fields.frame_times) < 2:
         raise InputError("this result has no density that changes in time; use plot instead")
     names = tuple(fields.axes)[:2]

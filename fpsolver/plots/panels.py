@@ -53,7 +53,7 @@ def image(
     top: float | None = None,
     colours: str = "viridis",
 ) -> Any:
-    """`values` has the shape (x, y). With a `top` they are densities, shaded by their square root."""
+    """Draw `values` of the shape (x, y). With a `top` they are densities, shaded by their square root."""
     shading: dict[str, Any] = (
         {"cmap": colours} if top is None else {"cmap": "magma", "norm": PowerNorm(0.5, 0, top)}
     )
@@ -77,7 +77,7 @@ def image(
 
 
 def mark_angles(axis: Any, nodes: Array) -> None:
-    """In multiples of pi, if the nodes are those of one turn of 2 pi."""
+    """Mark an axis in multiples of pi, if its nodes are those of one turn of 2 pi."""
 
     def name(angle: float, _: Any) -> str:
         halves = round(2 * angle / math.pi)
@@ -92,20 +92,24 @@ def mark_angles(axis: Any, nodes: Array) -> None:
 
 
 def brightest(densities: Array) -> float:
-    """The top of a colour scale. A point start and the atom at a reset are far above the rest, and may
-    saturate."""
+    """Return the top of a colour scale. A point start and the atom at a reset are far above the rest, and
+    may saturate."""
     later = np.lib.stride_tricks.sliding_window_view(densities[len(densities) // 10 :], 3, axis=1)
     return max(float(later.min(axis=-1).max()), 1e-300)
 
 
 def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
-    """Without the margin of the box that the law hardly visits, where the cost-to-go is not accurate.
+    """Return fields without the margin that the law hardly visits, where the cost-to-go is not accurate.
 
     Each periodic state in `centres` is turned, so that its seam lies opposite that value.
     """
-    kept, axes, density, cost_to_go = {}, {}, fields.density, fields.cost_to_go
+    kept = {}
+    axes = {}
+    density = fields.density
+    cost_to_go = fields.cost_to_go
     for i, (name, values) in enumerate(fields.marginals.items(), 1):
-        nodes, masses = fields.axes[name], np.abs(values).max(axis=0) * fields.volumes[name]
+        nodes = fields.axes[name]
+        masses = np.abs(values).max(axis=0) * fields.volumes[name]
         first, last = np.searchsorted(np.cumsum(masses), [_HARDLY, masses.sum() - _HARDLY])
         kept[name] = np.arange(len(nodes))[max(first - 2, 0) : last + 3]
         axes[name] = nodes[kept[name]]
@@ -113,10 +117,8 @@ def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
             step = nodes[1] - nodes[0]
             turned = round((centres[name] - nodes[0]) / step) - len(nodes) // 2 + np.arange(len(nodes))
             kept[name], axes[name] = turned % len(nodes), nodes[0] + step * turned
-        density, cost_to_go = (
-            density.take(kept[name], i),
-            None if cost_to_go is None else cost_to_go.take(kept[name], i),
-        )
+        density = density.take(kept[name], i)
+        cost_to_go = None if cost_to_go is None else cost_to_go.take(kept[name], i)
     return replace(
         fields,
         axes=axes,
@@ -130,17 +132,16 @@ def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
 def marginal(
     axes: Axes, fields: Fields, name: str, title: str, axis_label: str, beside: Fields | None = None
 ) -> None:
-    """It shares its scales with a picture of the fields `beside` it."""
-    nodes, values = fields.axes[name], fields.marginals[name]
+    """Draw a marginal density over time, on the scales of a picture of the fields `beside` it."""
+    nodes = fields.axes[name]
+    values = fields.marginals[name]
     if len(fields.times) == 1:
         axes.plot(nodes, values[0])
         label(axes, marked(f"{title} {when(fields.times[0])}", fields), axis_label, "density")
     else:
         both = (fields, beside or fields)
-        top, reach = (
-            max(brightest(f.marginals[name]) for f in both),
-            np.concatenate([f.axes[name] for f in both]),
-        )
+        top = max(brightest(f.marginals[name]) for f in both)
+        reach = np.concatenate([f.axes[name] for f in both])
         image(axes, fields.times, nodes, values, "density", top=top)
         axes.set(ylim=(reach.min(), reach.max()), facecolor="black")
         label(axes, marked(title, fields), "t", axis_label)
@@ -167,7 +168,7 @@ def curve(axes: Axes, name: str, times: Array, values: Array, errors: Array) -> 
 def against_parameter(
     axes: Axes, parameter: str, name: str, lines: dict[str, list[tuple[float, float, float, bool]]]
 ) -> None:
-    """Each line has rows (parameter, value, error, resolved)."""
+    """Draw some lines, each of which has the rows (parameter, value, error, resolved)."""
     drawn = []
     for rows in lines.values():
         x, y, errors, resolved = np.array(sorted(rows), float).T
@@ -196,7 +197,8 @@ def controls(axes: Axes, control: Control) -> None:
 
 def history(axes: Axes, steps: list[Any]) -> None:
     totals, terminals = (np.array([step[key] for step in steps], float) for key in ("total", "terminal"))
-    lines, names = axes.plot(terminals, ":", color="0.4"), ["terminal part"]
+    lines = axes.plot(terminals, ":", color="0.4")
+    names = ["terminal part"]
     axes.plot(totals, color="0.6")
     for phase, marker in _MARKERS.items():
         if chosen := [i for i, step in enumerate(steps) if step["phase"] == phase]:

@@ -31,7 +31,9 @@ class Views:
     @cached_property
     def _centres(self) -> dict[str, float]:
         """For each periodic state, the peak of its final law: within half a turn of its lower end."""
-        problem, fields, centres = self.result.problem, self.result.fields, {}
+        problem = self.result.problem
+        fields = self.result.fields
+        centres = {}
         for state in (state for state in (problem.states if problem and fields else ()) if state.periodic):
             peak = fields.axes[state.name][fields.marginals[state.name][-1].argmax()]
             quarter = state.length / 4
@@ -73,9 +75,12 @@ class Views:
         ]
 
     def overview(self) -> list[Panel]:
-        result, after, drawn = self.result, self.fields, self.marginals()
+        result = self.result
+        after = self.fields
+        drawn = self.marginals()
         if result.start_fields and after:
-            before, drawn = panels.cropped(result.start_fields, self._centres), []
+            before = panels.cropped(result.start_fields, self._centres)
+            drawn = []
             # A state that the control does not move is left out, unless none moves.
             moved = [name for name in after.axes if _moved(before, after, name)] or list(after.axes)[:1]
             for name in moved:
@@ -99,10 +104,11 @@ class Views:
         return drawn + self.history() * (len(drawn) % 2 or len(drawn) < 4)
 
     def density(self, axes: Axes, names: tuple[str, ...], top: float | None = None) -> Callable[[int], None]:
-        """Draws the last frame, and returns what shows any other."""
+        """Draw the last frame, and return what shows any other."""
         fields = self.fields
         assert fields is not None
-        frames, nodes = fields.joint(*names), [fields.axes[name] for name in names]
+        frames = fields.joint(*names)
+        nodes = [fields.axes[name] for name in names]
         if len(names) == 1:
             (line,) = axes.plot(nodes[0], frames[-1])
             axes.set_ylim(top=top and 1.05 * top)
@@ -130,10 +136,11 @@ class Views:
         ]
 
     def _function(self, title: str, values: Any, colours: str, count: int) -> list[Panel]:
-        """Of the shape of the density: over time in one state, and else at so many times."""
+        """Draw a function of time and state: over time in one state, and else at so many times."""
         fields = self.fields
         assert fields is not None
-        names, nodes = list(fields.axes), list(fields.axes.values())
+        names = list(fields.axes)
+        nodes = list(fields.axes.values())
 
         def over_time(axes: Axes) -> None:
             panels.image(axes, fields.frame_times, nodes[0], values, title, colours=colours)
@@ -161,7 +168,7 @@ class Views:
         return self._function("Cost-to-go", self.fields.cost_to_go, "viridis", 4)
 
     def policy(self) -> list[Panel]:
-        """Where the law goes."""
+        """Draw the policy where the law goes."""
         policy, fields = self.result.policy, self.fields
         if not (policy and fields):
             return []

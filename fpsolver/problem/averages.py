@@ -29,7 +29,9 @@ class _Reducer:
     """Moments are taken about the initial centre: a variance far from the origin would cancel away."""
 
     def __init__(self, states: tuple[Symbol, ...], centre: Sequence[float], loses_mass: bool) -> None:
-        self.states, self.centre, self.loses_mass = states, centre, loses_mass
+        self.states = states
+        self.centre = centre
+        self.loses_mass = loses_mass
         self.moments: dict[Expr, Symbol] = {}
 
     def reduced(self, expression: Expr, nested: bool = False) -> Expr:

@@ -77,7 +77,7 @@ def parse(text: str, resolve: Callable[[str], Parsed]) -> Parsed:
 
 @functools.lru_cache(maxsize=1024)
 def _syntax(text: str) -> "_Parser":
-    """A text is read once, whatever its parameters come to mean."""
+    """Return the syntax of a text. It is read once, whatever its parameters come to mean."""
     return _Parser(text)
 
 
@@ -102,7 +102,7 @@ def _tokens(text: str) -> list[tuple[str, str]]:
 
 
 def _folded(expression: Expr) -> Expr:
-    """A constant becomes one float at once, so that SymPy never computes with huge exact numbers."""
+    """Return a constant as one float, so that SymPy never computes with huge exact numbers."""
     if expression.free_symbols or expression.has(Expect, Covariance):
         if expression.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
             raise InputError("part of it is not a finite real number; look for a division by zero")
@@ -142,8 +142,9 @@ def _height(expression: Expr) -> int:
 
 
 def _in_order(operation: type[Expr], parts: list[Expr]) -> Expr:
-    """From left to right: x - 1e8 - t keeps digits that x - (1e8 + t) loses."""
-    combined, taken = parts[0], 1
+    """Combine the parts from left to right, for x - 1e8 - t keeps digits that x - (1e8 + t) loses."""
+    combined = parts[0]
+    taken = 1
     while taken < len(parts) - 1 and _height(combined) < _ORDERED_HEIGHT:
         combined = operation(combined, parts[taken])
         combined = Group(combined) if combined.func is operation else combined
@@ -152,7 +153,7 @@ def _in_order(operation: type[Expr], parts: list[Expr]) -> Expr:
 
 
 def _multiplied(factors: list[Expr]) -> Expr:
-    """Only steep factors can overflow on the way, so the order of others is free."""
+    """Return a product. Only steep factors can overflow on the way, so the order of the others is free."""
     flat = [part for factor in factors for part in sympy.Mul.make_args(factor)]
     if sum(map(steep, flat)) > 2 and not all(isinstance(part, exp) for part in flat if steep(part)):
         return _in_order(sympy.Mul, [Group(factor) if factor.is_Mul else factor for factor in factors])
@@ -192,8 +193,12 @@ class _Parser:
     """`build` makes the expression. `names` has each use of a name, with how deeply it is nested."""
 
     def __init__(self, text: str) -> None:
-        self.tokens, self.names = [*_tokens(text), ("end", "")], list[tuple[str, int]]()
-        self.size, self.depth, self.position, self._nesting = len(self.tokens) - 1, 0, 0, 0
+        self.tokens = [*_tokens(text), ("end", "")]
+        self.names = list[tuple[str, int]]()
+        self.size = len(self.tokens) - 1
+        self.depth = 0
+        self.position = 0
+        self._nesting = 0
         _require_small(self.size, 0)
         self.build = self._comparison()
         self._expect("")
@@ -225,7 +230,8 @@ class _Parser:
         allowed: Iterable[str],
         join: Callable[[list[str], list[Expr]], Expr],
     ) -> Builder:
-        parts, signs = [part()], []
+        parts = [part()]
+        signs = []
         while sign := self._take(*allowed):
             signs.append(sign)
             parts.append(part())

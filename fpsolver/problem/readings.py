@@ -66,7 +66,8 @@ def _observed(name: str, written: Any, system: System, scope: Scope) -> list[Rea
 
 
 def _of_wall(exit: Exit, wall: Wall, system: System) -> list[Reading]:
-    state, side = system.states[wall.axis].name, SIDES[wall.side]
+    state = system.states[wall.axis].name
+    side = SIDES[wall.side]
     path = ("absorbed", state, side)
     name = f"the {side} wall of {state}"
     absorbed = Reading(path, f"the mass absorbed at {name}", Statistic.of(Total(exit)))

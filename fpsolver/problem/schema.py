@@ -147,7 +147,8 @@ def initial(definition: Entries, states: tuple[State, ...], scope: Scope) -> Ini
         return laws.Independent(tuple(_law(key, value, s, scope) for (key, value), s in pairs))
     if others := joint[1:] + [key for key, value in own.items() if value is not None]:
         raise InputError(f"{joint[0]} and {others[0]} both give the initial law; keep one")
-    key, value = joint[0], definition[joint[0]]
+    key = joint[0]
+    value = definition[joint[0]]
     with blaming(key, value):
         if key == "initial_density" and len(states) > GRID_STATES:
             raise InputError(f"it is supported in up to {GRID_STATES} states; give initial_samples instead")
@@ -198,7 +199,8 @@ def controls(entries: Entries, horizon: float, scope: Scope) -> ControlSet:
             f"controls.intervals = {intervals:g} cannot be used; "
             f"give a whole number from 1 to {MAX_INTERVALS:,}"
         )
-    bounds, guess = entries.get("bounds", {}), entries.get("guess", {})
+    bounds = entries.get("bounds", {})
+    guess = entries.get("guess", {})
     if isinstance(guess, list) and len(guess) == len(names):
         guess = dict(zip(names, guess, strict=True))
     bounds, guess = (
@@ -222,7 +224,8 @@ def controls(entries: Entries, horizon: float, scope: Scope) -> ControlSet:
 
 def meeting_time(state: State, horizon: float) -> float:
     """Return when the two walls of a state first meet, or infinity if they do not by the horizon."""
-    ends, times = [end for end in state.moving or () if end is not None], horizon * _MEETING_SCAN
+    ends = [end for end in state.moving or () if end is not None]
+    times = horizon * _MEETING_SCAN
     places = values(ends, [TIME], times)
     met = places[1] <= places[0] if len(ends) == 2 else np.zeros(times.size, bool)
     first = int(np.argmax(met)) if met.any() else times.size

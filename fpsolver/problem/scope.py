@@ -64,7 +64,8 @@ class _Grammar(StrPrinter):
     def _print_Mul(self, expression: Expr) -> str:
         factor, rest = expression.as_coeff_Mul()
         if factor.is_finite and factor and not 1 / _SPLIT_OFF < abs(factor) < _SPLIT_OFF:
-            size, parts = sympy.log(abs(factor).evalf(30)), sympy.Mul.make_args(rest)
+            size = sympy.log(abs(factor).evalf(30))
+            parts = sympy.Mul.make_args(rest)
             for i, part in enumerate(parts):
                 if isinstance(part, sympy.exp):
                     whole = f"exp({self._print(part.args[0])} + {float(size)!r})"

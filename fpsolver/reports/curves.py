@@ -17,7 +17,7 @@ class Curve(NamedTuple):
 
 
 def curves(report: Report) -> dict[str, Curve]:
-    """Each observed quantity by its name, and the flux through each wall as flux_STATE_SIDE."""
+    """Return each observed quantity by its name, and the flux through each wall as flux_STATE_SIDE."""
     lists = {name: entry.get("over_time") for name, entry in report["observed"].items()}
     for state, walls in report["absorbed"].items():
         for side, entry in walls.items():

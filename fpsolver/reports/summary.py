@@ -15,7 +15,8 @@ _MOST_DIGITS = 17
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """The value down to the error's second digit. The error is rounded up, to cover that rounding too."""
+    """Return the value down to the error's second digit. The error is rounded up, to cover that rounding
+    too."""
     if value is None:
         return "unknown"
     if math.isinf(value):
@@ -46,7 +47,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _quantities(report: dict[str, Any], cost: dict[str, Any]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    """The label, the value and the entry of each."""
+    """Yield the label, the value and the entry of each reading."""
     yield "total cost", cost["total"], cost
     for name, entry in report["observed"].items():
         yield printable(name), entry["value"], entry

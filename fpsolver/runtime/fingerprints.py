@@ -32,18 +32,18 @@ class Unrepeatable(Exception):
 
 
 def fingerprint(*values: Any) -> str:
-    """The same in every process for equal values, with functions counting for all that they reach."""
+    """Return a digest that is the same in every process. A function counts for all that it reaches."""
     _describe(values, {}, words := list[str]())
     return hashlib.sha256("\0".join(words).encode()).hexdigest()
 
 
 def seal(dispatcher: Any) -> None:
-    """A kernel that is compiled at once, and never again, is described once, however many others call it."""
+    """Describe a kernel that is never compiled again just once, however many others call it."""
     _sealed[dispatcher] = fingerprint(dispatcher)
 
 
 def toolchain(codegen: Any) -> tuple[Any, ...]:
-    """The compiler, its settings and the processor that it compiles for."""
+    """Return the compiler, its settings and the processor that it compiles for."""
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     return versions, [repr(getattr(numba.config, name, None)) for name in _SETTINGS], codegen.magic_tuple()
 
@@ -64,7 +64,7 @@ def file_digest(path: str) -> str:
 
 
 def _describe(value: Any, seen: dict[int, int], words: list[str]) -> None:
-    """Adds to the words. `seen` numbers the functions met so far, which may refer to each other."""
+    """Add a value to the words. `seen` numbers the functions met so far, which may refer to each other."""
     words.append(type(value).__name__)
     if isinstance(value, _PLAIN):
         words.append(repr(value))
@@ -122,7 +122,7 @@ def _library_version(module: str | None) -> str | None:
 
 @functools.cache
 def _type_digest(kind: Any) -> str:
-    """The name of a named tuple's type leaves out the names of its fields."""
+    """Return a digest of a type. The name of a named tuple's type would leave out its fields' names."""
     if " at 0x" in kind.name:
         raise Unrepeatable(kind)
     return fingerprint(
@@ -138,7 +138,8 @@ def _class_parts(kind: type) -> list[Any]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
-    code, cells = function.__code__, enclosed(function)
+    code = function.__code__
+    cells = enclosed(function)
     names = sorted(_names(code))
     used = {name: function.__globals__[name] for name in names if name in function.__globals__}
     return [
@@ -150,12 +151,12 @@ def _function_parts(function: FunctionType) -> list[Any]:
 
 
 def _names(code: CodeType) -> set[str]:
-    """Of globals and of attributes alike, in nested functions too."""
+    """Return the names of globals and of attributes that some code uses, in nested functions too."""
     return set(code.co_names).union(*(_names(c) for c in code.co_consts if isinstance(c, CodeType)))
 
 
 def _attributes(values: list[Any], names: list[str]) -> dict[str, Any]:
-    """What the names can reach through the modules among the values, as in `loops.add`."""
+    """Return what the names can reach through the modules among the values, as in `loops.add`."""
     reached: dict[str, Any] = {}
     while values:
         module = values.pop()
@@ -168,7 +169,7 @@ def _attributes(values: list[Any], names: list[str]) -> dict[str, Any]:
 
 
 def _overloads(function: FunctionType) -> list[Any]:
-    """The implementations that `numba.extending.overload` has given to a plain function."""
+    """Return the implementations that `numba.extending.overload` has given to a plain function."""
     kinds = [kind for registered, kind in builtin_registry.globals if registered is function]
     templates = (template for kind in kinds for template in getattr(kind, "templates", ()))
     return [(t._overload_func, t._jit_options) for t in templates if hasattr(t, "_overload_func")]

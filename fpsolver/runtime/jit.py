@@ -75,23 +75,23 @@ def kernel(function: Callable[..., Any], signature: Any, *, by_name: bool = Fals
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A small function that the compiler folds into the kernels that call it. Its sums keep their order."""
+    """Compile a small function into the kernels that call it. Its sums keep their order."""
     return numba.njit(forceinline=True, **_NO_ENTRY_FROM_PYTHON, **OPTIONS | IN_ORDER)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """A loop that only kernels call. Without an entry from Python it compiles faster."""
+    """Compile a loop that only kernels call. Without an entry from Python it compiles faster."""
     return numba.njit(**_NO_ENTRY_FROM_PYTHON, **OPTIONS)(function)
 
 
 def array_maker(function: Callable[..., Any]) -> Any:
-    """A function that returns a new view to a kernel, which Numba allows only if it counts references."""
+    """Compile a function that returns a new view to a kernel, for which Numba must count references."""
     return numba.njit(**_NO_ENTRY_FROM_PYTHON, **OPTIONS | _if_known(_nrt=True))(function)
 
 
 @intrinsic
 def widest_vectors(_: Any) -> Any:
-    """Lets the calling function use 512-bit vectors. On Intel processors LLVM would stop at 256."""
+    """Let the calling function use 512-bit vectors. On Intel processors LLVM would stop at 256."""
 
     def mark(context: Any, builder: Any, *_: Any) -> None:
         # llvmlite checks attributes against a list that lacks this one.

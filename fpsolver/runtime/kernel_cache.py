@@ -82,7 +82,8 @@ class KernelCache(NullCache):
     """
 
     def __init__(self, dispatcher: Any, by_name: bool) -> None:
-        self._dispatcher, self._by_name = dispatcher, by_name
+        self._dispatcher = dispatcher
+        self._by_name = by_name
         self._format = CompileResultCacheImpl(dispatcher.py_func)
         self._missed: dict[Any, Path] = {}
 
@@ -125,8 +126,10 @@ class KernelCache(NullCache):
 
 
 def _names_alone(bitcode: bytes) -> bytes:
-    """A module that defines the same public symbols, from which Numba learns what the machine code holds."""
-    whole, names = llvm.parse_bitcode(bitcode), ir.Module()
+    """Return a module that defines the same public symbols, from which Numba learns what the machine code
+    holds."""
+    whole = llvm.parse_bitcode(bitcode)
+    names = ir.Module()
     for symbol in (*whole.functions, *whole.global_variables):
         if not symbol.is_declaration and symbol.linkage.name not in ("internal", "private"):
             ir.GlobalVariable(names, ir.IntType(8), symbol.name).initializer = ir.IntType(8)(0)
@@ -142,7 +145,7 @@ def _renumber_symbols() -> None:
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
-    """It covers the name, so that a whole entry in the wrong place is damaged too."""
+    """Return a checksum that covers the name, so that a whole entry in the wrong place is damaged too."""
     return hashlib.sha256(os.fsencode(path.name) + payload).digest()
 
 
@@ -151,7 +154,8 @@ def _read(path: Path) -> bytes | None:
         data = path.read_bytes()
     except OSError:
         return None
-    checksum, payload = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+    checksum = data[:_CHECKSUM_BYTES]
+    payload = data[_CHECKSUM_BYTES:]
     if checksum != _checksum(path, payload):
         return None
     with suppress(OSError):
@@ -170,7 +174,8 @@ def _write(path: Path, payload: bytes) -> None:
 
 def _prune(new: Path) -> None:
     """Remove what the new entry supersedes, and what has long been unused."""
-    variant, oldest = new.name.rpartition("-")[0], time.time() - _KEPT_UNUSED_SECONDS
+    variant = new.name.rpartition("-")[0]
+    oldest = time.time() - _KEPT_UNUSED_SECONDS
     for path in new.parent.glob("*.nbc"):
         with suppress(OSError):
             if path != new and (path.name.startswith(variant) or path.stat().st_mtime < oldest):

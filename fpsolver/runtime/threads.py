@@ -54,7 +54,9 @@ class _SerialBlas:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._first = fork_safe_lock(), 0, ExitStack()
+        self._lock = fork_safe_lock()
+        self._users = 0
+        self._first = ExitStack()
         self._per_thread = False
 
     @functools.cached_property
@@ -107,6 +109,6 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def computing() -> Iterator[None]:
-    """The surroundings of all numerical work. Overflow is found by looking at results, not by warnings."""
+    """Surround any numerical work. Overflow is found by looking at results, and not by warnings."""
     with _serial_blas.held(), np.errstate(all="ignore"):
         yield

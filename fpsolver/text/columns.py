@@ -30,7 +30,7 @@ class Columns:
 
 
 def read_columns(path: Path, names: Sequence[str]) -> Columns:
-    """The named columns of a CSV file, whatever its separator, decimal mark and column order."""
+    """Return the named columns of a CSV file, whatever its separator, decimal mark and column order."""
     try:
         return parse_columns(read_text(path), names)
     except InputError as error:
@@ -69,8 +69,9 @@ def parse_columns(text: str, names: Sequence[str]) -> Columns:
 def _rows(
     lines: list[tuple[int, str]], separator: str, header: list[str], places: list[int]
 ) -> list[TextRow]:
-    """Files that were joined repeat their header, which may be a comment. It must then mean the same."""
-    rows, wanted = [], [header[place].casefold() for place in places]
+    """Read the rows. Files that were joined repeat their header, which must then mean the same."""
+    rows = []
+    wanted = [header[place].casefold() for place in places]
     for number, line in lines:
         comment = _COMMENT.match(line)
         words = (
@@ -104,7 +105,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _find_header(lines: list[tuple[int, str]], names: Sequence[str]) -> tuple[int, str, list[str]]:
-    """The line and separator that show the most wanted names; anything above is a title.
+    """Return the line and separator that show the most wanted names; anything above is a title.
 
     Of several, it is the first that has numbers under those names, or else the last.
     """
@@ -114,7 +115,8 @@ def _find_header(lines: list[tuple[int, str]], names: Sequence[str]) -> tuple[in
         for separator in ";\t,| ":
             cells = _cells(line.lstrip("# "), separator)
             below = _cells(lines[index + 1][1], separator) if index + 1 < len(lines) else []
-            named, aligned = len(wanted & {cell.casefold() for cell in cells}), len(cells) == len(below)
+            named = len(wanted & {cell.casefold() for cell in cells})
+            aligned = len(cells) == len(below)
             under = [cell for name, cell in zip(cells, below, strict=False) if name.casefold() in wanted]
             heads_numbers = aligned and _all_numbers(under)
             score = (named, heads_numbers, -index if heads_numbers else index, aligned)

@@ -12,14 +12,14 @@ _BEFORE_FORMULA = re.compile(r'(?:^|(?<=[;\t\n]))(?=[\s"]*[-+=@－＋＝＠])')
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Floats keep every digit, so they read back to the same bits. Text never reads as a formula."""
+    """Return a table as CSV. Floats read back to the same bits, and text never reads as a formula."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in [header, *rows])
     return text.getvalue()
 
 
 def _inert(cell: Any) -> Any:
-    """An apostrophe in front tells a spreadsheet that a cell is text."""
+    """Return a cell that no spreadsheet runs. An apostrophe in front says that it is text."""
     if cell is None or isinstance(cell, int | float):
         return cell
     # The writer leaves a lone carriage return unquoted, where it would start a row.

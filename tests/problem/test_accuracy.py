@@ -14,7 +14,7 @@ from problems import line
 import fpsolver as fp
 from fpsolver.expressions.functions import NUMPY, degree, switches
 from fpsolver.expressions.numeric import values
-from fpsolver.expressions.separation import separate
+from fpsolver.expressions.separation import expand
 from fpsolver.problem.problem import system_of
 
 EPS = 2.0**-52
@@ -39,7 +39,7 @@ def _at(expression, x, t=0.0, u=0.0):
 
 
 def _from_factors(expression, x, t=0.0, u=0.0):
-    weights, shapes, remainder = separate(expression, (X,))
+    weights, shapes, remainder = expand(expression, (X,), [x])
     products = (_at(w, x, t, u) * _at(s, x, t, u) for w, s in zip(weights, shapes, strict=True))
     return sum(products) + _at(remainder, x, t, u)
 
@@ -257,9 +257,7 @@ def test_moments_far_from_zero(text, exact):
 
 def test_brackets_hide_no_structure():
     problem = _problem("2*(u*(1 - x) - x) + sin(x - t)", cost={"running": "3*(u^2 + x^2 + 1)*(1 + t)"})
-    assert (
-        degree(problem.drift[0], {sympy.Symbol("u")}) == 1 and separate(problem.drift[0], (X,)).remainder == 0
-    )
+    assert degree(problem.drift[0], {U}) == 1 and expand(problem.drift[0], (X,), [0]).remainder == 0
     running = system_of(problem).readings.running
     assert [_at(part, 2, 1, 3) for part in (running.effort, running.alive)] == [60, 24]
     noise = _parsed("0.3*sqrt(x*(1 - x))*exp(t)")

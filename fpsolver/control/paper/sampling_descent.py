@@ -139,7 +139,8 @@ class SamplingDescent:
         ahead = self._mesh(reference)
         fine = simulator.mesh(system.steered_by(reference), settings.steps or self._most_steps)
         edges = np.linspace(0, system.horizon, len(control) + 1)
-        starts, fine_starts = steps_before(ahead, edges), steps_before(fine, edges)
+        starts = steps_before(ahead, edges)
+        fine_starts = steps_before(fine, edges)
         rng = stream(settings.seed, _PARTICLES, number)
         noise = simulator.noise(rng, settings.particles)
         shared = None
@@ -164,7 +165,8 @@ class SamplingDescent:
         """Return the derivatives of p that the control acts through, with the shape (derivatives,
         particles)."""
         simulator = self.simulator
-        each, count = self.settings.adjoint_paths, particles.shape[1]
+        each = self.settings.adjoint_paths
+        count = particles.shape[1]
         if not self._derivatives:
             return np.empty((0, count))
 

@@ -30,16 +30,16 @@ _FILTERINGS = 10
 
 def _derivatives(axis: Axis) -> tuple[Any, Any]:
     """Return the first and the second derivative as sparse matrices. They are one-sided at an end."""
-    nodes, half, powers = np.arange(axis.points), _STENCIL // 2, np.arange(_STENCIL)
+    nodes = np.arange(axis.points)
+    half = _STENCIL // 2
+    powers = np.arange(_STENCIL)
     columns = (nodes - half if axis.periodic else np.clip(nodes - half, 0, axis.points - _STENCIL))[
         :, None
     ] + powers
     taylor = np.linalg.inv((columns - nodes[:, None])[..., None].astype(float) ** powers)
-    (slope, bend), first, second = (
-        axis.slopes(axis.nodes[:, None]),
-        taylor[:, 1] / axis.step,
-        2 * taylor[:, 2] / axis.step**2,
-    )
+    (slope, bend) = axis.slopes(axis.nodes[:, None])
+    first = taylor[:, 1] / axis.step
+    second = 2 * taylor[:, 2] / axis.step**2
     places = (np.repeat(nodes, _STENCIL), columns.ravel() % axis.points)
     one, two = (
         scipy.sparse.csr_array((w.ravel(), places)) for w in (first * slope, second * slope**2 + first * bend)
@@ -145,8 +145,10 @@ class Minimiser:
         Where a control switches between its bounds, a node takes the mean over its cell. So the place of the
         switch counts, and the cost converges at a steady order.
         """
-        lower, upper = self.lower[j], self.upper[j]
-        middle, width = (lower + upper) / 2, max(upper - lower, np.finfo(float).tiny)
+        lower = self.lower[j]
+        upper = self.upper[j]
+        middle = (lower + upper) / 2
+        width = max(upper - lower, np.finfo(float).tiny)
         at_middle = slope + bend * middle
         across_cell = sum(np.abs(np.gradient(at_middle, axis=i)) for i in range(slope.ndim))
         bounded = np.isfinite(self.system.controls.upper[j] - self.system.controls.lower[j])

@@ -66,10 +66,12 @@ def _of_tally(system: System, grid: Grid, tally: Tally, total: float, duration: 
     if isinstance(tally, Exit):
         whole = size = max(1, total)
     elif tally == LIFETIME:
-        whole, size = max(duration, total), total
+        whole = max(duration, total)
+        size = total
     else:
         prices = sum(_range(system, grid, exit.price) for exit in system.exits if tally.priced)
-        whole, size = duration * _range(system, grid, tally.alive) + prices, abs(total)
+        whole = duration * _range(system, grid, tally.alive) + prices
+        size = abs(total)
     return np.array([whole, size, 0, *(whole * _EDGE_SLOPE / np.array(grid.shape))])
 
 

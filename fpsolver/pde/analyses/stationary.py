@@ -201,7 +201,9 @@ class Stationary(Analysis):
         if len(system.exits) != 1 or not (system.loses_mass and system.exits[0].wall):
             return False
         i, side = system.exits[0].wall
-        state, drift, diffusion = system.states[i], system.drift[i], system.diffusion[i, i]
+        state = system.states[i]
+        drift = system.drift[i]
+        diffusion = system.diffusion[i, i]
         others = set(system.symbols) - {state.symbol}
         if Boundary.OPEN not in state.walls or others & (drift.free_symbols | diffusion.free_symbols):
             return False

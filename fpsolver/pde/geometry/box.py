@@ -98,7 +98,9 @@ class Box:
         ]
 
     def _logarithm(self, i: int, side: int) -> Logarithm | None:
-        state, cloud, inward = self.system.states[i], self.pilot.clouds[:, i], 1 - 2 * side
+        state = self.system.states[i]
+        cloud = self.pilot.clouds[:, i]
+        inward = 1 - 2 * side
         if state.moving or not state.walls[side].is_wall or self.system.diffusion[i, i] == 0:
             return None
         distances = inward * (cloud[0] - state.ends[side])
@@ -110,7 +112,8 @@ class Box:
     def _near_wall(self, i: int, side: int) -> tuple[bool, bool]:
         """Apply Feller's test at a small distance s: return whether D falls like s^2, and whether f s
         >= D."""
-        inward, s = 1 - 2 * side, np.ptp(self.pilot.clouds[:, i]) * _PROBES
+        inward = 1 - 2 * side
+        s = np.ptp(self.pilot.clouds[:, i]) * _PROBES
         pair = [self.system.drift[i] * inward, self.system.diffusion[i, i]]
         drift, diffusion = self._along(pair, i, self.system.states[i].ends[side] + inward * s)
         quadratic = diffusion[1] >= 0.99 * (s[1] / s[0]) ** 2 * diffusion[0]
@@ -125,7 +128,8 @@ class Box:
         state = self.system.states[i]
         if state.moving or not self.system.noise_dies(i, side):
             return state.walls[side]
-        drift, wall = self.system.drift[i] * (1 - 2 * side), state.ends[side]
+        drift = self.system.drift[i] * (1 - 2 * side)
+        wall = state.ends[side]
         push = drift.xreplace({state.symbol: number(wall)})
         if push.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):  # as x log(x) is at zero
             push = drift.xreplace(
@@ -143,13 +147,15 @@ class Box:
 
     def axis(self, i: int) -> Axis:
         """Return the axis of a state, with as many points as a first grid should have."""
-        shape, (fewest, most) = self._shape(i), _FIRST_POINTS[self._count]
+        shape = self._shape(i)
+        (fewest, most) = _FIRST_POINTS[self._count]
         wanted = _POINTS_PER_WIDTH[self._count] * self._widths_across(i, shape) * self.spreads[i].spreads
         return shape.with_points(max(np.clip(wanted, fewest, most), self._points_to_see(i, shape)))
 
     def resolving_points(self, i: int, axis: Axis) -> float:
         """Return the points that resolve the law itself along an axis. Its means seldom need so many."""
-        system, x = self.system, self.system.symbols[i]
+        system = self.system
+        x = self.system.symbols[i]
         paid = system.features + [each.alive for each in system.readings.integrands]
         # Low moments of a state that acts on nothing are exact on any grid.
         if not (
@@ -177,7 +183,8 @@ class Box:
         else:
             spreads = [Spread.of(logarithm.of(clouds[:, i])) for clouds in (self.clouds, *self._others)]
         ends = np.array([spread.reach(self._deviations) for spread in spreads])
-        lower, upper = ends.min(), ends.max()
+        lower = ends.min()
+        upper = ends.max()
         # A state that never moves still needs some room, and so does a start on the very edge.
         room = _ROOM * (upper - lower) if upper - lower > 1e-9 * abs(upper) else max(abs(upper), 1) / 2
         ends = np.array([lower - room, upper + room])
@@ -199,11 +206,14 @@ class Box:
         """Return the points that notice every bump of the model, which could else fall between the nodes of
         all grids.
         """
-        system, line, share = self.system, axis.position(SCAN + axis.first_index), 1.0
+        system = self.system
+        line = axis.position(SCAN + axis.first_index)
+        share = 1.0
         if self._follows(i):
             # The frame passes over all that the cloud does, but covers only a part of it at a time.
             seen = self.pilot.clouds[:, i]
-            line, share = seen.min() + SCAN * np.ptp(seen), 1.5 * np.ptp(seen, axis=1).max() / np.ptp(seen)
+            line = seen.min() + SCAN * np.ptp(seen)
+            share = 1.5 * np.ptp(seen, axis=1).max() / np.ptp(seen)
         point = system.generic_point(self._time, self._middle)
         samples = samples_to_see(
             system.coefficients + system.features, system.variables, system.symbols[i], line, point
@@ -212,7 +222,8 @@ class Box:
 
     def _widths_across(self, i: int, axis: Axis) -> float:
         """Return the length of an axis over the width of the law, in the coordinate that is evenly spaced."""
-        length, quantiles = axis.step * axis.points, self.spreads[i].quantiles[self._looks]
+        length = axis.step * axis.points
+        quantiles = self.spreads[i].quantiles[self._looks]
         widths = np.diff(axis.even(quantiles), axis=1).min(axis=1) + 1e-5 * length
         # A brief narrow spell hardly matters at the horizon, but it does for the times of first passage.
         narrow = np.sort(widths)[0 if Boundary.ABSORBING in axis.ends else _BRIEF_LOOKS]
@@ -232,7 +243,8 @@ class Box:
     def _stretched_if_better(self, i: int, axis: Axis) -> Axis:
         """Return the axis with its nodes crowded at a singular wall, or at a narrow core, if that saves
         work."""
-        length, ends = axis.upper - axis.lower, (axis.lower, axis.upper)
+        length = axis.upper - axis.lower
+        ends = (axis.lower, axis.upper)
         singular = [
             ends[s] for s in (0, 1) if axis.ends[s] is Boundary.ABSORBING and self.system.noise_dies(i, s)
         ]
@@ -241,7 +253,8 @@ class Box:
             return replace(
                 axis, centre=singular[0], scale=scale, twin=singular[1] if len(singular) > 1 else None
             )
-        across, medians = self._widths_across(i, axis), self.spreads[i].quantiles[self._looks, MEDIAN]
+        across = self._widths_across(i, axis)
+        medians = self.spreads[i].quantiles[self._looks, MEDIAN]
         held_far = any(Spread.of(other[:, i]).bulk > 2 * self.spreads[i].bulk for other in self._others)
         if across < _WIDTHS_TO_STRETCH or not self.spreads[i].spreads or held_far:
             return axis
@@ -262,7 +275,9 @@ class Box:
         """Return an axis with new ends, cut short at a wall or where the model stops being finite."""
         if self._follows(i):
             return replace(axis, lower=float(lower), upper=float(upper), ends=(Boundary.OPEN, Boundary.OPEN))
-        state, ends, kinds = self.system.states[i], [lower, upper], [Boundary.OPEN, Boundary.OPEN]
+        state = self.system.states[i]
+        ends = [lower, upper]
+        kinds = [Boundary.OPEN, Boundary.OPEN]
         for side, wall in enumerate(state.ends):
             unreachable = axis.scale == _LOGARITHMIC_SCALE and axis.centre == wall
             if (1 - 2 * side) * (ends[side] - wall) <= _NEAR_WALL * (upper - lower) and not unreachable:
@@ -272,12 +287,14 @@ class Box:
         return replace(axis, lower=float(ends[0]), upper=float(ends[1]), ends=(kinds[0], kinds[1]))
 
     def _finite_until(self, i: int, end: float) -> float:
-        system, line = self.system, np.linspace(self._middle[i], end, 1025)
+        system = self.system
+        line = np.linspace(self._middle[i], end, 1025)
         held = [e for e in system.coefficients + system.features if e.has(system.symbols[i])]
         finite = np.isfinite(self._along(held, i, line)).all(axis=0)
         if finite.all():
             return end
-        last, (lowest, highest) = int(np.argmin(finite)), self.spreads[i].extremes
+        last = int(np.argmin(finite))
+        (lowest, highest) = self.spreads[i].extremes
         if last == 0 or lowest <= line[last] <= highest:
             raise self._not_finite_at(i, line[last])
         return float(line[last - 1])
@@ -288,11 +305,9 @@ class Box:
 
     def widened(self, i: int, axis: Axis, side: int, share: float) -> Axis:
         """Return an axis with one open end moved out by a `share` of its length, at the same spacing."""
-        ends, length, first_length = (
-            [axis.lower, axis.upper],
-            axis.upper - axis.lower,
-            float(np.ptp(self.reach(i))),
-        )
+        ends = [axis.lower, axis.upper]
+        length = axis.upper - axis.lower
+        first_length = float(np.ptp(self.reach(i)))
         if axis.scale is None and length > _POWER_TAIL_GROWTH * first_length:
             core = replace(axis, centre=float(self.spreads[i].quantiles[-1, MEDIAN]), scale=first_length / 2)
             axis = core.with_points(axis.points * core.step * first_length / 2 / axis.step)

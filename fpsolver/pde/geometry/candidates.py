@@ -86,7 +86,8 @@ class Geometry:
         return self.grid().axes
 
     def _with_margin(self, i: int, fineness: float) -> Axis:
-        axis, step = self.axes[i], self.axes[i].step / fineness
+        axis = self.axes[i]
+        step = self.axes[i].step / fineness
         if Boundary.OPEN in axis.ends:
             wanted = axis.from_even(axis.even(self.box.spreads[i].core) + OUTWARD * self.margins[i] * step)
             axis = self.box.between(i, axis, min(axis.lower, wanted[0]), max(axis.upper, wanted[1]))
@@ -94,7 +95,8 @@ class Geometry:
 
     def padded(self, i: int, side: int, cells: float, grid: Grid) -> "Geometry":
         """Return the geometry with so many more cells at an open end than it has on a grid."""
-        axis, margins = grid.axes[i], self.margins.copy()
+        axis = grid.axes[i]
+        margins = self.margins.copy()
         margins[i, side] = (
             cells
             + abs(axis.even((axis.lower, axis.upper)[side]) - axis.even(self.box.spreads[i].core[side]))
@@ -105,7 +107,8 @@ class Geometry:
     def widened(self, i: int, side: int, share: float, grid: Grid) -> "Geometry":
         """Return the geometry with an open end moved out from where it is on a grid, by a share of the
         axis."""
-        own, used = self.axes[i], grid.axes[i]
+        own = self.axes[i]
+        used = grid.axes[i]
         if used.ends[side] is not own.ends[side]:
             return self  # The margin of that grid has reached a wall.
         start = replace(own, upper=used.upper) if side else replace(own, lower=used.lower)
@@ -119,8 +122,11 @@ class Geometry:
         The first array has their maxima over the pilot's particles at each of its times. The second has, at a
         few of those times, how many times larger they get anywhere in the box.
         """
-        box, count = self.box, len(self.axes)
-        system, times, t = box.system, box.pilot.times, graph.scalar("t")
+        box = self.box
+        count = len(self.axes)
+        system = box.system
+        times = box.pilot.times
+        t = graph.scalar("t")
         z = [graph.field("z", i) for i in range(count)]
         per_width = [
             graph.field("w", i) if a.scale else graph.node(1 / a.step) for i, a in enumerate(self.axes)
@@ -158,10 +164,8 @@ class Geometry:
             return program.run(row, points, widths)
 
         lines = (axis.position(np.linspace(0, axis.points - 1, 7)) for axis in self.axes)
-        lattice, some = (
-            np.array(list(itertools.product(*lines))).T.copy(),
-            slice(None, None, len(times) // 8 + 1),
-        )
+        lattice = np.array(list(itertools.product(*lines))).T.copy()
+        some = slice(None, None, len(times) // 8 + 1)
         fastest = np.array([at(row, cloud) for row, cloud in zip(rows, box.clouds, strict=True)])
         return fastest, np.array([at(row, lattice) for row in rows[some]]) / np.maximum(fastest[some], 1e-300)
 
@@ -192,7 +196,8 @@ class Geometry:
         return self._predicted_work(np.maximum(ratios, 1))
 
     def _predicted_work(self, fineness: Array) -> float:
-        box, scheme = self.box, SCHEMES[self.scheme]
+        box = self.box
+        scheme = SCHEMES[self.scheme]
         drift, _, diffusion = np.nan_to_num(self._speeds[0]).T
         rate = (
             scheme.drift_limit * drift * fineness.max()
@@ -204,7 +209,8 @@ class Geometry:
             2 * len(box.frame.knots) if box.frame else 0,
         )
         steps = min(steps, _STEPS_ALONE) if len(self.axes) == 1 else steps
-        count, coupled = len(self.axes), box.frame and box.frame.coupled
+        count = len(self.axes)
+        coupled = box.frame and box.frame.coupled
         terms = (2 * count + count * (count + 1) // 2 if coupled else 2 * count) * (
             _FRAME_OVERHEAD if box.frame else 1
         )
@@ -272,10 +278,8 @@ def long_run_geometry(system: System, scheme: str, rtol: float) -> tuple[Geometr
 def _from_afar(box: Box, horizon: float) -> Iterator[Pilot]:
     """Yield clouds that start all around the law, and so find wells that its own would take ages to reach."""
     system = box.system
-    reach, ranges = (
-        np.array([box.reach(i) for i in range(len(system.states))]),
-        np.array([s.ends for s in system.states]),
-    )
+    reach = np.array([box.reach(i) for i in range(len(system.states))])
+    ranges = np.array([s.ends for s in system.states])
     middle = reach.mean(axis=1, keepdims=True)
     for times_wider in _FAR_STARTS:
         start = np.clip(middle + np.diff(reach) * OUTWARD * times_wider, *ranges.T[..., None])

@@ -25,8 +25,10 @@ _VELOCITY_SAMPLE = 512
 
 
 def _can_follow(box: Box, i: int) -> bool:
-    system, cloud = box.system, box.pilot.clouds[:, i]
-    state, axes = system.states[i], [Axis(s.name, s.lower, s.upper, 1, s.walls) for s in system.states]
+    system = box.system
+    cloud = box.pilot.clouds[:, i]
+    state = system.states[i]
+    axes = [Axis(s.name, s.lower, s.upper, 1, s.walls) for s in system.states]
     if not box.spreads[i].spreads or any(i in rough_axes(axes, e) for e in system.coefficients):
         return False
     if state.periodic:
@@ -85,9 +87,11 @@ def _spreads(times: Array, deviations: Array) -> Array | None:
     Of all such matrices, it is the one in which the particles move least from the time before: Cholesky's
     factor, turned by Procrustes' rotation.
     """
-    size, unit = deviations.shape[2], np.eye(deviations.shape[1])
+    size = deviations.shape[2]
+    unit = np.eye(deviations.shape[1])
     covariances = deviations @ deviations.transpose(0, 2, 1) / size
-    variances, early = covariances.diagonal(axis1=1, axis2=2), _EARLY * times[-1]
+    variances = covariances.diagonal(axis1=1, axis2=2)
+    early = _EARLY * times[-1]
     # A state whose noise starts late gets its floor from the time when it has begun to spread.
     soon = np.maximum(
         np.searchsorted(times, early), (variances > 1e-6 * variances.max(axis=0)).argmax(axis=0)
@@ -121,7 +125,8 @@ def _velocities(
     system, times = box.system, box.pilot.times
     middles = (times[:-1] + times[1:]) / 2
     x = box.pilot.clouds[records, :, :_VELOCITY_SAMPLE].swapaxes(0, 1)
-    t, columns = (times[records] + 1e-9 * (middles - times[records]))[:, None], []
+    t = (times[records] + 1e-9 * (middles - times[records]))[:, None]
+    columns = []
     for i, logarithm in zip(carried, logarithms, strict=True):
         f, d = system.evaluate([system.drift[i], system.diffusion[i, i]], t, x)
         columns.append(f / (x[i] - logarithm.wall) - d / (x[i] - logarithm.wall) ** 2 if logarithm else f)
@@ -132,9 +137,12 @@ def _knots(times: Array, centres: Array, spreads: Array, velocities: list[Array]
     """Return the records to keep. A piece goes on while a cubic follows it, and ends where the velocity
     jumps.
     """
-    (leaving, arriving), inverses, kept = velocities, np.linalg.inv(spreads), [0]
+    (leaving, arriving) = velocities
+    inverses = np.linalg.inv(spreads)
+    kept = [0]
     for k in range(2, len(times)):
-        first, length = kept[-1], times[k] - times[kept[-1]]
+        first = kept[-1]
+        length = times[k] - times[kept[-1]]
         change = inverses[first] @ spreads[k] - np.eye(len(centres[0]))
         bend = centres[k] - centres[first] - length * (leaving[first] + arriving[k - 1]) / 2
         kink = length * (leaving[k - 1] - arriving[k - 2])

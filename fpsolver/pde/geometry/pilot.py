@@ -50,7 +50,8 @@ class Pilot:
 
 
 def _mirrored(system: System, x: list[Node], t: Node) -> list[Node]:
-    convert, inside = graph.converter({TIME: t}), []
+    convert = graph.converter({TIME: t})
+    inside = []
     for state, row in zip(system.states, x, strict=True):
         lower = convert(state.wall(0)) if state.walls[0].is_wall else -math.inf
         upper = convert(state.wall(1)) if state.walls[1].is_wall else math.inf
@@ -84,7 +85,8 @@ def _step(dynamics: _Forces) -> Program:
     absorbing wall.
     """
     system = dynamics.system
-    t, dt = graph.scalar("t"), graph.scalar("dt")
+    t = graph.scalar("t")
+    dt = graph.scalar("dt")
     x = [graph.field("x", i) for i in range(len(system.states))]
     normals = [graph.field("normal", j) for j in range(system.diffusion.processes)]
 
@@ -100,7 +102,9 @@ def _step(dynamics: _Forces) -> Program:
         ]
         return [convert(f) for f in system.drift], kicks
 
-    (drift, kicks), free, weights = coefficients(x), [], []
+    (drift, kicks) = coefficients(x)
+    free = []
+    weights = []
     for f, kick, own in zip(drift, kicks, x, strict=True):
         (slope,) = graph.pullback([(f, ONE)], [own])
         # Away from zero, where the formulas below cancel; an unstable direction gets Heun's step.
@@ -111,7 +115,8 @@ def _step(dynamics: _Forces) -> Program:
         free.append(own + dt * phi * f + root * kick)
         weights.append((z, phi, root))
     guess = _mirrored(system, free, t + dt)
-    moved, errors = [], []
+    moved = []
+    errors = []
     for i, (later_f, later_kick) in enumerate(zip(*coefficients(guess), strict=True)):
         z, phi, root = weights[i]
         correction = (dt * (later_f - drift[i]) - z * (guess[i] - x[i])) * (phi - 1) / z
@@ -148,7 +153,8 @@ class _Cloud:
     def trial(self, t: float, dt: float, inputs: Array) -> tuple[Array, float, float]:
         """Return the cloud after a step, the share of it that was lost, and its error over what is
         allowed."""
-        system, (count, size) = self.system, self.x.shape
+        system = self.system
+        (count, size) = self.x.shape
         needed = system.diffusion.processes * size
         out = np.empty((2 * count + len(self._at_walls), size))
         first = self.rng.integers(_NORMALS - needed) if needed < _NORMALS else 0
@@ -156,7 +162,9 @@ class _Cloud:
             self._normals[first : first + needed] if needed < _NORMALS else self.rng.standard_normal(needed)
         )
         self._program.run(np.array([t, dt, *inputs]), self.x, normals.reshape(-1, size), out)
-        moved, error, lost = out[:count], out[count : 2 * count], np.zeros(size, bool)
+        moved = out[:count]
+        error = out[count : 2 * count]
+        lost = np.zeros(size, bool)
         for exit, gone in zip(self._at_walls, out[2 * count :] > 0, strict=True):
             error[:, gone] = 0
             if exit.destination:

@@ -56,7 +56,8 @@ class Spread:
     @classmethod
     def of(cls, clouds: Array) -> "Spread":
         """Return the spread of clouds with the shape (times, particles)."""
-        ordered, size = np.sort(clouds), clouds.shape[1]
+        ordered = np.sort(clouds)
+        size = clouds.shape[1]
         tails = [
             (ordered[:, : size // share].mean(axis=1).min(), ordered[:, -size // share :].mean(axis=1).max())
             for share in _TAIL_SHARES

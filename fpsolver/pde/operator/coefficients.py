@@ -145,7 +145,8 @@ class Coefficients:
         coefficients: dict[StencilTerm, Node] = {}
         per_index = []
         for i, axis in enumerate(grid.axes):
-            slope, bend = graph.node(1 / axis.step), ZERO
+            slope = graph.node(1 / axis.step)
+            bend = ZERO
             if axis.scale is not None:
                 slope, bend = (
                     self._along((k, i), i, d / axis.step) for k, d in enumerate(axis.slopes(axis.nodes))
@@ -155,7 +156,8 @@ class Coefficients:
             if d is not self._instants[0].diffusion[i, i]:
                 # One weight of the mean is negative, and can undershoot where the noise switches on.
                 d = graph.larger(d, 0)
-            f, d = drift[i] * slope + d * bend, d * (slope * slope)
+            f = drift[i] * slope + d * bend
+            d = d * (slope * slope)
             fitted = grid.scheme.positive and f is not ZERO
             coefficients |= {} if f is ZERO else {StencilTerm(DRIFT, i, i): f}
             if d is not ZERO or fitted:
@@ -199,6 +201,7 @@ def _fit_exponentially(coefficients: dict[StencilTerm, Node]) -> None:
     """Replace D by (|f|/2) coth(|f|/2D), as Scharfetter and Gummel do, so that all jump rates are
     positive."""
     for term in [term for term in coefficients if term.kind == DRIFT]:
-        half, own = 0.5 * abs(coefficients[term]), term._replace(kind=DIFFUSION)
+        half = 0.5 * abs(coefficients[term])
+        own = term._replace(kind=DIFFUSION)
         peclet = graph.clipped(half / graph.larger(coefficients[own], _TINY), *_PECLET_RANGE)
         coefficients[own] = graph.larger(half / graph.tanh(peclet), coefficients[own])

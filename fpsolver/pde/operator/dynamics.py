@@ -66,9 +66,11 @@ def dynamics(
         diffusion = {pair: sample(system.diffusion[pair], convert) for pair in pairs}
         return Dynamics([sample(f, convert) for f in system.drift], diffusion, convert, ZERO)
 
-    count, carried = len(frame.carried), frame.carried
+    count = len(frame.carried)
+    carried = frame.carried
     numbers = np.array(frame_scalars(frame, instant), object).reshape(count, -1)
-    centre, pull = numbers[:, 0], numbers[:, 1]
+    centre = numbers[:, 0]
+    pull = numbers[:, 1]
     spread, inverse, shear = (
         block if frame.coupled else np.where(np.eye(count, dtype=bool), block, np.array(ZERO, object))
         for block in np.split(numbers[:, 2:], _MATRICES, axis=1)
@@ -77,9 +79,12 @@ def dynamics(
     def times(matrix: np.ndarray, vector: Sequence[Node], row: int, first: Node = ZERO) -> Node:
         return sum((a * vector[j] for a, j in zip(matrix[row], carried, strict=True)), first)
 
-    x, slopes, beyond = list(z), dict[int, Node](), ZERO
+    x = list(z)
+    slopes = dict[int, Node]()
+    beyond = ZERO
     for row, (i, logarithm) in enumerate(zip(carried, frame.logarithms, strict=True)):
-        state, y = system.states[i], times(spread, z, row, centre[row])
+        state = system.states[i]
+        y = times(spread, z, row, centre[row])
         if logarithm:
             y, slopes[i] = logarithm.wall + logarithm.inward * graph.exp(y), logarithm.inward / graph.exp(y)
         if state.periodic or state.moving:

@@ -59,7 +59,8 @@ def _spectral_bounds(
     4. The part of that which comes from drifts along axes without diffusion.
     5. The sum of f^2 / 4D over the other axes. Their spectrum lies in a parabola with that focal length.
     """
-    scheme, (first, damping, second) = grid.scheme, grid.scheme.radii
+    scheme = grid.scheme
+    (first, damping, second) = grid.scheme.radii
     drifts = {t.axis: abs(c) for t, c in coefficients.items() if t.kind == DRIFT}
     spreads = {t.axis: c for t, c in coefficients.items() if t.kind in (DIFFUSION, CONSTANT_DIFFUSION)}
     crosses = {t: abs(c) for t, c in coefficients.items() if t.kind == CROSS}

@@ -39,7 +39,8 @@ def _table(rows: Any, columns: int) -> Indices:
 
 
 def _node_span(grid: Grid) -> tuple[int, int]:
-    slowest, start = grid.order[0], grid.span[0]
+    slowest = grid.order[0]
+    start = grid.span[0]
     return start + GHOSTS * grid.strides[slowest], start + (GHOSTS + grid.shape[slowest]) * grid.strides[
         slowest
     ]
@@ -51,7 +52,8 @@ def _runs(grid: Grid) -> Indices:
     The ghosts of the fastest axis lie between its nodes. Those of the others get stretches of their own,
     which most terms skip: in four states they outnumber the nodes.
     """
-    runs, slower = _table([*grid.span, 0], 3), grid.order[:-1]
+    runs = _table([*grid.span, 0], 3)
+    slower = grid.order[:-1]
     for i in slower:
         count = grid.shape[i] + 2 * GHOSTS
         edges = np.array([0, GHOSTS, count - GHOSTS, count]) if i == slower[-1] else np.arange(count + 1)
@@ -66,7 +68,8 @@ def _cut(runs: Indices, longest: int) -> Indices:
     """Cut each run into equal blocks. Their number is one or even, so that two threads get the same."""
     lengths = runs[:, END] - runs[:, BEGIN]
     counts = np.where(lengths > longest, 2 * np.ceil(lengths / (2 * longest)), 1).astype(int)
-    blocks, widths = runs.repeat(counts, axis=0), (LANES * np.ceil(lengths / counts / LANES)).repeat(counts)
+    blocks = runs.repeat(counts, axis=0)
+    widths = (LANES * np.ceil(lengths / counts / LANES)).repeat(counts)
     places = np.arange(len(blocks)) - (counts.cumsum() - counts).repeat(counts)
     blocks[:, BEGIN] += (places * widths).astype(int)
     blocks[:, END] = np.minimum(blocks[:, END], blocks[:, BEGIN] + widths)
@@ -104,8 +107,11 @@ def _couplings(matrix: Any, rows: Indices, columns: Indices) -> Couplings:
 
 
 def _stencils(grid: Grid, terms: list[StencilTerm], fields: Array) -> Stencils:
-    (lo, hi), strides, queued = _node_span(grid), grid.strides, grid.queue.stop > grid.queue.start
-    some_node, crosses = grid.span[0] + GHOSTS * sum(strides), [t for t in terms if t.kind == CROSS]
+    (lo, hi) = _node_span(grid)
+    strides = grid.strides
+    queued = grid.queue.stop > grid.queue.start
+    some_node = grid.span[0] + GHOSTS * sum(strides)
+    crosses = [t for t in terms if t.kind == CROSS]
     inner = sorted({t.other for t in crosses})
     rows = [
         (
@@ -132,7 +138,8 @@ def _stencils(grid: Grid, terms: list[StencilTerm], fields: Array) -> Stencils:
 
 def operator(exits: GridExits, terms: list[StencilTerm], fields: Array) -> Operator:
     grid = exits.grid
-    stencils, strides = _stencils(grid, terms, fields), grid.strides
+    stencils = _stencils(grid, terms, fields)
+    strides = grid.strides
     returns = transfers = Couplings(_table([], 2), np.empty(0))
     used = {axis for term in terms for axis in (term.axis, term.other)}
     if exits.ghosts is not None:
@@ -145,7 +152,9 @@ def operator(exits: GridExits, terms: list[StencilTerm], fields: Array) -> Opera
     shares: list[float] = []
     # The slowest axis comes last, so that it alone has to reach the corners.
     for i in (i for i in reversed(grid.order) if i in used):
-        first_link, extension, stride = len(links), grid.extensions[i], strides[i]
+        first_link = len(links)
+        extension = grid.extensions[i]
+        stride = strides[i]
         for ghost in (*range(GHOSTS), *range(grid.shape[i] + GHOSTS, grid.shape[i] + 2 * GHOSTS)):
             for entry in range(*extension.indptr[ghost : ghost + 2]):
                 node = GHOSTS + int(extension.indices[entry])
@@ -171,9 +180,11 @@ def open_edges(grid: Grid, terms: list[StencilTerm], pushed: Indices) -> tuple[I
     end and each term along its axis, the first table has (column of the integrals, term, the layer's groups).
     The second has the weights of the coefficient and of its magnitude.
     """
-    rows, weights = [], []
+    rows = []
+    weights = []
     for t, term in enumerate(terms):
-        axis, (start, *group) = grid.axes[term.axis], _groups(grid, term.axis)
+        axis = grid.axes[term.axis]
+        (start, *group) = _groups(grid, term.axis)
         for side in (
             side for side in (0, 1) if axis.ends[side] is Boundary.OPEN and term.kind not in (CROSS, LOSS)
         ):

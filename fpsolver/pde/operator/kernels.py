@@ -89,14 +89,15 @@ class Operator(NamedTuple):
 @routine
 def _fill_ghosts(p: Array, planes: Indices, links: Indices, shares: Array) -> None:
     for plane in planes:
-        start, count, distance, length = plane[0], plane[1], plane[2], plane[3]
+        start = plane[0]
+        count = plane[1]
+        distance = plane[2]
+        length = plane[3]
         for link in range(plane[4], plane[5]):
-            ghost, node, share, first = (
-                start + links[link, 0],
-                start + links[link, 1],
-                shares[link],
-                links[link, 2],
-            )
+            ghost = start + links[link, 0]
+            node = start + links[link, 1]
+            share = shares[link]
+            first = links[link, 2]
             if length == 1:
                 for at in range(0, count * distance, distance):
                     p[uint64(at + ghost)] = share * p[uint64(at + node)] + (
@@ -112,12 +113,17 @@ def _fill_ghosts(p: Array, planes: Indices, links: Indices, shares: Array) -> No
 
 @routine
 def _fold_ghosts(mu: Array, planes: Indices, links: Indices, shares: Array) -> None:
-    """The transpose of filling them: what lies on a ghost goes back to its nodes."""
+    """Move what lies on the ghosts back to their nodes, which is the transpose of filling them."""
     for index in range(len(planes) - 1, -1, -1):
         plane = planes[index]
-        start, count, distance, length = plane[0], plane[1], plane[2], plane[3]
+        start = plane[0]
+        count = plane[1]
+        distance = plane[2]
+        length = plane[3]
         for link in range(plane[5] - 1, plane[4] - 1, -1):
-            ghost, node, share = start + links[link, 0], start + links[link, 1], shares[link]
+            ghost = start + links[link, 0]
+            node = start + links[link, 1]
+            share = shares[link]
             left = 0.0 if links[link, 2] else 1.0
             if length == 1:
                 for at in range(0, count * distance, distance):
@@ -133,7 +139,8 @@ def _fold_ghosts(mu: Array, planes: Indices, links: Indices, shares: Array) -> N
 @routine
 def _couple(matrix: Couplings, out: Array, vector: Array, gain: float, transposed: bool) -> None:
     for k in range(len(matrix.weights)):
-        row, column = matrix.places[k, int(transposed)], matrix.places[k, 1 - transposed]
+        row = matrix.places[k, int(transposed)]
+        column = matrix.places[k, 1 - transposed]
         out[row] += gain * matrix.weights[k] * vector[column]
 
 
@@ -144,7 +151,8 @@ def _acts(term: Indices, block: Indices, on_ghosts: bool) -> bool:
 
 @routine
 def _inner_pass(on: Stencils, last: Array, transposed: bool, block: Indices) -> None:
-    begin, end = block[BEGIN], block[END]
+    begin = block[BEGIN]
+    end = block[END]
     for j, term in enumerate(on.inner_terms):
         if _acts(term, block, True):
             loops.clear(on.inner[j], begin, end)
@@ -158,7 +166,7 @@ def _inner_pass(on: Stencils, last: Array, transposed: bool, block: Indices) -> 
 
 @routine
 def _add_slope(on: Stencils, term: Indices, slope: Array, mu: Array, p: Array, run: loops.Run) -> None:
-    """Of a term that is linear in its coefficient, which the drift is not."""
+    """Add the derivative of a term in its coefficient. The term is linear in it, as the drift is not."""
     if term[KIND] == CROSS:
         loops.weighted_first(slope, mu, on.inner[term[EXTRA]], run, on.weights)
     elif term[KIND] == LOSS:
@@ -169,8 +177,11 @@ def _add_slope(on: Stencils, term: Indices, slope: Array, mu: Array, p: Array, r
 
 @routine
 def _outer_pass(on: Stencils, vectors: Vectors, row: Row, transposed: bool, block: Indices) -> None:
-    (out, start, last, masses), (seed, gain, keep, older) = vectors, row
-    weights, begin, end = on.weights, block[BEGIN], block[END]
+    (out, start, last, masses) = vectors
+    (seed, gain, keep, older) = row
+    weights = on.weights
+    begin = block[BEGIN]
+    end = block[END]
     if keep == 0 and older == 0:
         loops.assign(out, start, begin, end, seed)
     elif seed != 0 or keep != 0 or older != 1:
@@ -178,7 +189,9 @@ def _outer_pass(on: Stencils, vectors: Vectors, row: Row, transposed: bool, bloc
     for t, term in enumerate(on.terms):
         if not _acts(term, block, transposed):
             continue
-        kind, field, run = term[KIND], on.fields[t], (begin, end, term[STRIDE], gain)
+        kind = term[KIND]
+        field = on.fields[t]
+        run = (begin, end, term[STRIDE], gain)
         if len(masses) and on.steered[t] >= 0:
             slope = on.slopes[on.steered[t]]
             if kind == DRIFT:
@@ -249,7 +262,7 @@ def sweep_as_posted(op: Operator, share: int) -> None:
 
 @linked
 def stage(op: Operator, vectors: Vectors, row: Row, transposed: bool) -> None:
-    """One `Row`, with L or its transpose."""
+    """Apply one `Row` of a recurrence, with L or with its transpose."""
     widest_vectors()
     out, _, last, _ = vectors
     if not transposed:

@@ -21,7 +21,7 @@ def _offsets(stride: int) -> Any:
 
 @helper
 def _scaled(w: Array, row: int, gain: float) -> Any:
-    """The weights at the offsets 1 to 4, and then the central one."""
+    """Return the weights at the offsets 1 to 4, and then the central one."""
     return gain * w[row, 1], gain * w[row, 2], gain * w[row, 3], gain * w[row, 4], gain * w[row, 0]
 
 
@@ -49,7 +49,8 @@ def _even(p: Array, i: int, s: Any, w: Any) -> Any:
 @helper
 def _drift(out: Array, f: Array, p: Array, run: Run, s: Any, weights: Array) -> None:
     widest_vectors()
-    first, damping = _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
+    first = _scaled(weights, 0, run[3])
+    damping = _scaled(weights, 1, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += f[i] * _odd(p, i, s, first) + abs(f[i]) * _even(p, i, s, damping)
 
@@ -66,7 +67,8 @@ def drift(out: Array, f: Array, p: Array, run: Run, weights: Array) -> None:
 
 @helper
 def _inflow(f: Array, mu: Array, i: int, s: int, first: float, damping: float) -> Any:
-    below, above = f[i - s], f[i + s]
+    below = f[i - s]
+    above = f[i + s]
     return (first * below + damping * abs(below)) * mu[i - s] + (damping * abs(above) - first * above) * mu[
         i + s
     ]
@@ -75,7 +77,8 @@ def _inflow(f: Array, mu: Array, i: int, s: int, first: float, damping: float) -
 @helper
 def _drift_transposed(out: Array, f: Array, mu: Array, run: Run, s: Any, weights: Array) -> None:
     widest_vectors()
-    a, b = _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
+    a = _scaled(weights, 0, run[3])
+    b = _scaled(weights, 1, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         near = _inflow(f, mu, i, s[0], a[0], b[0]) + _inflow(f, mu, i, s[1], a[1], b[1])
         far = _inflow(f, mu, i, s[2], a[2], b[2]) + _inflow(f, mu, i, s[3], a[3], b[3])
@@ -95,9 +98,11 @@ def drift_transposed(out: Array, f: Array, mu: Array, run: Run, weights: Array) 
 def drift_and_slope(
     out: Array, slope: Array, f: Array, mu: Array, p: Array, run: Run, weights: Array
 ) -> None:
-    """As `drift`; and slope += the derivative of <mu, that term> with respect to f."""
+    """Do as `drift` does, and add to `slope` the derivative of <mu, that term> in f."""
     widest_vectors()
-    s, first, damping = _offsets(run[2]), _scaled(weights, 0, run[3]), _scaled(weights, 1, run[3])
+    s = _offsets(run[2])
+    first = _scaled(weights, 0, run[3])
+    damping = _scaled(weights, 1, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         damped = _even(p, i, s, damping)
         upwind = _odd(p, i, s, first) + (damped if f[i] > 0 else -damped if f[i] < 0 else 0.0)
@@ -109,7 +114,8 @@ def drift_and_slope(
 def constant_diffusion(out: Array, p: Array, run: Run, weights: Array) -> None:
     """out += second(p), which is its own transpose."""
     widest_vectors()
-    s, second = _offsets(run[2]), _scaled(weights, 2, run[3])
+    s = _offsets(run[2])
+    second = _scaled(weights, 2, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += _even(p, i, s, second)
 
@@ -118,7 +124,8 @@ def constant_diffusion(out: Array, p: Array, run: Run, weights: Array) -> None:
 def diffusion(out: Array, d: Array, p: Array, run: Run, weights: Array) -> None:
     """out += d second(p)"""
     widest_vectors()
-    s, second = _offsets(run[2]), _scaled(weights, 2, run[3])
+    s = _offsets(run[2])
+    second = _scaled(weights, 2, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += d[i] * _even(p, i, s, second)
 
@@ -131,7 +138,8 @@ def _both(d: Array, mu: Array, i: int, s: int) -> Any:
 @routine
 def diffusion_transposed(out: Array, d: Array, mu: Array, run: Run, weights: Array) -> None:
     widest_vectors()
-    s, w = _offsets(run[2]), _scaled(weights, 2, run[3])
+    s = _offsets(run[2])
+    w = _scaled(weights, 2, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         near = w[0] * _both(d, mu, i, s[0]) + w[1] * _both(d, mu, i, s[1])
         out[i] += w[4] * d[i] * mu[i] + near + w[2] * _both(d, mu, i, s[2]) + w[3] * _both(d, mu, i, s[3])
@@ -141,7 +149,8 @@ def diffusion_transposed(out: Array, d: Array, mu: Array, run: Run, weights: Arr
 def first(out: Array, p: Array, run: Run, weights: Array) -> None:
     """out += first(p)"""
     widest_vectors()
-    s, w = _offsets(run[2]), _scaled(weights, 0, run[3])
+    s = _offsets(run[2])
+    w = _scaled(weights, 0, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += _odd(p, i, s, w)
 
@@ -150,7 +159,8 @@ def first(out: Array, p: Array, run: Run, weights: Array) -> None:
 def weighted_first(out: Array, d: Array, p: Array, run: Run, weights: Array) -> None:
     """out += d first(p)"""
     widest_vectors()
-    s, w = _offsets(run[2]), _scaled(weights, 0, run[3])
+    s = _offsets(run[2])
+    w = _scaled(weights, 0, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         out[i] += d[i] * _odd(p, i, s, w)
 
@@ -164,7 +174,8 @@ def _across(d: Array, mu: Array, i: int, s: int) -> Any:
 def first_of_product(out: Array, d: Array, mu: Array, run: Run, weights: Array) -> None:
     """out += first(d mu)"""
     widest_vectors()
-    s, w = _offsets(run[2]), _scaled(weights, 0, run[3])
+    s = _offsets(run[2])
+    w = _scaled(weights, 0, run[3])
     for i in range(uint64(run[0]), uint64(run[1])):
         near = w[0] * _across(d, mu, i, s[0]) + w[1] * _across(d, mu, i, s[1])
         out[i] += near + w[2] * _across(d, mu, i, s[2]) + w[3] * _across(d, mu, i, s[3])

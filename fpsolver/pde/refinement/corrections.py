@@ -76,7 +76,8 @@ def _is_real(moved: Array, finest: Solution, goal: Goal, dominant: bool) -> bool
     crossings = max(1, finest.steps.explicit / max(finest.grid.shape))
     if finest.negative_mass * crossings < moved[-1]:
         return True
-    before, after = moved[:-1], moved[1:]
+    before = moved[:-1]
+    after = moved[1:]
     steady = (after > before / _STEADY_DISPLACEMENT) & (after < before * _STEADY_DISPLACEMENT * goal.ratio)
     return bool(steady.all() and (len(steady) > 1 or dominant))
 

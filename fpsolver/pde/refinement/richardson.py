@@ -58,7 +58,8 @@ def richardson_error(
     last = np.maximum(np.abs(fine - middle), before / ratio ** (orders[1] + 1))
     trusted = min(TRUSTED_ORDER, orders[0])
     fall = np.clip(before / np.maximum(last, np.finfo(float).tiny), _SLOWEST_FALL, ratio**trusted)
-    steady, erratic = _SAFETY * last / (fall - 1), _SAFETY * np.maximum(last, before / ratio**TRUSTED_ORDER)
+    steady = _SAFETY * last / (fall - 1)
+    erratic = _SAFETY * np.maximum(last, before / ratio**TRUSTED_ORDER)
     swinging = np.where(
         (fine - middle) * (middle - coarse) < 0, np.clip(steady, erratic, 2 * erratic), steady
     )

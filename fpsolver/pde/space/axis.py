@@ -42,7 +42,7 @@ class Axis:
         return [self.centre] if self.twin is None else [self.centre, self.twin]
 
     def even(self, x: Any) -> Any:
-        """The coordinate in which the nodes are evenly spaced."""
+        """Return the coordinate in which the nodes are evenly spaced."""
         return x if self.scale is None else sum(np.arcsinh((x - c) / self.scale) for c in self._centres)
 
     def from_even(self, z: Any) -> Any:
@@ -56,7 +56,7 @@ class Axis:
         return np.where(z < 0, self.centre + near, self.twin - near)
 
     def slopes(self, x: Any) -> tuple[Any, Any]:
-        """The first and second derivative of the even coordinate."""
+        """Return the first and second derivative of the even coordinate."""
         if self.scale is None:
             return np.ones_like(x), np.zeros_like(x)
         radii = [(x - c, np.hypot(self.scale, x - c)) for c in self._centres]
@@ -82,7 +82,7 @@ class Axis:
         return self.position(np.arange(self.points))
 
     def width_at(self, x: Any) -> Any:
-        """dx / d(index)"""
+        """Return dx / d(index), the width of a cell at x."""
         return self.step / self.slopes(x)[0]
 
     @cached_property

@@ -50,8 +50,10 @@ class Logarithm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frame(abc.ABC):
-    """It moves the states `carried`, smoothly between `knots`.
-    Unless `coupled`, A is diagonal; at t = 0 it is."""
+    """Coordinates z that move, with x = m(t) + A(t) z for the states that are `carried`.
+
+    The motion is smooth between the `knots`. A is diagonal at t = 0, and at all times unless it is `coupled`.
+    """
 
     states: tuple[State, ...]
     carried: tuple[int, ...]
@@ -68,7 +70,8 @@ class Frame(abc.ABC):
 
     def to_states(self, t: float, z: Sequence[Any]) -> list[Any]:
         """Kept within the ranges, which the corners of a box in z may leave."""
-        x, (centre, spread) = list(z), self._at(t)
+        x = list(z)
+        (centre, spread) = self._at(t)
         for row, (i, logarithm) in enumerate(zip(self.carried, self.logarithms, strict=True)):
             state = self.states[i]
             y = centre[row] + sum(a * z[j] for a, j in zip(spread[row], self.carried, strict=True) if a)
@@ -80,15 +83,17 @@ class Frame(abc.ABC):
         return x
 
     def from_states(self, t: float, x: Sequence[Any]) -> list[Any]:
-        z, (centre, spread) = list(x), self._at(t)
+        z = list(x)
+        (centre, spread) = self._at(t)
         y = [log.of(x[i]) if log else x[i] for i, log in zip(self.carried, self.logarithms, strict=True)]
         for i, row in zip(self.carried, np.linalg.inv(spread), strict=True):
             z[i] = sum(b * (y_j - m) for b, y_j, m in zip(row, y, centre, strict=True))
         return z
 
     def substituted(self, t: float, expression: Expr, symbols: Sequence[Symbol]) -> Expr:
-        """The expression in z, each z under the name of its state."""
-        (centre, spread), meanings = self._at(t), {}
+        """Return the expression in z, each z under the name of its state."""
+        (centre, spread) = self._at(t)
+        meanings = {}
         for row, (i, logarithm) in enumerate(zip(self.carried, self.logarithms, strict=True)):
             y = number(centre[row]) + sum(
                 number(a) * symbols[j] for a, j in zip(spread[row], self.carried, strict=True)
@@ -103,11 +108,13 @@ class Frame(abc.ABC):
         return expression.xreplace(meanings)
 
     def axes_at_start(self, axes: Sequence[Axis]) -> tuple[Axis, ...]:
-        """The same nodes, as axes of the states themselves."""
-        placed, (centre, spread) = list(axes), self._at(0.0)
+        """Return the same nodes, as axes of the states themselves."""
+        placed = list(axes)
+        (centre, spread) = self._at(0.0)
         for row, (i, logarithm) in enumerate(zip(self.carried, self.logarithms, strict=True)):
             chart = _Chart(axes[i], float(centre[row]), float(spread[row, row]), logarithm)
-            lower, upper = chart.state(axes[i].lower), chart.state(axes[i].upper)
+            lower = chart.state(axes[i].lower)
+            upper = chart.state(axes[i].upper)
             placed[i] = _Placed(axes[i].name, lower, upper, axes[i].points, axes[i].ends, chart=chart)
         return tuple(placed)
 
@@ -158,14 +165,13 @@ class Following(Frame):
         piece = np.clip(np.searchsorted(self.knots, times, "right") - 1, 0, len(self.knots) - 2)
         length = np.diff(self.knots)[piece][:, None, None]
         s = (times - self.knots[piece])[:, None, None] / length
-        first, slope = self.values[piece], self.leaving[piece]
+        first = self.values[piece]
+        slope = self.leaving[piece]
         chord = (self.values[piece + 1] - first) / length
         cubic = slope + self.arriving[piece] - 2 * chord
         square = chord - slope - cubic
-        value, rate = (
-            first + length * s * (slope + s * (square + s * cubic)),
-            slope + s * (2 * square + 3 * s * cubic),
-        )
+        value = first + length * s * (slope + s * (square + s * cubic))
+        rate = slope + s * (2 * square + 3 * s * cubic)
         return Motion(value[..., 0], value[..., 1:], rate[..., 0], rate[..., 1:])
 
 
@@ -180,7 +186,8 @@ class BetweenWalls(Frame):
     def where_needed(cls, system: System) -> "BetweenWalls | None":
         if not (carried := tuple(i for i, state in enumerate(system.states) if state.moving)):
             return None
-        centres, spreads = [], []
+        centres = []
+        spreads = []
         for state in (system.states[i] for i in carried):
             side = int(not np.isfinite(state.lower))
             spreads.append(

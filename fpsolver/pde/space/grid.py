@@ -110,7 +110,8 @@ class Grid:
         """Return a grid with the box of both, and about the finer of their spacings."""
         axes = []
         for mine, theirs in zip(self.axes, other.axes, strict=True):
-            low, high = min(mine, theirs, key=lambda a: a.lower), max(mine, theirs, key=lambda a: a.upper)
+            low = min(mine, theirs, key=lambda a: a.lower)
+            high = max(mine, theirs, key=lambda a: a.upper)
             finer = min(mine, theirs, key=lambda a: a.widths.min())
             both = replace(finer, lower=low.lower, upper=high.upper, ends=(low.ends[0], high.ends[1]))
             axes.append(both.with_points(both.points * both.step / finer.step))
@@ -207,7 +208,8 @@ def _extension(axis: Axis, scheme: Scheme) -> Any:
     ghost, node = np.indices((GHOSTS, 5)).reshape(2, -1)
     if axis.periodic:
         rows = np.arange(n + 2 * GHOSTS)
-        columns, weights = (rows - GHOSTS) % n, np.ones(rows.size)
+        columns = (rows - GHOSTS) % n
+        weights = np.ones(rows.size)
     else:
         rows = np.concatenate([GHOSTS - 1 - ghost, GHOSTS + np.arange(n), n + GHOSTS + ghost])
         columns = np.concatenate([node, np.arange(n), n - 1 - node])

@@ -28,13 +28,14 @@ _NO_CUTS = np.empty(0)
 
 
 def lagrange(axis: Axis, index: Array, reach: int) -> tuple[Array, Any]:
-    """Interpolation at `index`: the weights, and the nodes or ghosts that they belong to."""
+    """Return the weights that interpolate at `index`, and the nodes or ghosts that they belong to."""
     weights, nodes = axis.interpolation(index, reach, ghosts=GHOSTS)
     return weights, nodes + GHOSTS
 
 
 def deposit(axis: Axis, index: Array, mass: Array, reach: int) -> Any:
-    """The sparse matrix, nodes and ghosts by points, that spreads `mass` times a value from each point."""
+    """Return the sparse matrix, nodes and ghosts by points, that spreads `mass` times a value from each
+    point."""
     weights, rows = lagrange(axis, index.ravel(), reach)
     starts = np.arange(0, weights.size + 1, 2 * reach)
     data = (weights * mass.reshape(-1, 1)).ravel()
@@ -42,7 +43,8 @@ def deposit(axis: Axis, index: Array, mass: Array, reach: int) -> Any:
 
 
 def smooth_pieces(axis: Axis, cuts: Array) -> Array:
-    """The indices between which both the interpolant and a function that breaks at `cuts` are smooth."""
+    """Return the indices between which both the interpolant and a function that breaks at `cuts` are
+    smooth."""
     first = axis.first_index
     edges = np.concatenate([[first, first + axis.points], np.arange(axis.points), axis.index(cuts)])
     return np.unique(np.clip(edges, first, first + axis.points))
@@ -63,10 +65,14 @@ class Integral:
     def __init__(
         self, grid: Grid, expression: Expr, cuts: dict[int, Array], reach: int, *, by_length: bool = False
     ) -> None:
-        self.grid, self.expression, self.reach, self.by_length = grid, expression, reach, by_length
+        self.grid = grid
+        self.expression = expression
+        self.reach = reach
+        self.by_length = by_length
         self.symbols = [Symbol(axis.name) for axis in grid.axes]
         self.order = 5 if len(cuts) <= 2 else 3
-        self.edges, self.rules = {}, {}
+        self.edges = {}
+        self.rules = {}
         self.at = [
             axis.nodes if expression.has(symbol) else axis.nodes[:1]
             for axis, symbol in zip(grid.axes, self.symbols, strict=True)
@@ -113,7 +119,9 @@ class Integral:
 
     def _split_crossed_pieces(self, integrals: Array, at: list[Array]) -> None:
         """On each line along the inner axis, redo the pieces that a slanted jump or kink crosses."""
-        inner, axis, edges = self.inner, self.grid.axes[self.inner], self.edges[self.inner]
+        inner = self.inner
+        axis = self.grid.axes[self.inner]
+        edges = self.edges[self.inner]
         corners = np.ix_(*(axis.position(edges) if i == inner else x for i, x in enumerate(at)))
         flips = np.diff(values(self.oblique, self.symbols, *corners) > 0, axis=inner + 1)
         where = np.nonzero(flips.any(axis=0))
@@ -123,7 +131,8 @@ class Integral:
             lines = [axis.position(index) if i == inner else x[where[i], None] for i, x in enumerate(at)]
             return values(expressions, self.symbols, *lines)
 
-        left, right = edges[where[inner]], edges[where[inner] + 1]
+        left = edges[where[inner]]
+        right = edges[where[inner] + 1]
         root = bisect(
             lambda s: on_lines(self.oblique, s[:, None])[which, np.arange(s.size), 0] > 0, left, right
         )
@@ -137,7 +146,7 @@ class Integral:
 
 
 def rough_axes(axes: Sequence[Axis], expression: Expr) -> set[int]:
-    """The axes along which an expression jumps or kinks, the seam of a periodic one included."""
+    """Return the axes along which an expression jumps or kinks, the seam of a periodic one included."""
     rough = set().union(*(switch.free_symbols for switch in switches(expression)))
     return {
         i
@@ -149,9 +158,9 @@ def rough_axes(axes: Sequence[Axis], expression: Expr) -> set[int]:
 
 @functools.lru_cache(maxsize=64)
 def _fit(axis: Axis, reach: int) -> Callable[[Array], Array]:
-    """From integrals against the interpolating functions of an axis to node values.
+    """Return the map from integrals against the interpolating functions of an axis to node values.
 
-    Linear interpolation gives local means, which cannot overshoot; higher orders give the least-squares fit.
+    Linear interpolation gives local means, which cannot overshoot. Higher orders give the least-squares fit.
     """
     end = Boundary.PERIODIC if axis.periodic else Boundary.OPEN if reach == 1 else Boundary.NATURAL
     fold = Grid((replace(axis, ends=(end, end)),)).extensions[0].T
@@ -177,7 +186,8 @@ def node_values(grid: Grid, expression: Expr, reach: int) -> Array:
 
 
 def cost_values(grid: Grid, expression: Expr, t: float = 0.0) -> Array:
-    """Node values whose pairing with masses is the mean of the expression, to the order of the scheme."""
+    """Return node values whose pairing with masses is the mean of the expression, to the order of the
+    scheme."""
     if grid.frame and not switches(expression):
         return values(
             [expression], [Symbol(axis.name) for axis in grid.axes], *grid.frame.to_states(t, grid.nodes)
@@ -188,7 +198,7 @@ def cost_values(grid: Grid, expression: Expr, t: float = 0.0) -> Array:
 
 
 def coefficient_values(grid: Grid, expression: Expr) -> Array:
-    """Node values of a drift or a diffusion, which must not overshoot at a jump."""
+    """Return node values of a drift or a diffusion, which must not overshoot at a jump."""
     return node_values(grid, expression, 1)
 
 

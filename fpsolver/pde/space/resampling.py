@@ -25,10 +25,15 @@ class Resampling:
     """`grid` holds the law at all the `times`. Without a frame it is the given one, and nothing changes."""
 
     def __init__(self, grid: Grid, times: Array, masses: Sequence[Array]) -> None:
-        self.grid, self._own, self._times, self._masses, self._frame = grid, grid, times, masses, grid.frame
+        self.grid = grid
+        self._own = grid
+        self._times = times
+        self._masses = masses
+        self._frame = grid.frame
         if self._frame is None:
             return
-        count, ends = len(grid.axes), []
+        count = len(grid.axes)
+        ends = []
         for t, on_nodes in zip(times, masses, strict=True):
             held = np.nonzero(~(on_nodes < _NOTICEABLE * on_nodes.max()))
             x = np.array(
@@ -54,7 +59,8 @@ class Resampling:
         above.
         """
         assert self._frame is not None
-        masses, places = self._masses[number], []
+        masses = self._masses[number]
+        places = []
         for i, matrix in enumerate(self._cutting):
             masses = along(matrix.dot, masses, i)
         for axis, x in zip(
@@ -95,15 +101,14 @@ class Resampling:
             return on_nodes
         from fpsolver.compiled.interpolation import interpolate
 
-        x, centre = (
-            list(self.grid.nodes),
-            self._frame.motion(np.array([min(t, self._frame.knots[-1])])).centre[0],
-        )
+        x = list(self.grid.nodes)
+        centre = self._frame.motion(np.array([min(t, self._frame.knots[-1])])).centre[0]
         for row, i in enumerate(self._frame.carried):
             if (state := self._frame.states[i]).periodic:
                 x[i] = x[i] + state.length * np.round((centre[row] - x[i]) / state.length)
         z = np.array([np.broadcast_to(row, self.grid.shape).ravel() for row in self._frame.from_states(t, x)])
-        nodes, out = np.concatenate([axis.nodes for axis in self._own.axes]), np.empty(z.shape[1])
+        nodes = np.concatenate([axis.nodes for axis in self._own.axes])
+        out = np.empty(z.shape[1])
         interpolate(on_nodes.ravel(), nodes, np.cumsum([0, *self._own.shape]), z, np.empty(len(z)), out)
         return out.reshape(self.grid.shape)
 

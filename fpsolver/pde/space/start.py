@@ -54,7 +54,8 @@ def _law_masses(axis: Axis, law: laws.Law, reach: int) -> Array:
         return deposit(axis, axis.index(np.array([law.centre])), np.ones(1), reach).sum(axis=1)
     first, last = axis.index(np.array([law.lower, law.upper]))
     if not axis.periodic:
-        first, last = max(first, 0), min(last, axis.points - 1)
+        first = max(first, 0)
+        last = min(last, axis.points - 1)
     edges = np.union1d(edges, axis.position(np.arange(math.ceil(first), math.floor(last) + 1)))
     x, weight = gauss(edges[:-1], edges[1:], 6)
     return deposit(axis, axis.index(x), weight * law.density(x), reach).sum(axis=1)
@@ -64,7 +65,8 @@ def _sample_masses(grid: Grid, points: Array, reach: int) -> Array:
     shape = [n + 2 * GHOSTS for n in grid.shape]
     masses = np.zeros(math.prod(shape))
     for part in np.array_split(points, 1 + points.shape[1] * (2 * reach) ** len(shape) // CHUNK, axis=1):
-        shares, places = np.ones((part.shape[1], 1)), np.zeros((part.shape[1], 1), int)
+        shares = np.ones((part.shape[1], 1))
+        places = np.zeros((part.shape[1], 1), int)
         for axis, x, size in zip(grid.axes, part, shape, strict=True):
             weights, rows = lagrange(axis, axis.index(x), reach)
             shares = (shares[:, :, None] * weights[:, None]).reshape(len(x), -1)

@@ -21,7 +21,7 @@ _WALL_POWERS = {Boundary.REFLECTING: ([0, 2, 3, 4, 5], 1), Boundary.ABSORBING: (
 
 
 def _central(derivative: int, reach: int) -> Array:
-    """Weights at the offsets 0 to 4. They are simple fractions, which removes findiff's round-off."""
+    """Return the weights at the offsets 0 to 4 as simple fractions, which removes findiff's round-off."""
     found = findiff.coefficients(derivative, offsets=list(range(-reach, reach + 1)))["coefficients"]
     exact = [float(Fraction(weight).limit_denominator(10_000)) for weight in found[reach:]]
     return np.pad(exact, (0, GHOSTS - reach))
@@ -48,7 +48,7 @@ class Scheme:
         return self.name == "positive"
 
     def band(self, row: int) -> Array:
-        """One row of `weights`, at the offsets -4 to 4."""
+        """Return one row of `weights`, at the offsets -4 to 4."""
         half = self.weights[row]
         return np.concatenate([half[:0:-1] * (-1 if row == FIRST else 1), half])
 
@@ -62,8 +62,9 @@ class Scheme:
 
     @functools.cache  # noqa: B019  (there are two schemes, which live for ever)
     def ghost_weights(self, end: Boundary) -> Array:
-        """Shape (4, 5): the ghosts, going outwards, from the five nodes nearest to the end."""
-        nodes, ghosts = np.arange(5) + 0.5, np.arange(GHOSTS)[:, None] + 0.5
+        """Return the (4, 5) matrix that gives the ghosts, going outwards, from the nodes nearest an end."""
+        nodes = np.arange(5) + 0.5
+        ghosts = np.arange(GHOSTS)[:, None] + 0.5
         powers, sign = _WALL_POWERS.get(end, ([], 1))
         mirror = sign * np.eye(GHOSTS, 5)
         if self.positive or end is Boundary.OPEN:
@@ -77,10 +78,10 @@ class Scheme:
 
     @functools.cache  # noqa: B019
     def wall_volumes(self, end: Boundary) -> Array:
-        """The share of a cell that each node near an end stands for, going inwards.
+        """Return the share of a cell that each node near an end stands for, going inwards.
 
-        The closure makes the masses there a high-order quadrature rule. Its weights follow from the
-        steady state of pure diffusion, which is flat at a reflecting wall and linear at an absorbing one.
+        The closure makes the masses there a high-order quadrature rule. Its weights follow from the steady
+        state of pure diffusion, which is flat at a reflecting wall and linear at an absorbing one.
         """
         if end not in _WALL_POWERS:
             return np.ones(5)

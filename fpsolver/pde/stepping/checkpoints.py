@@ -21,7 +21,8 @@ def reversed_states(
         stride = math.ceil(math.sqrt(count))
     else:
         stride = math.ceil(count / max(2, room // 3))
-    kept, state = [first], first
+    kept = [first]
+    state = first
     for i in range(count):
         state = advance(start + i, state)
         if (i + 1) % stride == 0 and i + 1 < count:

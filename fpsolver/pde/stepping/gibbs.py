@@ -59,7 +59,8 @@ class _AxisRule:
         edges = smooth_pieces(axis, cuts)
         self.index, weights = (part.ravel() for part in gauss(edges[:-1], edges[1:], order))
         indices = np.union1d(edges, self.index)
-        self.mesh, self.places = axis.position(indices), np.searchsorted(indices, self.index)
+        self.mesh = axis.position(indices)
+        self.places = np.searchsorted(indices, self.index)
         self.x = self.mesh[self.places]
         self.weights = weights * axis.width_at(self.x)
         self.inner, self.lengths = gauss(self.mesh[:-1], self.mesh[1:], _GAP_POINTS)
@@ -67,7 +68,8 @@ class _AxisRule:
 
 def masses(system: System, grid: Grid, budget: Budget) -> Array | None:
     """Return the stationary masses on the nodes, or None if the law has no formula."""
-    count, diffusion = len(grid.axes), system.diffusion
+    count = len(grid.axes)
+    diffusion = system.diffusion
     closed = all(Boundary.NATURAL not in axis.ends for axis in grid.axes)
     if (
         not closed
@@ -106,7 +108,9 @@ def _rise(system: System, grid: Grid, lines: list[_AxisRule], i: int) -> Array |
 
     The earlier axes are at all of their points, and the later ones at their lower end.
     """
-    line, f, d = lines[i], system.drift[i], system.diffusion[i, i]
+    line = lines[i]
+    f = system.drift[i]
+    d = system.diffusion[i, i]
 
     def on_line(expressions: list[Expr], x: Array) -> Array:
         at = np.ix_(
@@ -133,9 +137,11 @@ def _rise(system: System, grid: Grid, lines: list[_AxisRule], i: int) -> Array |
 
 def _around(line: _AxisRule, potential: Array, slopes: Array) -> Array:
     """Return the logarithm of the integral of exp(-potential) over one turn, from each point of the mesh."""
-    points, powers = gauss(np.zeros(1), np.ones(1), _GAP_POINTS)[0][0], np.arange(_GAP_POINTS)
+    points = gauss(np.zeros(1), np.ones(1), _GAP_POINTS)[0][0]
+    powers = np.arange(_GAP_POINTS)
     integration = (points[:, None] ** (powers + 1) / (powers + 1)) @ np.linalg.inv(points[:, None] ** powers)
     inside = potential[:-1, None] + np.diff(line.mesh)[:, None] * slopes @ integration.T
     gaps = np.logaddexp.reduce(np.log(line.lengths) - inside, axis=1)
-    behind, ahead = np.logaddexp.accumulate(gaps), np.logaddexp.accumulate(gaps[::-1])[::-1]
+    behind = np.logaddexp.accumulate(gaps)
+    ahead = np.logaddexp.accumulate(gaps[::-1])[::-1]
     return np.logaddexp(np.append(ahead, -np.inf), np.append(-np.inf, behind) - potential[-1])

@@ -116,8 +116,9 @@ def _interpret_blocks(
     registers: Vector,
     blocks: IndexTable,
 ) -> None:
-    """The uniform instructions run with the first block, and their results stay in the registers."""
-    (first, second, out), rest = tables, Code(code.instructions[code.uniform :], code.constants, 0)
+    """Run a program on some blocks. Its uniform instructions run with the first, and stay in registers."""
+    (first, second, out) = tables
+    rest = Code(code.instructions[code.uniform :], code.constants, 0)
     for k, block in enumerate(blocks):
         interpret(
             rest if k else code, scalars, first, second, out, totals, registers, block[BEGIN], block[END]
@@ -150,7 +151,8 @@ def load(m: Marcher, row: Vector) -> bool:
     """Compute the coefficients for a row of scalars, unless they are loaded, and return whether all are
     finite.
     """
-    loader, shares = m.loader, len(m.op.crew.states)
+    loader = m.loader
+    shares = len(m.op.crew.states)
     totals = loader.totals
     same = loader.current[0] != 0
     loader.current[0] = 1
@@ -175,9 +177,12 @@ def prepare(m: Marcher, piece: Vector) -> Stepping:
     """Load a piece (duration, scalars), and fill the table with the cheapest steps that are stable on it."""
     if not load(m, piece[1:]):
         return Stepping(NOT_FINITE, 0, 0, 0.0)
-    duration, bounds, pace = piece[0], m.loader.totals[0], m.pace
+    duration = piece[0]
+    bounds = m.loader.totals[0]
+    pace = m.pace
     steps = max(1.0, np.ceil(duration * bounds[STEP_RATE]))
-    decay, stages = bounds[DECAY], RK4_STAGES * steps
+    decay = bounds[DECAY]
+    stages = RK4_STAGES * steps
     # An ellipse about the real extent holds the imaginary one if it reaches this share of it to the right.
     reach = 0.5 + bounds[OSCILLATION] / decay
     abscissa = min(reach * bounds[OSCILLATION], reach * bounds[FREE_OSCILLATION] + bounds[PARABOLA])
@@ -207,7 +212,9 @@ def _step_work(m: Marcher, stepping: Stepping) -> float:
 @routine
 def _weigh_source(m: Marcher, weights: Array) -> bool:
     """Sum the weighted rates into the source, and return whether any weight is not zero."""
-    on, source, paying = m.op.stencils, m.spare[SOURCE], False
+    on = m.op.stencils
+    source = m.spare[SOURCE]
+    paying = False
     for i, weight in enumerate(weights):
         if weight and not paying:
             loops.clear(source, on.span[0], on.span[1])
@@ -219,13 +226,15 @@ def _weigh_source(m: Marcher, weights: Array) -> bool:
 
 @linked
 def _stage(m: Marcher, shift: float, vectors: Vectors, row: Row, transposed: bool, paying: float) -> None:
-    """One row of the recurrence on the vectors, with `paying` times the source beside L last.
+    """Apply one row of the recurrence to the vectors, with `paying` times the source added to L last.
 
     In an implicit step L acts on (1 - shift L)^-1 last, which is left in the row RESOLVED.
     """
     widest_vectors()
-    (out, start, last, masses), (seed, gain, keep, older) = vectors, row
-    lo, hi = m.op.stencils.span[0], m.op.stencils.span[1]
+    (out, start, last, masses) = vectors
+    (seed, gain, keep, older) = row
+    lo = m.op.stencils.span[0]
+    hi = m.op.stencils.span[1]
     if not shift:
         stage(m.op, vectors, row, transposed)
         if paying:
@@ -245,12 +254,19 @@ def _stage(m: Marcher, shift: float, vectors: Vectors, row: Row, transposed: boo
 
 @routine
 def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra: bool, tape: Array) -> None:
-    """One step in place. With `extra`, masses add to the occupancy and functions gather the source."""
-    lo, hi, table = m.op.stencils.span[0], m.op.stencils.span[1], m.table
+    """Take one step in place. With `extra`, masses add to the occupancy and functions gather the source."""
+    lo = m.op.stencils.span[0]
+    hi = m.op.stencils.span[1]
+    table = m.table
     # The source is a constant 1 beside the vector, and it goes through the same recurrence.
-    last, one, older_one = state, 1.0, 0.0
+    last = state
+    one = 1.0
+    older_one = 0.0
     for s in range(stepping.stages):
-        seed, gain, keep, older = table[s, 0], table[s, 1], table[s, 2], table[s, 3]
+        seed = table[s, 0]
+        gain = table[s, 1]
+        keep = table[s, 2]
+        older = table[s, 3]
         final = s == stepping.stages - 1
         out, row = (state, (0.0, gain, 0.0, 1.0)) if final else (m.spare[s % 2], (seed, gain, keep, older))
         paying = one if extra and not transposed else 0.0
@@ -271,7 +287,9 @@ def gather(m: Marcher, occupancy: Vector, integrals: Vector) -> None:
     for i, column in enumerate(m.columns):
         integrals[column] += loops.dot(on.fields[len(on.terms) + i], occupancy, on.span[0], on.span[1])
     for k, edge in enumerate(m.edges):
-        field, signed, absolute = on.fields[edge[1]], 0.0, 0.0
+        field = on.fields[edge[1]]
+        signed = 0.0
+        absolute = 0.0
         for at in range(edge[2], edge[2] + edge[3] * edge[4], edge[4]):
             for i in range(np.uint64(at), np.uint64(at + edge[5])):
                 signed += field[i] * occupancy[i]
@@ -296,12 +314,15 @@ def advance(
     A function gathers the rates, by their `weights`. Masses add to a row of `integrals` for each piece,
     and put every vector that L acts on on the `tape`. Any of those three may be empty.
     """
-    lo, hi, pause = m.op.stencils.span[0], m.op.stencils.span[1], tally[SPENT] + _WORK_PER_CALL
+    lo = m.op.stencils.span[0]
+    hi = m.op.stencils.span[1]
+    pause = tally[SPENT] + _WORK_PER_CALL
     while cursor[PIECE] < len(pieces):
         stepping = prepare(m, pieces[cursor[PIECE]])
         if stepping.status != DONE:
             return stepping.status
-        work, extra = _step_work(m, stepping), len(integrals) > 0 if transposed else _weigh_source(m, weights)
+        work = _step_work(m, stepping)
+        extra = len(integrals) > 0 if transposed else _weigh_source(m, weights)
         if tally[SPENT] + work * (stepping.steps - cursor[STEP]) > tally[ALLOWED]:
             return OVER_BUDGET
         if transposed and extra and not cursor[STEP]:
@@ -326,11 +347,17 @@ def advance(
 
 @routine
 def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool) -> None:
-    """The reverse-mode derivative of one transposed step: carries p back, and adds to the slopes."""
-    on, table, last, backward = m.op.stencils, m.table, p, len(p) < 0
-    lo, hi = on.span[0], on.span[1]
+    """Carry p back over one transposed step and add to the slopes, as its reverse-mode derivative."""
+    on = m.op.stencils
+    table = m.table
+    last = p
+    backward = len(p) < 0
+    lo = on.span[0]
+    hi = on.span[1]
     for s in range(stepping.stages - 1, -1, -1):
-        final, gain, out = s == stepping.stages - 1, table[s, 1], m.spare[s % 2]
+        final = s == stepping.stages - 1
+        gain = table[s, 1]
+        out = m.spare[s % 2]
         row = (0.0, gain, table[s, 2], 0.0 if final else table[s + 1, 3])
         _stage(m, stepping.shift, (out, p, last, tape[s]), row, backward, 1.0 if paying and final else 0.0)
         if paying and final:
@@ -356,7 +383,8 @@ def retreat(
     of that in each free input.
     """
     on, loader = m.op.stencils, m.loader
-    lo, hi = on.span[0], on.span[1]
+    lo = on.span[0]
+    hi = on.span[1]
     while cursor[TAPED]:
         entering = not cursor[STEP]
         cursor[PIECE] -= entering
@@ -371,7 +399,8 @@ def retreat(
             _unwind(m, stepping, tape[cursor[TAPED] :], p, paying)
             tally[SPENT] += 2 * _step_work(m, stepping)
         if not cursor[STEP] and len(gradients):
-            totals, registers = gradients[cursor[PIECE]], loader.registers[0]
+            totals = gradients[cursor[PIECE]]
+            registers = loader.registers[0]
             tables = loader.fixed, on.slopes, on.fields
             _interpret_blocks(loader.pullback, loader.scalars, tables, totals, registers, loader.blocks)
             tally[SPENT] += 3 * m.pace.load_work

@@ -74,14 +74,18 @@ def _bessel_terms(terms: Array, width: float, abscissa: float) -> int:
     """Fill in 2 exp(-width/2) I_k(width/2) by Miller's backward recurrence, and return the last k that
     matters.
     """
-    count, ratio = int(_NEGLIGIBLE_PER_ROOT * math.sqrt(width)) + 4 * _SPARE_TERMS, 0.0
+    count = int(_NEGLIGIBLE_PER_ROOT * math.sqrt(width)) + 4 * _SPARE_TERMS
+    ratio = 0.0
     for k in range(count - 1, 0, -1):
         terms[k] = ratio = 1 / (4 * k / width + ratio)
-    terms[0], total = 1.0, 0.5
+    terms[0] = 1.0
+    total = 0.5
     for k in range(1, count):
         terms[k] *= terms[k - 1]
         total += terms[k]
-    degree, growth, size = RK4_STAGES, math.exp(math.acosh(1 + 2 * abscissa / width)), 1.0
+    degree = RK4_STAGES
+    growth = math.exp(math.acosh(1 + 2 * abscissa / width))
+    size = 1.0
     for k in range(count):
         terms[k] /= total
         degree = max(degree, k) if terms[k] * size > _SERIES_TAIL else degree
@@ -92,7 +96,9 @@ def _bessel_terms(terms: Array, width: float, abscissa: float) -> int:
 @routine
 def chebyshev(table: Array, h: float, decay: float, abscissa: float) -> int:
     """Fill the table with exp(z) = 1 + z g(z), where g is the series of (exp(z) - 1)/z on [-h decay, 0]."""
-    width, terms, series = max(h * decay, 1.0), table[:, 3], table[:, 0]
+    width = max(h * decay, 1.0)
+    terms = table[:, 3]
+    series = table[:, 0]
     degree = _bessel_terms(terms, width, h * abscissa)
     # (T_k(w) - 1)/(w - 1) = k + 2 sum_j (k - j) T_j(w): sums of positive terms keep the tail's digits.
     once = twice = total = 0.0
@@ -101,7 +107,8 @@ def chebyshev(table: Array, h: float, decay: float, abscissa: float) -> int:
         twice += once
         series[s] = twice / 2 if s == degree - 1 else twice
         total += series[s]
-    lead, gain = series[0] / total, 4 * h / width
+    lead = series[0] / total
+    gain = 4 * h / width
     for s in range(degree - 1):
         half = 0.5 if s == degree - 2 else 1.0
         table[s, 0], table[s, 1], table[s, 2], table[s, 3] = (

@@ -52,7 +52,8 @@ def well_nodes(grid: Grid, system: System, cloud: Array) -> Indices:
     )
     counts = np.bincount(bins, minlength=_BINS ** len(index))
     patches = label(counts.reshape((_BINS,) * len(index)), np.ones((3,) * len(index)))[0].ravel()
-    sizes, nodes = np.bincount(patches, counts), []
+    sizes = np.bincount(patches, counts)
+    nodes = []
     for patch in np.argsort(-sizes)[: min(_MOST_WELLS, np.count_nonzero(sizes >= _FEWEST_PARTICLES))]:
         members = index[:, bins == np.argmax(counts * (patches == patch))]
         nodes.append(np.ravel_multi_index(tuple(np.rint(np.median(members, axis=1)).astype(int)), grid.shape))
@@ -63,13 +64,15 @@ class Regeneration:
     """The chain of the wells. `excursions[a]` is the law of the mass that has last met the node of well a."""
 
     def __init__(self, generator: Any, outflow: Array, wells: Indices, grid: Grid, budget: Budget) -> None:
-        self._wells, self._free = wells, np.setdiff1d(np.arange(len(outflow)), wells)
+        self._wells = wells
+        self._free = np.setdiff1d(np.arange(len(outflow)), wells)
         self._solver = factors(-generator[self._free][:, self._free].T, grid, budget)
         self._arrivals = generator[:, wells].T
         self.excursions = np.array([self._away(row) for row in generator[wells].toarray()])
         self.excursions[np.arange(len(wells)), wells] = 1
         self.excursions /= self.excursions.sum(axis=1, keepdims=True)
-        rates, losses = (self._arrivals @ self.excursions.T).T, self.excursions @ outflow
+        rates = (self._arrivals @ self.excursions.T).T
+        losses = self.excursions @ outflow
         # Each well in turn is taken out of the chain, and what enters it goes on to where it would have gone.
         self._leaving = np.zeros(len(wells))
         for a in reversed(range(len(wells))):

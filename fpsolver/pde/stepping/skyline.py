@@ -39,11 +39,13 @@ def skyline(parts: Iterable[tuple[int | None, bool, Any]], unknowns: Indices) ->
     )
     terms, magnitudes = (np.repeat([part[i] for part in listed], [p.nnz for *_, p in listed]) for i in (0, 1))
     diagonal = np.arange(len(unknowns))
-    first_column, first_row = diagonal.copy(), diagonal.copy()
+    first_column = diagonal.copy()
+    first_row = diagonal.copy()
     np.minimum.at(first_column, rows, columns)
     np.minimum.at(first_row, columns, rows)
     ends = np.cumsum(np.concatenate([diagonal - first_column, diagonal - first_row + 1]))
-    below, above = ends[: len(diagonal)] - diagonal, ends[len(diagonal) :] - diagonal - 1
+    below = ends[: len(diagonal)] - diagonal
+    above = ends[len(diagonal) :] - diagonal - 1
     places = np.where(columns < rows, below[rows] + columns, above[columns] + rows)
     envelope, entries = (
         np.column_stack(table).astype(np.int64)
@@ -62,7 +64,10 @@ def factorise(matrix: Skyline, fields: Table, shift: float) -> None:
         coefficient = 1.0 if entry[1] < 0 else fields[entry[1], entry[2]]
         a[entry[0]] -= shift * matrix.weights[k] * (abs(coefficient) if entry[3] else coefficient)
     for i in range(len(envelope)):
-        first_column, row, first_row, column = envelope[i, 0], envelope[i, 1], envelope[i, 2], envelope[i, 3]
+        first_column = envelope[i, 0]
+        row = envelope[i, 1]
+        first_row = envelope[i, 2]
+        column = envelope[i, 3]
         for j in range(first_column, i):
             total = a[row + j]
             for k in range(max(first_column, envelope[j, 2]), j):
@@ -82,7 +87,8 @@ def solve(matrix: Skyline, vector: Vector, transposed: bool) -> None:
     envelope, a, x = matrix.envelope, matrix.factors, matrix.compact
     down, up = (2, 0) if transposed else (0, 2)
     for i in range(len(x)):
-        total, offset = vector[matrix.unknowns[i]], envelope[i, down + 1]
+        total = vector[matrix.unknowns[i]]
+        offset = envelope[i, down + 1]
         for j in range(np.uint64(envelope[i, down]), np.uint64(i)):
             total -= a[np.uint64(offset) + j] * x[j]
         x[i] = total * a[offset + i] if transposed else total

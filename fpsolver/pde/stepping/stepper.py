@@ -143,7 +143,8 @@ class Stepper:
     @contextmanager
     def _on_threads(self) -> Iterator[Marcher]:
         """Yield the marcher with a crew, for one call of a kernel."""
-        m, size = self._marcher, min(self._threads, thread_count())
+        m = self._marcher
+        size = min(self._threads, thread_count())
         if size == 1:
             yield m
             return
@@ -243,8 +244,7 @@ class Stepper:
 
     @cached_property
     def _pullback(self) -> Program:
-        """Sums <slopes, coefficients> + <occupancy, weighted rates>, and its derivative in the free
-        inputs."""
+        """The program for <slopes, coefficients> + <occupancy, rates>, and its slope in the free inputs."""
         inputs = self.system.inputs
         free = [node for k in instants(inputs) for node in inputs.free.scalars(k)]
         dependent = graph.depending_on(free, self._outputs)
@@ -288,19 +288,25 @@ class Stepper:
         The second result refills the tape for each stretch that it can hold, from the last stretch to the
         first, and yields the cursor at the end of that stretch.
         """
-        integrals, cursor = np.zeros((len(pieces), self.equation.columns)), np.zeros(3, np.int64)
-        kept, stride, count, rows = list[tuple[Indices, Array]](), 1, 0, len(self._tape)
+        integrals = np.zeros((len(pieces), self.equation.columns))
+        cursor = np.zeros(3, np.int64)
+        kept = list[tuple[Indices, Array]]()
+        stride = 1
+        count = 0
+        rows = len(self._tape)
         while cursor[PIECE] < len(pieces):
             if count % stride == 0:
                 kept.append((cursor.copy(), self.grid.copy(mu)))
             if len(kept) > max(2, self.room() / 2):
-                kept, stride = kept[::2], 2 * stride
+                kept = kept[::2]
+                stride = 2 * stride
             self._record(pieces, cursor, mu, integrals)
             if count and len(self._tape) != rows:
                 # The fillings so far no longer fit the tape, which has grown.
                 mu[:] = kept[0][1]
                 return self.taped(pieces, mu)
-            count, rows = count + 1, len(self._tape)
+            count = count + 1
+            rows = len(self._tape)
 
         def again(_: int, state: tuple[Indices, Array]) -> tuple[Indices, Array]:
             state = state[0].copy(), self.grid.copy(state[1])
