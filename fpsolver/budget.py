@@ -58,6 +58,7 @@ class Budget:
         return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
 
     def require(self, work: float) -> None:
+        """Raise `OverBudget` if the deadline has passed, or if so much more work would be too much."""
         if self.late:
             raise out_of_time()
         if not self.spent + work <= self.work:
@@ -93,6 +94,7 @@ class Budget:
             self.work = whole
 
     def hold(self, numbers: float) -> None:
+        """Raise `OverBudget` if so many floats would not fit the memory. Nothing is reserved."""
         if 8 * numbers > self.memory:
             raise OverBudget(
                 f"it needs {8e-9 * numbers:.3g} GB, more than max_memory = {self.memory / 1e9:.3g}",

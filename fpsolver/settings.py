@@ -32,7 +32,7 @@ MEANINGS = {
     "rtol": "relative tolerance",
     "atol": "absolute tolerance",
     "grid": "fix the points of each state, like 96x48; the error is still reported",
-    "scheme": "high-order, or positive: of low order, and never negative",
+    "scheme": "high-order, or positive: of low order, with stencils that keep the density positive",
     "max_work": "give up past this many stencil applications; a search has ten times as many",
     "max_memory": "the memory that arrays may take, in GB",
     "max_seconds": "stop by then, with the best so far and its error",
@@ -119,7 +119,7 @@ class Settings:
 
     @property
     def chosen_atol(self) -> float:
-        """The atol of a search. The default has the units of no problem, so it counts only without an
+        """The atol of a search. The default may not suit the cost's units, so it counts only without an
         rtol."""
         return self.atol if self.changed(("atol",)) or not self.rtol else 0.0
 

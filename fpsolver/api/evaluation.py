@@ -40,9 +40,9 @@ def evaluate(
             measured = measuring.by_best_method(system_of(problem), steering, chosen, budget, bar)
         else:
             asked = "rtol" in settings or "atol" in settings
-            fixed = "paths" in settings or not asked
+            counted = "paths" in settings or not asked
             measured = measuring.on_paths(
-                system_of(problem), steering, chosen, budget, tolerance=asked, fixed=fixed
+                system_of(problem), steering, chosen, budget, has_tolerance=asked, has_count=counted
             )
             named |= {} if asked else {"rtol": None, "atol": None}
     result = Result.of(

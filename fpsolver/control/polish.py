@@ -45,7 +45,11 @@ _NO_GRADIENT = "the cost has no finite gradient at the control that was found; g
 
 
 class Polisher:
-    """`last` is the latest judgement, if no further one is going to improve on it."""
+    """Takes a rough minimum to the tolerance.
+
+    `last` is the latest judgement if the report may use it: because it was to the tolerance, or because it
+    failed and a stricter one would fail too.
+    """
 
     def __init__(self, system: System, settings: Settings, budget: Budget, optimiser: Optimiser) -> None:
         self.judge = Judge(system, settings, budget, optimiser.scales)
@@ -68,6 +72,9 @@ class Polisher:
         """Return a minimum that has been judged to the tolerance, or if `rough`, the first that settles.
 
         The cost is expected to be about `size`. `accept` gets each judgement that is no worse than the last.
+
+        Each round judges a point and minimises from it. A point that is judged worse sends the polish back to
+        the one before. A minimisation that settles makes the next judgement `final`, to the user's tolerance.
         """
         self._optimiser.descent.curvature.distrust()
         accepted: Judgement | None = None
@@ -87,7 +94,7 @@ class Polisher:
             accept(accepted := judgement)
 
             size = self._scales.of_cost(*judgement.costs)
-            level = self._level(judgement, size)
+            level = self._levels_above(judgement, size)
             ending, feasible = self._round(judgement, level, size)
             settled = ending.stop.at_minimum
             if not (final or rough) and _is_futile(ending) and level < _MOST_FINER:
@@ -152,8 +159,8 @@ class Polisher:
         within_error = not judgement.refined.converged and ending.gain <= judgement.best.errors[TOTAL]
         return ending.undone(judgement.point) if within_error else None
 
-    def _level(self, judgement: Judgement, size: float) -> int:
-        """Return the grid that a round needs, counted from the finest of the judgement."""
+    def _levels_above(self, judgement: Judgement, size: float) -> int:
+        """Return how many levels above the judgement's finest a round should run: -1, 0 or more."""
         best = judgement.best
         apart = np.abs(best.values - best.coarser.values)[np.append(TOTAL, self._layout.constraints)]
         near = (_NEAR_FINAL if judgement.final else _NEAR_ROUGH) * judgement.refined.analysis.target.rtol

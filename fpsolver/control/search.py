@@ -53,7 +53,8 @@ _PLATEAU = (
 class Candidate(NamedTuple):
     """A rough local minimum, with the optimiser that knows its curvature.
 
-    Candidates are ranked by their `merit`. `fitted` is the merit on the model that it was found with.
+    `total`, `terminal` and `merit` are from paths that it was not fitted to, or from a grid. Candidates are
+    ranked by that merit. `fitted` is the merit on the model that it was found with, which flatters it.
     """
 
     point: Array
@@ -109,6 +110,7 @@ class Search:
 
     @property
     def state(self) -> SearchState:
+        # A saved search may be resumed by the paper's descent, which needs these sizes for its damping.
         damping = Damping(self.scales.controls, self.scales.cost, 1.0)
         return SearchState(self.iterates, damping, self.optimiser.lagrangian.multipliers)
 

@@ -173,6 +173,10 @@ class Inputs(tuple[Input, ...]):
     def breaks(self) -> Array:
         return np.unique(np.concatenate([_NO_NUMBERS, *(each.breaks for each in self)]))
 
+    def breaks_before(self, horizon: float) -> Array:
+        """Return the breaks between 0 and the horizon. An input may have others too."""
+        return self.breaks[(self.breaks > 0) & (self.breaks < horizon)]
+
     def at(self, t: Any, x: Sequence[Any] = ()) -> list[Any]:
         return [value for each in self for value in each.at(t, x)]
 
@@ -185,7 +189,7 @@ class Inputs(tuple[Input, ...]):
 
     def stretches(self, horizon: float) -> tuple[Array, Array]:
         """Return the edges of the stretches between breaks, and the `columns` at the middle of each."""
-        edges = np.concatenate([[0], self.uniform.breaks, [horizon]])
+        edges = np.concatenate([[0], self.uniform.breaks_before(horizon), [horizon]])
         return edges, self.columns((edges[:-1] + edges[1:]) / 2)
 
     def replaced(self, new: Input) -> "Inputs":

@@ -50,7 +50,11 @@ class Mean:
 
 @dataclass(frozen=True)
 class Total:
-    """What a tally has come to by the time t."""
+    """What a tally has come to by the time t.
+
+    The stationary analysis has no such time, and gives the rate of an integrand in its place. So a mean over
+    time is the total of an integrand over that of another whose effort is one.
+    """
 
     tally: Tally
 

@@ -21,7 +21,7 @@ from fpsolver.core.readings import Layout, Readings
 from fpsolver.core.states import State
 from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
 from fpsolver.errors import InputError, shown
-from fpsolver.expressions.functions import TIME, number
+from fpsolver.expressions.functions import TIME, foreign, number
 from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.expressions.visibility import SCAN, samples_to_see
 
@@ -201,12 +201,27 @@ class System:
         """Whether a coefficient changes between two of the `breaks`."""
         return self.inputs.varies or any(expression.has(TIME) for expression in self.coefficients)
 
+    @property
+    def breaks(self) -> Array:
+        """The times within the horizon at which an input may jump or kink."""
+        return self.inputs.breaks_before(self.horizon)
+
+    @cached_property
+    def _in_time(self) -> list[Expr]:
+        """The coefficients with each input that varies written as a function of t, so that a scan of t
+        sees it."""
+        calls = {
+            symbol: foreign(lambda t, each=each, j=j: each.at(t)[j])(TIME)
+            for each in self.inputs.uniform
+            for j, symbol in enumerate(each.symbols)
+            if each.varies
+        }
+        return [expression.xreplace(calls) for expression in self.coefficients]
+
     @cached_property
     def switching_times(self) -> Array:
-        """The times at which an expression jumps or kinks."""
-        return np.unique(
-            np.concatenate([rough_points(e, TIME, 0.0, self.horizon) for e in self.coefficients])
-        )
+        """The times at which a coefficient jumps or kinks between the `breaks`."""
+        return np.unique(np.concatenate([rough_points(e, TIME, 0.0, self.horizon) for e in self._in_time]))
 
     @property
     def control_history(self) -> Array:
@@ -228,7 +243,7 @@ class System:
         point = self.generic_point(0.0, list(somewhere))
         return max(
             _FEWEST_SLICES,
-            samples_to_see(self.coefficients, self.variables, TIME, SCAN * self.horizon, point),
+            samples_to_see(self._in_time, self.variables, TIME, SCAN * self.horizon, point),
         )
 
     def refusal(self, message: str) -> InputError:

@@ -3,14 +3,16 @@
 Comparing grids cannot reveal a bump or a pulse that falls between the nodes of all of them.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.expressions.functions import Rough
+from fpsolver.expressions.functions import Choose, Rough, total
 from fpsolver.expressions.numeric import values
 
 SCAN = (np.arange(16385) + 0.5) / 16385
@@ -21,12 +23,12 @@ _MISFIT = 0.25
 def samples_to_see(
     expressions: Sequence[Expr], variables: Sequence[Symbol], along: Symbol, line: Array, point: Sequence[Any]
 ) -> int:
-    """Return how many even samples of a line follow each smooth expression to a quarter of its range.
+    """Return how many even samples of a line follow each expression to a quarter of its range.
 
-    The variable `along` runs over the line, and the others have their values in `point`. An expression that
-    no count resolves is ignored.
+    The variable `along` runs over the line, and the others have their values in `point`. Jumps are left out,
+    and an expression that no count resolves is ignored.
     """
-    smooth = [e for e in expressions if e.has(along) and not any(r.jumps for r in e.atoms(Rough))]
+    smooth = [e for e in map(_without_jumps, expressions) if e.has(along)]
     at = [line if variable == along else value for variable, value in zip(variables, point, strict=True)]
     index = np.arange(line.size)
     needed = 0
@@ -37,3 +39,15 @@ def samples_to_see(
                 needed = max(needed, int(count))
                 break
     return needed
+
+
+@functools.lru_cache(maxsize=256)
+def _without_jumps(expression: Expr) -> Expr:
+    """Return an expression that has the smooth features of both sides of each jump, and no jump."""
+    if not any(rough.jumps for rough in expression.atoms(Rough)):
+        return expression
+    if isinstance(expression, Choose):
+        return total(map(_without_jumps, expression.args[1:]))
+    if isinstance(expression, Rough) and expression.jumps:
+        return sympy.S.Half
+    return expression.func(*map(_without_jumps, expression.args))

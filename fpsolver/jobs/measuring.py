@@ -88,17 +88,23 @@ def on_paths(
     control: Array | Policy,
     settings: Settings,
     budget: Budget,
-    tolerance: bool = False,
-    fixed: bool = True,
+    *,
+    has_tolerance: bool = False,
+    has_count: bool = True,
 ) -> Measured:
-    """Measure on a `fixed` number of paths, or on as many as needed. The status may test the `tolerance`."""
+    """Measure on paths: on `settings.paths` if there is a count, and else on as many as the tolerance needs.
+
+    Without a tolerance, any finite result is converged.
+    """
     paths = _paths_for(system, control, settings, budget)
     try:
-        sampled = paths.sampler.estimate(settings.paths, settings.steps) if fixed else paths.run(budget.work)
+        sampled = (
+            paths.sampler.estimate(settings.paths, settings.steps) if has_count else paths.run(budget.work)
+        )
     except OverBudget as limit:
         return Measured(_without_paths({}, limit))
     return Measured(
-        path_entries(paths.sampler.layout, sampled, paths.tolerances(sampled) if tolerance else None)
+        path_entries(paths.sampler.layout, sampled, paths.tolerances(sampled) if has_tolerance else None)
     )
 
 

@@ -84,8 +84,9 @@ def _at_walls(system: System, move: Move, so_far: Departures, normals: Sequence[
     # Walls so close that a step may touch both share the path between them.
     overlap = graph.larger(graph.total(chances.values()), 1) if len(chances) > 1 else ONE
     arriving = so_far.weight / overlap
-    if system.exit_rate != 0:
-        arriving = arriving * graph.exp((-0.5 * move.dt) * move.start(system.exit_rate))
+    for exit in system.exits:
+        if not exit.wall and exit.destination is None:
+            arriving = arriving * graph.exp((-0.5 * move.dt) * move.start(exit.rate))
 
     states, weight, wait, taken, price = so_far
     for exit, (exponent, share) in bridges.items():

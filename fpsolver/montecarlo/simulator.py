@@ -60,9 +60,7 @@ def in_blocks(job: Callable[[int, int], Returned], paths: int, each: int = BLOCK
 
 def fewest_steps(system: System) -> int:
     """Return the steps that give each stretch of the inputs one, and that notice every bump in time."""
-    return max(
-        len(system.inputs.breaks) + 1, _FEWEST_STEPS, system.time_slices if system.time_dependent else 0
-    )
+    return max(len(system.breaks) + 1, _FEWEST_STEPS, system.time_slices if system.time_dependent else 0)
 
 
 def mesh_under(inputs: Inputs, mesh: Array) -> Array:
@@ -120,7 +118,9 @@ class Simulator:
         """
         self.hold(_MESH_COPIES * count * (INPUTS + len(inputs.symbols)))
         horizon = self.system.horizon
-        cuts = np.concatenate([[start, horizon], inputs.breaks, self.system.switching_times, stops])
+        cuts = np.concatenate(
+            [[start, horizon], inputs.breaks_before(horizon), self.system.switching_times, stops]
+        )
         cuts = np.unique(cuts[cuts >= start])
         parts = np.ceil(np.diff(cuts) * count / horizon - 1e-6).astype(int)
         lengths = np.repeat(np.diff(cuts) / np.maximum(parts, 1), parts)

@@ -18,7 +18,7 @@ def exits(given: Entries, states: Sequence[State], centre: Sequence[float], scop
     """Return an exit for each absorbing wall, and one for killing. `centre` is that of the initial law."""
     at_walls = [exit for i in range(len(states)) for exit in _at_walls(i, given, states, centre, scope)]
     rate = scope.coefficient("killing", given.get("killing", 0))
-    price = scope.coefficient("cost.exit", given.get("cost", {}).get("exit", 0), controls=False)
+    price = scope.coefficient("cost.exit", given.get("cost", {}).get("exit", 0), inputs=False)
     if price != 0 and not at_walls:
         raise InputError('cost.exit is paid at a wall; give a state boundary = "absorbing", or remove it')
     priced = [replace(exit, price=_on_wall(price, exit.wall, states)) for exit in at_walls if exit.wall]
@@ -47,11 +47,6 @@ def _at_walls(
     with blaming(f"{key}.reset", entries["reset"]):
         if not walls:
             raise InputError('no mass reaches it; give this state a range and boundary = "absorbing"')
-        if any(state.moving for state in states):
-            raise InputError(
-                "a reset is not supported with walls that move; make the threshold a part of the drift, "
-                "or keep it fixed"
-            )
         destinations = {wall: tuple(_on_wall(target, wall, states) for target in targets) for wall in walls}
         for destination in destinations.values():
             _require_inside(states, values(destination, scope.states, *centre).tolist())
@@ -61,6 +56,12 @@ def _at_walls(
 def _destination(key: str, written: Any, states: Sequence[State], scope: Scope) -> tuple[Expr, ...]:
     """Return an expression for each state from a table like {v = 10}. A state that it leaves out stays."""
     targets = table(key, written, [state.name for state in states])
+    if any(state.moving for state in states):
+        with blaming(key, written):
+            raise InputError(
+                "a reset is not supported with walls that move; make the threshold a part of the drift, "
+                "or keep it fixed"
+            )
     return tuple(
         scope.expression(f"{key}.{s.name}", targets.get(s.name, s.name), scope.states) for s in states
     )

@@ -76,7 +76,8 @@ def with_live_parameters(
 def _names(given: Entries) -> tuple[Scope, dict[str, float]]:
     """Return the meaning of each name, and the value of each parameter."""
     named = {key: schema.table(key, given.get(key, {})) for key in ("parameters", "define")}
-    scope = Scope(given["states"], schema.control_names(given.get("controls", {})), **named)
+    inputs = [(name, "controls.names") for name in schema.control_names(given.get("controls", {}))]
+    scope = Scope(given["states"], inputs, **named)
     return scope, {
         name: scope.constant(f"parameters.{name}", value) for name, value in named["parameters"].items()
     }

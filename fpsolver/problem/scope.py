@@ -4,7 +4,7 @@ import copy
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, cast
 
@@ -146,26 +146,31 @@ def _words(value: Any) -> set[str]:
 
 
 class Scope:
-    """Gives each name its meaning. The `tables` are the parameters and the definitions, each under its
-    key."""
+    """Gives each name its meaning.
 
-    def __init__(self, states: Iterable[str], controls: Iterable[str], **tables: Mapping[str, Any]) -> None:
+    `inputs` has the name of each input, with the key that declares it. The `tables` are the parameters and
+    the definitions, each under its key.
+    """
+
+    def __init__(
+        self, states: Iterable[str], inputs: Sequence[tuple[str, str]], **tables: Mapping[str, Any]
+    ) -> None:
         self._known = {"t": Parsed(TIME), "pi": Parsed(sympy.Float(math.pi))}
         self._owner = dict.fromkeys(self._known, "the built-in names")
         self._written: dict[str, Any] = {}
         self._open: list[str] = []
         self._live: Scope | None = None
-        for owner, names in {"states": states, "controls.names": controls, **tables}.items():
-            for name in names:
+        for name, owner in [*((name, "states") for name in states), *inputs]:
+            self._claim(name, owner)
+            self._known[name] = Parsed(Symbol(name))
+        for owner, table in tables.items():
+            for name in table:
                 self._claim(name, owner)
-                if owner in tables:
-                    self._written[name] = tables[owner][name]
-                else:
-                    self._known[name] = Parsed(Symbol(name))
+            self._written |= table
         for name in self._written:
             self._resolve(name)
         self.states = tuple(map(Symbol, states))
-        self.controls = tuple(map(Symbol, controls))
+        self.inputs = tuple(Symbol(name) for name, _ in inputs)
 
     def names_in(self, *values: Any) -> set[str]:
         """Return the parameters and the definitions that some values use, directly or through others."""
@@ -271,12 +276,12 @@ class Scope:
                 )
             return expression
 
-    def coefficient(self, key: str, value: Any, *, controls: bool = True, averages: bool = False) -> Expr:
+    def coefficient(self, key: str, value: Any, *, inputs: bool = True, averages: bool = False) -> Expr:
         """Return an expression that acts during the motion, in the time, the states and the inputs.
 
         It is always read with the numbers of its parameters too, which finds the faults that those may have.
         """
-        allowed = (TIME, *self.states, *(self.controls if controls else ()))
+        allowed = (TIME, *self.states, *(self.inputs if inputs else ()))
         bound = self.expression(key, value, allowed, averages=averages)
         live = self.symbolic(value)
         return bound if live is None else live

@@ -95,3 +95,31 @@ def test_a_new_kind_of_input_has_its_cost_and_gradient_on_paths():
     assert abs(sampled.values[TOTAL] - cost) <= sampled.errors[TOTAL] < 0.05
     paths = FixedPaths(simulator, 64, 256, (0,))
     assert paths.differentiate(system.inputs, cost_alone)[1] == pytest.approx(gradient, rel=1e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class Clock(Input):
+    """The time itself, with breaks on both sides of the horizon."""
+
+    varies = True
+    breaks = np.array([-1, 0.37, 2])
+
+    def at(self, t, x=()):
+        return [t]
+
+
+@pytest.mark.parametrize(
+    ("drift", "moved"),
+    [("u", 0.5), ("u > 0.51", 0.49), ("500*exp(-(500*(u - 0.41))^2)", math.sqrt(math.pi))],
+    ids=["breaks beyond the horizon", "a threshold", "a brief pulse"],
+)
+@computing()
+def test_an_input_that_varies_is_followed_as_closely_as_time_is(drift, moved):
+    problem = line(
+        drift=drift, noise=0.1, initial="normal(0, 0.3)", controls={"names": ["u"]}, cost={"terminal": "x"}
+    )
+    system = system_of(problem).under(Clock((U,)))
+    best = refine(Transient(system, Target(1e-4, 0.0, "high-order")), Budget()).best
+    assert abs(best.values[TOTAL] - moved) <= best.errors[TOTAL] < 1e-3
+    sampled = Sampler(Simulator(system, "heun", Budget()), system.inputs, 0).estimate(2000)
+    assert abs(sampled.values[TOTAL] - moved) <= sampled.errors[TOTAL] < 0.05

@@ -9,7 +9,7 @@ from fpsolver.core.states import Boundary
 from fpsolver.pde.analyses.solution import Part, Sensitivities, Solution, Source, TimeSteps
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.refinement.estimate import assess
-from fpsolver.pde.refinement.history import Goal, HalveSteps, History, ProbeAxis, SolveLevel
+from fpsolver.pde.refinement.history import Criterion, HalveSteps, History, ProbeAxis, SolveLevel
 from fpsolver.pde.refinement.rule import next_action
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
@@ -35,20 +35,20 @@ def _solution(value, axes=1, *, floor=0.0, displaced=0.0, masses=None, implicit=
     )
 
 
-def _goal(axes=1, points=None):
-    return Goal(axes, lambda values: np.full(len(values), TOLERANCE), points)
+def _criterion(axes=1, points=None):
+    return Criterion(axes, lambda values: np.full(len(values), TOLERANCE), points)
 
 
-def _followed(goal, solve):
+def _followed(criterion, solve):
     """Follow the rule to its end. `solve` gets the fineness, the time factor and the corrections so far."""
     history, actions = History(), []
-    while not isinstance(action := next_action(history, goal), Stop):
+    while not isinstance(action := next_action(history, criterion), Stop):
         actions.append(action)
         assert len(actions) < 200
         plan = action if isinstance(action, SolveLevel) else history.plan
         corrections = history.before(plan).corrections if plan is action else history.corrections
         if isinstance(action, ProbeAxis):
-            fineness = np.where(np.arange(goal.axes) <= action.axis, plan.ladder[-1], plan.ladder[-2])
+            fineness = np.where(np.arange(criterion.axes) <= action.axis, plan.ladder[-1], plan.ladder[-2])
         else:
             fineness = plan.ladder[action.rung]
         time_factor = plan.time_factor * (1 + isinstance(action, HalveSteps))
@@ -58,34 +58,36 @@ def _followed(goal, solve):
 
 @pytest.mark.parametrize("order", [1, 2, 4, 7])
 @pytest.mark.parametrize("size", [-3e-3, 1e-5, 1e-2])
-def test_a_power_of_the_spacing_is_refined_until_an_error_that_covers_it_meets_the_goal(order, size):
-    stop, history, _ = _followed(_goal(), lambda fineness, *_: _solution(1 + size / fineness[0] ** order))
-    best = assess(history, _goal())
+def test_a_power_of_the_spacing_is_refined_until_an_error_that_covers_it_meets_the_criterion(order, size):
+    stop, history, _ = _followed(
+        _criterion(), lambda fineness, *_: _solution(1 + size / fineness[0] ** order)
+    )
+    best = assess(history, _criterion())
     assert stop is Stop.CONVERGED and abs(best.values[0] - 1) <= best.errors[0] <= TOLERANCE
 
 
 def test_an_exact_answer_takes_three_levels():
-    stop, _, actions = _followed(_goal(), lambda *_: _solution(1.0))
+    stop, _, actions = _followed(_criterion(), lambda *_: _solution(1.0))
     assert stop is Stop.CONVERGED and [action.rung for action in actions] == [0, 1, 2]
 
 
 def test_two_levels_that_agree_by_chance_do_not_end_it():
     values = iter([1.01, 1.001, 1.001, *(1 + 1e-4 * 0.1**k for k in range(20))])
-    stop, history, _ = _followed(_goal(), lambda *_: _solution(next(values)))
+    stop, history, _ = _followed(_criterion(), lambda *_: _solution(next(values)))
     assert stop is Stop.CONVERGED and abs(history.levels[-1].values[0] - 1) <= TOLERANCE
 
 
 def test_the_rule_changes_no_history_and_gives_the_same_answer_twice():
-    _, history, _ = _followed(_goal(), lambda fineness, *_: _solution(1 + 1e-3 / fineness[0] ** 7))
+    _, history, _ = _followed(_criterion(), lambda fineness, *_: _solution(1 + 1e-3 / fineness[0] ** 7))
     earlier = history.before(replace(history.plan, rung=3))
     earlier = replace(earlier, plan=replace(history.plan, ladder=history.plan.ladder[:3], rung=2))
-    first, second = (next_action(earlier, _goal()) for _ in range(2))
+    first, second = (next_action(earlier, _criterion()) for _ in range(2))
     assert first.rung == second.rung == len(earlier.levels) == 3
     assert np.array_equal(first.ladder, second.ladder)
 
 
 def test_a_floor_over_the_tolerance_ends_it():
-    stop, _, actions = _followed(_goal(), lambda *_: _solution(1.0, floor=10 * TOLERANCE))
+    stop, _, actions = _followed(_criterion(), lambda *_: _solution(1.0, floor=10 * TOLERANCE))
     assert stop is Stop.FLOOR and len(actions) == 3
 
 
@@ -94,28 +96,28 @@ def test_an_end_that_displaces_real_mass_is_moved_out_and_the_ladder_starts_agai
         displaced = 1e-3 * np.exp(-50 * sum(each.amount for each in corrections if each.displaced))
         return _solution(1 - displaced, displaced=displaced)
 
-    stop, history, actions = _followed(_goal(), solve)
+    stop, history, actions = _followed(_criterion(), solve)
     first = next(action for action in actions if action.corrections)
     assert first.rung == 0 and first.corrections[0][:2] == (UPPER_END, True)
     assert stop is Stop.CONVERGED and abs(history.levels[-1].values[0] - 1) <= TOLERANCE
 
 
 def test_a_box_that_never_holds_the_law_is_given_up():
-    assert _followed(_goal(), lambda *_: _solution(1.0, displaced=0.1))[0] is Stop.ROUNDS
+    assert _followed(_criterion(), lambda *_: _solution(1.0, displaced=0.1))[0] is Stop.ROUNDS
 
 
 def test_an_error_of_time_that_all_levels_share_is_measured_and_removed():
     def solve(fineness, time_factor, corrections):
         return _solution(1 + 1e-3 / time_factor**4, implicit=24 * time_factor)
 
-    stop, history, actions = _followed(_goal(), solve)
+    stop, history, actions = _followed(_criterion(), solve)
     assert any(isinstance(action, HalveSteps) for action in actions)
     assert stop is Stop.CONVERGED and abs(history.levels[-1].values[0] - 1) <= TOLERANCE
 
 
 def test_the_axis_that_has_the_error_gets_the_points():
     stop, history, actions = _followed(
-        _goal(2), lambda fineness, *_: _solution(1 + 0.1 / fineness[1] ** 7, 2)
+        _criterion(2), lambda fineness, *_: _solution(1 + 0.1 / fineness[1] ** 7, 2)
     )
     idle, wanting = history.plan.fineness
     assert stop is Stop.CONVERGED and ProbeAxis(0) in actions and wanting > 2 * idle
@@ -123,13 +125,15 @@ def test_the_axis_that_has_the_error_gets_the_points():
 
 def test_a_fixed_grid_is_never_made_finer():
     stop, history, _ = _followed(
-        _goal(points=(40,)), lambda fineness, *_: _solution(1 + 0.1 / fineness[0] ** 7)
+        _criterion(points=(40,)), lambda fineness, *_: _solution(1 + 0.1 / fineness[0] ** 7)
     )
     assert stop is Stop.FIXED_GRID and history.plan.fineness == pytest.approx([1])
 
 
 def test_a_grid_that_gives_no_answer_is_left_for_a_finer_one():
-    stop, history, _ = _followed(_goal(), lambda fineness, *_: _solution(1.0) if fineness[0] > 2 else None)
+    stop, history, _ = _followed(
+        _criterion(), lambda fineness, *_: _solution(1.0) if fineness[0] > 2 else None
+    )
     assert stop is Stop.CONVERGED and history.plan.ladder[0] > 2
 
 
@@ -137,6 +141,6 @@ def test_a_picture_is_refined_until_its_negative_mass_is_small():
     def solve(fineness, *_):
         return _solution(0.0, masses=0.03 / fineness[0] ** 4 * (-1.0) ** np.arange(20))
 
-    stop, history, _ = _followed(Goal(1, None), solve)
+    stop, history, _ = _followed(Criterion(1, None), solve)
     assert stop is Stop.CONVERGED
     assert history.levels[-1].negative_mass < MOST_NEGATIVE_MASS < history.levels[-2].negative_mass

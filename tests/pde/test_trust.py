@@ -95,6 +95,13 @@ def test_a_narrow_bump_in_an_observable_is_seen():
     assert covers(found, 0.01 / math.hypot(1, 0.01) * math.exp(-(0.37**2) / 2 / 1.0001))
 
 
+@pytest.mark.parametrize("form", ["{} + (t > 0.9)", "{}*(t < 0.9) + 0.1", "where(t > 0.9, 1, {})"])
+def test_a_brief_pulse_is_seen_in_an_expression_that_also_jumps(form):
+    drift = form.format("1000*exp(-((t - 0.4137)/0.0005)^2)")
+    found = fp.evaluate(line({"m": "x"}, drift=drift, noise=0.1, initial="normal(0, 0.1)")).observed.m
+    assert covers(found, math.sqrt(math.pi) / 2 + 0.1)
+
+
 def test_past_the_work_budget_the_best_value_comes_with_a_remedy():
     result = _unresolved("theta", GOOD, rtol=1e-9, atol=0, max_work=1e9)
     assert abs(result.cost.terminal - 0.016788621) <= result.cost.error < 0.1

@@ -79,7 +79,7 @@ def _range(system: System, grid: Grid, expression: Expr) -> float:
     """Return the range of an expression over the box, at a few times. With exits, it includes zero."""
     if expression == 0:
         return 0.0
-    ends = np.append(system.inputs.breaks, system.horizon) * (1 - 1e-12)
+    ends = np.append(system.breaks, system.horizon) * (1 - 1e-12)
     lattice = np.ix_(*(axis.position(np.linspace(0, axis.points - 1, 9)) for axis in grid.axes))
     ranges = []
     for t in np.unique(ends[np.linspace(0, len(ends) - 1, 5).astype(int)]):

@@ -29,7 +29,7 @@ _EPSILON = 1e-15
 
 def _even_times(system: System, fewest: int) -> Array:
     """Return even times from 0 to the horizon, which divide each interval of the control alike."""
-    intervals = len(system.inputs.breaks) + 1
+    intervals = len(system.breaks) + 1
     return np.linspace(0, system.horizon, 1 + intervals * math.ceil(fewest / intervals))
 
 

@@ -205,7 +205,7 @@ class Geometry:
         )
         steps = max(
             float(np.trapezoid(rate, box.pilot.times)),
-            len(box.system.inputs.breaks) + 1,
+            len(box.system.breaks) + 1,
             2 * len(box.frame.knots) if box.frame else 0,
         )
         steps = min(steps, _STEPS_ALONE) if len(self.axes) == 1 else steps

@@ -18,7 +18,7 @@ from fpsolver.compiled.program import Program
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
-from fpsolver.expressions.numeric import values
+from fpsolver.pde.operator.exits import crossings, take_exits
 
 # One state needs only the ends of its box; more also need their frame and their fastest particles.
 _PARTICLES_ALONE, _PARTICLES = 1024, 4096
@@ -126,11 +126,7 @@ def _step(dynamics: _Forces) -> Program:
             abs(correction) + 0.3 * root * abs(later_kick - kicks[i]) * (later_kick is not kicks[i])
         )
         errors[-1] += 0.1 * abs(guess[i] - free[i]) * (guess[i] is not free[i])
-    at_end = graph.converter({TIME: t + dt})
-    gone = [
-        graph.step(w.inward * (at_end(system.states[w.axis].wall(w.side)) - free[w.axis]))
-        for w in (exit.wall for exit in system.exits if exit.wall)
-    ]
+    gone = crossings(system, free, t + dt)
     return Program(
         [t, dt, *system.inputs.scalars()],
         [x, normals],
@@ -146,7 +142,6 @@ class _Cloud:
         self.surviving = 1.0
         self._program = _step(_Forces.of(system))
         self._normals = rng.standard_normal(_NORMALS)
-        self._at_walls = [exit for exit in system.exits if exit.wall]
         self._periods = np.array([state.length if state.periodic else np.inf for state in system.states])
         self._origin = np.median(x, axis=1)
 
@@ -156,7 +151,7 @@ class _Cloud:
         system = self.system
         (count, size) = self.x.shape
         needed = system.diffusion.processes * size
-        out = np.empty((2 * count + len(self._at_walls), size))
+        out = np.empty((2 * count + len(system.exits), size))
         first = self.rng.integers(_NORMALS - needed) if needed < _NORMALS else 0
         normals = (
             self._normals[first : first + needed] if needed < _NORMALS else self.rng.standard_normal(needed)
@@ -164,13 +159,9 @@ class _Cloud:
         self._program.run(np.array([t, dt, *inputs]), self.x, normals.reshape(-1, size), out)
         moved = out[:count]
         error = out[count : 2 * count]
-        lost = np.zeros(size, bool)
-        for exit, gone in zip(self._at_walls, out[2 * count :] > 0, strict=True):
-            error[:, gone] = 0
-            if exit.destination:
-                moved[:, gone] = values(exit.destination, system.symbols, *self.x[:, gone])
-            else:
-                lost |= gone
+        gone = out[2 * count :] > 0
+        error[:, gone.any(axis=0)] = 0
+        lost = take_exits(system, self.x, moved, gone)
         if lost.any() and not lost.all():
             # Survivors take the place of the absorbed, whose mirror images could be anywhere.
             moved[:, lost] = moved[:, self.rng.choice(np.flatnonzero(~lost), lost.sum())]

@@ -1,4 +1,4 @@
-"""The exits on a grid. All that the grid knows of absorption, resets and killing is here.
+"""The exits on a grid, and for the pilot that places it. All that they know of exits is here.
 
 They are stated for the backward function p, and masses move by the transpose.
 
@@ -24,6 +24,7 @@ from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ZERO, Node
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit, Wall
+from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values
 from fpsolver.pde.operator.coefficients import Coefficients
 from fpsolver.pde.operator.kernels import CROSS, DRIFT
@@ -83,8 +84,8 @@ class GridExits:
     def _at_destination(self, exit: Exit, reach: int) -> Any:
         """Return the matrix that interpolates p at the destination of each node from which the exit is
         taken."""
-        assert exit.destination is not None
         grid = self.grid
+        assert exit.destination is not None and grid.frame is None
         lines = [
             axis.nodes[: 1 if exit.wall and exit.wall.axis == i else None] for i, axis in enumerate(grid.axes)
         ]
@@ -208,6 +209,35 @@ class GridExits:
         grid = self.grid
         weights = np.correlate(grid.missing(wall), grid.scheme.band(row), "valid")
         return coefficients.leaf((wall, row), lambda: grid.field(grid.along(wall.axis, weights)))
+
+
+def crossings(system: System, after: Sequence[Node], t: Node) -> list[Node]:
+    """Return, for each exit, whether a particle of the pilot has taken it, if it is at `after` at t.
+
+    Killing takes none, because it brings no mass to a place that it would not reach without.
+    """
+    convert = graph.converter({TIME: t})
+    taken = []
+    for exit in system.exits:
+        assert exit.wall or exit.destination is None, "the box would miss its destination"
+        if wall := exit.wall:
+            place = convert(system.states[wall.axis].wall(wall.side))
+            taken.append(graph.step(wall.inward * (place - after[wall.axis])))
+        else:
+            taken.append(ZERO)
+    return taken
+
+
+def take_exits(system: System, before: Array, after: Array, crossed: Any) -> Any:
+    """Put the pilot's particles that have `crossed` at their destinations, and return which are lost
+    instead."""
+    lost = np.zeros(after.shape[1], bool)
+    for exit, gone in zip(system.exits, crossed, strict=True):
+        if exit.destination is None:
+            lost |= gone
+        else:
+            after[:, gone] = values(exit.destination, system.symbols, *before[:, gone])
+    return lost
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.pde.analyses.solution import Part, Solution, Source
 from fpsolver.pde.refinement.estimate import TRUNCATION_SAFETY, in_tolerances
-from fpsolver.pde.refinement.history import Correction, Goal, History
+from fpsolver.pde.refinement.history import Correction, Criterion, History
 from fpsolver.pde.space.frames import Following
 
 # The error of an end or a cap is left as it is under the first excess. A correction aims at the second.
@@ -35,7 +35,9 @@ _CAP_GAIN, _MOST_CAP_GAINS = 1.6, 2
 _MOST_CORRECTIONS, _MOST_IN_FRAME = 16, 3
 
 
-def corrections(history: History, goal: Goal, change: float, *, last: bool) -> dict[Correction, float]:
+def corrections(
+    history: History, criterion: Criterion, change: float, *, last: bool
+) -> dict[Correction, float]:
     """Return the corrections that the finest level calls for, each with the excess that it is to remove.
 
     `change` is the excess of the change between the last two levels. The finest level is the `last` if no
@@ -44,12 +46,12 @@ def corrections(history: History, goal: Goal, change: float, *, last: bool) -> d
     finest = history.levels[-1]
     chosen = {}
     for part in finest.displacements:
-        excess = in_tolerances(TRUNCATION_SAFETY * finest.truncation(part), history, goal)
+        excess = in_tolerances(TRUNCATION_SAFETY * finest.truncation(part), history, criterion)
         if not excess > _ALLOWED:
             continue
         moved = np.array([level.displacements.get(part, 0.0) for level in history.levels[-3:]])
-        no_other_way = last and (part.source is Source.CAP or goal.points)
-        if no_other_way or _is_real(moved, finest, goal, excess > change):
+        no_other_way = last and (part.source is Source.CAP or criterion.points)
+        if no_other_way or _is_real(moved, finest, criterion, excess > change):
             earlier = sum(each.part == part and each.displaced for each in history.corrections)
             chosen[Correction(part, True, _relief(part, excess, earlier))] = excess
             continue
@@ -69,7 +71,7 @@ def is_exhausted(part: Part, history: History) -> bool:
     return sum(each.part == part for each in history.corrections) >= most
 
 
-def _is_real(moved: Array, finest: Solution, goal: Goal, dominant: bool) -> bool:
+def _is_real(moved: Array, finest: Solution, criterion: Criterion, dominant: bool) -> bool:
     """Return whether the displacements of the last levels are those of real mass, and not of aliasing."""
     # An end moves its mass by about a cell each time that the flow crosses the box, at about a cell a step.
     # Aliasing that did all of that would have as much negative mass.
@@ -78,7 +80,9 @@ def _is_real(moved: Array, finest: Solution, goal: Goal, dominant: bool) -> bool
         return True
     before = moved[:-1]
     after = moved[1:]
-    steady = (after > before / _STEADY_DISPLACEMENT) & (after < before * _STEADY_DISPLACEMENT * goal.ratio)
+    steady = (after > before / _STEADY_DISPLACEMENT) & (
+        after < before * _STEADY_DISPLACEMENT * criterion.ratio
+    )
     return bool(steady.all() and (len(steady) > 1 or dominant))
 
 

@@ -12,7 +12,7 @@ from fpsolver.errors import OverBudget
 from fpsolver.pde.analyses.analysis import Analysis, Laws
 from fpsolver.pde.analyses.solution import Sensitivities, Solution, negative_mass
 from fpsolver.pde.fields import Fields
-from fpsolver.pde.refinement.history import Goal, History, SolveLevel
+from fpsolver.pde.refinement.history import Criterion, History, SolveLevel
 from fpsolver.pde.refinement.rule import next_action, smoothing_factors
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.pde.space.resampling import Resampling
@@ -97,9 +97,9 @@ def _negative_masses(laws: Laws) -> Array:
 
 def _resolved_laws(analysis: Analysis, grid: Grid, budget: Budget) -> tuple[Laws, float]:
     """Follow the rule towards a smooth law. Return the last laws, and the work that they took."""
-    goal = Goal(len(grid.axes), tolerances=None)
+    criterion = Criterion(len(grid.axes), tolerances=None)
     history = History()
-    while isinstance(action := next_action(history, goal), SolveLevel):
+    while isinstance(action := next_action(history, criterion), SolveLevel):
         spent = budget.spent
         try:
             with budget.at_most(_REFINING_SHARE * budget.work - spent if history.plan else math.inf):

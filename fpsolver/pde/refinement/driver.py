@@ -11,7 +11,7 @@ from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.refinement.estimate import Assessment, assess, in_tolerances
 from fpsolver.pde.refinement.history import (
     Correction,
-    Goal,
+    Criterion,
     HalveSteps,
     History,
     ProbeAxis,
@@ -34,14 +34,14 @@ class Refinement:
     """
 
     def __init__(
-        self, analysis: Analysis, geometry: Geometry, goal: Goal, solve: Callable[[Grid], Solution]
+        self, analysis: Analysis, geometry: Geometry, criterion: Criterion, solve: Callable[[Grid], Solution]
     ) -> None:
         self.geometry = geometry
         self.history = History()
-        self.action = next_action(self.history, goal)
+        self.action = next_action(self.history, criterion)
         self.assessment: Assessment | None = None
         self._analysis = analysis
-        self._goal = goal
+        self._criterion = criterion
         self._solve = solve
 
     def advance(self) -> Stop | None:
@@ -52,13 +52,13 @@ class Refinement:
             except TooCoarse:
                 solution = None
             self.history = self.history.after(action, solution)
-            self.action = next_action(self.history, self._goal)
+            self.action = next_action(self.history, self._criterion)
             if (
-                self._goal.tolerances
+                self._criterion.tolerances
                 and len(self.history.levels) > 2
                 and not isinstance(self.action, HalveSteps)
             ):
-                self.assessment = assess(self.history, self._goal)
+                self.assessment = assess(self.history, self._criterion)
             if isinstance(self.action, SolveLevel):
                 self._correct(self.action.corrections)
                 return None
@@ -72,7 +72,7 @@ class Refinement:
         if isinstance(action, HalveSteps):
             assert plan is not None
             return self._analysis.with_steps(levels[action.rung].grid, 2 * plan.time_factor)
-        fixed = self._goal.points
+        fixed = self._criterion.points
         points = [round(n * f) for n, f in zip(fixed, action.fineness, strict=True)] if fixed else None
         return self._analysis.with_steps(self.geometry.grid(action.fineness, points), action.time_factor)
 
@@ -95,7 +95,7 @@ class Refinement:
     @property
     def _growth(self) -> float:
         """The work of a level over that of the last: it has more nodes, and shorter steps."""
-        return float(self._goal.ratio ** (axis_powers(self.history, self._goal).sum() + 1))
+        return float(self._criterion.ratio ** (axis_powers(self.history, self._criterion).sum() + 1))
 
     @property
     def next_work(self) -> float:
@@ -107,13 +107,13 @@ class Refinement:
     def work_to_divide(self, excess: float) -> float:
         """Return the work needed to have three levels, and to divide the error by `excess` at the full
         order."""
-        fall = (SCHEMES[self.geometry.scheme].order + 1) * math.log(self._goal.ratio)
+        fall = (SCHEMES[self.geometry.scheme].order + 1) * math.log(self._criterion.ratio)
         more = max(1, 3 - len(self._pending.levels), min(math.log(max(excess, 1)) / fall, _MOST_FORESEEN))
         return self.next_work * (self._growth**more - 1) / (self._growth - 1)
 
     @property
     def remaining_work(self) -> float:
-        """The work needed to meet the goal, as far as the last estimate of the error can tell."""
+        """The work needed to meet the criterion, as far as the last estimate of the error can tell."""
         current = self.assessment and len(self._pending.levels) > 2
         return self.work_to_divide(self.assessment.excess.max() if self.assessment and current else 1)
 
@@ -121,4 +121,4 @@ class Refinement:
     def truncation(self) -> float:
         """The error of the box and the cap on the last level, in tolerances."""
         levels = self.history.levels
-        return in_tolerances(levels[-1].whole_truncation, self.history, self._goal) if levels else 0.0
+        return in_tolerances(levels[-1].whole_truncation, self.history, self._criterion) if levels else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.pde.analyses.sensitivity import ALIASING_SAFETY
 from fpsolver.pde.analyses.solution import ROUGH_ORDER, UNRESOLVED_LAW, Part, Solution, Source, roughness
-from fpsolver.pde.refinement.history import Goal, History
+from fpsolver.pde.refinement.history import Criterion, History
 from fpsolver.pde.refinement.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 
@@ -45,12 +45,12 @@ class Assessment:
         return int(self.excess.argmax())
 
 
-def assess(history: History, goal: Goal) -> Assessment:
-    """Return the finest level with its errors, or the coarsest if the goal judges it from above."""
-    assert goal.tolerances is not None
-    solution = history.levels[0 if goal.from_above else -1]
-    spacing = spacing_error(history, goal)
-    shares = axis_errors(history, goal)
+def assess(history: History, criterion: Criterion) -> Assessment:
+    """Return the finest level with its errors, or the coarsest if the criterion judges it from above."""
+    assert criterion.tolerances is not None
+    solution = history.levels[0 if criterion.from_above else -1]
+    spacing = spacing_error(history, criterion)
+    shares = axis_errors(history, criterion)
     shares = shares if shares.any() else roughness(solution.masses) + 1e-300
     parts = {Part(Source.SPACING, i): spacing * share for i, share in enumerate(shares / shares.sum())}
     parts |= {part: TRUNCATION_SAFETY * solution.truncation(part) for part in solution.displacements}
@@ -58,34 +58,36 @@ def assess(history: History, goal: Goal) -> Assessment:
     parts[Part(Source.TIME)] = time_error(history)
 
     errors = np.nan_to_num(np.sum(list(parts.values()), axis=0), nan=math.inf, posinf=math.inf)
-    excess = goal.excess(errors, solution.values)
-    excess[np.isinf(goal.tolerances(solution.values)) & ~np.isinf(solution.values)] = 0
-    return Assessment(solution, solution if goal.points else history.levels[-2], parts, errors, excess)
+    excess = criterion.excess(errors, solution.values)
+    excess[np.isinf(criterion.tolerances(solution.values)) & ~np.isinf(solution.values)] = 0
+    return Assessment(solution, solution if criterion.points else history.levels[-2], parts, errors, excess)
 
 
-def in_tolerances(errors: Array, history: History, goal: Goal) -> float:
+def in_tolerances(errors: Array, history: History, criterion: Criterion) -> float:
     """Return the largest of some errors, each over the tolerance of its value on the finest level."""
-    return float(goal.excess(errors, history.levels[-1].values).max())
+    return float(criterion.excess(errors, history.levels[-1].values).max())
 
 
-def spacing_error(history: History, goal: Goal) -> Array:
+def spacing_error(history: History, criterion: Criterion) -> Array:
     """Return Richardson's estimate, raised wherever the levels may agree by chance."""
     coarse, middle, fine = history.levels[-3:]
     ladder = np.array([level.values for level in history.levels])
     orders = min(fine.orders), max(fine.orders)
     noise = fine.floors[Part(Source.ROUND_OFF)]
-    errors = richardson_error(fine.values, middle.values, coarse.values, goal.ratio, orders, noise)
+    errors = richardson_error(fine.values, middle.values, coarse.values, criterion.ratio, orders, noise)
     if fine.mixing and misses_a_barrier(history):
         errors = errors + fine.mixing.sensitivities
     # A fixed grid that misses the tolerance may lie before the asymptotic range, and no finer one will tell.
-    if fine.negative_mass > UNRESOLVED_LAW or (goal.points and in_tolerances(errors, history, goal) > 1):
+    if fine.negative_mass > UNRESOLVED_LAW or (
+        criterion.points and in_tolerances(errors, history, criterion) > 1
+    ):
         errors = np.maximum(errors, erratic_error(ladder))
     if orders[0] == ROUGH_ORDER:
-        errors = np.maximum(errors, rough_error(ladder, goal.ratio**ROUGH_ORDER))
+        errors = np.maximum(errors, rough_error(ladder, criterion.ratio**ROUGH_ORDER))
     aliasing = fine.sensitivities.aliasing
-    errors = np.maximum(errors, rough_error(ladder[-3:], goal.ratio**TRUSTED_ORDER) * (aliasing > 0))
+    errors = np.maximum(errors, rough_error(ladder[-3:], criterion.ratio**TRUSTED_ORDER) * (aliasing > 0))
     errors = np.maximum(errors, ALIASING_SAFETY * aliasing)
-    return errors + np.abs(coarse.values - fine.values) * goal.from_above
+    return errors + np.abs(coarse.values - fine.values) * criterion.from_above
 
 
 def misses_a_barrier(history: History) -> bool:
@@ -96,13 +98,13 @@ def misses_a_barrier(history: History) -> bool:
     return before is None or not max(before.rate, last.rate) < _STEADY_MIXING * min(before.rate, last.rate)
 
 
-def axis_errors(history: History, goal: Goal) -> Array:
+def axis_errors(history: History, criterion: Criterion) -> Array:
     """Return the error that each axis had when it was last probed, in tolerances; zeros before any probe."""
     if history.axis_changes is None:
-        return np.zeros(goal.axes)
+        return np.zeros(criterion.axes)
     changes, times, values, scheme_order = history.axis_changes
     order = scheme_order - 1  # One less is usual before the asymptotic range.
-    return goal.excess(changes, values).max(axis=1) / (times**order - 1)
+    return criterion.excess(changes, values).max(axis=1) / (times**order - 1)
 
 
 def shares_its_steps(level: Solution) -> bool:

@@ -1,4 +1,4 @@
-"""The actions of a refinement, the goal that it has, and the history of its solves.
+"""The actions of a refinement, the criterion that it has, and the history of its solves.
 
 A *level* is a solve on one grid of a geometry. The levels form a *ladder* of ever finer grids, and differ
 mainly in their spacing, so that the changes between them show its error.
@@ -20,11 +20,11 @@ RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
 
 
 @dataclass(frozen=True)
-class Goal:
+class Criterion:
     """`tolerances` gives the allowed error of each of some values, on grids with so many `axes`.
 
     With `points`, the finest level has just those, and only its box, its cap and its time steps may change.
-    Without `tolerances`, the goal is a law with so little negative mass that it can be drawn.
+    Without `tolerances`, the criterion is a law with so little negative mass that it can be drawn.
     """
 
     axes: int

@@ -14,7 +14,7 @@ from fpsolver.pde.analyses.solution import Solution
 from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.refinement.driver import Refinement
 from fpsolver.pde.refinement.estimate import Assessment
-from fpsolver.pde.refinement.history import Goal
+from fpsolver.pde.refinement.history import Criterion
 from fpsolver.pde.space.grid import Grid
 from fpsolver.status import Stop
 
@@ -77,21 +77,32 @@ def refine(
     def prospect(refinement: Refinement) -> float:
         return _prospect(refinement, analysis.target)
 
-    goal = Goal(len(analysis.system.states), analysis.tolerances, analysis.target.points)
-    entrants = (Refinement(analysis, each, goal, solve) for each in geometries or analysis.geometries())
-    racing = [leader := next(entrants)]
+    criterion = Criterion(len(analysis.system.states), analysis.tolerances, analysis.target.points)
+    unmade = (Refinement(analysis, each, criterion, solve) for each in geometries or analysis.geometries())
+    leader = next(unmade)
+    racing = [leader]
     for _ in range(_MOST_ROUNDS):
-        if prospect(leader) > _WORK_FOR_A_RIVAL:
-            racing += entrants
-        if racing != [leader]:
-            prospects = [prospect(each) * (_TAKE_OVER if each is leader else 1) for each in racing]
-            leader = racing[int(np.argmin(prospects))]
-        stop, reason = _advanced(leader, budget, path_work)
+        try:
+            if prospect(leader) > _WORK_FOR_A_RIVAL:
+                racing.extend(unmade)
+            if racing != [leader]:
+                prospects = [prospect(each) * (_TAKE_OVER if each is leader else 1) for each in racing]
+                leader = racing[int(np.argmin(prospects))]
+            stop, reason = _advanced(leader, budget, path_work)
+        except KeyboardInterrupt:
+            stop, reason = Stop.INTERRUPT, ""
         best = _better(best, leader.assessment)
-        if stop:
-            racing.remove(leader)
-            if not racing or stop in (Stop.CONVERGED, Stop.SECONDS, Stop.INTERRUPT, Stop.PATHS_ARE_CHEAPER):
-                return Refined(analysis, best, stop, reason or stop.value, leader.geometry, budget.spent)
+        if stop is None:
+            continue
+        # Some stops end the race. After the others, another geometry may still succeed.
+        if racing == [leader] or stop in (
+            Stop.CONVERGED,
+            Stop.SECONDS,
+            Stop.INTERRUPT,
+            Stop.PATHS_ARE_CHEAPER,
+        ):
+            return Refined(analysis, best, stop, reason or stop.value, leader.geometry, budget.spent)
+        racing.remove(leader)
     return Refined(analysis, best, Stop.ROUNDS, Stop.ROUNDS.value, leader.geometry, budget.spent)
 
 
@@ -110,8 +121,6 @@ def _advanced(
         return refinement.advance(), ""
     except OverBudget as limit:
         return limit.reason, f"a finer grid is over budget: {limit}"
-    except KeyboardInterrupt:
-        return Stop.INTERRUPT, ""
 
 
 def _prospect(refinement: Refinement, target: Target) -> float:

@@ -1,6 +1,6 @@
 """The rule of the refinement: a pure function from the history of solves to the next action.
 
-Errors are counted in tolerances here, so that an error of 1 just meets the goal.
+Errors are counted in tolerances here, so that an error of 1 just meets the criterion.
 """
 
 import math
@@ -23,7 +23,7 @@ from fpsolver.pde.refinement.estimate import (
     spacing_error,
     time_error,
 )
-from fpsolver.pde.refinement.history import Action, Goal, HalveSteps, History, ProbeAxis, SolveLevel
+from fpsolver.pde.refinement.history import Action, Criterion, HalveSteps, History, ProbeAxis, SolveLevel
 from fpsolver.status import Stop
 
 # An axis that adds little to the error is still refined by this power of the ratio, so that its error shows.
@@ -51,80 +51,91 @@ _ALL_ALIASED, _SMOOTHING_MARGIN = 0.35, 1.15
 _SMOOTHING, _ROUGH_SHARE = (1.25, 3), 0.25
 
 
-def next_action(history: History, goal: Goal) -> Action:
+def next_action(history: History, criterion: Criterion) -> Action:
     """Return the solve that should come next, or why there should be none.
 
-    Three levels give an error. If it meets the goal, that is the end. Otherwise the first of these that
-    applies is done:
+    Three levels give an error, once the time steps of one have been halved if they hide a part of it. If that
+    meets the criterion, it is the end. Otherwise the first of these that applies is done:
 
     1. Correct the box or the cap, if it displaces too much mass.
     2. Stop, if a floor is over the tolerance.
     3. Shorten the time steps, if their error matters beside that of the spacing.
-    4. Probe the axes, if the spacing is far from the goal, to learn which of them need refining.
+    4. Probe the axes, if the spacing is far from the criterion, to learn which of them need refining.
     5. Solve a finer level.
     """
     plan, levels = history.plan, history.levels
     if plan is None:
         return SolveLevel(
-            (np.full(goal.axes, 1.0 if goal.from_above or not goal.tolerances else goal.ratio**-2),), 0
+            (
+                np.full(
+                    criterion.axes,
+                    1.0 if criterion.from_above or not criterion.tolerances else criterion.ratio**-2,
+                ),
+            ),
+            0,
         )
     if not levels:
         return (
-            Stop.FIXED_GRID if goal.points else SolveLevel((plan.fineness * goal.ratio,), 0, plan.time_factor)
+            Stop.FIXED_GRID
+            if criterion.points
+            else SolveLevel((plan.fineness * criterion.ratio,), 0, plan.time_factor)
         )
-    if goal.tolerances is None:
+    if criterion.tolerances is None:
         factors = smoothing_factors(levels[-1].masses)
         return Stop.CONVERGED if (factors == 1).all() else _finer(plan, factors)
-    finer = _finer(plan, goal.ratio ** axis_powers(history, goal))
+    finer = _finer(plan, criterion.ratio ** axis_powers(history, criterion))
     if len(levels) == 1:
         return finer
 
     spacing = math.inf
     if len(levels) > 2:
-        spacing = in_tolerances(spacing_error(history, goal), history, goal)
-        if (rung := _rung_to_halve(history, goal, spacing)) is not None:
+        spacing = in_tolerances(spacing_error(history, criterion), history, criterion)
+        if (rung := _rung_to_halve(history, criterion, spacing)) is not None:
             return HalveSteps(rung)
-        if assess(history, goal).excess.max() <= 1:
+        if assess(history, criterion).excess.max() <= 1:
             return Stop.CONVERGED
 
-    change = in_tolerances(levels[-1].values - levels[-2].values, history, goal)
-    last = spacing <= (1 if goal.points else _NEARLY_ALONE)
-    excesses = corrections(history, goal, change, last=last)
+    change = in_tolerances(levels[-1].values - levels[-2].values, history, criterion)
+    # With the spacing so near its aim, no finer level is going to come and hide the other errors.
+    last = spacing <= (1 if criterion.points else _NEARLY_ALONE)
+    excesses = corrections(history, criterion, change, last=last)
     if any(is_exhausted(correction.part, history) for correction in excesses):
         return Stop.ROUNDS
-    same = replace(plan, corrections=tuple(excesses))
-    if excesses and (goal.from_above or max(excesses.values()) > max(change, _WORTH_RESTARTING)):
-        return _again(same)
+    corrected = replace(plan, corrections=tuple(excesses))
+    if excesses and (criterion.from_above or max(excesses.values()) > max(change, _WORTH_RESTARTING)):
+        return _again(corrected)
     if excesses and last:
-        return same
-    finer = replace(finer, corrections=same.corrections)
-    return finer if len(levels) == 2 else _instead_of_finer(history, goal, same, spacing) or finer
+        return corrected
+    finer = replace(finer, corrections=corrected.corrections)
+    return finer if len(levels) == 2 else _instead_of_finer(history, criterion, corrected, spacing) or finer
 
 
-def _instead_of_finer(history: History, goal: Goal, plan: SolveLevel, spacing: float) -> Action | None:
+def _instead_of_finer(
+    history: History, criterion: Criterion, plan: SolveLevel, spacing: float
+) -> Action | None:
     """Return what should be done about a floor, the time steps or the axes, if anything."""
-    floor = max(in_tolerances(errors, history, goal) for errors in history.levels[-1].floors.values())
+    floor = max(in_tolerances(errors, history, criterion) for errors in history.levels[-1].floors.values())
     if floor > max(1, spacing / _IN_SIGHT):
         return Stop.FLOOR
 
     # A finer level lowers the error of the spacing, so the steps are shortened only once theirs is a third of
     # the two. On a fixed grid, theirs is the only error that can be lowered.
-    time = in_tolerances(time_error(history), history, goal)
-    if time > max(_TIME_SHARE, spacing / 2) or (goal.points and spacing <= 1 < spacing + 2 * time):
+    time = in_tolerances(time_error(history), history, criterion)
+    if time > max(_TIME_SHARE, spacing / 2) or (criterion.points and spacing <= 1 < spacing + 2 * time):
         gain = min((2 * time / _TIME_SHARE) ** (1 / history.levels[-1].steps.order), _MOST_TIME_GAIN)
         return _again(
             replace(plan, time_factor=max(math.ceil(plan.time_factor * gain), plan.time_factor + 1))
         )
 
     since_probing = len(history.levels) - history.probed_at
-    if goal.points:
+    if criterion.points:
         # The axes of a fixed grid are probed only so that the report can say which needs more points.
-        due = since_probing > 0 and not goal.from_above
+        due = since_probing > 0 and not criterion.from_above
     else:
         due = since_probing > 1 and spacing > _WORTH_PROBING and not misses_a_barrier(history)
-    if due and goal.axes > 1:
+    if due and criterion.axes > 1:
         return ProbeAxis(len(history.probes))
-    return Stop.FIXED_GRID if goal.points else None
+    return Stop.FIXED_GRID if criterion.points else None
 
 
 def _finer(plan: SolveLevel, factors: Array) -> SolveLevel:
@@ -138,28 +149,33 @@ def _again(plan: SolveLevel) -> SolveLevel:
     return replace(plan, ladder=plan.ladder[-3:], rung=0)
 
 
-def _rung_to_halve(history: History, goal: Goal, spacing: float) -> int | None:
-    """Return the level whose steps should be halved, if the error of time has to be measured.
-
-    Any assessment may be the last, so it is measured once in any case: on the coarsest of three levels,
-    unless the finest is cheap or the coarsest would mislead. Aliasing inflates the result on a grid that is
-    far too coarse, so it is measured again when it comes to matter.
-    """
-    levels, halving = history.levels, history.halving
+def _rung_to_halve(history: History, criterion: Criterion, spacing: float) -> int | None:
+    """Return the level whose steps should be halved, if the error of time has to be measured."""
     if not hides_time_error(history):
         return None
-    on_finest = goal.axes == 1 or not (shares_its_steps(levels[-1]) or levels[-3].steps.explicit)
+    levels, halving = history.levels, history.halving
+    # The coarsest of three levels is the cheapest, unless there is one state or it took no steps to halve.
+    on_finest = criterion.axes == 1 or not (shares_its_steps(levels[-1]) or levels[-3].steps.explicit)
     rung = len(levels) - (1 if on_finest or not levels[-3].steps.reliable else 3)
     if halving is None:
-        return rung
-    matters = goal.points or spacing <= max(1, 2 * in_tolerances(time_error(history), history, goal))
-    doubtful = on_finest or in_tolerances(halving.change, history, goal) > _TIME_SHARE / STIFF_TIME_SAFETY
-    return rung if matters and doubtful and halving.level is not levels[rung] else None
+        return rung  # Any assessment may be the last, so each needs some measure.
+    if halving.level is levels[rung]:
+        return None
+    # Aliasing inflates the measure on a grid that is far too coarse, so it is renewed when it comes to
+    # matter.
+    matters = criterion.points or spacing <= max(
+        1, 2 * in_tolerances(time_error(history), history, criterion)
+    )
+    doubtful = (
+        on_finest or in_tolerances(halving.change, history, criterion) > _TIME_SHARE / STIFF_TIME_SAFETY
+    )
+    return rung if matters and doubtful else None
 
 
-def axis_powers(history: History, goal: Goal) -> Array:
-    """Return the power of the ratio by which each axis is refined, so that all reach the goal together."""
-    needed = np.log(np.maximum(_OVERESTIMATE * goal.axes * axis_errors(history, goal), 1 + 1e-9))
+def axis_powers(history: History, criterion: Criterion) -> Array:
+    """Return the power of the ratio by which each axis is refined, so that all reach the criterion
+    together."""
+    needed = np.log(np.maximum(_OVERESTIMATE * criterion.axes * axis_errors(history, criterion), 1 + 1e-9))
     return np.clip(needed / needed.max(), _LEAST_POWER, 1)
 
 

@@ -30,7 +30,7 @@ from fpsolver.pde.stepping.skyline import Skyline, factorise, solve
 from fpsolver.runtime.jit import routine, widest_vectors
 
 DONE, PAUSED, TAPE_FULL, NOT_FINITE, OVER_BUDGET, NEEDS_SKYLINE = range(6)
-# The entries of a cursor, and of a tally: the work spent and allowed, and the steps that are not exact.
+# The entries of a cursor, and of a counts: the work spent and allowed, and the steps that are not exact.
 PIECE, STEP, TAPED = range(3)
 SPENT, ALLOWED, EXPLICIT_STEPS, IMPLICIT_STEPS = range(4)
 # The rows of the spare vectors, after the two that the stages take turns on.
@@ -307,7 +307,7 @@ def advance(
     weights: Vector,
     integrals: Table,
     tape: Table,
-    tally: Vector,
+    counts: Vector,
 ) -> int:
     """Carry masses (`transposed`) or a function over the pieces, in their order and in place.
 
@@ -316,31 +316,31 @@ def advance(
     """
     lo = m.op.stencils.span[0]
     hi = m.op.stencils.span[1]
-    pause = tally[SPENT] + _WORK_PER_CALL
+    pause = counts[SPENT] + _WORK_PER_CALL
     while cursor[PIECE] < len(pieces):
         stepping = prepare(m, pieces[cursor[PIECE]])
         if stepping.status != DONE:
             return stepping.status
         work = _step_work(m, stepping)
         extra = len(integrals) > 0 if transposed else _weigh_source(m, weights)
-        if tally[SPENT] + work * (stepping.steps - cursor[STEP]) > tally[ALLOWED]:
+        if counts[SPENT] + work * (stepping.steps - cursor[STEP]) > counts[ALLOWED]:
             return OVER_BUDGET
         if transposed and extra and not cursor[STEP]:
             loops.clear(m.spare[OCCUPANCY], lo, hi)
         while cursor[STEP] < stepping.steps:
             if len(tape) and cursor[TAPED] + stepping.stages > len(tape):
                 return TAPE_FULL
-            if tally[SPENT] > pause:
+            if counts[SPENT] > pause:
                 return PAUSED
             _march(m, stepping, transposed, state, extra, tape[cursor[TAPED] :])
             cursor[STEP] += 1
             cursor[TAPED] += stepping.stages if len(tape) else 0
-            tally[SPENT] += work
+            counts[SPENT] += work
         if transposed and extra:
             gather(m, m.spare[OCCUPANCY], integrals[cursor[PIECE]])
-        tally[SPENT] += m.pace.load_work
+        counts[SPENT] += m.pace.load_work
         if stepping.shift or stepping.stages == RK4_STAGES:
-            tally[IMPLICIT_STEPS if stepping.shift else EXPLICIT_STEPS] += stepping.steps
+            counts[IMPLICIT_STEPS if stepping.shift else EXPLICIT_STEPS] += stepping.steps
         cursor[PIECE], cursor[STEP] = cursor[PIECE] + 1, 0
     return DONE
 
@@ -351,6 +351,7 @@ def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool)
     on = m.op.stencils
     table = m.table
     last = p
+    # This is False. A literal would make Numba compile a second copy of `_stage` for it.
     backward = len(p) < 0
     lo = on.span[0]
     hi = on.span[1]
@@ -375,7 +376,7 @@ def retreat(
     weights: Vector,
     tape: Table,
     gradients: Table,
-    tally: Vector,
+    counts: Vector,
 ) -> None:
     """Carry p back over the steps on the tape, which end at the cursor.
 
@@ -397,10 +398,10 @@ def retreat(
         while cursor[STEP] and cursor[TAPED]:
             cursor[STEP], cursor[TAPED] = cursor[STEP] - 1, cursor[TAPED] - stepping.stages
             _unwind(m, stepping, tape[cursor[TAPED] :], p, paying)
-            tally[SPENT] += 2 * _step_work(m, stepping)
+            counts[SPENT] += 2 * _step_work(m, stepping)
         if not cursor[STEP] and len(gradients):
             totals = gradients[cursor[PIECE]]
             registers = loader.registers[0]
             tables = loader.fixed, on.slopes, on.fields
             _interpret_blocks(loader.pullback, loader.scalars, tables, totals, registers, loader.blocks)
-            tally[SPENT] += 3 * m.pace.load_work
+            counts[SPENT] += 3 * m.pace.load_work

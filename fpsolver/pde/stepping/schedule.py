@@ -127,10 +127,10 @@ def _varies(system: System, grid: Grid) -> bool:
 
 
 def _cuts(system: System, grid: Grid, stops: Sequence[float] | Array) -> Array:
-    wanted: list[Any] = [[0, system.horizon], system.inputs.breaks, system.switching_times, stops]
+    wanted: list[Any] = [[0, system.horizon], system.breaks, system.switching_times, stops]
     if grid.frame:
         wanted.append(grid.frame.knots)
-    if grid.cap and not len(system.inputs.breaks):
+    if grid.cap and not len(system.breaks):
         wanted.append(np.linspace(0, system.horizon, _CAP_STRETCHES + 1))
     cuts = np.sort(np.concatenate(wanted))
     return cuts[np.append(True, np.diff(cuts) > _SAME_TIME * system.horizon)]

@@ -85,7 +85,7 @@ class Stepper:
         self._load = Program(self._scalars, [self._parts], loaded, largest=bounds)
         self._threads = indexing.useful_threads(grid, self.terms)
         self._marcher = self._assembled(fixed)
-        self._tally = np.zeros(4)
+        self._counts = np.zeros(4)
         self._tape = NO_ROWS
 
     def _fixed_fields(self, loaded: Collection[int]) -> tuple[Array, Array]:
@@ -158,7 +158,7 @@ class Stepper:
     @property
     def inexact_steps(self) -> tuple[float, float]:
         """The numbers of RK4 steps and of implicit steps so far. Those of the series are exact."""
-        return self._tally[marching.EXPLICIT_STEPS], self._tally[marching.IMPLICIT_STEPS]
+        return self._counts[marching.EXPLICIT_STEPS], self._counts[marching.IMPLICIT_STEPS]
 
     def room(self) -> float:
         """Return how many vectors a pass may keep: a third of the memory that the coefficients leave."""
@@ -210,15 +210,15 @@ class Stepper:
     ) -> None:
         """Call `marching.advance` with these buffers, until the pieces end or the tape is full."""
         table = np.ascontiguousarray(pieces.table)
-        tally = self._tally
+        counts = self._counts
         status = marching.PAUSED
         while status not in (marching.DONE, marching.TAPE_FULL):
             self.budget.require(0)
-            tally[marching.SPENT] = 0
-            tally[marching.ALLOWED] = self.budget.left
+            counts[marching.SPENT] = 0
+            counts[marching.ALLOWED] = self.budget.left
             with self._load.running(), self._on_threads() as marcher:
-                status = marching.advance(marcher, table, cursor, transposed, state, *buffers, tally)
-            self.budget.spent += tally[marching.SPENT]
+                status = marching.advance(marcher, table, cursor, transposed, state, *buffers, counts)
+            self.budget.spent += counts[marching.SPENT]
             if status == marching.NOT_FINITE:
                 raise self._not_finite(pieces[cursor[PIECE] :])
             if status == marching.OVER_BUDGET:
@@ -331,12 +331,12 @@ class Stepper:
         gradients = np.zeros((len(pieces), program.totals))
         self._marcher.loader.scalars[len(self._scalars) - len(weights) :] = weights
         for cursor in fillings:
-            self._tally[marching.SPENT] = 0
+            self._counts[marching.SPENT] = 0
             with program.running(), self._load.running(), self._on_threads() as marcher:
                 marching.retreat(
-                    marcher, pieces.table, cursor, p, weights, self._tape, gradients, self._tally
+                    marcher, pieces.table, cursor, p, weights, self._tape, gradients, self._counts
                 )
-            self.budget.spend(self._tally[marching.SPENT])
+            self.budget.spend(self._counts[marching.SPENT])
         return gradients[:, 1:].reshape(len(pieces), len(instants(pieces.inputs)), -1)
 
     @property
