@@ -9,6 +9,8 @@ import sympy
 from sympy import Expr
 
 from fpsolver.core.laws import Samples
+from fpsolver.core.probes import Statistic
+from fpsolver.core.readings import Limit, Reading, When
 from fpsolver.core.system import System
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.expressions.functions import TIME
@@ -76,6 +78,31 @@ class Problem:
     def diffusion(self) -> sympy.Matrix:
         """The matrix D = sigma sigma^T / 2."""
         return self.noise * self.noise.T / 2
+
+    @property
+    def killing(self) -> Expr:
+        return self._system.bound(self._system.exit_rate)
+
+    @property
+    def running(self) -> tuple[Expr, Expr]:
+        """The running cost: its terms without a state, and those that are averaged over the law."""
+        running = self._system.readings.running
+        return self._system.bound(running.effort), self._system.bound(running.alive)
+
+    @property
+    def terminal(self) -> Statistic:
+        return self._system.readings.terminal
+
+    @property
+    def observed(self) -> dict[str, Statistic]:
+        return {reading.path[1]: reading.statistic for reading in self._under("observed")}
+
+    @property
+    def constraints(self) -> dict[str, Limit]:
+        return {reading.path[1]: reading.limit for reading in self._under("constraints") if reading.limit}
+
+    def _under(self, key: str) -> list[Reading]:
+        return [each for each in self._system.readings if each.path[0] == key and each.when is When.HORIZON]
 
     def with_parameters(self, /, **parameters: Any) -> "Problem":
         """Return the same problem with some of its `[parameters]` changed."""

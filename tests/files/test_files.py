@@ -10,7 +10,6 @@ from problems import STEERED, steered
 
 import fpsolver as fp
 from fpsolver.files.problems import parse_toml, problem_files
-from fpsolver.problem.problem import system_of
 from fpsolver.text.columns import parse_columns
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]
@@ -49,8 +48,7 @@ def test_another_code_page_changes_only_the_title_and_says_so(tmp_path):
 def test_typed_problem_files(tmp_path, old, new):
     (tmp_path / "p.toml").write_text(STEERED.replace(old, new), encoding="utf-8")
     loaded, clean = fp.load(tmp_path / "p.toml"), steered()
-    assert (loaded.drift, loaded.noise) == (clean.drift, clean.noise)
-    assert system_of(loaded).readings.terminal == system_of(clean).readings.terminal
+    assert (loaded.drift, loaded.terminal, loaded.noise) == (clean.drift, clean.terminal, clean.noise)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,6 @@ import fpsolver as fp
 from fpsolver.expressions.functions import NUMPY, degree, switches
 from fpsolver.expressions.numeric import values
 from fpsolver.expressions.separation import expand
-from fpsolver.problem.problem import system_of
 
 EPS = 2.0**-52
 # The bounds below count one rounding for each operation, and a call can have several.
@@ -250,7 +249,7 @@ def test_what_sympy_rewrote_before_it_arrived(expression, x, value):
 )
 def test_moments_far_from_zero(text, exact):
     distances = np.array([-1.0, 0.25, 0.5, 2.0])
-    statistic = system_of(line(cost={"terminal": text}, initial=1e8 + 0.125)).readings.terminal
+    statistic = line({"m": text}, initial=1e8 + 0.125).observed["m"]
     means = values(statistic.features, [X], 1e8 + distances).mean(axis=1)
     assert statistic.value(means) == pytest.approx(exact(distances), rel=1e-13)
 
@@ -258,8 +257,7 @@ def test_moments_far_from_zero(text, exact):
 def test_brackets_hide_no_structure():
     problem = _problem("2*(u*(1 - x) - x) + sin(x - t)", cost={"running": "3*(u^2 + x^2 + 1)*(1 + t)"})
     assert degree(problem.drift[0], {U}) == 1 and expand(problem.drift[0], (X,), [0]).remainder == 0
-    running = system_of(problem).readings.running
-    assert [_at(part, 2, 1, 3) for part in (running.effort, running.alive)] == [60, 24]
+    assert [_at(part, 2, 1, 3) for part in problem.running] == [60, 24]
     noise = _parsed("0.3*sqrt(x*(1 - x))*exp(t)")
     assert noise.xreplace({X: sympy.Float(1)}).is_zero
     assert _at(noise * noise, 2) == pytest.approx(-0.18)

@@ -7,6 +7,7 @@ import pytest
 import sympy
 from problems import line
 
+import fpsolver as fp
 from fpsolver.core.readings import COSTS, When
 from fpsolver.core.terms import Wall
 from fpsolver.problem.problem import system_of
@@ -59,3 +60,12 @@ def test_a_report_has_each_reading_under_its_path():
     assert [point["value"] for point in upper["density"]] == places["absorbed", "x", "upper", "density"]
     assert upper["first_passage"]["cumulative"].tolist() == places["absorbed", "x", "upper", "first_passage"]
     assert [report["constraints"]["effort"]["value"]] == places["constraints", "effort"]
+
+
+def test_a_problem_shows_its_parts_with_the_numbers_of_its_parameters():
+    keys = line(
+        {"mean": "x"}, cost={"running": "3 + x"}, constraints={"low": "E(x) <= 1"}, **WALLED
+    ).definition
+    problem = fp.Problem(**keys | {"parameters": {"k": 2}, "killing": "k"})
+    assert (problem.killing, problem.running) == (2, (3, sympy.Symbol("x")))
+    assert list(problem.observed) == ["mean"] and problem.constraints["low"].bound == 1
