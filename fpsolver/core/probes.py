@@ -103,6 +103,8 @@ class Statistic:
 
     def value(self, measured: Array) -> Any:
         """Return the formula at the values of the probes, which may have a further axis of times."""
+        if self.arguments == (self.formula,):
+            return measured[0]
         return values([self.formula], self.arguments, *measured)[0]
 
     def gradient(self, measured: Array) -> Array:

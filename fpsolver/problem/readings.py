@@ -51,7 +51,8 @@ def _of_law(key: str, written: Any, system: System, scope: Scope) -> Callable[[f
         with blaming(key, written):
             return statistic(then, system.symbols, system.initial.centre, system.loses_mass)
 
-    return lambda t: reduced(expression.xreplace({TIME: number(t)}))
+    timed = expression.has(TIME)
+    return lambda t: reduced(expression.xreplace({TIME: number(t)}) if timed else expression)
 
 
 def _integrand(key: str, written: Any, scope: Scope) -> Integrand:

@@ -151,9 +151,8 @@ class Bellman(UnderPolicy):
                 left -= length
                 # Extrapolating p to the middle would overshoot at a kink.
                 u = minimiser(t, later if speed else later + rate * length / 2, u)
-                stepper.backward(
-                    under(pieces.part(left, left + length), latest), p, propagator.running_weights
-                )
+                part = pieces if length == whole else pieces.part(left, left + length)
+                stepper.backward(under(part, latest), p, propagator.running_weights)
                 rate = (grid.inner(p) - later) / length
                 controls[:, number] += length / whole * u
                 if speed and not system.exits:

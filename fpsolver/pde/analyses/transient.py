@@ -1,14 +1,14 @@
 """The law carried from its start to the horizon."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from fpsolver.arrays import Array, evenly
 from fpsolver.budget import Budget
 from fpsolver.core.density import JointDensity
-from fpsolver.core.probes import Gauge, Rate
+from fpsolver.core.probes import Rate
 from fpsolver.core.readings import When
 from fpsolver.core.system import System
 from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, lost_for_good
@@ -64,14 +64,17 @@ class Transient(Analysis):
         done = 0
         for when in (When.ASKED, When.HORIZON):
             times = layout.times[when]
-            for t, stop, places in zip(times, schedule.finished_by(times), layout.table(when).T, strict=True):
+            rates_at = self._rates(propagator, when)
+            for i, (stop, places) in enumerate(
+                zip(schedule.finished_by(times), layout.table(when).T, strict=True)
+            ):
                 gained = propagator.stepper.forward(schedule[done:stop], mu) + efforts[done:stop]
                 so_far[done + 1 : stop + 1] = so_far[done] + gained.cumsum(axis=0)
                 done = stop
-                earlier = t if when is When.ASKED else None
-                gauge = layout.gauge(when, earlier)
-                rates = self._rates(propagator, gauge, mu, t)
+                rates = rates_at(i, mu)
                 peaks = np.maximum(peaks, np.abs(rates))
+                earlier = times[i] if when is When.ASKED else None
+                gauge = layout.gauge(when, earlier)
                 read[places] = gauge.values(
                     propagator.measure(gauge.probes, mu, so_far[done], rates, earlier)
                 )
@@ -92,12 +95,23 @@ class Transient(Analysis):
         solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)
         return solution, mu
 
-    def _rates(self, propagator: Propagator, gauge: Gauge, mu: Array, t: float) -> Array:
-        """Return how fast each tally grows just before the time t, or zeros if the gauge needs no rate."""
-        if not (0 < t < self.system.closing_time and any(isinstance(probe, Rate) for probe in gauge.probes)):
-            return np.zeros(propagator.stepper.equation.columns)
-        propagator.stepper.load(propagator.instant(t * (1 - 1e-12)))
-        return propagator.stepper.rates(mu)
+    def _rates(self, propagator: Propagator, when: When) -> Callable[[int, Array], Array]:
+        """Return what gives the rate of each tally just before the i-th time, from the masses then.
+
+        That is zero where no reading needs a rate, at the start, and once two walls have met.
+        """
+        stepper, times = propagator.stepper, self.layout.times[when]
+        wanted = any(isinstance(probe, Rate) for probe in self.layout.gauge(when).probes)
+        needed = wanted & (times > 0) & (times < self.system.closing_time)
+        instants = propagator.instant(times * (1 - 1e-12)) if needed.any() else propagator.schedule
+
+        def rates(i: int, mu: Array) -> Array:
+            if not needed[i]:
+                return np.zeros(stepper.equation.columns)
+            stepper.load(instants[i : i + 1])
+            return stepper.rates(mu)
+
+        return rates
 
     def _floors(self, solution: Solution, mu: Array, stages: float) -> dict[Part, Array]:
         whole, sizes, *_ = solution.sensitivities

@@ -2,6 +2,7 @@
 readings."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +64,9 @@ class Propagator:
     def initial(self) -> Array:
         return self.grid.copy(self.start.masses)
 
-    def instant(self, t: float, duration: float = 0.0) -> Schedule:
-        return Schedule.instant(self.system, self.grid, t, duration).under(self.schedule.inputs)
+    def instant(self, t: float | Array, duration: float = 0.0) -> Schedule:
+        """Return a piece with the coefficients of each time t, under any policy that the schedule has."""
+        return replace(Schedule.instant(self.system, self.grid, t, duration), inputs=self.schedule.inputs)
 
     def feature(self, expression: Expr, t: float | None = None) -> Array:
         """Return the vector whose product with masses is the mean of an expression.

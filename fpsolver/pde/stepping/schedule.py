@@ -71,12 +71,13 @@ class Schedule:
         return cls(system.inputs, table, ends, times, shares * durations[:, None])
 
     @classmethod
-    def instant(cls, system: System, grid: Grid, t: float, duration: float = 0.0) -> "Schedule":
-        """Return one piece, over which the coefficients are those of the time t."""
-        times = np.full((1, 2), t)
+    def instant(cls, system: System, grid: Grid, t: float | Array, duration: float = 0.0) -> "Schedule":
+        """Return a piece for each time t, over which the coefficients are those of that time."""
+        times = np.column_stack([t, t])
         limits = grid.cap.over(*times.T) if grid.cap else 0 * times
-        table = _table(system, grid, np.array([duration]), times, _FIRST_INSTANT_ALONE, limits)
-        return cls(system.inputs, table, times[:, 0] + duration, times, _FIRST_INSTANT_ALONE * duration)
+        shares = np.tile(_FIRST_INSTANT_ALONE, (len(times), 1))
+        table = _table(system, grid, np.full(len(times), duration), times, shares, limits)
+        return cls(system.inputs, table, times[:, 0] + duration, times, shares * duration)
 
     def __len__(self) -> int:
         return len(self.table)

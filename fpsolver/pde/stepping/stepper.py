@@ -175,14 +175,16 @@ class Stepper:
             yield pieces
             return
         changes = np.flatnonzero(np.diff(np.searchsorted(spatial.breaks, pieces.times[:, 0])))
-        runs = pieces.split(pieces.ends[changes])
+        runs = pieces.split(pieces.ends[changes]) if changes.size else [pieces]
         loader = self._marcher.loader
         for run in reversed(runs) if backward else runs:
             self.budget.spend(_FEEDBACK_WORK)
             on_nodes = spatial.at(run.times[0, 0], self.grid.nodes)
             for row, value in zip(loader.fixed[-len(on_nodes) :], on_nodes, strict=True):
                 row[:] = value.flat[0]  # Off the unknowns, any value that the input takes will do.
-                row[self.grid.unknowns] = self.exits.lifted(value)[self.grid.unknowns]
+                row[self.grid.unknowns[: value.size]] = value.ravel()
+                if self.grid.queues:
+                    row[self.grid.queue] = self.exits.lifted(value)[self.grid.queue]
             loader.current[0] = 0
             yield run
 
