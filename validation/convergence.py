@@ -12,7 +12,7 @@ ALPHAS = (0.02, 0.25)
 def ladder(name: str, quick: bool) -> Data:
     """The error of the uncontrolled cost as one thing is refined, against a far finer grid.
 
-    The other axis is fine enough to resolve the law, or its own ripples would set the slope.
+    The other axis is fine enough to resolve the law, or its own aliasing would set the slope.
     """
     problem = fp.load("theta")
 

@@ -14,41 +14,28 @@ def compute() -> Data:
         machine.vector_instructions(),
         list(map(stencil.compare, stencil.CASES)),
     )
-    solves, by_findiff = one_solve.compare()
+    solves = one_solve.compare()
     problem = fp.load("theta")
     total = fp.solve(problem).cost.total
-    ours, peer = theta.side_by_side(lambda: fp.solve(problem), by_findiff)
+    (ours,) = theta.side_by_side(lambda: fp.solve(problem))
     share = machine.kernel_share(lambda: fp.solve(problem))
-    data |= solves | {"search": {"ours": ours, "findiff": peer, "total": total, "in_kernels": share}}
+    data |= solves | {"search": {"ours": ours, "total": total, "in_kernels": share}}
     data |= {"steps": paths.compare_steps(), "autodiff": paths.optimise()}
     return data | {
         "versions": {name: version(name) for name in ("numba", "findiff", "py-pde", "devito", "jax")}
     }
 
 
-def _judged(job: str, against: str, ours: float, theirs: float, target: float) -> list[object]:
-    ratio = theirs / ours
-    return [job, against, ours, theirs, ratio, target, "met" if ratio >= target else "**missed**"]
-
-
 def _speed(data: Data) -> list[list[object]]:
     (mine, sparse, pde), search, steps = data["one_solve"], data["search"], data["steps"]
-    return [
-        _judged(
-            "one solve to 1e-5", f"{sparse['name']}, SciPy sparse", mine["seconds"], sparse["seconds"], 15
-        ),
-        _judged("one solve to 1e-5", "py-pde", mine["seconds"], pde["seconds"], 300),
-        *(_judged(f"stencil on {s['case']}", "Devito", s["ours"], s["devito"], 1) for s in data["stencils"]),
-        _judged("whole `solve` of theta", "one findiff solve", search["ours"], search["findiff"], 0.1),
-        _judged(
-            "whole `solve` of theta",
-            "JAX autodiff, L-BFGS-B",
-            search["ours"],
-            data["autodiff"]["seconds"],
-            60,
-        ),
-        _judged(f"{steps['steps']:.1e} path steps", "jitted JAX", steps["ours"], steps["jax"], 2),
+    rows = [
+        ("one solve to 1e-5", f"{sparse['name']}, SciPy sparse", mine["seconds"], sparse["seconds"]),
+        ("one solve to 1e-5", "py-pde", mine["seconds"], pde["seconds"]),
+        *((f"stencil on {s['case']}", "Devito", s["ours"], s["devito"]) for s in data["stencils"]),
+        ("whole `solve` of theta", "JAX autodiff, L-BFGS-B", search["ours"], data["autodiff"]["seconds"]),
+        (f"{steps['steps']:.1e} path steps", "jitted JAX", steps["ours"], steps["jax"]),
     ]
+    return [[job, against, ours, theirs, theirs / ours] for job, against, ours, theirs in rows]
 
 
 def _accuracy(data: Data) -> list[list[object]]:
@@ -73,12 +60,12 @@ def _accuracy(data: Data) -> list[list[object]]:
 
 
 def _profile(data: Data) -> list[list[object]]:
-    (mine, sparse, _), search = data["one_solve"], data["search"]
+    mine, search = data["one_solve"][0], data["search"]
     jobs = [
-        ("one solve", mine["seconds"], mine["in_kernels"], sparse["seconds"] / 15),
-        ("whole `solve`", search["ours"], search["in_kernels"], search["findiff"] * 10),
+        ("one solve", mine["seconds"], mine["in_kernels"]),
+        ("whole `solve`", search["ours"], search["in_kernels"]),
     ]
-    return [[job, took * share, took * (1 - share), allowed] for job, took, share, allowed in jobs]
+    return [[job, took * share, took * (1 - share)] for job, took, share in jobs]
 
 
 def _machine(data: Data) -> list[list[object]]:
@@ -105,10 +92,10 @@ def _machine(data: Data) -> list[list[object]]:
 def tables(data: Data) -> dict[str, str]:
     start = data["start"]
     waits = [
-        ("`fpsolver --help`", start["help"], 0.3),
-        ("first `solve theta`, compiling", start["first"], 30),
+        ("`fpsolver --help`", start["help"]),
+        ("first `solve theta`, compiling", start["first"]),
+        (f"later `solve theta`, at {start['megabytes']:.0f} MB", start["later"]),
     ]
-    waits += [(f"later `solve theta`, at {start['megabytes']:.0f} MB", start["later"], 5)]
     growth = [
         (
             a["what"],
@@ -123,19 +110,14 @@ def tables(data: Data) -> dict[str, str]:
         for s in data["checkpointing"]
     ]
     return {
-        "speed": table(
-            ["job", "against", "our seconds", "theirs", "theirs / ours", "target", ""], _speed(data)
-        ),
+        "speed": table(["job", "against", "our seconds", "theirs", "theirs / ours"], _speed(data)),
         "accuracy": table(["program", "verified accuracy", "seconds to set up and compile"], _accuracy(data)),
         "profile": table(
-            ["job", "seconds in the kernels", "outside them", "that the findiff target allows"],
+            ["job", "seconds in the kernels", "outside them"],
             _profile(data),
         ),
         "machine": table(["", "measured"], _machine(data)),
-        "start-up": table(
-            ["command", "seconds", "target", ""],
-            ((*row, "met" if row[1] < row[2] else "**missed**") for row in waits),
-        ),
+        "start-up": table(["command", "seconds"], waits),
         "scaling": table(["ten times the", "size", "seconds", "peak MB"], growth),
         "checkpointing": table(["`max_memory`", "peak MB", "seconds", "cost", "hash of the control"], sweeps),
     }

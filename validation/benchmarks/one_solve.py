@@ -120,8 +120,7 @@ def _entry(name: str, build: Callable[[int, int], Solve], grid: tuple[int, int])
     return entry | {"seconds": theta.seconds(solve)}, solve
 
 
-def compare() -> tuple[Data, Solve]:
-    """The results, and the fastest solve by findiff."""
+def compare() -> Data:
     xs, ys = [*range(16, 137, 8)], [*range(20, 65, 4)]
     mine, my_solve = _entry("fpsolver", ours, cheapest(ours, xs, ys))
     by_order = {order: functools.partial(findiff_sparse, order=order) for order in (4, 6, 8, 10, 12)}
@@ -143,4 +142,4 @@ def compare() -> tuple[Data, Solve]:
         sparse["name"]: [_entry("", by_order[order], grid)[0] for grid in grids],
         "py-pde": second_order,
     }
-    return {"one_solve": [mine, sparse, pde], "precision": precision}, sparse_solve
+    return {"one_solve": [mine, sparse, pde], "precision": precision}

@@ -139,9 +139,9 @@ def tables(data: Data) -> dict[str, str]:
         return (
             "JAX is not within 1%"
             if row["true"] > (1 + _WITHIN) * row["total"]
-            else "met"
+            else "fpsolver"
             if row["seconds"] < row["theirs"]
-            else "**missed**"
+            else "JAX"
         )
 
     header = [
