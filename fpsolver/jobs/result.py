@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fpsolver.arrays import Array
 from fpsolver.control.history import SearchState
@@ -22,7 +22,6 @@ from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
 from fpsolver.jobs.drawing import Overview
 from fpsolver.pde.fields import Fields, free_name, import_xarray
-from fpsolver.pde.space.grid import GridLaw
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports.curves import curves, curves_text
 from fpsolver.reports.notes import notes
@@ -31,6 +30,10 @@ from fpsolver.reports.summary import summary
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import GRID_STATES, Settings
 from fpsolver.status import Status
+
+if TYPE_CHECKING:
+    # Grids load SciPy and findiff, which the process that only draws a result should not wait for.
+    from fpsolver.pde.space.grid import GridLaw
 
 # Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
 _PICTURE_RTOL, _PICTURE_SHARE = 1e-2, 0.1
@@ -48,7 +51,7 @@ class Result(Keys):
     control: Any
     problem: Problem | None
     _search: SearchState | None = field(default=None, kw_only=True)
-    _law: GridLaw | None = field(default=None, kw_only=True)
+    _law: "GridLaw | None" = field(default=None, kw_only=True)
     _deadline: float = field(default=math.inf, kw_only=True)
 
     @classmethod
@@ -59,7 +62,7 @@ class Result(Keys):
         control: Array | Policy,
         *,
         search: SearchState | None = None,
-        law: GridLaw | None = None,
+        law: "GridLaw | None" = None,
     ) -> "Result":
         named = (
             control
@@ -101,7 +104,7 @@ class Result(Keys):
     def _computed_fields(
         self,
         control: Array | Policy,
-        law: GridLaw | None,
+        law: "GridLaw | None",
         whole: bool,
         early: Callable[[Fields], None] | None = None,
     ) -> Fields | None:
