@@ -17,7 +17,6 @@ from fpsolver.pde.refinement.rule import next_action, smoothing_factors
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.pde.space.resampling import Resampling
 from fpsolver.pde.stepping.cost_to_go import CostToGo
-from fpsolver.runtime.threads import at_most_threads, thread_count
 
 # The joint density is kept at so many times at most, which hold at most so many numbers in all.
 _MOST_FRAMES, _FRAME_NUMBERS = 41, 1e6
@@ -25,8 +24,6 @@ _MOST_FRAMES, _FRAME_NUMBERS = 41, 1e6
 _REFINING_SHARE = 0.02
 # A finer grid that should take under this share is solved without a look at all times on the known one.
 _SURE_SHARE = 0.005
-# A solve of this much work takes about as long, on one thread, as a picture takes to draw.
-_BRIEF_WORK = 5e8
 
 
 def resolved_fields(
@@ -40,10 +37,10 @@ def resolved_fields(
     """Return the densities, on a grid that is refined until their negative mass is small or the budget is
     spent.
 
-    Unless they are to be `whole`, there are two frames and no cost-to-go. Where the cost-to-go is brief work,
-    `early` gets the fields without it, and may use the other cores meanwhile.
+    Unless they are to be `whole`, there are two frames and no cost-to-go. Otherwise `early` gets the fields
+    before the cost-to-go is solved for, so that it can draw them meanwhile.
     """
-    laws, work = _resolved_laws(analysis, _first_grid(start, budget), budget)
+    laws = _resolved_laws(analysis, _first_grid(start, budget), budget)
     seen = Resampling(laws.propagator.grid, laws.times, laws.masses)
     frames = int(np.clip(_FRAME_NUMBERS / seen.grid.size, 2, _MOST_FRAMES)) if whole else 2
     framed = evenly(len(laws.times) - 1, frames)
@@ -62,11 +59,9 @@ def resolved_fields(
     )
     if not whole or math.isinf(laws.times[0]):
         return fields
-    aside = early is not None and work <= _BRIEF_WORK
-    if early and aside:
+    if early:
         early(fields)
-    with at_most_threads(1 if aside else thread_count()):
-        return replace(fields, cost_to_go=_cost_to_go(laws, seen, framed))
+    return replace(fields, cost_to_go=_cost_to_go(laws, seen, framed))
 
 
 def _scaled(grid: Grid, factors: Array) -> Grid:
@@ -95,8 +90,8 @@ def _negative_masses(laws: Laws) -> Array:
     return np.nan_to_num(list(map(negative_mass, laws.masses)), nan=math.inf)
 
 
-def _resolved_laws(analysis: Analysis, grid: Grid, budget: Budget) -> tuple[Laws, float]:
-    """Follow the rule towards a smooth law. Return the last laws, and the work that they took."""
+def _resolved_laws(analysis: Analysis, grid: Grid, budget: Budget) -> Laws:
+    """Follow the rule towards a smooth law. Return the laws on the last grid."""
     criterion = Criterion(len(grid.axes), tolerances=None)
     history = History()
     while isinstance(action := next_action(history, criterion), SolveLevel):
@@ -115,7 +110,7 @@ def _resolved_laws(analysis: Analysis, grid: Grid, budget: Budget) -> tuple[Laws
         history = history.after(
             action, Solution(laws.propagator.grid, np.empty(0), worst, unread, work=budget.spent - spent)
         )
-    return laws, history.levels[-1].work
+    return laws
 
 
 def _cost_to_go(laws: Laws, seen: Resampling, framed: Indices) -> Array:
