@@ -169,8 +169,7 @@ class Polisher:
 
     def _round(self, judgement: Judgement, level: int, size: float) -> tuple[Ending, bool]:
         """Minimise from the point that was judged. Also return whether that point meets the constraints."""
-        allowed = self.judge.rough_rtol * np.append(size, self._scales.constraints)
-        model = WorkingGrid(judgement, self._budget, level, allowed)
+        model = WorkingGrid(judgement, self._budget, level, self.judge.rough_rtol)
         most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
         ending = self._optimiser.run(
             model,

@@ -1,16 +1,16 @@
 """The goals of a search on one grid, for points near the one that the grid was judged for."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.judge import Judgement
-from fpsolver.core.readings import FIRST_CONSTRAINT, TOTAL, Weighing, cost_alone
+from fpsolver.core.readings import FIRST_CONSTRAINT, Weighing, cost_alone
 from fpsolver.errors import InputError, OverBudget
 from fpsolver.pde.analyses.analysis import displacements
+from fpsolver.pde.analyses.solution import displaced_share
 from fpsolver.pde.refinement.history import RATIOS
 from fpsolver.pde.stepping.propagator import Propagator
 
@@ -25,17 +25,15 @@ class WorkingGrid:
     """A `Model` on the grid that lies so many `levels` above the finest of a judgement.
 
     It has no value at a point whose law leaves the geometry, or that takes far more work than the first.
-    `allowed` is the error that the box and the cap may add to the cost and to each constraint.
+    `allowed` is the relative error that the box and the cap may add.
     """
 
-    def __init__(self, judgement: Judgement, budget: Budget, levels: int, allowed: Array) -> None:
+    def __init__(self, judgement: Judgement, budget: Budget, levels: int, allowed: float) -> None:
         analysis, best = judgement.refined.analysis, judgement.best
         grid = (best.coarser if levels < 0 else best.solution).grid
         for i in range(len(grid.axes)) if levels > 0 else ():
             grid = grid.scaled(i, RATIOS[len(grid.axes)] ** levels)
         self._propagator = Propagator(analysis.system, grid, budget)
-        self._solution = best.solution
-        self._watched = np.append(TOTAL, analysis.layout.constraints)
         self._allowed = allowed
         self._usual_work = math.inf
 
@@ -61,9 +59,8 @@ class WorkingGrid:
             budget.require(WILDEST_TRIAL * self._usual_work)
             return None
 
-        moved = replace(self._solution, displacements=displacements(propagator, propagator.last_integrals))
-        truncation = moved.whole_truncation[self._watched]
+        truncation = displaced_share(propagator.grid, displacements(propagator, propagator.last_integrals))
         if first:
             self._usual_work = budget.spent - spent
-            self._allowed = np.maximum(_OUTGROWN * truncation, self._allowed)
-        return (goals + self._shifts, gradient) if (truncation <= self._allowed).all() else None
+            self._allowed = max(_OUTGROWN * truncation, self._allowed)
+        return (goals + self._shifts, gradient) if truncation <= self._allowed else None

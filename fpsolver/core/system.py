@@ -156,6 +156,11 @@ class System:
         """The tallies of the readings, and the other exits too, without which the mass would not balance."""
         return list(dict.fromkeys([*self.readings.tallies, *self.exits]))
 
+    @property
+    def lost_for_good(self) -> Array:
+        """One for each tally that is an exit without a destination, and zero for the others."""
+        return np.array([isinstance(each, Exit) and each.destination is None for each in self.tallies], float)
+
     @cached_property
     def hamiltonian_factors(self) -> dict[tuple[int, ...], Expr]:
         """For each derivative of p in L p whose factor has a control: its states, and that factor."""

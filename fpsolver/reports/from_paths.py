@@ -5,6 +5,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.core.readings import TOTAL, Layout
 from fpsolver.montecarlo.estimates import Sampled
+from fpsolver.pde.analyses.solution import RANGE
 from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
@@ -58,7 +59,7 @@ def compared(report: Report, layout: Layout, sampled: Sampled, best: Assessment 
     if best:
         # An event that few paths met, or none, shows too little variance: allow for two more of them.
         usual = np.where(sampled.standard_errors > 0, 2 + 2 * np.abs(sampled.values), np.inf)
-        rare = np.minimum(best.solution.sensitivities.whole[own], usual) / sampled.paths
+        rare = np.minimum(best.solution.doubts[RANGE, own], usual) / sampled.paths
         systematic = best.errors[own] + sampled.biases + 1e-12 * np.abs(sampled.values)
         combined = np.hypot(np.hypot(sampled.standard_errors, rare), systematic)
         z = (sampled.values - best.values[own]) / np.maximum(combined, np.finfo(float).tiny)

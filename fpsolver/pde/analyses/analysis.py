@@ -12,7 +12,6 @@ from fpsolver.budget import Budget
 from fpsolver.core.readings import Layout, When
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
-from fpsolver.core.terms import Exit
 from fpsolver.pde.analyses.solution import ROUGH_ORDER, Part, Solution, Source
 from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.space.grid import Grid
@@ -88,13 +87,11 @@ class Analysis(ABC):
         solution = self.read(
             self.propagator(grid, budget, np.append(times[When.ASKED], times[When.THROUGHOUT]))
         )
-        coupled = bool(grid.frame and grid.frame.coupled)
         return replace(
             solution,
             grid=grid,
             work=budget.spent - spent,
             orders=[*solution.orders, *_orders(system, grid)],
-            diffusive=[coupled or i in system.diffusion.noisy for i in range(len(grid.axes))],
         )
 
     def tolerances(self, values: Array) -> Array:
@@ -120,13 +117,6 @@ def displacements(propagator: Propagator, integrals: Array) -> dict[Part, float]
     integrals."""
     equation = propagator.stepper.equation
     moved = {end: float(integrals[equation.pushed[end.axis, end.side]]) for end in open_ends(propagator.grid)}
-    if integrals[equation.withheld]:
+    if propagator.grid.cap:
         moved[Part(Source.CAP)] = float(integrals[equation.withheld])
     return moved
-
-
-def lost_for_good(system: System) -> Array:
-    """Return one for each tally that is an exit without a destination, and zero for the others."""
-    return np.array(
-        [isinstance(tally, Exit) and tally.destination is None for tally in system.tallies], float
-    )

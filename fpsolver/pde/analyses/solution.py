@@ -19,10 +19,15 @@ WAVE_ORDER = 8
 UNRESOLVED_LAW = 0.05
 # The order of convergence where a coefficient jumps or kinks.
 ROUGH_ORDER = 2
+# The rows of a solution's doubts. After the first three come two for each axis, one for each of its ends.
+RANGE, SIZE, ALIASING, DOUBTS = range(4)
+UNSEEN = slice(DOUBTS, None)
+# Mass that is displaced by this share of an axis may change a value by about its whole size.
+_FAR_DISPLACED = 0.05
 
 
 class Source(enum.Enum):
-    """Where an error comes from. The last four are floors, which no grid removes."""
+    """Where an error comes from. The first four are settings of a solve; no setting removes the others."""
 
     SPACING = "spacing"
     TIME = "time"
@@ -50,7 +55,7 @@ class Mixing(NamedTuple):
     """The slowest rate at which wells exchange mass, and how far each value differs between the wells."""
 
     rate: float
-    sensitivities: Array
+    differences: Array
 
 
 class TimeSteps(NamedTuple):
@@ -59,39 +64,25 @@ class TimeSteps(NamedTuple):
     explicit, implicit:  the numbers of RK4 steps and of implicit steps; those of the series are exact
     sliced:              whether something was held still over slices of time
     order:               the order of the error of time
-    reliable:            whether halving the steps on this grid says anything of finer grids
     """
 
     explicit: float = 0.0
     implicit: float = 0.0
     sliced: bool = False
     order: int = TIME_ORDER
-    reliable: bool = True
-
-
-class Sensitivities(NamedTuple):
-    """How the values respond to faults in the masses. The last axis of each array runs over the values.
-
-    whole:     how far a value could move if all the mass were misplaced
-    sizes:     the size of the sums behind it, to which its round-off is in proportion
-    aliasing:  the part of it that depends on where a jump or a point lies within its cell
-    slopes:    for each axis, how far it could move if all the mass were one cell off near an end
-    """
-
-    whole: Array
-    sizes: Array
-    aliasing: Array
-    slopes: Array
 
 
 @dataclass(eq=False)
 class Solution:
     """`values` has the readings in their `Layout`, and `masses` is the final law on the nodes.
 
+    doubts:         rows with a column for each value. RANGE: how far it could move if all the mass were
+                    misplaced. SIZE: that of the terms that it sums, to which its round-off is in proportion.
+                    ALIASING: a bound on the part that depends on the place of a jump within its cell.
+                    UNSEEN: how far it would move if all the mass reached a jump beyond each end of the box
     displacements:  the mean number of cells by which each open end, and the cap, has displaced the mass
     floors:         the errors that no finer grid removes
     orders:         the orders of convergence that the spacing is expected to show
-    diffusive:      for each axis, whether noise smooths the law along it
     infinite:       the places whose true value is infinite; they hold zero
     policy:         the best one on this grid, if that was solved for
     """
@@ -99,13 +90,12 @@ class Solution:
     grid: Grid
     values: Array
     masses: Array
-    sensitivities: Sensitivities
+    doubts: Array
     displacements: dict[Part, float] = field(default_factory=dict)
     floors: dict[Part, Array] = field(default_factory=dict)
     work: float = 0.0
     steps: TimeSteps = field(default_factory=TimeSteps)
     orders: Sequence[int] = ()
-    diffusive: Sequence[bool] = ()
     mass_defect: float = 0.0
     mixing: Mixing | None = None
     infinite: Sequence[int] = ()
@@ -115,16 +105,18 @@ class Solution:
     def negative_mass(self) -> float:
         return negative_mass(self.masses)
 
-    def truncation(self, part: Part) -> Array:
-        """Return the first-order error from one end of the box or from the cap: displacement times slope."""
-        slopes = self.sensitivities.slopes
-        return abs(self.displacements[part]) * (
-            slopes[part.axis] if part.source is Source.BOX else slopes.max(axis=0)
-        )
+    def unseen(self, end: Part) -> Array:
+        """Return the error from the jumps beyond an open end, if all the mass that it pushed met them."""
+        return abs(self.displacements[end]) * self.doubts[UNSEEN][2 * end.axis + end.side]
 
-    @property
-    def whole_truncation(self) -> Array:
-        return sum(map(self.truncation, self.displacements), 0 * self.values)
+
+def displaced_share(grid: Grid, displacements: dict[Part, float]) -> float:
+    """Return a guess at the relative error of a box and a cap. It steers the work, and is never reported."""
+    cells = {
+        part: min(grid.shape) if part.source is Source.CAP else grid.shape[part.axis]
+        for part in displacements
+    }
+    return sum(abs(moved) / (_FAR_DISPLACED * cells[part]) for part, moved in displacements.items())
 
 
 def negative_mass(masses: Array) -> float:

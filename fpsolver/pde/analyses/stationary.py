@@ -14,11 +14,12 @@ from fpsolver.core.readings import When
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
-from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, lost_for_good, open_ends
-from fpsolver.pde.analyses.sensitivity import sensitivities
-from fpsolver.pde.analyses.solution import Mixing, Part, Solution, Source
+from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, open_ends
+from fpsolver.pde.analyses.meter import Meter
+from fpsolver.pde.analyses.solution import RANGE, SIZE, Mixing, Part, Solution, Source
 from fpsolver.pde.geometry.candidates import Geometry, long_run_geometry
 from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.stencils import GHOSTS
 from fpsolver.pde.stepping import gibbs
 from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.pde.stepping.regeneration import Regeneration, factors, well_nodes
@@ -31,9 +32,6 @@ _STIFFEST, _IMPLICIT_STEPS = 1e9, 12
 _RUN_GROWTH, _MOST_RUNS = 1.5, 12
 # Round-off, as a share of a quantity's size, after a factorisation.
 _ROUNDING = 1e-11
-# The tail beyond an open end is taken to hold this many times the mass of the last so many nodes, or of this
-# share of the axis.
-_TAIL_FACTOR, _EDGE_NODES, _EDGE_SHARE = 3, 3, 0.03
 # A law that is all lost keeps its last shape at this mass, so that the survivors have a variance.
 _SURVIVORS = 1e-60
 # Where the drift and the noise show how they end, in distances of the start from its wall.
@@ -91,20 +89,18 @@ class Stationary(Analysis):
         if system.loses_mass and occupancy is not None:
             totals = propagator.start.integrals + stepper.rates(occupancy)
             moved = displacements(propagator, totals)
-            defect = float(mu.sum() + totals[: len(system.tallies)] @ lost_for_good(system) - 1)
+            defect = float(mu.sum() + totals[: len(system.tallies)] @ system.lost_for_good - 1)
             round_off = _ROUNDING + 2 * abs(defect)
             costs = [system.tallies.index(each) for each in system.readings.integrands if each != LIFETIME]
             totals[costs] = rates[costs]
         else:
             totals = rates
-            moved = _tails(propagator.grid, masses)
+            moved = _on_edges(propagator.grid, masses)
             defect = float(mu.sum() - 1)
             round_off = _ROUNDING
-        gauge = layout.gauge(When.HORIZON)
-        read = gauge.values(propagator.measure(gauge.probes, mu, totals, rates))
-        responses = sensitivities(system, layout, propagator, mu, totals, rates, 1.0)
-        floors = {Part(Source.ROUND_OFF): round_off * responses.sizes}
-        return Solution(propagator.grid, read, masses, responses, moved, floors, mass_defect=defect)
+        read, doubts = Meter(propagator, 1.0).read(layout.gauge(When.HORIZON), mu, totals, rates)
+        floors = {Part(Source.ROUND_OFF): round_off * doubts[SIZE]}
+        return Solution(propagator.grid, read, masses, doubts, moved, floors, mass_defect=defect)
 
     def _by_regeneration(self, propagator: Propagator) -> Solution:
         grid, stepper = propagator.grid, propagator.stepper
@@ -114,37 +110,20 @@ class Stationary(Analysis):
             vector[grid.unknowns] = unknowns
             return vector
 
-        outflow = stepper.weighted_rates(lost_for_good(self.system))[grid.unknowns]
+        outflow = stepper.weighted_rates(self.system.lost_for_good)[grid.unknowns]
         wells = well_nodes(grid, self.system, self._long_run[1])
         chain = Regeneration(stepper.matrix(), outflow, wells, grid, propagator.budget)
         if outflow.any():
             survivors = occupancy = chain.occupancy(propagator.start.masses[grid.unknowns])
             for _ in range(_IMPLICIT_STEPS):
                 survivors = chain.occupancy(survivors / survivors.sum())
-            solution = self._measured(
-                propagator, flat(_SURVIVORS * survivors / survivors.sum()), flat(occupancy)
-            )
-            self._allow_for_long_lives(
-                solution, chain.occupancy(np.full(len(outflow), 1 / len(outflow))).sum()
-            )
-            return solution
+            return self._measured(propagator, flat(_SURVIVORS * survivors / survivors.sum()), flat(occupancy))
 
         solution = self._measured(propagator, flat(chain.stationary()))
         if len(chain.excursions) > 1:
             within = [self._measured(propagator, flat(excursion)).values for excursion in chain.excursions]
             solution.mixing = Mixing(chain.slowest_rate, np.ptp(within, axis=0))
-            # A box that holds the law may still cut off the ways between its wells.
-            for part, moved in _tails(grid, grid.inner(flat(chain.in_transit()))).items():
-                solution.displacements[part] += moved
         return solution
-
-    def _allow_for_long_lives(self, solution: Solution, from_anywhere: float) -> None:
-        """Raise the sensitivity of the lifetime: mass at an open end lives about twice as long as an even
-        start.
-        """
-        factor = np.fmax(2 * np.abs(from_anywhere / solution.values[self._lifetime]), 1)
-        solution.sensitivities.whole[self._lifetime] *= factor
-        solution.sensitivities.slopes[:, self._lifetime] *= factor
 
     def _by_settling(self, propagator: Propagator) -> Solution:
         """Take ever longer steps from the initial law. Their last change is their error."""
@@ -169,18 +148,10 @@ class Stationary(Analysis):
         forgets = _forgets_its_start(system, grid)
         if system.loses_mass and mu.sum() > math.sqrt(_ROUNDING) and not forgets:
             solution.infinite = self._lifetime  # Some mass stays for ever.
-            for vector in (
-                unsettled,
-                solution.values,
-                *solution.sensitivities.slopes,
-                *solution.floors.values(),
-            ):
+            for vector in (unsettled, solution.values, *solution.doubts, *solution.floors.values()):
                 vector[self._lifetime] = 0
         elif system.loses_mass:
-            unsettled += abs(mu.sum()) * solution.sensitivities.whole
-            if solution.displacements:
-                even, _ = settle(grid.field(1 / math.prod(grid.shape)))
-                self._allow_for_long_lives(solution, even.values[self._lifetime].sum())
+            unsettled += abs(mu.sum()) * solution.doubts[RANGE]
         elif forgets:
             # Wells that have not yet exchanged their mass keep the shares that they started with.
             ramp = grid.field(
@@ -213,16 +184,10 @@ class Stationary(Analysis):
         return bool(((d > 0) & (x * (f - slope) >= -d)).all())
 
 
-def _tails(grid: Grid, masses: Array) -> dict[Part, float]:
-    """Return the mass beyond each open end as a displacement, as if it belonged a quarter of the axis
-    away."""
-    moved = {}
-    for end in open_ends(grid):
-        points = masses.shape[end.axis]
-        edge = max(_EDGE_NODES, int(_EDGE_SHARE * points))
-        near = float(masses.take(range(-edge, 0) if end.side else range(edge), end.axis).sum())
-        moved[end] = _TAIL_FACTOR * near * points / 4
-    return moved
+def _on_edges(grid: Grid, masses: Array) -> dict[Part, float]:
+    """Return the mass on the last nodes before each open end, which stands for its displacement."""
+    layers = (range(GHOSTS), range(-GHOSTS, 0))
+    return {end: float(np.abs(masses.take(layers[end.side], end.axis)).sum()) for end in open_ends(grid)}
 
 
 def _forgets_its_start(system: System, grid: Grid) -> bool:

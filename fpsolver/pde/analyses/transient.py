@@ -11,12 +11,13 @@ from fpsolver.core.density import JointDensity
 from fpsolver.core.probes import Rate
 from fpsolver.core.readings import When
 from fpsolver.core.system import System
-from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, lost_for_good
-from fpsolver.pde.analyses.sensitivity import sensitivities
-from fpsolver.pde.analyses.solution import Part, Solution, Source, TimeSteps, negative_mass
+from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements
+from fpsolver.pde.analyses.meter import Meter
+from fpsolver.pde.analyses.solution import RANGE, SIZE, Part, Solution, Source, TimeSteps, negative_mass
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.geometry.candidates import Geometry, geometries
 from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.stepping.exponential import carried
 from fpsolver.pde.stepping.propagator import Propagator
 
 # Readings that are taken throughout the horizon have at least this many times.
@@ -55,42 +56,40 @@ class Transient(Analysis):
         """Return the solution, and the final masses as a flat vector."""
         system, layout, schedule = self.system, self.layout, propagator.schedule
         spent = propagator.budget.spent
+        meter = Meter(propagator, system.horizon)
         read = np.zeros(layout.size)
+        doubts = np.zeros((meter.rows, layout.size))
         mu = propagator.initial()
         # Row k has the integrals over the first k pieces.
         so_far = np.tile(propagator.start.integrals, (1 + len(schedule), 1))
-        peaks = np.zeros(so_far.shape[1])
         efforts = propagator.with_efforts(schedule, np.zeros_like(so_far[1:]))
+        stops = schedule.finished_by(np.append(layout.times[When.ASKED], system.horizon))
+        stretches = zip(carried(propagator.stepper, schedule, stops, mu), stops, strict=True)
         done = 0
         for when in (When.ASKED, When.HORIZON):
             times = layout.times[when]
             rates_at = self._rates(propagator, when)
-            for i, (stop, places) in enumerate(
-                zip(schedule.finished_by(times), layout.table(when).T, strict=True)
-            ):
-                gained = propagator.stepper.forward(schedule[done:stop], mu) + efforts[done:stop]
-                so_far[done + 1 : stop + 1] = so_far[done] + gained.cumsum(axis=0)
+            for i, (places, (gained, stop)) in enumerate(zip(layout.table(when).T, stretches, strict=False)):
+                so_far[done + 1 : stop + 1] = so_far[done] + (gained + efforts[done:stop]).cumsum(axis=0)
                 done = stop
-                rates = rates_at(i, mu)
-                peaks = np.maximum(peaks, np.abs(rates))
                 earlier = times[i] if when is When.ASKED else None
-                gauge = layout.gauge(when, earlier)
-                read[places] = gauge.values(
-                    propagator.measure(gauge.probes, mu, so_far[done], rates, earlier)
+                read[places], doubts[:, places] = meter.read(
+                    layout.gauge(when, earlier), mu, so_far[done], rates_at(i, mu), earlier
                 )
         if (places := layout.table(When.THROUGHOUT)).size:
             gauge = layout.gauge(When.THROUGHOUT)
             totals = so_far[schedule.finished_by(layout.times[When.THROUGHOUT])].T
             read[places] = gauge.values(propagator.measure(gauge.probes, mu, totals))
+            doubts[SIZE, places] = np.abs(read[places])
 
         solution = Solution(
             propagator.grid,
             read,
             propagator.stepper.exits.landed(mu),
-            sensitivities(system, layout, propagator, mu, so_far[-1], peaks, system.horizon),
+            doubts,
             displacements(propagator, so_far[-1]),
             steps=TimeSteps(*propagator.stepper.inexact_steps, self.is_sliced(propagator.grid)),
-            mass_defect=float(mu.sum() + so_far[-1, : len(system.tallies)] @ lost_for_good(system) - 1),
+            mass_defect=float(mu.sum() + so_far[-1, : len(system.tallies)] @ system.lost_for_good - 1),
         )
         solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)
         return solution, mu
@@ -114,14 +113,14 @@ class Transient(Analysis):
         return rates
 
     def _floors(self, solution: Solution, mu: Array, stages: float) -> dict[Part, Array]:
-        whole, sizes, *_ = solution.sensitivities
+        sizes = solution.doubts[SIZE]
         # Round-off adds up as a random walk over the stages, and shows in the mass.
         round_off = 2 * abs(solution.mass_defect) + _EPSILON * (10 + math.sqrt(stages))
         floors = {Part(Source.ROUND_OFF): round_off * sizes}
         if isinstance(self.system.initial, JointDensity):
-            floors[Part(Source.START)] = self.system.initial.doubt * whole
+            floors[Part(Source.START)] = 2 * self.system.initial.doubt * sizes
         if math.isfinite(self.system.closing_time):
-            floors[Part(Source.CLOSING)] = np.abs(mu).sum() * whole
+            floors[Part(Source.CLOSING)] = np.abs(mu).sum() * solution.doubts[RANGE]
         return floors
 
     def laws(self, grid: Grid, budget: Budget) -> Laws:
@@ -135,7 +134,7 @@ class Transient(Analysis):
         if negative_mass(masses[0]) >= MOST_NEGATIVE_MASS:
             # A point or a jump has no smooth density. Linear interpolation shows it without oscillations.
             masses[0] = landed(propagator.started(1).masses)
-        for pieces in propagator.schedule.split(times[1:-1]):
-            propagator.stepper.forward(pieces, mu)
+        schedule = propagator.schedule
+        for _ in carried(propagator.stepper, schedule, schedule.finished_by(times[1:]), mu):
             masses.append(landed(mu).copy())
         return Laws(propagator, times, masses)

@@ -15,7 +15,6 @@ from fpsolver.core.system import System
 from fpsolver.pde.analyses.analysis import Target
 from fpsolver.pde.analyses.solution import ROUGH_ORDER, Solution
 from fpsolver.pde.analyses.transient import Transient
-from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.geometry.candidates import Geometry, fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
@@ -70,9 +69,7 @@ class UnderPolicy(Transient):
 
     def read_with_masses(self, propagator: Propagator) -> tuple[Solution, Array]:
         solution, mu = super().read_with_masses(propagator)
-        # A policy exploits a grid that does not resolve its law, and the more so the shorter its slices are.
-        reliable = not solution.negative_mass > MOST_NEGATIVE_MASS
-        solution.steps = solution.steps._replace(order=_SLICE_ORDER, reliable=reliable)
+        solution.steps = solution.steps._replace(order=_SLICE_ORDER)
         if np.isfinite([self.system.controls.lower, self.system.controls.upper]).any():
             solution.orders = [ROUGH_ORDER]  # A policy has a kink where it meets its bound.
         return solution, mu

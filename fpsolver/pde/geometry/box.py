@@ -17,7 +17,7 @@ from fpsolver.errors import InputError
 from fpsolver.expressions.functions import degree, number
 from fpsolver.expressions.visibility import SCAN, samples_to_see
 from fpsolver.pde.geometry.pilot import Pilot
-from fpsolver.pde.geometry.spread import MEDIAN, Spread
+from fpsolver.pde.geometry.spread import MEDIAN, OUTWARD, Spread
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.frames import Frame, Logarithm
 
@@ -42,7 +42,8 @@ _SINGULAR_SCALE_ALONE, _SINGULAR_SCALE = 1e-7, 1e-2
 _LOGARITHMIC_SCALE = 1e-100
 # Distances from a wall, as shares of the law's extent, at which the noise and the drift show their powers.
 _PROBES = np.array([1e-7, 1e-6])
-_MOST_GROWTH = 3
+# One widening makes an axis at most this many times as long, however it is stretched.
+_MOST_GROWTH = 30
 # Of an axis that has grown this much and still asks for more, the tail falls off like a power.
 _POWER_TAIL_GROWTH = 3
 
@@ -51,7 +52,7 @@ class Box:
     """Where the law lives, in the coordinates of a frame or in the states themselves.
 
     It reaches so many standard `deviations` from the middle. `others` are more clouds that it has to hold,
-    each of the shape (times, states, particles).
+    each of the shape (times, states, particles). `to_exits` makes it reach every absorbing wall, however far.
     """
 
     def __init__(
@@ -61,12 +62,15 @@ class Box:
         deviations: float,
         frame: Frame | None = None,
         others: tuple[Array, ...] = (),
+        *,
+        to_exits: bool = False,
     ) -> None:
         self.system = system
         self.pilot = pilot
         self.frame = frame
         self._deviations = deviations
         self._others = others
+        self._to_exits = to_exits
         self._count = len(system.states)
         looks = np.linspace(0.02 if system.absorbs else 0.05, 1, _LOOKS) * pilot.times[-1]
         self._looks = np.searchsorted(pilot.times, looks * (1 - 1e-9))
@@ -152,6 +156,14 @@ class Box:
         wanted = _POINTS_PER_WIDTH[self._count] * self._widths_across(i, shape) * self.spreads[i].spreads
         return shape.with_points(max(np.clip(wanted, fewest, most), self._points_to_see(i, shape)))
 
+    def with_margin(self, i: int, axis: Axis, cells: float) -> Axis:
+        """Return an axis with the same spacing, and at least so many cells beyond the core of the law."""
+        if Boundary.OPEN not in axis.ends:
+            return axis
+        wanted = axis.from_even(axis.even(self.spreads[i].core) + OUTWARD * cells * axis.step)
+        wider = self.between(i, axis, min(axis.lower, wanted[0]), max(axis.upper, wanted[1]))
+        return wider.with_points(wider.points * wider.step / axis.step)
+
     def resolving_points(self, i: int, axis: Axis) -> float:
         """Return the points that resolve the law itself along an axis. Its means seldom need so many."""
         system = self.system
@@ -190,6 +202,24 @@ class Box:
         ends = np.array([lower - room, upper + room])
         return ends if logarithm is None else np.sort(logarithm.undone(ends))
 
+    def _with_exits(self, i: int, ends: Array) -> Array:
+        """Return ends that also hold the places where mass comes back, and any walls that they must reach."""
+        system = self.system
+        places = list(ends)
+        for exit, taken in zip(system.exits, self.pilot.taken, strict=True):
+            if exit.wall is None:
+                continue
+            wall = system.states[exit.wall.axis].ends[exit.wall.side]
+            unreachable = (logarithm := self.logarithms[i]) and logarithm.wall == wall
+            if (taken or self._to_exits) and exit.wall.axis == i and not unreachable:
+                places.append(wall)
+            if exit.destination and exit.destination[i] != system.symbols[i]:
+                x = [wall if j == exit.wall.axis else row for j, row in enumerate(self.clouds[-1])]
+                landings = system.evaluate([exit.destination[i]], 0.0, x)
+                room = _NEAR_WALL * np.ptp(ends) * (self.logarithms[i] is None)
+                places += [landings.min() - room, landings.max() + room]
+        return np.array([min(places), max(places)])
+
     def _shape(self, i: int) -> Axis:
         state = self.system.states[i]
         axis = Axis(state.name, state.lower, state.upper, 1, state.walls)
@@ -198,8 +228,12 @@ class Box:
         if not self._follows(i) and (logarithm := self.logarithms[i]):
             ends = self.reach(i, logarithm)
             if (ends != logarithm.wall).all():
-                return self.between(i, replace(axis, centre=logarithm.wall, scale=_LOGARITHMIC_SCALE), *ends)
-        axis = self.between(i, axis, *self.reach(i))
+                return self.between(
+                    i,
+                    replace(axis, centre=logarithm.wall, scale=_LOGARITHMIC_SCALE),
+                    *self._with_exits(i, ends),
+                )
+        axis = self.between(i, axis, *self._with_exits(i, self.reach(i)))
         return axis if self._follows(i) else self._stretched_if_better(i, axis)
 
     def _points_to_see(self, i: int, axis: Axis) -> float:
@@ -302,6 +336,31 @@ class Box:
     def _not_finite_at(self, i: int, x: float) -> InputError:
         point = [x if j == i else value for j, value in enumerate(self._middle)]
         return self.system.not_finite(self._time, point)
+
+    def extended(self, i: int, axis: Axis, side: int, cells: int) -> Axis:
+        """Return an axis with so many more cells at an open end, and else the same nodes if no wall is met.
+
+        Where the model has no value beyond the end, it gets fewer cells instead, which changes more. An end
+        that stops short of an absorbing wall absorbs in its place, for a mirror would show none of that loss.
+        """
+
+        def moved(count: int) -> Axis:
+            ends = [axis.lower, axis.upper]
+            ends[side] = axis.position(axis.first_index + (axis.points + count if side else -count))
+            wider = self.between(i, axis, *ends)
+            kind = wider.ends[side]
+            if kind is Boundary.OPEN and not self._follows(i) and self._absorbs(i, side):
+                kind = Boundary.ABSORBING
+            kept = {"lower": axis.lower} if side else {"upper": axis.upper}
+            wider = replace(wider, **kept, ends=(axis.ends[0], kind) if side else (kind, axis.ends[1]))
+            return wider.with_points(wider.points * wider.step / axis.step)
+
+        wider = moved(cells)
+        stuck = wider.ends == axis.ends and wider.points < axis.points + cells / 2
+        return moved(-cells) if stuck else wider
+
+    def _absorbs(self, i: int, side: int) -> bool:
+        return self.system.states[i].walls[side].is_wall and self._wall(i, side) is Boundary.ABSORBING
 
     def widened(self, i: int, axis: Axis, side: int, share: float) -> Axis:
         """Return an axis with one open end moved out by a `share` of its length, at the same spacing."""

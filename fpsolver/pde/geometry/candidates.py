@@ -25,10 +25,13 @@ from fpsolver.pde.space.grid import Cap, Grid
 from fpsolver.pde.space.stencils import GHOSTS, SCHEMES
 from fpsolver.settings import GRID_STATES
 
-# By the number of states: the cells between the core of the law and an open end. The aliasing of an
-# unresolved law falls from each to the next; in many states cells are dear, and the error estimate asks for
-# those that it needs.
-_MARGIN_CELLS = {1: 8, 2: 6, 3: 4, 4: 2}
+# By the number of states: the cells of a first grid between the core of the law and an open end. The aliasing
+# of an unresolved law falls from each to the next, but in many states cells are dear.
+_MARGIN_CELLS = {1: 8, 2: 8, 3: 6, 4: 3}
+# By the number of states: the share of its axis by which a trial moves an end out, which is one to two
+# deviations of a normal law; and the fewest cells. A limit may have tails that fall like a low power, and its
+# trials go so many times as far.
+_TRIAL_SHARE, _FEWEST_TRIED_CELLS, _LONG_TRIAL = {1: 0.2, 2: 0.12, 3: 0.1, 4: 0.1}, 2, 2.0
 # The fastest of the pilot's particles lies about this many deviations out.
 _PILOT_DEVIATIONS = 3.7
 # A cap is used if the corners of the box are this much faster than it.
@@ -52,21 +55,23 @@ class Geometry:
     """A family of grids that differ in their spacing alone.
 
     axes:      those of a first grid
-    margins:   the cells that any grid has between the core of the law and each open end
     headroom:  the cap over the speed of the pilot's fastest particles; infinite for no cap
+    trial_share:  the share of its axis by which a trial moves an end out
     """
 
     box: Box
     scheme: str
     axes: tuple[Axis, ...]
-    margins: Array
     headroom: float
+    trial_share: float
 
     @classmethod
     def of(cls, box: Box, scheme: str, headroom: float) -> "Geometry":
-        axes = tuple(box.axis(i) for i in range(len(box.system.states)))
-        margins = np.full((len(axes), 2), _MARGIN_CELLS[len(axes)] * SCHEMES[scheme].reach / GHOSTS)
-        return cls(box, scheme, axes, margins, headroom if len(axes) > 1 and box.pilot.complete else math.inf)
+        count = len(box.system.states)
+        cells = _MARGIN_CELLS[count] * SCHEMES[scheme].reach / GHOSTS
+        axes = tuple(box.with_margin(i, box.axis(i), cells) for i in range(count))
+        headroom = headroom if len(axes) > 1 and box.pilot.complete else math.inf
+        return cls(box, scheme, axes, headroom, _TRIAL_SHARE[len(axes)])
 
     def grid(
         self, fineness: Sequence[float] | Array | None = None, points: Sequence[int] | None = None
@@ -74,45 +79,21 @@ class Geometry:
         """Return the grid with the spacing of each first axis divided by its `fineness`, or with just so many
         points.
         """
-        if points is None:
-            each = np.ones(len(self.axes)) if fineness is None else fineness
-            axes = tuple(self._with_margin(i, factor) for i, factor in enumerate(each))
-        else:
-            axes = tuple(axis.with_points(n) for axis, n in zip(self._roomy_axes, points, strict=True))
+        first = np.array([axis.points for axis in self.axes])
+        counts = points or (first if fineness is None else first * fineness)
+        axes = tuple(axis.with_points(n) for axis, n in zip(self.axes, counts, strict=True))
         return Grid(axes, self.scheme, frame=self.box.frame, cap=self._cap)
 
-    @cached_property
-    def _roomy_axes(self) -> tuple[Axis, ...]:
-        return self.grid().axes
+    def tried_wider(self, i: int, side: int, grid: Grid) -> Grid:
+        """Return a grid with the same nodes, and more of them at an open end."""
+        cells = max(_FEWEST_TRIED_CELLS, round(self.trial_share * grid.shape[i]))
+        return grid.with_axis(i, self.box.extended(i, grid.axes[i], side, cells))
 
-    def _with_margin(self, i: int, fineness: float) -> Axis:
-        axis = self.axes[i]
-        step = self.axes[i].step / fineness
-        if Boundary.OPEN in axis.ends:
-            wanted = axis.from_even(axis.even(self.box.spreads[i].core) + OUTWARD * self.margins[i] * step)
-            axis = self.box.between(i, axis, min(axis.lower, wanted[0]), max(axis.upper, wanted[1]))
-        return axis.with_points(axis.points * axis.step / step)
-
-    def padded(self, i: int, side: int, cells: float, grid: Grid) -> "Geometry":
-        """Return the geometry with so many more cells at an open end than it has on a grid."""
-        axis = grid.axes[i]
-        margins = self.margins.copy()
-        margins[i, side] = (
-            cells
-            + abs(axis.even((axis.lower, axis.upper)[side]) - axis.even(self.box.spreads[i].core[side]))
-            / axis.step
-        )
-        return replace(self, margins=margins)
-
-    def widened(self, i: int, side: int, share: float, grid: Grid) -> "Geometry":
-        """Return the geometry with an open end moved out from where it is on a grid, by a share of the
-        axis."""
-        own = self.axes[i]
-        used = grid.axes[i]
-        if used.ends[side] is not own.ends[side]:
-            return self  # The margin of that grid has reached a wall.
-        start = replace(own, upper=used.upper) if side else replace(own, lower=used.lower)
-        wider = self.box.widened(i, start.with_points(start.points * start.step / own.step), side, share)
+    def widened(self, i: int, side: int, share: float) -> "Geometry":
+        """Return the geometry with an open end moved out by a share of its axis."""
+        if self.axes[i].ends[side] is not Boundary.OPEN:
+            return self  # The correction of the other end has brought this one near enough to its wall.
+        wider = self.box.widened(i, self.axes[i], side, share)
         return replace(self, axes=(*self.axes[:i], wider, *self.axes[i + 1 :]))
 
     @cached_property
@@ -271,8 +252,9 @@ def long_run_geometry(system: System, scheme: str, rtol: float) -> tuple[Geometr
     horizon = system.horizon * _LONG_RUN
     own = pilot(system, horizon, effort=_LONG_EFFORT)
     far = next(_from_afar(Box(system, own, deviations), horizon), own).clouds[-1:]
-    box = Box(system, own, deviations, others=(far,))
-    return Geometry.of(box, scheme, math.inf), np.hstack([own.clouds[-1], far[0]])
+    geometry = Geometry.of(Box(system, own, deviations, others=(far,), to_exits=True), scheme, math.inf)
+    wider = replace(geometry, trial_share=_LONG_TRIAL * geometry.trial_share)
+    return wider, np.hstack([own.clouds[-1], far[0]])
 
 
 def _from_afar(box: Box, horizon: float) -> Iterator[Pilot]:

@@ -28,6 +28,10 @@ _FEWEST_STEPS, _MOST_STEPS, _MOST_RECORDS = 48, 4000, 256
 _ALIGNED_STRETCHES = 128
 # The mean difference of a step from Euler's, in widths of the law. Thrice as much is refused.
 _STEP_ERROR, _REFUSED = 0.08, 3.0
+# The same for any one particle, against its distance from the middle. More would let the fastest blow up.
+_OUTLIER_ERROR = 0.25
+# This share of the cloud may take an exit in one step, unless that is a brief share of the horizon.
+_MOST_LEAVING, _BRIEF = 0.1, 1e-4
 # A law counts as no narrower than this share of its way so far, or a noiseless one would take every step.
 _NARROWEST = 1e-3
 # The particles whose quartiles give the width of the law at each step.
@@ -42,11 +46,15 @@ _MOST_FAILURES = 12
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """`clouds` has the shape (times, states, particles). A periodic state keeps its whole turns."""
+    """`clouds` has the shape (times, states, particles). A periodic state keeps its whole turns.
+
+    `taken` tells for each exit whether a particle took it.
+    """
 
     times: Array
     clouds: Array
     complete: bool
+    taken: tuple[bool, ...]
 
 
 def _mirrored(system: System, x: list[Node], t: Node) -> list[Node]:
@@ -140,14 +148,14 @@ class _Cloud:
         self.rng = rng
         self.x = x
         self.surviving = 1.0
+        self.taken = np.zeros(len(system.exits), bool)
         self._program = _step(_Forces.of(system))
         self._normals = rng.standard_normal(_NORMALS)
         self._periods = np.array([state.length if state.periodic else np.inf for state in system.states])
         self._origin = np.median(x, axis=1)
 
-    def trial(self, t: float, dt: float, inputs: Array) -> tuple[Array, float, float]:
-        """Return the cloud after a step, the share of it that was lost, and its error over what is
-        allowed."""
+    def trial(self, t: float, dt: float, inputs: Array) -> tuple[Array, Array, float]:
+        """Return the cloud after a step, the share that took each exit, and its error over the allowed."""
         system = self.system
         (count, size) = self.x.shape
         needed = system.diffusion.processes * size
@@ -166,7 +174,7 @@ class _Cloud:
             # Survivors take the place of the absorbed, whose mirror images could be anywhere.
             moved[:, lost] = moved[:, self.rng.choice(np.flatnonzero(~lost), lost.sum())]
         if not np.isfinite(out[: 2 * count].sum()):
-            return out[: 2 * count], 0.0, math.nan
+            return out[: 2 * count], gone.mean(axis=1), math.nan
         low, middle, high = np.sort(moved[:, :_WIDTH_SAMPLE])[
             :, [_WIDTH_SAMPLE * k // 6 for k in (1, 3, 5)]
         ].T
@@ -176,11 +184,9 @@ class _Cloud:
         # From a point, any first step has an error of the size of the law.
         width = np.where((width > 0) & ((t > 0) | (self.x[:, 0] != self.x[:, 1])), width, np.inf)[:, None]
         usual = np.minimum(error[:, :_WIDTH_SAMPLE] / width, 10).mean(axis=1).max() / _STEP_ERROR
-        return (
-            moved,
-            float(lost.mean()),
-            max(usual, (error / (width + np.abs(self.x - middle[:, None]))).max()),
-        )
+        outlying = (error / (width + np.abs(self.x - middle[:, None]))).max() / _OUTLIER_ERROR
+        leaving = gone.any(axis=0).mean() / _MOST_LEAVING * (dt > _BRIEF * system.horizon)
+        return moved, gone.mean(axis=1), max(usual, outlying, leaving)
 
 
 def pilot(system: System, horizon: float, start: Array | None = None, *, effort: float = 1.0) -> Pilot:
@@ -209,6 +215,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
     dt = 1e-3 * horizon / _FEWEST_STEPS
     failures = taken = 0
     stride = 1
+    lost = np.array([exit.destination is None for exit in system.exits], float)
     for _ in range(int(effort * _MOST_STEPS)):
         escaped = abs(cloud.x[:, :_WIDTH_SAMPLE]).max() > _ESCAPED
         if t >= end or dt < _SHORTEST * horizon or cloud.surviving < _EXTINCT or escaped:
@@ -216,7 +223,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         mark = marks[np.searchsorted(marks, t, "right")]
         dt = min(dt, longest)
         stop = t + (mark - t) / math.ceil((mark - t) / dt) if dt < mark - t else mark
-        moved, lost, excess = cloud.trial(t, stop - t, inputs_over(t, stop))
+        moved, taken_shares, excess = cloud.trial(t, stop - t, inputs_over(t, stop))
         if math.isnan(excess):
             if (failures := failures + 1) > _MOST_FAILURES:
                 raise _not_finite(
@@ -228,7 +235,8 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         if excess < _REFUSED or stop - t < 1e-12 * horizon:
             t = stop
             cloud.x = moved
-            cloud.surviving *= 1 - lost
+            cloud.surviving *= 1 - min(taken_shares @ lost, 1)
+            cloud.taken |= taken_shares > 0
             taken += 1
             if t == mark or taken % stride == 0:
                 records.append((t, moved.copy(), t == mark))
@@ -239,7 +247,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         records.append((t, cloud.x, True))
     times, clouds, _ = map(np.array, zip(*records, strict=True))
     system.require_exit_rates(times[:, None], clouds.swapaxes(0, 1))
-    return Pilot(times, clouds, t >= end)
+    return Pilot(times, clouds, t >= end, tuple(cloud.taken))
 
 
 def _inputs_over_steps(inputs: Inputs, horizon: float) -> tuple[Callable[[float, float], Array], Array]:

@@ -33,6 +33,9 @@ from fpsolver.pde.space.projection import coefficient_values, kron
 from fpsolver.pde.space.start import folded
 from fpsolver.pde.space.stencils import DAMPING, FIRST, SECOND
 
+# A particle of the pilot goes on from its destination by at most this share of the way back to the wall.
+_MOST_CARRIED_ON = 0.1
+
 
 class GridExits:
     """The exits of a system on its `grid`, which is the given one with room for the queues.
@@ -235,8 +238,15 @@ def take_exits(system: System, before: Array, after: Array, crossed: Any) -> Any
     for exit, gone in zip(system.exits, crossed, strict=True):
         if exit.destination is None:
             lost |= gone
-        else:
-            after[:, gone] = values(exit.destination, system.symbols, *before[:, gone])
+            continue
+        assert exit.wall is not None
+        i, side = exit.wall
+        landed = values(exit.destination, system.symbols, *before[:, gone])
+        # They go on by as much as the wall has mirrored them, or they would look like a narrow peak.
+        wall = system.states[i].ends[side]
+        furthest = _MOST_CARRIED_ON * np.abs(wall - landed[i])
+        landed[i] += np.clip(wall - after[i, gone], -furthest, furthest)
+        after[:, gone] = landed
     return lost
 
 

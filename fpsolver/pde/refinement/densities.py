@@ -10,7 +10,7 @@ from fpsolver.arrays import Array, Indices, evenly
 from fpsolver.budget import Budget
 from fpsolver.errors import OverBudget
 from fpsolver.pde.analyses.analysis import Analysis, Laws
-from fpsolver.pde.analyses.solution import Sensitivities, Solution, negative_mass
+from fpsolver.pde.analyses.solution import Solution, negative_mass
 from fpsolver.pde.fields import Fields
 from fpsolver.pde.refinement.history import Criterion, History, SolveLevel
 from fpsolver.pde.refinement.rule import next_action, smoothing_factors
@@ -106,9 +106,9 @@ def _resolved_laws(analysis: Analysis, grid: Grid, budget: Budget) -> Laws:
                 raise
             break
         worst = laws.masses[int(_negative_masses(laws).argmax())]
-        unread = Sensitivities(*np.empty((4, 0)))
+        unread = np.empty(0)
         history = history.after(
-            action, Solution(laws.propagator.grid, np.empty(0), worst, unread, work=budget.spent - spent)
+            action, Solution(laws.propagator.grid, unread, worst, unread, work=budget.spent - spent)
         )
     return laws
 

@@ -6,15 +6,16 @@ from dataclasses import replace
 
 from fpsolver.errors import TooCoarse
 from fpsolver.pde.analyses.analysis import Analysis
-from fpsolver.pde.analyses.solution import Solution, Source
+from fpsolver.pde.analyses.solution import Solution, Source, displaced_share
 from fpsolver.pde.geometry.candidates import Geometry
-from fpsolver.pde.refinement.estimate import Assessment, assess, in_tolerances
+from fpsolver.pde.refinement.estimate import Assessment, assess, in_tolerances, is_assessable, spacing_error
 from fpsolver.pde.refinement.history import (
+    STEPS,
     Correction,
     Criterion,
-    HalveSteps,
     History,
     ProbeAxis,
+    Relax,
     Solve,
     SolveLevel,
 )
@@ -53,11 +54,7 @@ class Refinement:
                 solution = None
             self.history = self.history.after(action, solution)
             self.action = next_action(self.history, self._criterion)
-            if (
-                self._criterion.tolerances
-                and len(self.history.levels) > 2
-                and not isinstance(self.action, HalveSteps)
-            ):
+            if self._criterion.tolerances and is_assessable(self.history):
                 self.assessment = assess(self.history, self._criterion)
             if isinstance(self.action, SolveLevel):
                 self._correct(self.action.corrections)
@@ -69,20 +66,28 @@ class Refinement:
         if isinstance(action, ProbeAxis):
             coarse, fine = (level.grid for level in levels[-2:])
             return replace(fine, axes=fine.axes[: action.axis + 1] + coarse.axes[action.axis + 1 :])
-        if isinstance(action, HalveSteps):
+        if isinstance(action, Relax):
             assert plan is not None
-            return self._analysis.with_steps(levels[action.rung].grid, 2 * plan.time_factor)
+            grid = levels[action.rung].grid
+            if action.settings == STEPS:
+                return self._analysis.with_steps(grid, 2 * plan.time_factor)
+            for source, axis, side in action.settings:
+                grid = (
+                    grid.with_higher_cap()
+                    if source is Source.CAP
+                    else self.geometry.tried_wider(axis, side, grid)
+                )
+            return grid
         fixed = self._criterion.points
         points = [round(n * f) for n, f in zip(fixed, action.fineness, strict=True)] if fixed else None
         return self._analysis.with_steps(self.geometry.grid(action.fineness, points), action.time_factor)
 
     def _correct(self, corrections: Sequence[Correction]) -> None:
-        for (source, axis, side), displaced, amount in corrections:
+        for (source, axis, side), amount in corrections:
             if source is Source.CAP:
                 self.geometry = replace(self.geometry, headroom=self.geometry.headroom * amount)
             else:
-                change = self.geometry.widened if displaced else self.geometry.padded
-                self.geometry = change(axis, side, amount, self.history.levels[-1].grid)
+                self.geometry = self.geometry.widened(axis, side, amount)
 
     @property
     def _pending(self) -> History:
@@ -113,12 +118,14 @@ class Refinement:
 
     @property
     def remaining_work(self) -> float:
-        """The work needed to meet the criterion, as far as the last estimate of the error can tell."""
-        current = self.assessment and len(self._pending.levels) > 2
-        return self.work_to_divide(self.assessment.excess.max() if self.assessment and current else 1)
+        """The work that the spacing needs to meet the criterion, as far as the last levels can tell."""
+        history, criterion = self._pending, self._criterion
+        if not self.assessment or len(history.levels) < 3:
+            return self.work_to_divide(1)
+        return self.work_to_divide(in_tolerances(spacing_error(history, criterion), history, criterion))
 
     @property
     def truncation(self) -> float:
-        """The error of the box and the cap on the last level, in tolerances."""
-        levels = self.history.levels
-        return in_tolerances(levels[-1].whole_truncation, self.history, self._criterion) if levels else 0.0
+        """A guess at the relative error of the box and the cap on the last level."""
+        levels = self._pending.levels
+        return displaced_share(levels[-1].grid, levels[-1].displacements) if levels else 0.0

@@ -6,20 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.pde.analyses.sensitivity import ALIASING_SAFETY
-from fpsolver.pde.analyses.solution import ROUGH_ORDER, UNRESOLVED_LAW, Part, Solution, Source, roughness
-from fpsolver.pde.refinement.history import Criterion, History
+from fpsolver.pde.analyses.solution import (
+    ALIASING,
+    ROUGH_ORDER,
+    UNRESOLVED_LAW,
+    Part,
+    Solution,
+    Source,
+    roughness,
+)
+from fpsolver.pde.refinement.history import STEPS, Criterion, History, Settings
 from fpsolver.pde.refinement.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 
-# Displacement times slope is the first-order error of a box or a cap. This is the margin on it.
-TRUNCATION_SAFETY = 2.0
-# The change on halving the steps is half their error even at first order, to which stiff problems can fall.
-_TIME_SAFETY, STIFF_TIME_SAFETY = 1.3, 2.2
+# The change on halving the time steps is a third of their error even at under the first order.
+_TIME_SAFETY = 3.0
+# The margin on the error of a box, and the most of that error that a trial is taken to leave.
+_BOX_SAFETY, _MOST_LEFT = 1.4, 0.7
 # Levels that each take this many times the steps of the last show the error of time among their changes.
 _VISIBLY_MORE_STEPS = 1.15
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
+_NO_MASS = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +53,16 @@ class Assessment:
         return int(self.excess.argmax())
 
 
+def is_assessable(history: History) -> bool:
+    """Return whether there are three levels, and a trial of each setting that needs one."""
+    return len(history.levels) > 2 and all(each in history.trials for each in tried_settings(history))
+
+
+def tried_settings(history: History) -> list[Settings]:
+    """Return the settings whose error the ladder does not show: the box with its cap, and maybe the steps."""
+    return [each for each in (bounds_of(history), STEPS * hides_time_error(history)) if each]
+
+
 def assess(history: History, criterion: Criterion) -> Assessment:
     """Return the finest level with its errors, or the coarsest if the criterion judges it from above."""
     assert criterion.tolerances is not None
@@ -53,9 +71,11 @@ def assess(history: History, criterion: Criterion) -> Assessment:
     shares = axis_errors(history, criterion)
     shares = shares if shares.any() else roughness(solution.masses) + 1e-300
     parts = {Part(Source.SPACING, i): spacing * share for i, share in enumerate(shares / shares.sum())}
-    parts |= {part: TRUNCATION_SAFETY * solution.truncation(part) for part in solution.displacements}
+    if limits := bounds_of(history):
+        # Their errors were measured together, and go under the name of the one that displaces the most.
+        parts[max(limits, key=lambda part: blame(history, criterion, part))] = trial_error(history, limits)
+    parts[Part(Source.TIME)] = trial_error(history, STEPS)
     parts |= solution.floors
-    parts[Part(Source.TIME)] = time_error(history)
 
     errors = np.nan_to_num(np.sum(list(parts.values()), axis=0), nan=math.inf, posinf=math.inf)
     excess = criterion.excess(errors, solution.values)
@@ -76,7 +96,7 @@ def spacing_error(history: History, criterion: Criterion) -> Array:
     noise = fine.floors[Part(Source.ROUND_OFF)]
     errors = richardson_error(fine.values, middle.values, coarse.values, criterion.ratio, orders, noise)
     if fine.mixing and misses_a_barrier(history):
-        errors = errors + fine.mixing.sensitivities
+        errors = errors + fine.mixing.differences
     # A fixed grid that misses the tolerance may lie before the asymptotic range, and no finer one will tell.
     if fine.negative_mass > UNRESOLVED_LAW or (
         criterion.points and in_tolerances(errors, history, criterion) > 1
@@ -84,9 +104,9 @@ def spacing_error(history: History, criterion: Criterion) -> Array:
         errors = np.maximum(errors, erratic_error(ladder))
     if orders[0] == ROUGH_ORDER:
         errors = np.maximum(errors, rough_error(ladder, criterion.ratio**ROUGH_ORDER))
-    aliasing = fine.sensitivities.aliasing
+    aliasing = fine.doubts[ALIASING]
     errors = np.maximum(errors, rough_error(ladder[-3:], criterion.ratio**TRUSTED_ORDER) * (aliasing > 0))
-    errors = np.maximum(errors, ALIASING_SAFETY * aliasing)
+    errors = np.maximum(errors, aliasing)
     return errors + np.abs(coarse.values - fine.values) * criterion.from_above
 
 
@@ -107,7 +127,19 @@ def axis_errors(history: History, criterion: Criterion) -> Array:
     return criterion.excess(changes, values).max(axis=1) / (times**order - 1)
 
 
-def shares_its_steps(level: Solution) -> bool:
+def bounds_of(history: History) -> Settings:
+    """Return the open ends and the cap of the finest level."""
+    return tuple(history.levels[-1].displacements)
+
+
+def blame(history: History, criterion: Criterion, part: Part) -> tuple[float, float]:
+    """Return what ranks an end or the cap: its own error if that was measured, and what it displaces."""
+    measured = (part,) in history.trials
+    error = in_tolerances(trial_error(history, (part,)), history, criterion) if measured else 0.0
+    return error, abs(history.levels[-1].displacements[part])
+
+
+def _shares_its_steps(level: Solution) -> bool:
     """Return whether all levels have this one's error of time, as they do with slices and implicit steps."""
     return bool(level.steps.sliced or level.steps.implicit)
 
@@ -116,15 +148,27 @@ def hides_time_error(history: History) -> bool:
     """Return whether there is an error of time that the changes between the levels do not show."""
     explicit = np.array([level.steps.explicit for level in history.levels[-3:]])
     shown = explicit[0] and (explicit[1:] > _VISIBLY_MORE_STEPS * explicit[:-1]).all()
-    return shares_its_steps(history.levels[-1]) or bool(explicit[-1] and not shown)
+    return _shares_its_steps(history.levels[-1]) or bool(explicit[-1] and not shown)
 
 
-def time_error(history: History) -> Array:
-    """Return the error of time of the finest level, from the last level whose steps were halved."""
+def has_the_finests_steps(level: Solution, history: History) -> bool:
+    """Return whether a level takes each kind of inexact step that the finest takes."""
+    own, finest = level.steps, history.levels[-1].steps
+    return bool((own.explicit or not finest.explicit) and (own.implicit or not finest.implicit))
+
+
+def trial_error(history: History, settings: Settings) -> Array:
+    """Return the error that some settings cause on the finest level, from their last trial."""
     finest = history.levels[-1]
-    if history.halving is None or not hides_time_error(history):
+    if settings not in history.trials or (settings == STEPS and not hides_time_error(history)):
         return np.zeros_like(finest.values)
-    level, change = history.halving
-    if shares_its_steps(finest):
-        return STIFF_TIME_SAFETY * change
-    return _TIME_SAFETY * min(level.steps.explicit / finest.steps.explicit, 1) ** (TIME_ORDER - 1) * change
+    trial = history.trials[settings]
+    level = trial.level
+    if settings == STEPS:
+        fewer = 1 if _shares_its_steps(finest) else min(level.steps.explicit / finest.steps.explicit, 1)
+        return _TIME_SAFETY * trial.change * fewer ** (TIME_ORDER - 1)
+    # Mass that is further out weighs more, so the error falls more slowly than the displacement does.
+    before, after = (sum(abs(each.displacements.get(part, 0)) for part in settings) for each in trial)
+    left = min(math.cbrt(after / (before + _NO_MASS)), _MOST_LEFT)
+    unseen = sum(finest.unseen(end) for end in settings if end.source is Source.BOX)
+    return _BOX_SAFETY * trial.change / (1 - left) + unseen

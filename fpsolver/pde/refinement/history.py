@@ -1,22 +1,26 @@
 """The actions of a refinement, the criterion that it has, and the history of its solves.
 
 A *level* is a solve on one grid of a geometry. The levels form a *ladder* of ever finer grids, and differ
-mainly in their spacing, so that the changes between them show its error.
+mainly in their spacing, so that the changes between them show its error. Each other setting of a solve gets
+its error from a *trial*: a level that is solved again with that setting relaxed.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.pde.analyses.solution import Part, Solution
+from fpsolver.pde.analyses.solution import Part, Solution, Source
 from fpsolver.settings import MIN_POINTS
 from fpsolver.status import Stop
 
 # By the number of states: the ratio of the spacings of two levels. A level costs 2.4 to 3 times the last.
 RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
+# Settings that are relaxed together, by the parts of the error that they cause.
+Settings = tuple[Part, ...]
+STEPS: Settings = (Part(Source.TIME),)
 
 
 @dataclass(frozen=True)
@@ -50,13 +54,10 @@ class Criterion:
 class Correction(NamedTuple):
     """A change of the geometry against one `part` of the error.
 
-    If real mass was `displaced`, the `amount` is the share of its axis by which an end moves out, or the
-    factor by which the cap rises. Otherwise only aliasing reached the end, and the amount is a number of
-    cells to add.
+    The `amount` is the share of its axis by which an end moves out, or the factor by which the cap rises.
     """
 
     part: Part
-    displaced: bool
     amount: float
 
 
@@ -79,10 +80,11 @@ class SolveLevel:
 
 
 @dataclass(frozen=True)
-class HalveSteps:
-    """Solve the level on one `rung` again with twice the time steps, to measure the error of time."""
+class Relax:
+    """Solve the level on one `rung` again, with some ends further out, a higher cap, or twice the steps."""
 
     rung: int
+    settings: Settings
 
 
 @dataclass(frozen=True)
@@ -93,15 +95,19 @@ class ProbeAxis:
     axis: int
 
 
-Solve = SolveLevel | HalveSteps | ProbeAxis
+Solve = SolveLevel | Relax | ProbeAxis
 Action = Solve | Stop
 
 
-class Halving(NamedTuple):
-    """A level, and how much each of its values changed when its time steps were halved."""
+class Trial(NamedTuple):
+    """A level, and the same level with some settings `relaxed`."""
 
     level: Solution
-    change: Array
+    relaxed: Solution
+
+    @property
+    def change(self) -> Array:
+        return np.abs(self.relaxed.values - self.level.values)
 
 
 class AxisChanges(NamedTuple):
@@ -120,6 +126,7 @@ class History:
 
     plan:          the last level that was tried
     levels:        those on the ladder, from the coarsest; none if the last was too coarse to give an answer
+    trials:        the last of each, on this ladder
     probes:        the solves of a round of probes that is under way
     probed_at:     how many levels the ladder had when its `axis_changes` were measured
     wasted:        the work of the ladders that were given up
@@ -127,7 +134,7 @@ class History:
 
     plan: SolveLevel | None = None
     levels: tuple[Solution, ...] = ()
-    halving: Halving | None = None
+    trials: Mapping[Settings, Trial] = field(default_factory=dict)
     probes: tuple[Solution, ...] = ()
     axis_changes: AxisChanges | None = None
     probed_at: int = 0
@@ -142,19 +149,19 @@ class History:
         if plan.rung:
             return kept
         return replace(
-            kept, halving=None, probed_at=0, wasted=self.wasted + sum(each.work for each in self.levels)
+            kept, trials={}, probed_at=0, wasted=self.wasted + sum(each.work for each in self.levels)
         )
 
     def after(self, action: Solve, solution: Solution | None) -> "History":
         """Return the history with one more solve. It has no solution if its grid was too coarse for any."""
         history = self.before(action) if isinstance(action, SolveLevel) else self
         if solution is None:
-            return replace(history, levels=(), probes=())
+            return replace(history, levels=(), trials={}, probes=())
         if isinstance(action, SolveLevel):
             return replace(history, levels=(*history.levels, solution))
-        if isinstance(action, HalveSteps):
-            level = self.levels[action.rung]
-            return replace(self, halving=Halving(level, np.abs(solution.values - level.values)))
+        if isinstance(action, Relax):
+            trial = Trial(self.levels[action.rung], solution)
+            return replace(self, trials={**self.trials, action.settings: trial})
         if len(probes := (*self.probes, solution)) < len(solution.grid.axes) - 1:
             return replace(self, probes=probes)
         assert self.plan is not None

@@ -31,6 +31,7 @@ _WORK_TO_CONSIDER_PATHS, _PATH_SHARE = 5e9, 0.25
 # Where the tolerance is out of reach even at the full order, only this share of the budget goes on a better
 # value.
 _HOPELESS_SHARE = 0.1
+_USUAL_RTOL = 1e-4
 
 # It is told of each grid before that is solved, and of the best assessment so far.
 Watcher = Callable[[Grid, Assessment | None], object]
@@ -133,7 +134,8 @@ def _prospect(refinement: Refinement, target: Target) -> float:
     cheap = target.fixed_first or geometry.first_work < _WORK_TO_TRY
     hopeful = refinement.assessment or (cheap and not geometry.box.frame)
     resolving = 0 if hopeful else geometry.resolving_work
-    needed = max(refinement.remaining_work, refinement.work_to_divide(refinement.truncation), resolving)
+    truncation = refinement.truncation / (target.rtol or _USUAL_RTOL)
+    needed = max(refinement.remaining_work, refinement.work_to_divide(truncation), resolving)
     return needed + refinement.wasted
 
 

@@ -4,7 +4,6 @@ Errors are counted in tolerances here, so that an error of 1 just meets the crit
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,17 +12,27 @@ from fpsolver.pde.analyses.solution import negative_mass, roughness
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.refinement.corrections import corrections, is_exhausted
 from fpsolver.pde.refinement.estimate import (
-    STIFF_TIME_SAFETY,
     assess,
     axis_errors,
-    hides_time_error,
+    bounds_of,
+    has_the_finests_steps,
     in_tolerances,
     misses_a_barrier,
-    shares_its_steps,
     spacing_error,
-    time_error,
+    trial_error,
+    tried_settings,
 )
-from fpsolver.pde.refinement.history import Action, Criterion, HalveSteps, History, ProbeAxis, SolveLevel
+from fpsolver.pde.refinement.history import (
+    STEPS,
+    Action,
+    Correction,
+    Criterion,
+    History,
+    ProbeAxis,
+    Relax,
+    Settings,
+    SolveLevel,
+)
 from fpsolver.status import Stop
 
 # An axis that adds little to the error is still refined by this power of the ratio, so that its error shows.
@@ -35,12 +44,13 @@ _WORTH_PROBING = 15.0
 _OVERESTIMATE = 10
 # One or two more levels divide the error of the spacing by this. From then on, a floor over 1 is the end.
 _IN_SIGHT = 15.0
-# The ladder is solved again if a corrected error was larger than its last change, and than this.
-_WORTH_RESTARTING = 5.0
-# With the error of the spacing under this, a correction is worth a second solve of the same level.
-_NEARLY_ALONE = 0.7
-# An error of time under this is left as it is.
-_TIME_SHARE = 0.25
+# The error of a setting is left as it is under this, and under this share of the error of the spacing.
+_SMALL, _BESIDE_SPACING = 0.25, 0.5
+# Aliasing was seen to change a trial by up to about this many times the distance of its level from the finest.
+_ALIASED_TRIAL = 3.0
+# A trial is made on a finer level than the coarsest of three if that takes no more work than this, which is a
+# hundredth of a second.
+_CHEAP_TRIAL = 3e7
 # One round multiplies the time steps by at most this.
 _MOST_TIME_GAIN = 8.0
 # Negative mass is about this much on a grid that is far too coarse for the law. From there it falls as a
@@ -54,12 +64,12 @@ _SMOOTHING, _ROUGH_SHARE = (1.25, 3), 0.25
 def next_action(history: History, criterion: Criterion) -> Action:
     """Return the solve that should come next, or why there should be none.
 
-    Three levels give an error, once the time steps of one have been halved if they hide a part of it. If that
-    meets the criterion, it is the end. Otherwise the first of these that applies is done:
+    Three levels and the trials of the other settings give an error. If that meets the criterion, it is the
+    end. Otherwise the first of these that applies is done:
 
-    1. Correct the box or the cap, if it displaces too much mass.
-    2. Stop, if a floor is over the tolerance.
-    3. Shorten the time steps, if their error matters beside that of the spacing.
+    1. Widen the box or raise the cap, if their error matters beside that of the spacing.
+    2. Shorten the time steps, if theirs does.
+    3. Stop, if a floor is over the tolerance.
     4. Probe the axes, if the spacing is far from the criterion, to learn which of them need refining.
     5. Solve a finer level.
     """
@@ -84,48 +94,80 @@ def next_action(history: History, criterion: Criterion) -> Action:
         factors = smoothing_factors(levels[-1].masses)
         return Stop.CONVERGED if (factors == 1).all() else _finer(plan, factors)
     finer = _finer(plan, criterion.ratio ** axis_powers(history, criterion))
-    if len(levels) == 1:
+    if len(levels) < 3:
         return finer
 
-    spacing = math.inf
-    if len(levels) > 2:
-        spacing = in_tolerances(spacing_error(history, criterion), history, criterion)
-        if (rung := _rung_to_halve(history, criterion, spacing)) is not None:
-            return HalveSteps(rung)
-        if assess(history, criterion).excess.max() <= 1:
-            return Stop.CONVERGED
+    spacing = in_tolerances(spacing_error(history, criterion), history, criterion)
+    settings = tried_settings(history)
+    errors = {each: in_tolerances(trial_error(history, each), history, criterion) for each in settings}
+    for each, error in errors.items():
+        if trial := _trial_due(history, each, renew=error > _IN_SIGHT * spacing or spacing <= 1 < spacing + 2 * error):
+            return trial
+    if assess(history, criterion).excess.max() <= 1:
+        return Stop.CONVERGED
+    for each, error in errors.items():
+        # On a fixed grid, no finer level is going to lower the error of the spacing.
+        last_chance = criterion.points and spacing <= 1 < spacing + 2 * error
+        if error > max(_SMALL, _BESIDE_SPACING * spacing) or last_chance:
+            if each == STEPS:
+                return _against_steps(history, error)
+            if action := _against_bounds(history, criterion, error, settled=spacing <= 1):
+                return action
+    return _instead_of_finer(history, criterion, spacing) or finer
 
-    change = in_tolerances(levels[-1].values - levels[-2].values, history, criterion)
-    # With the spacing so near its aim, no finer level is going to come and hide the other errors.
-    last = spacing <= (1 if criterion.points else _NEARLY_ALONE)
-    excesses = corrections(history, criterion, change, last=last)
-    if any(is_exhausted(correction.part, history) for correction in excesses):
+
+def _trial_due(history: History, settings: Settings, *, renew: bool) -> Relax | None:
+    """Return a trial if there has been none that tells of the finest level, or to `renew` an old one.
+
+    It is made on the coarsest of the last three levels, or on a finer one if that is cheap too.
+    """
+    levels = history.levels
+    telling = [each for each in levels if settings != STEPS or has_the_finests_steps(each, history)]
+    recent = [each for each in telling if each in levels[-3:]]
+    rung = max(levels.index(each) for each in recent if each is recent[0] or each.work <= _CHEAP_TRIAL)
+    trial = history.trials.get(settings)
+    if trial and trial.level in telling and not (renew and trial.level not in levels[rung:]):
+        return None
+    return Relax(rung, settings)
+
+
+def _against_steps(history: History, error: float) -> Action:
+    """Return the next step against an error of time that matters."""
+    plan = history.plan
+    assert plan is not None
+    gain = min((2 * error / _SMALL) ** (1 / history.levels[-1].steps.order), _MOST_TIME_GAIN)
+    factor = max(math.ceil(plan.time_factor * gain), plan.time_factor + 1)
+    return _trial_due(history, STEPS, renew=True) or _again(plan, time_factor=factor)
+
+
+def _against_bounds(history: History, criterion: Criterion, error: float, *, settled: bool) -> Action | None:
+    """Return the next step against an error of the box and the cap that matters, if it is time for one.
+
+    Aliasing inflates a trial on a coarse level. Its change is real if it is well over the error that the
+    spacing has there. Otherwise it waits until the spacing has `settled`, and finer levels have the last word.
+    """
+    plan, levels, bounds = history.plan, history.levels, bounds_of(history)
+    assert plan is not None
+    trial = history.trials[bounds]
+    aliased = _ALIASED_TRIAL * np.abs(trial.level.values - levels[-1].values)
+    real = in_tolerances(np.where(trial.change > aliased, trial.change, 0), history, criterion) > _SMALL
+    if not real and trial.level is not levels[-1]:
+        return Relax(levels.index(trial.level) + 1, bounds) if settled or criterion.points else None
+    # What each end displaces is a fair guess at its share, and saves dear trials until it has failed once.
+    for part in bounds if history.corrections or levels[-3].work <= _CHEAP_TRIAL else ():
+        if own_trial := _trial_due(history, (part,), renew=True):
+            return own_trial
+    chosen = corrections(history, criterion, error)
+    if any(is_exhausted(correction.part, history) for correction in chosen):
         return Stop.ROUNDS
-    corrected = replace(plan, corrections=tuple(excesses))
-    if excesses and (criterion.from_above or max(excesses.values()) > max(change, _WORTH_RESTARTING)):
-        return _again(corrected)
-    if excesses and last:
-        return corrected
-    finer = replace(finer, corrections=corrected.corrections)
-    return finer if len(levels) == 2 else _instead_of_finer(history, criterion, corrected, spacing) or finer
+    return _again(plan, corrections=chosen)
 
 
-def _instead_of_finer(
-    history: History, criterion: Criterion, plan: SolveLevel, spacing: float
-) -> Action | None:
-    """Return what should be done about a floor, the time steps or the axes, if anything."""
+def _instead_of_finer(history: History, criterion: Criterion, spacing: float) -> Action | None:
+    """Return what should be done about a floor or the axes, if anything."""
     floor = max(in_tolerances(errors, history, criterion) for errors in history.levels[-1].floors.values())
     if floor > max(1, spacing / _IN_SIGHT):
         return Stop.FLOOR
-
-    # A finer level lowers the error of the spacing, so the steps are shortened only once theirs is a third of
-    # the two. On a fixed grid, theirs is the only error that can be lowered.
-    time = in_tolerances(time_error(history), history, criterion)
-    if time > max(_TIME_SHARE, spacing / 2) or (criterion.points and spacing <= 1 < spacing + 2 * time):
-        gain = min((2 * time / _TIME_SHARE) ** (1 / history.levels[-1].steps.order), _MOST_TIME_GAIN)
-        return _again(
-            replace(plan, time_factor=max(math.ceil(plan.time_factor * gain), plan.time_factor + 1))
-        )
 
     since_probing = len(history.levels) - history.probed_at
     if criterion.points:
@@ -144,32 +186,11 @@ def _finer(plan: SolveLevel, factors: Array) -> SolveLevel:
     return SolveLevel(ladder, plan.rung + 1, plan.time_factor)
 
 
-def _again(plan: SolveLevel) -> SolveLevel:
+def _again(
+    plan: SolveLevel, time_factor: float | None = None, corrections: tuple[Correction, ...] = ()
+) -> SolveLevel:
     """Return the start of a new ladder of the last three rungs, for the old levels no longer compare."""
-    return replace(plan, ladder=plan.ladder[-3:], rung=0)
-
-
-def _rung_to_halve(history: History, criterion: Criterion, spacing: float) -> int | None:
-    """Return the level whose steps should be halved, if the error of time has to be measured."""
-    if not hides_time_error(history):
-        return None
-    levels, halving = history.levels, history.halving
-    # The coarsest of three levels is the cheapest, unless there is one state or it took no steps to halve.
-    on_finest = criterion.axes == 1 or not (shares_its_steps(levels[-1]) or levels[-3].steps.explicit)
-    rung = len(levels) - (1 if on_finest or not levels[-3].steps.reliable else 3)
-    if halving is None:
-        return rung  # Any assessment may be the last, so each needs some measure.
-    if halving.level is levels[rung]:
-        return None
-    # Aliasing inflates the measure on a grid that is far too coarse, so it is renewed when it comes to
-    # matter.
-    matters = criterion.points or spacing <= max(
-        1, 2 * in_tolerances(time_error(history), history, criterion)
-    )
-    doubtful = (
-        on_finest or in_tolerances(halving.change, history, criterion) > _TIME_SHARE / STIFF_TIME_SAFETY
-    )
-    return rung if matters and doubtful else None
+    return SolveLevel(plan.ladder[-3:], 0, time_factor or plan.time_factor, corrections)
 
 
 def axis_powers(history: History, criterion: Criterion) -> Array:

@@ -21,6 +21,8 @@ from fpsolver.pde.space.stencils import GHOSTS, HIGH_ORDER, SCHEMES, Scheme
 
 # A queue has one place for every so many nodes of its axis, within these limits.
 _NODES_PER_WAIT, _FEWEST_WAITS, _MOST_WAITS = 6, 3, 64
+# Mass is rarely this much faster than the cap.
+_HIGHER_CAP = 1.3
 
 
 def _whole_lanes(count: int) -> int:
@@ -99,6 +101,10 @@ class Grid:
 
     def with_axis(self, i: int, axis: Axis) -> "Grid":
         return replace(self, axes=(*self.axes[:i], axis, *self.axes[i + 1 :]))
+
+    def with_higher_cap(self) -> "Grid":
+        assert self.cap is not None
+        return replace(self, cap=replace(self.cap, speeds=self.cap.speeds * _HIGHER_CAP))
 
     def with_points(self, points: tuple[int, ...]) -> "Grid":
         return replace(self, axes=tuple(a.with_points(n) for a, n in zip(self.axes, points, strict=True)))

@@ -43,6 +43,9 @@ _WORK_PER_CALL = 5e8
 # An implicit step costs about 60 explicit stages. It is taken where it saves far more, being less exact.
 _STAGES_PER_IMPLICIT_STEP = 250
 _IMPLICIT_STAGE_COST = 8
+# Longer implicit steps would damp a rotation to nothing, and so would their halves. They follow each wave
+# that keeps more than exp(-_LASTING^2 / 4) of its size.
+_RADIANS_PER_STEP, _LASTING = 3.0, 8.5
 # The series must save this much on RK4, whose stages are a little cheaper.
 _SERIES_GAIN = 0.875
 _MOST_STEPS = 1e15
@@ -70,11 +73,12 @@ class Loader(NamedTuple):
 
 class Pace(NamedTuple):
     """What the choice of steps and the count of work need. `implicit_rate` is zero if no step may be
-    implicit.
+    implicit. Mass `circulates` if it can come back to its start, around a circle or through an exit.
     """
 
     time_factor: float
     implicit_rate: float
+    circulates: bool
     most_stages: int
     stage_work: float
     load_work: float
@@ -173,11 +177,8 @@ def load(m: Marcher, row: Vector) -> bool:
 
 
 @linked
-def prepare(m: Marcher, piece: Vector) -> Stepping:
-    """Load a piece (duration, scalars), and fill the table with the cheapest steps that are stable on it."""
-    if not load(m, piece[1:]):
-        return Stepping(NOT_FINITE, 0, 0, 0.0)
-    duration = piece[0]
+def choose(m: Marcher, duration: float) -> Stepping:
+    """Fill the table with the cheapest steps that are stable with the loaded coefficients."""
     bounds = m.loader.totals[0]
     pace = m.pace
     steps = max(1.0, np.ceil(duration * bounds[STEP_RATE]))
@@ -191,21 +192,36 @@ def prepare(m: Marcher, piece: Vector) -> Stepping:
     if by_series:
         steps, stages = series_steps, series_stages
     implicit_steps = np.ceil(duration * pace.implicit_rate)
+    if pace.circulates and implicit_steps:
+        # A wave of the frequency w decays at the rate w^2 / (4 PARABOLA) at least.
+        radians = min(duration * bounds[OSCILLATION], _LASTING * math.sqrt(duration * bounds[PARABOLA]))
+        radians = duration * bounds[OSCILLATION] if not bounds[PARABOLA] else radians
+        implicit_steps = max(implicit_steps, np.ceil(radians / _RADIANS_PER_STEP))
     by_solving = implicit_steps > 0 and stages > _STAGES_PER_IMPLICIT_STEP * implicit_steps
     count = int(min(np.ceil((implicit_steps if by_solving else steps) * pace.time_factor), _MOST_STEPS))
     h = duration / count
-    if by_solving and not len(m.skyline.unknowns):
-        return Stepping(NEEDS_SKYLINE, 0, 0, 0.0)
     if by_solving:
-        factorise(m.skyline, m.op.stencils.fields, GAMMA * h)
         return Stepping(DONE, polynomials.implicit(m.table, h), count, GAMMA * h)
     if by_series:
         return Stepping(DONE, polynomials.chebyshev(m.table, h, decay, abscissa), count, 0.0)
     return Stepping(DONE, polynomials.runge_kutta(m.table, h), count, 0.0)
 
 
-@routine
-def _step_work(m: Marcher, stepping: Stepping) -> float:
+@linked
+def prepare(m: Marcher, piece: Vector) -> Stepping:
+    """Load a piece (duration, scalars), choose its steps, and factorise for them if they are implicit."""
+    if not load(m, piece[1:]):
+        return Stepping(NOT_FINITE, 0, 0, 0.0)
+    stepping = choose(m, piece[0])
+    if stepping.shift and not len(m.skyline.unknowns):
+        return Stepping(NEEDS_SKYLINE, 0, 0, 0.0)
+    if stepping.shift:
+        factorise(m.skyline, m.op.stencils.fields, stepping.shift)
+    return stepping
+
+
+@linked
+def step_work(m: Marcher, stepping: Stepping) -> float:
     return stepping.stages * m.pace.stage_work * (_IMPLICIT_STAGE_COST if stepping.shift else 1)
 
 
@@ -321,7 +337,7 @@ def advance(
         stepping = prepare(m, pieces[cursor[PIECE]])
         if stepping.status != DONE:
             return stepping.status
-        work = _step_work(m, stepping)
+        work = step_work(m, stepping)
         extra = len(integrals) > 0 if transposed else _weigh_source(m, weights)
         if counts[SPENT] + work * (stepping.steps - cursor[STEP]) > counts[ALLOWED]:
             return OVER_BUDGET
@@ -398,7 +414,7 @@ def retreat(
         while cursor[STEP] and cursor[TAPED]:
             cursor[STEP], cursor[TAPED] = cursor[STEP] - 1, cursor[TAPED] - stepping.stages
             _unwind(m, stepping, tape[cursor[TAPED] :], p, paying)
-            counts[SPENT] += 2 * _step_work(m, stepping)
+            counts[SPENT] += 2 * step_work(m, stepping)
         if not cursor[STEP] and len(gradients):
             totals = gradients[cursor[PIECE]]
             registers = loader.registers[0]

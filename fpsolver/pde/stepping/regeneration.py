@@ -108,18 +108,6 @@ class Regeneration:
         shares = self._times_in_wells(1.0, np.zeros(len(self._wells)))
         return shares @ self.excursions / shares.sum()
 
-    def in_transit(self) -> Array:
-        """Return the law of the mass that may yet go to either of two wells.
-
-        That is the stationary law, times the chance of meeting the second likeliest well first. The rates of
-        exchange are decided there, however little mass it is.
-        """
-        committors = self._solver.solve(self._arrivals[:, self._free].T.toarray(), "T")
-        masses = self.stationary()
-        masses[self._wells] = 0
-        masses[self._free] *= np.sort(np.abs(committors), axis=1)[:, -2]
-        return masses / np.abs(masses).sum()
-
     def occupancy(self, masses: Array) -> Array:
         """Return -L^-T masses: the time that they spend at each unknown before they are lost."""
         spent = self._away(masses)

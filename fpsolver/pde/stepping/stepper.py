@@ -111,7 +111,8 @@ class Stepper:
         instructions = float((blocks[:, kernels.END] - blocks[:, kernels.BEGIN]).sum()) * self._load.work
         pace = Pace(
             time_factor=float(grid.time_factor),
-            implicit_rate=_IMPLICIT_STEPS / self.system.horizon if len(grid.axes) == 1 else 0.0,
+            implicit_rate=_IMPLICIT_STEPS * grid.slice_factor / self.system.horizon * (len(grid.axes) == 1),
+            circulates=grid.axes[0].periodic or self.system.returns_mass,
             most_stages=int(np.clip(2 * _TAPE_NUMBERS / grid.size, _FEWEST_STAGES, _MOST_STAGES)),
             stage_work=_STAGE_WORK + indexing.stage_work(op.stencils),
             load_work=_STAGE_WORK
@@ -228,6 +229,12 @@ class Stepper:
             if status == marching.NEEDS_SKYLINE:
                 matrix = skyline(sparse.parts(self.exits, self.terms), self.grid.unknowns)
                 self._marcher = self._marcher._replace(skyline=matrix)
+
+    def planned(self, piece: Schedule) -> tuple[float, bool]:
+        """Load one piece. Return the work of its steps, and whether they are implicit."""
+        self.load(piece)
+        stepping = marching.choose(self._marcher, piece.table[0, 0])
+        return marching.step_work(self._marcher, stepping) * stepping.steps, stepping.shift > 0
 
     def forward(self, pieces: Schedule, mu: Array) -> Array:
         """Carry the masses forward in place, and return the equation's integrals, with a row for each
@@ -385,6 +392,11 @@ class Stepper:
         return (
             float(self._marcher.loader.totals[0, marching.FREE_OSCILLATION]) / self.grid.scheme.radii[FIRST]
         )
+
+    @property
+    def turnover_rates(self) -> Array:
+        """About how often in unit time the loaded stencils renew the mass on each node."""
+        return np.abs(self.fields[: len(self.terms), self.grid.unknowns]).sum(axis=0)
 
     @property
     def occupancy(self) -> Array:

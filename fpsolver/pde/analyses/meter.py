@@ -1,0 +1,158 @@
+"""Takes readings off one grid, each with what that grid alone can tell of its error at that time."""
+
+import functools
+
+import numpy as np
+from sympy import Expr
+
+from fpsolver.arrays import Array
+from fpsolver.core.probes import Gauge, Mean, Probe, Rate, Total
+from fpsolver.core.states import Boundary
+from fpsolver.core.terms import Exit
+from fpsolver.expressions.functions import switches
+from fpsolver.pde.analyses.solution import (
+    ALIASING,
+    DOUBTS,
+    RANGE,
+    SIZE,
+    UNRESOLVED_LAW,
+    UNSEEN,
+    WAVE_ORDER,
+    negative_mass,
+)
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.projection import rough_axes
+from fpsolver.pde.space.stencils import GHOSTS
+from fpsolver.pde.stepping.propagator import Propagator
+
+# A jump in a feature errs by its place in a cell, and grids may agree by chance. This is the margin on the
+# bound for that.
+_ALIASING_SAFETY = 5.0
+# An expression is looked at on so many points of each axis, and at these distances beyond an open end, in
+# lengths of its axis.
+_LATTICE, _BEYOND = 9, 2.0 ** np.arange(-4, 20)
+
+
+class Meter:
+    """Reads the law on the grid of a propagator. The totals of its tallies cover the `duration`."""
+
+    def __init__(self, propagator: Propagator, duration: float) -> None:
+        self._propagator = propagator
+        self._system = propagator.system
+        self._grid = propagator.grid
+        self._duration = duration
+        self._lines = [axis.position(np.linspace(0, axis.points - 1, _LATTICE)) for axis in self._grid.axes]
+        self._unseen = functools.cache(self._first_changes)
+        self._rough = functools.cache(self._rough_axes)
+        self.rows = DOUBTS + 2 * len(self._grid.axes)
+
+    def read(
+        self, gauge: Gauge, mu: Array, totals: Array, rates: Array, t: float | None = None
+    ) -> tuple[Array, Array]:
+        """Return the statistics of a gauge, and their `Solution.doubts` with the shape (rows, statistics)."""
+        measured = self._propagator.measure(gauge.probes, mu, totals, rates, t)
+        doubts = np.zeros((len(gauge.probes), self.rows))
+        for row, probe, value in zip(doubts, gauge.probes, measured, strict=True):
+            row[:] = self._of_mean(probe, mu, t) if isinstance(probe, Mean) else self._of_tally(probe, value)
+        slopes = np.abs(gauge.jacobian(measured))[..., None]
+        # An infinite slope, as of a root at zero, adds nothing where there is no doubt.
+        return gauge.values(measured), np.where(doubts > 0, slopes * doubts, 0).sum(axis=1).T
+
+    def _of_mean(self, probe: Mean, mu: Array, t: float | None) -> Array:
+        grid = self._grid
+        feature = self._propagator.feature(probe.feature, t)
+        doubts = np.zeros(self.rows)
+        doubts[RANGE] = np.ptp(feature)
+        doubts[SIZE] = np.abs(feature) @ np.abs(mu)
+        doubts[UNSEEN] = self._unseen(probe.feature)
+        if (rough := self._rough(probe.feature)) or grid.scheme.positive:
+            masses = self._propagator.stepper.exits.landed(mu)
+            doubts[ALIASING] = _aliasing(grid, rough, grid.inner(feature), masses)
+        return doubts
+
+    def _of_tally(self, probe: Probe, value: float) -> Array:
+        assert isinstance(probe, Total | Rate)
+        tally = probe.tally
+        time = self._duration if isinstance(probe, Total) else 1.0
+        doubts = np.zeros(self.rows)
+        doubts[SIZE] = abs(value)
+        if isinstance(tally, Exit):
+            doubts[RANGE] = max(time / self._duration, abs(value))
+            return doubts
+        prices = [exit.price for exit in self._system.exits if tally.priced and exit.price != 0]
+        doubts[RANGE] = abs(value) + sum(np.abs(self._on([price], self._lines)).max() for price in prices)
+        doubts[UNSEEN] = time * self._unseen(tally.alive) + sum(map(self._unseen, prices))
+        return doubts
+
+    def _rough_axes(self, feature: Expr) -> set[int]:
+        rough = rough_axes(self._grid.axes, feature)
+        carried = set(self._grid.frame.carried if self._grid.frame else ())
+        return rough | carried if rough & carried else rough
+
+    def _on(self, expressions: list[Expr], lines: list[Array]) -> Array:
+        """Return some expressions on the product of some lines, just before the horizon."""
+        system, frame = self._system, self._grid.frame
+        t = system.horizon * (1 - 1e-12)
+        x = frame.to_states(t, np.ix_(*lines)) if frame else np.ix_(*lines)
+        inside = (
+            row if state.moving or state.periodic else np.clip(row, *state.ends)
+            for state, row in zip(system.states, x, strict=True)
+        )
+        return system.evaluate(expressions, t, inside).reshape(len(expressions), -1)
+
+    def _first_changes(self, expression: Expr) -> Array:
+        """Return how far an expression changes where it first jumps or kinks beyond each end, or zero.
+
+        No box that stops short of that place can show it, however little its value moves as it grows.
+        """
+        changes = np.zeros((len(self._lines), 2))
+        if not (tests := switches(expression)):
+            return changes.ravel()
+        sides = self._on(tests, self._lines) > 0
+        unmet = sides.all(axis=1) | ~sides.any(axis=1)
+        for i, axis in enumerate(self._grid.axes):
+            for side in (side for side in (0, 1) if axis.ends[side] is Boundary.OPEN and unmet.any()):
+                end = (axis.lower, axis.upper)[side]
+                for far in end + (2 * side - 1) * (axis.upper - axis.lower) * _BEYOND:
+                    lines = [np.array([end, far]) if j == i else line for j, line in enumerate(self._lines)]
+                    read = self._on([expression, *tests], lines)
+                    if ((read[1:] > 0) != sides[:, :1])[unmet].any():
+                        changes[i, side] = np.ptp(np.nan_to_num(read[0]))
+                        break
+        return changes.ravel()
+
+
+def _aliasing(grid: Grid, rough: set[int], feature: Array, masses: Array) -> float:
+    """Bound the part of a mean that depends on where a jump or a point lies within its cell."""
+    bound = sum(
+        max(_ALIASING_SAFETY * _overlap(grid, i, feature, masses), _straddling(i, feature, masses))
+        for i in rough
+    )
+    for i, n in enumerate(grid.shape if grid.scheme.positive else ()):
+        # Linear interpolation of a point adds a variance of up to a quarter, by its place in a cell.
+        bound += abs((np.diff(feature, 2, axis=i) * masses.take(range(1, n - 1), i)).sum()) / 8
+    return float(bound)
+
+
+def _overlap(grid: Grid, i: int, feature: Array, masses: Array) -> float:
+    """Return sum |D8 feature . D8 masses| / 4^8 along one axis, where D8 is the eighth difference."""
+    waves = []
+    for on_nodes in (feature, masses):
+        lines = np.moveaxis(on_nodes, i, 0).reshape(grid.shape[i], -1)
+        around = np.vstack([lines, lines[:WAVE_ORDER]]) if grid.axes[i].periodic else lines
+        waves.append(np.diff(around, WAVE_ORDER, axis=0))
+    return float(np.abs((waves[0] * waves[1]).sum(axis=1)).sum()) / 4**WAVE_ORDER
+
+
+def _straddling(i: int, feature: Array, masses: Array) -> float:
+    """Return the error if the masses beside a jump all belonged on its other side, or zero for a resolved
+    law.
+
+    A law that is narrower than a cell along an axis may lie anywhere within that cell.
+    """
+    feature, masses = (np.moveaxis(a, i, 0).reshape(masses.shape[i], -1) for a in (feature, masses))
+    nearness = np.abs(np.diff(np.pad(feature, ((GHOSTS, GHOSTS), (0, 0)), "edge"), WAVE_ORDER, axis=0))
+    near = (nearness * masses).sum(axis=1)
+    if negative_mass(near) <= UNRESOLVED_LAW * np.abs(near).sum():
+        return 0.0
+    return float((np.abs(np.diff(feature, axis=0)) * (np.abs(masses[1:]) + np.abs(masses[:-1]))).sum())
