@@ -28,6 +28,7 @@ class Stop(enum.Enum):
     FIXED_GRID = "the grid is fixed"
     FLOOR = "no grid removes that error"
     ROUNDS = "the error did not fall as the box and the grid grew"
+    CONTRADICTED = "paths contradict the grid, although its levels agree"
     PATHS_ARE_CHEAPER = "paths are cheaper"
 
     STEPS = "the minimisation has taken all of its steps"

@@ -61,6 +61,7 @@ class Reading:
     statistic:  its formula at the horizon
     earlier:    its formula at any time, if that depends on the time
     key:        the key of the problem file that its features come from
+    possible:   the least and the most that it can be, whatever the law
     """
 
     path: tuple[str, ...]
@@ -70,6 +71,7 @@ class Reading:
     limit: Limit | None = None
     earlier: Callable[[float], Statistic] | None = None
     key: str = ""
+    possible: tuple[float, float] = (-np.inf, np.inf)
 
 
 class Readings(tuple[Reading, ...]):
@@ -168,6 +170,13 @@ class Layout:
         reading, places = next(item for item in self.places.items() if place in item[1])
         t = self.times[reading.when][place - places[0]]
         return reading.name if reading.when is When.HORIZON else f"{reading.name} at t = {t:g}"
+
+    def outside_ranges(self, values: Array) -> Array:
+        """Return how far each value lies outside the range that is possible for it."""
+        distances = np.zeros(self.size)
+        for reading, places in self.places.items():
+            distances[places] = np.abs(values[places] - np.clip(values[places], *reading.possible))
+        return distances
 
     def tolerances(self, values: Array, rtol: float, atol: float | Array) -> Array:
         """Return atol + rtol |value| for each place.

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,8 @@ from fpsolver.core.readings import Layout, Readings
 from fpsolver.core.states import State
 from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
 from fpsolver.errors import InputError, shown
-from fpsolver.expressions.functions import TIME, foreign, number
+from fpsolver.expressions.breaks import Breaks, breaks
+from fpsolver.expressions.functions import TIME, Foreign, Rough, foreign, number
 from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.expressions.visibility import SCAN, samples_to_see
 
@@ -226,7 +227,35 @@ class System:
     @cached_property
     def switching_times(self) -> Array:
         """The times at which a coefficient jumps or kinks between the `breaks`."""
-        return np.unique(np.concatenate([rough_points(e, TIME, 0.0, self.horizon) for e in self._in_time]))
+        named = [rough_points(e, TIME, 0.0, self.horizon) for e in self._in_time]
+        calls = [call for e in self.coefficients for call in e.atoms(Foreign)]
+        return np.unique(np.concatenate([*named, self._scanned(calls, TIME, 0.0, self.horizon).places]))
+
+    def breaks_along(self, i: int, lower: float, upper: float) -> Breaks:
+        """Return the breaks along a state that averaging over a cell does not mend: the noise's, and those
+        of callables.
+        """
+        calls = [call for e in self.coefficients + self.features for call in e.atoms(Foreign)]
+        noise = [self.diffusion[i, i]] if self.diffusion.has(Rough) else []
+        return self._scanned(calls + noise, self.symbols[i], lower, upper)
+
+    def _scanned(self, expressions: Iterable[Expr], along: Symbol, lower: float, upper: float) -> Breaks:
+        """Return the breaks of some expressions in one variable, with the others at generic values."""
+
+        def profile(expression: Expr, line: Array) -> Array:
+            point = self.generic_point(_GENERIC_SHARE * self.horizon, self._somewhere)
+            at = (line if each == along else x for each, x in zip(self.variables, point, strict=True))
+            return values([expression], self.variables, *at)[0]
+
+        found = [
+            breaks(partial(profile, e), lower, upper) for e in dict.fromkeys(expressions) if e.has(along)
+        ]
+        return Breaks(*map(np.concatenate, zip((np.empty(0), np.empty(0, bool)), *found, strict=True)))
+
+    @cached_property
+    def _somewhere(self) -> list[float]:
+        """A point where the law starts, and where no term vanishes by symmetry."""
+        return list(self.initial.sample(np.random.default_rng(0), 1)[:, 0] + 1e-3)
 
     @property
     def control_history(self) -> Array:
@@ -244,8 +273,7 @@ class System:
     @cached_property
     def time_slices(self) -> int:
         """The fewest slices of the horizon that notice every bump of a coefficient in time."""
-        somewhere = self.initial.sample(np.random.default_rng(0), 1)[:, 0] + 1e-3
-        point = self.generic_point(0.0, list(somewhere))
+        point = self.generic_point(0.0, self._somewhere)
         return max(
             _FEWEST_SLICES,
             samples_to_see(self._in_time, self.variables, TIME, SCAN * self.horizon, point),

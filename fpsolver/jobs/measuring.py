@@ -13,6 +13,7 @@ from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
 from fpsolver.jobs.progress import Bar
+from fpsolver.jobs.witness import witnessed
 from fpsolver.montecarlo.estimates import READING_WORK, Sampler
 from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.montecarlo.tolerance import ToTolerance
@@ -174,6 +175,8 @@ def by_best_method(
             watcher=showing(analysis, bar),
             path_work=lambda: paths().work() if may_sample else math.inf,
         )
+    if refined.converged and not settings.stationary:
+        refined = witnessed(refined, sampler_for(system, control, settings, replace(budget, work=math.inf)))
     measured = on_grid(refined)
     no_use_for_paths = measured.best and (refined.stop is Stop.FLOOR or not may_sample)
     if refined.converged or measured.interrupted or settings.stationary or no_use_for_paths:

@@ -180,7 +180,10 @@ class Sampler:
                 ]
                 slopes.append(np.kron(np.eye(count)[level], gauge.jacobian(measured)))
                 estimates[level, places] = gauge.values(measured)
-                errors[level, places] = standard_errors(self.system, gauge.probes, gathered, slopes[-1], x)
+                step = meshes[level][(stop << level) - 1, LENGTH] if stop else math.inf
+                errors[level, places] = standard_errors(
+                    self.system, gauge.probes, gathered, slopes[-1], x, step
+                )
             for level, (coarser, finer) in enumerate(itertools.pairwise(slopes)):
                 change_errors[level, places] = gathered.standard_errors(finer - coarser)
         return Ladder(estimates, errors, change_errors[:-1], moments[0].count)
@@ -254,6 +257,23 @@ class Sampler:
                 run = self.run(coarse, pilot, 2)
             except OverBudget:
                 return each[-1]
+
+    def settled(self, paths: int) -> Sampled:
+        """Return the estimates of a few paths on steps that are halved until their bias no longer shows.
+
+        It raises `OverBudget` before any run that the budget has no work for.
+        """
+        coarse = self.mesh()
+        while True:
+            self.budget.spend(_THREE_MESHES * len(coarse) * paths * self.step_work)
+            self.budget.spend(READING_WORK * (len(self._looks) - 1))
+            run = self.run(coarse, paths, 2)
+            biases = self._biases(run)[-1]
+            change = np.abs(run.values[-1] - run.values[-2])
+            noise = STANDARD_ERRORS * (run.errors[-1] + run.change_errors[-1])
+            if (change <= noise + _LEAST_SCATTER * np.abs(run.values[-1])).all():
+                return Sampled(run.values[-1], run.errors[-1], biases, run.paths, 4 * len(coarse))
+            coarse = halved(coarse, self.system.inputs)
 
     def estimate(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Sampled:
         mesh, pilot = self.calibrated(paths, steps, allowed)

@@ -1,6 +1,8 @@
-"""Standard errors that allow for an event which no path has met."""
+"""Standard errors that allow for what no path has met: a rare event, or the far end of a heavy tail."""
 
+import math
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 from sympy import Expr
@@ -10,34 +12,65 @@ from fpsolver.core.probes import Mean, Probe, Total
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit
 from fpsolver.expressions.functions import Rough
-from fpsolver.expressions.numeric import values
 from fpsolver.montecarlo.moments import Moments
 
 # A probe that deviates by under this share of its mean is the same on all paths but for round-off.
 _ALIKE = 1e-12
 # An event that lies beyond a cloud stretched a million times counts as impossible.
 _STRETCHES = 2.0 ** np.arange(1, 21)
+# A tail is fitted to at most this share of the paths, and to so many at least.
+_TAIL_SHARE, _FEWEST_IN_TAIL = 0.05, 8
+# The slope of a tail is raised by so many of its standard errors. It is kept to where floats hold the result.
+_SLOPE_MARGIN, _STEEPEST = 1.0, 12.0
 
 
 def standard_errors(
-    system: System, probes: Sequence[Probe], moments: Moments, slopes: Array, x: Array
+    system: System, probes: Sequence[Probe], moments: Moments, slopes: Array, x: Array, step: float
 ) -> Array:
     """Return the standard errors of statistics whose derivatives in the probes are the rows of `slopes`.
 
     The `moments` are those of the probes, on one mesh or on several in turn. An event that no path met shows
     no scatter, and may still have a chance of 3 / paths (the rule of three). One more path is therefore taken
-    to differ: in the mass that each exit took, and in a feature that is alike on all paths. `x` has the
-    states of some of the paths.
+    to differ: in the mass that each exit took, in all or within the last `step`; in a feature that is alike on
+    all paths; and by the far end of each tail. `x` has the states of some of the paths.
     """
     alike = moments.scatter.diagonal() <= moments.count * (_ALIKE * moments.mean) ** 2
-    alike = alike.reshape(-1, max(len(probes), 1))
-    unseen = np.zeros(alike.shape)
-    for i, probe in enumerate(probes):
-        if isinstance(probe, Total) and isinstance(probe.tally, Exit):
-            unseen[:, i] = 1
-        elif isinstance(probe, Mean) and alike[:, i].any():
-            unseen[alike[:, i], i] = _first_change(system, probe.feature, x)
-    return np.hypot(moments.standard_errors(slopes), np.sqrt(slopes**2 @ unseen.ravel() ** 2) / moments.count)
+    unseen = np.zeros(len(alike))
+    for row in np.flatnonzero(slopes.any(axis=0)):
+        probe = probes[row % len(probes)]
+        if not isinstance(probe, Mean) and isinstance(probe.tally, Exit):
+            unseen[row] = 1 if isinstance(probe, Total) else 1 / step
+        elif alike[row]:
+            unseen[row] = _unmet(system, probe, x)
+        else:
+            unseen[row] = _beyond_the_largest(moments.largest[row], abs(moments.mean[row]), moments.count)
+    return np.hypot(moments.standard_errors(slopes), np.sqrt(slopes**2 @ unseen**2) / moments.count)
+
+
+def _unmet(system: System, probe: Probe, x: Array) -> float:
+    """Return by how much one more path might differ in a probe that is alike on all paths."""
+    if isinstance(probe, Mean):
+        return _first_change(system, probe.feature, x)
+    assert not isinstance(probe.tally, Exit)
+    return system.horizon * _first_change(system, probe.tally.alive, x)
+
+
+def _beyond_the_largest(largest: Array, mean: float, paths: int) -> float:
+    """Return what the values beyond the `largest` of a sample add to its sum, if its tail is lognormal.
+
+    Their logarithms are fitted to a + s z in their normal scores z. That tail has the mean
+    exp(a + s^2 / 2) Phi(s - z) beyond the score z. A light tail adds about as much as its largest value.
+    """
+    tail = largest[largest > 0][: int(_TAIL_SHARE * paths)]
+    if len(tail) < _FEWEST_IN_TAIL:
+        return float(largest[0] - mean)
+    scores = np.array([-NormalDist().inv_cdf((rank + 0.5) / paths) for rank in range(len(tail))])
+    slope = np.polyfit(scores, np.log(tail), 1)[0] if np.isfinite(tail).all() else 0.0
+    slope = min(slope * (1 + _SLOPE_MARGIN / math.sqrt(len(tail))), _STEEPEST)
+    logarithm = np.log(tail).mean() + slope * (slope / 2 - scores.mean())
+    beyond = paths * np.exp(logarithm) * math.erfc((scores[0] - slope) / math.sqrt(2)) / 2
+    # Half a path lies beyond the score of the largest, and the sample has counted that as its mean.
+    return float(abs(beyond - mean / 2))
 
 
 def _first_change(system: System, feature: Expr, x: Array) -> float:
@@ -49,7 +82,7 @@ def _first_change(system: System, feature: Expr, x: Array) -> float:
     centre = x.mean(axis=1, keepdims=True)
     flat = any(rough.jumps or rough.levels_off for rough in feature.atoms(Rough))
     for stretch in _STRETCHES if flat else ():
-        read = values([feature], system.symbols, *system.wrapped(centre + stretch * (x - centre)))
+        read = system.evaluate([feature], system.horizon, centre + stretch * (x - centre))
         if (read := read[np.isfinite(read)]).size and np.ptp(read):
             return float(np.ptp(read))
     return 0.0

@@ -1,6 +1,7 @@
 """Lowers the cost, the observed quantities and the constraints into readings, and adds those of the exits."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,11 +13,13 @@ from fpsolver.core.readings import Limit, Reading, Readings, When
 from fpsolver.core.states import SIDES
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit, Wall
-from fpsolver.expressions.functions import TIME, number
+from fpsolver.expressions.functions import TIME, Covariance, number
 from fpsolver.problem.averages import integrand, statistic
 from fpsolver.problem.comparisons import integrated, sides
 from fpsolver.problem.schema import Entries, table
 from fpsolver.problem.scope import Scope, blaming
+
+_NOT_NEGATIVE = (0.0, math.inf)
 
 
 def readings(given: Entries, system: System, scope: Scope) -> Readings:
@@ -36,7 +39,9 @@ def readings(given: Entries, system: System, scope: Scope) -> Readings:
     for exit in system.exits:
         listed += _of_wall(exit, exit.wall, system) if exit.wall else []
     if system.loses_mass:
-        listed.append(Reading(("lifetime",), "the lifetime", Statistic.of(Total(LIFETIME))))
+        listed.append(
+            Reading(("lifetime",), "the lifetime", Statistic.of(Total(LIFETIME)), possible=_NOT_NEGATIVE)
+        )
     for name, written in table("constraints", given.get("constraints", {})).items():
         listed.append(_constraint(name, written, system, scope))
     return Readings(listed)
@@ -63,6 +68,9 @@ def _integrand(key: str, written: Any, scope: Scope) -> Integrand:
 def _observed(name: str, written: Any, system: System, scope: Scope) -> list[Reading]:
     at = _of_law(key := f"observe.{name}", written, system, scope)
     final = Reading(("observed", name), name, at(system.horizon), key=key)
+    expression = scope.expression(key, written, (TIME, *system.symbols), averages=True)
+    if isinstance(expression, Covariance) and len(set(expression.args)) == 1:
+        final = replace(final, possible=_NOT_NEGATIVE)
     return [final, replace(final, path=(*final.path, "over_time"), when=When.ASKED, earlier=at)]
 
 
@@ -71,10 +79,17 @@ def _of_wall(exit: Exit, wall: Wall, system: System) -> list[Reading]:
     side = SIDES[wall.side]
     path = ("absorbed", state, side)
     name = f"the {side} wall of {state}"
-    absorbed = Reading(path, f"the mass absorbed at {name}", Statistic.of(Total(exit)))
+    possible = (0.0, 1.0) if exit.destination is None else _NOT_NEGATIVE
+    absorbed = Reading(path, f"the mass absorbed at {name}", Statistic.of(Total(exit)), possible=possible)
     return [
         absorbed,
-        Reading((*path, "density"), f"the flux through {name}", Statistic.of(Rate(exit)), When.ASKED),
+        Reading(
+            (*path, "density"),
+            f"the flux through {name}",
+            Statistic.of(Rate(exit)),
+            When.ASKED,
+            possible=_NOT_NEGATIVE,
+        ),
         replace(absorbed, path=(*path, "first_passage"), when=When.THROUGHOUT),
     ]
 

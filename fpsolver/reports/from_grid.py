@@ -87,6 +87,8 @@ def _remedy(refined: Refined, best: Assessment) -> str:
     elif refined.stop is Stop.FIXED_GRID:
         usual = f"give more points, leave the grid to the solver, or {usual}"
 
+    if refined.stop is Stop.CONTRADICTED:
+        return "trust neither yet: compare a smaller rtol with method = 'sampling' on more paths"
     if stationary and swamped and source in (Source.SETTLING, Source.BOX):
         return "the law may have no limit, or an infinite mean time: evaluate at a finite horizon"
     if stationary and unknown and worst in refined.analysis.layout.measuring(Total(LIFETIME)):

@@ -12,7 +12,7 @@ from fpsolver.budget import Budget
 from fpsolver.core.readings import Layout, When
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
-from fpsolver.pde.analyses.solution import ROUGH_ORDER, Part, Solution, Source
+from fpsolver.pde.analyses.solution import JUMP_ORDER, ROUGH_ORDER, Part, Solution, Source
 from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
@@ -91,6 +91,7 @@ class Analysis(ABC):
             solution,
             grid=grid,
             work=budget.spent - spent,
+            impossible=self.layout.outside_ranges(solution.values),
             orders=[*solution.orders, *_orders(system, grid)],
         )
 
@@ -101,10 +102,19 @@ class Analysis(ABC):
 
 def _orders(system: System, grid: Grid) -> list[int]:
     """Return the order of convergence along each axis."""
-    terms = (*system.drift, *system.diffusion.entries.values(), system.exit_rate)
+    paid = [each.alive for each in system.readings.integrands]
+    terms = (*system.drift, *system.diffusion.entries.values(), system.exit_rate, *paid)
     rough = {i for expression in terms for i in rough_axes(grid.axes, expression)}
-    smooth = [grid.scheme.wall_order if axis.walled else grid.scheme.order for axis in grid.axes]
-    return [ROUGH_ORDER if i in rough else order for i, order in enumerate(smooth)]
+    corners = np.ix_(*([axis.lower, axis.upper] for axis in grid.axes))
+    reached = [grid.frame.to_states(t, corners) for t in grid.frame.knots] if grid.frame else [corners]
+    orders = []
+    for i, axis in enumerate(grid.axes):
+        found = system.breaks_along(i, min(x[i].min() for x in reached), max(x[i].max() for x in reached))
+        smooth = grid.scheme.wall_order if axis.walled else grid.scheme.order
+        orders.append(
+            JUMP_ORDER if found.jumps.any() else ROUGH_ORDER if found.places.size or i in rough else smooth
+        )
+    return orders
 
 
 def open_ends(grid: Grid) -> list[Part]:

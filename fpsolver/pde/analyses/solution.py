@@ -19,11 +19,13 @@ WAVE_ORDER = 8
 UNRESOLVED_LAW = 0.05
 # The order of convergence where a coefficient jumps or kinks.
 ROUGH_ORDER = 2
+# That where the noise jumps, or where a callable does, which is sampled and not averaged over its cell.
+JUMP_ORDER = 1
 # The rows of a solution's doubts. After the first three come two for each axis, one for each of its ends.
 RANGE, SIZE, ALIASING, DOUBTS = range(4)
 UNSEEN = slice(DOUBTS, None)
-# Mass that is displaced by this share of an axis may change a value by about its whole size.
-_FAR_DISPLACED = 0.05
+# Mass that is displaced by this share of an axis may change a value by its whole range.
+_FAR_DISPLACED = 0.125
 
 
 class Source(enum.Enum):
@@ -37,6 +39,7 @@ class Source(enum.Enum):
     START = "quadrature of the start"
     SETTLING = "settling"
     CLOSING = "closing of the walls"
+    WITNESS = "distance from the paths"
 
 
 class Part(NamedTuple):
@@ -63,12 +66,15 @@ class TimeSteps(NamedTuple):
 
     explicit, implicit:  the numbers of RK4 steps and of implicit steps; those of the series are exact
     sliced:              whether something was held still over slices of time
+    faded:               whether so little mass is left that the series, which is exact beside the mass at
+                         the start of its step, may not be exact beside that
     order:               the order of the error of time
     """
 
     explicit: float = 0.0
     implicit: float = 0.0
     sliced: bool = False
+    faded: bool = False
     order: int = TIME_ORDER
 
 
@@ -83,6 +89,7 @@ class Solution:
     displacements:  the mean number of cells by which each open end, and the cap, has displaced the mass
     floors:         the errors that no finer grid removes
     orders:         the orders of convergence that the spacing is expected to show
+    impossible:     how far each value lies outside the range that it can have, as a negative variance does
     infinite:       the places whose true value is infinite; they hold zero
     policy:         the best one on this grid, if that was solved for
     """
@@ -98,6 +105,7 @@ class Solution:
     orders: Sequence[int] = ()
     mass_defect: float = 0.0
     mixing: Mixing | None = None
+    impossible: Array | float = 0.0
     infinite: Sequence[int] = ()
     policy: Policy | None = None
 
@@ -111,7 +119,7 @@ class Solution:
 
 
 def displaced_share(grid: Grid, displacements: dict[Part, float]) -> float:
-    """Return a guess at the relative error of a box and a cap. It steers the work, and is never reported."""
+    """Return by what share of its range a value might change, if the displaced mass were put right."""
     cells = {
         part: min(grid.shape) if part.source is Source.CAP else grid.shape[part.axis]
         for part in displacements

@@ -128,7 +128,8 @@ class Stationary(Analysis):
     def _by_settling(self, propagator: Propagator) -> Solution:
         """Take ever longer steps from the initial law. Their last change is their error."""
         system, grid = self.system, propagator.grid
-        direct = len(grid.axes) <= _DIRECT_STATES
+        # Over steps that long, the errors of the grid would wear a conserved quantity away.
+        direct = len(grid.axes) <= _DIRECT_STATES and not _moves_along_curves(system, grid)
         advance = _implicit(propagator) if direct else _explicit(propagator)
 
         def settle(mu: Array) -> tuple[Solution, Array]:
@@ -197,7 +198,23 @@ def _forgets_its_start(system: System, grid: Grid) -> bool:
         noisy |= {x for x, target in zip(system.symbols, exit.destination or (), strict=False) if target != x}
     for _ in system.symbols:
         noisy |= {x for x, f in zip(system.symbols, system.drift, strict=True) if f.free_symbols & noisy}
-    return len(noisy) == len(system.symbols) and all(Boundary.NATURAL not in axis.ends for axis in grid.axes)
+    reached = len(noisy) == len(system.symbols) and not _moves_along_curves(system, grid)
+    return reached and all(Boundary.NATURAL not in axis.ends for axis in grid.axes)
+
+
+def _moves_along_curves(system: System, grid: Grid) -> bool:
+    """Return whether, in two noisy states, the noise and Stratonovich's drift are parallel everywhere."""
+    if len(system.states) != 2 or len(system.diffusion.noisy) != 2 or system.returns_mass:
+        return False
+    columns = list(zip(*system.diffusion.noise, strict=True))
+    drift = [
+        f - sum(g[j] * g[i].diff(x) for g in columns for j, x in enumerate(system.symbols)) / 2
+        for i, f in enumerate(system.drift)
+    ]
+    (x, y), *others = (system.evaluate(field, 0.0, grid.nodes) for field in (*columns, drift))
+    return all(
+        (np.abs(x * b - y * a) <= _ROUNDING * (np.abs(x * b) + np.abs(y * a)).max()).all() for a, b in others
+    )
 
 
 def _implicit(propagator: Propagator) -> Advance:

@@ -26,6 +26,8 @@ _THROUGHOUT_TIMES = 50
 _FEWEST_DRAWN, _MOST_DRAWN, _DRAWN_NUMBERS = 120, 240, 8e6
 # The round-off of one stage, as a share of the masses.
 _EPSILON = 1e-15
+# Under this surviving mass, the series leaves fewer than eight digits.
+_FADED = 1e-7
 
 
 def _even_times(system: System, fewest: int) -> Array:
@@ -88,7 +90,9 @@ class Transient(Analysis):
             propagator.stepper.exits.landed(mu),
             doubts,
             displacements(propagator, so_far[-1]),
-            steps=TimeSteps(*propagator.stepper.inexact_steps, self.is_sliced(propagator.grid)),
+            steps=TimeSteps(
+                *propagator.stepper.inexact_steps, self.is_sliced(propagator.grid), abs(mu.sum()) < _FADED
+            ),
             mass_defect=float(mu.sum() + so_far[-1, : len(system.tallies)] @ system.lost_for_good - 1),
         )
         solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)

@@ -38,6 +38,8 @@ _WIDTHS_TO_STRETCH, _GAIN_TO_STRETCH = 40, 4
 # The nearest spacing, as a share of the axis, at a wall that absorbs where the noise dies. The error there is
 # of first order or less; one state has implicit steps, and can afford the stiffness.
 _SINGULAR_SCALE_ALONE, _SINGULAR_SCALE = 1e-7, 1e-2
+# The same at a jump that leaves an error of first order.
+_JUMP_SCALE = 1e-5
 # An asinh map of this scale is a logarithm.
 _LOGARITHMIC_SCALE = 1e-100
 # Distances from a wall, as shares of the law's extent, at which the noise and the drift show their powers.
@@ -275,8 +277,9 @@ class Box:
         return axis.points * (50 + float(np.nan_to_num(stages).max()))
 
     def _stretched_if_better(self, i: int, axis: Axis) -> Axis:
-        """Return the axis with its nodes crowded at a singular wall, or at a narrow core, if that saves
-        work."""
+        """Return the axis with its nodes crowded at a singular wall or a jump, or at a narrow core if that
+        saves work.
+        """
         length = axis.upper - axis.lower
         ends = (axis.lower, axis.upper)
         singular = [
@@ -287,6 +290,14 @@ class Box:
             return replace(
                 axis, centre=singular[0], scale=scale, twin=singular[1] if len(singular) > 1 else None
             )
+        found = self.system.breaks_along(i, *ends)
+        if (
+            self._count == 1
+            and not axis.periodic
+            and 0 < len(jumps := np.unique(found.places[found.jumps])) <= 2
+        ):
+            twin = float(jumps[1]) if len(jumps) > 1 else None
+            return replace(axis, centre=float(jumps[0]), scale=length * _JUMP_SCALE, twin=twin)
         across = self._widths_across(i, axis)
         medians = self.spreads[i].quantiles[self._looks, MEDIAN]
         held_far = any(Spread.of(other[:, i]).bulk > 2 * self.spreads[i].bulk for other in self._others)

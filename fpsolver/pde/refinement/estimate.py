@@ -8,11 +8,13 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.pde.analyses.solution import (
     ALIASING,
+    RANGE,
     ROUGH_ORDER,
     UNRESOLVED_LAW,
     Part,
     Solution,
     Source,
+    displaced_share,
     roughness,
 )
 from fpsolver.pde.refinement.history import STEPS, Criterion, History, Settings
@@ -23,6 +25,8 @@ from fpsolver.pde.stepping.polynomials import TIME_ORDER
 _TIME_SAFETY = 3.0
 # The margin on the error of a box, and the most of that error that a trial is taken to leave.
 _BOX_SAFETY, _MOST_LEFT = 1.4, 0.7
+# What is still displaced in a trial counts by this power of the share that it is of the level's displacement.
+_PRESSING = 3
 # Levels that each take this many times the steps of the last show the error of time among their changes.
 _VISIBLY_MORE_STEPS = 1.15
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
@@ -102,11 +106,13 @@ def spacing_error(history: History, criterion: Criterion) -> Array:
         criterion.points and in_tolerances(errors, history, criterion) > 1
     ):
         errors = np.maximum(errors, erratic_error(ladder))
-    if orders[0] == ROUGH_ORDER:
-        errors = np.maximum(errors, rough_error(ladder, criterion.ratio**ROUGH_ORDER))
+    if orders[0] <= ROUGH_ORDER:
+        errors = np.maximum(errors, rough_error(ladder, criterion.ratio ** orders[0]))
     aliasing = fine.doubts[ALIASING]
     errors = np.maximum(errors, rough_error(ladder[-3:], criterion.ratio**TRUSTED_ORDER) * (aliasing > 0))
     errors = np.maximum(errors, aliasing)
+    # A value outside its possible range shows an error of at least that much, whatever the levels say.
+    errors = np.maximum(errors, 2 * fine.impossible)
     return errors + np.abs(coarse.values - fine.values) * criterion.from_above
 
 
@@ -141,7 +147,7 @@ def blame(history: History, criterion: Criterion, part: Part) -> tuple[float, fl
 
 def _shares_its_steps(level: Solution) -> bool:
     """Return whether all levels have this one's error of time, as they do with slices and implicit steps."""
-    return bool(level.steps.sliced or level.steps.implicit)
+    return bool(level.steps.sliced or level.steps.implicit or level.steps.faded)
 
 
 def hides_time_error(history: History) -> bool:
@@ -167,8 +173,13 @@ def trial_error(history: History, settings: Settings) -> Array:
     if settings == STEPS:
         fewer = 1 if _shares_its_steps(finest) else min(level.steps.explicit / finest.steps.explicit, 1)
         return _TIME_SAFETY * trial.change * fewer ** (TIME_ORDER - 1)
+    before, after = (np.abs([each.displacements.get(part, 0.0) for part in settings]) for each in trial)
     # Mass that is further out weighs more, so the error falls more slowly than the displacement does.
-    before, after = (sum(abs(each.displacements.get(part, 0)) for part in settings) for each in trial)
-    left = min(math.cbrt(after / (before + _NO_MASS)), _MOST_LEFT)
+    left = min(math.cbrt(after.sum() / (before.sum() + _NO_MASS)), _MOST_LEFT)
+    # Mass that presses as hard as before is bound for somewhere far beyond, of which the trial says nothing.
+    pressing = dict(
+        zip(settings, after * np.minimum(after / (before + _NO_MASS), 1) ** _PRESSING, strict=True)
+    )
+    beyond = displaced_share(trial.relaxed.grid, pressing) * finest.doubts[RANGE]
     unseen = sum(finest.unseen(end) for end in settings if end.source is Source.BOX)
-    return _BOX_SAFETY * trial.change / (1 - left) + unseen
+    return _BOX_SAFETY * trial.change / (1 - left) + beyond + unseen

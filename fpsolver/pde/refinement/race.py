@@ -31,7 +31,8 @@ _WORK_TO_CONSIDER_PATHS, _PATH_SHARE = 5e9, 0.25
 # Where the tolerance is out of reach even at the full order, only this share of the budget goes on a better
 # value.
 _HOPELESS_SHARE = 0.1
-_USUAL_RTOL = 1e-4
+# A forecast takes the range of a quantity to be this many times its value, and this for an rtol of zero.
+_RANGE_OVER_VALUE, _USUAL_RTOL = 2.5, 1e-4
 
 # It is told of each grid before that is solved, and of the best assessment so far.
 Watcher = Callable[[Grid, Assessment | None], object]
@@ -134,7 +135,7 @@ def _prospect(refinement: Refinement, target: Target) -> float:
     cheap = target.fixed_first or geometry.first_work < _WORK_TO_TRY
     hopeful = refinement.assessment or (cheap and not geometry.box.frame)
     resolving = 0 if hopeful else geometry.resolving_work
-    truncation = refinement.truncation / (target.rtol or _USUAL_RTOL)
+    truncation = _RANGE_OVER_VALUE * refinement.truncation / (target.rtol or _USUAL_RTOL)
     needed = max(refinement.remaining_work, refinement.work_to_divide(truncation), resolving)
     return needed + refinement.wasted
 

@@ -38,7 +38,7 @@ def rough_error(values: Array, fall: float) -> Array:
     agree by chance.
     """
     changes = np.abs(np.diff(values[-1 - _ROUGH_CHANGES :], axis=0))[::-1]
-    return _SAFETY * (changes.T / fall ** np.arange(len(changes))).max(axis=1)
+    return _SAFETY * (changes.T / fall ** np.arange(len(changes))).max(axis=1) / min(fall - 1, 1)
 
 
 def richardson_error(

@@ -101,7 +101,9 @@ def next_action(history: History, criterion: Criterion) -> Action:
     settings = tried_settings(history)
     errors = {each: in_tolerances(trial_error(history, each), history, criterion) for each in settings}
     for each, error in errors.items():
-        if trial := _trial_due(history, each, renew=error > _IN_SIGHT * spacing or spacing <= 1 < spacing + 2 * error):
+        if trial := _trial_due(
+            history, each, renew=error > _IN_SIGHT * spacing or spacing <= 1 < spacing + 2 * error
+        ):
             return trial
     if assess(history, criterion).excess.max() <= 1:
         return Stop.CONVERGED

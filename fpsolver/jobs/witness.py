@@ -1,0 +1,54 @@
+"""A few paths, which can contradict a gross error of the grid. They are a backstop, and no estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.errors import OverBudget
+from fpsolver.montecarlo.estimates import Sampled, Sampler
+from fpsolver.montecarlo.simulator import BLOCK
+from fpsolver.pde.analyses.solution import Part, Source
+from fpsolver.pde.refinement.estimate import Assessment
+from fpsolver.pde.refinement.race import Refined
+from fpsolver.status import Stop
+
+# A witness may take this share of the grid's work, or this much work, which is a few hundredths of a second.
+_WORK_SHARE, _LEAST_WORK = 0.05, 3e7
+# A contradiction must be repeated by so many times the paths, with so many times the work for each.
+_MORE_PATHS, _MORE_STEPS = 8, 8
+# Paths contradict a value that lies so many of their errors away.
+_MARGIN = 2.0
+
+
+def witnessed(refined: Refined, sampler: Sampler) -> Refined:
+    """Return a converged refinement as it is, or unresolved and with wider errors if paths contradict it."""
+    best = refined.best
+    assert best is not None
+    work = max(_WORK_SHARE * refined.work, _LEAST_WORK)
+    doubts = np.zeros(0)
+    for paths, allowed in ((BLOCK, work), (_MORE_PATHS * BLOCK, _MORE_PATHS * _MORE_STEPS * work)):
+        try:
+            with sampler.budget.at_most(allowed):
+                doubts = _contradictions(best, sampler.settled(paths))
+        except OverBudget:
+            return refined
+        if not doubts.any():
+            return refined
+    errors = best.errors + doubts
+    excess = errors / refined.analysis.tolerances(best.values)
+    doubted = replace(best, parts=best.parts | {Part(Source.WITNESS): doubts}, errors=errors, excess=excess)
+    if excess.max() <= 1:
+        return replace(refined, best=doubted)
+    return replace(refined, best=doubted, stop=Stop.CONTRADICTED, reason=Stop.CONTRADICTED.value)
+
+
+def _contradictions(best: Assessment, sampled: Sampled) -> Array:
+    """Return an error that reaches all that the paths allow, for each value that they rule out; else zero."""
+    own = slice(len(sampled.values))
+    distance = np.abs(best.values[own] - sampled.values)
+    doubts = np.zeros_like(best.values)
+    doubts[own] = np.where(
+        distance > _MARGIN * sampled.errors + best.errors[own], distance + sampled.errors, 0
+    )
+    return doubts
