@@ -133,8 +133,8 @@ class Sampler:
         simulator = self.simulator
         meshes = self._halvings(coarse, halvings)
         stops = steps_before(coarse, np.array([look.time for look in self._looks]))
-        simulator.hold(len(self._looks) * (simulator.count * BLOCK + _NUMBERS_PER_READING))
-        examples: list[Array] = []  # These are the states of the first block, at each look.
+        simulator.hold(len(self._looks) * (2 * simulator.count * BLOCK + _NUMBERS_PER_READING))
+        examples: list[Array] = []  # These are the starts and the states of the first block, at each look.
 
         def job(number: int, size: int) -> list[Moments]:
             rng = self._stream(_BIASES if halvings else _VALUES, number)
@@ -153,7 +153,7 @@ class Sampler:
                     Moments.of(np.vstack([simulator.measure(b, look.gauge.probes) for b in blocks]))
                 )
                 if number == 0:
-                    examples.append(simulator.states(blocks[-1]))
+                    examples.append(np.hstack([start, simulator.states(blocks[-1])]))
             return gathered
 
         finished = in_blocks(job, paths)

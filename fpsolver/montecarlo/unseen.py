@@ -32,7 +32,8 @@ def standard_errors(
     The `moments` are those of the probes, on one mesh or on several in turn. An event that no path met shows
     no scatter, and may still have a chance of 3 / paths (the rule of three). One more path is therefore taken
     to differ: in the mass that each exit took, in all or within the last `step`; in a feature that is alike on
-    all paths; and by the far end of each tail. `x` has the states of some of the paths.
+    all paths; by the far end of each tail; and by surviving. `x` has the starts of some of the paths, and
+    then their states.
     """
     alike = moments.scatter.diagonal() <= moments.count * (_ALIKE * moments.mean) ** 2
     unseen = np.zeros(len(alike))
@@ -44,6 +45,9 @@ def standard_errors(
             unseen[row] = _unmet(system, probe, x)
         else:
             unseen[row] = _beyond_the_largest(moments.largest[row], abs(moments.mean[row]), moments.count)
+        if isinstance(probe, Mean) and system.loses_mass:
+            sizes = np.abs(system.evaluate([probe.feature], system.horizon, x))
+            unseen[row] = max(unseen[row], np.median(sizes[:, : x.shape[1] // 2]), np.median(sizes))
     return np.hypot(moments.standard_errors(slopes), np.sqrt(slopes**2 @ unseen**2) / moments.count)
 
 

@@ -21,6 +21,7 @@ class Known:
     exact: dict[str, float]
     rtol: float
     settings: dict[str, Any] = field(default_factory=dict)
+    features: tuple[str, ...] = ()
 
     def compared(self, report: Any) -> list[tuple[float, float, float]]:
         """For each exact answer: it, the reported value and the reported error."""

@@ -111,8 +111,15 @@ def _orders(system: System, grid: Grid) -> list[int]:
     for i, axis in enumerate(grid.axes):
         found = system.breaks_along(i, min(x[i].min() for x in reached), max(x[i].max() for x in reached))
         smooth = grid.scheme.wall_order if axis.walled else grid.scheme.order
+        singular = any(
+            end is Boundary.ABSORBING and system.noise_dies(i, side) for side, end in enumerate(axis.ends)
+        )
         orders.append(
-            JUMP_ORDER if found.jumps.any() else ROUGH_ORDER if found.places.size or i in rough else smooth
+            JUMP_ORDER
+            if singular or found.jumps.any()
+            else ROUGH_ORDER
+            if found.places.size or i in rough
+            else smooth
         )
     return orders
 

@@ -19,7 +19,7 @@ WAVE_ORDER = 8
 UNRESOLVED_LAW = 0.05
 # The order of convergence where a coefficient jumps or kinks.
 ROUGH_ORDER = 2
-# That where the noise jumps, or where a callable does, which is sampled and not averaged over its cell.
+# That where the noise jumps or is absent at an absorbing wall, or where a callable jumps.
 JUMP_ORDER = 1
 # The rows of a solution's doubts. After the first three come two for each axis, one for each of its ends.
 RANGE, SIZE, ALIASING, DOUBTS = range(4)

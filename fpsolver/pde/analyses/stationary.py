@@ -1,7 +1,7 @@
 """The long-time limit of the law."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -64,8 +64,9 @@ class Stationary(Analysis):
     def _long_run(self) -> tuple[Geometry, Array]:
         return long_run_geometry(self.system, self.target.scheme, self.target.rtol)
 
-    def geometries(self) -> list[Geometry]:
-        return [self._long_run[0]]
+    def geometries(self) -> Iterator[Geometry]:
+        yield self._long_run[0]
+        yield from self._long_run[0].crowded()
 
     def laws(self, grid: Grid, budget: Budget) -> Laws:
         propagator = self.propagator(grid, budget)

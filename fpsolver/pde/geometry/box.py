@@ -38,16 +38,29 @@ _WIDTHS_TO_STRETCH, _GAIN_TO_STRETCH = 40, 4
 # The nearest spacing, as a share of the axis, at a wall that absorbs where the noise dies. The error there is
 # of first order or less; one state has implicit steps, and can afford the stiffness.
 _SINGULAR_SCALE_ALONE, _SINGULAR_SCALE = 1e-7, 1e-2
-# The same at a jump that leaves an error of first order.
+# The same at a jump that leaves an error of first order, as a share of the early width of the law.
 _JUMP_SCALE = 1e-5
+# The same in a crowded box: where stiffness is free, as in one state or in a limit, and elsewhere.
+_LAYER_ALONE, _LAYER = 1e-4, 1e-2
 # An asinh map of this scale is a logarithm.
 _LOGARITHMIC_SCALE = 1e-100
 # Distances from a wall, as shares of the law's extent, at which the noise and the drift show their powers.
 _PROBES = np.array([1e-7, 1e-6])
-# One widening makes an axis at most this many times as long, however it is stretched.
-_MOST_GROWTH = 30
+# An end moves out by at most this many lengths of its axis at once, however that is stretched.
+_MOST_GROWTH = 10
 # Of an axis that has grown this much and still asks for more, the tail falls off like a power.
 _POWER_TAIL_GROWTH = 3
+
+
+def _moved_out(axis: Axis, side: int, cells: float) -> float:
+    return float(axis.position(axis.first_index + (axis.points + cells if side else -cells)))
+
+
+def _furthest_cells(axis: Axis, side: int) -> float:
+    """Return by how many cells an end may move out at once. Towards the wall of a logarithm, any will do."""
+    end = (axis.lower, axis.upper)[side]
+    furthest = end + (2 * side - 1) * _MOST_GROWTH * (axis.upper - axis.lower)
+    return float(abs(axis.even(furthest) - axis.even(end)) / axis.step)
 
 
 class Box:
@@ -55,6 +68,7 @@ class Box:
 
     It reaches so many standard `deviations` from the middle. `others` are more clouds that it has to hold,
     each of the shape (times, states, particles). `to_exits` makes it reach every absorbing wall, however far.
+    A `crowded` box has its nodes close together at the walls and at the start, whatever the cloud suggests.
     """
 
     def __init__(
@@ -66,6 +80,7 @@ class Box:
         others: tuple[Array, ...] = (),
         *,
         to_exits: bool = False,
+        crowded: bool = False,
     ) -> None:
         self.system = system
         self.pilot = pilot
@@ -73,6 +88,7 @@ class Box:
         self._deviations = deviations
         self._others = others
         self._to_exits = to_exits
+        self._crowded = crowded
         self._count = len(system.states)
         looks = np.linspace(0.02 if system.absorbs else 0.05, 1, _LOOKS) * pilot.times[-1]
         self._looks = np.searchsorted(pilot.times, looks * (1 - 1e-9))
@@ -227,7 +243,7 @@ class Box:
         axis = Axis(state.name, state.lower, state.upper, 1, state.walls)
         if state.periodic and not self._follows(i):
             return axis
-        if not self._follows(i) and (logarithm := self.logarithms[i]):
+        if not self._follows(i) and (logarithm := self.logarithms[i]) and not self._jumps(i):
             ends = self.reach(i, logarithm)
             if (ends != logarithm.wall).all():
                 return self.between(
@@ -285,19 +301,17 @@ class Box:
         singular = [
             ends[s] for s in (0, 1) if axis.ends[s] is Boundary.ABSORBING and self.system.noise_dies(i, s)
         ]
-        if singular and self.system.diffusion[i, i] != 0:
-            scale = length * (_SINGULAR_SCALE_ALONE if self._count == 1 else _SINGULAR_SCALE)
-            return replace(
-                axis, centre=singular[0], scale=scale, twin=singular[1] if len(singular) > 1 else None
-            )
-        found = self.system.breaks_along(i, *ends)
-        if (
-            self._count == 1
-            and not axis.periodic
-            and 0 < len(jumps := np.unique(found.places[found.jumps])) <= 2
-        ):
-            twin = float(jumps[1]) if len(jumps) > 1 else None
-            return replace(axis, centre=float(jumps[0]), scale=length * _JUMP_SCALE, twin=twin)
+        singular = singular if self.system.diffusion[i, i] != 0 else []
+        scale = length * (_SINGULAR_SCALE_ALONE if self._count == 1 else _SINGULAR_SCALE)
+        if jumps := self._jumps(i):
+            logarithm = self.logarithms[i]
+            singular = [*jumps, *singular, *([logarithm.wall] if logarithm else [])][:2]
+            scale = self._first_width(i) * _JUMP_SCALE
+        if singular:
+            centre, *twin = sorted(singular)
+            return replace(axis, centre=centre, scale=scale, twin=twin[0] if twin else None)
+        if self._crowded and (crowded := self._crowded_at_layers(i, axis)):
+            return crowded
         across = self._widths_across(i, axis)
         medians = self.spreads[i].quantiles[self._looks, MEDIAN]
         held_far = any(Spread.of(other[:, i]).bulk > 2 * self.spreads[i].bulk for other in self._others)
@@ -315,6 +329,53 @@ class Box:
         works = np.array([self._work(i, option) for option in options])
         mildest = options[int(np.argmax(works <= 1.5 * works.min()))]
         return mildest if works.min() < self._work(i, axis) / _GAIN_TO_STRETCH else axis
+
+    def _jumps(self, i: int) -> list[float]:
+        """Return the one or two places, in one state, where a jump leaves an error of first order."""
+        state = self.system.states[i]
+        if self._count > 1 or self.frame:
+            return []
+        found = self.system.breaks_along(i, *np.clip(self._with_exits(i, self.reach(i)), *state.ends))
+        places = found.places[found.jumps]
+        # The noise and a callable within it may both show the same jump.
+        places = np.sort(places)[
+            np.diff(np.sort(places), prepend=-np.inf) > _PROBES[0] * np.ptp(self.reach(i))
+        ]
+        return places.tolist() if len(places) <= 2 else []
+
+    def _first_width(self, i: int) -> float:
+        """Return the width of the law when it is first looked at."""
+        return float(np.ptp(self.spreads[i].quantiles[self._looks[0]])) or float(np.ptp(self.reach(i)))
+
+    def _crowded_at_layers(self, i: int, axis: Axis) -> Axis | None:
+        """Return the axis crowded where a layer too thin for the cloud to show may lie, if there is a place.
+
+        That is at a wall that noise reaches or that absorbs, and in one state also at the start.
+        """
+        ends = zip((axis.lower, axis.upper), axis.ends, strict=True)
+        noisy = i in self.system.diffusion.noisy
+        places = [end for end, kind in ends if kind is Boundary.ABSORBING or (kind.is_wall and noisy)]
+        if self._count == 1 and not axis.periodic:
+            places = [
+                *places[: 2 - bool(np.ptp(self.clouds[0, i]) == 0)],
+                float(np.median(self.clouds[0, i])),
+            ]
+        if not places:
+            return None
+        centre, *twin = sorted(set(places[:2]))
+        scale = (axis.upper - axis.lower) * (_LAYER_ALONE if self._count == 1 or self._to_exits else _LAYER)
+        return replace(axis, centre=centre, scale=scale, twin=twin[0] if twin else None)
+
+    def crowded(self) -> "Box":
+        return Box(
+            self.system,
+            self.pilot,
+            self._deviations,
+            self.frame,
+            self._others,
+            to_exits=self._to_exits,
+            crowded=True,
+        )
 
     def between(self, i: int, axis: Axis, lower: float, upper: float) -> Axis:
         """Return an axis with new ends, cut short at a wall or where the model stops being finite."""
@@ -355,9 +416,11 @@ class Box:
         that stops short of an absorbing wall absorbs in its place, for a mirror would show none of that loss.
         """
 
+        cells = max(min(cells, math.floor(_furthest_cells(axis, side))), 1)
+
         def moved(count: int) -> Axis:
             ends = [axis.lower, axis.upper]
-            ends[side] = axis.position(axis.first_index + (axis.points + count if side else -count))
+            ends[side] = _moved_out(axis, side, count)
             wider = self.between(i, axis, *ends)
             kind = wider.ends[side]
             if kind is Boundary.OPEN and not self._follows(i) and self._absorbs(i, side):
@@ -381,11 +444,7 @@ class Box:
         if axis.scale is None and length > _POWER_TAIL_GROWTH * first_length:
             core = replace(axis, centre=float(self.spreads[i].quantiles[-1, MEDIAN]), scale=first_length / 2)
             axis = core.with_points(axis.points * core.step * first_length / 2 / axis.step)
-        ends[side] = axis.position(axis.first_index + axis.points * (1 + share if side else -share))
-        # On a stretched axis that could be any distance.
-        ends[side] = np.clip(
-            ends[side], axis.lower - _MOST_GROWTH * length, axis.upper + _MOST_GROWTH * length
-        )
+        ends[side] = _moved_out(axis, side, min(share * axis.points, _furthest_cells(axis, side)))
         wider = self.between(i, axis, *ends)
         extent = wider.step * wider.points
         if extent < 1.001 * axis.step * axis.points and wider.ends == axis.ends:

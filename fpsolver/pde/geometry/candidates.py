@@ -84,6 +84,12 @@ class Geometry:
         axes = tuple(axis.with_points(n) for axis, n in zip(self.axes, counts, strict=True))
         return Grid(axes, self.scheme, frame=self.box.frame, cap=self._cap)
 
+    def crowded(self) -> Iterator["Geometry"]:
+        """Yield the same geometry in a crowded box, if that is another one."""
+        other = Geometry.of(self.box.crowded(), self.scheme, self.headroom)
+        if other.axes != self.axes:
+            yield replace(other, trial_share=self.trial_share)
+
     def tried_wider(self, i: int, side: int, grid: Grid) -> Grid:
         """Return a grid with the same nodes, and more of them at an open end."""
         cells = max(_FEWEST_TRIED_CELLS, round(self.trial_share * grid.shape[i]))
@@ -235,11 +241,12 @@ def fixed_geometry(
 def geometries(
     system: System, scheme: str, rtol: float, *, room: float = 0.0, follow: bool = True
 ) -> Iterator[Geometry]:
-    """Yield a fixed box, and then a moving one if the law can be followed. `room` adds so many deviations."""
+    """Yield a fixed box, a crowded one, and a moving one if the law can be followed. `room` adds so many deviations."""
     deviations = deviations_for(rtol) + room
     headroom = deviations / _PILOT_DEVIATIONS
     box = _box(system, deviations)
-    yield Geometry.of(box, scheme, headroom)
+    yield (plain := Geometry.of(box, scheme, headroom))
+    yield from plain.crowded()
     if follow and not box.frame and not SCHEMES[scheme].positive and (frame := following_frame(box)):
         yield Geometry.of(Box(system, box.pilot, deviations, frame), scheme, headroom)
 

@@ -18,7 +18,7 @@ _LEAST_WIDENING, _MOST_WIDENING = 0.05, 0.8
 # One correction raises the cap by this factor. After so many of them, the cap is lifted.
 _CAP_GAIN, _MOST_CAP_GAINS = 1.6, 2
 # One part is corrected at most so many times. A frame whose box has to keep growing does not suit the law.
-_MOST_CORRECTIONS, _MOST_IN_FRAME = 16, 3
+_MOST_CORRECTIONS, _MOST_IN_FRAME = 16, 2
 
 
 def corrections(history: History, criterion: Criterion, excess: float) -> tuple[Correction, ...]:

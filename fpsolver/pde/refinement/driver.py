@@ -8,7 +8,7 @@ from fpsolver.errors import TooCoarse
 from fpsolver.pde.analyses.analysis import Analysis
 from fpsolver.pde.analyses.solution import Solution, Source, displaced_share
 from fpsolver.pde.geometry.candidates import Geometry
-from fpsolver.pde.refinement.estimate import Assessment, assess, in_tolerances, is_assessable, spacing_error
+from fpsolver.pde.refinement.estimate import Assessment, assess, is_assessable, spacing_error
 from fpsolver.pde.refinement.history import (
     STEPS,
     Correction,
@@ -19,6 +19,7 @@ from fpsolver.pde.refinement.history import (
     Solve,
     SolveLevel,
 )
+from fpsolver.pde.refinement.richardson import steady_fall
 from fpsolver.pde.refinement.rule import axis_powers, next_action
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.stencils import SCHEMES
@@ -109,10 +110,14 @@ class Refinement:
         dropped = self.history.levels[-3:]
         return dropped[0].work if dropped else self.geometry.first_work / self._growth**2
 
-    def work_to_divide(self, excess: float) -> float:
-        """Return the work needed to have three levels, and to divide the error by `excess` at the full
-        order."""
-        fall = (SCHEMES[self.geometry.scheme].order + 1) * math.log(self._criterion.ratio)
+    def work_to_divide(self, excess: float, fall: float = math.inf) -> float:
+        """Return the work needed to have three levels, and to divide the error by `excess`.
+
+        Each level divides it as the scheme's full order does, or by the `fall` if that is less.
+        """
+        fall = min(
+            (SCHEMES[self.geometry.scheme].order + 1) * math.log(self._criterion.ratio), math.log(fall)
+        )
         more = max(1, 3 - len(self._pending.levels), min(math.log(max(excess, 1)) / fall, _MOST_FORESEEN))
         return self.next_work * (self._growth**more - 1) / (self._growth - 1)
 
@@ -122,7 +127,11 @@ class Refinement:
         history, criterion = self._pending, self._criterion
         if not self.assessment or len(history.levels) < 3:
             return self.work_to_divide(1)
-        return self.work_to_divide(in_tolerances(spacing_error(history, criterion), history, criterion))
+        excess = criterion.excess(spacing_error(history, criterion), history.levels[-1].values)
+        worst = int(excess.argmax())
+        return self.work_to_divide(
+            excess[worst], steady_fall([level.values[worst] for level in history.levels])
+        )
 
     @property
     def truncation(self) -> float:

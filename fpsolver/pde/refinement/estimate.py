@@ -1,7 +1,7 @@
 """The error of the finest level, part by part, from a history of three levels or more."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ _PRESSING = 3
 _VISIBLY_MORE_STEPS = 1.15
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
+# A reported error is up to this many times its estimate, and at least this share of rtol times its value.
+_SPARE_MARGIN, _FINEST_CLAIM = 3.0, 1e-3
 _NO_MASS = 1e-100
 
 
@@ -55,6 +57,17 @@ class Assessment:
     def worst(self) -> int:
         """The place whose error is largest against its tolerance."""
         return int(self.excess.argmax())
+
+    def with_margin(self, tolerances: Array, rtol: float) -> "Assessment":
+        """Return the errors as they are reported: with a further margin wherever the tolerance has room.
+
+        An estimate far under the tolerance is the least sure. It may be small by chance, or miss a slowly
+        falling error that lies hidden under a quickly falling one.
+        """
+        wanted = np.maximum(_SPARE_MARGIN * self.errors, _FINEST_CLAIM * rtol * np.abs(self.values))
+        errors = np.maximum(self.errors, np.minimum(wanted, tolerances))
+        gains = np.where(errors > self.errors, errors / np.maximum(self.errors, np.finfo(float).tiny), 1)
+        return replace(self, errors=errors, parts={part: each * gains for part, each in self.parts.items()})
 
 
 def is_assessable(history: History) -> bool:

@@ -1,5 +1,7 @@
 """The error of the finest of three grids, from the changes between them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fpsolver.arrays import Array
@@ -16,6 +18,16 @@ _NOISY = 3.0
 # Changes that fall by this factor are converging at about the second order, or better.
 _SETTLED_FALL = 1.7
 _ROUGH_CHANGES = 4
+# Two falls within this factor of each other show an order.
+_STEADY = 1.3
+
+
+def steady_fall(values: Sequence[float]) -> float:
+    """Return the factor by which each of the last three changes of a value fell, or infinity if none is steady."""
+    changes = np.diff(values[-4:])
+    falls = changes[:-1] / changes[1:]
+    steady = len(falls) == 2 and falls.min() > 0 and falls.max() < _STEADY * falls.min()
+    return max(float(falls[-1]), _SLOWEST_FALL) if steady else np.inf
 
 
 def erratic_error(values: Array) -> Array:

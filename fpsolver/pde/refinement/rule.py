@@ -113,7 +113,9 @@ def next_action(history: History, criterion: Criterion) -> Action:
         if error > max(_SMALL, _BESIDE_SPACING * spacing) or last_chance:
             if each == STEPS:
                 return _against_steps(history, error)
-            if action := _against_bounds(history, criterion, error, settled=spacing <= 1):
+            if action := _against_bounds(
+                history, criterion, error, settled=spacing <= max(1, error / _IN_SIGHT)
+            ):
                 return action
     return _instead_of_finer(history, criterion, spacing) or finer
 

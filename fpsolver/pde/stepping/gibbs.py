@@ -55,11 +55,13 @@ class _AxisRule:
     too.
     """
 
-    def __init__(self, axis: Axis, cuts: Array, order: int) -> None:
+    def __init__(self, axis: Axis, cuts: Array, order: int, centre: float) -> None:
         edges = smooth_pieces(axis, cuts)
         self.index, weights = (part.ravel() for part in gauss(edges[:-1], edges[1:], order))
         indices = np.union1d(edges, self.index)
         self.mesh = axis.position(indices)
+        # Sums run outwards from here, since a far end may lie so deep that it would take all of their digits.
+        self.middle = 0 if axis.periodic else min(int(np.searchsorted(self.mesh, centre)), len(indices) - 1)
         self.places = np.searchsorted(indices, self.index)
         self.x = self.mesh[self.places]
         self.weights = weights * axis.width_at(self.x)
@@ -83,6 +85,7 @@ def masses(system: System, grid: Grid, budget: Budget) -> Array | None:
             axis,
             rough_points(f + diffusion[i, i], system.symbols[i], axis.lower, axis.upper),
             _CELL_POINTS[count],
+            system.initial.centre[i],
         )
         for i, (axis, f) in enumerate(zip(grid.axes, system.drift, strict=True))
     ]
@@ -104,9 +107,9 @@ def masses(system: System, grid: Grid, budget: Budget) -> Array | None:
 
 
 def _rise(system: System, grid: Grid, lines: list[_AxisRule], i: int) -> Array | None:
-    """Return how much phi rises along axis i from its lower end, or None if the formula fails there.
+    """Return how much phi rises along axis i from its `middle`, or None if the formula fails there.
 
-    The earlier axes are at all of their points, and the later ones at their lower end.
+    The earlier axes are at all of their points, and the later ones at their middle.
     """
     line = lines[i]
     f = system.drift[i]
@@ -114,7 +117,10 @@ def _rise(system: System, grid: Grid, lines: list[_AxisRule], i: int) -> Array |
 
     def on_line(expressions: list[Expr], x: Array) -> Array:
         at = np.ix_(
-            *(x.ravel() if j == i else other.x if j < i else other.mesh[:1] for j, other in enumerate(lines))
+            *(
+                x.ravel() if j == i else other.x if j < i else other.mesh[[other.middle]]
+                for j, other in enumerate(lines)
+            )
         )
         along_line = np.moveaxis(system.evaluate(expressions, 0.0, at), 1 + i, -1)
         return along_line.reshape(*along_line.shape[:-1], *x.shape)
@@ -124,9 +130,13 @@ def _rise(system: System, grid: Grid, lines: list[_AxisRule], i: int) -> Array |
     if not ((changes < _DYING) & (changes > 1 / _DYING)).all():
         return None
     gains = (drift / diffusion * line.lengths).sum(axis=-1)
-    potential = np.cumsum(np.insert(gains, 0, 0, axis=-1), axis=-1)
+    middle = line.middle
+    below = -np.cumsum(gains[..., :middle][..., ::-1], axis=-1)[..., ::-1]
+    potential = np.concatenate(
+        [below, np.cumsum(np.insert(gains[..., middle:], 0, 0, axis=-1), axis=-1)], axis=-1
+    )
     log_diffusion = np.log(on_line([d], line.mesh)[0])
-    rise = potential - log_diffusion + log_diffusion[..., :1]
+    rise = potential - log_diffusion + log_diffusion[..., [middle]]
     if grid.axes[i].periodic and (np.abs(potential[..., -1]) > _ROUND_OFF * np.abs(gains).sum(axis=-1)).any():
         # Without a well, the sparse solve is the better one.
         if len(lines) > 1 or drift.min() * drift.max() > 0:
