@@ -46,6 +46,9 @@ _SIGNIFICANT = 2.0
 # noise dies or a jump may give as little as the root of 2. A slower fall that is seen counts, down to the
 # last of these.
 _SMOOTH_FALL, _FIRST_ORDER_FALL, _SINGULAR_FALL, _SLOWEST_FALL = 3.0, 1.8, 1.3, 1.1
+# Steps that are far too long may agree on a mean by chance. They have settled once each path agrees too, to
+# this share of the scatter between the paths.
+_PATHWISE_SHARE = 0.5
 # Three meshes cost this many times the coarsest.
 _THREE_MESHES = 7
 # The moments of the blocks that wait to be added take about so many numbers for each time of a curve.
@@ -269,9 +272,8 @@ class Sampler:
             self.budget.spend(READING_WORK * (len(self._looks) - 1))
             run = self.run(coarse, paths, 2)
             biases = self._biases(run)[-1]
-            change = np.abs(run.values[-1] - run.values[-2])
-            noise = STANDARD_ERRORS * (run.errors[-1] + run.change_errors[-1])
-            if (change <= noise + _LEAST_SCATTER * np.abs(run.values[-1])).all():
+            changes = np.abs(run.values[-1] - run.values[-2]), run.change_errors[-1] / _PATHWISE_SHARE
+            if (np.maximum(*changes) <= run.errors[-1] + _LEAST_SCATTER * np.abs(run.values[-1])).all():
                 return Sampled(run.values[-1], run.errors[-1], biases, run.paths, 4 * len(coarse))
             coarse = halved(coarse, self.system.inputs)
 

@@ -39,7 +39,7 @@ _WIDTHS_TO_STRETCH, _GAIN_TO_STRETCH = 40, 4
 # of first order or less; one state has implicit steps, and can afford the stiffness.
 _SINGULAR_SCALE_ALONE, _SINGULAR_SCALE = 1e-7, 1e-2
 # The same at a jump that leaves an error of first order, as a share of the early width of the law.
-_JUMP_SCALE = 1e-5
+_JUMP_SCALE = 1e-6
 # The same in a crowded box: where stiffness is free, as in one state or in a limit, and elsewhere.
 _LAYER_ALONE, _LAYER = 1e-4, 1e-2
 # An asinh map of this scale is a logarithm.
@@ -243,14 +243,11 @@ class Box:
         axis = Axis(state.name, state.lower, state.upper, 1, state.walls)
         if state.periodic and not self._follows(i):
             return axis
-        if not self._follows(i) and (logarithm := self.logarithms[i]) and not self._jumps(i):
-            ends = self.reach(i, logarithm)
+        if not self._follows(i) and (logarithm := self.logarithms[i]):
+            ends = self._with_exits(i, self.reach(i, logarithm))
             if (ends != logarithm.wall).all():
-                return self.between(
-                    i,
-                    replace(axis, centre=logarithm.wall, scale=_LOGARITHMIC_SCALE),
-                    *self._with_exits(i, ends),
-                )
+                axis = self.between(i, replace(axis, centre=logarithm.wall, scale=_LOGARITHMIC_SCALE), *ends)
+                return self._stretched_if_better(i, axis) if self._jumps(i) else axis
         axis = self.between(i, axis, *self._with_exits(i, self.reach(i)))
         return axis if self._follows(i) else self._stretched_if_better(i, axis)
 
@@ -305,7 +302,7 @@ class Box:
         scale = length * (_SINGULAR_SCALE_ALONE if self._count == 1 else _SINGULAR_SCALE)
         if jumps := self._jumps(i):
             logarithm = self.logarithms[i]
-            singular = [*jumps, *singular, *([logarithm.wall] if logarithm else [])][:2]
+            singular = [*([logarithm.wall] if logarithm else []), *jumps, *singular][:2]
             scale = self._first_width(i) * _JUMP_SCALE
         if singular:
             centre, *twin = sorted(singular)
@@ -385,7 +382,9 @@ class Box:
         ends = [lower, upper]
         kinds = [Boundary.OPEN, Boundary.OPEN]
         for side, wall in enumerate(state.ends):
-            unreachable = axis.scale == _LOGARITHMIC_SCALE and axis.centre == wall
+            logarithm = self.logarithms[i]
+            crowded = axis.scale and wall in (axis.centre, axis.twin)
+            unreachable = crowded and logarithm and logarithm.wall == wall and (1 - 2 * side) * (ends[side] - wall) > 0
             if (1 - 2 * side) * (ends[side] - wall) <= _NEAR_WALL * (upper - lower) and not unreachable:
                 ends[side], kinds[side] = wall, self._wall(i, side)
             elif not state.moving:

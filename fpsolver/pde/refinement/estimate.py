@@ -31,8 +31,10 @@ _PRESSING = 3
 _VISIBLY_MORE_STEPS = 1.15
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
-# A reported error is up to this many times its estimate, and at least this share of rtol times its value.
-_SPARE_MARGIN, _FINEST_CLAIM = 3.0, 1e-3
+# A reported error is up to this many times its estimate.
+_SPARE_MARGIN = 3.0
+# As a share of rtol times its value, it is at least this, and this much of the worst error's share.
+_FINEST_CLAIM, _BESIDE_WORST = 1e-3, 0.2
 _NO_MASS = 1e-100
 
 
@@ -64,7 +66,8 @@ class Assessment:
         An estimate far under the tolerance is the least sure. It may be small by chance, or miss a slowly
         falling error that lies hidden under a quickly falling one.
         """
-        wanted = np.maximum(_SPARE_MARGIN * self.errors, _FINEST_CLAIM * rtol * np.abs(self.values))
+        share = max(_FINEST_CLAIM, _BESIDE_WORST * min(self.excess.max(), 1))
+        wanted = np.maximum(_SPARE_MARGIN * self.errors, share * rtol * np.abs(self.values))
         errors = np.maximum(self.errors, np.minimum(wanted, tolerances))
         gains = np.where(errors > self.errors, errors / np.maximum(self.errors, np.finfo(float).tiny), 1)
         return replace(self, errors=errors, parts={part: each * gains for part, each in self.parts.items()})

@@ -63,6 +63,8 @@ class Plain:
         """Draw the times of some curves, in half of the problems, from as early as a thousandth of the way."""
         if rng.random() < 0.5:
             self.times = sorted(self.horizon * log_uniform(rng, log_uniform(rng, 1e-3, 0.3), 1, 4))
+            # A curve is held to its largest value, which for a rare event would else be 1e-100.
+            self.times[-1] = self.horizon if self.rare else self.times[-1]
         return self.times
 
     def observed(self, name: str, text: str, truth: Any) -> None:
