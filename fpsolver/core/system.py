@@ -276,7 +276,9 @@ class System:
         point = self.generic_point(0.0, self._somewhere)
         return max(
             _FEWEST_SLICES,
-            samples_to_see(self._in_time, self.variables, TIME, SCAN * self.horizon, point),
+            samples_to_see(
+                self._in_time, self.variables, TIME, SCAN * self.horizon, point, self.switching_times
+            ),
         )
 
     def refusal(self, message: str) -> InputError:

@@ -21,20 +21,26 @@ _MISFIT = 0.25
 
 
 def samples_to_see(
-    expressions: Sequence[Expr], variables: Sequence[Symbol], along: Symbol, line: Array, point: Sequence[Any]
+    expressions: Sequence[Expr],
+    variables: Sequence[Symbol],
+    along: Symbol,
+    line: Array,
+    point: Sequence[Any],
+    cuts: Sequence[float] | Array = (),
 ) -> int:
     """Return how many even samples of a line follow each expression to a quarter of its range.
 
     The variable `along` runs over the line, and the others have their values in `point`. Jumps are left out,
-    and an expression that no count resolves is ignored.
+    and an expression that no count resolves is ignored. The `cuts` of a rising line are samples too.
     """
     smooth = [e for e in map(_without_jumps, expressions) if e.has(along)]
     at = [line if variable == along else value for variable, value in zip(variables, point, strict=True)]
     index = np.arange(line.size)
     needed = 0
+    beside_cuts = np.clip(np.add.outer(np.searchsorted(line, cuts), [-1, 0]), 0, line.size - 1).ravel()
     for profile in values(smooth, variables, *at):
         for count in _COUNTS:
-            kept = index[:: line.size // count]
+            kept = np.union1d(index[:: line.size // count], beside_cuts)
             if np.abs(np.interp(index, kept, profile[kept]) - profile).max() <= _MISFIT * np.ptp(profile):
                 needed = max(needed, int(count))
                 break

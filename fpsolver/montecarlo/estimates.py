@@ -25,6 +25,7 @@ from fpsolver.montecarlo.simulator import (
     halved,
     in_blocks,
     steps_before,
+    steps_to_follow,
     stream,
 )
 from fpsolver.montecarlo.unseen import standard_errors
@@ -124,7 +125,7 @@ class Sampler:
         ]
 
     def mesh(self, steps: float | None = None) -> Array:
-        count = steps or fewest_steps(self.simulator.system)
+        count = steps or max(fewest_steps(self.system), min(steps_to_follow(self.system), _MOST_STEPS / 16))
         return self.simulator.mesh(self.system.inputs, count, stops=self.layout.times[When.ASKED])
 
     def _halvings(self, coarse: Array, count: int) -> list[Array]:

@@ -16,7 +16,7 @@ from fpsolver.core.efforts import efforts
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Mean, Probe, Total
 from fpsolver.core.system import System
-from fpsolver.expressions.numeric import values
+from fpsolver.expressions.numeric import values, with_slopes
 from fpsolver.montecarlo.kernels import march
 from fpsolver.montecarlo.steps import PathStep
 from fpsolver.runtime.threads import computing, thread_count
@@ -25,6 +25,9 @@ BLOCK = 1024
 _NORMALS_AT_ONCE = 2**16
 _BLOCKS_AT_ONCE = 64
 _FEWEST_STEPS = 32
+# The drift is looked at on so many starts, and again after this share of the horizon. A mesh has so many steps
+# in the time that it takes to change.
+_LOOKED_AT, _MOMENT, _STEPS_PER_RATE = 16, 1e-7, 1.5
 # In the grid's unit of work: an instruction of a step for one path, and one normal number.
 _INSTRUCTION_WORK, _NORMAL_WORK = 0.5, 12
 # A mesh, its two halvings and the efforts on them take up to so many times the numbers of the mesh.
@@ -61,6 +64,23 @@ def in_blocks(job: Callable[[int, int], Returned], paths: int, each: int = BLOCK
 def fewest_steps(system: System) -> int:
     """Return the steps that give each stretch of the inputs one, and that notice every bump in time."""
     return max(len(system.breaks) + 1, _FEWEST_STEPS, system.time_slices if system.time_dependent else 0)
+
+
+def steps_to_follow(system: System) -> float:
+    """Return the steps in each of which the drift changes little, where the law starts.
+
+    Longer steps can lock onto a rotation, and so can their halves. The rates are the eigenvalues of the drift's
+    Jacobian, and the roots of those of its change along the flow.
+    """
+    count = len(system.states)
+    x = system.initial.sample(np.random.default_rng(0), _LOOKED_AT)
+    expressions = with_slopes(system.drift, system.symbols)
+    here = system.evaluate(expressions, 0.0, x)
+    moment = _MOMENT * system.horizon
+    change = (system.evaluate(expressions, 0.0, x + moment * here[:count]) - here) / moment
+    jacobians = np.nan_to_num([here[count:].T, change[count:].T], posinf=0, neginf=0)
+    rates, changes = np.abs(np.linalg.eigvals(jacobians.reshape(2, -1, count, count))).max(axis=2)
+    return float(np.median(np.maximum(rates, np.sqrt(changes)))) * system.horizon * _STEPS_PER_RATE
 
 
 def mesh_under(inputs: Inputs, mesh: Array) -> Array:

@@ -200,7 +200,19 @@ def _forgets_its_start(system: System, grid: Grid) -> bool:
     for _ in system.symbols:
         noisy |= {x for x, f in zip(system.symbols, system.drift, strict=True) if f.free_symbols & noisy}
     reached = len(noisy) == len(system.symbols) and not _moves_along_curves(system, grid)
-    return reached and all(Boundary.NATURAL not in axis.ends for axis in grid.axes)
+    natural = [
+        (i, side)
+        for i, axis in enumerate(grid.axes)
+        for side in (0, 1)
+        if axis.ends[side] is Boundary.NATURAL
+    ]
+    return reached and all(_pushes_off(system, grid, *wall) for wall in natural)
+
+
+def _pushes_off(system: System, grid: Grid, i: int, side: int) -> bool:
+    """Return whether the drift on a wall points inward everywhere, so that no mass can stay there."""
+    on_wall = [system.states[i].ends[side] if j == i else line for j, line in enumerate(grid.nodes)]
+    return bool(((1 - 2 * side) * system.evaluate([system.drift[i]], 0.0, on_wall) > 0).all())
 
 
 def _moves_along_curves(system: System, grid: Grid) -> bool:

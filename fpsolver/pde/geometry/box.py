@@ -384,7 +384,9 @@ class Box:
         for side, wall in enumerate(state.ends):
             logarithm = self.logarithms[i]
             crowded = axis.scale and wall in (axis.centre, axis.twin)
-            unreachable = crowded and logarithm and logarithm.wall == wall and (1 - 2 * side) * (ends[side] - wall) > 0
+            unreachable = (
+                crowded and logarithm and logarithm.wall == wall and (1 - 2 * side) * (ends[side] - wall) > 0
+            )
             if (1 - 2 * side) * (ends[side] - wall) <= _NEAR_WALL * (upper - lower) and not unreachable:
                 ends[side], kinds[side] = wall, self._wall(i, side)
             elif not state.moving:
