@@ -141,8 +141,7 @@ def on_grid(refined: Refined) -> Measured:
     """Return what a refinement has found, or why it has found nothing."""
     interrupted = refined.stop is Stop.INTERRUPT
     if refined.best and np.isfinite(refined.best.values).all():
-        analysis = refined.analysis
-        best = refined.best.with_margin(analysis.tolerances(refined.best.values), analysis.target.rtol)
+        best = refined.best.with_margin(refined.analysis.target.rtol)
         return Measured(grid_entries(refined, best), best, interrupted)
     cause = "its values are not finite" if refined.converged else refined.reason
     remedy = "simplify the problem"

@@ -15,10 +15,8 @@ from fpsolver.pde.analyses.solution import (
     DOUBTS,
     RANGE,
     SIZE,
-    UNRESOLVED_LAW,
     UNSEEN,
     WAVE_ORDER,
-    negative_mass,
 )
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
@@ -28,6 +26,9 @@ from fpsolver.pde.stepping.propagator import Propagator
 # A jump in a feature errs by its place in a cell, and grids may agree by chance. This is the margin on the
 # bound for that.
 _ALIASING_SAFETY = 5.0
+# A node is near a jump if the feature's eighth difference there has this share of its largest. The law is not
+# resolved there if its second difference is this share of it, as for a normal law with a deviation of one cell.
+_NEAR_JUMP, _SHARP_BEND = 0.02, 0.75
 # An expression is looked at on so many points of each axis, and at these distances beyond an open end, in
 # lengths of its axis.
 _LATTICE, _BEYOND = 9, 2.0 ** np.arange(-4, 20)
@@ -152,7 +153,8 @@ def _straddling(i: int, feature: Array, masses: Array) -> float:
     """
     feature, masses = (np.moveaxis(a, i, 0).reshape(masses.shape[i], -1) for a in (feature, masses))
     nearness = np.abs(np.diff(np.pad(feature, ((GHOSTS, GHOSTS), (0, 0)), "edge"), WAVE_ORDER, axis=0))
-    near = (nearness * masses).sum(axis=1)
-    if negative_mass(near) <= UNRESOLVED_LAW * np.abs(near).sum():
+    near = nearness > _NEAR_JUMP * nearness.max()
+    bends = np.diff(np.pad(masses, ((1, 1), (0, 0)), "edge"), 2, axis=0)
+    if np.abs((bends * near).sum(axis=1)).sum() <= _SHARP_BEND * np.abs((masses * near).sum(axis=1)).sum():
         return 0.0
     return float((np.abs(np.diff(feature, axis=0)) * (np.abs(masses[1:]) + np.abs(masses[:-1]))).sum())

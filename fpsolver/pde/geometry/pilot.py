@@ -217,7 +217,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
     stride = 1
     lost = np.array([exit.destination is None for exit in system.exits], float)
     for _ in range(int(effort * _MOST_STEPS)):
-        escaped = abs(cloud.x[:, :_WIDTH_SAMPLE]).max() > _ESCAPED
+        escaped = abs(cloud.x).max() > _ESCAPED
         if t >= end or dt < _SHORTEST * horizon or cloud.surviving < _EXTINCT or escaped:
             break
         mark = marks[np.searchsorted(marks, t, "right")]

@@ -58,4 +58,4 @@ def _relief(part: Part, excess: float, history: History) -> float:
     tried = abs(ends[1] - ends[0]) / (axis.step * axis.points)
     before, after = (abs(each.displacements.get(part, 0)) + _TINY for each in (level, relaxed))
     needed = tried * math.log(excess / _AIM) / max(math.log(before / after), _TINY)
-    return min(max(needed, _LEAST_WIDENING * 2**earlier), _MOST_WIDENING)
+    return min(max(_LEAST_WIDENING * 2**earlier, needed), _MOST_WIDENING)

@@ -17,7 +17,7 @@ from fpsolver.pde.analyses.solution import (
     displaced_share,
     roughness,
 )
-from fpsolver.pde.refinement.history import STEPS, Criterion, History, Settings
+from fpsolver.pde.refinement.history import STEPS, Criterion, History, Relaxation
 from fpsolver.pde.refinement.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 
@@ -60,15 +60,19 @@ class Assessment:
         """The place whose error is largest against its tolerance."""
         return int(self.excess.argmax())
 
-    def with_margin(self, tolerances: Array, rtol: float) -> "Assessment":
+    def with_margin(self, rtol: float) -> "Assessment":
         """Return the errors as they are reported: with a further margin wherever the tolerance has room.
 
         An estimate far under the tolerance is the least sure. It may be small by chance, or miss a slowly
         falling error that lies hidden under a quickly falling one.
         """
         share = max(_FINEST_CLAIM, _BESIDE_WORST * min(self.excess.max(), 1))
-        wanted = np.maximum(_SPARE_MARGIN * self.errors, share * rtol * np.abs(self.values))
-        errors = np.maximum(self.errors, np.minimum(wanted, tolerances))
+        # The margin fades out as the estimate nears the tolerance.
+        used = np.minimum(self.excess, 1)
+        wanted = (
+            np.where(used > 0, -np.expm1(_SPARE_MARGIN * np.log1p(-used)) / used, _SPARE_MARGIN) * self.errors
+        )
+        errors = np.fmax(self.errors, np.fmax(wanted, share * rtol * np.abs(self.values)))
         gains = np.where(errors > self.errors, errors / np.maximum(self.errors, np.finfo(float).tiny), 1)
         return replace(self, errors=errors, parts={part: each * gains for part, each in self.parts.items()})
 
@@ -78,7 +82,7 @@ def is_assessable(history: History) -> bool:
     return len(history.levels) > 2 and all(each in history.trials for each in tried_settings(history))
 
 
-def tried_settings(history: History) -> list[Settings]:
+def tried_settings(history: History) -> list[Relaxation]:
     """Return the settings whose error the ladder does not show: the box with its cap, and maybe the steps."""
     return [each for each in (bounds_of(history), STEPS * hides_time_error(history)) if each]
 
@@ -149,7 +153,7 @@ def axis_errors(history: History, criterion: Criterion) -> Array:
     return criterion.excess(changes, values).max(axis=1) / (times**order - 1)
 
 
-def bounds_of(history: History) -> Settings:
+def bounds_of(history: History) -> Relaxation:
     """Return the open ends and the cap of the finest level."""
     return tuple(history.levels[-1].displacements)
 
@@ -179,7 +183,7 @@ def has_the_finests_steps(level: Solution, history: History) -> bool:
     return bool((own.explicit or not finest.explicit) and (own.implicit or not finest.implicit))
 
 
-def trial_error(history: History, settings: Settings) -> Array:
+def trial_error(history: History, settings: Relaxation) -> Array:
     """Return the error that some settings cause on the finest level, from their last trial."""
     finest = history.levels[-1]
     if settings not in history.trials or (settings == STEPS and not hides_time_error(history)):

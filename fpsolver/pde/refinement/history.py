@@ -19,8 +19,8 @@ from fpsolver.status import Stop
 # By the number of states: the ratio of the spacings of two levels. A level costs 2.4 to 3 times the last.
 RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
 # Settings that are relaxed together, by the parts of the error that they cause.
-Settings = tuple[Part, ...]
-STEPS: Settings = (Part(Source.TIME),)
+Relaxation = tuple[Part, ...]
+STEPS: Relaxation = (Part(Source.TIME),)
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Relax:
     """Solve the level on one `rung` again, with some ends further out, a higher cap, or twice the steps."""
 
     rung: int
-    settings: Settings
+    settings: Relaxation
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ Solve = SolveLevel | Relax | ProbeAxis
 Action = Solve | Stop
 
 
-class Trial(NamedTuple):
+class Comparison(NamedTuple):
     """A level, and the same level with some settings `relaxed`."""
 
     level: Solution
@@ -134,7 +134,7 @@ class History:
 
     plan: SolveLevel | None = None
     levels: tuple[Solution, ...] = ()
-    trials: Mapping[Settings, Trial] = field(default_factory=dict)
+    trials: Mapping[Relaxation, Comparison] = field(default_factory=dict)
     probes: tuple[Solution, ...] = ()
     axis_changes: AxisChanges | None = None
     probed_at: int = 0
@@ -160,7 +160,7 @@ class History:
         if isinstance(action, SolveLevel):
             return replace(history, levels=(*history.levels, solution))
         if isinstance(action, Relax):
-            trial = Trial(self.levels[action.rung], solution)
+            trial = Comparison(self.levels[action.rung], solution)
             return replace(self, trials={**self.trials, action.settings: trial})
         if len(probes := (*self.probes, solution)) < len(solution.grid.axes) - 1:
             return replace(self, probes=probes)

@@ -30,7 +30,7 @@ from fpsolver.pde.refinement.history import (
     History,
     ProbeAxis,
     Relax,
-    Settings,
+    Relaxation,
     SolveLevel,
 )
 from fpsolver.status import Stop
@@ -107,7 +107,7 @@ def next_action(history: History, criterion: Criterion) -> Action:
             return trial
     if assess(history, criterion).excess.max() <= 1:
         return Stop.CONVERGED
-    for each, error in errors.items():
+    for each, error in errors.items() if np.isfinite(levels[-1].values).all() else ():
         # On a fixed grid, no finer level is going to lower the error of the spacing.
         last_chance = criterion.points and spacing <= 1 < spacing + 2 * error
         if error > max(_SMALL, _BESIDE_SPACING * spacing) or last_chance:
@@ -120,7 +120,7 @@ def next_action(history: History, criterion: Criterion) -> Action:
     return _instead_of_finer(history, criterion, spacing) or finer
 
 
-def _trial_due(history: History, settings: Settings, *, renew: bool) -> Relax | None:
+def _trial_due(history: History, settings: Relaxation, *, renew: bool) -> Relax | None:
     """Return a trial if there has been none that tells of the finest level, or to `renew` an old one.
 
     It is made on the coarsest of the last three levels, or on a finer one if that is cheap too.

@@ -27,6 +27,9 @@ _WORK_FOR_EXACTNESS = 1.5e8
 _MOST_TURNOVERS = 1e8
 # Entries under this share of the largest are dropped, since their products would be slow denormal numbers.
 _NEGLIGIBLE = 1e-150
+# No node can hand this many times its mass to another, unless the scheme is unstable.
+_UNSTABLE = 1e4
+# The squaring holds so many matrices at once.
 _COPIES = 5
 
 
@@ -54,11 +57,13 @@ def _piece_by_piece(stepper: Stepper, schedule: Schedule, mu: Array) -> Iterator
     changes = 1 + np.flatnonzero(np.diff(schedule.table[:, 1:], axis=0).any(axis=1))
     for first, stop in itertools.pairwise([0, *changes, len(schedule)]):
         run = schedule[first:stop]
-        if not _is_better(stepper, run):
+        unknowns = stepper.grid.unknowns
+        rows = (
+            _at_times(stepper, mu[unknowns], run.table[:, 0].cumsum()) if _is_better(stepper, run) else None
+        )
+        if rows is None:
             yield from (stepper.forward(run[k : k + 1], mu)[0] for k in range(len(run)))
             continue
-        unknowns = stepper.grid.unknowns
-        rows = _at_times(stepper, mu[unknowns], run.table[:, 0].cumsum())
         gains = np.diff(rows[:, len(unknowns) :], axis=0, prepend=0)
         for row, gained in zip(rows, gains, strict=True):
             mu[unknowns] = row[: len(unknowns)]
@@ -102,10 +107,11 @@ def _with_rates(stepper: Stepper) -> Array:
     return generator
 
 
-def _at_times(stepper: Stepper, masses: Array, times: Array) -> Array:
+def _at_times(stepper: Stepper, masses: Array, times: Array) -> Array | None:
     """Return a row for each of some rising times, with the masses then and the integrals until then.
 
-    Each time is a sum of powers of two of a short step, and of a remainder for Taylor's series.
+    Each time is a sum of powers of two of a short step, and of a remainder for Taylor's series. Return
+    None if L has a wave that grows, as it can at a wall where the drift is vast. Implicit steps damp those.
     """
     generator = _with_rates(stepper)
     count = len(masses)
@@ -139,6 +145,8 @@ def _at_times(stepper: Stepper, masses: Array, times: Array) -> Array:
             motion = then(motion, motion)
         motion /= (motion @ kept)[:, None]
         sizes = np.abs(motion[:, :count])
+        if not sizes.max() < _UNSTABLE:
+            return None
         motion[:, :count][sizes < _NEGLIGIBLE * sizes.max()] = 0
         steps, odd = np.divmod(steps, 2)
         rows[odd > 0] = then(rows[odd > 0], motion)
