@@ -37,7 +37,11 @@ def bellman(system: System, settings: Settings, budget: Budget) -> Bellman:
 
     target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, settings.times)
     analysis = Bellman(system, sizes, target)
-    geometry = fixed_geometry(system, settings.scheme, _ROUGH_RTOL)
+    # An open-loop optimum may turn the noise off, and would then leave a policy no room to turn it on.
+    controls = system.controls
+    noisier = np.clip(system.control_history + sizes / 2, controls.lower, controls.upper)
+    others = [system.under(noisier)] if system.diffusion.has(*controls.symbols) else []
+    geometry = fixed_geometry(system, settings.scheme, _ROUGH_RTOL, others)
     fineness = np.ones(len(system.states))
     while True:
         try:

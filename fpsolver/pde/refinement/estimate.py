@@ -202,4 +202,6 @@ def trial_error(history: History, settings: Relaxation) -> Array:
     )
     beyond = displaced_share(trial.relaxed.grid, pressing) * finest.doubts[RANGE]
     unseen = sum(finest.unseen(end) for end in settings if end.source is Source.BOX)
-    return _BOX_SAFETY * trial.change / (1 - left) + beyond + unseen
+    # A finer level may displace more, as when its policy has learnt to use an end.
+    growth = max(sum(abs(finest.displacements[part]) for part in settings) / (before.sum() + _NO_MASS), 1)
+    return _BOX_SAFETY * growth * trial.change / (1 - left) + beyond + unseen
