@@ -11,6 +11,7 @@ from fpsolver.core.laws import Independent, Samples
 from fpsolver.core.states import State
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import exp, opened
+from fpsolver.expressions.needles import landmarks
 from fpsolver.expressions.numeric import rough_points, values
 
 _CELLS = {1: 20001, 2: 501, 3: 71, 4: 27}
@@ -22,6 +23,9 @@ _METROPOLIS_STEPS = 12
 # than a cell; and the share of the mass by which a piece between two cuts may be off.
 _QUANTILE_CUTS, _PIECE_ERROR = {1: 60, 2: 30, 3: 8, 4: 8}, {1: 1e-12, 2: 1e-9, 3: 1e-7, 4: 1e-6}
 _TYPICAL = 0.43
+# By the number of states: the most peaks of a mixture that get edges of their own, at these shares of the
+# distance between the outermost.
+_MOST_LANDMARKS, _LANDMARK_DISTANCES = {1: 200, 2: 8}, 2.0 ** -np.arange(1, 30)
 
 
 class JointDensity:
@@ -36,9 +40,12 @@ class JointDensity:
         self.states = states
         self._symbols = [state.symbol for state in states]
         self.edges = [_first_edges(state, _CELLS[len(states)]) for state in states]
+        marks = [self._around_landmarks(i) for i in range(len(states))]
+        self.edges = list(map(_with_marks, self.edges, marks))
         masses = self._masses()
         for _ in range(_ZOOMS):
             self.edges = [_zoomed(edges, _marginal(masses, i)) for i, edges in enumerate(self.edges)]
+            self.edges = list(map(_with_marks, self.edges, marks))
             masses = self._masses()
         self._marginals = [_marginal(masses, i) for i in range(len(states))]
         self.doubt = 0.0
@@ -54,6 +61,16 @@ class JointDensity:
         # Every cell is proposed at times, so that sampling also finds mass that the midpoints miss.
         self._chances = 0.9 * masses + 0.1 / masses.size
         self._cumulative = np.cumsum(self._chances)
+
+    def _around_landmarks(self, i: int) -> Array:
+        """Return edges that close in on each peak of a mixture, since zooming in on one could lose another."""
+        ends = (self.edges[i][0], self.edges[i][-1])
+        point = [np.clip(_TYPICAL, *state.ends) for state in self.states]
+        places = landmarks(self.expression, self._symbols, point, self._symbols[i], ends)
+        if not 1 < len(places) <= _MOST_LANDMARKS.get(len(self.states), 0):
+            return np.empty(0)
+        distances = np.ptp(places) * _LANDMARK_DISTANCES
+        return np.add.outer(places, [*-distances, *distances]).ravel()
 
     def _examine(self, i: int) -> None:
         """Along one state, with the others at values that are typical and no place of symmetry."""
@@ -158,6 +175,10 @@ def _first_edges(state: State, cells: int) -> Array:
         return np.unique(state.upper - np.append(0, np.geomspace(_NEAREST, _FARTHEST, cells)))
     half = np.geomspace(_NEAREST, _FARTHEST, (cells + 1) // 2)
     return np.concatenate([-half[::-1], half])
+
+
+def _with_marks(edges: Array, marks: Array) -> Array:
+    return np.union1d(edges, marks[(marks > edges[0]) & (marks < edges[-1])]) if marks.size else edges
 
 
 def _marginal(masses: Array, axis: int) -> Array:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +18,10 @@ from fpsolver.core.density import Initial
 from fpsolver.core.inputs import Input, Inputs, Steps
 from fpsolver.core.probes import Mean, Probe, Tally
 from fpsolver.core.readings import Layout, Readings
+from fpsolver.core.roughness import Ends, Roughness, roughness
 from fpsolver.core.states import State
 from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
 from fpsolver.errors import InputError, shown
-from fpsolver.expressions.breaks import Breaks, breaks
 from fpsolver.expressions.functions import TIME, Foreign, Rough, foreign, number
 from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.expressions.visibility import SCAN, samples_to_see
@@ -226,31 +226,25 @@ class System:
 
     @cached_property
     def switching_times(self) -> Array:
-        """The times at which a coefficient jumps or kinks between the `breaks`."""
+        """The times at which a coefficient jumps or kinks between the `breaks`, and cuts around its needles."""
         named = [rough_points(e, TIME, 0.0, self.horizon) for e in self._in_time]
         calls = [call for e in self.coefficients for call in e.atoms(Foreign)]
-        return np.unique(np.concatenate([*named, self._scanned(calls, TIME, 0.0, self.horizon).places]))
+        point = self.generic_point(0.0, self._somewhere)
+        hidden = roughness(calls, self.coefficients, self.variables, point, TIME, {TIME: (0.0, self.horizon)})
+        cuts = np.unique(np.concatenate([*named, hidden.breaks.places, hidden.needles.cuts(self.horizon)]))
+        return cuts[(cuts >= 0) & (cuts <= self.horizon)]
 
-    def breaks_along(self, i: int, lower: float, upper: float) -> Breaks:
-        """Return the breaks along a state that averaging over a cell does not mend: the noise's, and those
-        of callables.
-        """
-        calls = [call for e in self.coefficients + self.features for call in e.atoms(Foreign)]
-        noise = [self.diffusion[i, i]] if self.diffusion.has(Rough) else []
-        return self._scanned(calls + noise, self.symbols[i], lower, upper)
-
-    def _scanned(self, expressions: Iterable[Expr], along: Symbol, lower: float, upper: float) -> Breaks:
-        """Return the breaks of some expressions in one variable, with the others at generic values."""
-
-        def profile(expression: Expr, line: Array) -> Array:
-            point = self.generic_point(_GENERIC_SHARE * self.horizon, self._somewhere)
-            at = (line if each == along else x for each, x in zip(self.variables, point, strict=True))
-            return values([expression], self.variables, *at)[0]
-
-        found = [
-            breaks(partial(profile, e), lower, upper) for e in dict.fromkeys(expressions) if e.has(along)
+    def roughness(self, ranges: Sequence[Ends]) -> list[Roughness]:
+        """Return what a grid over some ranges could step over, or converge on slowly, along each state."""
+        expressions = self.coefficients + self.features
+        calls = [call for e in expressions for call in e.atoms(Foreign)]
+        point = self.generic_point(_GENERIC_SHARE * self.horizon, self._somewhere)
+        within = dict(zip(self.symbols, ranges, strict=True))
+        noises = ([self.diffusion[i, i]] * self.diffusion.has(Rough) for i in range(len(self.states)))
+        return [
+            roughness(calls + noise, expressions, self.variables, point, x, within)
+            for x, noise in zip(self.symbols, noises, strict=True)
         ]
-        return Breaks(*map(np.concatenate, zip((np.empty(0), np.empty(0, bool)), *found, strict=True)))
 
     @cached_property
     def _somewhere(self) -> list[float]:

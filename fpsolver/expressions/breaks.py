@@ -7,15 +7,16 @@ import numpy as np
 
 from fpsolver.arrays import Array
 
-_SCAN_POINTS = 4097
+# The scan sees a window of a hundred-thousandth of its range, and takes a few thousandths of a second.
+_SCAN_POINTS = 2**17 + 1
 # A fourth difference under this share of the function's size may be round-off once it is zoomed in on.
-_VISIBLE = 1e-9
+_VISIBLE = 1e-10
 # Each zoom looks at so many points, and keeps the five that have the largest fourth difference.
 _ZOOM_POINTS = 17
 # After so many zooms the points are 256 times closer. The fourth difference has then fallen by that factor at a
 # kink, hardly at all at a jump, and by its fourth power where the function is smooth.
 _TELLING_ZOOMS, _AT_JUMP, _AT_KINK = 4, 0.1, 2e-4
-_ZOOMS = 16
+_ZOOMS = 14
 
 
 class Breaks(NamedTuple):
@@ -26,13 +27,14 @@ class Breaks(NamedTuple):
 
 
 def breaks(function: Callable[[Array], Array], lower: float, upper: float) -> Breaks:
-    """Return the breaks of a function between two ends. Of several within a thousandth of that, it finds one."""
+    """Return the breaks of a function between two ends. Of several within a few cells of its scan, it finds one."""
     x = np.linspace(lower, upper, _SCAN_POINTS)
     y = np.nan_to_num(function(x), posinf=0, neginf=0)
     fourth = np.abs(np.diff(y, 4))
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(fourth, 3), 7)
-    sizes = np.lib.stride_tricks.sliding_window_view(np.abs(y), 5).max(axis=1)
-    peaks = np.flatnonzero((around.argmax(axis=1) == 3) & (fourth > _VISIBLE * (sizes + np.median(sizes))))
+    sizes = np.abs(y[2:-2]) + np.abs(y[:: len(y) // _ZOOM_POINTS]).mean()
+    visible = np.flatnonzero(fourth > _VISIBLE * sizes)
+    around = np.pad(fourth, 3)[visible[:, None] + np.arange(7)]
+    peaks = visible[around.argmax(axis=1) == 3]
     left = x[peaks]
     right = x[peaks + 4]
     fall = np.zeros(len(peaks))

@@ -141,7 +141,10 @@ def on_grid(refined: Refined) -> Measured:
     """Return what a refinement has found, or why it has found nothing."""
     interrupted = refined.stop is Stop.INTERRUPT
     if refined.best and np.isfinite(refined.best.values).all():
-        best = refined.best.with_margin(refined.analysis.target.rtol)
+        analysis = refined.analysis
+        best = refined.best.with_margin(
+            analysis.layout.tolerances(refined.best.values, analysis.target.rtol, 0)
+        )
         return Measured(grid_entries(refined, best), best, interrupted)
     cause = "its values are not finite" if refined.converged else refined.reason
     remedy = "simplify the problem"

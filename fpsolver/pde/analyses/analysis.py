@@ -1,5 +1,7 @@
 """The interface of an analysis."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +12,30 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.readings import Layout, When
+from fpsolver.core.roughness import Ends, Roughness
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
-from fpsolver.pde.analyses.solution import JUMP_ORDER, ROUGH_ORDER, Part, Solution, Source
+from fpsolver.expressions.needles import Needles
+from fpsolver.pde.analyses.solution import (
+    ALIASING,
+    JUMP_ORDER,
+    RANGE,
+    ROUGH_ORDER,
+    SIZE,
+    Part,
+    Solution,
+    Source,
+)
 from fpsolver.pde.geometry.candidates import Geometry
+from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
 from fpsolver.pde.stepping.propagator import Propagator
+
+# A grid notices a needle if its cells there are at most so many of the needle's widths.
+_CELL_OVER_NEEDLE = 3.0
+# The box is up to this many times as long as the distance over which the law's tail changes by its own size.
+_WIDTHS_IN_BOX = 50
 
 
 @dataclass(frozen=True)
@@ -53,6 +72,7 @@ class Analysis(ABC):
     def __init__(self, system: System, target: Target, throughout: Sequence[float] = ()) -> None:
         self.system = system
         self.target = target
+        self._roughness = functools.cache(system.roughness)
         self.layout = system.layout(target.times, throughout)
 
     @abstractmethod
@@ -87,12 +107,18 @@ class Analysis(ABC):
         solution = self.read(
             self.propagator(grid, budget, np.append(times[When.ASKED], times[When.THROUGHOUT]))
         )
+        roughness = self._roughness(_reached(grid))
+        blind = any(_steps_over(axis, each.needles) for axis, each in zip(grid.axes, roughness, strict=True))
+        solution.doubts[ALIASING] += np.where(blind & (solution.doubts[SIZE] > 0), np.inf, 0)
+        solution.floors[Part(Source.ROUND_OFF)] += _misplacement(grid) * solution.doubts[[RANGE, SIZE]].min(
+            axis=0
+        )
         return replace(
             solution,
             grid=grid,
             work=budget.spent - spent,
             impossible=self.layout.outside_ranges(solution.values),
-            orders=[*solution.orders, *_orders(system, grid)],
+            orders=[*solution.orders, *_orders(system, grid, roughness)],
         )
 
     def tolerances(self, values: Array) -> Array:
@@ -100,16 +126,37 @@ class Analysis(ABC):
         return self.layout.tolerances(values, self.target.rtol, atol(self.layout) if callable(atol) else atol)
 
 
-def _orders(system: System, grid: Grid) -> list[int]:
+def _corners(grid: Grid, t: float) -> Sequence[Array]:
+    corners = np.ix_(*([axis.lower, axis.upper] for axis in grid.axes))
+    return grid.frame.to_states(t, corners) if grid.frame else corners
+
+
+def _reached(grid: Grid) -> tuple[Ends, ...]:
+    """Return the range of each state that the grid covers at some time."""
+    seen = [_corners(grid, t) for t in (grid.frame.knots if grid.frame else [0.0])]
+    return tuple(
+        (min(x[i].min() for x in seen), max(x[i].max() for x in seen)) for i in range(len(grid.axes))
+    )
+
+
+def _steps_over(axis: Axis, needles: Needles) -> bool:
+    """Return whether a needle could lie between two nodes. Then the grid can say nothing of its error."""
+    return bool((axis.width_at(needles.places) > _CELL_OVER_NEEDLE * needles.widths).any())
+
+
+def _misplacement(grid: Grid) -> float:
+    """Return the share of the law's width by which rounding may move a state, which counts far from zero."""
+    shares = (np.abs(x).max() / np.ptp(x) for x in _corners(grid, math.inf) if np.ptp(x))
+    return _WIDTHS_IN_BOX * np.finfo(float).eps * float(sum(shares))
+
+
+def _orders(system: System, grid: Grid, roughness: list[Roughness]) -> list[int]:
     """Return the order of convergence along each axis."""
     paid = [each.alive for each in system.readings.integrands]
     terms = (*system.drift, *system.diffusion.entries.values(), system.exit_rate, *paid)
     rough = {i for expression in terms for i in rough_axes(grid.axes, expression)}
-    corners = np.ix_(*([axis.lower, axis.upper] for axis in grid.axes))
-    reached = [grid.frame.to_states(t, corners) for t in grid.frame.knots] if grid.frame else [corners]
     orders = []
-    for i, axis in enumerate(grid.axes):
-        found = system.breaks_along(i, min(x[i].min() for x in reached), max(x[i].max() for x in reached))
+    for i, (axis, (found, _)) in enumerate(zip(grid.axes, roughness, strict=True)):
         smooth = grid.scheme.wall_order if axis.walled else grid.scheme.order
         singular = any(
             end is Boundary.ABSORBING and system.noise_dies(i, side) for side, end in enumerate(axis.ends)

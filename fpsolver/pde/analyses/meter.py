@@ -55,9 +55,26 @@ class Meter:
         doubts = np.zeros((len(gauge.probes), self.rows))
         for row, probe, value in zip(doubts, gauge.probes, measured, strict=True):
             row[:] = self._of_mean(probe, mu, t) if isinstance(probe, Mean) else self._of_tally(probe, value)
+        if t == 0 and (point := self._point_start):
+            # A start may lie on the very jump of a feature, where no grid would ever settle.
+            for k, probe in enumerate(gauge.probes):
+                if isinstance(probe, Mean):
+                    measured[k] = self._system.evaluate([probe.feature], 0.0, point)[0]
+                    doubts[k, ALIASING:] = 0
         slopes = np.abs(gauge.jacobian(measured))[..., None]
         # An infinite slope, as of a root at zero, adds nothing where there is no doubt.
         return gauge.values(measured), np.where(doubts > 0, slopes * doubts, 0).sum(axis=1).T
+
+    @property
+    def _point_start(self) -> list[float]:
+        """The start, if it is one point and no wall takes it at once; else empty."""
+        system = self._system
+        marginals = [system.initial.marginal(i)[0] for i in range(len(system.states))]
+        on_wall = any(
+            e.wall and marginals[e.wall.axis][0] == system.states[e.wall.axis].ends[e.wall.side]
+            for e in system.exits
+        )
+        return [] if on_wall or any(map(np.ptp, marginals)) else [float(x[0]) for x in marginals]
 
     def _of_mean(self, probe: Mean, mu: Array, t: float | None) -> Array:
         grid = self._grid

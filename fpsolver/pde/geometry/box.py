@@ -11,6 +11,7 @@ import sympy
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core.roughness import Roughness
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
@@ -216,7 +217,7 @@ class Box:
         lower = ends.min()
         upper = ends.max()
         # A state that never moves still needs some room, and so does a start on the very edge.
-        room = _ROOM * (upper - lower) if upper - lower > 1e-9 * abs(upper) else max(abs(upper), 1) / 2
+        room = _ROOM * (upper - lower) if upper - lower > 1e-13 * abs(upper) else max(abs(upper), 1) / 2
         ends = np.array([lower - room, upper + room])
         return ends if logarithm is None else np.sort(logarithm.undone(ends))
 
@@ -247,7 +248,7 @@ class Box:
             ends = self._with_exits(i, self.reach(i, logarithm))
             if (ends != logarithm.wall).all():
                 axis = self.between(i, replace(axis, centre=logarithm.wall, scale=_LOGARITHMIC_SCALE), *ends)
-                return self._stretched_if_better(i, axis) if self._jumps(i) else axis
+                return self._stretched_if_better(i, axis) if self._singularities(i)[0] else axis
         axis = self.between(i, axis, *self._with_exits(i, self.reach(i)))
         return axis if self._follows(i) else self._stretched_if_better(i, axis)
 
@@ -300,10 +301,11 @@ class Box:
         ]
         singular = singular if self.system.diffusion[i, i] != 0 else []
         scale = length * (_SINGULAR_SCALE_ALONE if self._count == 1 else _SINGULAR_SCALE)
-        if jumps := self._jumps(i):
+        places, needed = self._singularities(i)
+        if places:
             logarithm = self.logarithms[i]
-            singular = [*([logarithm.wall] if logarithm else []), *jumps, *singular][:2]
-            scale = self._first_width(i) * _JUMP_SCALE
+            singular = [*([logarithm.wall] if logarithm else []), *places, *singular][:2]
+            scale = min(needed, scale) if len(singular) > len(places) else needed
         if singular:
             centre, *twin = sorted(singular)
             return replace(axis, centre=centre, scale=scale, twin=twin[0] if twin else None)
@@ -327,18 +329,31 @@ class Box:
         mildest = options[int(np.argmax(works <= 1.5 * works.min()))]
         return mildest if works.min() < self._work(i, axis) / _GAIN_TO_STRETCH else axis
 
-    def _jumps(self, i: int) -> list[float]:
-        """Return the one or two places, in one state, where a jump leaves an error of first order."""
-        state = self.system.states[i]
-        if self._count > 1 or self.frame:
-            return []
-        found = self.system.breaks_along(i, *np.clip(self._with_exits(i, self.reach(i)), *state.ends))
-        places = found.places[found.jumps]
+    @cached_property
+    def roughness(self) -> list[Roughness]:
+        ends = (
+            np.clip(self._with_exits(i, self.reach(i)), *s.ends) for i, s in enumerate(self.system.states)
+        )
+        return self.system.roughness([(float(lower), float(upper)) for lower, upper in ends])
+
+    def _singularities(self, i: int) -> tuple[list[float], float]:
+        """Return the one or two places that need crowded nodes, if there are so few, and the scale for them.
+
+        They are needles, or in one state the jumps that leave an error of first order.
+        """
+        if self.frame or self.system.states[i].periodic:
+            return [], math.inf
+        found, needles = self.roughness[i]
+        places = np.sort(found.places[found.jumps])
         # The noise and a callable within it may both show the same jump.
-        places = np.sort(places)[
-            np.diff(np.sort(places), prepend=-np.inf) > _PROBES[0] * np.ptp(self.reach(i))
-        ]
-        return places.tolist() if len(places) <= 2 else []
+        jumps = places[np.diff(places, prepend=-np.inf) > _PROBES[0] * np.ptp(self.reach(i))]
+        if self._count == 1 and 0 < len(jumps) <= 2:
+            return jumps.tolist(), min([self._first_width(i), *needles.widths]) * _JUMP_SCALE
+        return (
+            (needles.places.tolist(), float(needles.widths.min()))
+            if 0 < len(needles.places) <= 2
+            else ([], math.inf)
+        )
 
     def _first_width(self, i: int) -> float:
         """Return the width of the law when it is first looked at."""

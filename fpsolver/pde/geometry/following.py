@@ -29,6 +29,8 @@ def _can_follow(box: Box, i: int) -> bool:
     cloud = box.pilot.clouds[:, i]
     state = system.states[i]
     axes = [Axis(s.name, s.lower, s.upper, 1, s.walls) for s in system.states]
+    if box.roughness[i].needles.places.size:
+        return False
     if not box.spreads[i].spreads or any(i in rough_axes(axes, e) for e in system.coefficients):
         return False
     if state.periodic:

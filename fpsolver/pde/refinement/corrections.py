@@ -13,6 +13,8 @@ from fpsolver.pde.space.frames import Following
 # A correction aims at this excess, and leaves out the parts that have less than this share of the largest.
 _AIM = 0.03
 _TINY = 1e-300
+# A larger excess says only that the value has no digit yet, and so no tolerance either.
+_MOST_EXCESS = 1e5
 # One correction widens an axis by a share within these limits. The least doubles with each earlier one.
 _LEAST_WIDENING, _MOST_WIDENING = 0.05, 0.8
 # One correction raises the cap by this factor. After so many of them, the cap is lifted.
@@ -57,5 +59,5 @@ def _relief(part: Part, excess: float, history: History) -> float:
     ends = [axis.even((each.lower, each.upper)[part.side]) for each in (axis, wider)]
     tried = abs(ends[1] - ends[0]) / (axis.step * axis.points)
     before, after = (abs(each.displacements.get(part, 0)) + _TINY for each in (level, relaxed))
-    needed = tried * math.log(excess / _AIM) / max(math.log(before / after), _TINY)
+    needed = tried * math.log(min(excess, _MOST_EXCESS) / _AIM) / max(math.log(before / after), _TINY)
     return min(max(_LEAST_WIDENING * 2**earlier, needed), _MOST_WIDENING)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from fpsolver.errors import TooCoarse
+from fpsolver.errors import InputError, TooCoarse
 from fpsolver.pde.analyses.analysis import Analysis
 from fpsolver.pde.analyses.solution import Solution, Source, displaced_share
 from fpsolver.pde.geometry.candidates import Geometry
@@ -27,6 +27,8 @@ from fpsolver.status import Stop
 
 # So many more levels are beyond any budget.
 _MOST_FORESEEN = 20
+# The law lives at an end that displaces more than this, so a model that has no value there is at fault.
+_LIVED_IN = 1e-9
 
 
 class Refinement:
@@ -58,8 +60,7 @@ class Refinement:
             if self._criterion.tolerances and is_assessable(self.history):
                 self.assessment = assess(self.history, self._criterion)
             if isinstance(self.action, SolveLevel):
-                self._correct(self.action.corrections)
-                return None
+                return self._correct(self.action.corrections)
         return action
 
     def _grid(self, action: Solve) -> Grid:
@@ -83,12 +84,19 @@ class Refinement:
         points = [round(n * f) for n, f in zip(fixed, action.fineness, strict=True)] if fixed else None
         return self._analysis.with_steps(self.geometry.grid(action.fineness, points), action.time_factor)
 
-    def _correct(self, corrections: Sequence[Correction]) -> None:
-        for (source, axis, side), amount in corrections:
-            if source is Source.CAP:
+    def _correct(self, corrections: Sequence[Correction]) -> Stop | None:
+        """Change the geometry. Return why not, if the model has no value where an end would go."""
+        for part, amount in corrections:
+            if part.source is Source.CAP:
                 self.geometry = replace(self.geometry, headroom=self.geometry.headroom * amount)
-            else:
-                self.geometry = self.geometry.widened(axis, side, amount)
+                continue
+            try:
+                self.geometry = self.geometry.widened(part.axis, part.side, amount)
+            except InputError:
+                if self.history.levels[-1].displacements[part] > _LIVED_IN:
+                    raise
+                return Stop.OVERFLOW
+        return None
 
     @property
     def _pending(self) -> History:

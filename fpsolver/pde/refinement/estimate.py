@@ -60,9 +60,10 @@ class Assessment:
         """The place whose error is largest against its tolerance."""
         return int(self.excess.argmax())
 
-    def with_margin(self, rtol: float) -> "Assessment":
+    def with_margin(self, relative: Array) -> "Assessment":
         """Return the errors as they are reported: with a further margin wherever the tolerance has room.
 
+        `relative` is the part of each tolerance that comes from rtol.
         An estimate far under the tolerance is the least sure. It may be small by chance, or miss a slowly
         falling error that lies hidden under a quickly falling one.
         """
@@ -72,7 +73,7 @@ class Assessment:
         wanted = (
             np.where(used > 0, -np.expm1(_SPARE_MARGIN * np.log1p(-used)) / used, _SPARE_MARGIN) * self.errors
         )
-        errors = np.fmax(self.errors, np.fmax(wanted, share * rtol * np.abs(self.values)))
+        errors = np.fmax(self.errors, np.fmax(wanted, share * np.nan_to_num(relative, posinf=0)))
         gains = np.where(errors > self.errors, errors / np.maximum(self.errors, np.finfo(float).tiny), 1)
         return replace(self, errors=errors, parts={part: each * gains for part, each in self.parts.items()})
 

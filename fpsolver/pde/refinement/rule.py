@@ -101,8 +101,10 @@ def next_action(history: History, criterion: Criterion) -> Action:
     settings = tried_settings(history)
     errors = {each: in_tolerances(trial_error(history, each), history, criterion) for each in settings}
     for each, error in errors.items():
+        # Finer levels bring out shorter waves, and so may have a larger error of time.
+        outgrown = each == STEPS and (spacing <= 1 or criterion.axes == 1)
         if trial := _trial_due(
-            history, each, renew=error > _IN_SIGHT * spacing or spacing <= 1 < spacing + 2 * error
+            history, each, renew=outgrown or error > _IN_SIGHT * spacing or spacing <= 1 < spacing + 2 * error
         ):
             return trial
     if assess(history, criterion).excess.max() <= 1:
