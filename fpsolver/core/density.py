@@ -63,7 +63,7 @@ class JointDensity:
         self._cumulative = np.cumsum(self._chances)
 
     def _around_landmarks(self, i: int) -> Array:
-        """Return edges that close in on each peak of a mixture, since zooming in on one could lose another."""
+        """Return edges that close in on each peak of a mixture, which zooming in on one could lose."""
         ends = (self.edges[i][0], self.edges[i][-1])
         point = [np.clip(_TYPICAL, *state.ends) for state in self.states]
         places = landmarks(self.expression, self._symbols, point, self._symbols[i], ends)

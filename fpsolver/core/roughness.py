@@ -16,7 +16,7 @@ Ends = tuple[float, float]
 
 
 class Roughness(NamedTuple):
-    """The `breaks` along one variable that no formula names or that averaging does not mend, and the `needles`."""
+    """The `needles` along one variable, and the `breaks` that averaging over a cell does not mend."""
 
     breaks: Breaks
     needles: Needles

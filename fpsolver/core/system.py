@@ -226,7 +226,7 @@ class System:
 
     @cached_property
     def switching_times(self) -> Array:
-        """The times at which a coefficient jumps or kinks between the `breaks`, and cuts around its needles."""
+        """The times at which a coefficient jumps or kinks between the `breaks`, and around its needles."""
         named = [rough_points(e, TIME, 0.0, self.horizon) for e in self._in_time]
         calls = [call for e in self.coefficients for call in e.atoms(Foreign)]
         point = self.generic_point(0.0, self._somewhere)

@@ -1,4 +1,4 @@
-"""Finds the jumps and kinks of a function from its values alone, since a Python callable does not name them."""
+"""Finds the jumps and kinks of a function from its values, since a Python callable does not name them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,8 +13,8 @@ _SCAN_POINTS = 2**17 + 1
 _VISIBLE = 1e-10
 # Each zoom looks at so many points, and keeps the five that have the largest fourth difference.
 _ZOOM_POINTS = 17
-# After so many zooms the points are 256 times closer. The fourth difference has then fallen by that factor at a
-# kink, hardly at all at a jump, and by its fourth power where the function is smooth.
+# After so many zooms the points are 256 times closer. The fourth difference has then fallen by that factor at
+# a kink, hardly at all at a jump, and by its fourth power where the function is smooth.
 _TELLING_ZOOMS, _AT_JUMP, _AT_KINK = 4, 0.1, 2e-4
 _ZOOMS = 14
 
@@ -27,7 +27,7 @@ class Breaks(NamedTuple):
 
 
 def breaks(function: Callable[[Array], Array], lower: float, upper: float) -> Breaks:
-    """Return the breaks of a function between two ends. Of several within a few cells of its scan, it finds one."""
+    """Return the breaks of a function between two ends. Of several very close ones, it finds one."""
     x = np.linspace(lower, upper, _SCAN_POINTS)
     y = np.nan_to_num(function(x), posinf=0, neginf=0)
     fourth = np.abs(np.diff(y, 4))

@@ -32,7 +32,7 @@ class Needles(NamedTuple):
 
     @classmethod
     def joined(cls, several: Sequence["Needles"]) -> "Needles":
-        """Return the needles in order. Of those that lie within a width of each other, the first stands for all."""
+        """Return the needles in order. Of two within a width of each other, the first is kept."""
         places, widths = (np.concatenate([[], *(each[k] for each in several)]) for k in (0, 1))
         order = np.argsort(places)
         kept = order[np.diff(places[order], prepend=-np.inf) > widths[order]]
@@ -40,7 +40,7 @@ class Needles(NamedTuple):
 
     def cuts(self, length: float) -> Array:
         """Return cuts that leave pieces about as long as their distance from a needle, within a range."""
-        distances = np.outer(self.widths, np.append(0, 0.5 / _DISTANCES * _DISTANCES[0]))
+        distances = np.outer(self.widths, np.append(0, 2.0 ** np.arange(-1, len(_DISTANCES))))
         near = distances < _DISTANCES[0] * length
         return np.concatenate([(self.places[:, None] + side * distances)[near] for side in (-1, 1)])
 
@@ -67,9 +67,9 @@ def landmarks(
     along: Symbol,
     ends: tuple[float, float],
 ) -> Array:
-    """Return where the inside of a function turns or is zero along one variable, with the others at a point."""
+    """Return where the inside of a function turns or is zero along one variable, from a point."""
     scan = np.linspace(*ends, _SCAN_POINTS)
-    found = [np.empty(0)]
+    found: list[Array] = [np.empty(0)]
     for inside in (each for each in _insides(expression) if each.has(along)):
         for tested in (inside, inside.diff(along)):
 

@@ -26,7 +26,7 @@ def witnessed(refined: Refined, sampler: Sampler) -> Refined:
     best = refined.best
     assert best is not None
     work = max(_WORK_SHARE * refined.work, _LEAST_WORK)
-    doubts = np.zeros(0)
+    doubts = np.zeros_like(best.values)
     for paths, allowed in ((BLOCK, work), (_MORE_PATHS * BLOCK, _MORE_PATHS * _MORE_STEPS * work)):
         try:
             with sampler.budget.at_most(allowed):

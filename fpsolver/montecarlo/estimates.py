@@ -125,8 +125,11 @@ class Sampler:
         ]
 
     def mesh(self, steps: float | None = None) -> Array:
-        count = steps or max(fewest_steps(self.system), min(steps_to_follow(self.system), _MOST_STEPS / 16))
+        count = steps or fewest_steps(self.simulator.system)
         return self.simulator.mesh(self.system.inputs, count, stops=self.layout.times[When.ASKED])
+
+    def _first_steps(self, most: float) -> float:
+        return max(fewest_steps(self.system), min(steps_to_follow(self.system), most))
 
     def _halvings(self, coarse: Array, count: int) -> list[Array]:
         """Return a mesh, and so many successive halvings of it."""
@@ -225,7 +228,10 @@ class Sampler:
         many paths, or under what is `allowed`.
         """
         pilot = min(paths, max(PILOT_PATHS, int(paths * _PILOT_SHARE)))
-        coarse = self.mesh(steps)
+        affordable = min(
+            _MOST_STEPS / 4, self.budget.left / self.step_work / max(paths, _THREE_MESHES * pilot)
+        )
+        coarse = self.mesh(steps or self._first_steps(affordable))
         most_steps = min(_MOST_STEPS, self.budget.left / self.step_work / paths)
         run = self.run(coarse, pilot, 2)
         while True:
@@ -267,7 +273,7 @@ class Sampler:
 
         It raises `OverBudget` before any run that the budget has no work for.
         """
-        coarse = self.mesh()
+        coarse = self.mesh(self._first_steps(_MOST_STEPS))
         while True:
             self.budget.spend(_THREE_MESHES * len(coarse) * paths * self.step_work)
             self.budget.spend(READING_WORK * (len(self._looks) - 1))

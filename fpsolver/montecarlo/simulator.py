@@ -25,8 +25,8 @@ BLOCK = 1024
 _NORMALS_AT_ONCE = 2**16
 _BLOCKS_AT_ONCE = 64
 _FEWEST_STEPS = 32
-# The drift is looked at on so many starts, and again after this share of the horizon. A mesh has so many steps
-# in the time that it takes to change.
+# The drift is looked at on so many starts, and again after this share of the horizon. A mesh has so many
+# steps in the time that it takes to change.
 _LOOKED_AT, _MOMENT, _STEPS_PER_RATE = 16, 1e-7, 1.5
 # In the grid's unit of work: an instruction of a step for one path, and one normal number.
 _INSTRUCTION_WORK, _NORMAL_WORK = 0.5, 12
@@ -69,8 +69,8 @@ def fewest_steps(system: System) -> int:
 def steps_to_follow(system: System) -> float:
     """Return the steps in each of which the drift changes little, where the law starts.
 
-    Longer steps can lock onto a rotation, and so can their halves. The rates are the eigenvalues of the drift's
-    Jacobian, and the roots of those of its change along the flow.
+    Longer steps can lock onto a rotation, and so can their halves. The rates are the eigenvalues of the
+    drift's Jacobian, and the roots of those of its change along the flow.
     """
     count = len(system.states)
     x = system.initial.sample(np.random.default_rng(0), _LOOKED_AT)

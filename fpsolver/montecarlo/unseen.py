@@ -31,13 +31,13 @@ def standard_errors(
 
     The `moments` are those of the probes, on one mesh or on several in turn. An event that no path met shows
     no scatter, and may still have a chance of 3 / paths (the rule of three). One more path is therefore taken
-    to differ: in the mass that each exit took, in all or within the last `step`; in a feature that is alike on
-    all paths; by the far end of each tail; and by surviving. `x` has the starts of some of the paths, and
+    to differ: in the mass that each exit took, in all or within the last `step`; in a feature that is alike
+    on all paths; by the far end of each tail; and by surviving. `x` has the starts of some of the paths, and
     then their states.
     """
     alike = moments.scatter.diagonal() <= moments.count * (_ALIKE * moments.mean) ** 2
     unseen = np.zeros(len(alike))
-    for row in np.flatnonzero(slopes.any(axis=0)):
+    for row in np.flatnonzero(slopes.any(axis=0)).tolist():
         probe = probes[row % len(probes)]
         if not isinstance(probe, Mean) and isinstance(probe.tally, Exit):
             unseen[row] = 1 if isinstance(probe, Total) else 1 / step

@@ -27,7 +27,8 @@ from fpsolver.pde.stepping.propagator import Propagator
 # bound for that.
 _ALIASING_SAFETY = 5.0
 # A node is near a jump if the feature's eighth difference there has this share of its largest. The law is not
-# resolved there if its second difference is this share of it, as for a normal law with a deviation of one cell.
+# resolved there if its second difference is this share of it, as for a normal law with a deviation of one
+# cell.
 _NEAR_JUMP, _SHARP_BEND = 0.02, 0.75
 # An expression is looked at on so many points of each axis, and at these distances beyond an open end, in
 # lengths of its axis.

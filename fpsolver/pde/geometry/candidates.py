@@ -14,8 +14,10 @@ from fpsolver.compiled.program import Program
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
+from fpsolver.pde.geometry.axes import first_axis, resolving_points, with_margin
 from fpsolver.pde.geometry.box import Box
 from fpsolver.pde.geometry.following import following_frame
+from fpsolver.pde.geometry.growth import extended, widened
 from fpsolver.pde.geometry.pilot import Pilot, pilot
 from fpsolver.pde.geometry.spread import OUTWARD, deviations_for
 from fpsolver.pde.operator.dynamics import dynamics, frame_numbers, frame_scalars, speeds
@@ -66,10 +68,10 @@ class Geometry:
     trial_share: float
 
     @classmethod
-    def of(cls, box: Box, scheme: str, headroom: float) -> "Geometry":
+    def of(cls, box: Box, scheme: str, headroom: float, *, crowded: bool = False) -> "Geometry":
         count = len(box.system.states)
         cells = _MARGIN_CELLS[count] * SCHEMES[scheme].reach / GHOSTS
-        axes = tuple(box.with_margin(i, box.axis(i), cells) for i in range(count))
+        axes = tuple(with_margin(box, i, first_axis(box, i, crowded=crowded), cells) for i in range(count))
         headroom = headroom if len(axes) > 1 and box.pilot.complete else math.inf
         return cls(box, scheme, axes, headroom, _TRIAL_SHARE[len(axes)])
 
@@ -85,21 +87,21 @@ class Geometry:
         return Grid(axes, self.scheme, frame=self.box.frame, cap=self._cap)
 
     def crowded(self) -> Iterator["Geometry"]:
-        """Yield the same geometry in a crowded box, if that is another one."""
-        other = Geometry.of(self.box.crowded(), self.scheme, self.headroom)
+        """Yield the same geometry with crowded axes, if those are other ones."""
+        other = Geometry.of(self.box, self.scheme, self.headroom, crowded=True)
         if other.axes != self.axes:
             yield replace(other, trial_share=self.trial_share)
 
     def tried_wider(self, i: int, side: int, grid: Grid) -> Grid:
         """Return a grid with the same nodes, and more of them at an open end."""
         cells = max(_FEWEST_TRIED_CELLS, round(self.trial_share * grid.shape[i]))
-        return grid.with_axis(i, self.box.extended(i, grid.axes[i], side, cells))
+        return grid.with_axis(i, extended(self.box, i, grid.axes[i], side, cells))
 
     def widened(self, i: int, side: int, share: float) -> "Geometry":
         """Return the geometry with an open end moved out by a share of its axis."""
         if self.axes[i].ends[side] is not Boundary.OPEN:
             return self  # The correction of the other end has brought this one near enough to its wall.
-        wider = self.box.widened(i, self.axes[i], side, share)
+        wider = widened(self.box, i, self.axes[i], side, share)
         return replace(self, axes=(*self.axes[:i], wider, *self.axes[i + 1 :]))
 
     @cached_property
@@ -179,7 +181,7 @@ class Geometry:
     @cached_property
     def resolving_work(self) -> float:
         """The predicted work of one solve on a grid that resolves the law itself."""
-        ratios = [self.box.resolving_points(i, axis) / axis.points for i, axis in enumerate(self.axes)]
+        ratios = [resolving_points(self.box, i, axis) / axis.points for i, axis in enumerate(self.axes)]
         return self._predicted_work(np.maximum(ratios, 1))
 
     def _predicted_work(self, fineness: Array) -> float:
@@ -241,7 +243,7 @@ def fixed_geometry(
 def geometries(
     system: System, scheme: str, rtol: float, *, room: float = 0.0, follow: bool = True
 ) -> Iterator[Geometry]:
-    """Yield a fixed box, a crowded one, and a moving one if the law can be followed. `room` adds so many deviations."""
+    """Yield a fixed box, a crowded one, and maybe a moving one. `room` adds so many deviations."""
     deviations = deviations_for(rtol) + room
     headroom = deviations / _PILOT_DEVIATIONS
     box = _box(system, deviations)

@@ -23,7 +23,7 @@ _STEADY = 1.3
 
 
 def steady_fall(values: Sequence[float]) -> float:
-    """Return the factor by which each of the last three changes of a value fell, or infinity if none is steady."""
+    """Return the factor by which the last three changes of a value fell steadily, or else infinity."""
     changes = np.diff(values[-4:])
     falls = changes[:-1] / changes[1:]
     steady = len(falls) == 2 and falls.min() > 0 and falls.max() < _STEADY * falls.min()

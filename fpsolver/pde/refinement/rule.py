@@ -46,7 +46,8 @@ _OVERESTIMATE = 10
 _IN_SIGHT = 15.0
 # The error of a setting is left as it is under this, and under this share of the error of the spacing.
 _SMALL, _BESIDE_SPACING = 0.25, 0.5
-# Aliasing was seen to change a trial by up to about this many times the distance of its level from the finest.
+# Aliasing was seen to change a trial by up to about this many times the distance of its level from the
+# finest.
 _ALIASED_TRIAL = 3.0
 # A trial is made on a finer level than the coarsest of three if that takes no more work than this, which is a
 # hundredth of a second.
@@ -150,7 +151,8 @@ def _against_bounds(history: History, criterion: Criterion, error: float, *, set
     """Return the next step against an error of the box and the cap that matters, if it is time for one.
 
     Aliasing inflates a trial on a coarse level. Its change is real if it is well over the error that the
-    spacing has there. Otherwise it waits until the spacing has `settled`, and finer levels have the last word.
+    spacing has there. Otherwise it waits until the spacing has `settled`, and finer levels have the last
+    word.
     """
     plan, levels, bounds = history.plan, history.levels, bounds_of(history)
     assert plan is not None

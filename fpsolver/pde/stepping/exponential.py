@@ -23,8 +23,9 @@ _PRODUCT_WORK, _SETUP_WORK = 0.1, 3e6
 _GAIN = 3.0
 # Implicit steps are the least exact, and give way up to this work: about a tenth of a second.
 _WORK_FOR_EXACTNESS = 1.5e8
-# Steps lose the digits of a slow rate once a typical node has turned its mass over so many times.
-_MOST_TURNOVERS = 1e8
+# Steps lose the digits of a slow rate once all but this share of the nodes have turned their mass over so
+# many times. Crowded nodes turn it over far more often, but hold too little to matter.
+_SLOW_NODES, _MOST_TURNOVERS = 0.1, 1e8
 # Entries under this share of the largest are dropped, since their products would be slow denormal numbers.
 _NEGLIGIBLE = 1e-150
 # No node can hand this many times its mass to another, unless the scheme is unstable.
@@ -89,7 +90,7 @@ def _is_better(stepper: Stepper, run: Schedule) -> bool:
     share = durations.sum() / stepper.system.horizon
     return bool(
         work < max(_GAIN * steps_work, implicit * _WORK_FOR_EXACTNESS * share)
-        or np.median(turnovers) > _MOST_TURNOVERS
+        or np.quantile(turnovers, _SLOW_NODES) > _MOST_TURNOVERS
     )
 
 

@@ -1,7 +1,8 @@
 """Seeded problems that combine features over wide ranges. Their truths owe nothing to the solver.
 
-A *family* draws a plain process with exact answers. `disguise` then changes its clock, its place, its coordinate
-and its units at random, which changes no answer. A new feature goes in as a family or as a disguise.
+A *family* draws a plain process with exact answers. `disguise` then changes its clock, its place, its
+coordinate and its units at random, which changes no answer. A new feature goes in as a family or as a
+disguise.
 """
 
 from dataclasses import replace
