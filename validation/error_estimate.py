@@ -6,19 +6,19 @@ import time
 import numpy as np
 
 import fpsolver as fp
-from validation.problems import linear, nonlinear, passage, policies
+from validation.problems import passage, policies, wide
 from validation.tools import Data, Runner, table
 
 # The estimates were tuned on seeds below 3000.
 FIRST_SEED = 10_000
 # For each table: its problems, how many of them, and the function that answers them.
 GROUPS = {
-    "linear errors": (linear.known_problem, 240, "evaluate"),
-    "nonlinear errors": (nonlinear.known_problem, 120, "evaluate"),
-    "passage errors": (passage.known_problem, 63, "evaluate"),
+    "wide errors": (wide.known_problem, 1000, "evaluate"),
     "feedback errors": (policies.known_problem, 42, "solve"),
     "path errors": (passage.known_on_paths, 70, "simulate"),
 }
+# The quick mode of the wide study takes two problems of each family.
+_QUICK = 22
 # The exact answers are good to about this share.
 _KNOWN_TO = 1e-11
 
@@ -26,21 +26,22 @@ _KNOWN_TO = 1e-11
 def measure(group: str, seed: int) -> Data:
     make, _, command = GROUPS[group]
     known = make(seed)
-    tolerances = {} if command == "simulate" else {"rtol": known.rtol, "atol": known.rtol / 100}
     problem, start = fp.Problem(**known.definition), time.perf_counter()
-    result = getattr(fp, command)(problem, **tolerances, **known.settings)
+    result = getattr(fp, command)(problem, **(known.settings if command == "simulate" else known.keywords))
     truths, values, errors = np.array(known.compared(result.report), float).T
-    allowed, work = known.rtol * (0.01 + np.abs(truths)), result.report["work"]
+    allowed = known.keywords["atol"] + known.rtol * np.abs(truths) + np.finfo(float).tiny
+    work = result.report["work"]
     return {
         "group": group,
         "family": known.family,
+        "features": known.features,
         "seed": seed,
         "seconds": time.perf_counter() - start,
         "resolved": result.status == "converged",
         "solves": work and work.total / work.last_solve,
         # Both in units of the tolerance.
         "true": np.abs(values - truths) / allowed,
-        "claimed": (errors + _KNOWN_TO * np.abs(truths)) / allowed,
+        "claimed": (np.nan_to_num(errors, nan=np.inf) + _KNOWN_TO * np.abs(truths)) / allowed,
     }
 
 
@@ -48,7 +49,7 @@ def compute(runner: Runner) -> Data:
     cases = [
         (group, FIRST_SEED + i)
         for group, (_, count, _) in GROUPS.items()
-        for i in range(2 if runner.quick else count)
+        for i in range((_QUICK if count > 100 else 2) if runner.quick else count)
     ]
     return {"problems": runner.map(measure, cases)}
 
@@ -78,4 +79,7 @@ def tables(data: Data) -> dict[str, str]:
             for name in sorted({p["family"] for p in problems})
         }
         made[group] = table(header, (_row(*family) for family in (families | {"**all**": problems}).items()))
-    return made
+    wide_ones = [p for p in data["problems"] if p["group"] == "wide errors"]
+    features = sorted({name for p in wide_ones for name in p["features"]})
+    rows = (_row(name, [p for p in wide_ones if name in p["features"]]) for name in features)
+    return made | {"errors by feature": table(["with", *header[1:6]], (row[:6] for row in rows))}

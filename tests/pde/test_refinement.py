@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from fpsolver.core.states import Boundary
-from fpsolver.pde.analyses.solution import Part, Sensitivities, Solution, Source, TimeSteps
+from fpsolver.pde.analyses.solution import RANGE, UNSEEN, Part, Solution, Source, TimeSteps
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.refinement.estimate import assess
-from fpsolver.pde.refinement.history import Criterion, HalveSteps, History, ProbeAxis, SolveLevel
+from fpsolver.pde.refinement.history import STEPS, Criterion, History, ProbeAxis, Relax, SolveLevel
 from fpsolver.pde.refinement.rule import next_action
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
@@ -19,19 +19,20 @@ TOLERANCE = 1e-6
 UPPER_END = Part(Source.BOX, 0, 1)
 
 
-def _solution(value, axes=1, *, floor=0.0, displaced=0.0, masses=None, implicit=0):
-    """A solve with one value, which a displacement of one cell at the upper end would change by one."""
-    grid = Grid(tuple(Axis(name, 0, 1, 20, (Boundary.OPEN, Boundary.OPEN)) for name in "xy"[:axes]))
+def _solution(value, axes=1, *, floor=0.0, displaced=None, masses=None, implicit=0, upper=1.0, unseen=0.0):
+    """A solve with one value. It has an open end if that has `displaced` some mass."""
+    grid = Grid(tuple(Axis(name, 0, upper, 20, (Boundary.OPEN, Boundary.OPEN)) for name in "xy"[:axes]))
+    doubts = np.zeros((3 + 2 * axes, 1))
+    doubts[RANGE], doubts[UNSEEN] = 1, unseen
     return Solution(
         grid,
         np.array([value]),
         np.full(grid.shape, 0.05**axes) if masses is None else masses,
-        Sensitivities(np.ones(1), np.ones(1), np.zeros(1), np.ones((axes, 1))),
-        {UPPER_END: displaced},
+        doubts,
+        {} if displaced is None else {UPPER_END: displaced},
         {Part(Source.ROUND_OFF): np.array([floor])},
         steps=TimeSteps(implicit=implicit),
         orders=[7],
-        diffusive=[True] * axes,
     )
 
 
@@ -40,7 +41,7 @@ def _criterion(axes=1, points=None):
 
 
 def _followed(criterion, solve):
-    """Follow the rule to its end. `solve` gets the fineness, the time factor and the corrections so far."""
+    """Follow the rule to its end. `solve` gets the fineness, the time factor and the upper end."""
     history, actions = History(), []
     while not isinstance(action := next_action(history, criterion), Stop):
         actions.append(action)
@@ -51,8 +52,9 @@ def _followed(criterion, solve):
             fineness = np.where(np.arange(criterion.axes) <= action.axis, plan.ladder[-1], plan.ladder[-2])
         else:
             fineness = plan.ladder[action.rung]
-        time_factor = plan.time_factor * (1 + isinstance(action, HalveSteps))
-        history = history.after(action, solve(fineness, time_factor, corrections))
+        relaxed = action.settings if isinstance(action, Relax) else ()
+        upper = np.prod([1 + each.amount for each in corrections]) * (1 + 0.2 * (UPPER_END in relaxed))
+        history = history.after(action, solve(fineness, plan.time_factor * (1 + (relaxed == STEPS)), upper))
     return action, history, actions
 
 
@@ -91,28 +93,72 @@ def test_a_floor_over_the_tolerance_ends_it():
     assert stop is Stop.FLOOR and len(actions) == 3
 
 
-def test_an_end_that_displaces_real_mass_is_moved_out_and_the_ladder_starts_again():
-    def solve(fineness, time_factor, corrections):
-        displaced = 1e-3 * np.exp(-50 * sum(each.amount for each in corrections if each.displaced))
-        return _solution(1 - displaced, displaced=displaced)
+@pytest.mark.parametrize(
+    ("error", "displaced"),
+    [
+        pytest.param(lambda end: 1e18 * np.exp(-50 * end), lambda end: 1e18 * np.exp(-50 * end), id="light"),
+        pytest.param(lambda end: 1e9 * np.exp(-25 * end), lambda end: 1e9 * np.exp(-50 * end), id="weighty"),
+        pytest.param(lambda end: 1e-4 / end**4, lambda end: 1e-6 / end**7, id="a power"),
+        pytest.param(lambda end: 1e-3 * (end < 2), lambda end: 1e-2 * (end < 2), id="bound for far beyond"),
+    ],
+)
+def test_an_end_is_moved_out_until_its_trial_covers_what_a_tail_leaves(error, displaced):
+    stop, history, actions = _followed(
+        _criterion(), lambda _, __, end: _solution(1 - error(end), displaced=displaced(end), upper=end)
+    )
+    first = next(action for action in actions if isinstance(action, SolveLevel) and action.corrections)
+    best = assess(history, _criterion())
+    assert first.rung == 0 and first.corrections[0].part == UPPER_END
+    assert stop is Stop.CONVERGED and abs(best.values[0] - 1) <= best.errors[0] <= TOLERANCE
 
-    stop, history, actions = _followed(_criterion(), solve)
-    first = next(action for action in actions if action.corrections)
-    assert first.rung == 0 and first.corrections[0][:2] == (UPPER_END, True)
-    assert stop is Stop.CONVERGED and abs(history.levels[-1].values[0] - 1) <= TOLERANCE
+
+def test_a_box_that_holds_the_law_takes_one_trial():
+    stop, _, actions = _followed(
+        _criterion(), lambda _, __, end: _solution(1.0, displaced=np.exp(-50 * end), upper=end)
+    )
+    assert stop is Stop.CONVERGED and actions[3:] == [Relax(2, (UPPER_END,))]
+
+
+def test_a_jump_beyond_the_box_counts_although_no_trial_reaches_it():
+    def solve(fineness, time_factor, end):
+        return _solution(
+            float(end > 2) * 1e-3, displaced=np.exp(-8 * end), upper=end, unseen=1e4 * (end <= 2)
+        )
+
+    stop, history, _ = _followed(_criterion(), solve)
+    assert stop is Stop.CONVERGED and history.levels[-1].values[0] == 1e-3
 
 
 def test_a_box_that_never_holds_the_law_is_given_up():
-    assert _followed(_criterion(), lambda *_: _solution(1.0, displaced=0.1))[0] is Stop.ROUNDS
+    assert (
+        _followed(_criterion(), lambda _, __, end: _solution(1.0, displaced=0.1, upper=end))[0] is Stop.ROUNDS
+    )
 
 
 def test_an_error_of_time_that_all_levels_share_is_measured_and_removed():
-    def solve(fineness, time_factor, corrections):
+    def solve(fineness, time_factor, end):
         return _solution(1 + 1e-3 / time_factor**4, implicit=24 * time_factor)
 
     stop, history, actions = _followed(_criterion(), solve)
-    assert any(isinstance(action, HalveSteps) for action in actions)
+    assert Relax(2, STEPS) in actions
     assert stop is Stop.CONVERGED and abs(history.levels[-1].values[0] - 1) <= TOLERANCE
+
+
+def test_a_value_that_cannot_be_is_not_converged_however_well_the_levels_agree():
+    def solve(fineness, *_):
+        return replace(_solution(1.0), impossible=np.array([1e-3 * (fineness[0] < 3)]))
+
+    stop, history, _ = _followed(_criterion(), solve)
+    assert stop is Stop.CONVERGED and history.plan.fineness[0] >= 3
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-8, 3e-7])
+def test_the_margin_on_a_reported_error_stays_within_the_tolerance(size):
+    history = _followed(_criterion(), lambda fineness, *_: _solution(1 + size / fineness[0] ** 4))[1]
+    best = assess(history, _criterion())
+    reported = best.with_margin(np.array([TOLERANCE]))
+    assert max(best.errors[0], TOLERANCE / 1001) < reported.errors[0] <= TOLERANCE
+    assert sum(reported.parts.values()) == pytest.approx(reported.errors, rel=1e-9, abs=0)
 
 
 def test_the_axis_that_has_the_error_gets_the_points():

@@ -23,6 +23,11 @@ class Known:
     settings: dict[str, Any] = field(default_factory=dict)
     features: tuple[str, ...] = ()
 
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The tolerances and the other settings. Unless those say otherwise, atol is rtol / 100."""
+        return {"rtol": self.rtol, "atol": self.rtol / 100} | self.settings
+
     def compared(self, report: Any) -> list[tuple[float, float, float]]:
         """For each exact answer: it, the reported value and the reported error."""
         rows = []

@@ -1,6 +1,6 @@
 """Seeded problems that combine features over wide ranges. Their truths owe nothing to the solver.
 
-A *family* draws a plain process with exact answers. `disguise` then changes its clock, its place, its
+A *family* draws a plain process with exact answers. `disguised` then changes its clock, its place, its
 coordinate and its units at random, which changes no answer. A new feature goes in as a family or as a
 disguise.
 """
@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from validation.problems import linear, nonlinear
+from validation.problems import linear, nonlinear, passage
 from validation.problems.known import Known
 from validation.problems.wide import limits, transients
 from validation.problems.wide.disguises import Clock, disguised
@@ -24,16 +24,19 @@ FAMILIES = {
     "limit in wells": limits.wells,
     "escape time": limits.escape,
 }
-_ROUND = len(FAMILIES) + 2
+# These have their own ways of varying, and most have several states.
+_READY_MADE = {
+    "linear, or on a circle": linear.known_problem,
+    "nonlinear, several states": nonlinear.known_problem,
+    "passage, two states": lambda seed: passage.known_problem(3 * seed),
+}
+_NAMES = [*FAMILIES, *_READY_MADE]
 
 
 def known_problem(seed: int) -> Known:
-    """The families take turns with the linear and the nonlinear problems in several states."""
-    turn = seed % _ROUND
-    if turn == _ROUND - 1:
-        return replace(nonlinear.known_problem(seed // _ROUND), family="nonlinear, several states")
-    if turn == _ROUND - 2:
-        return replace(linear.known_problem(seed // _ROUND), family="linear, or on a circle")
+    """The families take turns."""
+    family = _NAMES[seed % len(_NAMES)]
+    if family in _READY_MADE:
+        return replace(_READY_MADE[family](seed // len(_NAMES)), family=family)
     rng = np.random.default_rng(seed)
-    family = list(FAMILIES)[turn]
     return disguised(family, FAMILIES[family](rng, Clock.drawn(rng)), rng)

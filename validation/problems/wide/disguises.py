@@ -60,7 +60,7 @@ class Plain:
     features: set[str] = field(default_factory=set)
 
     def with_curves(self, rng: np.random.Generator) -> list[float]:
-        """Draw the times of some curves, in half of the problems, from as early as a thousandth of the way."""
+        """In half of the problems, draw times for curves, from as early as a thousandth of the way."""
         if rng.random() < 0.5:
             self.times = sorted(self.horizon * log_uniform(rng, log_uniform(rng, 1e-3, 0.3), 1, 4))
             # A curve is held to its largest value, which for a rare event would else be 1e-100.

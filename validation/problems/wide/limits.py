@@ -97,7 +97,7 @@ def wells(rng: np.random.Generator, _: Clock) -> Plain:
 
 
 def escape(rng: np.random.Generator, _: Clock) -> Plain:
-    """The mean time to a wall on or beyond the barrier, or the rate of firing if mass comes back from there."""
+    """The mean time to a wall on or beyond the barrier, or the rate of firing if mass comes back."""
     land = _landscape(rng)
     plain = land.plain
     wall = rng.uniform(-0.1, 1.1)
