@@ -10,9 +10,11 @@ from sympy import Expr, Symbol
 from fpsolver.arrays import Array
 from fpsolver.expressions.breaks import Breaks, breaks
 from fpsolver.expressions.needles import WIDEST, Needles, landmarks, needles
-from fpsolver.expressions.numeric import values
+from fpsolver.expressions.numeric import rough_points, values
 
 Ends = tuple[float, float]
+# Two jumps within this share of the range are one that was found twice.
+_TOUCHING = 1e-11
 
 
 class Roughness(NamedTuple):
@@ -29,14 +31,16 @@ def roughness(
     point: Sequence[Any],
     along: Symbol,
     ranges: dict[Symbol, Ends],
+    named: Iterable[Expr] = (),
 ) -> Roughness:
     """Return the breaks of what is `scanned` along one variable, and the needles of all the `expressions`.
 
     The other variables are at the `point`, or where the expression has a landmark within their `ranges`.
+    The narrow windows between the `named` jumps of some expressions count as needles too.
     """
     lower, upper = ends = ranges[along]
 
-    def profile(expression: Expr, line: Array) -> Array:
+    def profile(expression: Expr, point: Sequence[Any], line: Array) -> Array:
         at = (line if each == along else x for each, x in zip(variables, point, strict=True))
         return values([expression], variables, *at)[0]
 
@@ -51,16 +55,20 @@ def roughness(
             for each, x in zip(variables, point, strict=True)
         ]
 
-    found = [breaks(partial(profile, e), lower, upper) for e in dict.fromkeys(scanned) if e.has(along)]
-    narrow = [
-        needles(e, variables, through_landmarks(e), along, ends)
-        for e in dict.fromkeys(expressions)
-        if e.has(along)
-    ]
+    found = {e: breaks(partial(profile, e, point), *ends) for e in scanned if e.has(along)}
+    narrow = [needles(partial(profile, e, point), each.bends, ends) for e, each in found.items()]
+    for e in (e for e in dict.fromkeys(expressions) if e.has(along)):
+        through = through_landmarks(e)
+        narrow.append(
+            needles(partial(profile, e, through), landmarks(e, variables, through, along, ends), ends)
+        )
     # Two jumps that lie close together are the sides of a needle.
-    for sides in (each.places[each.jumps] for each in found):
+    windows = [rough_points(e, along, *ends) for e in named]
+    for sides in (*windows, *(each.places[each.jumps] for each in found.values())):
         gaps = np.diff(sides)
-        close = (gaps > 0) & (gaps < WIDEST * (upper - lower))
+        close = (gaps > _TOUCHING * (upper - lower)) & (gaps < WIDEST * (upper - lower))
         narrow.append(Needles((sides[:-1] + gaps / 2)[close], gaps[close] / 2))
-    joined = Breaks(*map(np.concatenate, zip((np.empty(0), np.empty(0, bool)), *found, strict=True)))
-    return Roughness(joined, Needles.joined(narrow))
+    none = Breaks(np.empty(0), np.empty(0, bool), np.empty(0))
+    return Roughness(
+        Breaks(*map(np.concatenate, zip(none, *found.values(), strict=True))), Needles.joined(narrow)
+    )

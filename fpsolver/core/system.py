@@ -23,6 +23,7 @@ from fpsolver.core.states import State
 from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
 from fpsolver.errors import InputError, shown
 from fpsolver.expressions.functions import TIME, Foreign, Rough, foreign, number
+from fpsolver.expressions.needles import WIDEST, Needles
 from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.expressions.visibility import SCAN, samples_to_see
 
@@ -241,10 +242,20 @@ class System:
         point = self.generic_point(_GENERIC_SHARE * self.horizon, self._somewhere)
         within = dict(zip(self.symbols, ranges, strict=True))
         noises = ([self.diffusion[i, i]] * self.diffusion.has(Rough) for i in range(len(self.states)))
-        return [
-            roughness(calls + noise, expressions, self.variables, point, x, within)
+        # The mean of a narrow window is exact on any grid, but its effect on the motion is not.
+        acting = [e for e in self.coefficients if any(each.jumps for each in e.atoms(Rough))]
+        found = [
+            roughness(calls + noise, expressions, self.variables, point, x, within, acting)
             for x, noise in zip(self.symbols, noises, strict=True)
         ]
+        # Between an absorbing wall and a start close to it, the chance of surviving changes as at a needle.
+        for i, side in (exit.wall for exit in self.exits if exit.wall):
+            wall = self.states[i].ends[side]
+            distance = abs(self.initial.centre[i] - wall)
+            if 0 < distance < WIDEST * np.ptp(ranges[i]):
+                layer = Needles(np.array([wall]), np.array([distance]))
+                found[i] = found[i]._replace(needles=Needles.joined([layer, found[i].needles]))
+        return found
 
     @cached_property
     def _somewhere(self) -> list[float]:

@@ -20,10 +20,14 @@ _ZOOMS = 14
 
 
 class Breaks(NamedTuple):
-    """The `places` where a function jumps or kinks, and whether it `jumps` at each."""
+    """The `places` where a function jumps or kinks, and whether it `jumps` at each.
+
+    `bends` are the places where it is smooth, but turns so sharply that they might have been breaks.
+    """
 
     places: Array
     jumps: Any
+    bends: Array
 
 
 def breaks(function: Callable[[Array], Array], lower: float, upper: float) -> Breaks:
@@ -38,6 +42,7 @@ def breaks(function: Callable[[Array], Array], lower: float, upper: float) -> Br
     left = x[peaks]
     right = x[peaks + 4]
     fall = np.zeros(len(peaks))
+    bends = left[:0]
     for zoom in range(1, _ZOOMS + 1):
         if not len(left):
             break
@@ -49,5 +54,6 @@ def breaks(function: Callable[[Array], Array], lower: float, upper: float) -> Br
         right = points[rows, first + 4]
         if zoom == _TELLING_ZOOMS:
             fall = closer.max(axis=1) / fourth[peaks]
+            bends = x[peaks + 2][fall <= _AT_KINK]
             left, right, fall = (each[fall > _AT_KINK] for each in (left, right, fall))
-    return Breaks((left + right) / 2, fall > _AT_JUMP)
+    return Breaks((left + right) / 2, fall > _AT_JUMP, bends)

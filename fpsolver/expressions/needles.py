@@ -1,10 +1,10 @@
-"""Finds smooth bumps of any narrowness, from the form of an expression.
+"""Finds smooth bumps of any narrowness, which are called needles, from the form of an expression.
 
 A scan steps over exp(-((t - 37.3) / 0.002)^2), but not over the turning point of the parabola inside it.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ WIDEST = _DISTANCES[1]
 _PLATEAU = 0.75
 # A needle counts if its area is this share of that under the whole expression.
 _LEAST_AREA = 1e-9
+# The flanks of one bump may show as needles up to so many widths apart.
+_APART = 6
 
 
 class Needles(NamedTuple):
@@ -32,10 +34,10 @@ class Needles(NamedTuple):
 
     @classmethod
     def joined(cls, several: Sequence["Needles"]) -> "Needles":
-        """Return the needles in order. Of two within a width of each other, the first is kept."""
+        """Return the needles in order. Of two within a few widths of each other, the first is kept."""
         places, widths = (np.concatenate([[], *(each[k] for each in several)]) for k in (0, 1))
         order = np.argsort(places)
-        kept = order[np.diff(places[order], prepend=-np.inf) > widths[order]]
+        kept = order[np.diff(places[order], prepend=-np.inf) > _APART * widths[order]]
         return cls(places[kept], widths[kept])
 
     def cuts(self, length: float) -> Array:
@@ -81,18 +83,10 @@ def landmarks(
     return np.unique(np.concatenate(found))
 
 
-def needles(
-    expression: Expr,
-    variables: Sequence[Symbol],
-    point: Sequence[Any],
-    along: Symbol,
-    ends: tuple[float, float],
-) -> Needles:
-    """Return the narrow bumps of an expression along one variable, with the others at a point."""
-    places = landmarks(expression, variables, point, along, ends)
+def needles(profile: Callable[[Array], Array], places: Array, ends: tuple[float, float]) -> Needles:
+    """Return those of some places at which a function has a narrow bump."""
     if not places.size:
         return Needles(places, places)
-    profile = functools.partial(_along, expression, variables, point, along)
     distances = _DISTANCES * (ends[1] - ends[0])
     left, right = (profile(places[:, None] + side * distances) for side in (-1, 1))
     bends = np.nan_to_num(np.abs(left + right - 2 * profile(places)[:, None]), posinf=0)

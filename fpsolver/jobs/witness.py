@@ -6,9 +6,9 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.errors import OverBudget
-from fpsolver.montecarlo.estimates import Sampled, Sampler
+from fpsolver.montecarlo.estimates import STANDARD_ERRORS, Sampled, Sampler
 from fpsolver.montecarlo.simulator import BLOCK
-from fpsolver.pde.analyses.solution import Part, Source
+from fpsolver.pde.analyses.solution import RANGE, Part, Source
 from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.pde.refinement.race import Refined
 from fpsolver.status import Stop
@@ -47,8 +47,10 @@ def _contradictions(best: Assessment, sampled: Sampled) -> Array:
     """Return an error that reaches all that the paths allow, for each value that they rule out; else zero."""
     own = slice(len(sampled.values))
     distance = np.abs(best.values[own] - sampled.values)
+    # Paths know nothing of what is rarer than a few among them, whatever it adds.
+    unmet = STANDARD_ERRORS * best.solution.doubts[RANGE, own] / sampled.paths
     doubts = np.zeros_like(best.values)
     doubts[own] = np.where(
-        distance > _MARGIN * sampled.errors + best.errors[own], distance + sampled.errors, 0
+        distance > _MARGIN * sampled.errors + unmet + best.errors[own], distance + sampled.errors, 0
     )
     return doubts

@@ -21,7 +21,7 @@ _STRETCHES = 2.0 ** np.arange(1, 21)
 # A tail is fitted to at most this share of the paths, and to so many at least.
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.05, 8
 # The slope of a tail is raised by so many of its standard errors. It is kept to where floats hold the result.
-_SLOPE_MARGIN, _STEEPEST = 1.0, 12.0
+_SLOPE_MARGIN, _STEEPEST = 2.5, 12.0
 
 
 def standard_errors(

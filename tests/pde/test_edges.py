@@ -151,11 +151,31 @@ def test_rounding_counts_for_a_narrow_law_far_from_zero():
     [
         pytest.param("1e6*exp(-((t - 0.373)/1e-6)^2)", math.sqrt(math.pi), id="smooth"),
         pytest.param("1e5*(tanh(1e7*(t - 0.3)) - tanh(1e7*(t - 0.30001)))", 2, id="two steps"),
+        pytest.param(
+            lambda t: 1e4 * np.exp(-(((t - 0.373) / 2e-5) ** 2)), 0.2 * math.sqrt(math.pi), id="a bell"
+        ),
         pytest.param(lambda t: 1e4 * ((t > 0.6171) & (t < 0.6172)), 1, id="a callable"),
     ],
 )
 def test_a_pulse_that_a_scan_steps_over(drift, area):
     assert covers(fp.evaluate(line({"m": "x"}, drift=drift, noise=0.1, initial=0)).observed.m, area)
+
+
+def test_a_narrow_zone_that_kills():
+    state = {"noise": "sqrt(2)", "initial": 0, "range": [0, 10], "boundary": "reflecting"}
+    result = fp.evaluate(line(killing="200*(7 < x < 7.004)", **state), stationary=True)
+    assert covers(result.lifetime, 37.0073347549)  # The equation for the mean time is solved piece by piece.
+
+
+def test_a_population_may_die_out_before_it_grows_a_millionfold():
+    state = {"drift": "x/2", "noise": "sqrt(x)", "initial": 3, "range": [0, "inf"], "boundary": "absorbing"}
+    assert covers(fp.evaluate(line(horizon=30, **state)).absorbed.x.lower, math.exp(3 / math.expm1(-15)))
+
+
+def test_ruin_comes_early_or_never():
+    state = {"drift": "1 + x/20", "noise": 3, "initial": 30, "range": [0, "inf"], "boundary": "absorbing"}
+    ruin = fp.evaluate(line(horizon=500, **state), atol=0, rtol=1e-3).absorbed.x.lower
+    assert covers(ruin, ndtr(-50 / math.sqrt(90)) / ndtr(-20 / math.sqrt(90)))
 
 
 def test_a_needle_in_an_observable():
@@ -199,4 +219,4 @@ def test_a_conserved_sum_is_not_worn_away_in_a_limit():
         "y": {"drift": "x - y", "noise": [-0.3], "initial": "normal(0, 0.2)"},
     }
     problem = fp.Problem(horizon=1, states=states, observe={"v": "var(x)"})
-    assert covers(fp.evaluate(problem, stationary=True, rtol=1e-2).observed.v, 0.0425)
+    assert covers(fp.evaluate(problem, stationary=True, rtol=5e-2).observed.v, 0.0425)

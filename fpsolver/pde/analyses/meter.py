@@ -175,4 +175,5 @@ def _straddling(i: int, feature: Array, masses: Array) -> float:
     bends = np.diff(np.pad(masses, ((1, 1), (0, 0)), "edge"), 2, axis=0)
     if np.abs((bends * near).sum(axis=1)).sum() <= _SHARP_BEND * np.abs((masses * near).sum(axis=1)).sum():
         return 0.0
-    return float((np.abs(np.diff(feature, axis=0)) * (np.abs(masses[1:]) + np.abs(masses[:-1]))).sum())
+    beside = np.abs(masses) * near
+    return float((np.abs(np.diff(feature, axis=0)) * (beside[1:] + beside[:-1])).sum())

@@ -134,12 +134,15 @@ def _stretched_if_better(box: Box, i: int, axis: Axis, crowded: bool) -> Axis:
     ends = (axis.lower, axis.upper)
     singular = [ends[s] for s in (0, 1) if axis.ends[s] is Boundary.ABSORBING and box.system.noise_dies(i, s)]
     singular = singular if box.system.diffusion[i, i] != 0 else []
-    scale = length * (_SINGULAR_SCALE_ALONE if box.count == 1 else _SINGULAR_SCALE)
+    scale = length * _SINGULAR_SCALE
+    if box.count == 1:
+        scale = min(length, box.least_extent(i) / _SINGULAR_SCALE) * _SINGULAR_SCALE_ALONE
     places, needed = _singularities(box, i)
     if places:
         logarithm = box.logarithms[i]
-        singular = [*([logarithm.wall] if logarithm else []), *places, *singular][:2]
+        singular = [*([logarithm.wall] if logarithm else []), *places, *singular]
         scale = min(needed, scale) if len(singular) > len(places) else needed
+        singular = list(dict.fromkeys(singular))[:2]
     if singular:
         centre, *twin = sorted(singular)
         return replace(axis, centre=centre, scale=scale, twin=twin[0] if twin else None)

@@ -91,11 +91,21 @@ class Box:
             return None
         return Logarithm(state.ends[side], inward) if self._near_wall(i, side)[0] else None
 
+    def least_extent(self, i: int) -> float:
+        """Return the early extent of the cloud, or the start's distance from a wall if that is less.
+
+        A law that grows through many decades meets its wall while it is still small.
+        """
+        cloud = self.pilot.clouds[:, i]
+        distances = np.abs(np.median(cloud[0]) - self.system.states[i].ends)
+        early = np.ptp(cloud[: self.looks[0] + 1])
+        return float(min([*distances[distances > 0], early or np.ptp(cloud)]))
+
     def _near_wall(self, i: int, side: int) -> tuple[bool, bool]:
         """Apply Feller's test at a small distance s: return whether D falls like s^2, and whether f s
         >= D."""
         inward = 1 - 2 * side
-        s = np.ptp(self.pilot.clouds[:, i]) * _PROBES
+        s = self.least_extent(i) * _PROBES
         pair = [self.system.drift[i] * inward, self.system.diffusion[i, i]]
         drift, diffusion = self.along(pair, i, self.system.states[i].ends[side] + inward * s)
         quadratic = diffusion[1] >= 0.99 * (s[1] / s[0]) ** 2 * diffusion[0]
@@ -115,7 +125,7 @@ class Box:
         push = drift.xreplace({state.symbol: number(wall)})
         if push.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):  # as x log(x) is at zero
             push = drift.xreplace(
-                {state.symbol: number(wall + (1 - 2 * side) * _PROBES[0] * np.ptp(self.pilot.clouds[:, i]))}
+                {state.symbol: number(wall + (1 - 2 * side) * _PROBES[0] * self.least_extent(i))}
             )
         cloud = self.pilot.clouds[self.looks, :, :64].swapaxes(0, 1)
         history = self.system.control_history

@@ -12,6 +12,10 @@ from fpsolver.pde.space.axis import Axis
 
 # An end moves out by at most this many lengths of its axis at once, however that is stretched.
 _MOST_GROWTH = 10
+# It stops where a quantity is this many times its largest value so far, which is looked for at so many
+# places. Further out, a quantity like exp(3 x) would weigh the round-off of the tail more than the tail
+# itself.
+_MOST_WEIGHT, _LOOKS = 1e4, 65
 # Of an axis that has grown this much and still asks for more, the tail falls off like a power.
 _POWER_TAIL_GROWTH = 3
 
@@ -22,7 +26,7 @@ def extended(box: Box, i: int, axis: Axis, side: int, cells: int) -> Axis:
     Where the model has no value beyond the end, it gets fewer cells instead, which changes more. An end
     that stops short of an absorbing wall absorbs in its place, for a mirror would show none of that loss.
     """
-    cells = max(min(cells, math.floor(_furthest_cells(axis, side))), 1)
+    cells = max(min(cells, math.floor(_furthest_cells(box, i, axis, side))), 1)
 
     def moved(count: int) -> Axis:
         ends = [axis.lower, axis.upper]
@@ -54,7 +58,7 @@ def widened(box: Box, i: int, axis: Axis, side: int, share: float) -> Axis:
     if axis.scale is None and length > _POWER_TAIL_GROWTH * first_length:
         core = replace(axis, centre=float(box.spreads[i].quantiles[-1, MEDIAN]), scale=first_length / 2)
         axis = core.with_points(axis.points * core.step * first_length / 2 / axis.step)
-    ends[side] = _moved_out(axis, side, min(share * axis.points, _furthest_cells(axis, side)))
+    ends[side] = _moved_out(axis, side, min(share * axis.points, _furthest_cells(box, i, axis, side)))
     wider = box.between(i, axis, *ends)
     extent = wider.step * wider.points
     if extent < 1.001 * axis.step * axis.points and wider.ends == axis.ends:
@@ -66,8 +70,17 @@ def _moved_out(axis: Axis, side: int, cells: float) -> float:
     return float(axis.position(axis.first_index + (axis.points + cells if side else -cells)))
 
 
-def _furthest_cells(axis: Axis, side: int) -> float:
-    """Return by how many cells an end may move out at once. Towards the wall of a logarithm, any will do."""
+def _furthest_cells(box: Box, i: int, axis: Axis, side: int) -> float:
+    """Return by how many cells an end may move out at once."""
     end = (axis.lower, axis.upper)[side]
     furthest = end + (2 * side - 1) * _MOST_GROWTH * (axis.upper - axis.lower)
-    return float(abs(axis.even(furthest) - axis.even(end)) / axis.step)
+    cells = min(float(abs(axis.even(furthest) - axis.even(end)) / axis.step), axis.points)
+    if box.frame:
+        return cells
+    steps = np.linspace(0, cells, _LOOKS)
+    line = np.append(axis.nodes, [_moved_out(axis, side, each) for each in steps])
+    paid = box.system.features + [each.alive for each in box.system.readings.integrands]
+    within, beyond = np.split(np.abs(box.along(paid, i, line)), [axis.points], axis=1)
+    largest = within.max(axis=1, keepdims=True)
+    outgrown = ((beyond > _MOST_WEIGHT * largest) & (largest > 0)).any(axis=0)
+    return max(float(steps[outgrown.argmax()]), 1) if outgrown.any() else cells

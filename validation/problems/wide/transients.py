@@ -200,7 +200,7 @@ def square_root(rng: np.random.Generator, clock: Clock) -> Plain:
 
 
 def two_media(rng: np.random.Generator, clock: Clock) -> Plain:
-    """A noise that jumps at zero. In units of its noise on each side, the process is a skew Brownian motion."""
+    """A noise that jumps at zero. In units of that noise, the process is a skew Brownian motion."""
     horizon, upper = _horizon(rng), _noise(rng)
     lower = upper * log_uniform(rng, 0.1, 10)
     width = upper * math.sqrt(horizon)
