@@ -29,7 +29,7 @@ _WIDTHS_TO_STRETCH, _GAIN_TO_STRETCH = 40, 4
 # of first order or less; one state has implicit steps, and can afford the stiffness.
 _SINGULAR_SCALE_ALONE, _SINGULAR_SCALE = 1e-7, 1e-2
 # The same at a jump that leaves an error of first order, as a share of the early width of the law.
-_JUMP_SCALE = 1e-6
+_JUMP_SCALE = 3e-6
 # The same in a crowded box: where stiffness is free, as in one state or in a limit, and elsewhere.
 _LAYER_ALONE, _LAYER = 1e-4, 1e-2
 # An asinh map of this scale is a logarithm.
@@ -101,6 +101,9 @@ def _points_to_see(box: Box, i: int, axis: Axis) -> float:
     samples = samples_to_see(
         system.coefficients + system.features, system.variables, system.symbols[i], line, point
     )
+    if box.count == 1:
+        # Nodes that are sparser than the rows of a table sample its kinks at random, and may agree by chance.
+        samples = max(samples, 2 * len(box.roughness[i].breaks.places))
     return min(_POINTS_PER_SAMPLE * samples * share, _MOST_TO_SEE[box.count])
 
 

@@ -49,6 +49,8 @@ _SMALL, _BESIDE_SPACING = 0.25, 0.5
 # Aliasing was seen to change a trial by up to about this many times the distance of its level from the
 # finest.
 _ALIASED_TRIAL = 3.0
+# An old trial is renewed once its error is this many times that of the spacing, or it would take the blame.
+_OUTWEIGHS = 3.0
 # A trial is made on a finer level than the coarsest of three if that takes no more work than this, which is a
 # hundredth of a second.
 _CHEAP_TRIAL = 3e7
@@ -105,7 +107,9 @@ def next_action(history: History, criterion: Criterion) -> Action:
         # Finer levels bring out shorter waves, and so may have a larger error of time.
         outgrown = each == STEPS and (spacing <= 1 or criterion.axes == 1)
         if trial := _trial_due(
-            history, each, renew=outgrown or error > _IN_SIGHT * spacing or spacing <= 1 < spacing + 2 * error
+            history,
+            each,
+            renew=outgrown or error > _OUTWEIGHS * spacing or spacing <= 1 < spacing + 2 * error,
         ):
             return trial
     if assess(history, criterion).excess.max() <= 1:

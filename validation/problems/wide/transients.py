@@ -30,6 +30,13 @@ def _arrived(
     return np.exp(weight + log_ndtr((drift * s - distance) / width)) + np.exp(weight + mirrored)
 
 
+def _still_below(distance: float, drift: float, noise: float, s: float) -> float:
+    """The chance that it has not, which keeps its digits where it is tiny."""
+    width = noise * math.sqrt(s)
+    mirrored = 2 * drift * distance / noise**2 + log_ndtr((-drift * s - distance) / width)
+    return ndtr((distance - drift * s) / width) - math.exp(mirrored)
+
+
 def _arriving(
     distance: np.ndarray | float, drift: float, noise: float, s: object, weight: object = 0.0
 ) -> np.ndarray:
@@ -66,9 +73,7 @@ def passage(rng: np.random.Generator, clock: Clock) -> Plain:
         distances, tilted, noise, horizon, weights
     )
     if not below and rng.random() < 0.5:
-        plain.observed(
-            "alive", "E(1)", lambda s: math.exp(-rate * s) * (1 - _arrived(above, drift, noise, s))
-        )
+        plain.observed("alive", "E(1)", lambda s: math.exp(-rate * s) * _still_below(above, drift, noise, s))
         plain.rare = False
     if not (below or rate) and rng.random() < 0.5:
         plain.cost = {"exit": "3"}
