@@ -34,6 +34,9 @@ _JUMP_SCALE = 3e-6
 _LAYER_ALONE, _LAYER = 1e-4, 1e-2
 # An asinh map of this scale is a logarithm.
 _LOGARITHMIC_SCALE = 1e-100
+# With no noise to damp it, aliasing needs so many times the usual margin. One state has enough, and four
+# cannot afford it.
+_UNDAMPED_MARGIN, _WIDE_MARGIN_STATES = 2.0, (2, 3)
 # Two jumps within this share of the box are one.
 _SAME_PLACE = 1e-7
 
@@ -53,20 +56,33 @@ def with_margin(box: Box, i: int, axis: Axis, cells: float) -> Axis:
     """Return an axis with the same spacing, and at least so many cells beyond the core of the law."""
     if Boundary.OPEN not in axis.ends:
         return axis
+    if (
+        i not in box.system.diffusion.noisy
+        and not (box.frame or axis.scale)
+        and box.count in _WIDE_MARGIN_STATES
+    ):
+        cells *= _UNDAMPED_MARGIN
+        if _needs_no_resolving(box, i, axis):
+            # Its whole error is the aliasing that reaches an end, so its points are better spent on margins.
+            axis = axis.with_points(_FIRST_POINTS[box.count][0] / 2)
+            cells *= _UNDAMPED_MARGIN
     wanted = axis.from_even(axis.even(box.spreads[i].core) + OUTWARD * cells * axis.step)
     wider = box.between(i, axis, min(axis.lower, wanted[0]), max(axis.upper, wanted[1]))
     return wider.with_points(wider.points * wider.step / axis.step)
 
 
+def _needs_no_resolving(box: Box, i: int, axis: Axis) -> bool:
+    """Return whether a state acts on nothing and has only low moments taken, which are exact on any grid."""
+    system = box.system
+    x = system.symbols[i]
+    paid = system.features + [each.alive for each in system.readings.integrands]
+    acts = system.diffusion.has(x) or any(e.has(x) for e in (*system.drift, system.exit_rate)) or axis.walled
+    return not acts and all(degree(e, {x}) <= _EXACT_MOMENTS for e in paid)
+
+
 def resolving_points(box: Box, i: int, axis: Axis) -> float:
     """Return the points that resolve the law itself along an axis. Its means seldom need so many."""
-    system = box.system
-    x = box.system.symbols[i]
-    paid = system.features + [each.alive for each in system.readings.integrands]
-    # Low moments of a state that acts on nothing are exact on any grid.
-    if not (
-        system.diffusion.has(x) or any(e.has(x) for e in (*system.drift, system.exit_rate)) or axis.walled
-    ) and all(degree(e, {x}) <= _EXACT_MOMENTS for e in paid):
+    if _needs_no_resolving(box, i, axis):
         return 0.0
     return _RESOLVING_POINTS * _widths_across(box, i, axis) * box.spreads[i].spreads * box.thinness[i]
 
@@ -151,6 +167,8 @@ def _stretched_if_better(box: Box, i: int, axis: Axis, crowded: bool) -> Axis:
         return replace(axis, centre=centre, scale=scale, twin=twin[0] if twin else None)
     if crowded and (layered := _crowded_at_layers(box, i, axis)):
         return layered
+    if box.count > 1 and i not in box.system.diffusion.noisy and _needs_no_resolving(box, i, axis):
+        return axis  # Its moments are exact only on even nodes.
     across = _widths_across(box, i, axis)
     medians = box.spreads[i].quantiles[box.looks, MEDIAN]
     held_far = any(Spread.of(other[:, i]).bulk > 2 * box.spreads[i].bulk for other in box.others)

@@ -29,7 +29,7 @@ from fpsolver.settings import GRID_STATES
 
 # By the number of states: the cells of a first grid between the core of the law and an open end. The aliasing
 # of an unresolved law falls from each to the next, but in many states cells are dear.
-_MARGIN_CELLS = {1: 8, 2: 8, 3: 6, 4: 3}
+_MARGIN_CELLS = {1: 8, 2: 6, 3: 5, 4: 3}
 # By the number of states: the share of its axis by which a trial moves an end out, which is one to two
 # deviations of a normal law; and the fewest cells. A limit may have tails that fall like a low power, and its
 # trials go so many times as far.

@@ -28,8 +28,9 @@ _FEWEST_STEPS, _MOST_STEPS, _MOST_RECORDS = 48, 4000, 256
 _ALIGNED_STRETCHES = 128
 # The mean difference of a step from Euler's, in widths of the law. Thrice as much is refused.
 _STEP_ERROR, _REFUSED = 0.08, 3.0
-# The same for any one particle, against its distance from the middle. More would let the fastest blow up.
-_OUTLIER_ERROR = 0.25
+# Any one particle may be off by its distance from the middle. Over the long run towards a limit that would
+# let the fastest blow up, so there it may be off by this share of that.
+_LONG_OUTLIER_ERROR = 0.25
 # This share of the cloud may take an exit in one step, unless that is a brief share of the horizon.
 _MOST_LEAVING, _BRIEF = 0.1, 1e-4
 # A law counts as no narrower than this share of its way so far, or a noiseless one would take every step.
@@ -143,8 +144,9 @@ def _step(dynamics: _Forces) -> Program:
 
 
 class _Cloud:
-    def __init__(self, system: System, rng: np.random.Generator, x: Array) -> None:
+    def __init__(self, system: System, rng: np.random.Generator, x: Array, outlier_error: float) -> None:
         self.system = system
+        self._outlier_error = outlier_error
         self.rng = rng
         self.x = x
         self.surviving = 1.0
@@ -184,7 +186,7 @@ class _Cloud:
         # From a point, any first step has an error of the size of the law.
         width = np.where((width > 0) & ((t > 0) | (self.x[:, 0] != self.x[:, 1])), width, np.inf)[:, None]
         usual = np.minimum(error[:, :_WIDTH_SAMPLE] / width, 10).mean(axis=1).max() / _STEP_ERROR
-        outlying = (error / (width + np.abs(self.x - middle[:, None]))).max() / _OUTLIER_ERROR
+        outlying = (error / (width + np.abs(self.x - middle[:, None]))).max() / self._outlier_error
         leaving = gone.any(axis=0).mean() / _MOST_LEAVING * (dt > _BRIEF * system.horizon)
         return moved, gone.mean(axis=1), max(usual, outlying, leaving)
 
@@ -201,7 +203,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         if start is None
         else rng.uniform(start[:, 0], start[:, 1], (size, len(start))).T.copy()
     )
-    cloud = _Cloud(system, rng, x)
+    cloud = _Cloud(system, rng, x, _LONG_OUTLIER_ERROR if horizon > system.horizon else 1.0)
     end = min(horizon, 0.999 * system.closing_time)
     inputs_over, jumps = _inputs_over_steps(system.inputs, horizon)
     marks = np.unique([*jumps, *system.switching_times[:_ALIGNED_STRETCHES], end])

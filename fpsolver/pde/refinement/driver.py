@@ -8,7 +8,7 @@ from fpsolver.errors import InputError, TooCoarse
 from fpsolver.pde.analyses.analysis import Analysis
 from fpsolver.pde.analyses.solution import Solution, Source, displaced_share
 from fpsolver.pde.geometry.candidates import Geometry
-from fpsolver.pde.refinement.estimate import Assessment, assess, is_assessable, spacing_error
+from fpsolver.pde.refinement.estimate import Assessment, assess, in_tolerances, is_assessable, spacing_error
 from fpsolver.pde.refinement.history import (
     STEPS,
     Correction,
@@ -137,9 +137,11 @@ class Refinement:
             return self.work_to_divide(1)
         excess = criterion.excess(spacing_error(history, criterion), history.levels[-1].values)
         worst = int(excess.argmax())
-        return self.work_to_divide(
-            excess[worst], steady_fall([level.values[worst] for level in history.levels])
-        )
+        values = [level.values[worst] for level in history.levels]
+        fall = steady_fall(values)
+        # The guards on erratic changes make the estimate leap, which would send the race to a worse rival.
+        change = in_tolerances(history.levels[-1].values - history.levels[-2].values, history, criterion)
+        return self.work_to_divide(excess[worst] if fall < math.inf else min(excess[worst], 2 * change), fall)
 
     @property
     def truncation(self) -> float:

@@ -10,6 +10,7 @@ from fpsolver.pde.analyses.solution import (
     ALIASING,
     RANGE,
     ROUGH_ORDER,
+    SIZE,
     UNRESOLVED_LAW,
     Part,
     Solution,
@@ -27,6 +28,9 @@ _TIME_SAFETY = 3.0
 _BOX_SAFETY, _MOST_LEFT = 1.4, 0.7
 # What is still displaced in a trial counts by this power of the share that it is of the level's displacement.
 _PRESSING = 3
+# It counts by the quantity's range, up to this many times its size. The corners of a box can be far beyond
+# that.
+_MOST_RANGE = 300.0
 # Levels that each take this many times the steps of the last show the error of time among their changes.
 _VISIBLY_MORE_STEPS = 1.15
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
@@ -84,8 +88,8 @@ def is_assessable(history: History) -> bool:
 
 
 def tried_settings(history: History) -> list[Relaxation]:
-    """Return the settings whose error the ladder does not show: the box with its cap, and maybe the steps."""
-    return [each for each in (bounds_of(history), STEPS * hides_time_error(history)) if each]
+    """Return the settings whose error the ladder does not show: maybe the steps, and the box with its cap."""
+    return [each for each in (STEPS * hides_time_error(history), bounds_of(history)) if each]
 
 
 def assess(history: History, criterion: Criterion) -> Assessment:
@@ -201,7 +205,8 @@ def trial_error(history: History, settings: Relaxation) -> Array:
     pressing = dict(
         zip(settings, after * np.minimum(after / (before + _NO_MASS), 1) ** _PRESSING, strict=True)
     )
-    beyond = displaced_share(trial.relaxed.grid, pressing) * finest.doubts[RANGE]
+    reach = np.minimum(finest.doubts[RANGE], _MOST_RANGE * finest.doubts[SIZE])
+    beyond = displaced_share(trial.relaxed.grid, pressing) * reach
     unseen = sum(finest.unseen(end) for end in settings if end.source is Source.BOX)
     # A finer level may displace more, as when its policy has learnt to use an end.
     growth = max(sum(abs(finest.displacements[part]) for part in settings) / (before.sum() + _NO_MASS), 1)

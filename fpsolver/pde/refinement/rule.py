@@ -49,6 +49,8 @@ _SMALL, _BESIDE_SPACING = 0.25, 0.5
 # Aliasing was seen to change a trial by up to about this many times the distance of its level from the
 # finest.
 _ALIASED_TRIAL = 3.0
+# Real mass is displaced by about as many cells on a finer level, and aliasing by under this share of them.
+_STEADY_SHARE = 0.7
 # An old trial is renewed once its error is this many times that of the spacing, or it would take the blame.
 _OUTWEIGHS = 3.0
 # A trial is made on a finer level than the coarsest of three if that takes no more work than this, which is a
@@ -70,8 +72,8 @@ def next_action(history: History, criterion: Criterion) -> Action:
     Three levels and the trials of the other settings give an error. If that meets the criterion, it is the
     end. Otherwise the first of these that applies is done:
 
-    1. Widen the box or raise the cap, if their error matters beside that of the spacing.
-    2. Shorten the time steps, if theirs does.
+    1. Shorten the time steps, if their error matters beside that of the spacing.
+    2. Widen the box or raise the cap, if theirs does.
     3. Stop, if a floor is over the tolerance.
     4. Probe the axes, if the spacing is far from the criterion, to learn which of them need refining.
     5. Solve a finer level.
@@ -102,29 +104,34 @@ def next_action(history: History, criterion: Criterion) -> Action:
 
     spacing = in_tolerances(spacing_error(history, criterion), history, criterion)
     settings = tried_settings(history)
-    errors = {each: in_tolerances(trial_error(history, each), history, criterion) for each in settings}
-    for each, error in errors.items():
-        # Finer levels bring out shorter waves, and so may have a larger error of time.
-        outgrown = each == STEPS and (spacing <= 1 or criterion.axes == 1)
-        if trial := _trial_due(
-            history,
-            each,
-            renew=outgrown or error > _OUTWEIGHS * spacing or spacing <= 1 < spacing + 2 * error,
-        ):
-            return trial
-    if assess(history, criterion).excess.max() <= 1:
+    if untried := [each for each in settings if each not in history.trials]:
+        return _trial_due(history, untried[0], renew=False) or finer
+    converged = assess(history, criterion).excess.max() <= 1
+    for each in settings:
+        if action := _for_setting(history, criterion, each, spacing, converged=converged):
+            return action
+    if converged:
         return Stop.CONVERGED
-    for each, error in errors.items() if np.isfinite(levels[-1].values).all() else ():
-        # On a fixed grid, no finer level is going to lower the error of the spacing.
-        last_chance = criterion.points and spacing <= 1 < spacing + 2 * error
-        if error > max(_SMALL, _BESIDE_SPACING * spacing) or last_chance:
-            if each == STEPS:
-                return _against_steps(history, error)
-            if action := _against_bounds(
-                history, criterion, error, settled=spacing <= max(1, error / _IN_SIGHT)
-            ):
-                return action
     return _instead_of_finer(history, criterion, spacing) or finer
+
+
+def _for_setting(
+    history: History, criterion: Criterion, settings: Relaxation, spacing: float, *, converged: bool
+) -> Action | None:
+    """Return a trial to renew the error of some settings, or a step against it, if it needs either."""
+    error = in_tolerances(trial_error(history, settings), history, criterion)
+    in_the_way = spacing <= 1 < spacing + 2 * error
+    # Finer levels bring out shorter waves, and so may have a larger error of time.
+    outgrown = settings == STEPS and (spacing <= 1 or criterion.axes == 1)
+    if trial := _trial_due(history, settings, renew=outgrown or in_the_way or error > _OUTWEIGHS * spacing):
+        return trial
+    # On a fixed grid, no finer level is going to lower the error of the spacing.
+    matters = error > max(_SMALL, _BESIDE_SPACING * spacing) or (criterion.points and in_the_way)
+    if converged or not matters or not np.isfinite(history.levels[-1].values).all():
+        return None
+    if settings == STEPS:
+        return _against_steps(history, error)
+    return _against_bounds(history, criterion, error, settled=spacing <= max(1, error / _IN_SIGHT))
 
 
 def _trial_due(history: History, settings: Relaxation, *, renew: bool) -> Relax | None:
@@ -155,15 +162,16 @@ def _against_bounds(history: History, criterion: Criterion, error: float, *, set
     """Return the next step against an error of the box and the cap that matters, if it is time for one.
 
     Aliasing inflates a trial on a coarse level. Its change is real if it is well over the error that the
-    spacing has there. Otherwise it waits until the spacing has `settled`, and finer levels have the last
-    word.
+    spacing has there, and the finest level displaces as much. Otherwise it waits until the spacing has
+    `settled`, and finer levels have the last word.
     """
     plan, levels, bounds = history.plan, history.levels, bounds_of(history)
     assert plan is not None
     trial = history.trials[bounds]
     aliased = _ALIASED_TRIAL * np.abs(trial.level.values - levels[-1].values)
     real = in_tolerances(np.where(trial.change > aliased, trial.change, 0), history, criterion) > _SMALL
-    if not real and trial.level is not levels[-1]:
+    then, now = (sum(map(abs, level.displacements.values())) for level in (trial.level, levels[-1]))
+    if not (real and now > _STEADY_SHARE * then) and trial.level is not levels[-1]:
         return Relax(levels.index(trial.level) + 1, bounds) if settled or criterion.points else None
     # What each end displaces is a fair guess at its share, and saves dear trials until it has failed once.
     for part in bounds if history.corrections or levels[-3].work <= _CHEAP_TRIAL else ():
