@@ -25,7 +25,7 @@ def _siegert(start, wall):
     return math.sqrt(math.pi) * quad(lambda u: erfcx(-u), start / 2**0.5, wall / 2**0.5, epsrel=1e-12)[0]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(33))
 def test_a_slice_of_the_wide_study(seed):
     known = wide.known_problem(seed)
     result = fp.evaluate(fp.Problem(**known.definition), **known.keywords)

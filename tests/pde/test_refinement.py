@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fpsolver.core.states import Boundary
-from fpsolver.pde.analyses.solution import RANGE, UNSEEN, Part, Solution, Source, TimeSteps
+from fpsolver.pde.analyses.solution import RANGE, SIZE, UNSEEN, Part, Solution, Source, TimeSteps
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.refinement.estimate import assess
 from fpsolver.pde.refinement.history import STEPS, Criterion, History, ProbeAxis, Relax, SolveLevel
@@ -23,7 +23,7 @@ def _solution(value, axes=1, *, floor=0.0, displaced=None, masses=None, implicit
     """A solve with one value. It has an open end if that has `displaced` some mass."""
     grid = Grid(tuple(Axis(name, 0, upper, 20, (Boundary.OPEN, Boundary.OPEN)) for name in "xy"[:axes]))
     doubts = np.zeros((3 + 2 * axes, 1))
-    doubts[RANGE], doubts[UNSEEN] = 1, unseen
+    doubts[[RANGE, SIZE]], doubts[UNSEEN] = 1, unseen
     return Solution(
         grid,
         np.array([value]),

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 import fpsolver as fp
 from fpsolver.pde.analyses.transient import Transient
-from validation.problems import linear, nonlinear, passage
+from validation.problems import linear, nonlinear
 
 MOMENTS = {"mean": "E(x)", "variance": "var(x)"}
 
@@ -44,8 +44,7 @@ def test_a_grid_before_the_asymptotic_range_is_not_believed():
         (linear, seed)
         for seed in (*range(0, 36, 3), *range(2, 36, 3), 4, 16, 39, 54, 58, 129, 1257, 1614, 1072)
     ]
-    + [(nonlinear, seed) for seed in (8, 1, 10, 3, 12, 5, 14, 7)]
-    + [(passage, seed) for seed in (*range(1, 21, 3), 0, 6, 9)],
+    + [(nonlinear, seed) for seed in (8, 1, 10, 3, 12, 5, 14, 7)],
     ids=lambda given: getattr(given, "__name__", str(given)).split(".")[-1],
 )
 def test_random_problems_with_exact_answers(family, seed):

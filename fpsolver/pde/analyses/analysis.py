@@ -34,6 +34,8 @@ from fpsolver.pde.stepping.propagator import Propagator
 
 # A grid notices a needle if its cells there are at most so many of the needle's widths.
 _CELL_OVER_NEEDLE = 3.0
+# A solve whose mass is off by more than this has broken down, and the missing mass could be anywhere.
+_UNBALANCED = 1e-3
 # The box is up to this many times as long as the distance over which the law's tail changes by its own size.
 _WIDTHS_IN_BOX = 50
 
@@ -113,6 +115,8 @@ class Analysis(ABC):
         solution.floors[Part(Source.ROUND_OFF)] += _misplacement(grid) * solution.doubts[[RANGE, SIZE]].min(
             axis=0
         )
+        if abs(solution.mass_defect) > _UNBALANCED:
+            solution.floors[Part(Source.ROUND_OFF)] += abs(solution.mass_defect) * solution.doubts[RANGE]
         return replace(
             solution,
             grid=grid,

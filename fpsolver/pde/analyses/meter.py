@@ -15,8 +15,10 @@ from fpsolver.pde.analyses.solution import (
     DOUBTS,
     RANGE,
     SIZE,
+    UNRESOLVED_LAW,
     UNSEEN,
     WAVE_ORDER,
+    negative_mass,
 )
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
@@ -173,7 +175,9 @@ def _straddling(i: int, feature: Array, masses: Array) -> float:
     nearness = np.abs(np.diff(np.pad(feature, ((GHOSTS, GHOSTS), (0, 0)), "edge"), WAVE_ORDER, axis=0))
     near = nearness > _NEAR_JUMP * nearness.max()
     bends = np.diff(np.pad(masses, ((1, 1), (0, 0)), "edge"), 2, axis=0)
-    if np.abs((bends * near).sum(axis=1)).sum() <= _SHARP_BEND * np.abs((masses * near).sum(axis=1)).sum():
+    nearby = (masses * near).sum(axis=1)
+    sharp = np.abs((bends * near).sum(axis=1)).sum() > _SHARP_BEND * np.abs(nearby).sum()
+    if not sharp and negative_mass(nearby) <= UNRESOLVED_LAW * np.abs(nearby).sum():
         return 0.0
     beside = np.abs(masses) * near
     return float((np.abs(np.diff(feature, axis=0)) * (beside[1:] + beside[:-1])).sum())
