@@ -24,7 +24,7 @@ def error_estimate(data: Data) -> Drawn:
     figure, (axes,) = _panels(1, 1)
     for group in dict.fromkeys(p["group"] for p in data["problems"]):
         chosen = [p for p in data["problems"] if p["group"] == group and p["resolved"]]
-        pairs = ([value for p in chosen for value in p[key]] for key in ("claimed", "true"))
+        pairs = ([min(value, 1e3) for p in chosen for value in p[key]] for key in ("claimed", "true"))
         axes.loglog(*pairs, ".", ms=4, label=group.removesuffix(" errors"))
     axes.loglog([1e-7, 10], [1e-7, 10], "k", lw=1, label="true = claimed")
     axes.set(
