@@ -53,6 +53,10 @@ class Budget:
     def seconds_left(self) -> float:
         return max(self.deadline - time.monotonic(), 0.0)
 
+    @property
+    def work_by_deadline(self) -> float:
+        return _WORK_PER_SECOND * self.seconds_left
+
     def within(self, seconds: float) -> "Budget":
         """Return a budget that ends so many seconds from now, at the latest."""
         return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
@@ -73,7 +77,7 @@ class Budget:
 
     def require_time_for(self, work: float) -> None:
         """Refuse to begin what cannot be stopped, and would end well past the deadline."""
-        if work > _WORK_PER_SECOND * self.seconds_left + _MOST_OVERTIME:
+        if work > self.work_by_deadline + _MOST_OVERTIME:
             raise out_of_time()
 
     def leaving_time_for(self, work: float) -> "Budget":

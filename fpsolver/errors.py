@@ -16,10 +16,6 @@ class UnresolvedWarning(UserWarning):
     """The tolerance was not reached; the result holds the best value and says what to change."""
 
 
-class TooCoarse(Exception):
-    """A grid gives no answer at all, but a finer one may."""
-
-
 class OverBudget(RuntimeError):
     """A computation would take more memory, work or time than it was allowed."""
 

@@ -25,7 +25,7 @@ TRACE = (*PATHS, "max_work", "max_memory")
 SIMULATE = (*TRACE, "times", "max_seconds")
 CROSSCHECK = (*GRID, "times", "max_seconds", *PATHS)
 EVALUATE = (*CROSSCHECK, "stationary", "method")
-SOLVE = (*CROSSCHECK, "method", "feedback", "iterations", "update", "starts", *SAMPLING)
+SOLVE = (*CROSSCHECK, "stationary", "method", "feedback", "iterations", "update", "starts", *SAMPLING)
 
 # For the help of the commands and of the functions.
 MEANINGS = {
@@ -37,7 +37,7 @@ MEANINGS = {
     "max_memory": "the memory that arrays may take, in GB",
     "max_seconds": "stop by then, with the best so far and its error",
     "times": "also report at these times: a list like 0.1,0.5, or start:stop:count",
-    "stationary": "the long-time limit from the initial law",
+    "stationary": "the long-time limit from the initial law; with feedback, the least long-run mean cost",
     "method": "grid, or sampling: paths alone, for any number of states",
     "feedback": "let the controls depend on the state and on continuous time",
     "iterations": "run the paper's descent instead, for at most so many accepted sweeps",

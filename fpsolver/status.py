@@ -30,6 +30,14 @@ class Stop(enum.Enum):
     ROUNDS = "the error did not fall as the box and the grid grew"
     CONTRADICTED = "paths contradict the grid, although its levels agree"
     PATHS_ARE_CHEAPER = "paths are cheaper"
+    INFINITE = (
+        "the total cost is infinite, or too large to resolve: it keeps growing with time or with the box; "
+        "raise the discount, shorten the horizon, or give the states a range"
+    )
+    BOTTOMLESS = (
+        "the cost has no lower bound: it keeps falling with time or with the box; "
+        "raise the discount, shorten the horizon, or give the controls bounds"
+    )
 
     STEPS = "the minimisation has taken all of its steps"
     STALLED = "no step lowers the cost, though its gradient says that one should"

@@ -2,12 +2,16 @@
 
 from typing import Any, Unpack
 
+import numpy as np
+
 from fpsolver.api.arguments import as_control_or_policy, as_problem, as_settings
 from fpsolver.api.keywords import CrosscheckSettings, EvaluateSettings, taking
 from fpsolver.errors import Interrupted
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
+from fpsolver.jobs.feedback import on_chain
 from fpsolver.jobs.progress import progress_bar
+from fpsolver.jobs.questions import needs_chain, question_for
 from fpsolver.jobs.result import Result
 from fpsolver.pde.refinement.race import refine
 from fpsolver.problem.problem import Problem, system_of
@@ -36,8 +40,10 @@ def evaluate(
     named = chosen.named(EVALUATE)
     budget = chosen.budget()
     with computing(), progress_bar(progress, "evaluate") as bar:
-        if chosen.method == "grid":
-            measured = measuring.by_best_method(system_of(problem), steering, chosen, budget, bar)
+        if chosen.method == "grid" and needs_chain(problem, steering, chosen):
+            measured = on_chain(question_for(problem, steering, chosen), budget, bar).measured
+        elif chosen.method == "grid":
+            measured = measuring.by_best_method(system_of(problem), np.asarray(steering), chosen, budget, bar)
         else:
             asked = "rtol" in settings or "atol" in settings
             counted = "paths" in settings or not asked
@@ -68,15 +74,18 @@ def crosscheck(
     report = entries.heading("crosscheck", problem, chosen.named(CROSSCHECK))
     budget = chosen.budget()
     with computing(), progress_bar(progress, "crosscheck") as bar:
-        analysis = measuring.analysis_for(system_of(problem), steering, chosen)
-        measured = measuring.on_grid(refine(analysis, budget, watcher=measuring.showing(analysis, bar)))
+        if needs_chain(problem, steering, chosen):
+            measured = on_chain(question_for(problem, steering, chosen), budget, bar).measured
+        else:
+            analysis = measuring.analysis_for(system_of(problem), np.asarray(steering), chosen)
+            measured = measuring.on_grid(refine(analysis, budget, watcher=measuring.showing(analysis, bar)))
         report |= measured.entries
         try:
             if measured.interrupted:
                 raise KeyboardInterrupt
             bar.note(f"{chosen.paths:,} paths")
             report = measuring.beside_paths(
-                report, measured.best, system_of(problem), steering, chosen, budget
+                report, measured.values, system_of(problem), steering, chosen, budget
             )
         except KeyboardInterrupt:
             raise Interrupted(

@@ -8,19 +8,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from fpsolver.api.arguments import as_control, as_problem, as_settings
+from fpsolver.api.arguments import as_control, as_control_or_policy, as_problem, as_settings
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
+from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import Rough
 from fpsolver.files import runs
 from fpsolver.files.folders import Place
 from fpsolver.jobs import resuming
+from fpsolver.jobs.questions import question_for
 from fpsolver.jobs.result import Result, load_run, write_run
 from fpsolver.jobs.searching import Task, follows_the_paper
-from fpsolver.pde.analyses.bellman import require_solvable
 from fpsolver.pde.geometry.candidates import require_few_states
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.settings import SAMPLING, SOLVE, Settings
@@ -88,8 +89,12 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
     _require_steerable(system)
     _refuse_idle_settings(settings)
     if settings.feedback:
-        require_solvable(system)
-    elif settings.method == "grid":
+        question_for(problem, None, settings)
+        start = problem.controls.guess if control is None else as_control_or_policy(problem, control)
+        return Task(problem, problem.controls.guess if isinstance(start, Policy) else start, settings, None)
+    if settings.stationary:
+        raise InputError("solve supports stationary only with feedback; add that, or use evaluate")
+    if settings.method == "grid":
         require_few_states(system)
     if system.readings.limits and follows_the_paper(problem, settings):
         raise system.refusal(
@@ -101,7 +106,7 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
 
 
 def _require_steerable(system: System) -> None:
-    if not (steering := system.controls.symbols):
+    if not ((steering := system.controls.symbols) or system.may_stop):
         raise system.refusal("there are no [controls] to solve for; add some, or use evaluate")
     for key, expression in system.keyed_coefficients:
         if any(rough.jumps and rough.args[0].has(*steering) for rough in expression.atoms(Rough)):

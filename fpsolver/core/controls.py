@@ -28,7 +28,7 @@ class Control:
     @property
     def times(self) -> Array:
         """The start of each interval."""
-        return np.arange(len(self.values)) * self.horizon / len(self.values)
+        return np.append(0.0, np.arange(1, len(self.values)) * self.horizon / len(self.values))
 
     @property
     def shape(self) -> tuple[int, ...]:

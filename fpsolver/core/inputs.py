@@ -113,32 +113,15 @@ class Parameter(Input):
 class Feedback(Input):
     """Depends on the state, as a policy does. Each symbol has a NumPy function of (t, *states).
 
-    A grid reads it once between two `breaks`, so there it has to be `Held` over slices of time.
+    While mass waits for its reset, the symbols have their `resting` values instead.
     """
 
     functions: tuple[Callable[..., Array], ...]
+    resting: tuple[float, ...] = ()
     spatial = True
 
     def at(self, t: Any, x: Sequence[Any] = ()) -> Sequence[Any]:
         return [function(t, *x) for function in self.functions]
-
-
-@dataclass(frozen=True, eq=False)
-class Held(Feedback):
-    """Keeps the value that a feedback has at the middle of each slice of time, between the `edges`."""
-
-    edges: Array
-
-    @property
-    def breaks(self) -> Array:
-        return self.edges[1:-1]
-
-    @property
-    def middles(self) -> Array:
-        return (self.edges[:-1] + self.edges[1:]) / 2
-
-    def at(self, t: Any, x: Sequence[Any] = ()) -> Sequence[Any]:
-        return super().at(self.middles[np.searchsorted(self.breaks, t)], x)
 
 
 class Inputs(tuple[Input, ...]):

@@ -18,8 +18,9 @@ class Policy:
     `policy["u"]` is the function for one of them.
     Between `times` and nodes it is linear, and beyond them constant.
 
-    axes:    the nodes of each state; a periodic one repeats its first node after a turn
-    values:  of shape (controls, times, *nodes)
+    axes:      the nodes of each state; a periodic one repeats its first node after a turn
+    values:    of shape (controls, times, *nodes)
+    stopping:  where mass may stop: whether it does, of shape (times, *nodes)
     """
 
     names: tuple[str, ...]
@@ -28,11 +29,13 @@ class Policy:
     axes: dict[str, Array]
     periodic: tuple[bool, ...]
     values: Array
+    stopping: Array | None = None
 
     def __post_init__(self) -> None:
         lines = [self.times, *self.axes.values()]
         if (
             self.values.shape != (len(self.names), *map(len, lines))
+            or (self.stopping is not None and self.stopping.shape != self.values.shape[1:])
             or len(self.periodic) != len(self.axes)
             or not all(line.ndim == 1 and len(line) > 1 and (np.diff(line) > 0).all() for line in lines)
         ):
@@ -44,6 +47,12 @@ class Policy:
     def __getitem__(self, name: str) -> Callable[..., Array]:
         require_choice("control", name, self.names)
         return self._functions[self.names.index(name)]
+
+    def stops(self, t: Any, *states: Any, **named: Any) -> Array:
+        """Return whether it stops at each point, as most of the nodes around that do."""
+        if self.stopping is None:
+            raise InputError("this policy never stops; solve a problem that has cost.stop")
+        return self._functions[-1](t, *states, **named) > 0.5
 
     @cached_property
     def _functions(self) -> list[Callable[..., Array]]:
@@ -76,10 +85,12 @@ class Policy:
 
             return control
 
-        return [function_of(np.array(table, float).ravel()) for table in self.values]
+        tables = [*self.values] if self.stopping is None else [*self.values, self.stopping]
+        return [function_of(np.array(table, float).ravel()) for table in tables]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_functions"}
 
     def __repr__(self) -> str:
-        return f"Policy({', '.join(self.names)} of t, {', '.join(self.axes)} on [0, {self.horizon:g}])"
+        chosen = self.names if self.stopping is None else (*self.names, "stopping")
+        return f"Policy({', '.join(chosen)} of t, {', '.join(self.axes)} on [0, {self.horizon:g}])"

@@ -69,6 +69,12 @@ class Rate:
 Probe = Mean | Total | Rate
 
 
+def rewritten_probe(probe: Probe, rewrite: Rewrite) -> Probe:
+    if isinstance(probe, Mean):
+        return Mean(rewrite(probe.feature))
+    return replace(probe, tally=probe.tally.rewritten(rewrite))
+
+
 @dataclass(frozen=True)
 class Statistic:
     """A `formula` in some `arguments`, each of which stands for one of the `probes`."""

@@ -113,11 +113,16 @@ class Readings(tuple[Reading, ...]):
     def with_probes(self, change: Callable[[Probe], Probe]) -> "Readings":
         return Readings(replace(reading, statistic=reading.statistic.with_probes(change)) for reading in self)
 
+    def with_terminal(self, terminal: Statistic) -> "Readings":
+        total = replace(self[TOTAL], statistic=terminal + self[RUNNING].statistic)
+        return Readings([total, replace(self[TERMINAL], statistic=terminal), *self[RUNNING:]])
+
 
 class Layout:
     """Gives each reading its `places` in one vector, with a place for each of its times.
 
     Those that are read `THROUGHOUT` come last, so the vector of the paths is the start of the grid's.
+    Unless the cost is `split`, its two parts are neither held to a tolerance nor reported.
     """
 
     def __init__(
@@ -126,8 +131,11 @@ class Layout:
         horizon: float,
         asked: Sequence[float] = (),
         throughout: Sequence[float] = (),
+        *,
+        split: bool = True,
     ) -> None:
         self.readings = readings
+        self.unreported = [] if split else [TERMINAL, RUNNING]
         self.times: dict[When, Array] = {
             When.HORIZON: np.array([horizon]),
             When.ASKED: np.minimum(asked, horizon),
@@ -190,4 +198,5 @@ class Layout:
             sizes[curve] = sizes[curve].max(initial=0)
         allowed = np.maximum(atol + rtol * sizes, np.finfo(float).tiny)
         allowed[self.table(When.THROUGHOUT)] = np.inf
+        allowed[self.unreported] = np.inf
         return allowed

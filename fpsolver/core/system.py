@@ -1,10 +1,11 @@
 """The `System`: all that the solvers know of a problem."""
 
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import sympy
@@ -16,13 +17,13 @@ from fpsolver.compiled.graph import Convert, Node
 from fpsolver.core.controls import ControlSet
 from fpsolver.core.density import Initial
 from fpsolver.core.inputs import Input, Inputs, Steps
-from fpsolver.core.probes import Mean, Probe, Tally
+from fpsolver.core.probes import Mean, Tally, rewritten_probe
 from fpsolver.core.readings import Layout, Readings
 from fpsolver.core.roughness import Ends, Roughness, roughness
 from fpsolver.core.states import State
 from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
 from fpsolver.errors import InputError, shown
-from fpsolver.expressions.functions import TIME, Foreign, Rough, foreign, number
+from fpsolver.expressions.functions import TIME, Foreign, Rough, exp, foreign, grouped, number
 from fpsolver.expressions.needles import WIDEST, Needles
 from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.expressions.visibility import SCAN, samples_to_see
@@ -46,6 +47,10 @@ class System:
 
     The terms are expressions in the `variables`. `controls` is the set that the first input is chosen from.
     `closing_time` is when two moving walls meet, and infinite if none do.
+
+    discount:    the rate by which its costs have yet to be `discounted`; after that it `is_discounted`
+    endless:     whether its cost runs over all time. The `horizon` is then only a scale of time
+    stop_price:  what mass pays if it chooses to stop, where it may
     """
 
     states: tuple[State, ...]
@@ -59,6 +64,10 @@ class System:
     inputs: Inputs
     readings: Readings
     origin: Origin
+    discount: float = 0.0
+    is_discounted: bool = False
+    endless: bool = False
+    stop_price: Expr | None = None
 
     @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
@@ -87,18 +96,42 @@ class System:
 
     def rewritten(self, rewrite: Rewrite) -> "System":
         """Return the system with each expression of its terms and its probes rewritten."""
-
-        def probe(old: Probe) -> Probe:
-            if isinstance(old, Mean):
-                return Mean(rewrite(old.feature))
-            return replace(old, tally=old.tally.rewritten(rewrite))
-
         return replace(
             self,
             drift=tuple(map(rewrite, self.drift)),
             diffusion=self.diffusion.rewritten(rewrite),
             exits=tuple(exit.rewritten(rewrite) for exit in self.exits),
-            readings=self.readings.with_probes(probe),
+            readings=self.readings.with_probes(lambda probe: rewritten_probe(probe, rewrite)),
+            stop_price=None if self.stop_price is None else rewrite(self.stop_price),
+        )
+
+    @cached_property
+    def discounted(self) -> "System":
+        """The system with the factor exp(-discount t) written into each of its costs."""
+        if not self.discount:
+            return self
+        factor = exp(number(-self.discount) * TIME)
+
+        def lessened(cost: Expr) -> Expr:
+            return factor * grouped(cost)
+
+        tallies: dict[Tally, Tally] = {exit: replace(exit, price=lessened(exit.price)) for exit in self.exits}
+        exits = cast(tuple[Exit, ...], tuple(tallies.values()))
+        tallies[self.readings.running] = self.readings.running.rewritten(lessened)
+        readings = self.readings.with_probes(
+            lambda old: (
+                old if isinstance(old, Mean) else replace(old, tally=tallies.get(old.tally, old.tally))
+            )
+        )
+        terminal = readings.terminal
+        final = math.exp(-self.discount * self.horizon) * grouped(terminal.formula)
+        return replace(
+            self,
+            exits=exits,
+            readings=readings.with_terminal(replace(terminal, formula=final)),
+            discount=0.0,
+            is_discounted=True,
+            stop_price=None if self.stop_price is None else lessened(self.stop_price),
         )
 
     @cached_property
@@ -112,7 +145,7 @@ class System:
         return expression.xreplace(self.constants)
 
     def layout(self, asked: Sequence[float] = (), throughout: Sequence[float] = ()) -> Layout:
-        return Layout(self.readings, self.horizon, asked, throughout)
+        return Layout(self.readings, self.horizon, asked, throughout, split=not self.may_stop)
 
     def wrapped(self, x: Iterable[Any]) -> list[Any]:
         """Return the states x with each periodic one brought into its range."""
@@ -136,8 +169,12 @@ class System:
         )
 
     @property
+    def may_stop(self) -> bool:
+        return self.stop_price is not None
+
+    @property
     def loses_mass(self) -> bool:
-        return any(exit.destination is None for exit in self.exits)
+        return self.may_stop or any(exit.destination is None for exit in self.exits)
 
     @property
     def returns_mass(self) -> bool:
@@ -190,6 +227,7 @@ class System:
         keyed += [(each.key, part) for each in self.readings.integrands for part in (each.effort, each.alive)]
         for key, state in zip(keys, self.states, strict=True):
             keyed += [(f"{key}.range", end) for end in state.moving or () if end is not None]
+        keyed += [] if self.stop_price is None else [("cost.stop", self.stop_price)]
         return keyed + [
             pair for exit in self.exits for pair in ((exit.key, exit.rate), ("cost.exit", exit.price))
         ]

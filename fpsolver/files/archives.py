@@ -56,6 +56,7 @@ def read_fields(path: Path) -> Fields:
 def pack_policy(policy: Policy) -> bytes:
     axes = {f"axes_{i}": nodes for i, nodes in enumerate(policy.axes.values())}
     whole = {name: getattr(policy, name) for name in ("names", "horizon", "times", "periodic", "values")}
+    whole |= {} if policy.stopping is None else {"stopping": policy.stopping}
     return _packed(states=list(policy.axes), **whole, **axes)
 
 
@@ -63,9 +64,9 @@ def read_policy(path: Path) -> Policy:
     with undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
         axes = {name: saved[f"axes_{i}"].astype(float) for i, name in enumerate(saved["states"].tolist())}
         names, periodic = (tuple(saved[key].tolist()) for key in ("names", "periodic"))
-        return Policy(
-            names, float(saved["horizon"]), saved["times"].astype(float), axes, periodic, saved["values"]
-        )
+        horizon = float(saved["horizon"])
+        times = saved["times"].astype(float)
+        return Policy(names, horizon, times, axes, periodic, saved["values"], saved.get("stopping"))
 
 
 def pack_search(state: SearchState) -> bytes:

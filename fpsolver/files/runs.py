@@ -235,7 +235,10 @@ def holds_another(folder: Path, report: Mapping[str, Any]) -> bool:
 
 def _is_reported(problem: Problem, report: dict[str, Any]) -> bool:
     numbers = [problem.horizon, *problem.parameters.values()]
-    reported = [report["horizon"], *(report["parameters"].get(name, math.nan) for name in problem.parameters)]
+    reported = [
+        report["horizon"] or math.inf,
+        *(report["parameters"].get(name, math.nan) for name in problem.parameters),
+    ]
     return _agree(numbers, reported) and list(problem.controls.names) == report["controls"]
 
 
@@ -269,7 +272,7 @@ def difference(folder: Path, problem: Problem) -> str:
 def _read_control(folder: Path, report: dict[str, Any], search: SearchState | None) -> Control:
     """Return the control. In a run without checksums, it must agree with the report and the search."""
     names = tuple(report["controls"])
-    horizon = report["horizon"]
+    horizon = report["horizon"] or math.inf
     table = read_columns(current(folder, CONTROL), ["t", *names]).values
     control = Control(names, table[:, 1:], horizon)
     if not _agree(table[:, 0], control.times):

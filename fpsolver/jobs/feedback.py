@@ -1,53 +1,90 @@
-"""The best policy, and its cost with an error."""
+"""The best policy, the cost of a given one, and totals over all time, each with its error."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
-from fpsolver.arrays import Array
-from fpsolver.control.feedback import bellman, held_by_its_limit
+import numpy as np
+
+from fpsolver.budget import Budget
+from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
 from fpsolver.errors import Interrupted, OverBudget
 from fpsolver.jobs import measuring
-from fpsolver.jobs.progress import progress_bar
+from fpsolver.jobs.progress import Bar, progress_bar
+from fpsolver.jobs.questions import question_for
 from fpsolver.jobs.result import Result
-from fpsolver.pde.refinement.race import refine
+from fpsolver.pde.bellman import products
+from fpsolver.pde.bellman.chain import Mesh
+from fpsolver.pde.bellman.question import Question
+from fpsolver.pde.bellman.solver import BellmanSolver, Finding
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
+from fpsolver.reports.from_chain import chain_entries
+from fpsolver.reports.from_paths import GridValues
+from fpsolver.reports.summary import with_error
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE, Settings
-from fpsolver.status import Status
+from fpsolver.status import Status, Stop
 
-# Where noise is missing or controlled, a policy can exploit a scheme that is not monotone.
-# So many paths check it.
+# Where noise is missing or controlled, so many paths run the policy too.
 _CHECKING_PATHS = 4096
 
 
-def solve_with_feedback(problem: Problem, start: Array, settings: Settings, progress: bool) -> Result:
+class OnChain(NamedTuple):
+    measured: measuring.Measured
+    finding: Finding | None
+
+
+def on_chain(question: Question, budget: Budget, bar: Bar) -> OnChain:
+    """Return the entries of a report, and the finding behind them if there is one."""
+
+    def show(mesh: Mesh, best: Finding | None) -> None:
+        known = f"the total cost is {with_error(best.readings[TOTAL], best.errors[TOTAL])}; " if best else ""
+        bar.note(f"{known}grid {mesh}")
+
+    try:
+        finding = BellmanSolver(question, budget, show).solve()
+    except OverBudget as limit:
+        report = entries.failing({}, f"no grid gave an answer: {limit}; raise that limit")
+        return OnChain(measuring.Measured(report), None)
+    errors = finding.reported_errors(question.tolerances(finding.readings))
+    report = chain_entries(question, finding, errors, budget.spent)
+    values = GridValues(finding.readings, errors, np.full_like(errors, np.inf))
+    fields = products.fields(question, finding.answer)
+    return OnChain(measuring.Measured(report, values, fields, finding.stop is Stop.INTERRUPT), finding)
+
+
+def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) -> Result:
     system = system_of(problem)
     report = entries.heading("solve", problem, settings.named(SOLVE))
     report |= {"history": [], "optimality": None, "optimality_gap": None}
     budget = settings.budget()
     with computing(), progress_bar(progress, "solve") as bar:
-        try:
-            analysis = bellman(system.under(start), settings, budget)
-        except OverBudget as limit:
-            report = entries.failing(report, f"no grid gave a policy: {limit}; raise that limit")
-            return Result.of(report, problem, start)
-        refined = refine(analysis, budget, watcher=measuring.showing(analysis, bar))
-        measured = measuring.on_grid(refined)
+        question = question_for(problem, None, settings)
+        measured, finding = on_chain(question, budget, bar)
         report |= measured.entries
-        policy = (measured.best and measured.best.solution.policy) or analysis.policy
-        if measured.best and (name := held_by_its_limit(analysis, policy, refined.geometry.box.pilot)):
-            message = f"the best {name} is unbounded where the law lives; give it bounds, or a cost"
-            report = entries.failing(report, message)
-        if report["status"] == Status.CONVERGED and _may_exploit_the_scheme(system):
+        if finding is None:
+            return Result.of(report, problem, problem.controls.guess)
+        policy = products.best_policy(question, finding.answer, finding.wide)
+        if name := products.held_by_its_limit(question, finding.answer):
+            report = entries.failing(
+                report,
+                f"the best {name} is unbounded where the law lives, so the cost has no lower bound or no least "
+                "value; give it bounds, or a cost",
+            )
+        if (
+            report["status"] == Status.CONVERGED
+            and _is_degenerate(system)
+            and not (system.endless or settings.stationary)
+        ):
             bar.note("checking the policy on paths")
             few = replace(settings, paths=min(settings.paths, _CHECKING_PATHS))
-            report = measuring.beside_paths(report, measured.best, system, policy, few, budget)
+            report = measuring.beside_paths(report, measured.values, system, policy, few, budget)
     result = Result.of(report, problem, policy, law=measured.law)
     if measured.interrupted:
         raise Interrupted(result)
     return result
 
 
-def _may_exploit_the_scheme(system: System) -> bool:
+def _is_degenerate(system: System) -> bool:
     return len(system.diffusion.noisy) < len(system.states) or system.diffusion.has(*system.controls.symbols)

@@ -8,25 +8,27 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.core.closed_loop import closed_loop, following
+from fpsolver.core.closed_loop import closed_loop, following, over_all_time
 from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
 from fpsolver.jobs.progress import Bar
 from fpsolver.jobs.witness import witnessed
+from fpsolver.montecarlo.endless import truncated
 from fpsolver.montecarlo.estimates import READING_WORK, Sampler
 from fpsolver.montecarlo.simulator import Simulator
 from fpsolver.montecarlo.tolerance import ToTolerance
 from fpsolver.pde.analyses.analysis import Analysis, Target
+from fpsolver.pde.analyses.solution import RANGE
 from fpsolver.pde.analyses.stationary import Stationary
 from fpsolver.pde.analyses.transient import Transient
-from fpsolver.pde.analyses.under_policy import UnderPolicy, refuse_feedback_with
+from fpsolver.pde.fields import Fields
 from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.pde.refinement.race import Refined, Watcher, refine
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.reports import entries
 from fpsolver.reports.from_grid import INFINITE, grid_entries
-from fpsolver.reports.from_paths import compared, path_entries
+from fpsolver.reports.from_paths import GridValues, compared, path_entries
 from fpsolver.reports.records import Report
 from fpsolver.reports.summary import with_error
 from fpsolver.settings import Settings
@@ -42,31 +44,25 @@ _NEVER = (
 
 @dataclass(frozen=True)
 class Measured:
-    """The `entries` of a report, and the `best` assessment behind them if they come from a grid."""
+    """The `entries` of a report, and if they come from a grid, its `values` and its `law`."""
 
     entries: Report
-    best: Assessment | None = None
+    values: GridValues | None = None
+    law: GridLaw | Fields | None = None
     interrupted: bool = False
 
-    @property
-    def law(self) -> GridLaw | None:
-        if self.best is None:
-            return None
-        return GridLaw(self.best.solution.grid, self.best.solution.masses, self.best.solution.work)
 
-
-def analysis_for(system: System, control: Array | Policy, settings: Settings) -> Analysis:
+def analysis_for(system: System, control: Array, settings: Settings) -> Analysis:
     """Return the analysis that measures a control in the way that the settings ask."""
     target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, settings.times)
-    if isinstance(control, Policy):
-        refuse_feedback_with(system, {"stationary": settings.stationary})
-        return UnderPolicy(system, control, target)
     return (Stationary if settings.stationary else Transient)(system.under(control), target)
 
 
 def sampler_for(system: System, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
     budget = replace(budget.leaving_time_for(READING_WORK * len(settings.times)), spent=0)
     system = following(closed_loop(system), control) if isinstance(control, Policy) else system.under(control)
+    if system.endless:
+        system = truncated(over_all_time(system), settings.integrator, budget, settings.seed)
     return Sampler(
         Simulator(system, settings.integrator, budget), system.inputs, settings.seed, times=settings.times
     )
@@ -97,8 +93,8 @@ def on_paths(
 
     Without a tolerance, any finite result is converged.
     """
-    paths = _paths_for(system, control, settings, budget)
     try:
+        paths = _paths_for(system, control, settings, budget)
         sampled = (
             paths.sampler.estimate(settings.paths, settings.steps) if has_count else paths.run(budget.work)
         )
@@ -111,16 +107,16 @@ def on_paths(
 
 def beside_paths(
     report: Report,
-    best: Assessment | None,
+    values: GridValues | None,
     system: System,
     control: Array | Policy,
     settings: Settings,
     budget: Budget,
 ) -> Report:
     """Return a grid's report, with what paths say to it."""
-    sampler = sampler_for(system, control, settings, budget)
     try:
-        return compared(report, sampler.layout, sampler.estimate(settings.paths, settings.steps), best)
+        sampler = sampler_for(system, control, settings, budget)
+        return compared(report, sampler.layout, sampler.estimate(settings.paths, settings.steps), values)
     except OverBudget as limit:
         return _without_paths(report, limit)
 
@@ -145,19 +141,24 @@ def on_grid(refined: Refined) -> Measured:
         best = refined.best.with_margin(
             analysis.layout.tolerances(refined.best.values, analysis.target.rtol, 0)
         )
-        return Measured(grid_entries(refined, best), best, interrupted)
+        solution = best.solution
+        values = GridValues(best.values, best.errors, solution.doubts[RANGE])
+        law = GridLaw(solution.grid, solution.masses, solution.work)
+        return Measured(grid_entries(refined, best), values, law, interrupted)
     cause = "its values are not finite" if refined.converged else refined.reason
     remedy = "simplify the problem"
     if isinstance(refined.analysis, Stationary):
         remedy = "check that the law has a limit and no infinite mean time"
     if refined.stop.is_limit:
         remedy = f"raise the limit, or {remedy}"
-    return Measured(entries.failing({}, f"no grid gave an answer: {cause}; {remedy}"), None, interrupted)
+    return Measured(
+        entries.failing({}, f"no grid gave an answer: {cause}; {remedy}"), interrupted=interrupted
+    )
 
 
 def by_best_method(
     system: System,
-    control: Array | Policy,
+    control: Array,
     settings: Settings,
     budget: Budget,
     bar: Bar,
@@ -182,14 +183,14 @@ def by_best_method(
     if refined.converged and not settings.stationary:
         refined = witnessed(refined, sampler_for(system, control, settings, replace(budget, work=math.inf)))
     measured = on_grid(refined)
-    no_use_for_paths = measured.best and (refined.stop is Stop.FLOOR or not may_sample)
+    no_use_for_paths = measured.values and (refined.stop is Stop.FLOOR or not may_sample)
     if refined.converged or measured.interrupted or settings.stationary or no_use_for_paths:
         return measured
     bar.note("paths")
-    return _nearer_of(measured, refined.reason, paths(), budget.work)
+    return _nearer_of(measured, refined, paths(), budget.work)
 
 
-def _nearer_of(on_grids: Measured, obstacle: str, paths: ToTolerance, work: float) -> Measured:
+def _nearer_of(on_grids: Measured, refined: Refined, paths: ToTolerance, work: float) -> Measured:
     """Try paths where the grids fell short, and return whichever came nearer to the tolerance."""
     try:
         sampled = paths.run(work * (1 if paths.work() < work else _HOPELESS_SHARE))
@@ -198,7 +199,9 @@ def _nearer_of(on_grids: Measured, obstacle: str, paths: ToTolerance, work: floa
     except OverBudget:
         return on_grids
     excess = paths.excess(sampled).max()
-    if on_grids.best and on_grids.best.excess.max() <= excess:
+    if on_grids.values and refined.best and refined.best.excess.max() <= excess:
         return on_grids
     report = path_entries(paths.sampler.layout, sampled, paths.tolerances(sampled))
-    return Measured(report if excess <= 1 else entries.failing(report, f"no grid did better: {obstacle}"))
+    return Measured(
+        report if excess <= 1 else entries.failing(report, f"no grid did better: {refined.reason}")
+    )

@@ -11,6 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fpsolver.arrays import Array
 from fpsolver.control.history import SearchState
 from fpsolver.core.controls import Control
@@ -62,7 +64,7 @@ class Result(Keys):
         control: Array | Policy,
         *,
         search: SearchState | None = None,
-        law: "GridLaw | None" = None,
+        law: "GridLaw | Fields | None" = None,
     ) -> "Result":
         named = (
             control
@@ -70,7 +72,12 @@ class Result(Keys):
             else Control(problem.controls.names, control, problem.horizon)
         )
         report = report | {"notes": notes(system_of(problem), isinstance(control, Policy))}
-        return cls(as_record(report), named, problem, _search=search, _law=law)
+        result = cls(as_record(report), named, problem, _search=search)
+        if isinstance(law, Fields):
+            result.fields = law
+        else:
+            result._law = law
+        return result
 
     def announced(self) -> "Result":
         """Return the result itself, after a warning if it is unresolved."""
@@ -108,7 +115,7 @@ class Result(Keys):
         whole: bool,
         early: Callable[[Fields], None] | None = None,
     ) -> Fields | None:
-        from fpsolver.jobs import measuring  # a saved run is drawn without loading the kernels
+        from fpsolver.jobs import measuring, questions  # a saved run is drawn without loading the kernels
         from fpsolver.pde.refinement.densities import resolved_fields
 
         if self.problem is None or len(self.problem.states) > GRID_STATES:
@@ -122,8 +129,10 @@ class Result(Keys):
         with computing():
             try:
                 budget.require(0)
-                analysis = measuring.analysis_for(system_of(self.problem), control, given)
                 budget.work *= 1 if law else _PICTURE_SHARE
+                if questions.needs_chain(self.problem, control, given):
+                    return questions.fields_under(self.problem, control, given, budget)
+                analysis = measuring.analysis_for(system_of(self.problem), np.asarray(control), given)
                 start = law or min(analysis.geometries(), key=lambda each: each.resolving_work).grid()
                 return resolved_fields(analysis, start, budget, whole=whole, early=early)
             except OverBudget:

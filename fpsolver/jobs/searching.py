@@ -65,7 +65,7 @@ class Task:
 
     def run(self, on_accept: Callable[[Result], object] | None = None, progress: bool = False) -> Result:
         if self.settings.feedback:
-            return solve_with_feedback(self.problem, np.asarray(self.start), self.settings, progress)
+            return solve_with_feedback(self.problem, self.settings, progress)
         system = system_of(self.problem)
         states: list[SearchState] = []
         with computing(), progress_bar(progress, "solve", self.sweeps and self.sweeps + 1) as bar:

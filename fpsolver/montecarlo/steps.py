@@ -3,12 +3,16 @@
 import math
 from collections.abc import Sequence
 
+from sympy import Expr
+
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Convert, Node, Operand
+from fpsolver.core.closed_loop import STOPS
+from fpsolver.core.inputs import Feedback
 from fpsolver.core.probes import Mean, Tally, Total
 from fpsolver.core.system import System
 from fpsolver.core.terms import Wall
-from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.functions import TIME, number
 from fpsolver.montecarlo.exits import Move, departures, normals_for_exits
 
 
@@ -40,13 +44,15 @@ class PathStep:
         weight = self.before[self.weight]
         wait = self.before[self.weight + 1] if system.returns_mass else ZERO
         move = self._move(graph.larger(self._dt - wait, 0) if system.returns_mass else self._dt, heun)
+        weight, stop_price = self._stopped(weight, wait)
         left = departures(system, move, weight, wait, self.normals[system.diffusion.processes :])
 
         gains: dict[Tally, Node] = dict(left.taken.items())
         first, last = (weight, left.weight) if system.loses_mass else (ONE, ONE)
         for each in system.readings.integrands:
             trapezoid = (0.5 * self._dt) * (first * move.start(each.alive) + last * move.end(each.alive))
-            gains[each] = trapezoid + (left.price if each.priced else ZERO)
+            gains[each] = trapezoid + (left.price + stop_price if each.priced else ZERO)
+            gains[each] += weight * self._saved_by_resting(each.alive, move, wait)
         probes = [
             self.before[row] + gains[probe.tally]
             if isinstance(probe, Total)
@@ -54,6 +60,22 @@ class PathStep:
             for probe, row in self.rows.items()
         ]
         return [*left.states, left.weight, *([left.wait] if system.returns_mass else []), *probes]
+
+    def _stopped(self, weight: Node, wait: Node) -> tuple[Node, Node]:
+        """Return the weight that goes on, and what the rest pays for stopping as the step begins."""
+        if self.system.stop_price is None:
+            return weight, ZERO
+        now = self.converter(self.before[: self.weight], self._t - 0.5 * self._dt)
+        stopping = weight * now(STOPS) * (1 - graph.step(wait))
+        return weight - stopping, graph.choose(stopping, stopping * now(self.system.stop_price), 0)
+
+    def _saved_by_resting(self, rate: Expr, move: Move, wait: Node) -> Node:
+        """Return how an integral changes because a policy rests in the part of the step that a path waits."""
+        control = self.system.inputs[0]
+        if not (isinstance(control, Feedback) and any(exit.delay for exit in self.system.exits)):
+            return ZERO
+        rested = rate.xreplace(dict(zip(control.symbols, map(number, control.resting), strict=True)))
+        return graph.clipped(wait, 0, self._dt) * (move.start(rested) - move.start(rate))
 
     def _move(self, h: Node, heun: bool) -> Move:
         """Return Euler's step x + h f + sqrt(h) sigma N. Heun's then takes the mean of f at its two ends."""
@@ -70,7 +92,7 @@ class PathStep:
                 free[i] += ZERO if start(f) is end(f) else (0.5 * h) * (end(f) - start(f))
         return Move(x, free, self._confined(free), self._dt, h, start, end, self.converter, self._wall)
 
-    def converter(self, x: Sequence[Node]) -> Convert:
+    def converter(self, x: Sequence[Node], t: Node | None = None) -> Convert:
         """Return what turns an expression into a node at the states x, once those are within their ranges."""
         seen = []
         for i, state in enumerate(self.system.states):
@@ -78,7 +100,7 @@ class PathStep:
             upper = state.upper if self._truncates(i, 1) else math.inf
             inside = graph.clipped(x[i], lower, upper)
             seen.append(graph.wrapped(inside, state.lower, state.length) if state.periodic else inside)
-        return self.system.converter(self._t, seen)
+        return self.system.converter(t or self._t, seen)
 
     def _truncates(self, i: int, side: int) -> bool:
         """Return whether a path may pass this wall, while the coefficients see it on the wall.

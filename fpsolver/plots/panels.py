@@ -86,7 +86,7 @@ def mark_angles(axis: Any, nodes: Array) -> None:
         )
         return f"{multiple}π{'/2' * (halves % 2)}" if halves else "0"
 
-    if math.isclose(len(nodes) * (nodes[1] - nodes[0]), math.tau, rel_tol=1e-6):
+    if 0 < math.tau - np.ptp(nodes) < 1.5 * np.diff(nodes).max():
         axis.set_major_locator(MultipleLocator(math.pi / 2))
         axis.set_major_formatter(FuncFormatter(name))
 
@@ -114,9 +114,10 @@ def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
         kept[name] = np.arange(len(nodes))[max(first - 2, 0) : last + 3]
         axes[name] = nodes[kept[name]]
         if name in centres:
-            step = nodes[1] - nodes[0]
-            turned = round((centres[name] - nodes[0]) / step) - len(nodes) // 2 + np.arange(len(nodes))
-            kept[name], axes[name] = turned % len(nodes), nodes[0] + step * turned
+            period = fields.volumes[name].sum()
+            turned = nodes - period * np.floor((nodes - centres[name]) / period + 0.5)
+            kept[name] = np.argsort(turned)
+            axes[name] = turned[kept[name]]
         density = density.take(kept[name], i)
         cost_to_go = None if cost_to_go is None else cost_to_go.take(kept[name], i)
     return replace(

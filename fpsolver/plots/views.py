@@ -147,6 +147,11 @@ class Views:
             panels.label(axes, title, "t", self._label(names[0]))
             panels.mark_angles(axes.yaxis, nodes[0])
 
+        def without_time(axes: Axes) -> None:
+            axes.plot(nodes[0], values[0])
+            panels.label(axes, title, self._label(names[0]), title)
+            panels.mark_angles(axes.xaxis, nodes[0])
+
         def at_frame(axes: Axes, frame: int) -> None:
             # Further states are held where the law peaks.
             held = np.unravel_index(fields.density[frame].argmax(), fields.density.shape[1:])[2:]
@@ -159,8 +164,11 @@ class Views:
             )
             panels.mark_angles(axes.xaxis, nodes[0])
 
-        frames = np.unique(((np.arange(count) + 0.5) * len(fields.frame_times) / count).astype(int))
-        return [over_time] if len(names) == 1 else [partial(at_frame, frame=frame) for frame in frames]
+        times = fields.frame_times
+        frames = np.unique(np.searchsorted(times, (np.arange(count) + 0.5) * times[-1] / count))
+        if len(names) > 1:
+            return [partial(at_frame, frame=frame) for frame in frames]
+        return [over_time if len(fields.frame_times) > 1 else without_time]
 
     def cost_to_go(self) -> list[Panel]:
         if self.fields is None or self.fields.cost_to_go is None or not self.fields.cost_to_go.any():
@@ -168,21 +176,23 @@ class Views:
         return self._function("Cost-to-go", self.fields.cost_to_go, "viridis", 4)
 
     def policy(self) -> list[Panel]:
-        """Draw the policy where the law goes."""
+        """Draw the controls of the policy where the law goes, and where it stops."""
         policy, fields = self.result.policy, self.fields
         if not (policy and fields):
             return []
         peaks = fields.density.max(axis=tuple(range(1, fields.density.ndim)), keepdims=True)
-        values = np.where(
-            fields.density > _VISITED * peaks,
-            policy(*np.ix_(fields.frame_times, *fields.axes.values())),
-            np.nan,
-        )
-        each = max(1, _MOST_CURVES // len(policy.names))
+        points = np.ix_(fields.frame_times, *fields.axes.values())
+        tables = {
+            f"Policy {name}": np.where(fields.density > _VISITED * peaks, policy[name](*points), np.nan)
+            for name in policy.names
+        }
+        if policy.stopping is not None:
+            tables["Stopping (1) or going on (0)"] = 1.0 * policy.stops(*points)
+        each = max(1, _MOST_CURVES // max(len(tables), 1))
         return [
             panel
-            for name, own in zip(policy.names, values, strict=True)
-            for panel in self._function(f"Policy {name}", own, "Spectral_r", each)
+            for title, table in tables.items()
+            for panel in self._function(title, table, "Spectral_r", each)
         ]
 
 

@@ -1,6 +1,7 @@
 """Turns the tables of a problem into a `System`. This is the only way from a user's text to the solvers."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,9 +9,12 @@ from typing import Any
 import numpy as np
 from sympy import Symbol
 
+from fpsolver.arrays import Array
 from fpsolver.core.inputs import Input, Inputs, Parameter, Steps
 from fpsolver.core.readings import Readings
 from fpsolver.core.system import Origin, System
+from fpsolver.errors import InputError
+from fpsolver.expressions.functions import TIME
 from fpsolver.problem import schema
 from fpsolver.problem.exits import exits
 from fpsolver.problem.parameters import are_generic, live_parameters
@@ -27,13 +31,18 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
     given = schema.table("", definition, schema.TOP_KEYS)
     tables = schema.state_tables(given)
     control_table = schema.table("controls", given.get("controls", {}), schema.CONTROL_KEYS)
-    schema.table("cost", given.get("cost", {}), schema.COST_KEYS)
+    cost = schema.table("cost", given.get("cost", {}), schema.COST_KEYS)
     scope, parameters = _names(given)
     written = flattened(given)
 
+    discount = schema.discount(given, scope)
     horizon = schema.horizon(given, scope)
+    if endless := math.isinf(horizon):
+        horizon = 1 / (discount or 1)
     states = tuple(schema.state(name, entries, scope) for name, entries in tables.items())
     controls = schema.controls(control_table, horizon, scope)
+    if endless:
+        controls = replace(controls, guess=_constant(controls.guess))
     initial = schema.initial(given, states, scope)
     live = live_parameters(written, parameters, states, scope)
     scope = scope.keeping(live)
@@ -50,8 +59,13 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
         inputs=Inputs([Steps(controls.symbols, controls.guess, horizon, free=True), *_as_inputs(live)]),
         readings=Readings(),
         origin=Origin("", written),
+        discount=discount,
+        endless=endless,
+        stop_price=scope.coefficient("cost.stop", cost["stop"], inputs=False) if "stop" in cost else None,
     )
     system = replace(system, readings=readings(given, system, scope))
+    if endless:
+        _require_timeless(system)
     _require_valid_start(system)
     return system, parameters
 
@@ -85,6 +99,29 @@ def _names(given: Entries) -> tuple[Scope, dict[str, float]]:
 
 def _as_inputs(parameters: Mapping[str, float]) -> list[Input]:
     return [Parameter((Symbol(name),), value) for name, value in parameters.items()]
+
+
+def _constant(guess: Array) -> Array:
+    if np.ptp(guess, axis=0).any():
+        raise InputError(
+            'controls.guess depends on t, which is not supported with horizon = "inf"; give a value'
+        )
+    return guess[:1]
+
+
+def _require_timeless(system: System) -> None:
+    """Refuse what has no meaning without a horizon."""
+    if system.readings.terminal.formula != 0:
+        raise InputError('cost.terminal is never paid with horizon = "inf"; remove it, or give a final time')
+    if system.readings.limits:
+        raise InputError('[constraints] are not supported with horizon = "inf"; give a final time')
+    timed = [key for key, expression in system.keyed_coefficients if expression.has(TIME)]
+    timed += [each.key for each in system.readings if each.earlier and each.earlier(0.0) != each.statistic]
+    for key in timed:
+        raise InputError(
+            f'{key} depends on t, which is not supported with horizon = "inf"; give a final time, '
+            "or write a factor like exp(-0.1*t) as discount = 0.1"
+        )
 
 
 def _require_valid_start(system: System) -> None:

@@ -1,5 +1,6 @@
 """The `Problem`: a controlled diffusion and its cost, as a user writes them."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -47,7 +48,8 @@ class Problem:
         self._system = system
         self.title = str(self.definition.get("title", ""))
         self.labels = {name: _label(name, entries) for name, entries in self.definition["states"].items()}
-        self.horizon = self._system.horizon
+        self.horizon = math.inf if system.endless else system.horizon
+        self.discount = system.discount
         self.states = self._system.states
         self.symbols = self._system.symbols
         self.controls = self._system.controls
@@ -124,6 +126,11 @@ class Problem:
 
 def system_of(problem: Problem) -> System:
     """Return what a problem was lowered into. It is no attribute, because it is no part of the public API."""
+    return problem._system.discounted
+
+
+def undiscounted_system_of(problem: Problem) -> System:
+    """Return the system with its discount apart, so that costs that do not depend on t still do not."""
     return problem._system
 
 

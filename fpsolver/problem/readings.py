@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from sympy import Expr
+from sympy import Expr, S
 
-from fpsolver.core.probes import LIFETIME, Integrand, Rate, Statistic, Total
+from fpsolver.core.probes import LIFETIME, Integrand, Mean, Rate, Statistic, Total
 from fpsolver.core.readings import Limit, Reading, Readings, When
 from fpsolver.core.states import SIDES
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit, Wall
-from fpsolver.expressions.functions import TIME, Covariance, number
+from fpsolver.expressions.functions import TIME, Covariance, number, total
 from fpsolver.problem.averages import integrand, statistic
 from fpsolver.problem.comparisons import integrated, sides
 from fpsolver.problem.schema import Entries, table
@@ -25,10 +25,14 @@ _NOT_NEGATIVE = (0.0, math.inf)
 def readings(given: Entries, system: System, scope: Scope) -> Readings:
     """Return all that is reported of a system, which has its terms and no readings yet."""
     cost = given.get("cost", {})
-    running = Statistic.of(
-        Total(replace(_integrand("cost.running", cost.get("running", 0), scope), priced=True))
-    )
+    paid = replace(_integrand("cost.running", cost.get("running", 0), scope), priced=True)
     terminal = _of_law("cost.terminal", cost.get("terminal", 0), system, scope)(system.horizon)
+    if system.may_stop:
+        # Stopping would be no way out of a cost that is paid in full.
+        paid = replace(paid, effort=S.Zero, alive=total([paid.effort, paid.alive]))
+        if not terminal.probes and terminal.formula != 0:
+            terminal = Statistic.of(Mean(terminal.formula))
+    running = Statistic.of(Total(paid))
     listed = [
         Reading(("cost", "total"), "the total cost", terminal + running),
         Reading(("cost", "terminal"), "the terminal cost", terminal, key="cost.terminal"),
@@ -38,7 +42,7 @@ def readings(given: Entries, system: System, scope: Scope) -> Readings:
         listed += _observed(name, written, system, scope)
     for exit in system.exits:
         listed += _of_wall(exit, exit.wall, system) if exit.wall else []
-    if system.loses_mass:
+    if system.loses_mass and not system.may_stop:
         listed.append(
             Reading(("lifetime",), "the lifetime", Statistic.of(Total(LIFETIME)), possible=_NOT_NEGATIVE)
         )

@@ -27,12 +27,12 @@ MAX_STATES = 256
 MAX_ENTRIES = 500
 DEFAULT_INTERVALS = 40
 TOP_KEYS = (
-    *("title", "horizon", "calculus", "parameters", "define", "states"),
+    *("title", "horizon", "discount", "calculus", "parameters", "define", "states"),
     *("initial_density", "initial_samples", "killing", "controls", "cost", "observe", "constraints"),
 )
 STATE_KEYS = ("drift", "noise", "initial", "range", "boundary", "reset", "refractory", "label", "unit")
 CONTROL_KEYS = ("names", "intervals", "bounds", "guess")
-COST_KEYS = ("terminal", "running", "exit")
+COST_KEYS = ("terminal", "running", "exit", "stop")
 # Walls that touch for less than a step of this scan of the horizon go unnoticed.
 _MEETING_SCAN = np.linspace(0, 1, 4097)
 _LAW = re.compile(r"\s*(\w+)\s*\((.*,.*)\)\s*", re.DOTALL)
@@ -274,7 +274,17 @@ def state_tables(given: Entries) -> dict[str, Entries]:
 def horizon(given: Entries, scope: Scope) -> float:
     if "horizon" not in given:
         raise InputError("horizon is missing; give the final time above the first [table], like horizon = 1")
-    final = scope.constant("horizon", given["horizon"])
+    final = scope.constant("horizon", given["horizon"], infinite=True)
     if final <= 0:
         raise InputError(f"horizon = {shown(given['horizon'])} is not above zero; give a positive final time")
     return final
+
+
+def discount(given: Entries, scope: Scope) -> float:
+    rate = scope.constant("discount", given.get("discount", 0))
+    if rate < 0:
+        raise InputError(
+            f"discount = {shown(given['discount'])} is negative; give zero or more, or write a growth like "
+            "exp(0.1*t) into the costs"
+        )
+    return rate

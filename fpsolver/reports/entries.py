@@ -46,6 +46,7 @@ def heading(command: str, problem: Problem, settings: Report) -> Report:
 def quantities(layout: Layout, values: Array, **measures: Array) -> Report:
     """Return each reading under its path, with its value and its entry in each of the `measures`."""
     costs = {reading.path[-1]: values[layout.places[reading][0]] for reading in layout.readings[: len(COSTS)]}
+    costs |= {layout.readings[place].path[-1]: None for place in layout.unreported}
     report: Report = {
         "cost": costs | {name: vector[TOTAL] for name, vector in measures.items()},
         "observed": {},
@@ -79,6 +80,7 @@ def estimates(layout: Layout, values: Array, errors: Array, tolerances: Array) -
     lies that near its bound.
     """
     errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+    errors[layout.unreported] = 0
     errors[TOTAL] = errors[COSTS].max()
     report = quantities(layout, values, error=errors)
     for entry, limit, place in zip(

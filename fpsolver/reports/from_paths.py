@@ -1,12 +1,12 @@
 """What paths have found, by themselves or beside a grid."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.core.readings import TOTAL, Layout
 from fpsolver.montecarlo.estimates import Sampled
-from fpsolver.pde.analyses.solution import RANGE
-from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
 from fpsolver.status import Status
@@ -14,6 +14,14 @@ from fpsolver.status import Status
 # Grid and paths disagree at so many of their combined errors.
 DISAGREEMENT = 4.0
 _NOT_FINITE = "some paths did not stay finite; give more steps, or check the model"
+
+
+class GridValues(NamedTuple):
+    """The readings of a grid, their errors, and how far each could move if all the mass were misplaced."""
+
+    values: Array
+    errors: Array
+    ranges: Array
 
 
 def _sampled(layout: Layout, sampled: Sampled, **more: Array) -> Report:
@@ -52,17 +60,18 @@ def path_entries(layout: Layout, sampled: Sampled, tolerances: Array | None = No
     )
 
 
-def compared(report: Report, layout: Layout, sampled: Sampled, best: Assessment | None) -> Report:
+def compared(report: Report, layout: Layout, sampled: Sampled, best: GridValues | None) -> Report:
     """Return the report with the sampled values, and z: their distance from the grid's, in joint errors."""
     z = np.full(layout.size, np.nan)
     own = slice(layout.size)
     if best:
         # An event that few paths met, or none, shows too little variance: allow for two more of them.
         usual = np.where(sampled.standard_errors > 0, 2 + 2 * np.abs(sampled.values), np.inf)
-        rare = np.minimum(best.solution.doubts[RANGE, own], usual) / sampled.paths
+        rare = np.minimum(best.ranges[own], usual) / sampled.paths
         systematic = best.errors[own] + sampled.biases + 1e-12 * np.abs(sampled.values)
         combined = np.hypot(np.hypot(sampled.standard_errors, rare), systematic)
         z = (sampled.values - best.values[own]) / np.maximum(combined, np.finfo(float).tiny)
+        z[layout.unreported] = 0
     report = report | {"sampled": _sampled(layout, sampled, z=z), "z": z[TOTAL]}
     report = entries.with_message(report, _hurry(sampled))
     if best and not np.isfinite(z).all():

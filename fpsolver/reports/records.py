@@ -97,6 +97,7 @@ if TYPE_CHECKING:
         history: list[Iteration]
         optimality: float
         optimality_gap: float
+        stopping: ByName[list[Record]]
         starts: Record
         unfinished: Record
         sampled: Record

@@ -81,6 +81,12 @@ def _table(report: dict[str, Any]) -> list[str]:
     return aligned([["", "grid +- error", "paths +- standard error", "z"]] * ("z" in report) + rows)
 
 
+def _stretch(name: str, stretch: dict[str, Any]) -> str:
+    lower, upper = ("" if (end := stretch[side]) is None else f"{end:.5g}" for side in ("lower", "upper"))
+    interval = " < ".join(filter(None, [lower, name, upper]))
+    return f"{interval} (+- {stretch['error']:.1e})" if stretch["error"] else "everywhere"
+
+
 def _details(report: dict[str, Any]) -> Iterator[list[str]]:
     if history := report.get("history"):
         counts = {
@@ -120,6 +126,8 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
         )
         yield ["grid", " by ".join(axes)]
         yield ["mass", f"defect {report['mass_defect']:.0e}, negative {report['negative_mass']:.0e}"]
+    for name, stretches in report.get("stopping", {}).items():
+        yield ["stops at t = 0", "; ".join(_stretch(name, each) for each in stretches) or "nowhere"]
     if dominant := report["dominant_error"]:
         yield ["largest error", f"{dominant['part']}, in {printable(dominant['quantity'])}"]
     if sampled := report.get("sampled"):

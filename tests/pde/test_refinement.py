@@ -176,13 +176,6 @@ def test_a_fixed_grid_is_never_made_finer():
     assert stop is Stop.FIXED_GRID and history.plan.fineness == pytest.approx([1])
 
 
-def test_a_grid_that_gives_no_answer_is_left_for_a_finer_one():
-    stop, history, _ = _followed(
-        _criterion(), lambda fineness, *_: _solution(1.0) if fineness[0] > 2 else None
-    )
-    assert stop is Stop.CONVERGED and history.plan.ladder[0] > 2
-
-
 def test_a_picture_is_refined_until_its_negative_mass_is_small():
     def solve(fineness, *_):
         return _solution(0.0, masses=0.03 / fineness[0] ** 4 * (-1.0) ** np.arange(20))

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.core.policy import Policy
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.stepping.polynomials import TIME_ORDER
 
 # The order of the differences that pick out the shortest waves, which is that of the scheme's damping.
 WAVE_ORDER = 8
@@ -68,14 +66,12 @@ class TimeSteps(NamedTuple):
     sliced:              whether something was held still over slices of time
     faded:               whether so little mass is left that the series, which is exact beside the mass at
                          the start of its step, may not be exact beside that
-    order:               the order of the error of time
     """
 
     explicit: float = 0.0
     implicit: float = 0.0
     sliced: bool = False
     faded: bool = False
-    order: int = TIME_ORDER
 
 
 @dataclass(eq=False)
@@ -91,7 +87,6 @@ class Solution:
     orders:         the orders of convergence that the spacing is expected to show
     impossible:     how far each value lies outside the range that it can have, as a negative variance does
     infinite:       the places whose true value is infinite; they hold zero
-    policy:         the best one on this grid, if that was solved for
     """
 
     grid: Grid
@@ -107,7 +102,6 @@ class Solution:
     mixing: Mixing | None = None
     impossible: Array | float = 0.0
     infinite: Sequence[int] = ()
-    policy: Policy | None = None
 
     @cached_property
     def negative_mass(self) -> float:

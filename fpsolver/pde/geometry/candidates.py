@@ -220,24 +220,14 @@ def require_few_states(system: System) -> None:
         )
 
 
-def _box(
-    system: System, deviations: float, others: Sequence[System] = (), followed: System | None = None
-) -> Box:
+def _box(system: System, deviations: float) -> Box:
     require_few_states(system)
-    frame = BetweenWalls.where_needed(system)
-    clouds = tuple(Box(other, pilot(other, system.horizon), deviations, frame).clouds for other in others)
-    return Box(system, pilot(followed or system, system.horizon), deviations, frame, clouds)
+    return Box(system, pilot(system, system.horizon), deviations, BetweenWalls.where_needed(system))
 
 
-def fixed_geometry(
-    system: System, scheme: str, rtol: float, others: Sequence[System] = (), followed: System | None = None
-) -> Geometry:
-    """Return a geometry in the user's own coordinates and with no cap, which also serves nearby controls.
-
-    It holds the laws of the `others` too. The pilot follows another system if one is given, as under a
-    policy.
-    """
-    return Geometry.of(_box(system, deviations_for(rtol) + 1, others, followed), scheme, math.inf)
+def fixed_geometry(system: System, scheme: str, rtol: float) -> Geometry:
+    """Return a geometry in the user's own coordinates and with no cap, which also serves nearby controls."""
+    return Geometry.of(_box(system, deviations_for(rtol) + 1), scheme, math.inf)
 
 
 def geometries(

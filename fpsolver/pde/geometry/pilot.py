@@ -82,7 +82,7 @@ class _Forces:
         inputs = system.inputs
         return cls(
             system,
-            (system.states, system.drift, system.diffusion, system.exits, inputs.symbols, inputs.spatial),
+            (system.states, system.drift, system.diffusion, system.exits, inputs.symbols),
         )
 
 

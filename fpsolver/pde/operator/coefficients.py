@@ -37,7 +37,6 @@ class Coefficients:
     """Builds graphs over the nodes of a grid. `lifted` makes a flat vector of a function on those nodes.
 
     scalars:      the leaves that have one value on a piece of time, in the order of a row of the `Schedule`
-    feedbacks:    the leaves for the inputs that depend on the state
     arrays:       what makes the flat vector of each other leaf that varies in space
     stencils:     the coefficient of each stencil of the drift and the diffusion
     per_index:    the derivative of each axis's index in its coordinate
@@ -65,16 +64,14 @@ class Coefficients:
             *frame_scalars(grid.frame, 1),
         ]
         self.scalars += [node for k in instants(inputs) for node in inputs.scalars(k)]
-        self.feedbacks = [graph.field("input", symbol) for symbol in inputs.spatial.symbols]
 
         z = [self._along(("z", i), i, axis.nodes) for i, axis in enumerate(grid.axes)]
-        symbols = (*inputs.uniform.symbols, *inputs.spatial.symbols)
         sample = functools.partial(self._sampled, coefficient_values)
         self._instants = []
         for k, t in enumerate(times):
-            nodes = [*inputs.scalars(k if inputs.varies else 0), *self.feedbacks]
+            nodes = inputs.scalars(k if inputs.varies else 0)
             self._instants.append(
-                dynamics(system, grid.frame, k, t, dict(zip(symbols, nodes, strict=True)), z, sample)
+                dynamics(system, grid.frame, k, t, dict(zip(inputs.symbols, nodes, strict=True)), z, sample)
             )
         early, late = self._instants
         drift = list(map(self._mean, early.drift, late.drift))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from fpsolver.errors import InputError, TooCoarse
+from fpsolver.errors import InputError
 from fpsolver.pde.analyses.analysis import Analysis
 from fpsolver.pde.analyses.solution import Solution, Source, displaced_share
 from fpsolver.pde.geometry.candidates import Geometry
@@ -51,11 +51,7 @@ class Refinement:
     def advance(self) -> Stop | None:
         """Solve the next level, and whatever the rule needs beside it. Return why, if that is the end."""
         while not isinstance(action := self.action, Stop):
-            try:
-                solution = self._solve(self._grid(action))
-            except TooCoarse:
-                solution = None
-            self.history = self.history.after(action, solution)
+            self.history = self.history.after(action, self._solve(self._grid(action)))
             self.action = next_action(self.history, self._criterion)
             if self._criterion.tolerances and is_assessable(self.history):
                 self.assessment = assess(self.history, self._criterion)

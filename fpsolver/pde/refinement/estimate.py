@@ -208,6 +208,6 @@ def trial_error(history: History, settings: Relaxation) -> Array:
     reach = np.minimum(finest.doubts[RANGE], _MOST_RANGE * finest.doubts[SIZE])
     beyond = displaced_share(trial.relaxed.grid, pressing) * reach
     unseen = sum(finest.unseen(end) for end in settings if end.source is Source.BOX)
-    # A finer level may displace more, as when its policy has learnt to use an end.
+    # A finer level may displace more.
     growth = max(sum(abs(finest.displacements[part]) for part in settings) / (before.sum() + _NO_MASS), 1)
     return _BOX_SAFETY * growth * trial.change / (1 - left) + beyond + unseen

@@ -152,11 +152,9 @@ class History:
             kept, trials={}, probed_at=0, wasted=self.wasted + sum(each.work for each in self.levels)
         )
 
-    def after(self, action: Solve, solution: Solution | None) -> "History":
-        """Return the history with one more solve. It has no solution if its grid was too coarse for any."""
+    def after(self, action: Solve, solution: Solution) -> "History":
+        """Return the history with one more solve."""
         history = self.before(action) if isinstance(action, SolveLevel) else self
-        if solution is None:
-            return replace(history, levels=(), trials={}, probes=())
         if isinstance(action, SolveLevel):
             return replace(history, levels=(*history.levels, solution))
         if isinstance(action, Relax):

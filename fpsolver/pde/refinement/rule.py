@@ -33,6 +33,7 @@ from fpsolver.pde.refinement.history import (
     Relaxation,
     SolveLevel,
 )
+from fpsolver.pde.stepping.polynomials import TIME_ORDER
 from fpsolver.status import Stop
 
 # An axis that adds little to the error is still refined by this power of the ratio, so that its error shows.
@@ -88,12 +89,6 @@ def next_action(history: History, criterion: Criterion) -> Action:
                 ),
             ),
             0,
-        )
-    if not levels:
-        return (
-            Stop.FIXED_GRID
-            if criterion.points
-            else SolveLevel((plan.fineness * criterion.ratio,), 0, plan.time_factor)
         )
     if criterion.tolerances is None:
         factors = smoothing_factors(levels[-1].masses)
@@ -153,7 +148,7 @@ def _against_steps(history: History, error: float) -> Action:
     """Return the next step against an error of time that matters."""
     plan = history.plan
     assert plan is not None
-    gain = min((2 * error / _SMALL) ** (1 / history.levels[-1].steps.order), _MOST_TIME_GAIN)
+    gain = min((2 * error / _SMALL) ** (1 / TIME_ORDER), _MOST_TIME_GAIN)
     factor = max(math.ceil(plan.time_factor * gain), plan.time_factor + 1)
     return _trial_due(history, STEPS, renew=True) or _again(plan, time_factor=factor)
 

@@ -40,7 +40,7 @@ def carried(stepper: Stepper, schedule: Schedule, stops: Indices, mu: Array) -> 
     At each, yield the integrals on each piece since the last. The last stop is the end of the schedule.
     """
     stretches = itertools.pairwise([0, *stops])
-    if len(stepper.grid.axes) > 1 or schedule.inputs.spatial or not _holds_still(schedule):
+    if len(stepper.grid.axes) > 1 or not _holds_still(schedule):
         yield from (stepper.forward(schedule[first:stop], mu) for first, stop in stretches)
         return
     pieces = _piece_by_piece(stepper, schedule, mu)

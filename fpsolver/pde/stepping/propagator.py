@@ -65,7 +65,7 @@ class Propagator:
         return self.grid.copy(self.start.masses)
 
     def instant(self, t: float | Array, duration: float = 0.0) -> Schedule:
-        """Return a piece with the coefficients of each time t, under any policy that the schedule has."""
+        """Return a piece with the coefficients of each time t."""
         return replace(Schedule.instant(self.system, self.grid, t, duration), inputs=self.schedule.inputs)
 
     def feature(self, expression: Expr, t: float | None = None) -> Array:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -110,13 +110,6 @@ class Schedule:
         last."""
         marks = [0, *self.finished_by(times), len(self)]
         return [self[first:stop] for first, stop in itertools.pairwise(marks)]
-
-    def part(self, start: float, stop: float) -> "Schedule":
-        """Return the motion between two times, which count from the start of the first piece."""
-        durations = np.diff(np.clip(np.append(0, self.table[:, 0].cumsum()), start, stop))
-        kept = np.flatnonzero(durations > 0)
-        whole = replace(self, table=np.column_stack([durations, self.table[:, 1:]]))
-        return whole[kept[0] : kept[-1] + 1] if kept.size else whole[:0]
 
     def efforts(self, integrands: Sequence[Integrand]) -> Array:
         """Return the effort of each integrand on each piece, with the shape (integrands, pieces)."""

@@ -22,7 +22,6 @@ from fpsolver.pde.operator.coefficients import instants
 from fpsolver.pde.operator.equation import Equation
 from fpsolver.pde.operator.exits import GridExits
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.space.stencils import FIRST
 from fpsolver.pde.stepping import marching, polynomials
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.marching import PIECE, TAPED, Loader, Marcher, Pace
@@ -34,8 +33,6 @@ from fpsolver.status import Stop
 # The unit of work is one stencil at one node. These are a stage's overhead, an instruction of the interpreter
 # at a node, and the Python that sets a grid up.
 _STAGE_WORK, _INSTRUCTION_WORK, _SETUP_WORK = 300, 0.35, 1e7
-# This is the work of the Python that puts a feedback on the nodes.
-_FEEDBACK_WORK = 2e5
 # Putting the initial law onto an axis takes so many numbers, and this work, for each of its points.
 _START_NUMBERS, _START_WORK = 120, 1e4
 # Implicit steps over the horizon before any refinement: at order 8, enough for a law that does not travel
@@ -72,11 +69,11 @@ class Stepper:
         self._outputs = [*equation.terms.values(), *equation.rates.values()]
         self._settled = Inputs(each for each in system.inputs if each.constant and not each.free)
         self._settled_scalars = [node for k in instants(system.inputs) for node in self._settled.scalars(k)]
-        changing = {*coefficients.scalars, *coefficients.feedbacks} - {*self._settled_scalars}
+        changing = {*coefficients.scalars} - {*self._settled_scalars}
         moving = graph.depending_on(changing, self._outputs)
         loaded = {row: output for row, output in enumerate(self._outputs) if output in moving}
         bounds = [*equation.bounds, graph.total(equation.rates.values())]
-        self._parts = [*graph.fixed_fields([*loaded.values(), *bounds], changing), *coefficients.feedbacks]
+        self._parts = graph.fixed_fields([*loaded.values(), *bounds], changing)
 
         rows = len(self._parts) + len(self._outputs) + marching.SPARE_ROWS + len(grid.axes)
         self.stored_numbers = grid.size * rows
@@ -92,9 +89,7 @@ class Stepper:
         """Return the outputs, with all but the `loaded` ones filled in, and the fixed parts of those."""
         coefficients = self.equation.coefficients
         rows = [*self._outputs, *self._parts]
-        stores = {
-            i: row for i, row in enumerate(rows[: len(rows) - len(coefficients.feedbacks)]) if i not in loaded
-        }
+        stores = {i: row for i, row in enumerate(rows) if i not in loaded}
         needed = [node for node in graph.in_order(stores.values()) if node in coefficients.arrays]
         leaves = aligned_zeros(len(needed), self.grid.size)
         for leaf, node in zip(leaves, needed, strict=True):
@@ -169,38 +164,17 @@ class Stepper:
         """Return the weight of each of the equation's rates, given that of each of the system's tallies."""
         return np.append(of_tallies, 0.0)[self._marcher.columns]
 
-    def _runs(self, pieces: Schedule, *, backward: bool = False) -> Iterator[Schedule]:
-        """Yield the pieces in runs, each with the inputs that depend on the state put on the nodes for it."""
-        spatial = pieces.inputs.spatial
-        if not (spatial and len(pieces)):
-            yield pieces
-            return
-        changes = np.flatnonzero(np.diff(np.searchsorted(spatial.breaks, pieces.times[:, 0])))
-        runs = pieces.split(pieces.ends[changes]) if changes.size else [pieces]
-        loader = self._marcher.loader
-        for run in reversed(runs) if backward else runs:
-            self.budget.spend(_FEEDBACK_WORK)
-            on_nodes = spatial.at(run.times[0, 0], self.grid.nodes)
-            for row, value in zip(loader.fixed[-len(on_nodes) :], on_nodes, strict=True):
-                row[:] = value.flat[0]  # Off the unknowns, any value that the input takes will do.
-                row[self.grid.unknowns[: value.size]] = value.ravel()
-                if self.grid.queues:
-                    row[self.grid.queue] = self.exits.lifted(value)[self.grid.queue]
-            loader.current[0] = 0
-            yield run
-
     def load(self, piece: Schedule) -> None:
         """Compute the coefficients of one piece, for `applied`, `rates` and `matrix`."""
-        for run in self._runs(piece):
-            with self._load.running():
-                finite = marching.load(self._marcher, run.table[0, 1:])
-            if not finite:
-                raise self._not_finite(run)
+        with self._load.running():
+            finite = marching.load(self._marcher, piece.table[0, 1:])
+        if not finite:
+            raise self._not_finite(piece)
 
     def _not_finite(self, pieces: Schedule) -> Exception:
         """Return the error for coefficients that are not finite on the first of some pieces."""
         grid = self.grid
-        system = self.system if pieces.inputs.spatial else self.system.with_inputs(pieces.inputs)
+        system = self.system.with_inputs(pieces.inputs)
         for t in pieces.times[0]:
             x = np.broadcast_arrays(*(grid.frame.to_states(t, grid.nodes) if grid.frame else grid.nodes))
             for expression in system.coefficients:
@@ -240,16 +214,12 @@ class Stepper:
         """Carry the masses forward in place, and return the equation's integrals, with a row for each
         piece."""
         integrals = np.zeros((len(pieces), self.equation.columns))
-        done = 0
-        for run in self._runs(pieces):
-            self._advance(run, np.zeros(3, np.int64), True, mu, NO_NUMBERS, integrals[done:], NO_ROWS)
-            done += len(run)
+        self._advance(pieces, np.zeros(3, np.int64), True, mu, NO_NUMBERS, integrals, NO_ROWS)
         return integrals
 
     def backward(self, pieces: Schedule, p: Array, weights: Array = NO_NUMBERS) -> None:
         """Carry a function back in place. On the way it gathers the rates, by their `weights`."""
-        for run in self._runs(pieces, backward=True):
-            self._advance(run[::-1], np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS)
+        self._advance(pieces[::-1], np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS)
 
     @cached_property
     def _pullback(self) -> Program:
@@ -385,13 +355,6 @@ class Stepper:
         """Return a weighted sum of the rates of the tallies at each place, with the loaded coefficients."""
         weights = self.weights(of_tallies)
         return weights[weights != 0] @ self.fields[len(self.terms) :][weights != 0]
-
-    @property
-    def noiseless_speed(self) -> float:
-        """About the most cells that the loaded flow crosses in unit time, along the axes without noise."""
-        return (
-            float(self._marcher.loader.totals[0, marching.FREE_OSCILLATION]) / self.grid.scheme.radii[FIRST]
-        )
 
     @property
     def turnover_rates(self) -> Array:

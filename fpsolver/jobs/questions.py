@@ -1,0 +1,98 @@
+"""Poses a problem to a chain, and refuses by name what has no meaning or no method."""
+
+import math
+from dataclasses import replace
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.core.closed_loop import closed_loop, over_all_time
+from fpsolver.core.policy import Policy
+from fpsolver.core.system import System
+from fpsolver.expressions.functions import TIME, number
+from fpsolver.pde.bellman import products
+from fpsolver.pde.bellman.centres import curvature
+from fpsolver.pde.bellman.question import Question, Span
+from fpsolver.pde.bellman.solver import BellmanSolver
+from fpsolver.pde.fields import Fields
+from fpsolver.problem.problem import Problem, undiscounted_system_of
+from fpsolver.settings import Settings
+
+# A chain in more states would not fit the memory.
+CHAIN_STATES = 3
+
+
+def needs_chain(problem: Problem, control: Array | Policy, settings: Settings) -> bool:
+    """Return whether a control is measured on a chain: a policy is, and so is a total over all time."""
+    system = undiscounted_system_of(problem)
+    return isinstance(control, Policy) or system.may_stop or (system.endless and not settings.stationary)
+
+
+def question_for(problem: Problem, control: Array | Policy | None, settings: Settings) -> Question:
+    """Return the question of the cost of a control, or without one that of the least cost."""
+    system = undiscounted_system_of(problem)
+    span = Span.LONG_RUN_MEAN if settings.stationary else Span.ALL_TIME if system.endless else Span.HORIZON
+    _refuse_unsupported(system, control, span)
+    policy = control if isinstance(control, Policy) else None
+    system = closed_loop(system) if policy or control is None else _without_controls(system, control)
+    if span is Span.ALL_TIME:
+        system = over_all_time(system)
+    monotone = settings.scheme == "positive"
+    return Question(
+        system, span, settings.rtol, settings.atol, policy, settings.times, settings.grid, monotone
+    )
+
+
+def fields_under(
+    problem: Problem, control: Array | Policy, settings: Settings, budget: Budget
+) -> Fields | None:
+    """Return the densities under a control that has no solve yet, if there is a chain for it."""
+    if len(problem.states) > CHAIN_STATES or (
+        undiscounted_system_of(problem).may_stop and not isinstance(control, Policy)
+    ):
+        return None
+    question = question_for(problem, control, settings)
+    return products.fields(question, BellmanSolver(question, budget, lambda *_: None).solve().answer)
+
+
+def _without_controls(system: System, control: Array) -> System:
+    """Return the system with the numbers of a constant control in the place of its names."""
+    controls = system.controls
+    numbers = dict(zip(controls.symbols, map(number, control[0]), strict=True))
+    none = replace(
+        controls, names=(), lower=controls.lower[:0], upper=controls.upper[:0], guess=controls.guess[:, :0]
+    )
+    inputs = type(system.inputs)(
+        [replace(system.inputs[0], symbols=(), values=none.guess), *system.inputs[1:]]
+    )
+    return replace(
+        system.rewritten(lambda expression: expression.xreplace(numbers)), controls=none, inputs=inputs
+    )
+
+
+def _refuse_unsupported(system: System, control: Array | Policy | None, span: Span) -> None:
+    terminal = system.readings.terminal
+    subject = "feedback" if control is None or isinstance(control, Policy) else 'a grid for horizon = "inf"'
+    refused = {f"more than {CHAIN_STATES} states": len(system.states) > CHAIN_STATES}
+    if control is None:
+        refused["[constraints]"] = bool(system.readings.limits)
+        refused["a terminal cost that is neither linear in the law nor a sum of variances"] = (
+            curvature(terminal) is None
+        )
+    for what in (what for what, present in refused.items() if present):
+        remedy = "do without feedback" if subject == "feedback" else "give method = 'sampling'"
+        raise system.refusal(f"{subject} is not supported with {what}; change that, or {remedy}")
+    if span is not Span.LONG_RUN_MEAN:
+        return
+    meaningless = {
+        "cost.stop": system.may_stop,
+        "mass that is lost for good": system.loses_mass,
+        "cost.terminal": terminal.formula != 0,
+        "[constraints]": bool(system.readings.limits),
+        "coefficients that depend on t": any(expression.has(TIME) for expression in system.coefficients),
+        "a policy that depends on t": isinstance(control, Policy) and math.isfinite(control.horizon),
+    }
+    for what in (what for what, present in meaningless.items() if present):
+        raise system.refusal(
+            f"stationary feedback is not supported with {what}; remove that, or leave out stationary and "
+            'give a horizon, which may be "inf"'
+        )

@@ -1,0 +1,152 @@
+"""A Hamiltonian on one lattice: the arrays that the kernels work in, and what one solve gives."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.arrays import Array, Indices
+from fpsolver.budget import Budget
+from fpsolver.pde.bellman import sweeps
+from fpsolver.pde.bellman.hamiltonian import Hamiltonian
+from fpsolver.pde.bellman.lattice import Lattice, Ticks
+from fpsolver.pde.bellman.linear import KRYLOV_VECTORS, OFFSETS, Implicit
+
+# In the grid's unit of work, at one node: an instruction of a program, and one neighbour in a linear solve.
+_INSTRUCTION_WORK, _NEIGHBOUR_WORK = 0.5, 12
+# A lattice and its matrices take about so many numbers for each neighbour of a node.
+_NUMBERS_PER_NEIGHBOUR = 12
+# Iterations stop at this share of the tolerance.
+_ITERATION_SHARE = 0.01
+
+
+class Mesh(NamedTuple):
+    """All that is discrete in one solve: the nodes of each state, those of time, and the places in a queue."""
+
+    axes: Sequence[Ticks]
+    times: Array
+    waits: int
+
+    def __str__(self) -> str:
+        return " x ".join(str(len(ticks.distinct)) for ticks in self.axes)
+
+
+@dataclass(eq=False)
+class Answer:
+    """The `readings` on one mesh, in their `Layout`, and what else that solve has found.
+
+    unsettled:          the error of each reading from iterations that were not carried to their end
+    times:              some times of the mesh, with the `laws` and the `costs_to_go` then
+    visits:             how much mass each node has held, up to a factor
+    choices:            what was chosen at the `choice_times`, which fall, of shape (times, rows, nodes)
+    moments:            the probes of the terminal cost
+    diverges:           whether the cost went on growing with time
+    """
+
+    lattice: Lattice
+    readings: Array
+    unsettled: Array
+    times: Array
+    laws: Array
+    costs_to_go: Array
+    visits: Array
+    choice_times: Array
+    choices: Array
+    moments: Array
+    mass_defect: float
+    work: float = 0.0
+    diverges: bool = False
+
+
+class Chain:
+    """`expected` has readings like those to come, which say how closely to iterate."""
+
+    def __init__(self, hamiltonian: Hamiltonian, mesh: Mesh, expected: Array, budget: Budget) -> None:
+        self.hamiltonian = hamiltonian
+        self.question = question = hamiltonian.question
+        self.system = system = question.system
+        self.budget = budget
+        self.tolerance = _ITERATION_SHARE * question.precision(expected)
+        self.negligible = _ITERATION_SHARE * float(question.tolerances(expected)[0])
+        self.size = self.negligible / self.tolerance
+        entries = len(OFFSETS) * len(mesh.axes)
+        budget.hold(_NUMBERS_PER_NEIGHBOUR * entries * np.prod([len(each.nodes) for each in mesh.axes]))
+        self.lattice = lattice = Lattice(system, mesh.axes, mesh.waits)
+
+        size = lattice.size
+        self.jumps = len(lattice.neighbours)
+        self.matrix = Implicit(
+            lattice.neighbours,
+            np.zeros((self.jumps + sweeps.TALLIES + len(system.tallies) + 1, size)),
+            lattice.links,
+            np.zeros(size),
+            np.zeros(size),
+            np.zeros((size, entries + 1)),
+            len(mesh.axes) == 1 and not (mesh.axes[0].periodic or len(lattice.links.rates)),
+            np.zeros((KRYLOV_VECTORS, size)),
+        )
+        self.machine = sweeps.Machine(
+            hamiltonian.choose.code,
+            hamiltonian.assemble.code,
+            max(hamiltonian.choose.registers(), hamiltonian.assemble.registers(), key=len),
+            lattice.geometry,
+            np.zeros((self.jumps + 3, size)),
+            self.matrix,
+            np.zeros(3, int),
+        )
+        solving = _NEIGHBOUR_WORK * self.jumps
+        programs = _INSTRUCTION_WORK * np.array([hamiltonian.choose.work, hamiltonian.assemble.work])
+        self._prices = size * np.array([programs[0], programs[1] + solving, solving])
+
+    @property
+    def iteration_work(self) -> float:
+        return float(self._prices.sum())
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Surround a kernel, and pay for what it has done."""
+        counts = self.machine.counts
+        before = counts.copy()
+        with self.hamiltonian.choose.running(), self.hamiltonian.assemble.running():
+            yield
+        self.budget.spend(float((counts - before) @ self._prices))
+
+    def stages(self, count: int) -> Array:
+        table = np.zeros((count, sweeps.STAGE_COLUMNS))
+        table[:, sweeps.DISCOUNT] = self.system.discount
+        table[:, sweeps.NEGLIGIBLE] = self.negligible
+        return table
+
+    def first_choices(self, times: Array) -> Array:
+        """Return the choices of the question's policy at some times, or else those from which to improve."""
+        question, lattice = self.question, self.lattice
+        shape = (len(times), len(self.hamiltonian.choices), lattice.size)
+        self.budget.hold(np.prod(shape, dtype=float))
+        choices = np.zeros(shape)
+        choices[:, [sweeps.SMOOTHNESS, sweeps.STEADINESS]] = not question.monotone
+        choices[: len(times) if question.policy else 1, sweeps.CONTROLS :] = question.resting[:, None]
+        if policy := question.policy:
+            inside = lattice.coordinates[:, : lattice.inside]
+            for t, rows in zip(times, choices[..., : lattice.inside], strict=True):
+                self.budget.spend(self.iteration_work)
+                x = question.to_states(t, inside) if question.moves else inside
+                for row, name in zip(rows[sweeps.CONTROLS :], policy.names, strict=True):
+                    row[:] = policy[name](t, *x)
+                rows[sweeps.STOPPED] = self.system.may_stop and policy.stops(t, *x)
+        return choices
+
+    @property
+    def tally_rates(self) -> Array:
+        """The assembled rate of each of the system's tallies, and then that of stopping."""
+        return self.matrix.rates[self.jumps + sweeps.TALLIES :]
+
+    def lost(self, totals: Array) -> float:
+        """Return the mass that is lost for good, from the totals of the `tally_rates`."""
+        return float(totals @ np.append(self.system.lost_for_good, 1))
+
+    def flux(self, masses: Array, wall: Indices) -> float:
+        """Return the rate at which mass reaches some nodes, under the assembled rates."""
+        arriving = np.isin(self.matrix.neighbours, wall)
+        return float((self.matrix.rates[: self.jumps] * arriving).sum(axis=0) @ masses)

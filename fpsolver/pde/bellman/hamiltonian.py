@@ -1,0 +1,303 @@
+"""The Hamiltonian of a chain, H = f . grad p + D : hess p - leaving p + running, as two programs.
+
+Differences are central, with the diffusion raised to |f| h / 2 where it is less. That makes every rate
+positive, which is why the scheme converges to the viscosity solution. Where p is smooth, what was added is
+taken back to third order.
+"""
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from sympy import Expr
+
+from fpsolver.compiled import graph
+from fpsolver.compiled.graph import ONE, ZERO, Convert, Node, node
+from fpsolver.compiled.program import Program
+from fpsolver.core.terms import Exit
+from fpsolver.expressions.functions import TIME, Foreign, Rough
+from fpsolver.pde.bellman import sweeps
+from fpsolver.pde.bellman.lattice import AT_ONCE, CORNERS, Stencil, planes
+from fpsolver.pde.bellman.linear import OFFSETS
+from fpsolver.pde.bellman.minimiser import Minimiser, Point
+from fpsolver.pde.bellman.question import Question
+
+# p counts as smooth where its third differences are under the first share of its first ones, and as rough
+# over the second. A wave of twelve cells has 0.09, and the foot of a front 0.4.
+_SMOOTH, _ROUGH = 0.1, 0.3
+# p is steady if a stage takes less than the first share off its rate, and abrupt if it takes the second. Where
+# it takes all, the line through the last two stages has overshot.
+_STEADY, _ABRUPT = 0.6, 0.9
+# A coefficient that jumps is the mean of its values at this share of the gaps to both sides. The price of
+# stopping is the lesser of its values just beside the node.
+_QUARTER, _JUST_BESIDE = 0.25, 1e-6
+# To stop must gain this share of a negligible change, or round-off would decide where there is a tie.
+_TIE = 1e-3
+
+
+class Derivatives(NamedTuple):
+    """The central slope and bend of p along an axis, and the bends that the added diffusion acts on."""
+
+    slope: Node
+    bend: Node
+    upward: Node
+    downward: Node
+
+
+class Hamiltonian:
+    """The graphs of one question, which serve any lattice."""
+
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.system = system = question.system
+        count = len(system.states)
+        self._stage = [graph.scalar("stage", k) for k in range(sweeps.STAGE_COLUMNS)]
+        self._axes = [Stencil(*(graph.field(name, i) for name in Stencil._fields)) for i in range(count)]
+        self._queue_rate = graph.field("queue")
+        self._walls = {exit: graph.field("wall", k) for k, exit in enumerate(system.exits) if exit.wall}
+        self._geometry = [*itertools.chain(*self._axes), self._queue_rate, *self._walls.values()]
+        self._on_wall = graph.step(graph.total(self._walls.values())) if self._walls else ZERO
+        self._waiting = graph.step(self._queue_rate) if any(exit.delay for exit in system.exits) else ZERO
+        self._planes = planes(system)
+        self._jumps = [graph.field("difference", k) for k in range(4 * (count + len(self._planes)))]
+        self._p, self._behind, self._trend = (graph.field("p", k) for k in range(3))
+        self.choices = [graph.field("choice", k) for k in range(sweeps.CONTROLS + len(system.controls.names))]
+        self._resting = tuple(map(node, question.resting))
+
+        noises = [system.diffusion[i, j] for i, j in (*((i, i) for i in range(count)), *self._planes)]
+        self.factors = [*system.drift, *noises, system.exit_rate, system.readings.running.alive]
+        self._converter = functools.cache(self._new_converter)
+        self._jumping = functools.cache(self._jumping_axes)
+        self.level = functools.cache(self._level)
+
+        self._take(self.choices[sweeps.SMOOTHNESS])
+        self.assemble = Program(self._stage, [self._geometry, self.choices], dict(enumerate(self._rates())))
+        tables = [self._geometry, [*self._jumps, self._p, self._behind, self._trend], self.choices]
+        self.choose = Program(self._stage, tables, self._chosen())
+
+    def _take(self, smoothness: Node) -> None:
+        """Set the derivatives of p, for a share of the higher order."""
+        self._derivatives = []
+        for i, axis in enumerate(self._axes):
+            _, below, above, _ = self._along(i)
+            bend = axis.bend_below * below + axis.bend_above * above
+            added = [bend - smoothness * (axis.inner * bend + change) for change in self._third(i)]
+            self._derivatives.append(
+                Derivatives(axis.slope_below * below + axis.slope_above * above, bend, *added)
+            )
+
+    def _along(self, i: int) -> Sequence[Node]:
+        return self._jumps[len(OFFSETS) * i :][: len(OFFSETS)]
+
+    def _third(self, i: int) -> tuple[Node, Node]:
+        """Return about a third of the change in the bend of p, to the node above and to the node below."""
+        axis = self._axes[i]
+        far_below, below, above, far_above = self._along(i)
+        return (
+            axis.up_behind * below + axis.up_near * above + axis.up_far * far_above,
+            axis.down_behind * above + axis.down_near * below + axis.down_far * far_below,
+        )
+
+    def _mixed(self, k: int) -> tuple[Node, Node]:
+        """Return the mixed derivative in a plane by its rising diagonal, and by its falling one."""
+        i, j = self._planes[k]
+        first, second = self._axes[i], self._axes[j]
+        corners = self._jumps[4 * (len(self._axes) + k) :][:4]
+        diagonals = {1: ZERO, -1: ZERO}
+        for (a, b), corner in zip(CORNERS, corners, strict=True):
+            twist = corner - self._along(i)[OFFSETS.index(a)] - self._along(j)[OFFSETS.index(b)]
+            area = (first.above if a > 0 else first.below) * (second.above if b > 0 else second.below)
+            diagonals[a * b] += graph.choose(first.interior * second.interior, (a * b / 2) / area, 0) * twist
+        return diagonals[1], diagonals[-1]
+
+    def _jumping_axes(self, expression: Expr) -> list[int]:
+        jumps = [each for each in expression.atoms(Rough, Foreign) if isinstance(each, Foreign) or each.jumps]
+        return [i for i, x in enumerate(self.system.symbols) if any(each.has(x) for each in jumps)]
+
+    def _new_converter(self, u: Point, shifts: tuple[tuple[int, float], ...]) -> Convert:
+        x = [axis.x for axis in self._axes]
+        for i, share in shifts:
+            x[i] += share * (self._axes[i].above if share > 0 else self._axes[i].below)
+            if (state := self.system.states[i]).periodic:
+                x[i] = graph.wrapped(x[i], state.lower, state.length)
+        symbols = (TIME, *self.system.symbols, *self.system.controls.symbols)
+        return graph.converter(dict(zip(symbols, (self._stage[sweeps.STAGE_TIME], *x, *u), strict=True)))
+
+    def _beside(self, expression: Expr, u: Point, share: float) -> Iterable[tuple[Node, Node]]:
+        """Yield the values of an expression around a node, along the axes that it jumps on, with weights."""
+        for shifts in itertools.product(*([(i, -share), (i, share)] for i in self._jumping(expression))):
+            weight = ONE
+            for i, shift in shifts:
+                axis = self._axes[i]
+                width = axis.below + axis.above
+                weight *= graph.choose(width, (axis.above if shift > 0 else axis.below) / width, 0.5)
+            yield weight, self._converter(u, shifts)(expression)
+
+    def at(self, expression: Expr, u: Point) -> Node:
+        return graph.total(weight * value for weight, value in self._beside(expression, u, _QUARTER))
+
+    def _noisy(self, i: int) -> Node:
+        """Return zero on the edge of a box. A mirror there would bend p, and a policy would feed on that."""
+        return 1 - abs(self._axes[i].outward)
+
+    def _added(self, i: int, u: Point) -> tuple[Node, Node]:
+        """Return the diffusion that is added along an axis for a drift upward, and for one downward."""
+        axis = self._axes[i]
+        half = 0.5 * self.at(self.factors[i], u)
+        own = self._noisy(i) * self.at(self.factors[len(self._axes) + i], u)
+        if half is ZERO:
+            return ZERO, ZERO
+        return graph.larger(half * axis.above - own, 0), graph.larger(-half * axis.below - own, 0)
+
+    def _motion(self, u: Point, axes: Iterable[int]) -> Node:
+        count = len(self._axes)
+        terms = []
+        for i in axes:
+            slope, bend, *added = self._derivatives[i]
+            terms += [
+                self.at(self.factors[i], u) * slope,
+                self._noisy(i) * self.at(self.factors[count + i], u) * bend,
+            ]
+            terms += [size * own for size, own in zip(self._added(i, u), added, strict=True)]
+        for k in range(len(self._planes)):
+            shared = 2 * self.at(self.factors[2 * count + k], u)
+            rising, falling = self._mixed(k)
+            terms += [graph.larger(shared, 0) * rising, graph.smaller(shared, 0) * falling]
+        return graph.total(terms)
+
+    def _level(self, u: Point) -> Node:
+        """Return the part of H that the controls change. With stopping, that is all of H."""
+        count = len(self._axes)
+        symbols = self.system.controls.symbols
+        own = (
+            i
+            for i in range(count)
+            if self.system.may_stop or any(e.has(*symbols) for e in self.factors[i::count][:2])
+        )
+        return self._motion(u, own) - self.at(self.factors[-2], u) * self._p + self.at(self.factors[-1], u)
+
+    def _weights(self, directions: Sequence[tuple[Node, Node]]) -> tuple[Node, ...]:
+        """Return the weight of each factor, given for each axis whether its slope is upwind, either way."""
+        slopes = [
+            own.slope + up * (0.5 * axis.above * own.upward) - down * (0.5 * axis.below * own.downward)
+            for own, axis, (up, down) in zip(self._derivatives, self._axes, directions, strict=True)
+        ]
+        bends = [self._noisy(i) * own.bend for i, own in enumerate(self._derivatives)]
+        return (
+            *slopes,
+            *bends,
+            *(graph.total(self._mixed(k)) for k in range(len(self._planes))),
+            -self._p,
+            ONE,
+        )
+
+    def weights_at(self, u: Point) -> Sequence[Node]:
+        added = (self._added(i, u) for i in range(len(self._axes)))
+        return self._weights([(graph.step(up), graph.step(down)) for up, down in added])
+
+    def all_weights(self, controls: Iterable[int]) -> Iterable[Sequence[Node]]:
+        symbols = [self.system.controls.symbols[j] for j in controls]
+        central = [(ZERO, ZERO)]
+        ways = ([(ONE, ZERO), (ZERO, ONE)] if f.has(*symbols) else central for f in self.system.drift)
+        return list(
+            map(self._weights, dict.fromkeys([tuple(central * len(self._axes)), *itertools.product(*ways)]))
+        )
+
+    def allowed(self, u: Point, instead: Point) -> Point:
+        """Return u, but for what would exploit the edge of a box, which takes no noise and lets nothing out."""
+        system = self.system
+        edge = graph.total(abs(axis.outward) for axis in self._axes)
+        u = tuple(
+            graph.choose(edge, old, new) if system.diffusion.has(symbol) else new
+            for symbol, old, new in zip(system.controls.symbols, instead, u, strict=True)
+        )
+        barred = self._on_wall + self._waiting
+        for f, axis in zip(system.drift, self._axes, strict=True):
+            if f.has(*system.controls.symbols):
+                usual = graph.larger(graph.apply("gate", axis.outward, self.at(f, self._resting)), 0)
+                barred += graph.step(axis.outward * self.at(f, u) - usual)
+        return tuple(
+            new if new is old else graph.choose(barred, old, new) for old, new in zip(instead, u, strict=True)
+        )
+
+    def _stop_price(self) -> Node:
+        assert self.system.stop_price is not None
+        prices = self._beside(self.system.stop_price, self._resting, _JUST_BESIDE)
+        return functools.reduce(graph.smaller, (price for _, price in prices))
+
+    def _rates(self) -> list[Node]:
+        """Return the rate of each jump, that of leaving, and that of each tally."""
+        system = self.system
+        u = tuple(self.choices[sweeps.CONTROLS :])
+
+        def off_walls(rate: Node) -> Node:
+            return rate if ZERO in (rate, self._on_wall) else graph.choose(self._on_wall, 0, rate)
+
+        def priced(rate: Node, price: Node) -> Node:
+            return ZERO if price is ZERO else graph.choose(rate, rate * price, 0)
+
+        exits = {
+            exit: AT_ONCE * self._walls[exit] if exit.wall else off_walls(self.at(exit.rate, u))
+            for exit in system.exits
+        }
+        paid = graph.total(priced(rate, self.at(exit.price, u)) for exit, rate in exits.items())
+        stopping = ZERO
+        if system.may_stop:
+            stopping = off_walls(AT_ONCE * self.choices[sweeps.STOPPED] * (1 - self._waiting))
+            paid += priced(stopping, self._stop_price())
+        tallies = [
+            exits[each] if isinstance(each, Exit) else off_walls(self.at(each.alive, u)) + paid * each.priced
+            for each in system.tallies
+        ]
+        jumps = graph.pullback([(self._motion(u, range(len(self._axes))), ONE)], self._jumps)
+        leaving = graph.total([self._stage[sweeps.DISCOUNT], self._queue_rate, stopping, *exits.values()])
+        return [*map(off_walls, jumps), leaving, *tallies, stopping]
+
+    def _smoothness(self) -> Node:
+        """Return one where p is smooth in space, and zero where it is rough."""
+        rough = ZERO
+        size = self._stage[sweeps.NEGLIGIBLE]
+        for i, axis in enumerate(self._axes):
+            rough += 3 * axis.below * axis.above * graph.total(map(abs, self._third(i)))
+            size += graph.total(map(abs, self._along(i)))
+        return self._lowered(sweeps.SMOOTHNESS, rough / size, _SMOOTH, _ROUGH)
+
+    def _steadiness(self) -> Node:
+        """Return one where p keeps most of its rate over a stage, and zero where that ends abruptly."""
+        stage = self._stage
+        ahead = self.choices[sweeps.STEADINESS] * stage[sweeps.LEAD]
+        old = self._trend * (1 / stage[sweeps.BEFORE])
+        new = -(self._behind + ahead * self._trend) / (stage[sweeps.SPAN] - ahead * stage[sweeps.BEFORE])
+        lost = graph.choose(graph.step(old), old - new, new - old) * graph.step(stage[sweeps.LEAD])
+        return self._lowered(sweeps.STEADINESS, lost / (abs(old) + stage[sweeps.SLACK]), _STEADY, _ABRUPT)
+
+    def _lowered(self, row: int, measure: Node, whole: float, none: float) -> Node:
+        """Return a share of the higher order. It never rises within a stage, which would then not settle."""
+        return graph.smaller(self.choices[row], graph.larger((none - measure) * (1 / (none - whole)), 0))
+
+    def _chosen(self) -> dict[int, Node]:
+        system, stage = self.system, self._stage
+        chosen = {sweeps.SMOOTHNESS: self._smoothness(), sweeps.STEADINESS: self._steadiness()}
+        self._take(chosen[sweeps.SMOOTHNESS])
+        if self.question.policy:
+            return chosen
+        u = tuple(self.choices[sweeps.CONTROLS :])
+        if u:
+            u = Minimiser(self, system.controls, self.question.resting, stage[sweeps.TURN]).improved(u)
+        if system.may_stop:
+            ahead = chosen[sweeps.STEADINESS] * stage[sweeps.LEAD]
+            rate = self.level(u) - stage[sweeps.DISCOUNT] * self._p
+            dearer = (
+                self._behind
+                + ahead * self._trend
+                + (stage[sweeps.SPAN] - ahead * stage[sweeps.BEFORE]) * rate
+            )
+            # Where it has stopped, p is the price, so only the cost of going on can tell whether to.
+            gain = graph.choose(
+                self.choices[sweeps.STOPPED],
+                dearer,
+                self._p - self._stop_price() - _TIE * stage[sweeps.NEGLIGIBLE],
+            )
+            chosen[sweeps.STOPPED] = graph.step(gain)
+        return chosen | dict(enumerate(u, sweeps.CONTROLS))

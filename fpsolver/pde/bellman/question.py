@@ -1,0 +1,131 @@
+"""What a chain is asked, with the system in the form that a chain can take."""
+
+import enum
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from fpsolver.arrays import Array
+from fpsolver.core.closed_loop import resting_control
+from fpsolver.core.policy import Policy
+from fpsolver.core.probes import Probe, rewritten_probe
+from fpsolver.core.readings import TOTAL, Layout, When
+from fpsolver.core.roughness import Ends, Roughness
+from fpsolver.core.states import State
+from fpsolver.core.system import System
+from fpsolver.core.terms import Diffusion
+from fpsolver.expressions.functions import TIME, Larger, grouped, total
+from fpsolver.expressions.numeric import values
+
+# Walls that meet keep this share of their distance, which takes all the mass between them at once.
+_NARROWEST = 1e-6
+# The curves that are read throughout the horizon have so many times.
+_THROUGHOUT_TIMES = 50
+
+
+class Span(enum.Enum):
+    """Over which time a cost is taken."""
+
+    HORIZON = enum.auto()
+    ALL_TIME = enum.auto()
+    LONG_RUN_MEAN = enum.auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The readings of a `closed_loop` system under a `policy`, or else under the best one.
+
+    points:    fixes the nodes of each axis
+    monotone:  keeps to the monotone scheme even where the cost-to-go is smooth
+    """
+
+    posed: System
+    span: Span
+    rtol: float
+    atol: float
+    policy: Policy | None = None
+    times: tuple[float, ...] = ()
+    points: tuple[int, ...] | None = None
+    monotone: bool = False
+
+    @cached_property
+    def layout(self) -> Layout:
+        wanted = self.span is Span.HORIZON and any(
+            each.when is When.THROUGHOUT for each in self.posed.readings
+        )
+        throughout = np.linspace(0, self.posed.horizon, 1 + _THROUGHOUT_TIMES * wanted)[1:]
+        return self.posed.layout(self.times, throughout.tolist())
+
+    def tolerances(self, readings: Array) -> Array:
+        return self.layout.tolerances(readings, self.rtol, self.atol)
+
+    def precision(self, readings: Array) -> float:
+        """Return the tolerance of the cost as a share of the cost, and at most a hundredth."""
+        return float(min(self.tolerances(readings)[TOTAL] / max(abs(readings[TOTAL]), 1e-300), 1e-2))
+
+    @cached_property
+    def resting(self) -> Array:
+        return resting_control(self.posed)
+
+    @cached_property
+    def _places(self) -> list[Expr]:
+        return list(map(_place, self.posed.states))
+
+    def to_states(self, t: Any, coordinates: Sequence[Any]) -> Array:
+        """Return the states at some coordinates of the `system`."""
+        return values(self._places, (TIME, *self.posed.symbols), t, *coordinates)
+
+    def to_coordinates(self, t: Any, states: Sequence[Any]) -> Array:
+        origins, units = (self.to_states(t, [share + 0 * x for x in states]) for share in (0, 1))
+        return (np.array(np.broadcast_arrays(*states, t)[:-1]) - origins) / (units - origins)
+
+    @property
+    def moves(self) -> bool:
+        return any(state.moving for state in self.posed.states)
+
+    def _rewritten(self, expression: Expr) -> Expr:
+        places = dict(zip(self.posed.symbols, self._places, strict=True)) if self.moves else {}
+        return self.posed.bound(expression).xreplace(places)
+
+    def in_coordinates(self, probe: Probe) -> Any:
+        """Return a probe of the posed system as one of the `system`."""
+        return rewritten_probe(probe, self._rewritten)
+
+    @cached_property
+    def roughness(self) -> Callable[[tuple[Ends, ...]], list[Roughness]]:
+        return functools.cache(self.system.roughness)
+
+    @cached_property
+    def system(self) -> System:
+        """The system with numbers for its parameters, in coordinates in which its walls stand still."""
+        system = self.posed.rewritten(self._rewritten)
+        if not self.moves:
+            return system
+        places = dict(zip(system.symbols, self._places, strict=True))
+        stretches = [grouped(place.diff(x)) for x, place in places.items()]
+        speeds = [grouped(place.diff(TIME)) for place in self._places]
+        rows = zip(system.diffusion.noise, stretches, strict=True)
+        return replace(
+            system,
+            states=tuple(replace(state, moving=None) for state in system.states),
+            drift=tuple(total([f, -v]) / s for f, v, s in zip(system.drift, speeds, stretches, strict=True)),
+            diffusion=Diffusion(tuple(tuple(grouped(g) / stretch for g in row) for row, stretch in rows)),
+        )
+
+
+def _place(state: State) -> Expr:
+    """Return a state as an expression of t and of a coordinate that moves with the walls, equal to it at 0."""
+    if not state.moving:
+        return state.symbol
+    lower, upper = state.moving
+    if lower is None or upper is None:
+        side = int(lower is None)
+        return total([state.wall(side), grouped(state.symbol - state.ends[side])])
+    stretch = Larger(grouped(upper - lower) / state.length, sympy.Float(_NARROWEST))
+    return total([lower, stretch * grouped(state.symbol - state.lower)])

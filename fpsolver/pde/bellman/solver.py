@@ -1,0 +1,363 @@
+"""From a question to its readings with their errors.
+
+Scouts on the whole terrain find where the law goes, and the box is fitted to that. Each line is then refined
+until none is far behind the others. One solve out to the whole terrain measures the error of the box, which
+also finds a better place far away, and a ladder of finer meshes measures the rest.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.core.readings import TOTAL
+from fpsolver.core.states import Boundary
+from fpsolver.errors import OverBudget
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.numeric import values
+from fpsolver.pde.bellman import ladder, survey
+from fpsolver.pde.bellman.centres import Centre, Tangents
+from fpsolver.pde.bellman.chain import Answer, Chain, Mesh
+from fpsolver.pde.bellman.hamiltonian import Hamiltonian
+from fpsolver.pde.bellman.horizon import Horizon
+from fpsolver.pde.bellman.lattice import Ticks
+from fpsolver.pde.bellman.lines import Line
+from fpsolver.pde.bellman.question import Question, Span
+from fpsolver.pde.bellman.terrain import NEARBY, Terrain, scales
+from fpsolver.pde.bellman.timeless import Timeless
+from fpsolver.status import Stop
+
+# By the number of states: the cells of each line of a scout, of the trial of a box, and of a first mesh.
+_SCOUT_CELLS, _TRIAL_CELLS, _FIRST_CELLS = (
+    {1: 160, 2: 56, 3: 24},
+    {1: 384, 2: 64, 3: 20},
+    {1: 24, 2: 10, 3: 6},
+)
+# The steps of a scout, and those of a first mesh. The first rung has twice the cells and steps of that mesh.
+_SCOUT_STEPS, _FIRST_STEPS = 12, 4
+# Scouts go on until no node would move by more than this share of its line.
+_MOVED, _MOST_SCOUTS = 0.15, 5
+# The lines of a box are then fitted to solves of so many cells and steps, until they move by less than this.
+_FITTING_CELLS, _FITTING_STEPS, _FITTED, _MOST_FITS = {1: 128, 2: 40, 3: 20}, {1: 24, 2: 16, 3: 12}, 0.06, 4
+# The terrain reaches so many scales from the start. A trial reaches further, and so does the next box.
+_REACH, _FURTHER = 1e3, 30.0
+# A box leaves out this share of the tolerance, and less by a factor each time that its trial fails.
+_TAIL, _TAIL_FALL, _MOST_BOXES = 1e-3, 100.0, 5
+# A trial passes if it changes no reading by this share of its tolerance. The change counts so many times.
+_BOX_SHARE, _BOX_SAFETY = 0.1, 2.0
+# A line is fine enough for the first rung if halving it changes no reading by this share of sqrt(rtol).
+import os
+
+_FIRST_CHANGE = float(os.environ.get("FC", 0.3))
+# The first rung may take this share of the work that its last of four would leave.
+_LADDER_SHARE = 0.3
+# So many centres of a variance are scanned, and so many of the best are followed to their minima. Those whose
+# cost is within this share of the best are resolved, unless they are the same.
+_SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
+# An edge beyond which an expression has no value may hold this share of the mass.
+_STRAY = 1e-6
+_ROUND_OFF = 1e-12
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The lines of the states and then, if there is a horizon, that of time."""
+
+    lines: tuple[Line, ...]
+    states: int
+    waits: int = 1
+
+    def refined(self, factor: int, only: int | None = None) -> "Plan":
+        chosen = range(len(self.lines)) if only is None else [only]
+        lines = tuple(line.refined(factor) if k in chosen else line for k, line in enumerate(self.lines))
+        return Plan(lines, self.states, self.waits * (factor if len(lines) - 1 in chosen else 1))
+
+    @property
+    def mesh(self) -> Mesh:
+        axes = [Ticks(line.nodes, line.ends) for line in self.lines[: self.states]]
+        return Mesh(axes, self.lines[-1].nodes, self.waits)
+
+
+@dataclass
+class Finding:
+    """The best that is known so far: `readings` with the `parts` of their errors, and the finest `answer`.
+
+    wide:  the answer on the whole terrain that tried the box
+    """
+
+    answer: Answer
+    readings: Array
+    parts: dict[str, Array]
+    wide: Answer | None = None
+    stop: Stop = Stop.ROUNDS
+    reason: str = field(default="")
+
+    @property
+    def errors(self) -> Array:
+        return np.nan_to_num(np.sum(list(self.parts.values()), axis=0), nan=np.inf, posinf=np.inf)
+
+    def reported_errors(self, tolerances: Array) -> Array:
+        """Return the errors, with room for the policy: that is the finest mesh's, and is not extrapolated."""
+        return np.maximum(self.errors, np.minimum(np.abs(self.readings - self.answer.readings), tolerances))
+
+
+class BellmanSolver:
+    def __init__(
+        self, question: Question, budget: Budget, watcher: Callable[[Mesh, Finding | None], None]
+    ) -> None:
+        self.question = question
+        self.budget = budget
+        self._watcher = watcher
+        self._system = system = question.system
+        self._count = len(system.states)
+        self._timed = question.span is Span.HORIZON
+        self._scales = scales(question)
+        self.hamiltonian = Hamiltonian(question)
+        self._tangents = Tangents(system.readings.terminal, math.exp(-system.discount * system.horizon))
+        self._centre = Centre.at(np.zeros(len(self._tangents.rows)))
+        self._expected = np.zeros(question.layout.size)
+        self._best: Finding | None = None
+
+    def solve(self) -> Finding:
+        """Return the finding. `OverBudget` is raised only if there is no answer at all."""
+        findings = []
+        try:
+            terrains = self._terrains(_REACH)
+            for self._centre in self._rival_centres(terrains):
+                findings.append(self._resolved(terrains))
+        except (OverBudget, KeyboardInterrupt) as limit:
+            if self._best is None:
+                raise
+            stop = limit.reason if isinstance(limit, OverBudget) else Stop.INTERRUPT
+            best = min([*findings, self._best], key=lambda each: each.readings[TOTAL] + each.errors[TOTAL])
+            return replace(best, stop=stop, reason=str(limit) or stop.value)
+        best = min(findings, key=lambda each: each.readings[TOTAL])
+        rivals = (
+            each
+            for each in findings
+            if each.readings[TOTAL] - each.errors[TOTAL] < best.readings[TOTAL] - best.errors[TOTAL]
+        )
+        return next((each for each in rivals if each.stop is not Stop.CONVERGED), best)
+
+    def _terrains(self, reach: float) -> list[Terrain]:
+        return [Terrain(self.question, i, self._scales, reach) for i in range(self._count)]
+
+    def _answer(self, mesh: Mesh, coarser: Answer | None = None, *, descend: bool = True) -> Answer:
+        self._watcher(mesh, self._best)
+        spent = self.budget.spent
+        chain = Chain(self.hamiltonian, mesh, self._expected, self.budget)
+        if not self._timed:
+            answer = Timeless(chain).solve(coarser)
+        elif descend and not self.question.policy:
+            solve = Horizon(chain, mesh.times).solve
+            answer, self._centre = self._tangents.descend(solve, self._centre, self.question.tolerances)
+        else:
+            answer = Horizon(chain, mesh.times).solve(self._tangents.weights(self._centre.place))
+        answer.work = self.budget.spent - spent
+        if np.isfinite(answer.readings[TOTAL]):
+            self._expected = np.nan_to_num(answer.readings)
+        return answer
+
+    def _plan(self, lines: Sequence[Line], cells: int, steps: int, answer: Answer | None) -> Plan:
+        divided = [line.divided(cells) for line in lines]
+        if self._timed:
+            line, needed = survey.time_line(self.question, answer)
+            fewest = self._system.time_slices // 2 if self._system.time_dependent else 0
+            divided.append(line.divided(max(steps, fewest), needed))
+        return Plan(tuple(divided), self._count)
+
+    def _scouting_mesh(self, lines: Sequence[Line], answer: Answer | None) -> Mesh:
+        return (
+            self._plan(lines, _SCOUT_CELLS[self._count], _SCOUT_STEPS, answer)
+            .refined(1)
+            .mesh._replace(waits=2)
+        )
+
+    def _rival_centres(self, terrains: Sequence[Terrain]) -> list[Centre]:
+        """Return the centres from which the least cost may be reached, the likeliest first."""
+        rows, system = self._tangents.rows, self._system
+        if not len(rows) or self.question.policy:
+            return [self._centre]
+        near = [survey.line(each, i, []) for i, each in enumerate(self._terrains(NEARBY))]
+        shares = (
+            np.random.default_rng(0).permuted(np.tile(np.arange(_SCANNED_CENTRES), (self._count, 1)), axis=1)
+            + 0.5
+        ) / _SCANNED_CENTRES
+        x = [
+            np.append(np.interp(own, line.shares, line.places), each.centre)
+            for own, line, each in zip(shares, near, terrains, strict=True)
+        ]
+        places = (
+            rows @ values(system.readings.terminal.features, (TIME, *system.symbols), system.horizon, *x)
+        ).T
+        mesh = self._scouting_mesh([survey.line(each, i, []) for i, each in enumerate(terrains)], None)
+        scanned = []
+        for self._centre in map(Centre.at, places):
+            answer = self._answer(mesh, descend=False)
+            scanned.append((np.nan_to_num(answer.readings[TOTAL], nan=np.inf), rows @ answer.moments))
+        minima: list[tuple[float, Centre]] = []
+        for _, place in sorted(scanned, key=lambda pair: pair[0])[:_FOLLOWED_CENTRES]:
+            self._centre = Centre.at(place)
+            minima.append((self._answer(mesh).readings[TOTAL], self._centre))
+        minima.sort(key=lambda pair: pair[0])
+        apart = _SAME_CENTRE * np.linalg.norm(np.subtract(*np.percentile(places, [75, 25], axis=0)))
+        rivals = [minima[0][1]]
+        for cost, centre in minima[1:]:
+            distinct = all(np.linalg.norm(centre.place - other.place) > apart for other in rivals)
+            if distinct and cost - minima[0][0] < _RIVAL_SHARE * abs(cost):
+                rivals.append(centre)
+        return rivals
+
+    def _scouted(self, terrains: Sequence[Terrain]) -> Answer:
+        lines = [survey.line(each, i, []) for i, each in enumerate(terrains)]
+        answer = None
+        for _ in range(_MOST_SCOUTS):
+            answer = self._answer(self._scouting_mesh(lines, answer))
+            self._best = self._best or Finding(
+                answer, answer.readings, {"spacing": np.inf + answer.unsettled}
+            )
+            used, lines = lines, [survey.line(each, i, [answer]) for i, each in enumerate(terrains)]
+            if max(map(Line.distance, used, lines)) < _MOVED:
+                break
+        assert answer
+        return answer
+
+    def _fitted(self, terrains: Sequence[Terrain], answers: list[Answer], held: Array, tail: float) -> Plan:
+        """Return a first plan on a box that has all but a tail of some answers' laws, and the `held` ranges."""
+
+        def fit(own: Answer) -> list[Line]:
+            visited = [survey.visited(self.question, own, i, tail) for i in range(self._count)]
+            boxes = [
+                (min(old[0], new[0]), max(old[1], new[1])) for old, new in zip(held, visited, strict=True)
+            ]
+            return [survey.line(terrains[i], i, [*answers[:-1], own], box) for i, box in enumerate(boxes)]
+
+        lines = fit(answer := answers[-1])
+        for _ in range(_MOST_FITS):
+            plan = self._plan(lines, _FITTING_CELLS[self._count], _FITTING_STEPS[self._count], answer)
+            answer = self._answer(plan.mesh._replace(waits=2))
+            used, lines = lines, fit(answer)
+            if max(map(Line.distance, used, lines)) < _FITTED:
+                break
+        return self._plan(lines, _FIRST_CELLS[self._count], _FIRST_STEPS, answer)
+
+    def _resolved(self, terrains: Sequence[Terrain]) -> Finding:
+        question = self.question
+        answers = [self._scouted(terrains)]
+        held = np.tile([np.inf, -np.inf], (self._count, 1))
+        growth = []
+        for attempt in range(_MOST_BOXES):
+            tail = _TAIL * question.precision(self._expected) / _TAIL_FALL**attempt
+            plan, rungs = self._balanced(self._fitted(terrains, answers, held, tail))
+            rungs.append(self._answer(self._rung(plan, 3), rungs[-1]))
+            terrains = self._terrains(_REACH * _FURTHER ** (attempt + 1))
+            wide = self._tried(self._rung(plan, 3), terrains, rungs[-1])
+            self._require_finite(wide, terrains)
+            change = wide.readings - rungs[-1].readings
+            box_error = _BOX_SAFETY * np.abs(change)
+            self._best = Finding(wide, wide.readings, {"box": box_error, "spacing": np.inf + box_error})
+            if rungs[-1].diverges and wide.diverges:
+                return replace(
+                    self._best, stop=Stop.INFINITE if wide.readings[TOTAL] > 0 else Stop.BOTTOMLESS
+                )
+            if (np.abs(change) <= _BOX_SHARE * question.tolerances(wide.readings)).all():
+                return self._climbed(plan, rungs, box_error, wide)
+            answers = [rungs[-1], wide]
+            for i, line in enumerate(plan.lines[: self._count]):
+                held[i] = survey.widened(line, survey.visited(question, wide, i, tail))
+            growth.append(change[TOTAL])
+            if len(growth) > 2 and growth[-1] / growth[-2] > 1 < growth[-2] / growth[-3]:
+                return replace(self._best, stop=Stop.INFINITE if growth[-1] > 0 else Stop.BOTTOMLESS)
+        assert self._best
+        return self._best
+
+    def _rung(self, plan: Plan, multiple: int) -> Mesh:
+        plan = plan.refined(multiple)
+        if points := self.question.points:
+            # The fourth rung has the points that were asked for.
+            cells = [
+                round((n - (line.ends[0] is not Boundary.PERIODIC)) * multiple / 6)
+                for n, line in zip(points, plan.lines, strict=False)
+            ]
+            plan = replace(
+                plan, lines=(*map(Line.evenly_divided, plan.lines, cells), *plan.lines[self._count :])
+            )
+        return plan.mesh
+
+    def _balanced(self, plan: Plan) -> tuple[Plan, list[Answer]]:
+        """Return a plan in which no line is much too coarse, and its first rung."""
+        first = self._answer(self._rung(plan, 2))
+        finer: dict[int, tuple[Plan, Answer]] = {}
+        excess = {}
+
+        def try_halving(k: int) -> None:
+            finer[k] = plan, self._answer(self._rung(plan.refined(2, k), 2), first)
+            change = np.abs(finer[k][1].readings - first.readings) / self.question.tolerances(first.readings)
+            excess[k] = (
+                np.nan_to_num(change).max()
+                * math.sqrt(self.question.precision(first.readings))
+                / _FIRST_CHANGE
+            )
+
+        for k in range(self._count if self.question.points else 0, len(plan.lines)):
+            try_halving(k)
+        affordable = (
+            _LADDER_SHARE * min(self.budget.left, self.budget.work_by_deadline) / 3 ** len(plan.lines) / 2
+        )
+        while excess and excess[k := max(excess, key=excess.__getitem__)] > 1 and first.work < affordable:
+            tried_on, halved = finer[k]
+            is_current = tried_on is plan
+            plan = plan.refined(2, k)
+            first = halved if is_current else self._answer(self._rung(plan, 2), first)
+            try_halving(k)
+        return plan, [first]
+
+    def _tried(self, mesh: Mesh, terrains: Sequence[Terrain], answer: Answer) -> Answer:
+        """Return the answer on the same nodes, with more beyond each open end, out to the end of the terrain."""
+        axes = []
+        for i, (ticks, terrain) in enumerate(zip(mesh.axes, terrains, strict=True)):
+            line = survey.line(terrain, i, [answer]).divided(_TRIAL_CELLS[self._count])
+            axes.append(ticks.extended(Ticks(line.nodes, line.ends)))
+        if all(len(new.nodes) == len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
+            return answer
+        centre = self._centre
+        wide = self._answer(mesh._replace(axes=axes))
+        self._centre = centre
+        return wide
+
+    def _require_finite(self, answer: Answer, terrains: Sequence[Terrain]) -> None:
+        visits = answer.lattice.shaped(answer.visits)
+        for i, terrain in enumerate(terrains):
+            for side, place in enumerate(terrain.beyond):
+                if place is not None and visits.take(-side, i).sum() > _STRAY * visits.sum():
+                    raise terrain.not_finite(place)
+
+    def _climbed(self, plan: Plan, rungs: list[Answer], box_error: Array, wide: Answer) -> Finding:
+        question = self.question
+        readings = [each.readings for each in rungs]
+        answer = rungs[-1]
+        rungs.clear()
+        fineness = []
+        for multiple in ladder.multiples():
+            fineness.append(multiple)
+            if len(fineness) <= len(readings):
+                continue
+            self.budget.require(answer.work * (multiple / fineness[-2]) ** len(plan.lines))
+            answer = self._answer(self._rung(plan, multiple), answer)
+            readings.append(answer.readings)
+            limit, error = ladder.extrapolated(fineness, readings)
+            floors = {"box": box_error, "settling": answer.unsettled, "round-off": _ROUND_OFF * np.abs(limit)}
+            self._best = best = Finding(answer, limit, {"spacing": error, **floors}, wide)
+            if len(readings) < ladder.RUNGS:
+                continue
+            tolerances = question.tolerances(limit)
+            if (best.errors <= tolerances).all():
+                return replace(best, stop=Stop.CONVERGED)
+            if question.points:
+                return replace(best, stop=Stop.FIXED_GRID)
+            if not np.isfinite(limit).all() or (floors["round-off"] > tolerances).any():
+                return replace(best, stop=Stop.FLOOR)
+        raise AssertionError("the budget ends the ladder")

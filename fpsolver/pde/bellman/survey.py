@@ -1,0 +1,135 @@
+"""Lines of nodes, from the terrain of each state and from where a law has gone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.core.readings import TOTAL, When
+from fpsolver.core.states import Boundary
+from fpsolver.pde.bellman.chain import Answer
+from fpsolver.pde.bellman.lines import Line, cumulative, graded
+from fpsolver.pde.bellman.question import Question
+from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
+
+# The shares of the nodes that go to the background, to the bumps of the expressions, and to the law. The law's
+# are half for where it is, and half for where it meets a third derivative of p.
+_BACKGROUND, _BUMPS, _LAW = 0.15, 0.25, 0.6
+# The error of a cell goes as the cube of its width.
+_CUBE_ROOT = 1 / 3
+# A box has so many of the scout's nodes beyond the last that counts.
+_MARGIN = 2
+# A box that was too small grows at each end by at least this share.
+_WIDER = 0.25
+# Near the horizon, the time left is this power of the steps left. That keeps the second order beside a jump.
+# Before about this share of the steps, they are even.
+_GRADING_POWER, _GRADED_SHARE = 4, 0.15
+_STEPS_LEFT = np.linspace(1, 0, 513) ** 2
+_SHORTEST = 1e-7
+MON = 1
+_NO_ENDS = (Boundary.OPEN, Boundary.OPEN)
+
+
+def _marginal(table: Array, i: int) -> Array:
+    return table.sum(axis=tuple(j for j in range(table.ndim) if j != i))
+
+
+def _third_derivative(table: Array, nodes: Array, axis: int) -> Array:
+    """Return the size of the third divided differences along an axis, on the nodes."""
+    table = np.moveaxis(table, axis, -1)
+    for order in range(1, 4):
+        table = np.diff(table) / (nodes[order:] - nodes[:-order])
+    sizes = np.abs(table[..., np.clip(np.arange(-2, len(nodes) - 1), 0, len(nodes) - 4)])
+    return np.moveaxis(sizes[..., 1:] + sizes[..., :-1], -1, axis)
+
+
+def _normalised(places: Array, density: Array, least: float = 0.0) -> Array:
+    density = np.nan_to_num(density, posinf=0)
+    return density / max(cumulative(places, density)[-1], least, 1e-300)
+
+
+def _wanted_by_law(answer: Answer, i: int, places: Array) -> Array:
+    lattice = answer.lattice
+    ticks = lattice.axes[i]
+    x = ticks.distinct
+    # What has come to rest on the edge of a box says nothing of the nodes that it needs.
+    counted = np.ones(len(x))
+    counted[[0, -1]] = [end is not Boundary.OPEN for end in ticks.ends]
+    masses = _marginal(lattice.shaped(answer.visits), i) * counted
+    middle = np.interp(0.5 * masses.sum(), masses.cumsum(), x)
+    distances = np.abs(x - middle)
+    lengths = 1 if ticks.periodic else distances + np.median(distances[masses >= 0.1 * masses.max()])
+    thirds = _third_derivative(lattice.shaped(answer.costs_to_go), x, i + 1)
+    errors = _marginal(np.abs(lattice.shaped(answer.laws)) * thirds, i + 1) * lengths * counted
+    period = np.ptp(ticks.nodes) if ticks.periodic else None
+    wanted = (
+        np.interp(places, x, (each / ticks.widths) ** _CUBE_ROOT, 0, 0, period=period)
+        for each in (masses, errors)
+    )
+    return sum(_normalised(places, each) for each in wanted) / 2
+
+
+def line(terrain: Terrain, i: int, answers: Sequence[Answer], box: tuple[float, float] | None = None) -> Line:
+    """Return a line over all the terrain, or over a box, that suits the laws of some answers."""
+    lower, upper = whole = terrain.places[[0, -1]]
+    lower, upper = np.clip(box or whole, lower, upper)
+    places = np.concatenate(
+        [[lower, upper], terrain.fine_places, *(each.lattice.axes[i].nodes for each in answers)]
+    )
+    places = np.unique(places[(places >= lower) & (places <= upper)])
+    density = _BACKGROUND * _normalised(places, terrain.background(places))
+    density += _BUMPS * _normalised(places, terrain.bumpiness(places), ONE_BUMP)
+    for answer in answers:
+        density += _LAW / len(answers) * _wanted_by_law(answer, i, places)
+    first, second = (
+        kind if own else Boundary.OPEN
+        for kind, own in zip(terrain.ends, whole == [lower, upper], strict=True)
+    )
+    return Line.of(*graded(places, density), (first, second), terrain.anchors)
+
+
+def visited(question: Question, answer: Answer, i: int, tail: float) -> tuple[float, float]:
+    """Return the range of a state beyond which lies that share of the mass, and of each mean over it."""
+    lattice = answer.lattice
+    ticks = lattice.axes[i]
+    if ticks.periodic:
+        return ticks.nodes[0], ticks.nodes[-1]
+    size = question.tolerances(answer.readings)[TOTAL] / question.precision(answer.readings)
+    costs = np.abs(answer.costs_to_go - answer.costs_to_go[:, [lattice.start.argmax()]])
+    # The masses keep their signs until they are summed, so that ripples cancel.
+    final = answer.laws[-1]
+    weights = [answer.laws.mean(axis=0), (answer.laws * costs).mean(axis=0) / size]
+    for feature in np.abs(lattice.features(question.system.features, question.system.horizon)):
+        weights.append(final * feature / max(abs(final @ feature), question.atol))
+    weight = sum(np.abs(_marginal(lattice.landed(np.nan_to_num(each)), i)) for each in weights)
+    first = np.argmax(weight.cumsum() > tail) - _MARGIN
+    last = len(weight) - 1 - np.argmax(weight[::-1].cumsum() > tail) + _MARGIN
+    return ticks.nodes[max(first, 0)], ticks.nodes[min(last, len(weight) - 1)]
+
+
+def widened(line: Line, visited: tuple[float, float]) -> tuple[float, float]:
+    """Return a range that has another, and is wider than a line by a share of its length at each end."""
+    room = _WIDER * np.ptp(line.places)
+    return min(line.places[0] - room, visited[0]), max(line.places[-1] + room, visited[1])
+
+
+def time_line(question: Question, answer: Answer | None) -> tuple[Line, int]:
+    """Return the line of time, and how many of its anchors must be nodes: those at which something happens."""
+    system = question.posed
+    horizon = system.horizon
+    left = _STEPS_LEFT * (_STEPS_LEFT * (1 + _GRADED_SHARE) / (_STEPS_LEFT + _GRADED_SHARE)) ** (
+        _GRADING_POWER - 1
+    )
+    # The last step is long enough to be told from the horizon.
+    places = horizon * (1 - np.maximum(left, _SHORTEST * _STEPS_LEFT))
+    places[0] = 0
+    shares = 1 - _STEPS_LEFT
+    if answer:
+        # The cost-to-go is smooth in these shares, where it may be singular in time.
+        framed = np.interp(answer.times, places, shares)
+        thirds = _third_derivative(answer.costs_to_go, framed, 0)
+        wanted = np.nan_to_num((np.abs(answer.laws) * thirds).sum(axis=1), posinf=0) ** _CUBE_ROOT
+        shares = shares + MON * cumulative(shares, _normalised(shares, np.interp(shares, framed, wanted)))
+    events = np.unique([*system.switching_times, *question.layout.times[When.ASKED], system.closing_time])
+    own = Line.of(places, shares / shares[-1], _NO_ENDS, events[np.diff(events, prepend=0) > 1e-9 * horizon])
+    return own, len(own.anchors)

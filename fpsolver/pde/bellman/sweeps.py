@@ -1,0 +1,207 @@
+"""The compiled loops over the stages of time: policy iteration backward, and the law forward.
+
+A stage solves p = p1 + s lead (p1 - p0) + w H(p), with w = span - s lead before. Here p1 and p0 belong to the
+two stages that came before it, and s is the steadiness of p at a node. So where p changes abruptly, the stage is
+one of implicit Euler, which is monotone. The forward sweep is the exact transpose.
+"""
+
+from typing import NamedTuple
+
+from numba import uint64
+
+from fpsolver.compiled.interpreter import Code, interpret
+from fpsolver.compiled.linking import IndexVector, Stack, Table, Vector, linked
+from fpsolver.pde.bellman.linear import Implicit, factorise, iterate, precondition, solve
+
+# The columns of a table of stages. Its SLACK is the rate of p under which no change of that rate is abrupt.
+# The last three are the discount, the change of p that does not count, and the number of choices so far.
+STAGE_TIME, SPAN, LEAD, BEFORE, SLACK, DISCOUNT, NEGLIGIBLE, TURN = range(8)
+STAGE_COLUMNS = TURN + 1
+# The rows of what is chosen at a node: the shares of the higher order in space and in time, whether to stop,
+# and then the controls.
+SMOOTHNESS, STEADINESS, STOPPED, CONTROLS = range(4)
+# The rows after those of the neighbours. Of the differences: p, p1 - p and p1 - p0. Of the rates: that at
+# which mass leaves, and then those of the tallies, of which the running cost is the first.
+VALUE, BEHIND, TREND = range(3)
+LEAVING, TALLIES = range(2)
+# The kinds of work that a sweep counts.
+CHOICES, ASSEMBLIES, ITERATIONS = range(3)
+# Each linear solve of Newton's method gains this factor.
+_NEWTON_FALL = 0.02
+# A stopping region recedes by one node in each iteration, so a stage may need many.
+_MOST_IMPROVEMENTS = 40
+
+
+class Machine(NamedTuple):
+    """The two programs of a chain, the tables that they work on, and its implicit step."""
+
+    choose: Code
+    assemble: Code
+    registers: Vector
+    geometry: Table
+    differences: Table
+    matrix: Implicit
+    counts: IndexVector
+
+
+@linked
+def assemble(machine: Machine, stage: Vector, choices: Table) -> None:
+    """Compute the rates under some choices, and the diagonal and the lengths of the stage's matrix."""
+    matrix = machine.matrix
+    rates = matrix.rates
+    diagonal = matrix.diagonal
+    size = len(diagonal)
+    registers = machine.registers
+    interpret(machine.assemble, stage, machine.geometry, choices, rates, registers, registers, 0, size)
+    machine.counts[ASSEMBLIES] += 1
+    count = len(matrix.neighbours)
+    for i in range(size):
+        diagonal[i] = rates[count + LEAVING, i]
+    for k in range(count):
+        for i in range(size):
+            diagonal[i] += rates[k, i]
+    for i in range(size):
+        matrix.lengths[i] = stage[SPAN] - choices[STEADINESS, i] * stage[LEAD] * stage[BEFORE]
+        diagonal[i] = 1 + matrix.lengths[i] * diagonal[i]
+
+
+@linked
+def improve(machine: Machine, stage: Vector, choices: Table, p: Vector, hamiltonian: Vector) -> None:
+    """Make the best choices for p, assemble their rates, and write H(p) under them."""
+    matrix = machine.matrix
+    differences = machine.differences
+    count = len(matrix.neighbours)
+    for k in range(count):
+        for i in range(len(p)):
+            differences[k, i] = p[uint64(matrix.neighbours[k, i])] - p[i]
+    for i in range(len(p)):
+        differences[count + VALUE, i] = p[i]
+    machine.counts[CHOICES] += 1
+    stage[TURN] = machine.counts[CHOICES]
+    registers = machine.registers
+    interpret(machine.choose, stage, machine.geometry, differences, choices, registers, registers, 0, len(p))
+    assemble(machine, stage, choices)
+
+    rates = matrix.rates
+    for i in range(len(p)):
+        hamiltonian[i] = rates[count + TALLIES, i] - rates[count + LEAVING, i] * p[i]
+    for k in range(count):
+        for i in range(len(p)):
+            hamiltonian[i] += rates[k, i] * differences[k, i]
+    links = matrix.links
+    for i in range(len(links.starts) - 1):
+        for j in range(links.starts[i], links.starts[i + 1]):
+            hamiltonian[i] += links.rates[j] * p[links.targets[j]]
+
+
+@linked
+def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tolerance: float) -> None:
+    """Iterate on the policy of one stage, until no change of p is over tolerance |p| + negligible."""
+    matrix = machine.matrix
+    p = vectors[0]
+    previous = vectors[1]
+    change = vectors[2]
+    weights = vectors[3]
+    behind = machine.differences[len(matrix.neighbours) + BEHIND]
+    trend = machine.differences[len(matrix.neighbours) + TREND]
+    for count in range(_MOST_IMPROVEMENTS):
+        for i in range(len(p)):
+            behind[i] = previous[i] - p[i]
+        improve(machine, stage, choices, p, change)
+        for i in range(len(p)):
+            ahead = choices[STEADINESS, i] * stage[LEAD] * trend[i]
+            change[i] = behind[i] + ahead + matrix.lengths[i] * change[i]
+        factorise(matrix)
+        precondition(matrix, change, False)
+        unsettled = 0
+        for i in range(len(p)):
+            weights[i] = 1 / (tolerance * abs(p[i]) + stage[NEGLIGIBLE])
+            unsettled += abs(change[i]) * weights[i] > 1
+        if unsettled and count == _MOST_IMPROVEMENTS - 1:
+            return  # What is left shows as a difference between p and the cost of the law.
+        if not matrix.exact and (unsettled or not count):
+            machine.counts[ITERATIONS] += iterate(matrix, change, weights, _NEWTON_FALL, False)
+        for i in range(len(p)):
+            p[i] += change[i]
+        if count and not unsettled:
+            return
+
+
+@linked
+def backward(
+    machine: Machine,
+    stages: Table,
+    history: Stack,
+    first: int,
+    stop: int,
+    carried: bool,
+    vectors: Table,
+    tolerance: float,
+    frame_of: IndexVector,
+    frames: Table,
+) -> None:
+    """Carry p, the first of four `vectors`, over some stages. Each writes its choices into the `history`.
+
+    If choices are `carried`, a stage starts from those of the one before. One with a frame keeps p there.
+    """
+    p = vectors[0]
+    previous = vectors[1]
+    trend = machine.differences[len(machine.matrix.neighbours) + TREND]
+    for s in range(first, stop):
+        if carried and s:
+            for row in range(STOPPED, history.shape[1]):
+                for i in range(len(p)):
+                    history[s, row, i] = history[s - 1, row, i]
+        # The iteration starts on the line through the last two stages, unless they were abrupt.
+        leading = stages[s, LEAD] > 0
+        stretch = stages[s, SPAN] / stages[s, BEFORE] * (leading or (s > 0 and stages[s - 1, LEAD] > 0))
+        for i in range(len(p)):
+            trend[i] = p[i] - previous[i]
+            previous[i] = p[i]
+            p[i] += stretch * trend[i] * (1.0 if leading else history[max(s - 1, 0), STEADINESS, i])
+        _settle(machine, stages[s], history[s], vectors, tolerance)
+        if frame_of[s] >= 0:
+            for i in range(len(p)):
+                frames[frame_of[s], i] = p[i]
+
+
+@linked
+def forward(
+    machine: Machine,
+    stages: Table,
+    history: Stack,
+    first: int,
+    stop: int,
+    vectors: Table,
+    fall: float,
+    frame_of: IndexVector,
+    frames: Table,
+    gains: Table,
+) -> None:
+    """Carry the masses, the first of four `vectors`, over some stages, from the last of them to the first.
+
+    Each writes what it adds to the tallies into its row of `gains`. The other vectors are the mass that skips
+    a stage, the sum of the masses over the stages, and ones.
+    """
+    matrix = machine.matrix
+    masses = vectors[0]
+    skipping = vectors[1]
+    visits = vectors[2]
+    for s in range(stop - 1, first - 1, -1):
+        if frame_of[s] >= 0:
+            for i in range(len(masses)):
+                frames[frame_of[s], i] = masses[i]
+        assemble(machine, stages[s], history[s])
+        factorise(matrix)
+        machine.counts[ITERATIONS] += solve(matrix, masses, vectors[3], fall, True)
+        for j in range(gains.shape[1]):
+            rates = matrix.rates[len(matrix.neighbours) + TALLIES + j]
+            gain = 0.0
+            for i in range(len(masses)):
+                gain += masses[i] * (matrix.lengths[i] * rates[i])
+            gains[s, j] = gain
+        for i in range(len(masses)):
+            visits[i] += abs(masses[i])
+            ahead = history[s, STEADINESS, i] * stages[s, LEAD] * masses[i]
+            masses[i] += ahead + skipping[i]
+            skipping[i] = -ahead

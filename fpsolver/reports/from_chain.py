@@ -1,0 +1,69 @@
+"""What Bellman's equation has given, and what to change if it fell short."""
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.pde.analyses.solution import negative_mass
+from fpsolver.pde.bellman import products
+from fpsolver.pde.bellman.question import Question
+from fpsolver.pde.bellman.solver import Finding
+from fpsolver.reports import entries
+from fpsolver.reports.records import Report
+from fpsolver.status import Status, Stop
+
+
+def chain_entries(question: Question, finding: Finding, errors: Array, work: float) -> Report:
+    if finding.stop in (Stop.INFINITE, Stop.BOTTOMLESS):
+        return entries.failing({}, finding.stop.value)
+    answer, layout = finding.answer, question.layout
+    tolerances = question.tolerances(finding.readings)
+    report = entries.estimates(layout, finding.readings, errors, tolerances)
+    if report["lifetime"]:
+        report["lifetime"]["infinite"] = False
+    worst = int(np.nan_to_num(finding.errors / tolerances).argmax())
+    parts = {
+        name: float(np.nan_to_num(own[worst], nan=np.inf, posinf=np.inf))
+        for name, own in finding.parts.items()
+    }
+    dominant = {"quantity": layout.name(worst), "part": max(parts, key=parts.__getitem__), "parts": parts}
+    report |= {
+        "status": Status.CONVERGED,
+        "source": "grid",
+        "dominant_error": dominant,
+        "work": {"total": work, "last_solve": answer.work},
+        "mass_defect": answer.mass_defect,
+        "negative_mass": negative_mass(answer.laws[-1]),
+        "grid": _axes(question, finding),
+    }
+    if question.posed.may_stop and not question.policy and len(question.posed.states) == 1:
+        stretches = products.stopping_stretches(answer, finding.wide or answer)
+        report["stopping"] = {question.posed.states[0].name: [each._asdict() for each in stretches]}
+    if finding.stop is Stop.CONVERGED:
+        return report
+    remedy = "loosen rtol or atol"
+    if finding.stop.is_limit:
+        remedy = f"raise that limit, or {remedy}"
+    elif finding.stop is Stop.FIXED_GRID:
+        remedy = f"give more points, leave the grid to the solver, or {remedy}"
+    elif finding.stop is Stop.ROUNDS:
+        remedy = "the cost may be infinite, or have no lower bound: give the states a range, or the controls bounds"
+    return entries.failing(
+        report,
+        f"{dominant['quantity']} has an error of {errors[worst]:.1e} where {tolerances[worst]:.1e} is allowed, "
+        f"most of it from the {dominant['part']}; {finding.reason or finding.stop.value}; {remedy}",
+    )
+
+
+def _axes(question: Question, finding: Finding) -> Report:
+    """Return the points and the range of each axis. One that moves has its range at the horizon."""
+    axes = finding.answer.lattice.axes
+    ranges = question.to_states(question.posed.horizon, [ticks.nodes[[0, -1]] for ticks in axes])
+    return {
+        state.name: {
+            "points": len(ticks.distinct),
+            "range": list(ends),
+            "stretched": True,
+            "moving": bool(state.moving),
+        }
+        for state, ticks, ends in zip(question.posed.states, axes, ranges, strict=True)
+    }
