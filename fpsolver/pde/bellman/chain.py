@@ -9,25 +9,31 @@ import numpy as np
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.budget import Budget
+from fpsolver.core.readings import TOTAL
 from fpsolver.pde.bellman import sweeps
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.lattice import Lattice, Ticks
 from fpsolver.pde.bellman.linear import KRYLOV_VECTORS, OFFSETS, Implicit
+from fpsolver.pde.bellman.question import Span
 
 # In the grid's unit of work, at one node: an instruction of a program, and one neighbour in a linear solve.
 _INSTRUCTION_WORK, _NEIGHBOUR_WORK = 0.5, 12
 # A lattice and its matrices take about so many numbers for each neighbour of a node.
 _NUMBERS_PER_NEIGHBOUR = 12
-# Iterations stop at this share of the tolerance.
-_ITERATION_SHARE = 0.01
+# All iterations of a solve leave this share of the tolerance. One without a horizon counts as so many steps.
+_ITERATION_SHARE, _TIMELESS_STEPS, _ROUND_OFF = 0.1, 100, 1e-13
 
 
 class Mesh(NamedTuple):
-    """All that is discrete in one solve: the nodes of each state, those of time, and the places in a queue."""
+    """All that is discrete in one solve: the nodes of each state, those of time, and the places in a queue.
+
+    Outside the `trusted` ranges, cells are too uneven for anything but the monotone scheme.
+    """
 
     axes: Sequence[Ticks]
     times: Array
     waits: int
+    trusted: Sequence[tuple[float, float]] = ()
 
     def __str__(self) -> str:
         return " x ".join(str(len(ticks.distinct)) for ticks in self.axes)
@@ -68,18 +74,23 @@ class Chain:
         self.question = question = hamiltonian.question
         self.system = system = question.system
         self.budget = budget
-        self.tolerance = _ITERATION_SHARE * question.precision(expected)
-        self.negligible = _ITERATION_SHARE * float(question.tolerances(expected)[0])
-        self.size = self.negligible / self.tolerance
+        share = _ITERATION_SHARE / (len(mesh.times) if question.span is Span.HORIZON else _TIMELESS_STEPS)
+        self.tolerance = max(share * question.precision(expected), _ROUND_OFF)
+        self.size = float(question.tolerances(expected)[TOTAL]) / question.precision(expected)
+        self.negligible = self.tolerance * self.size
         entries = len(OFFSETS) * len(mesh.axes)
         budget.hold(_NUMBERS_PER_NEIGHBOUR * entries * np.prod([len(each.nodes) for each in mesh.axes]))
         self.lattice = lattice = Lattice(system, mesh.axes, mesh.waits)
+
+        self._higher = np.full(lattice.size, not question.monotone)
+        for x, (lower, upper) in zip(lattice.coordinates, mesh.trusted, strict=False):
+            self._higher &= (lower <= x) & (x <= upper)
 
         size = lattice.size
         self.jumps = len(lattice.neighbours)
         self.matrix = Implicit(
             lattice.neighbours,
-            np.zeros((self.jumps + sweeps.TALLIES + len(system.tallies) + 1, size)),
+            np.zeros((self.jumps + sweeps.TALLIES + len(system.tallies) + 1 + 2 * len(mesh.axes), size)),
             lattice.links,
             np.zeros(size),
             np.zeros(size),
@@ -92,7 +103,8 @@ class Chain:
             hamiltonian.assemble.code,
             max(hamiltonian.choose.registers(), hamiltonian.assemble.registers(), key=len),
             lattice.geometry,
-            np.zeros((self.jumps + 3, size)),
+            1.0 * self._higher,
+            np.zeros((self.jumps + 4, size)),
             self.matrix,
             np.zeros(3, int),
         )
@@ -125,7 +137,8 @@ class Chain:
         shape = (len(times), len(self.hamiltonian.choices), lattice.size)
         self.budget.hold(np.prod(shape, dtype=float))
         choices = np.zeros(shape)
-        choices[:, [sweeps.SMOOTHNESS, sweeps.STEADINESS]] = not question.monotone
+        choices[:, sweeps.SMOOTHNESS] = self._higher
+        choices[:, sweeps.STEADINESS] = not question.monotone
         choices[: len(times) if question.policy else 1, sweeps.CONTROLS :] = question.resting[:, None]
         if policy := question.policy:
             inside = lattice.coordinates[:, : lattice.inside]
@@ -140,7 +153,7 @@ class Chain:
     @property
     def tally_rates(self) -> Array:
         """The assembled rate of each of the system's tallies, and then that of stopping."""
-        return self.matrix.rates[self.jumps + sweeps.TALLIES :]
+        return self.matrix.rates[self.jumps + sweeps.TALLIES :][: len(self.system.tallies) + 1]
 
     def lost(self, totals: Array) -> float:
         """Return the mass that is lost for good, from the totals of the `tally_rates`."""

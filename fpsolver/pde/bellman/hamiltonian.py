@@ -26,6 +26,9 @@ from fpsolver.pde.bellman.question import Question
 # p counts as smooth where its third differences are under the first share of its first ones, and as rough
 # over the second. A wave of twelve cells has 0.09, and the foot of a front 0.4.
 _SMOOTH, _ROUGH = 0.1, 0.3
+# Where a flow comes to rest, the higher order would dig a hole in p and keep mass there. It fades between these
+# shares of the speed, from three cells away to one and a half. The first order is enough for so slow a flow.
+_STRAIGHT, _TURNED = 0.67, 1.33
 # p is steady if a stage takes less than the first share off its rate, and abrupt if it takes the second. Where
 # it takes all, the line through the last two stages has overshot.
 _STEADY, _ABRUPT = 0.6, 0.9
@@ -45,6 +48,11 @@ class Derivatives(NamedTuple):
     downward: Node
 
 
+def _share(measure: Node, whole: float, none: float) -> Node:
+    """Return one where a measure is at its first limit, and zero from the second on."""
+    return graph.larger((none - measure) * (1 / (none - whole)), 0)
+
+
 class Hamiltonian:
     """The graphs of one question, which serve any lattice."""
 
@@ -61,7 +69,8 @@ class Hamiltonian:
         self._waiting = graph.step(self._queue_rate) if any(exit.delay for exit in system.exits) else ZERO
         self._planes = planes(system)
         self._jumps = [graph.field("difference", k) for k in range(4 * (count + len(self._planes)))]
-        self._p, self._behind, self._trend = (graph.field("p", k) for k in range(3))
+        self._own = [graph.field("own", k) for k in range(4)]
+        self._p, self._behind, self._trend, self._turning = self._own
         self.choices = [graph.field("choice", k) for k in range(sweeps.CONTROLS + len(system.controls.names))]
         self._resting = tuple(map(node, question.resting))
 
@@ -73,11 +82,12 @@ class Hamiltonian:
 
         self._take(self.choices[sweeps.SMOOTHNESS])
         self.assemble = Program(self._stage, [self._geometry, self.choices], dict(enumerate(self._rates())))
-        tables = [self._geometry, [*self._jumps, self._p, self._behind, self._trend], self.choices]
+        tables = [self._geometry, [*self._jumps, *self._own], self.choices]
         self.choose = Program(self._stage, tables, self._chosen())
 
     def _take(self, smoothness: Node) -> None:
         """Set the derivatives of p, for a share of the higher order."""
+        self._higher = smoothness
         self._derivatives = []
         for i, axis in enumerate(self._axes):
             _, below, above, _ = self._along(i)
@@ -138,8 +148,12 @@ class Hamiltonian:
         return graph.total(weight * value for weight, value in self._beside(expression, u, _QUARTER))
 
     def _noisy(self, i: int) -> Node:
-        """Return zero on the edge of a box. A mirror there would bend p, and a policy would feed on that."""
-        return 1 - abs(self._axes[i].outward)
+        """Return zero where an axis has no noise: on the edge of a box, if a control sets that noise.
+
+        The mirror at an edge bends p, and such a control would feed on that.
+        """
+        steered = self.factors[len(self._axes) + i].has(*self.system.controls.symbols)
+        return 1 - abs(self._axes[i].outward) if steered else ONE
 
     def _added(self, i: int, u: Point) -> tuple[Node, Node]:
         """Return the diffusion that is added along an axis for a drift upward, and for one downward."""
@@ -149,6 +163,13 @@ class Hamiltonian:
         if half is ZERO:
             return ZERO, ZERO
         return graph.larger(half * axis.above - own, 0), graph.larger(-half * axis.below - own, 0)
+
+    def _width(self, i: int) -> Node:
+        return graph.larger(self._axes[i].below, self._axes[i].above)
+
+    def _spare(self, i: int, u: Point) -> Node:
+        drift = abs(self.at(self.factors[i], u))
+        return graph.larger(self.at(self.factors[len(self._axes) + i], u) - 0.5 * drift * self._width(i), 0)
 
     def _motion(self, u: Point, axes: Iterable[int]) -> Node:
         count = len(self._axes)
@@ -160,10 +181,17 @@ class Hamiltonian:
                 self._noisy(i) * self.at(self.factors[count + i], u) * bend,
             ]
             terms += [size * own for size, own in zip(self._added(i, u), added, strict=True)]
-        for k in range(len(self._planes)):
+        for k, (i, j) in enumerate(self._planes):
             shared = 2 * self.at(self.factors[2 * count + k], u)
+            # Along a diagonal the rates stay positive while the two axes have diffusion to spare for it.
+            aspect = graph.choose(
+                self._axes[i].interior * self._axes[j].interior, self._width(j) / self._width(i), 1
+            )
+            most = 2 * graph.smaller(self._spare(i, u) * aspect, self._spare(j, u) / aspect)
+            positive = graph.smaller(graph.larger(shared, -most), most)
             rising, falling = self._mixed(k)
-            terms += [graph.larger(shared, 0) * rising, graph.smaller(shared, 0) * falling]
+            terms += [graph.larger(positive, 0) * rising, graph.smaller(positive, 0) * falling]
+            terms.append(0.5 * self._higher * (shared - positive) * (rising + falling))
         return graph.total(terms)
 
     def _level(self, u: Point) -> Node:
@@ -252,7 +280,17 @@ class Hamiltonian:
         ]
         jumps = graph.pullback([(self._motion(u, range(len(self._axes))), ONE)], self._jumps)
         leaving = graph.total([self._stage[sweeps.DISCOUNT], self._queue_rate, stopping, *exits.values()])
-        return [*map(off_walls, jumps), leaving, *tallies, stopping]
+        speeds = [
+            speed
+            for i in range(len(self._axes))
+            for speed in (
+                self.at(self.factors[i], u),
+                graph.choose(
+                    self._width(i), 2 * self.at(self.factors[len(self._axes) + i], u) / self._width(i), 0
+                ),
+            )
+        ]
+        return [*map(off_walls, jumps), leaving, *tallies, stopping, *speeds]
 
     def _smoothness(self) -> Node:
         """Return one where p is smooth in space, and zero where it is rough."""
@@ -261,7 +299,8 @@ class Hamiltonian:
         for i, axis in enumerate(self._axes):
             rough += 3 * axis.below * axis.above * graph.total(map(abs, self._third(i)))
             size += graph.total(map(abs, self._along(i)))
-        return self._lowered(sweeps.SMOOTHNESS, rough / size, _SMOOTH, _ROUGH)
+        shares = _share(rough / size, _SMOOTH, _ROUGH), _share(self._turning, _STRAIGHT, _TURNED)
+        return graph.smaller(self.choices[sweeps.SMOOTHNESS], graph.smaller(*shares))
 
     def _steadiness(self) -> Node:
         """Return one where p keeps most of its rate over a stage, and zero where that ends abruptly."""
@@ -270,11 +309,8 @@ class Hamiltonian:
         old = self._trend * (1 / stage[sweeps.BEFORE])
         new = -(self._behind + ahead * self._trend) / (stage[sweeps.SPAN] - ahead * stage[sweeps.BEFORE])
         lost = graph.choose(graph.step(old), old - new, new - old) * graph.step(stage[sweeps.LEAD])
-        return self._lowered(sweeps.STEADINESS, lost / (abs(old) + stage[sweeps.SLACK]), _STEADY, _ABRUPT)
-
-    def _lowered(self, row: int, measure: Node, whole: float, none: float) -> Node:
-        """Return a share of the higher order. It never rises within a stage, which would then not settle."""
-        return graph.smaller(self.choices[row], graph.larger((none - measure) * (1 / (none - whole)), 0))
+        share = _share(lost / (abs(old) + stage[sweeps.SLACK]), _STEADY, _ABRUPT)
+        return graph.smaller(self.choices[sweeps.STEADINESS], share)
 
     def _chosen(self) -> dict[int, Node]:
         system, stage = self.system, self._stage

@@ -24,8 +24,8 @@ _INSIDE = 1e-9
 _FEWEST_FRAMES, _MOST_FRAMES, _FRAME_NUMBERS = 9, 121, 2e6
 # A kernel returns after about this much work, a tenth of a second, to look at the clock.
 _WORK_AT_ONCE = 1e8
-# Errors in the masses add up over the stages, so their solves go this much further than the tolerance.
-_FORWARD_SHARE, _ROUND_OFF = 0.1, 1e-14
+# An error in the masses is of first order in the cost, so their solves go this much further than those of p.
+_FORWARD_SHARE, _ROUND_OFF = 1e-3, 1e-14
 _GAUSS_POINTS = 4
 
 
@@ -75,13 +75,14 @@ class Horizon:
         chain, layout = self.chain, self.chain.question.layout
         choices = chain.first_choices(self._stages[:, sweeps.STAGE_TIME])
         costs_to_go = self._backward(choices, final := weights @ self.features)
-        laws, visits, totals = self._forward(choices, self._stages)
+        stakes = 1 + np.abs(costs_to_go).max(axis=0) / chain.size
+        laws, visits, totals = self._forward(choices, self._stages, stakes)
         unsettled = np.zeros(layout.size)
         unsettled[COSTS] = abs(costs_to_go[0] @ chain.lattice.start - final @ laws[-1] - totals[-1, 0])
         if chain.system.discount:
             paid = totals[:, 0]
             undiscounted = self._stages * (np.arange(sweeps.STAGE_COLUMNS) != sweeps.DISCOUNT)
-            laws, more, totals = self._forward(choices, undiscounted)
+            laws, more, totals = self._forward(choices, undiscounted, stakes)
             visits = visits / visits.sum() + more / more.sum()
             totals[:, 0] = paid
         totals[:, :-1] += self._efforts()
@@ -124,15 +125,18 @@ class Horizon:
                 )
         return frames
 
-    def _forward(self, choices: Array, stages: Array) -> tuple[Array, Array, Array]:
-        """Return the framed laws, the visits, and the totals of the tallies at each node of time."""
+    def _forward(self, choices: Array, stages: Array, stakes: Array) -> tuple[Array, Array, Array]:
+        """Return the framed laws, the visits, and the totals of the tallies at each node of time.
+
+        An error in the mass on a node counts by its `stakes`.
+        """
         chain = self.chain
         frames = np.zeros((len(self._framed), chain.lattice.size))
         vectors = np.zeros((4, chain.lattice.size))
         vectors[0] = chain.lattice.start
-        vectors[3] = 1
+        vectors[3] = stakes
         gains = np.zeros((len(stages) + 1, len(chain.tally_rates)))
-        fall = max(_FORWARD_SHARE * chain.tolerance / len(stages), _ROUND_OFF)
+        fall = max(_FORWARD_SHARE * chain.tolerance, _ROUND_OFF)
         for first, stop in reversed(list(self._chunks())):
             with chain.running():
                 sweeps.forward(

@@ -28,6 +28,8 @@ _SUBCELLS = {1: 8, 2: 3, 3: 1}
 # An initial law is integrated on at least so many pieces, by a rule of so many points.
 _START_PIECES, _GAUSS_POINTS = 36, 4
 _SAMPLES_AT_ONCE = 20_000
+# An axis is extended by gaps that grow by this factor, unless less than this share of a gap is missing.
+_GAP_GROWTH, _SLIVER = 1.6, 1e-6
 
 
 class Ticks(NamedTuple):
@@ -55,16 +57,22 @@ class Ticks(NamedTuple):
         return np.add(*self.gaps) / 2
 
     def extended(self, wider: "Ticks") -> "Ticks":
-        """Return the same nodes, and those of a wider axis beyond each open end, but for one that is too near."""
-        nodes = self.nodes
-        clear = np.diff(wider.nodes, prepend=wider.nodes[0], append=wider.nodes[-1]) / 2
-        below = wider.nodes[wider.nodes + clear[1:] < nodes[0]]
-        above = wider.nodes[wider.nodes - clear[:-1] > nodes[-1]]
+        """Return the same nodes, and more beyond each end as far as a wider axis goes.
+
+        The gaps grow by a factor from node to node, until they are those of the wider axis.
+        """
+        gaps = np.diff(wider.nodes)
+        sides: list[list[float]] = [[], []]
+        for side, more in enumerate(sides):
+            end, outward = wider.nodes[-side], 2 * side - 1
+            x, gap = self.nodes[-side], np.diff(self.nodes)[-side]
+            while (left := outward * (end - x)) > _SLIVER * gap:
+                gap = min(_GAP_GROWTH * gap, gaps[np.searchsorted(wider.nodes[1:-1], x + outward * gap / 2)])
+                more.append(x := x + outward * gap if left > 1.5 * gap else end)
         lower, upper = (
-            new if len(more) else old
-            for new, old, more in zip(wider.ends, self.ends, (below, above), strict=True)
+            new if more else old for new, old, more in zip(wider.ends, self.ends, sides, strict=True)
         )
-        return Ticks(np.concatenate([below, nodes, above]), (lower, upper))
+        return Ticks(np.concatenate([sides[0][::-1], self.nodes, sides[1]]), (lower, upper))
 
     def interpolation(self, x: Array, points: int = 4) -> tuple[Indices, Array]:
         """Return the nodes around each x and Lagrange's weights, both of the shape (len(x), points)."""

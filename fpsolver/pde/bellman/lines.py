@@ -10,7 +10,7 @@ from fpsolver.core.states import Boundary
 # The spacing grows by at most a factor of e over this share of the nodes that were asked for.
 _GRADING = 1 / 25
 # The spacing is tabulated at so many places, and its logarithm is averaged over so many of them.
-_TABLE, _SMOOTHING = 1025, 49
+_TABLE, _SMOOTHING = 1025, 97
 # An anchor within this share of a cell of an earlier one is dropped, and at most this share of the cells
 # goes to anchors.
 _CLOSEST, _MOST_ANCHORS = 0.02, 0.75
@@ -61,11 +61,12 @@ class Line:
     def count(self) -> int:
         return int(self.cells.sum())
 
-    @property
-    def nodes(self) -> Array:
-        """The nodes, both ends included."""
-        shares = np.interp(np.arange(self.count + 1), np.append(0, self.cells.cumsum()), self.cuts)
-        return np.interp(shares, self.shares, self.places)
+    def nodes(self, shift: float = 0.0) -> Array:
+        """Return the nodes, both ends included. Those midway between anchors move by a `shift` of their cell."""
+        index = np.arange(self.count + 1.0)
+        marks = np.append(0, self.cells.cumsum())
+        index += shift * np.abs(np.sin(np.pi * np.interp(index, marks, np.arange(len(marks))))).round(12)
+        return np.interp(np.interp(index, marks, self.cuts), self.shares, self.places)
 
 
 def cumulative(places: Array, density: Array) -> Array:

@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fpsolver.arrays import Array
@@ -34,7 +36,7 @@ from fpsolver.status import Stop
 _SCOUT_CELLS, _TRIAL_CELLS, _FIRST_CELLS = (
     {1: 160, 2: 56, 3: 24},
     {1: 384, 2: 64, 3: 20},
-    {1: 24, 2: 10, 3: 6},
+    {1: 24, 2: 6, 3: 4},
 )
 # The steps of a scout, and those of a first mesh. The first rung has twice the cells and steps of that mesh.
 _SCOUT_STEPS, _FIRST_STEPS = 12, 4
@@ -43,23 +45,34 @@ _MOVED, _MOST_SCOUTS = 0.15, 5
 # The lines of a box are then fitted to solves of so many cells and steps, until they move by less than this.
 _FITTING_CELLS, _FITTING_STEPS, _FITTED, _MOST_FITS = {1: 128, 2: 40, 3: 20}, {1: 24, 2: 16, 3: 12}, 0.06, 4
 # The terrain reaches so many scales from the start. A trial reaches further, and so does the next box.
-_REACH, _FURTHER = 1e3, 30.0
+_REACH, _FURTHER = {1: 1e3, 2: 50.0, 3: 30.0}, {1: 30.0, 2: 6.0, 3: 6.0}
 # A box leaves out this share of the tolerance, and less by a factor each time that its trial fails.
 _TAIL, _TAIL_FALL, _MOST_BOXES = 1e-3, 100.0, 5
-# A trial passes if it changes no reading by this share of its tolerance. The change counts so many times.
-_BOX_SHARE, _BOX_SAFETY = 0.1, 2.0
+# A box may have this share of the tolerance. The change in its trial counts so many times.
+_BOX_SHARE, _BOX_SAFETY = 0.2, 2.0
+# Where little reaches the edge of a box, its error is at most so many times that share of the stakes.
+_EDGE_SAFETY = 30.0
+# The tails on a first rung may be so many times as heavy as on another mesh.
+_THINNING = 30.0
 # A line is fine enough for the first rung if halving it changes no reading by this share of sqrt(rtol).
 import os
 
 _FIRST_CHANGE = float(os.environ.get("FC", 0.3))
 # The first rung may take this share of the work that its last of four would leave.
-_LADDER_SHARE = 0.3
+_LADDER_SHARE = 0.15
+# A halving is tried again once the plan has become so many times as dear.
+_STALE = 3.0
 # So many centres of a variance are scanned, and so many of the best are followed to their minima. Those whose
 # cost is within this share of the best are resolved, unless they are the same.
 _SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
 # An edge beyond which an expression has no value may hold this share of the mass.
 _STRAY = 1e-6
 _ROUND_OFF = 1e-12
+# A solve whose iterations leave less than this share of the cost says how closely the next should iterate.
+_SOUND = 0.01
+_NOWHERE = (math.inf, -math.inf)
+# The nodes of a rung are shifted by up to this share of a cell.
+_MOST_SHIFT = 0.4
 
 
 @dataclass(frozen=True)
@@ -75,10 +88,42 @@ class Plan:
         lines = tuple(line.refined(factor) if k in chosen else line for k, line in enumerate(self.lines))
         return Plan(lines, self.states, self.waits * (factor if len(lines) - 1 in chosen else 1))
 
+    def mesh(self, shift: float = 0.0) -> Mesh:
+        axes = [Ticks(line.nodes(shift), line.ends) for line in self.lines[: self.states]]
+        return Mesh(axes, self.lines[-1].nodes(), self.waits)
+
+
+class Halving(NamedTuple):
+    """The answers before and after the cells of one line were halved."""
+
+    before: Answer
+    after: Answer
+
     @property
-    def mesh(self) -> Mesh:
-        axes = [Ticks(line.nodes, line.ends) for line in self.lines[: self.states]]
-        return Mesh(axes, self.lines[-1].nodes, self.waits)
+    def change(self) -> Array:
+        return np.abs(self.after.readings - self.before.readings)
+
+
+class BoxTrial(NamedTuple):
+    """What a first rung and the same rung on the whole terrain say of the error of a box.
+
+    change:    the distance between their readings
+    on_edges:  how far the readings may move by what the first has on its edges
+    beyond:    the same, by what the second has there and further out
+    """
+
+    change: Array
+    on_edges: Array
+    beyond: Array
+
+    def error(self, on_edges: Array) -> Array:
+        """Return the error of the box on a rung that has so much at stake on its edges.
+
+        The change is the measure. But two coarse solves also differ by chance, so it does not count for more
+        than is at stake. The tails of a law lie on the edges as well as beyond them; a better place does not.
+        """
+        measured = _BOX_SAFETY * self.change + np.maximum(on_edges - _BOX_SAFETY * self.on_edges, 0)
+        return np.minimum(measured, on_edges + np.maximum(self.beyond - _THINNING * self.on_edges, 0))
 
 
 @dataclass
@@ -125,7 +170,7 @@ class BellmanSolver:
         """Return the finding. `OverBudget` is raised only if there is no answer at all."""
         findings = []
         try:
-            terrains = self._terrains(_REACH)
+            terrains = self._terrains(_REACH[self._count])
             for self._centre in self._rival_centres(terrains):
                 findings.append(self._resolved(terrains))
         except (OverBudget, KeyboardInterrupt) as limit:
@@ -157,23 +202,27 @@ class BellmanSolver:
         else:
             answer = Horizon(chain, mesh.times).solve(self._tangents.weights(self._centre.place))
         answer.work = self.budget.spent - spent
-        if np.isfinite(answer.readings[TOTAL]):
+        if answer.unsettled[TOTAL] <= abs(answer.readings[TOTAL]) * _SOUND < math.inf:
             self._expected = np.nan_to_num(answer.readings)
         return answer
 
-    def _plan(self, lines: Sequence[Line], cells: int, steps: int, answer: Answer | None) -> Plan:
-        divided = [line.divided(cells) for line in lines]
+    def _counts(self, cells: dict[int, int], steps: int) -> list[int]:
+        fewest = self._system.time_slices // 2 if self._system.time_dependent else 0
+        return [*[cells[self._count]] * self._count, max(steps, fewest)]
+
+    def _plan(self, lines: Sequence[Line], counts: Sequence[int], answer: Answer | None) -> Plan:
+        """Return a plan with about so many cells on each line of the states, and on that of time."""
+        divided = list(map(Line.divided, lines, counts))
         if self._timed:
             line, needed = survey.time_line(self.question, answer)
-            fewest = self._system.time_slices // 2 if self._system.time_dependent else 0
-            divided.append(line.divided(max(steps, fewest), needed))
+            divided.append(line.divided(counts[-1], needed))
         return Plan(tuple(divided), self._count)
 
     def _scouting_mesh(self, lines: Sequence[Line], answer: Answer | None) -> Mesh:
         return (
-            self._plan(lines, _SCOUT_CELLS[self._count], _SCOUT_STEPS, answer)
-            .refined(1)
-            .mesh._replace(waits=2)
+            self._plan(lines, self._counts(_SCOUT_CELLS, _SCOUT_STEPS), answer)
+            .mesh()
+            ._replace(waits=2, trusted=[_NOWHERE])
         )
 
     def _rival_centres(self, terrains: Sequence[Terrain]) -> list[Centre]:
@@ -225,8 +274,10 @@ class BellmanSolver:
         assert answer
         return answer
 
-    def _fitted(self, terrains: Sequence[Terrain], answers: list[Answer], held: Array, tail: float) -> Plan:
-        """Return a first plan on a box that has all but a tail of some answers' laws, and the `held` ranges."""
+    def _fitted(
+        self, terrains: Sequence[Terrain], answers: list[Answer], held: Array, tail: float
+    ) -> tuple[Plan, Answer]:
+        """Return a plan and its first rung, on a box that has the `held` ranges and all but a tail of the law."""
 
         def fit(own: Answer) -> list[Line]:
             visited = [survey.visited(self.question, own, i, tail) for i in range(self._count)]
@@ -237,35 +288,41 @@ class BellmanSolver:
 
         lines = fit(answer := answers[-1])
         for _ in range(_MOST_FITS):
-            plan = self._plan(lines, _FITTING_CELLS[self._count], _FITTING_STEPS[self._count], answer)
-            answer = self._answer(plan.mesh._replace(waits=2))
+            plan = self._plan(lines, self._counts(_FITTING_CELLS, _FITTING_STEPS[self._count]), answer)
+            answer = self._answer(plan.mesh()._replace(waits=2))
             used, lines = lines, fit(answer)
             if max(map(Line.distance, used, lines)) < _FITTED:
                 break
-        return self._plan(lines, _FIRST_CELLS[self._count], _FIRST_STEPS, answer)
+        plan, first = self._balanced(self._plan(lines, self._counts(_FIRST_CELLS, _FIRST_STEPS), answer))
+        if first.work < 2 * answer.work:
+            return plan, first
+        # The first rung knows the law far better than the solve that its lines were fitted to.
+        plan = replace(plan, lines=self._plan(fit(first), [line.count for line in plan.lines], first).lines)
+        return plan, self._answer(self._rung(plan, 2))
 
     def _resolved(self, terrains: Sequence[Terrain]) -> Finding:
         question = self.question
         answers = [self._scouted(terrains)]
-        held = np.tile([np.inf, -np.inf], (self._count, 1))
+        held = np.tile(_NOWHERE, (self._count, 1))
         growth = []
         for attempt in range(_MOST_BOXES):
             tail = _TAIL * question.precision(self._expected) / _TAIL_FALL**attempt
-            plan, rungs = self._balanced(self._fitted(terrains, answers, held, tail))
-            rungs.append(self._answer(self._rung(plan, 3), rungs[-1]))
-            terrains = self._terrains(_REACH * _FURTHER ** (attempt + 1))
-            wide = self._tried(self._rung(plan, 3), terrains, rungs[-1])
+            plan, first = self._fitted(terrains, answers, held, tail)
+            terrains = self._terrains(_REACH[self._count] * _FURTHER[self._count] ** (attempt + 1))
+            wide = self._tried(self._rung(plan, 2), terrains, first)
             self._require_finite(wide, terrains)
-            change = wide.readings - rungs[-1].readings
-            box_error = _BOX_SAFETY * np.abs(change)
+            change = wide.readings - first.readings
+            trial = BoxTrial(np.abs(change), self._at_stake(first, first), self._at_stake(wide, first))
+            box_error = trial.error(trial.on_edges)
             self._best = Finding(wide, wide.readings, {"box": box_error, "spacing": np.inf + box_error})
-            if rungs[-1].diverges and wide.diverges:
-                return replace(
-                    self._best, stop=Stop.INFINITE if wide.readings[TOTAL] > 0 else Stop.BOTTOMLESS
-                )
-            if (np.abs(change) <= _BOX_SHARE * question.tolerances(wide.readings)).all():
-                return self._climbed(plan, rungs, box_error, wide)
-            answers = [rungs[-1], wide]
+            if first.diverges and wide.diverges:
+                return replace(self._best, stop=Stop.INFINITE if wide.readings[TOTAL] > 0 else Stop.BOTTOMLESS)
+            answers = [first, wide]
+            if (trial.error(trial.on_edges / _THINNING) <= _BOX_SHARE * question.tolerances(wide.readings)).all():
+                finding = self._climbed(plan, first, trial, wide)
+                if finding.stop is not Stop.ROUNDS:
+                    return finding
+                answers = [wide, finding.answer]
             for i, line in enumerate(plan.lines[: self._count]):
                 held[i] = survey.widened(line, survey.visited(question, wide, i, tail))
             growth.append(change[TOTAL])
@@ -285,46 +342,45 @@ class BellmanSolver:
             plan = replace(
                 plan, lines=(*map(Line.evenly_divided, plan.lines, cells), *plan.lines[self._count :])
             )
-        return plan.mesh
+        # If the rungs shared their nodes, a policy could switch on the same one in all, and hide that error.
+        return plan.mesh(_MOST_SHIFT * math.sin(multiple))
 
-    def _balanced(self, plan: Plan) -> tuple[Plan, list[Answer]]:
+    def _balanced(self, plan: Plan) -> tuple[Plan, Answer]:
         """Return a plan in which no line is much too coarse, and its first rung."""
+        question = self.question
         first = self._answer(self._rung(plan, 2))
-        finer: dict[int, tuple[Plan, Answer]] = {}
-        excess = {}
-
-        def try_halving(k: int) -> None:
-            finer[k] = plan, self._answer(self._rung(plan.refined(2, k), 2), first)
-            change = np.abs(finer[k][1].readings - first.readings) / self.question.tolerances(first.readings)
-            excess[k] = (
-                np.nan_to_num(change).max()
-                * math.sqrt(self.question.precision(first.readings))
-                / _FIRST_CHANGE
-            )
-
-        for k in range(self._count if self.question.points else 0, len(plan.lines)):
-            try_halving(k)
+        halvings: dict[int, Halving] = {}
         affordable = (
-            _LADDER_SHARE * min(self.budget.left, self.budget.work_by_deadline) / 3 ** len(plan.lines) / 2
+            _LADDER_SHARE * min(self.budget.left, self.budget.work_by_deadline) / 3 ** len(plan.lines)
         )
-        while excess and excess[k := max(excess, key=excess.__getitem__)] > 1 and first.work < affordable:
-            tried_on, halved = finer[k]
-            is_current = tried_on is plan
+        while True:
+            for k in range(self._count if question.points else 0, len(plan.lines)):
+                if k not in halvings or halvings[k].before.work * _STALE < first.work:
+                    halvings[k] = Halving(first, self._answer(self._rung(plan.refined(2, k), 2), first))
+            allowed = (
+                _FIRST_CHANGE
+                * question.tolerances(first.readings)
+                / math.sqrt(question.precision(first.readings))
+            )
+            excess = {k: np.nan_to_num(each.change / allowed).max() for k, each in halvings.items()}
+            if max(excess.values(), default=0) <= 1 or 2 * first.work > affordable:
+                return plan, first
+            halving = halvings.pop(k := max(excess, key=excess.__getitem__))
             plan = plan.refined(2, k)
-            first = halved if is_current else self._answer(self._rung(plan, 2), first)
-            try_halving(k)
-        return plan, [first]
+            first = halving.after if halving.before is first else self._answer(self._rung(plan, 2), first)
 
     def _tried(self, mesh: Mesh, terrains: Sequence[Terrain], answer: Answer) -> Answer:
         """Return the answer on the same nodes, with more beyond each open end, out to the end of the terrain."""
         axes = []
         for i, (ticks, terrain) in enumerate(zip(mesh.axes, terrains, strict=True)):
             line = survey.line(terrain, i, [answer]).divided(_TRIAL_CELLS[self._count])
-            axes.append(ticks.extended(Ticks(line.nodes, line.ends)))
+            axes.append(ticks.extended(Ticks(line.nodes(), line.ends)))
         if all(len(new.nodes) == len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
             return answer
         centre = self._centre
-        wide = self._answer(mesh._replace(axes=axes))
+        wide = self._answer(
+            mesh._replace(axes=axes, trusted=[(own.nodes[0], own.nodes[-1]) for own in mesh.axes])
+        )
         self._centre = centre
         return wide
 
@@ -335,11 +391,17 @@ class BellmanSolver:
                 if place is not None and visits.take(-side, i).sum() > _STRAY * visits.sum():
                     raise terrain.not_finite(place)
 
-    def _climbed(self, plan: Plan, rungs: list[Answer], box_error: Array, wide: Answer) -> Finding:
+    def _at_stake(self, answer: Answer, boxed: Answer) -> Array:
+        """Return how far the edges of one answer's box can move the readings, by what another has beyond them."""
         question = self.question
-        readings = [each.readings for each in rungs]
-        answer = rungs[-1]
-        rungs.clear()
+        share = _EDGE_SAFETY * survey.strayed(question, answer, boxed.lattice.axes)
+        sizes = question.tolerances(answer.readings) / question.precision(answer.readings)
+        return share * np.where(np.isfinite(sizes), sizes, np.abs(answer.readings))
+
+    def _climbed(self, plan: Plan, answer: Answer, trial: BoxTrial, wide: Answer) -> Finding:
+        """Refine from a first rung until the tolerance is met, or the box turns out to be too small."""
+        question = self.question
+        readings = [answer.readings]
         fineness = []
         for multiple in ladder.multiples():
             fineness.append(multiple)
@@ -349,11 +411,14 @@ class BellmanSolver:
             answer = self._answer(self._rung(plan, multiple), answer)
             readings.append(answer.readings)
             limit, error = ladder.extrapolated(fineness, readings)
+            box_error = trial.error(self._at_stake(answer, answer))
             floors = {"box": box_error, "settling": answer.unsettled, "round-off": _ROUND_OFF * np.abs(limit)}
             self._best = best = Finding(answer, limit, {"spacing": error, **floors}, wide)
+            tolerances = question.tolerances(limit)
+            if len(readings) >= ladder.RUNGS - 1 and (box_error > tolerances / 2).any():
+                return best
             if len(readings) < ladder.RUNGS:
                 continue
-            tolerances = question.tolerances(limit)
             if (best.errors <= tolerances).all():
                 return replace(best, stop=Stop.CONVERGED)
             if question.points:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.core.readings import TOTAL, When
+from fpsolver.core.readings import COSTS, TOTAL, When
 from fpsolver.core.states import Boundary
 from fpsolver.pde.bellman.chain import Answer
+from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.lines import Line, cumulative, graded
 from fpsolver.pde.bellman.question import Question
 from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
@@ -17,8 +18,8 @@ from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
 _BACKGROUND, _BUMPS, _LAW = 0.15, 0.25, 0.6
 # The error of a cell goes as the cube of its width.
 _CUBE_ROOT = 1 / 3
-# A box has so many of the scout's nodes beyond the last that counts.
-_MARGIN = 2
+# A box reaches to the first node that does not count, and this share of its length further.
+_ROOM = 0.05
 # A box that was too small grows at each end by at least this share.
 _WIDER = 0.25
 # Near the horizon, the time left is this power of the steps left. That keeps the second order beside a jump.
@@ -26,7 +27,6 @@ _WIDER = 0.25
 _GRADING_POWER, _GRADED_SHARE = 4, 0.15
 _STEPS_LEFT = np.linspace(1, 0, 513) ** 2
 _SHORTEST = 1e-7
-MON = 1
 _NO_ENDS = (Boundary.OPEN, Boundary.OPEN)
 
 
@@ -88,23 +88,46 @@ def line(terrain: Terrain, i: int, answers: Sequence[Answer], box: tuple[float, 
     return Line.of(*graded(places, density), (first, second), terrain.anchors)
 
 
-def visited(question: Question, answer: Answer, i: int, tail: float) -> tuple[float, float]:
-    """Return the range of a state beyond which lies that share of the mass, and of each mean over it."""
+def _stakes(question: Question, answer: Answer, i: int) -> Array:
+    """Return the share of the mass, of the cost and of each observed mean that lies on each node of a state."""
     lattice = answer.lattice
-    ticks = lattice.axes[i]
-    if ticks.periodic:
-        return ticks.nodes[0], ticks.nodes[-1]
     size = question.tolerances(answer.readings)[TOTAL] / question.precision(answer.readings)
     costs = np.abs(answer.costs_to_go - answer.costs_to_go[:, [lattice.start.argmax()]])
     # The masses keep their signs until they are summed, so that ripples cancel.
     final = answer.laws[-1]
     weights = [answer.laws.mean(axis=0), (answer.laws * costs).mean(axis=0) / size]
-    for feature in np.abs(lattice.features(question.system.features, question.system.horizon)):
+    observed = [
+        each for reading in question.system.readings[len(COSTS) :] for each in reading.statistic.features
+    ]
+    for feature in np.abs(lattice.features(observed, question.system.horizon)):
         weights.append(final * feature / max(abs(final @ feature), question.atol))
-    weight = sum(np.abs(_marginal(lattice.landed(np.nan_to_num(each)), i)) for each in weights)
-    first = np.argmax(weight.cumsum() > tail) - _MARGIN
-    last = len(weight) - 1 - np.argmax(weight[::-1].cumsum() > tail) + _MARGIN
-    return ticks.nodes[max(first, 0)], ticks.nodes[min(last, len(weight) - 1)]
+    return np.sum([np.abs(_marginal(lattice.landed(np.nan_to_num(each)), i)) for each in weights], axis=0)
+
+
+def visited(question: Question, answer: Answer, i: int, tail: float) -> tuple[float, float]:
+    """Return the range of a state beyond which lies that share of the stakes."""
+    nodes = answer.lattice.axes[i].nodes
+    if answer.lattice.axes[i].periodic:
+        return nodes[0], nodes[-1]
+    stakes = _stakes(question, answer, i)
+    first, last = (max(int(np.argmax(each.cumsum() > tail)) - 1, 0) for each in (stakes, stakes[::-1]))
+    lower, upper = nodes[first], nodes[-1 - last]
+    return lower - _ROOM * (upper - lower), upper + _ROOM * (upper - lower)
+
+
+def strayed(question: Question, answer: Answer, box: Sequence[Ticks]) -> float:
+    """Return the share of the stakes that lies on the open edges of a box, or beyond them."""
+    share = 0.0
+    for i, (ticks, own) in enumerate(zip(box, answer.lattice.axes, strict=True)):
+        if Boundary.OPEN in ticks.ends:
+            stakes = _stakes(question, answer, i)
+            beyond = (own.nodes <= ticks.nodes[0], own.nodes >= ticks.nodes[-1])
+            share += sum(
+                stakes[side].sum()
+                for side, end in zip(beyond, ticks.ends, strict=True)
+                if end is Boundary.OPEN
+            )
+    return share
 
 
 def widened(line: Line, visited: tuple[float, float]) -> tuple[float, float]:
@@ -129,7 +152,7 @@ def time_line(question: Question, answer: Answer | None) -> tuple[Line, int]:
         framed = np.interp(answer.times, places, shares)
         thirds = _third_derivative(answer.costs_to_go, framed, 0)
         wanted = np.nan_to_num((np.abs(answer.laws) * thirds).sum(axis=1), posinf=0) ** _CUBE_ROOT
-        shares = shares + MON * cumulative(shares, _normalised(shares, np.interp(shares, framed, wanted)))
+        shares = shares + cumulative(shares, _normalised(shares, np.interp(shares, framed, wanted)))
     events = np.unique([*system.switching_times, *question.layout.times[When.ASKED], system.closing_time])
     own = Line.of(places, shares / shares[-1], _NO_ENDS, events[np.diff(events, prepend=0) > 1e-9 * horizon])
     return own, len(own.anchors)

@@ -5,6 +5,7 @@ two stages that came before it, and s is the steadiness of p at a node. So where
 one of implicit Euler, which is monotone. The forward sweep is the exact transpose.
 """
 
+import math
 from typing import NamedTuple
 
 from numba import uint64
@@ -20,9 +21,10 @@ STAGE_COLUMNS = TURN + 1
 # The rows of what is chosen at a node: the shares of the higher order in space and in time, whether to stop,
 # and then the controls.
 SMOOTHNESS, STEADINESS, STOPPED, CONTROLS = range(4)
-# The rows after those of the neighbours. Of the differences: p, p1 - p and p1 - p0. Of the rates: that at
-# which mass leaves, and then those of the tallies, of which the running cost is the first.
-VALUE, BEHIND, TREND = range(3)
+# The rows of the differences after those of the neighbours: p, p1 - p, p1 - p0, and how the flow turns.
+VALUE, BEHIND, TREND, TURNING = range(4)
+# The rows of the rates after those of the neighbours: that at which mass leaves, and then those of the tallies,
+# of which the running cost is the first. At the end, each axis has its drift and its speed of diffusion.
 LEAVING, TALLIES = range(2)
 # The kinds of work that a sweep counts.
 CHOICES, ASSEMBLIES, ITERATIONS = range(3)
@@ -30,15 +32,26 @@ CHOICES, ASSEMBLIES, ITERATIONS = range(3)
 _NEWTON_FALL = 0.02
 # A stopping region recedes by one node in each iteration, so a stage may need many.
 _MOST_IMPROVEMENTS = 40
+# In so many, the smoothness is taken afresh. After that it only falls, or a stage might never settle.
+_FREE_IMPROVEMENTS = 3
+# A stage is easy if it takes no more than so many.
+_EASY = 4
+# What still changes after two improvements lies at kinks and on few nodes. Each further one allows this factor
+# more, up to this share of p.
+_PATIENCE, _GROSS = 4.0, 0.01
 
 
 class Machine(NamedTuple):
-    """The two programs of a chain, the tables that they work on, and its implicit step."""
+    """The two programs of a chain, the tables that they work on, and its implicit step.
+
+    `trusted` is one on the nodes that may take the higher order in space.
+    """
 
     choose: Code
     assemble: Code
     registers: Vector
     geometry: Table
+    trusted: Vector
     differences: Table
     matrix: Implicit
     counts: IndexVector
@@ -66,6 +79,24 @@ def assemble(machine: Machine, stage: Vector, choices: Table) -> None:
 
 
 @linked
+def _measure_turning(machine: Machine) -> None:
+    """Write by what share of the speed the drifts that were last assembled change between neighbours."""
+    matrix = machine.matrix
+    turning = machine.differences[len(matrix.neighbours) + TURNING]
+    axes = matrix.factors.shape[1] // 4
+    for i in range(len(turning)):
+        turning[i] = 0
+    for axis in range(axes):
+        drift = matrix.rates[len(matrix.rates) - 2 * (axes - axis)]
+        diffusion = matrix.rates[len(matrix.rates) - 2 * (axes - axis) + 1]
+        below = matrix.neighbours[4 * axis + 1]
+        above = matrix.neighbours[4 * axis + 2]
+        for i in range(len(turning)):
+            change = abs(drift[uint64(below[i])] - drift[i]) + abs(drift[uint64(above[i])] - drift[i])
+            turning[i] = max(turning[i], change / (abs(drift[i]) + diffusion[i] + 1e-300))
+
+
+@linked
 def improve(machine: Machine, stage: Vector, choices: Table, p: Vector, hamiltonian: Vector) -> None:
     """Make the best choices for p, assemble their rates, and write H(p) under them."""
     matrix = machine.matrix
@@ -76,6 +107,7 @@ def improve(machine: Machine, stage: Vector, choices: Table, p: Vector, hamilton
             differences[k, i] = p[uint64(matrix.neighbours[k, i])] - p[i]
     for i in range(len(p)):
         differences[count + VALUE, i] = p[i]
+    _measure_turning(machine)
     machine.counts[CHOICES] += 1
     stage[TURN] = machine.counts[CHOICES]
     registers = machine.registers
@@ -95,8 +127,11 @@ def improve(machine: Machine, stage: Vector, choices: Table, p: Vector, hamilton
 
 
 @linked
-def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tolerance: float) -> None:
-    """Iterate on the policy of one stage, until no change of p is over tolerance |p| + negligible."""
+def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tolerance: float) -> int:
+    """Iterate on the policy of one stage, until no change of p is over tolerance |p| + negligible.
+
+    Return the number of improvements.
+    """
     matrix = machine.matrix
     p = vectors[0]
     previous = vectors[1]
@@ -104,9 +139,13 @@ def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tol
     weights = vectors[3]
     behind = machine.differences[len(matrix.neighbours) + BEHIND]
     trend = machine.differences[len(matrix.neighbours) + TREND]
+    slack = stage[SLACK]
     for count in range(_MOST_IMPROVEMENTS):
+        stage[SLACK] = slack if count else math.inf  # A first guess says nothing of the new rate.
         for i in range(len(p)):
             behind[i] = previous[i] - p[i]
+        for i in range(len(p) * (count < _FREE_IMPROVEMENTS)):
+            choices[SMOOTHNESS, i] = machine.trusted[i]
         improve(machine, stage, choices, p, change)
         for i in range(len(p)):
             ahead = choices[STEADINESS, i] * stage[LEAD] * trend[i]
@@ -114,17 +153,19 @@ def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tol
         factorise(matrix)
         precondition(matrix, change, False)
         unsettled = 0
+        allowed = min(_PATIENCE ** max(count - 1, 0), _GROSS / tolerance)
         for i in range(len(p)):
             weights[i] = 1 / (tolerance * abs(p[i]) + stage[NEGLIGIBLE])
-            unsettled += abs(change[i]) * weights[i] > 1
+            unsettled += abs(change[i]) * weights[i] > allowed
         if unsettled and count == _MOST_IMPROVEMENTS - 1:
-            return  # What is left shows as a difference between p and the cost of the law.
+            break  # What is left shows as a difference between p and the cost of the law.
         if not matrix.exact and (unsettled or not count):
             machine.counts[ITERATIONS] += iterate(matrix, change, weights, _NEWTON_FALL, False)
         for i in range(len(p)):
             p[i] += change[i]
         if count and not unsettled:
-            return
+            break
+    return count + 1
 
 
 @linked
@@ -147,19 +188,20 @@ def backward(
     p = vectors[0]
     previous = vectors[1]
     trend = machine.differences[len(machine.matrix.neighbours) + TREND]
+    easy = False
     for s in range(first, stop):
         if carried and s:
             for row in range(STOPPED, history.shape[1]):
                 for i in range(len(p)):
                     history[s, row, i] = history[s - 1, row, i]
-        # The iteration starts on the line through the last two stages, unless they were abrupt.
-        leading = stages[s, LEAD] > 0
-        stretch = stages[s, SPAN] / stages[s, BEFORE] * (leading or (s > 0 and stages[s - 1, LEAD] > 0))
+        # The iteration starts on the line through the last two stages, if the last was easy. Beside an abrupt
+        # change that line is rough, and would give a wild first policy.
+        stretch = stages[s, SPAN] / stages[s, BEFORE] * (easy and s > 1)
         for i in range(len(p)):
             trend[i] = p[i] - previous[i]
             previous[i] = p[i]
-            p[i] += stretch * trend[i] * (1.0 if leading else history[max(s - 1, 0), STEADINESS, i])
-        _settle(machine, stages[s], history[s], vectors, tolerance)
+            p[i] += stretch * trend[i]
+        easy = _settle(machine, stages[s], history[s], vectors, tolerance) <= _EASY
         if frame_of[s] >= 0:
             for i in range(len(p)):
                 frames[frame_of[s], i] = p[i]
@@ -181,7 +223,7 @@ def forward(
     """Carry the masses, the first of four `vectors`, over some stages, from the last of them to the first.
 
     Each writes what it adds to the tallies into its row of `gains`. The other vectors are the mass that skips
-    a stage, the sum of the masses over the stages, and ones.
+    a stage, the sum of the masses over the stages, and the weights of errors in the masses.
     """
     matrix = machine.matrix
     masses = vectors[0]

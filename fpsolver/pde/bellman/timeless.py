@@ -20,8 +20,8 @@ from fpsolver.pde.bellman.question import Span
 _FIRST_DAMPING, _DAMPING_FALL, _LEAST_DAMPING = 1e-2, 4.0, 1e-14
 # A node that nothing leaves is damped as if it had this share of the median rate.
 _STILL = 1e-6
-# Besides one iteration for each node that a stopping region may recede by, there are so many at most.
-_MOST_ITERATIONS = 60
+# There are so many iterations at most, and one more for each node that the edge of a region may have to cross.
+_MOST_ITERATIONS, _MOST_NODES_CROSSED = 60, 500
 # The law takes so many solves. If the last still adds this share of what the first did, the total diverges.
 _LAW_SOLVES, _DIVERGING = 4, 0.1
 # Up to this many states a factorisation is sparse enough. It fills so many numbers for each node and doubling.
@@ -50,15 +50,16 @@ class Timeless:
         """Return the answer. The iteration starts from a `coarser` one on the same box, if there is one."""
         lattice = self.chain.lattice
         smoothness = self._choices[0, sweeps.SMOOTHNESS]
+        wanted = smoothness.copy()
         if coarser:
             self._p, self._law = lattice.resampled(
                 coarser.lattice, np.array([coarser.costs_to_go[0], coarser.laws[0]])
             )
         else:
-            wanted = smoothness.copy()
             smoothness[:] = 0
-            self._iterate(_FIRST_DAMPING)
-            smoothness[:] = wanted
+        self._iterate(_LEAST_DAMPING if coarser else _FIRST_DAMPING)
+        # The higher order goes by the smoothness of the solution, and not by that of the way to it.
+        smoothness[:] = wanted
         solver, damping = self._iterate(_LEAST_DAMPING)
         return self._answer(solver, damping)
 
@@ -67,7 +68,7 @@ class Timeless:
         residual = np.zeros_like(p)
         last = np.zeros_like(p)
         stopped = self._choices[0, sweeps.STOPPED]
-        for _ in range(_MOST_ITERATIONS + chain.system.may_stop * max(chain.lattice.shape)):
+        for _ in range(_MOST_ITERATIONS + min(max(chain.lattice.shape), _MOST_NODES_CROSSED)):
             was_stopped = stopped.copy()
             with chain.running():
                 sweeps.improve(chain.machine, self._stage, self._choices[0], p, residual)
@@ -79,6 +80,7 @@ class Timeless:
                 times = solver(np.ones_like(p), False)
                 self._rate += (rise := change[anchor] / times[anchor])
                 change -= rise * times
+                p -= p[anchor]
                 self._law = self._carried(solver, damping)
             p += change
             # Where the total is infinite, p rises by the same amount each time.
