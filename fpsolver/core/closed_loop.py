@@ -14,38 +14,43 @@ from fpsolver.core.policy import Policy
 from fpsolver.core.probes import Integrand, Mean, Probe, Total
 from fpsolver.core.readings import COSTS, Readings, When
 from fpsolver.core.system import System
-from fpsolver.expressions.functions import number, total
+from fpsolver.expressions.functions import grouped, opened, total
 
 # The input that is one where a policy stops. No user's name can look like it.
 STOPS = Symbol("#stops")
 # The control of least effort is sought within so many of its sizes, with these sizes in turn.
 _REACH, _SIZES = 1e8, (1, 1e-4, 1e-8)
-# It is sought at these shares of the horizon.
-_TIMES = np.array([0.13, 0.5, 0.87])
 
 
 def closed_loop(system: System) -> System:
     """Return the system with its integrands as they are under feedback.
 
-    A control that depends on the state has an effort only where there is mass. So the effort is averaged over
-    the mass that survives, and the mass that is lost goes on paying the least that the controls allow.
+    A control that depends on the state has an effort only where there is mass. So the terms that hold a control
+    are averaged over the mass that survives, and only the others are paid in full.
     """
-    effort = system.readings.running.effort if system.loses_mass else S.Zero
-    least = _cheapest(system, effort)
-    if not np.allclose(least, least[:, :1], rtol=1e-3, atol=0):
-        raise system.refusal(
-            "feedback is not supported where mass is lost and the control of least effort changes with t; "
-            "put cost.running inside E(...), so that it is paid only while alive"
-        )
-    resting = dict(zip(system.controls.symbols, map(number, least[:, 0]), strict=True))
 
     def changed(probe: Probe) -> Probe:
         if isinstance(probe, Mean) or not isinstance(old := probe.tally, Integrand):
             return probe
-        rest = old.effort.xreplace(resting)
-        return replace(probe, tally=replace(old, effort=rest, alive=total([old.alive, old.effort, -rest])))
+        plain, steered = _apart(old.effort, system.controls.symbols)
+        return replace(probe, tally=replace(old, effort=plain, alive=total([old.alive, steered])))
 
     return replace(system, readings=system.readings.with_probes(changed))
+
+
+def _apart(effort: Expr, controls: tuple[Symbol, ...]) -> tuple[Expr, Expr]:
+    """Return the sum of the terms without a control, and that of the others. Brackets are multiplied out."""
+    effort = opened(effort)
+    if not effort.has(*controls):
+        return grouped(effort), S.Zero
+    if effort.is_Add:
+        plain, steered = zip(*(_apart(term, controls) for term in effort.args), strict=True)
+        return total(plain), total(steered)
+    factor, rest = effort.as_independent(*controls, as_Add=False)
+    if factor == 1:
+        return S.Zero, effort
+    plain, steered = _apart(rest, controls)
+    return factor * plain, factor * steered
 
 
 def over_all_time(system: System) -> System:
@@ -80,7 +85,7 @@ def resting_control(system: System) -> Array:
     controls, running = system.controls, system.readings.running
     cost = total([running.effort, running.alive])
     if any(exit.delay for exit in system.exits):
-        return _cheapest(system, cost)[:, 0]
+        return _cheapest(system, cost)
     guess = controls.guess.mean(axis=0)
     if np.isfinite(system.evaluate([cost, *system.drift], 0.0, system.initial.centre, guess)).all():
         return guess
@@ -88,15 +93,13 @@ def resting_control(system: System) -> Array:
 
 
 def _cheapest(system: System, effort: Expr) -> Array:
-    """Return the control at which a cost is least, with the shape (controls, times)."""
+    """Return the control at which a cost is least, where the law starts."""
     controls = system.controls
-    resting = np.tile(controls.guess.mean(axis=0)[:, None], len(_TIMES))
-    if not effort.has(*controls.symbols):
-        return resting
+    resting = controls.guess.mean(axis=0)[:, None]
 
     def effort_at(j: int, value: Array) -> Array:
         u = [value if k == j else row for k, row in enumerate(resting)]
-        return system.evaluate([effort], system.horizon * _TIMES, system.initial.centre, u)[0]
+        return system.evaluate([effort], system.horizon / 2, system.initial.centre, u)[0]
 
     for share, j in itertools.product(_SIZES, range(len(resting))):
         lower = controls.lower[j]
@@ -109,4 +112,4 @@ def _cheapest(system: System, effort: Expr) -> Array:
             [here, np.clip(0 * here, lower, upper), least_between(partial(effort_at, j), *ends, here, size)]
         )
         resting[j] = np.choose(np.nan_to_num(effort_at(j, trials), nan=np.inf).argmin(axis=0), trials)
-    return resting
+    return resting[:, 0]

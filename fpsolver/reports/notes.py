@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fpsolver.core.closed_loop import closed_loop
 from fpsolver.core.system import System
 
 
@@ -12,12 +13,8 @@ def notes(system: System, feedback: bool) -> list[str]:
     """
     if not system.loses_mass:
         return []
-    steering = system.controls.symbols if feedback else ()
-    in_full = [
-        each.key
-        for each in system.readings.integrands
-        if system.bound(each.effort).as_independent(*steering, as_Add=True)[0] != 0
-    ]
+    integrands = (closed_loop(system) if feedback else system).readings.integrands
+    in_full = [each.key for each in integrands if system.bound(each.effort) != 0]
     terminal = system.readings.terminal
     if not terminal.probes and terminal.value(np.empty(0)):
         in_full.append("cost.terminal")

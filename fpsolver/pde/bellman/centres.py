@@ -65,7 +65,10 @@ class Tangents:
     def descend(
         self, solve: Callable[[Array], Answer], centre: Centre, tolerances: Callable[[Array], Array]
     ) -> tuple[Answer, Centre]:
-        """Return the answer at the nearest least centre, by the method of BFGS. Only descents are taken."""
+        """Return the answer at the nearest least centre, by the method of BFGS. Only descents are taken.
+
+        It ends early if steps gain nothing, for the filters of a coarse mesh make its cost a little rough.
+        """
 
         def tried(place: Array) -> tuple[Answer, Array, float]:
             answer = solve(self.weights(place))
@@ -75,6 +78,7 @@ class Tangents:
         place, stride = centre
         answer, miss, cost = tried(place)
         change = np.zeros_like(answer.readings)
+        stalls = 0
         for _ in range(_MOST_STEPS if miss.any() else 0):
             step = stride @ miss
             trial, new_miss, new_cost = tried(place + step)
@@ -82,11 +86,12 @@ class Tangents:
             change[TOTAL] += self._weight * abs(new_miss @ stride @ new_miss)
             allowed = _SETTLED * tolerances(answer.readings)
             stride = _updated(stride, step, miss - new_miss)
+            stalls += new_cost > cost - allowed[TOTAL] and new_miss @ new_miss > miss @ miss / 2
             if new_cost <= cost + allowed[TOTAL]:
                 place, answer, miss, cost = place + step, trial, new_miss, new_cost
             else:
                 stride = stride * min(1, np.linalg.norm(step) / np.linalg.norm(stride @ miss) / 2)
-            if not (change > allowed).any():
+            if not (change > allowed).any() or stalls > len(place):
                 break
         answer.unsettled += change
         return answer, Centre(place, stride)

@@ -104,7 +104,7 @@ class Chain:
             max(hamiltonian.choose.registers(), hamiltonian.assemble.registers(), key=len),
             lattice.geometry,
             1.0 * self._higher,
-            np.zeros((self.jumps + 4, size)),
+            np.zeros((self.jumps + sweeps.TURNING + len(mesh.axes), size)),
             self.matrix,
             np.zeros(3, int),
         )
@@ -137,15 +137,15 @@ class Chain:
         shape = (len(times), len(self.hamiltonian.choices), lattice.size)
         self.budget.hold(np.prod(shape, dtype=float))
         choices = np.zeros(shape)
-        choices[:, sweeps.SMOOTHNESS] = self._higher
+        choices[:, -len(lattice.axes) :] = self._higher
         choices[:, sweeps.STEADINESS] = not question.monotone
-        choices[: len(times) if question.policy else 1, sweeps.CONTROLS :] = question.resting[:, None]
+        choices[: len(times) if question.policy else 1, self.hamiltonian.controls] = question.resting[:, None]
         if policy := question.policy:
             inside = lattice.coordinates[:, : lattice.inside]
             for t, rows in zip(times, choices[..., : lattice.inside], strict=True):
                 self.budget.spend(self.iteration_work)
                 x = question.to_states(t, inside) if question.moves else inside
-                for row, name in zip(rows[sweeps.CONTROLS :], policy.names, strict=True):
+                for row, name in zip(rows[self.hamiltonian.controls], policy.names, strict=True):
                     row[:] = policy[name](t, *x)
                 rows[sweeps.STOPPED] = self.system.may_stop and policy.stops(t, *x)
         return choices

@@ -26,6 +26,8 @@ from fpsolver.pde.bellman.question import Question
 # p counts as smooth where its third differences are under the first share of its first ones, and as rough
 # over the second. A wave of twelve cells has 0.09, and the foot of a front 0.4.
 _SMOOTH, _ROUGH = 0.1, 0.3
+# The first differences along other axes count by this share, so that an axis with nearly none is not rough.
+_OTHER_AXES = 0.25
 # Where a flow comes to rest, the higher order would dig a hole in p and keep mass there. It fades between these
 # shares of the speed, from three cells away to one and a half. The first order is enough for so slow a flow.
 _STRAIGHT, _TURNED = 0.67, 1.33
@@ -69,9 +71,10 @@ class Hamiltonian:
         self._waiting = graph.step(self._queue_rate) if any(exit.delay for exit in system.exits) else ZERO
         self._planes = planes(system)
         self._jumps = [graph.field("difference", k) for k in range(4 * (count + len(self._planes)))]
-        self._own = [graph.field("own", k) for k in range(4)]
-        self._p, self._behind, self._trend, self._turning = self._own
-        self.choices = [graph.field("choice", k) for k in range(sweeps.CONTROLS + len(system.controls.names))]
+        self._own = [graph.field("own", k) for k in range(sweeps.TURNING + count)]
+        self._p, self._behind, self._trend, *self._turning = self._own
+        self.controls = slice(sweeps.CONTROLS, sweeps.CONTROLS + len(system.controls.names))
+        self.choices = [graph.field("choice", k) for k in range(self.controls.stop + count)]
         self._resting = tuple(map(node, question.resting))
 
         noises = [system.diffusion[i, j] for i, j in (*((i, i) for i in range(count)), *self._planes)]
@@ -80,19 +83,19 @@ class Hamiltonian:
         self._jumping = functools.cache(self._jumping_axes)
         self.level = functools.cache(self._level)
 
-        self._take(self.choices[sweeps.SMOOTHNESS])
+        self._take(self.choices[-count:])
         self.assemble = Program(self._stage, [self._geometry, self.choices], dict(enumerate(self._rates())))
         tables = [self._geometry, [*self._jumps, *self._own], self.choices]
         self.choose = Program(self._stage, tables, self._chosen())
 
-    def _take(self, smoothness: Node) -> None:
-        """Set the derivatives of p, for a share of the higher order."""
+    def _take(self, smoothness: Sequence[Node]) -> None:
+        """Set the derivatives of p, for the share of the higher order along each axis."""
         self._higher = smoothness
         self._derivatives = []
         for i, axis in enumerate(self._axes):
             _, below, above, _ = self._along(i)
             bend = axis.bend_below * below + axis.bend_above * above
-            added = [bend - smoothness * (axis.inner * bend + change) for change in self._third(i)]
+            added = [bend - smoothness[i] * (axis.inner * bend + change) for change in self._third(i)]
             self._derivatives.append(
                 Derivatives(axis.slope_below * below + axis.slope_above * above, bend, *added)
             )
@@ -191,7 +194,7 @@ class Hamiltonian:
             positive = graph.smaller(graph.larger(shared, -most), most)
             rising, falling = self._mixed(k)
             terms += [graph.larger(positive, 0) * rising, graph.smaller(positive, 0) * falling]
-            terms.append(0.5 * self._higher * (shared - positive) * (rising + falling))
+            terms.append(0.5 * self._higher[i] * self._higher[j] * (shared - positive) * (rising + falling))
         return graph.total(terms)
 
     def _level(self, u: Point) -> Node:
@@ -257,7 +260,7 @@ class Hamiltonian:
     def _rates(self) -> list[Node]:
         """Return the rate of each jump, that of leaving, and that of each tally."""
         system = self.system
-        u = tuple(self.choices[sweeps.CONTROLS :])
+        u = tuple(self.choices[self.controls])
 
         def off_walls(rate: Node) -> Node:
             return rate if ZERO in (rate, self._on_wall) else graph.choose(self._on_wall, 0, rate)
@@ -292,15 +295,17 @@ class Hamiltonian:
         ]
         return [*map(off_walls, jumps), leaving, *tallies, stopping, *speeds]
 
-    def _smoothness(self) -> Node:
-        """Return one where p is smooth in space, and zero where it is rough."""
-        rough = ZERO
-        size = self._stage[sweeps.NEGLIGIBLE]
+    def _smoothness(self) -> list[Node]:
+        """Return for each axis one where p is smooth along it, and zero where it is rough."""
+        sizes = [graph.total(map(abs, self._along(i))) for i in range(len(self._axes))]
+        shares = []
         for i, axis in enumerate(self._axes):
-            rough += 3 * axis.below * axis.above * graph.total(map(abs, self._third(i)))
-            size += graph.total(map(abs, self._along(i)))
-        shares = _share(rough / size, _SMOOTH, _ROUGH), _share(self._turning, _STRAIGHT, _TURNED)
-        return graph.smaller(self.choices[sweeps.SMOOTHNESS], graph.smaller(*shares))
+            rough = 3 * axis.below * axis.above * graph.total(map(abs, self._third(i)))
+            others = _OTHER_AXES * graph.total(sizes[:i] + sizes[i + 1 :])
+            smooth = _share(rough / (self._stage[sweeps.NEGLIGIBLE] + sizes[i] + others), _SMOOTH, _ROUGH)
+            sensed = graph.smaller(smooth, _share(self._turning[i], _STRAIGHT, _TURNED))
+            shares.append(graph.smaller(self.choices[self.controls.stop + i], sensed))
+        return shares
 
     def _steadiness(self) -> Node:
         """Return one where p keeps most of its rate over a stage, and zero where that ends abruptly."""
@@ -314,13 +319,15 @@ class Hamiltonian:
 
     def _chosen(self) -> dict[int, Node]:
         system, stage = self.system, self._stage
-        chosen = {sweeps.SMOOTHNESS: self._smoothness(), sweeps.STEADINESS: self._steadiness()}
-        self._take(chosen[sweeps.SMOOTHNESS])
+        self._take(smoothness := self._smoothness())
+        chosen = {sweeps.STEADINESS: self._steadiness(), **dict(enumerate(smoothness, self.controls.stop))}
         if self.question.policy:
             return chosen
-        u = tuple(self.choices[sweeps.CONTROLS :])
+        u = tuple(self.choices[self.controls])
         if u:
-            u = Minimiser(self, system.controls, self.question.resting, stage[sweeps.TURN]).improved(u)
+            u = Minimiser(
+                self, system.controls, self.question.resting, self.question.unit, stage[sweeps.TURN]
+            ).improved(u)
         if system.may_stop:
             ahead = chosen[sweeps.STEADINESS] * stage[sweeps.LEAD]
             rate = self.level(u) - stage[sweeps.DISCOUNT] * self._p

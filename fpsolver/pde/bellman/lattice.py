@@ -294,7 +294,7 @@ class Lattice:
             if self.size > self.inside
             else (np.zeros((0, 1), int), 0)
         )
-        return np.hstack([table.reshape(len(vectors), -1), (vectors[:, around] * weights).sum(axis=-1)])
+        return np.hstack([table.reshape(len(vectors), -1), (vectors[:, around] * weights).sum(axis=-1)]).copy()
 
     def landed(self, masses: Array) -> Array:
         """Return the masses in the shape of the product, with those that wait at their destination."""

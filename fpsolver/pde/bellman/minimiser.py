@@ -20,7 +20,7 @@ from fpsolver.compiled.graph import ONE, Node, node
 from fpsolver.core.controls import ControlSet
 from fpsolver.expressions.functions import Larger, Magnitude, degree, grouped, switches
 
-# A control without a bound gets one at this distance, or so many times its guess, which holds it in where no mass goes.
+# A control without a bound gets one at so many of its units, which holds it in where no mass goes.
 FARTHEST = 1e6
 # A longer list of candidates would cost more than a search.
 _MOST_FACES = 32
@@ -58,9 +58,9 @@ class Landscape(Protocol):
         """Return u where a node may choose it."""
 
 
-def limits(controls: ControlSet, resting: Array) -> tuple[Array, Array]:
+def limits(controls: ControlSet, resting: Array, unit: float) -> tuple[Array, Array]:
     """Return the bounds, with finite ones in the place of those that are missing."""
-    reach = FARTHEST * np.maximum(1, np.abs(resting))
+    reach = FARTHEST * np.maximum(unit, np.abs(resting))
     return (
         np.where(np.isfinite(controls.lower), controls.lower, resting - reach),
         np.where(np.isfinite(controls.upper), controls.upper, resting + reach),
@@ -104,15 +104,18 @@ def _eliminated(matrix: list[list[Node]], right: list[Node]) -> list[Node]:
 
 
 class Minimiser:
-    """`turn` counts the scans that have been made."""
+    """`turn` counts the scans that have been made. `unit` is the size of a control without bounds."""
 
-    def __init__(self, landscape: Landscape, controls: ControlSet, resting: Array, turn: Node) -> None:
+    def __init__(
+        self, landscape: Landscape, controls: ControlSet, resting: Array, unit: float, turn: Node
+    ) -> None:
         self._landscape = landscape
         self._controls = controls
         self._symbols = symbols = controls.symbols
         self._resting = resting
+        self._unit = unit
         self._turn = turn
-        self._lower, self._upper = limits(controls, resting)
+        self._lower, self._upper = limits(controls, resting, unit)
         self._level = functools.partial(landscape.level)
         self._slopes = [[factor.diff(u) for factor in landscape.factors] for u in symbols]
         self._bends = [[[slope.diff(v) for slope in row] for v in symbols] for row in self._slopes]
@@ -237,7 +240,7 @@ class Minimiser:
 
     def _scanned(self, j: int, share: Node) -> Node:
         """Return a share of the way between the bounds. The way to one that is missing is mostly its start."""
-        size = max(1, abs(self._resting[j]))
+        size = max(self._unit, abs(self._resting[j]))
         signed = 2 * share - 1
         if math.isfinite(self._controls.upper[j] - self._controls.lower[j]):
             return self._lower[j] + (self._upper[j] - self._lower[j]) * share

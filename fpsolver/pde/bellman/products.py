@@ -22,8 +22,6 @@ _POLICY_NUMBERS, _MOST_FRAMES, _FRAME_NUMBERS = 8e6, 41, 1e6
 _DISTURBED = 3
 # Where walls move, a fixed axis takes its nodes from so many times, and keeps one in so many of them.
 _SWEPT_TIMES, _SWEPT_STRIDE = 12, 4
-# A control is held by the limit that stands in for its bound if that gives this share of its mean size.
-_HELD_SHARE = 0.01
 _INSTANT = 1e-9
 
 
@@ -38,7 +36,7 @@ class Stretch(NamedTuple):
 def _trimmed(answer: Answer, stages: Array) -> tuple[list[Ticks], Array]:
     """Return the axes and the choices of some stages, without the nodes where nothing was freely chosen."""
     axes = []
-    table = answer.lattice.shaped(answer.choices[stages, sweeps.STOPPED :])
+    table = answer.lattice.shaped(answer.choices[stages, sweeps.STOPPED : -len(answer.lattice.axes)])
     for i, ticks in enumerate(answer.lattice.axes):
         cuts = [{Boundary.OPEN: _DISTURBED, Boundary.ABSORBING: 1}.get(end, 0) for end in ticks.ends]
         kept = np.arange(len(ticks.nodes))
@@ -53,7 +51,10 @@ def _tabulated(question: Question, answer: Answer) -> Policy:
     system = question.posed
     times = answer.choice_times
     if question.span is Span.HORIZON:
-        count = max(int(_POLICY_NUMBERS / answer.choices[0, sweeps.STOPPED :].size), _MOST_FRAMES)
+        count = max(
+            int(_POLICY_NUMBERS / answer.choices[0, sweeps.STOPPED : -len(answer.lattice.axes)].size),
+            _MOST_FRAMES,
+        )
         switches = np.append(system.switching_times[system.switching_times > 0], system.horizon)
         before = np.searchsorted(-times, -switches).clip(max=len(times) - 1)
         times = times.copy()
@@ -148,16 +149,16 @@ def stopping_stretches(answer: Answer, wide: Answer) -> list[Stretch]:
 
 
 def held_by_its_limit(question: Question, answer: Answer) -> str | None:
-    """Return the name of a control that would grow without bound where the law lives, if there is one."""
+    """Return the name of a control that owes more than the tolerance of its mean size to a stand-in bound."""
     controls = question.posed.controls
     stages = np.searchsorted(-answer.choice_times, -answer.times * (1 + _INSTANT), "right") - 1
     for j, name in enumerate(controls.names):
         u = answer.choices[stages.clip(0), sweeps.CONTROLS + j]
         sizes = np.abs(answer.laws * u)
-        ends = np.array(limits(controls, question.resting))[:, j]
+        ends = np.array(limits(controls, question.resting, question.unit))[:, j]
         if (
             sizes[np.isin(u, ends[np.isinf([controls.lower[j], controls.upper[j]])])].sum()
-            > _HELD_SHARE * sizes.sum()
+            > question.precision(answer.readings) * sizes.sum()
         ):
             return name
     return None

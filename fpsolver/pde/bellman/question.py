@@ -74,6 +74,12 @@ class Question:
         return resting_control(self.posed)
 
     @cached_property
+    def unit(self) -> float:
+        """A guess at the size of a control without bounds: one, or that of the states if they are larger."""
+        starts = (self.posed.initial.marginal(i) for i in range(len(self.posed.states)))
+        return max(1.0, *(float(np.abs(x) @ masses) for x, masses in starts))
+
+    @cached_property
     def _places(self) -> list[Expr]:
         return list(map(_place, self.posed.states))
 

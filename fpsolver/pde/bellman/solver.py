@@ -36,7 +36,7 @@ from fpsolver.status import Stop
 _SCOUT_CELLS, _TRIAL_CELLS, _FIRST_CELLS = (
     {1: 160, 2: 56, 3: 24},
     {1: 384, 2: 64, 3: 20},
-    {1: 24, 2: 6, 3: 4},
+    {1: 24, 2: 9, 3: 6},
 )
 # The steps of a scout, and those of a first mesh. The first rung has twice the cells and steps of that mesh.
 _SCOUT_STEPS, _FIRST_STEPS = 12, 4
@@ -190,17 +190,18 @@ class BellmanSolver:
     def _terrains(self, reach: float) -> list[Terrain]:
         return [Terrain(self.question, i, self._scales, reach) for i in range(self._count)]
 
-    def _answer(self, mesh: Mesh, coarser: Answer | None = None, *, descend: bool = True) -> Answer:
+    def _answer(self, mesh: Mesh, coarser: Answer | None = None, *, centre: Array | None = None) -> Answer:
+        """Return the answer on a mesh. A variance takes the `centre`, or else the best near the last."""
         self._watcher(mesh, self._best)
         spent = self.budget.spent
         chain = Chain(self.hamiltonian, mesh, self._expected, self.budget)
         if not self._timed:
             answer = Timeless(chain).solve(coarser)
-        elif descend and not self.question.policy:
+        elif centre is None and not self.question.policy:
             solve = Horizon(chain, mesh.times).solve
             answer, self._centre = self._tangents.descend(solve, self._centre, self.question.tolerances)
         else:
-            answer = Horizon(chain, mesh.times).solve(self._tangents.weights(self._centre.place))
+            answer = Horizon(chain, mesh.times).solve(self._tangents.weights(self._centre.place if centre is None else centre))
         answer.work = self.budget.spent - spent
         if answer.unsettled[TOTAL] <= abs(answer.readings[TOTAL]) * _SOUND < math.inf:
             self._expected = np.nan_to_num(answer.readings)
@@ -244,8 +245,8 @@ class BellmanSolver:
         ).T
         mesh = self._scouting_mesh([survey.line(each, i, []) for i, each in enumerate(terrains)], None)
         scanned = []
-        for self._centre in map(Centre.at, places):
-            answer = self._answer(mesh, descend=False)
+        for place in places:
+            answer = self._answer(mesh, centre=place)
             scanned.append((np.nan_to_num(answer.readings[TOTAL], nan=np.inf), rows @ answer.moments))
         minima: list[tuple[float, Centre]] = []
         for _, place in sorted(scanned, key=lambda pair: pair[0])[:_FOLLOWED_CENTRES]:
@@ -316,9 +317,13 @@ class BellmanSolver:
             box_error = trial.error(trial.on_edges)
             self._best = Finding(wide, wide.readings, {"box": box_error, "spacing": np.inf + box_error})
             if first.diverges and wide.diverges:
-                return replace(self._best, stop=Stop.INFINITE if wide.readings[TOTAL] > 0 else Stop.BOTTOMLESS)
+                return replace(
+                    self._best, stop=Stop.INFINITE if wide.readings[TOTAL] > 0 else Stop.BOTTOMLESS
+                )
             answers = [first, wide]
-            if (trial.error(trial.on_edges / _THINNING) <= _BOX_SHARE * question.tolerances(wide.readings)).all():
+            if (
+                trial.error(trial.on_edges / _THINNING) <= _BOX_SHARE * question.tolerances(wide.readings)
+            ).all():
                 finding = self._climbed(plan, first, trial, wide)
                 if finding.stop is not Stop.ROUNDS:
                     return finding
@@ -356,7 +361,7 @@ class BellmanSolver:
         while True:
             for k in range(self._count if question.points else 0, len(plan.lines)):
                 if k not in halvings or halvings[k].before.work * _STALE < first.work:
-                    halvings[k] = Halving(first, self._answer(self._rung(plan.refined(2, k), 2), first))
+                    halvings[k] = Halving(first, self._answer(self._rung(plan.refined(2, k), 2), first, centre=self._centre.place))
             allowed = (
                 _FIRST_CHANGE
                 * question.tolerances(first.readings)
@@ -367,7 +372,7 @@ class BellmanSolver:
                 return plan, first
             halving = halvings.pop(k := max(excess, key=excess.__getitem__))
             plan = plan.refined(2, k)
-            first = halving.after if halving.before is first else self._answer(self._rung(plan, 2), first)
+            first = halving.after if halving.before is first and not len(self._centre.place) else self._answer(self._rung(plan, 2), first)
 
     def _tried(self, mesh: Mesh, terrains: Sequence[Terrain], answer: Answer) -> Answer:
         """Return the answer on the same nodes, with more beyond each open end, out to the end of the terrain."""
@@ -377,12 +382,8 @@ class BellmanSolver:
             axes.append(ticks.extended(Ticks(line.nodes(), line.ends)))
         if all(len(new.nodes) == len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
             return answer
-        centre = self._centre
-        wide = self._answer(
-            mesh._replace(axes=axes, trusted=[(own.nodes[0], own.nodes[-1]) for own in mesh.axes])
-        )
-        self._centre = centre
-        return wide
+        trusted = [(own.nodes[0], own.nodes[-1]) for own in mesh.axes]
+        return self._answer(mesh._replace(axes=axes, trusted=trusted), centre=self._centre.place)
 
     def _require_finite(self, answer: Answer, terrains: Sequence[Terrain]) -> None:
         visits = answer.lattice.shaped(answer.visits)

@@ -18,8 +18,9 @@ from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
 _BACKGROUND, _BUMPS, _LAW = 0.15, 0.25, 0.6
 # The error of a cell goes as the cube of its width.
 _CUBE_ROOT = 1 / 3
-# A box reaches to the first node that does not count, and this share of its length further.
-_ROOM = 0.05
+# A box reaches past the last node that counts by a gap, of at most the first share of its length, and then by
+# the second share.
+_MOST_GAP, _ROOM = 0.15, 0.03
 # A box that was too small grows at each end by at least this share.
 _WIDER = 0.25
 # Near the horizon, the time left is this power of the steps left. That keeps the second order beside a jump.
@@ -110,9 +111,11 @@ def visited(question: Question, answer: Answer, i: int, tail: float) -> tuple[fl
     if answer.lattice.axes[i].periodic:
         return nodes[0], nodes[-1]
     stakes = _stakes(question, answer, i)
-    first, last = (max(int(np.argmax(each.cumsum() > tail)) - 1, 0) for each in (stakes, stakes[::-1]))
+    first, last = (int(np.argmax(each.cumsum() > tail)) for each in (stakes, stakes[::-1]))
     lower, upper = nodes[first], nodes[-1 - last]
-    return lower - _ROOM * (upper - lower), upper + _ROOM * (upper - lower)
+    gaps = np.diff(nodes)[[max(first - 1, 0), min(-last, -1)]]
+    below, above = np.minimum(gaps, _MOST_GAP * (upper - lower) or np.inf) + _ROOM * (upper - lower)
+    return lower - below, upper + above
 
 
 def strayed(question: Question, answer: Answer, box: Sequence[Ticks]) -> float:

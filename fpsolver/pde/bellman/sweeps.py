@@ -18,10 +18,10 @@ from fpsolver.pde.bellman.linear import Implicit, factorise, iterate, preconditi
 # The last three are the discount, the change of p that does not count, and the number of choices so far.
 STAGE_TIME, SPAN, LEAD, BEFORE, SLACK, DISCOUNT, NEGLIGIBLE, TURN = range(8)
 STAGE_COLUMNS = TURN + 1
-# The rows of what is chosen at a node: the shares of the higher order in space and in time, whether to stop,
-# and then the controls.
-SMOOTHNESS, STEADINESS, STOPPED, CONTROLS = range(4)
-# The rows of the differences after those of the neighbours: p, p1 - p, p1 - p0, and how the flow turns.
+# The rows of what is chosen at a node: the share of the higher order in time, whether to stop, and the controls.
+# At the end, each axis has its own share of the higher order.
+STEADINESS, STOPPED, CONTROLS = range(3)
+# The rows of the differences after those of the neighbours: p, p1 - p, p1 - p0, and how each drift turns.
 VALUE, BEHIND, TREND, TURNING = range(4)
 # The rows of the rates after those of the neighbours: that at which mass leaves, and then those of the tallies,
 # of which the running cost is the first. At the end, each axis has its drift and its speed of diffusion.
@@ -82,18 +82,16 @@ def assemble(machine: Machine, stage: Vector, choices: Table) -> None:
 def _measure_turning(machine: Machine) -> None:
     """Write by what share of the speed the drifts that were last assembled change between neighbours."""
     matrix = machine.matrix
-    turning = machine.differences[len(matrix.neighbours) + TURNING]
     axes = matrix.factors.shape[1] // 4
-    for i in range(len(turning)):
-        turning[i] = 0
     for axis in range(axes):
+        turning = machine.differences[len(matrix.neighbours) + TURNING + axis]
         drift = matrix.rates[len(matrix.rates) - 2 * (axes - axis)]
         diffusion = matrix.rates[len(matrix.rates) - 2 * (axes - axis) + 1]
         below = matrix.neighbours[4 * axis + 1]
         above = matrix.neighbours[4 * axis + 2]
         for i in range(len(turning)):
             change = abs(drift[uint64(below[i])] - drift[i]) + abs(drift[uint64(above[i])] - drift[i])
-            turning[i] = max(turning[i], change / (abs(drift[i]) + diffusion[i] + 1e-300))
+            turning[i] = change / (abs(drift[i]) + diffusion[i] + 1e-300)
 
 
 @linked
@@ -144,8 +142,10 @@ def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tol
         stage[SLACK] = slack if count else math.inf  # A first guess says nothing of the new rate.
         for i in range(len(p)):
             behind[i] = previous[i] - p[i]
-        for i in range(len(p) * (count < _FREE_IMPROVEMENTS)):
-            choices[SMOOTHNESS, i] = machine.trusted[i]
+        if count < _FREE_IMPROVEMENTS:
+            for row in range(len(choices) - matrix.factors.shape[1] // 4, len(choices)):
+                for i in range(len(p)):
+                    choices[row, i] = machine.trusted[i]
         improve(machine, stage, choices, p, change)
         for i in range(len(p)):
             ahead = choices[STEADINESS, i] * stage[LEAD] * trend[i]

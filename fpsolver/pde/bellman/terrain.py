@@ -20,8 +20,11 @@ _SCAN_POINTS, _SCAN_CORE = 4097, 1e-3
 _MORE_LINES, _SIDEWAYS = 12, 10.0
 # Kinks and needles are sought within so many scales of the start.
 NEARBY = 40.0
-# Nodes close in on a wall that the law may only approach, down to this share of the scale.
-_NEAREST = 1e-6
+# Nodes close in on a wall that the law may only approach, down to this share of the scale over the reach.
+_NEAREST = 1e-3
+# The motion slows in proportion to the distance from a wall if its rate at the first of these distances is not
+# so many times that at the second.
+_PROBES, _SLOWING = np.array([1e-9, 1e-6]), 10.0
 # A box ends where an expression has grown by this power of its reach, so that none overflows.
 _STEEPEST = 3
 # An expression that bends no more than this power of the distance needs no nodes of its own.
@@ -32,14 +35,20 @@ _STRETCHES = 32
 _SHARES_OF_HORIZON = np.array([0.05, 0.5, 0.95])
 
 
+def _some_controls(question: Question) -> Array:
+    """Return the resting control, and that moved by one to each side, with the shape (controls, 3, 1)."""
+    controls = question.system.controls
+    return np.clip(question.resting + np.array([[-1], [0], [1]]), controls.lower, controls.upper).T[..., None]
+
+
 def scales(question: Question) -> Array:
     """Return a length for each state: how far the law may spread or move under a control of one unit."""
     system = question.system
-    controls = system.controls
     start = system.initial.sample(np.random.default_rng(0), 32)
-    u = np.clip(question.resting + np.array([[-1], [0], [1]]), controls.lower, controls.upper).T[..., None]
     noises = [system.diffusion[i, i] for i in range(len(start))]
-    rates = np.abs(system.evaluate([*system.drift, *noises], system.horizon / 2, start, u))
+    rates = np.abs(
+        system.evaluate([*system.drift, *noises], system.horizon / 2, start, _some_controls(question))
+    )
     speeds, spreads = np.split(np.nan_to_num(rates, posinf=0).reshape(len(rates), -1).max(axis=1), 2)
     lengths = np.max(
         [start.std(axis=1), speeds * system.horizon, np.sqrt(2 * spreads * system.horizon)], axis=0
@@ -69,11 +78,15 @@ class Terrain:
 
         self._even = self._scan(reach)
         self._approached = [end for end in state.ends if self._is_approached(end)]
-        nearing = self.scale * np.geomspace(_NEAREST, 1, _SCAN_POINTS // 16)
+        self._nearest = nearest = self.scale * _NEAREST / reach
+        nearing = np.geomspace(nearest, self.scale, _SCAN_POINTS // 16)
         places = np.concatenate(
             [self._even, *(end + side * nearing for end in self._approached for side in (-1, 1))]
         )
         places = np.unique(places[(places >= self._even[0]) & (places <= self._even[-1])])
+        # A wall that is never reached is as far away as infinity. A node on it would be a trap.
+        remote = [end in self._approached and self._is_remote(side) for side, end in enumerate(state.ends)]
+        places = places[int(remote[0]) : len(places) - remote[1]]
         sizes = np.abs(self._along(self._expressions, places)[:, 0])
         usual = np.nan_to_num(sizes[:, np.abs(places - self.centre) <= self.scale], posinf=0).max(axis=1)
         finite = np.isfinite(sizes).all(axis=0)
@@ -86,8 +99,8 @@ class Terrain:
         self.places = places[first : last + 1]
         # A wall on which an expression has no value stands just before its place.
         reached = [
-            abs(end - wall) <= 2 * _NEAREST * self.scale
-            for end, wall in zip(self.places[[0, -1]], state.ends, strict=True)
+            abs(end - wall) <= 2 * nearest and not far
+            for end, wall, far in zip(self.places[[0, -1]], state.ends, remote, strict=True)
         ]
         lower, upper = (
             kind if own else Boundary.OPEN for kind, own in zip(state.walls, reached, strict=True)
@@ -138,16 +151,37 @@ class Terrain:
         """Return whether the noise dies at a wall, or an expression has no value on it."""
         if not math.isfinite(end) or self._state.periodic:
             return False
-        dies = self._i in self._system.diffusion.noisy and self._system.noise_dies(
-            self._i, self._state.ends.index(end)
+        side = self._state.ends.index(end)
+        dies = self._system.noise_dies(self._i, side) and (
+            self._i in self._system.diffusion.noisy or self._is_remote(side)
         )
         return dies or not np.isfinite(self._along(self._expressions, np.array([end]))).all()
+
+    def _is_remote(self, side: int) -> bool:
+        """Return whether drift and noise shrink with the distance from a wall, so that no path gets there."""
+        system, i = self._system, self._i
+        distances = self.scale * _PROBES
+        x = [
+            self._state.ends[side] + (1 - 2 * side) * distances if j == i else own
+            for j, own in enumerate(system.initial.centre)
+        ]
+        drift, diffusion = np.broadcast_to(
+            system.evaluate(
+                [system.drift[i], system.diffusion[i, i]],
+                system.horizon / 2,
+                x,
+                _some_controls(self._question),
+            ).reshape(2, -1, 2),
+            (2, 3, 2),
+        )
+        nearer, further = (np.abs(drift) / distances + diffusion / distances**2).max(axis=0)
+        return bool(0 < nearer <= _SLOWING * further) and self.centre != self._state.ends[side]
 
     def background(self, places: Array) -> Array:
         """Return a density of nodes that is even near the start, and even in the logarithm far from it."""
         if self._state.periodic:
             return np.ones_like(places)
-        nearing = (1 / (np.abs(places - end) + _NEAREST * self.scale) for end in self._approached)
+        nearing = (1 / (np.abs(places - end) + self._nearest) for end in self._approached)
         return 1 / np.hypot(places - self.centre, self.scale) + sum(nearing) / 2
 
     @cached_property

@@ -18,6 +18,8 @@ from fpsolver.pde.bellman.question import Span
 
 # The damping starts at the first share, and falls by a factor in each iteration, down to round-off.
 _FIRST_DAMPING, _DAMPING_FALL, _LEAST_DAMPING = 1e-2, 4.0, 1e-14
+# Under this share it no longer holds an iteration back, and drops to the least at once.
+_IDLE_DAMPING = 1e-7
 # A node that nothing leaves is damped as if it had this share of the median rate.
 _STILL = 1e-6
 # There are so many iterations at most, and one more for each node that the edge of a region may have to cross.
@@ -28,8 +30,9 @@ _LAW_SOLVES, _DIVERGING = 4, 0.1
 _DIRECT_STATES, _FILL = 2, 12
 # Each of those takes about this work.
 _FILL_WORK = 100
-# In more states, a solve iterates until its residual has fallen to this share.
-_KRYLOV_FALL = 1e-9
+# In more states, a solve iterates until its residual has fallen to this share. Newton's method
+# mends what the first leaves, and the law needs the second.
+_NEWTON_FALL, _LAW_FALL = 1e-6, 1e-9
 
 # Solves the damped system for a right side, or its transpose.
 Solver = Callable[[Array, bool], Array]
@@ -45,11 +48,12 @@ class Timeless:
         self._law = chain.lattice.start
         self._p = np.zeros(chain.lattice.size)
         self._rate = 0.0
+        self._fall = _NEWTON_FALL
 
     def solve(self, coarser: Answer | None) -> Answer:
         """Return the answer. The iteration starts from a `coarser` one on the same box, if there is one."""
         lattice = self.chain.lattice
-        smoothness = self._choices[0, sweeps.SMOOTHNESS]
+        smoothness = self._choices[0, -len(lattice.axes) :]
         wanted = smoothness.copy()
         if coarser:
             self._p, self._law = lattice.resampled(
@@ -61,6 +65,7 @@ class Timeless:
         # The higher order goes by the smoothness of the solution, and not by that of the way to it.
         smoothness[:] = wanted
         solver, damping = self._iterate(_LEAST_DAMPING)
+        self._fall = _LAW_FALL
         return self._answer(solver, damping)
 
     def _iterate(self, share: float) -> tuple[Solver, Array]:
@@ -89,7 +94,7 @@ class Timeless:
             if share == _LEAST_DAMPING and settled.all() and (was_stopped == stopped).all():
                 break
             last = change
-            share = max(share / _DAMPING_FALL, _LEAST_DAMPING)
+            share = share / _DAMPING_FALL if share > _IDLE_DAMPING else _LEAST_DAMPING
         return solver, damping
 
     def _carried(self, solver: Solver, damping: Array) -> Array:
@@ -117,7 +122,7 @@ class Timeless:
             )
             with chain.running():
                 chain.machine.counts[sweeps.ITERATIONS] += linear.solve(
-                    matrix, x, weights, _KRYLOV_FALL, transposed
+                    matrix, x, weights, self._fall, transposed
                 )
             return x
 
