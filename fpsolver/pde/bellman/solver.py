@@ -49,15 +49,11 @@ _REACH, _FURTHER = {1: 1e3, 2: 50.0, 3: 30.0}, {1: 30.0, 2: 6.0, 3: 6.0}
 # A box leaves out this share of the tolerance, and less by a factor each time that its trial fails.
 _TAIL, _TAIL_FALL, _MOST_BOXES = 1e-3, 100.0, 5
 # A box may have this share of the tolerance. The change in its trial counts so many times.
-_BOX_SHARE, _BOX_SAFETY = 0.2, 2.0
+_BOX_SHARE, _BOX_SAFETY = 0.5, 2.0
 # Where little reaches the edge of a box, its error is at most so many times that share of the stakes.
 _EDGE_SAFETY = 30.0
-# The tails on a first rung may be so many times as heavy as on another mesh.
-_THINNING = 30.0
 # A line is fine enough for the first rung if halving it changes no reading by this share of sqrt(rtol).
-import os
-
-_FIRST_CHANGE = float(os.environ.get("FC", 0.3))
+_FIRST_CHANGE = 0.3
 # The first rung may take this share of the work that its last of four would leave.
 _LADDER_SHARE = 0.15
 # A halving is tried again once the plan has become so many times as dear.
@@ -67,6 +63,9 @@ _STALE = 3.0
 _SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
 # An edge beyond which an expression has no value may hold this share of the mass.
 _STRAY = 1e-6
+# An error is reported so many times as large, and as no less than this share of the tolerance. Boxes and
+# iterations are sized by the tolerance, so what lies far below it is not measured with care.
+_MARGIN, _LEAST_ERROR = 2.0, 0.1
 _ROUND_OFF = 1e-12
 # A solve whose iterations leave less than this share of the cost says how closely the next should iterate.
 _SOUND = 0.01
@@ -105,25 +104,19 @@ class Halving(NamedTuple):
 
 
 class BoxTrial(NamedTuple):
-    """What a first rung and the same rung on the whole terrain say of the error of a box.
+    """What a rung, and the same rung on the whole terrain, say of the error of a box.
 
-    change:    the distance between their readings
-    on_edges:  how far the readings may move by what the first has on its edges
-    beyond:    the same, by what the second has there and further out
+    change:    how the readings have moved in the `wide` answer
+    at_stake:  how far they may move by what the rung has on its edges
     """
 
+    wide: Answer
     change: Array
-    on_edges: Array
-    beyond: Array
+    at_stake: Array
 
-    def error(self, on_edges: Array) -> Array:
-        """Return the error of the box on a rung that has so much at stake on its edges.
-
-        The change is the measure. But two coarse solves also differ by chance, so it does not count for more
-        than is at stake. The tails of a law lie on the edges as well as beyond them; a better place does not.
-        """
-        measured = _BOX_SAFETY * self.change + np.maximum(on_edges - _BOX_SAFETY * self.on_edges, 0)
-        return np.minimum(measured, on_edges + np.maximum(self.beyond - _THINNING * self.on_edges, 0))
+    def error(self, at_stake: Array) -> Array:
+        """Return the error of the box on a finer rung, whose law may press harder on the edges."""
+        return _BOX_SAFETY * np.abs(self.change) + np.maximum(at_stake - _BOX_SAFETY * self.at_stake, 0)
 
 
 @dataclass
@@ -145,8 +138,13 @@ class Finding:
         return np.nan_to_num(np.sum(list(self.parts.values()), axis=0), nan=np.inf, posinf=np.inf)
 
     def reported_errors(self, tolerances: Array) -> Array:
-        """Return the errors, with room for the policy: that is the finest mesh's, and is not extrapolated."""
-        return np.maximum(self.errors, np.minimum(np.abs(self.readings - self.answer.readings), tolerances))
+        """Return the errors, with as much of a margin as the tolerances leave.
+
+        That makes room for the policy too, which is the finest mesh's and is not extrapolated.
+        """
+        least = np.where(np.isfinite(tolerances), _LEAST_ERROR * tolerances, 0)
+        roomy = np.max([_MARGIN * self.errors, least, np.abs(self.readings - self.answer.readings)], axis=0)
+        return np.maximum(self.errors, np.minimum(roomy, tolerances))
 
 
 class BellmanSolver:
@@ -310,27 +308,24 @@ class BellmanSolver:
             tail = _TAIL * question.precision(self._expected) / _TAIL_FALL**attempt
             plan, first = self._fitted(terrains, answers, held, tail)
             terrains = self._terrains(_REACH[self._count] * _FURTHER[self._count] ** (attempt + 1))
-            wide = self._tried(self._rung(plan, 2), terrains, first)
-            self._require_finite(wide, terrains)
-            change = wide.readings - first.readings
-            trial = BoxTrial(np.abs(change), self._at_stake(first, first), self._at_stake(wide, first))
-            box_error = trial.error(trial.on_edges)
+            trial = self._tried(self._rung(plan, 2), terrains, first)
+            wide, box_error = trial.wide, trial.error(trial.at_stake)
             self._best = Finding(wide, wide.readings, {"box": box_error, "spacing": np.inf + box_error})
             if first.diverges and wide.diverges:
                 return replace(
                     self._best, stop=Stop.INFINITE if wide.readings[TOTAL] > 0 else Stop.BOTTOMLESS
                 )
-            answers = [first, wide]
-            if (
-                trial.error(trial.on_edges / _THINNING) <= _BOX_SHARE * question.tolerances(wide.readings)
-            ).all():
-                finding = self._climbed(plan, first, trial, wide)
+            answers = [wide, first]
+            # What a first rung cannot tell from the error of its spacing is left to finer ones.
+            if (box_error <= self._first_tolerances(wide)).all():
+                finding = self._climbed(plan, terrains, first, trial)
                 if finding.stop is not Stop.ROUNDS:
                     return finding
-                answers = [wide, finding.answer]
+                answers = [finding.wide or wide, finding.answer]
             for i, line in enumerate(plan.lines[: self._count]):
-                held[i] = survey.widened(line, survey.visited(question, wide, i, tail))
-            growth.append(change[TOTAL])
+                # Outside a box the tails are heavier than the true ones, so less of them is taken in.
+                held[i] = survey.widened(line, survey.visited(question, answers[0], i, tail * _TAIL_FALL))
+            growth.append(trial.change[TOTAL])
             if len(growth) > 2 and growth[-1] / growth[-2] > 1 < growth[-2] / growth[-3]:
                 return replace(self._best, stop=Stop.INFINITE if growth[-1] > 0 else Stop.BOTTOMLESS)
         assert self._best
@@ -350,6 +345,10 @@ class BellmanSolver:
         # If the rungs shared their nodes, a policy could switch on the same one in all, and hide that error.
         return plan.mesh(_MOST_SHIFT * math.sin(multiple))
 
+    def _first_tolerances(self, first: Answer) -> Array:
+        tolerances = self.question.tolerances(first.readings)
+        return _FIRST_CHANGE * tolerances / math.sqrt(self.question.precision(first.readings))
+
     def _balanced(self, plan: Plan) -> tuple[Plan, Answer]:
         """Return a plan in which no line is much too coarse, and its first rung."""
         question = self.question
@@ -362,11 +361,7 @@ class BellmanSolver:
             for k in range(self._count if question.points else 0, len(plan.lines)):
                 if k not in halvings or halvings[k].before.work * _STALE < first.work:
                     halvings[k] = Halving(first, self._answer(self._rung(plan.refined(2, k), 2), first, centre=self._centre.place))
-            allowed = (
-                _FIRST_CHANGE
-                * question.tolerances(first.readings)
-                / math.sqrt(question.precision(first.readings))
-            )
+            allowed = self._first_tolerances(first)
             excess = {k: np.nan_to_num(each.change / allowed).max() for k, each in halvings.items()}
             if max(excess.values(), default=0) <= 1 or 2 * first.work > affordable:
                 return plan, first
@@ -374,16 +369,18 @@ class BellmanSolver:
             plan = plan.refined(2, k)
             first = halving.after if halving.before is first and not len(self._centre.place) else self._answer(self._rung(plan, 2), first)
 
-    def _tried(self, mesh: Mesh, terrains: Sequence[Terrain], answer: Answer) -> Answer:
-        """Return the answer on the same nodes, with more beyond each open end, out to the end of the terrain."""
+    def _tried(self, mesh: Mesh, terrains: Sequence[Terrain], answer: Answer) -> BoxTrial:
+        """Solve on the nodes of an answer, with more beyond each open end, out to the end of the terrain."""
         axes = []
         for i, (ticks, terrain) in enumerate(zip(mesh.axes, terrains, strict=True)):
             line = survey.line(terrain, i, [answer]).divided(_TRIAL_CELLS[self._count])
             axes.append(ticks.extended(Ticks(line.nodes(), line.ends)))
-        if all(len(new.nodes) == len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
-            return answer
-        trusted = [(own.nodes[0], own.nodes[-1]) for own in mesh.axes]
-        return self._answer(mesh._replace(axes=axes, trusted=trusted), centre=self._centre.place)
+        wide = answer
+        if any(len(new.nodes) > len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
+            trusted = [(own.nodes[0], own.nodes[-1]) for own in mesh.axes]
+            wide = self._answer(mesh._replace(axes=axes, trusted=trusted), centre=self._centre.place)
+        self._require_finite(wide, terrains)
+        return BoxTrial(wide, wide.readings - answer.readings, self._at_stake(answer))
 
     def _require_finite(self, answer: Answer, terrains: Sequence[Terrain]) -> None:
         visits = answer.lattice.shaped(answer.visits)
@@ -392,14 +389,14 @@ class BellmanSolver:
                 if place is not None and visits.take(-side, i).sum() > _STRAY * visits.sum():
                     raise terrain.not_finite(place)
 
-    def _at_stake(self, answer: Answer, boxed: Answer) -> Array:
-        """Return how far the edges of one answer's box can move the readings, by what another has beyond them."""
+    def _at_stake(self, answer: Answer) -> Array:
+        """Return how far the edges of its box can move the readings of an answer."""
         question = self.question
-        share = _EDGE_SAFETY * survey.strayed(question, answer, boxed.lattice.axes)
+        share = _EDGE_SAFETY * survey.on_edges(question, answer)
         sizes = question.tolerances(answer.readings) / question.precision(answer.readings)
         return share * np.where(np.isfinite(sizes), sizes, np.abs(answer.readings))
 
-    def _climbed(self, plan: Plan, answer: Answer, trial: BoxTrial, wide: Answer) -> Finding:
+    def _climbed(self, plan: Plan, terrains: Sequence[Terrain], answer: Answer, trial: BoxTrial) -> Finding:
         """Refine from a first rung until the tolerance is met, or the box turns out to be too small."""
         question = self.question
         readings = [answer.readings]
@@ -412,11 +409,17 @@ class BellmanSolver:
             answer = self._answer(self._rung(plan, multiple), answer)
             readings.append(answer.readings)
             limit, error = ladder.extrapolated(fineness, readings)
-            box_error = trial.error(self._at_stake(answer, answer))
-            floors = {"box": box_error, "settling": answer.unsettled, "round-off": _ROUND_OFF * np.abs(limit)}
-            self._best = best = Finding(answer, limit, {"spacing": error, **floors}, wide)
             tolerances = question.tolerances(limit)
-            if len(readings) >= ladder.RUNGS - 1 and (box_error > tolerances / 2).any():
+            box_error = trial.error(self._at_stake(answer))
+            too_small = False
+            if len(readings) >= ladder.RUNGS - 1 and (doubted := box_error > _BOX_SHARE * tolerances).any():
+                trial = self._tried(self._rung(plan, multiple), terrains, answer)
+                before, box_error = box_error, trial.error(trial.at_stake)
+                # A change that falls quickly from rung to rung belongs to the spacing.
+                too_small = (box_error > np.maximum(_BOX_SHARE * tolerances, before * doubted / 3)).any()
+            floors = {"box": box_error, "settling": answer.unsettled, "round-off": _ROUND_OFF * np.abs(limit)}
+            self._best = best = Finding(answer, limit, {"spacing": error, **floors}, trial.wide)
+            if too_small:
                 return best
             if len(readings) < ladder.RUNGS:
                 continue

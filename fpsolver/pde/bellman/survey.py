@@ -8,7 +8,6 @@ from fpsolver.arrays import Array
 from fpsolver.core.readings import COSTS, TOTAL, When
 from fpsolver.core.states import Boundary
 from fpsolver.pde.bellman.chain import Answer
-from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.lines import Line, cumulative, graded
 from fpsolver.pde.bellman.question import Question
 from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
@@ -118,19 +117,10 @@ def visited(question: Question, answer: Answer, i: int, tail: float) -> tuple[fl
     return lower - below, upper + above
 
 
-def strayed(question: Question, answer: Answer, box: Sequence[Ticks]) -> float:
-    """Return the share of the stakes that lies on the open edges of a box, or beyond them."""
-    share = 0.0
-    for i, (ticks, own) in enumerate(zip(box, answer.lattice.axes, strict=True)):
-        if Boundary.OPEN in ticks.ends:
-            stakes = _stakes(question, answer, i)
-            beyond = (own.nodes <= ticks.nodes[0], own.nodes >= ticks.nodes[-1])
-            share += sum(
-                stakes[side].sum()
-                for side, end in zip(beyond, ticks.ends, strict=True)
-                if end is Boundary.OPEN
-            )
-    return share
+def on_edges(question: Question, answer: Answer) -> float:
+    """Return the share of the stakes that lies on the open edges of an answer's box."""
+    edges = ((i, np.array(ticks.ends) == Boundary.OPEN) for i, ticks in enumerate(answer.lattice.axes))
+    return sum(_stakes(question, answer, i)[[0, -1]] @ own for i, own in edges if own.any())
 
 
 def widened(line: Line, visited: tuple[float, float]) -> tuple[float, float]:

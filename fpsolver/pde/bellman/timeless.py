@@ -47,7 +47,7 @@ class Timeless:
         self._choices = chain.first_choices(np.zeros(1))
         self._law = chain.lattice.start
         self._p = np.zeros(chain.lattice.size)
-        self._rate = 0.0
+        self._rate = self._pace = 0.0
         self._fall = _NEWTON_FALL
 
     def solve(self, coarser: Answer | None) -> Answer:
@@ -61,10 +61,10 @@ class Timeless:
             )
         else:
             smoothness[:] = 0
-        self._iterate(_LEAST_DAMPING if coarser else _FIRST_DAMPING)
+        self._iterate(0 if coarser else _FIRST_DAMPING)
         # The higher order goes by the smoothness of the solution, and not by that of the way to it.
         smoothness[:] = wanted
-        solver, damping = self._iterate(_LEAST_DAMPING)
+        solver, damping = self._iterate(0)
         self._fall = _LAW_FALL
         return self._answer(solver, damping)
 
@@ -91,10 +91,10 @@ class Timeless:
             # Where the total is infinite, p rises by the same amount each time.
             allowed = chain.tolerance * np.abs(p) + chain.negligible
             settled = ~(np.minimum(np.abs(change), np.abs(change - last)) > allowed)
-            if share == _LEAST_DAMPING and settled.all() and (was_stopped == stopped).all():
+            if not share and settled.all() and (was_stopped == stopped).all():
                 break
             last = change
-            share = share / _DAMPING_FALL if share > _IDLE_DAMPING else _LEAST_DAMPING
+            share = share / _DAMPING_FALL if share > _IDLE_DAMPING else 0
         return solver, damping
 
     def _carried(self, solver: Solver, damping: Array) -> Array:
@@ -106,10 +106,11 @@ class Timeless:
         chain, matrix = self.chain, self.chain.matrix
         rates = matrix.rates[: chain.jumps + 1]
         own = np.abs(rates[:-1]).sum(axis=0)
-        damping = share * (own + _STILL * (np.median(own[own > 0]) if own.any() else 1))
+        self._pace = self._pace or (float(np.median(own[own > 0])) if own.any() else 1.0)
+        damping = share * self._pace + _LEAST_DAMPING * (own + _STILL * self._pace)
         if self._mean:
             # Mass that reaches the anchor is taken out, and is put back by the next solve.
-            damping[self._law.argmax()] /= share
+            damping[self._law.argmax()] += own[self._law.argmax()] + _STILL * self._pace
         matrix.diagonal[:] = rates.sum(axis=0) + damping
         if len(chain.lattice.axes) <= _DIRECT_STATES and not matrix.exact:
             return _direct(chain), damping
