@@ -28,9 +28,10 @@ from fpsolver.pde.bellman.question import Question
 _SMOOTH, _ROUGH = 0.1, 0.3
 # The first differences along other axes count by this share, so that an axis with nearly none is not rough.
 _OTHER_AXES = 0.25
-# Where a flow comes to rest, the higher order would dig a hole in p and keep mass there. It fades between these
-# shares of the speed, from three cells away to one and a half. The first order is enough for so slow a flow.
-_STRAIGHT, _TURNED = 0.67, 1.33
+# Where a flow comes to rest, the higher order would dig a hole in p and keep mass there, unless p is a parabola.
+# It fades as the change of the drift to the next node goes from the first share of the speed to the second.
+_STRAIGHT, _TURNED = 0.5, 1.0
+_TINY = 1e-300
 # p is steady if a stage takes less than the first share off its rate, and abrupt if it takes the second. Where
 # it takes all, the line through the last two stages has overshot.
 _STEADY, _ABRUPT = 0.6, 0.9
@@ -300,10 +301,12 @@ class Hamiltonian:
         sizes = [graph.total(map(abs, self._along(i))) for i in range(len(self._axes))]
         shares = []
         for i, axis in enumerate(self._axes):
-            rough = 3 * axis.below * axis.above * graph.total(map(abs, self._third(i)))
+            area = axis.below * axis.above
+            rough = 3 * area * graph.total(map(abs, self._third(i)))
             others = _OTHER_AXES * graph.total(sizes[:i] + sizes[i + 1 :])
             smooth = _share(rough / (self._stage[sweeps.NEGLIGIBLE] + sizes[i] + others), _SMOOTH, _ROUGH)
-            sensed = graph.smaller(smooth, _share(self._turning[i], _STRAIGHT, _TURNED))
+            parabolic = _share(rough / (area * abs(self._derivatives[i].bend) + _TINY), _SMOOTH, _ROUGH)
+            sensed = graph.smaller(smooth, graph.larger(_share(self._turning[i], _STRAIGHT, _TURNED), parabolic))
             shares.append(graph.smaller(self.choices[self.controls.stop + i], sensed))
         return shares
 

@@ -7,8 +7,6 @@ import numpy as np
 from fpsolver.arrays import Array, Indices
 from fpsolver.core.states import Boundary
 
-# The spacing grows by at most a factor of e over this share of the nodes that were asked for.
-_GRADING = 1 / 25
 # The spacing is tabulated at so many places, and its logarithm is averaged over so many of them.
 _TABLE, _SMOOTHING = 1025, 97
 # An anchor within this share of a cell of an earlier one is dropped, and at most this share of the cells
@@ -73,10 +71,13 @@ def cumulative(places: Array, density: Array) -> Array:
     return np.append(0, np.cumsum(np.diff(places) * (density[1:] + density[:-1]) / 2))
 
 
-def graded(places: Array, density: Array) -> tuple[Array, Array]:
-    """Return places and their shares, for nodes that are at least as dense as asked, and vary smoothly."""
+def graded(places: Array, density: Array, grading: float) -> tuple[Array, Array]:
+    """Return places and their shares, for nodes that are at least as dense as asked.
+
+    The spacing grows by at most a factor of e over a share `grading` of the nodes that were asked for.
+    """
     spacing = cumulative(places, density)[-1] / density
-    ramp = (places - places[spacing.argmin()]) / _GRADING
+    ramp = (places - places[spacing.argmin()]) / grading
     above = np.minimum.accumulate(spacing - ramp) + ramp
     below = np.minimum.accumulate((spacing + ramp)[::-1])[::-1] - ramp
     spacing = np.clip(np.minimum(above, below), spacing.min(), spacing)

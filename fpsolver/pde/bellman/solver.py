@@ -55,7 +55,7 @@ _EDGE_SAFETY = 30.0
 # A line is fine enough for the first rung if halving it changes no reading by this share of sqrt(rtol).
 _FIRST_CHANGE = 0.3
 # The first rung may take this share of the work that its last of four would leave.
-_LADDER_SHARE = 0.15
+_LADDER_SHARE = 0.25
 # A halving is tried again once the plan has become so many times as dear.
 _STALE = 3.0
 # So many centres of a variance are scanned, and so many of the best are followed to their minima. Those whose
@@ -101,6 +101,14 @@ class Halving(NamedTuple):
     @property
     def change(self) -> Array:
         return np.abs(self.after.readings - self.before.readings)
+
+
+class FirstRung(NamedTuple):
+    """A plan, its first answer, and the change of each reading that so coarse a mesh cannot vouch for."""
+
+    plan: Plan
+    answer: Answer
+    doubt: Array
 
 
 class BoxTrial(NamedTuple):
@@ -274,8 +282,7 @@ class BellmanSolver:
         return answer
 
     def _fitted(
-        self, terrains: Sequence[Terrain], answers: list[Answer], held: Array, tail: float
-    ) -> tuple[Plan, Answer]:
+        self, terrains: Sequence[Terrain], answers: list[Answer], held: Array, tail: float) -> FirstRung:
         """Return a plan and its first rung, on a box that has the `held` ranges and all but a tail of the law."""
 
         def fit(own: Answer) -> list[Line]:
@@ -292,21 +299,21 @@ class BellmanSolver:
             used, lines = lines, fit(answer)
             if max(map(Line.distance, used, lines)) < _FITTED:
                 break
-        plan, first = self._balanced(self._plan(lines, self._counts(_FIRST_CELLS, _FIRST_STEPS), answer))
-        if first.work < 2 * answer.work:
-            return plan, first
+        plan, first, doubt = self._balanced(self._plan(lines, self._counts(_FIRST_CELLS, _FIRST_STEPS), answer))
+        if first.work < answer.work:
+            return FirstRung(plan, first, doubt)
         # The first rung knows the law far better than the solve that its lines were fitted to.
         plan = replace(plan, lines=self._plan(fit(first), [line.count for line in plan.lines], first).lines)
-        return plan, self._answer(self._rung(plan, 2))
+        return FirstRung(plan, self._answer(self._rung(plan, 2)), doubt)
 
     def _resolved(self, terrains: Sequence[Terrain]) -> Finding:
         question = self.question
         answers = [self._scouted(terrains)]
         held = np.tile(_NOWHERE, (self._count, 1))
-        growth = []
+        growth: list[float] = []
         for attempt in range(_MOST_BOXES):
             tail = _TAIL * question.precision(self._expected) / _TAIL_FALL**attempt
-            plan, first = self._fitted(terrains, answers, held, tail)
+            plan, first, doubt = self._fitted(terrains, answers, held, tail)
             terrains = self._terrains(_REACH[self._count] * _FURTHER[self._count] ** (attempt + 1))
             trial = self._tried(self._rung(plan, 2), terrains, first)
             wide, box_error = trial.wide, trial.error(trial.at_stake)
@@ -317,7 +324,7 @@ class BellmanSolver:
                 )
             answers = [wide, first]
             # What a first rung cannot tell from the error of its spacing is left to finer ones.
-            if (box_error <= self._first_tolerances(wide)).all():
+            if (box_error <= doubt).all():
                 finding = self._climbed(plan, terrains, first, trial)
                 if finding.stop is not Stop.ROUNDS:
                     return finding
@@ -325,7 +332,7 @@ class BellmanSolver:
             for i, line in enumerate(plan.lines[: self._count]):
                 # Outside a box the tails are heavier than the true ones, so less of them is taken in.
                 held[i] = survey.widened(line, survey.visited(question, answers[0], i, tail * _TAIL_FALL))
-            growth.append(trial.change[TOTAL])
+            growth = [*growth, trial.change[TOTAL]] if abs(trial.change[TOTAL]) > doubt[TOTAL] else []
             if len(growth) > 2 and growth[-1] / growth[-2] > 1 < growth[-2] / growth[-3]:
                 return replace(self._best, stop=Stop.INFINITE if growth[-1] > 0 else Stop.BOTTOMLESS)
         assert self._best
@@ -345,11 +352,7 @@ class BellmanSolver:
         # If the rungs shared their nodes, a policy could switch on the same one in all, and hide that error.
         return plan.mesh(_MOST_SHIFT * math.sin(multiple))
 
-    def _first_tolerances(self, first: Answer) -> Array:
-        tolerances = self.question.tolerances(first.readings)
-        return _FIRST_CHANGE * tolerances / math.sqrt(self.question.precision(first.readings))
-
-    def _balanced(self, plan: Plan) -> tuple[Plan, Answer]:
+    def _balanced(self, plan: Plan) -> FirstRung:
         """Return a plan in which no line is much too coarse, and its first rung."""
         question = self.question
         first = self._answer(self._rung(plan, 2))
@@ -361,10 +364,11 @@ class BellmanSolver:
             for k in range(self._count if question.points else 0, len(plan.lines)):
                 if k not in halvings or halvings[k].before.work * _STALE < first.work:
                     halvings[k] = Halving(first, self._answer(self._rung(plan.refined(2, k), 2), first, centre=self._centre.place))
-            allowed = self._first_tolerances(first)
+            precision = question.precision(first.readings)
+            allowed = _FIRST_CHANGE * question.tolerances(first.readings) / math.sqrt(precision)
             excess = {k: np.nan_to_num(each.change / allowed).max() for k, each in halvings.items()}
             if max(excess.values(), default=0) <= 1 or 2 * first.work > affordable:
-                return plan, first
+                return FirstRung(plan, first, allowed * max([1, *excess.values()]))
             halving = halvings.pop(k := max(excess, key=excess.__getitem__))
             plan = plan.refined(2, k)
             first = halving.after if halving.before is first and not len(self._centre.place) else self._answer(self._rung(plan, 2), first)

@@ -13,8 +13,10 @@ from fpsolver.pde.bellman.question import Question
 from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
 
 # The shares of the nodes that go to the background, to the bumps of the expressions, and to the law. The law's
-# are half for where it is, and half for where it meets a third derivative of p.
+# are half for where it is, and half for where it meets a curved p.
 _BACKGROUND, _BUMPS, _LAW = 0.15, 0.25, 0.6
+# The `graded` share of a line, and that of a box in several states, which has too few cells to grow so fast.
+_GRADING, _FEW_CELLS_GRADING = 1 / 25, 1 / 10
 # The error of a cell goes as the cube of its width.
 _CUBE_ROOT = 1 / 3
 # A box reaches past the last node that counts by a gap, of at most the first share of its length, and then by
@@ -34,13 +36,16 @@ def _marginal(table: Array, i: int) -> Array:
     return table.sum(axis=tuple(j for j in range(table.ndim) if j != i))
 
 
-def _third_derivative(table: Array, nodes: Array, axis: int) -> Array:
-    """Return the size of the third divided differences along an axis, on the nodes."""
+def _derivative(table: Array, nodes: Array, axis: int, order: int) -> Array:
+    """Return the size of a derivative along an axis on each node, from the divided differences around it."""
     table = np.moveaxis(table, axis, -1)
-    for order in range(1, 4):
-        table = np.diff(table) / (nodes[order:] - nodes[:-order])
-    sizes = np.abs(table[..., np.clip(np.arange(-2, len(nodes) - 1), 0, len(nodes) - 4)])
-    return np.moveaxis(sizes[..., 1:] + sizes[..., :-1], -1, axis)
+    for k in range(1, order + 1):
+        table = k * np.diff(table) / (nodes[k:] - nodes[:-k])
+    first, second = (
+        np.abs(table).take(np.arange(len(nodes)) - back, -1, mode="clip")
+        for back in (order // 2, (order + 1) // 2)
+    )
+    return np.moveaxis(first + second, -1, axis) / 2
 
 
 def _normalised(places: Array, density: Array, least: float = 0.0) -> Array:
@@ -59,8 +64,9 @@ def _wanted_by_law(answer: Answer, i: int, places: Array) -> Array:
     middle = np.interp(0.5 * masses.sum(), masses.cumsum(), x)
     distances = np.abs(x - middle)
     lengths = 1 if ticks.periodic else distances + np.median(distances[masses >= 0.1 * masses.max()])
-    thirds = _third_derivative(lattice.shaped(answer.costs_to_go), x, i + 1)
-    errors = _marginal(np.abs(lattice.shaped(answer.laws)) * thirds, i + 1) * lengths * counted
+    laws, costs_to_go = np.abs(lattice.shaped(answer.laws)), lattice.shaped(answer.costs_to_go)
+    bends, thirds = (_marginal(laws * _derivative(costs_to_go, x, i + 1, k), i + 1) for k in (2, 3))
+    errors = (bends + thirds * lengths) * counted
     period = np.ptp(ticks.nodes) if ticks.periodic else None
     wanted = (
         np.interp(places, x, (each / ticks.widths) ** _CUBE_ROOT, 0, 0, period=period)
@@ -85,7 +91,8 @@ def line(terrain: Terrain, i: int, answers: Sequence[Answer], box: tuple[float, 
         kind if own else Boundary.OPEN
         for kind, own in zip(terrain.ends, whole == [lower, upper], strict=True)
     )
-    return Line.of(*graded(places, density), (first, second), terrain.anchors)
+    grading = _FEW_CELLS_GRADING if box and len(answers[0].lattice.axes) > 1 else _GRADING
+    return Line.of(*graded(places, density, grading), (first, second), terrain.anchors)
 
 
 def _stakes(question: Question, answer: Answer, i: int) -> Array:
@@ -143,7 +150,7 @@ def time_line(question: Question, answer: Answer | None) -> tuple[Line, int]:
     if answer:
         # The cost-to-go is smooth in these shares, where it may be singular in time.
         framed = np.interp(answer.times, places, shares)
-        thirds = _third_derivative(answer.costs_to_go, framed, 0)
+        thirds = _derivative(answer.costs_to_go, framed, 0, 3)
         wanted = np.nan_to_num((np.abs(answer.laws) * thirds).sum(axis=1), posinf=0) ** _CUBE_ROOT
         shares = shares + cumulative(shares, _normalised(shares, np.interp(shares, framed, wanted)))
     events = np.unique([*system.switching_times, *question.layout.times[When.ASKED], system.closing_time])

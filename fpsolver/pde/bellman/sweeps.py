@@ -90,7 +90,7 @@ def _measure_turning(machine: Machine) -> None:
         below = matrix.neighbours[4 * axis + 1]
         above = matrix.neighbours[4 * axis + 2]
         for i in range(len(turning)):
-            change = abs(drift[uint64(below[i])] - drift[i]) + abs(drift[uint64(above[i])] - drift[i])
+            change = max(abs(drift[uint64(below[i])] - drift[i]), abs(drift[uint64(above[i])] - drift[i]))
             turning[i] = change / (abs(drift[i]) + diffusion[i] + 1e-300)
 
 
