@@ -20,7 +20,7 @@ from fpsolver.pde.bellman.chain import Answer
 _FLAT = 1e-9
 # A centre has settled once no reading changes by this share of its tolerance.
 _SETTLED, _MOST_STEPS = 0.05, 25
-# A step grows by this factor where the cost bends down, and shrinks by it where the cost has risen.
+# A step grows by this factor where the cost bends down.
 _STRIDE = 4.0
 
 
@@ -79,26 +79,31 @@ class Tangents:
         answer, miss, cost = tried(place)
         change = np.zeros_like(answer.readings)
         stalls = 0
+        longest = np.inf
         for _ in range(_MOST_STEPS if miss.any() else 0):
             step = stride @ miss
+            step *= min(1, longest / np.linalg.norm(step))
             trial, new_miss, new_cost = tried(place + step)
             change = np.abs(trial.readings - answer.readings)
-            change[TOTAL] += self._weight * abs(new_miss @ stride @ new_miss)
             allowed = _SETTLED * tolerances(answer.readings)
             stride = _updated(stride, step, miss - new_miss)
             stalls += new_cost > cost - allowed[TOTAL] and new_miss @ new_miss > miss @ miss / 2
             if new_cost <= cost + allowed[TOTAL]:
                 place, answer, miss, cost = place + step, trial, new_miss, new_cost
+                longest *= 2
             else:
-                stride = stride * min(1, np.linalg.norm(step) / np.linalg.norm(stride @ miss) / 2)
-            if not (change > allowed).any() or stalls > len(place):
+                longest = float(np.linalg.norm(step)) / 2
+            change[TOTAL] += self._weight * miss @ stride @ miss
+            if not (change > allowed).any() or stalls > len(place) or not miss.any():
                 break
         answer.unsettled += change
         return answer, Centre(place, stride)
 
 
 def _updated(stride: Array, step: Array, fall: Array) -> Array:
+    """Return the next stride. It is at least one in each direction, for no least cost bends more than |c|^2."""
     if not (bend := step @ fall) > 0:
-        return stride * _STRIDE if step.any() else stride
+        return stride * _STRIDE
     across = np.eye(len(step)) - np.outer(step, fall) / bend
-    return across @ stride @ across.T + np.outer(step, step) / bend
+    lengths, directions = np.linalg.eigh(across @ stride @ across.T + np.outer(step, step) / bend)
+    return (directions * np.maximum(lengths, 1)) @ directions.T
