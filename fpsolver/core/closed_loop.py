@@ -80,16 +80,22 @@ def following(system: System, policy: Policy) -> System:
 def resting_control(system: System) -> Array:
     """Return the control of mass that cannot be steered. Where mass waits, that is the cheapest.
 
-    Otherwise it is the guess, unless that has no finite cost, as to consume nothing may have.
+    Otherwise it is the guess, unless that has no finite cost, as to consume nothing may have, or switches the
+    noise off. Without noise, news of a better policy would spread by only one node in each iteration.
     """
     controls, running = system.controls, system.readings.running
     cost = total([running.effort, running.alive])
     if any(exit.delay for exit in system.exits):
         return _cheapest(system, cost)
+    noises = [own for i in range(len(system.states)) if (own := system.diffusion[i, i]).has(*controls.symbols)]
+
+    def faults(u: Array) -> tuple[bool, int]:
+        values = system.evaluate([*noises, cost, *system.drift], 0.0, system.initial.centre, u)
+        return not np.isfinite(values).all(), int((values[: len(noises)] == 0).sum())
+
     guess = controls.guess.mean(axis=0)
-    if np.isfinite(system.evaluate([cost, *system.drift], 0.0, system.initial.centre, guess)).all():
-        return guess
-    return (np.maximum(controls.lower, guess - 1) + np.minimum(controls.upper, guess + 1)) / 2
+    below, above = np.maximum(controls.lower, guess - 1), np.minimum(controls.upper, guess + 1)
+    return min([guess, (below + above) / 2, above], key=faults)
 
 
 def _cheapest(system: System, effort: Expr) -> Array:

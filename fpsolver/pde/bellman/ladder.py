@@ -15,6 +15,8 @@ _LAST, _BEFORE = 2.5, 1.25
 # The readings may show another order than the second, between these. The distance to the limit that it gives
 # counts so many times.
 _ORDERS, _SAFETY = np.linspace(0.35, 4, 74)[:, None], 1.5
+# On a rung of this fineness, the terms beyond the second order may be as large as that itself.
+_THIRD_ORDER = 4.0
 
 
 def multiples() -> Iterator[int]:
@@ -39,7 +41,8 @@ def extrapolated(fineness: Sequence[float], readings: Sequence[Array]) -> tuple[
         changes, _LAST * np.abs(limits[-1] - readings[-1]) + np.finfo(float).tiny
     )
     other = _limit_at_observed_order(np.array(fineness[-3:], float), last_rungs[1:])
-    return limits[-1], np.maximum(changes, _SAFETY * np.nan_to_num(np.abs(other - limits[-1])))
+    higher = np.abs(limits[-1] - readings[-1]) * _THIRD_ORDER / fineness[-1]
+    return limits[-1], np.max([changes, higher, _SAFETY * np.nan_to_num(np.abs(other - limits[-1]))], axis=0)
 
 
 def _limit_at_observed_order(fineness: Array, readings: Array) -> Array:

@@ -125,6 +125,14 @@ def improve(machine: Machine, stage: Vector, choices: Table, p: Vector, hamilton
 
 
 @linked
+def _total(row: Vector) -> float:
+    total = 0.0
+    for i in range(len(row)):
+        total += row[i]
+    return total
+
+
+@linked
 def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tolerance: float) -> int:
     """Iterate on the policy of one stage, until no change of p is over tolerance |p| + negligible.
 
@@ -146,13 +154,15 @@ def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tol
             for row in range(len(choices) - matrix.factors.shape[1] // 4, len(choices)):
                 for i in range(len(p)):
                     choices[row, i] = machine.trusted[i]
+        stopped = _total(choices[STOPPED])
         improve(machine, stage, choices, p, change)
         for i in range(len(p)):
             ahead = choices[STEADINESS, i] * stage[LEAD] * trend[i]
             change[i] = behind[i] + ahead + matrix.lengths[i] * change[i]
         factorise(matrix)
         precondition(matrix, change, False)
-        unsettled = 0
+        # The edge of a region moves with little change of p, and would lag ever further behind.
+        unsettled = int(_total(choices[STOPPED]) != stopped)
         allowed = min(_PATIENCE ** max(count - 1, 0), _GROSS / tolerance)
         for i in range(len(p)):
             weights[i] = 1 / (tolerance * abs(p[i]) + stage[NEGLIGIBLE])
