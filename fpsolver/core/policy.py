@@ -1,5 +1,6 @@
 """Controls that depend on the time and the state."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +22,7 @@ class Policy:
     axes:      the nodes of each state; a periodic one repeats its first node after a turn
     values:    of shape (controls, times, *nodes)
     stopping:  where mass may stop: whether it does, of shape (times, *nodes)
+    jumps:     for each control, a change between nodes over which it jumps midway, and is not linear
     """
 
     names: tuple[str, ...]
@@ -30,12 +32,14 @@ class Policy:
     periodic: tuple[bool, ...]
     values: Array
     stopping: Array | None = None
+    jumps: Array | None = None
 
     def __post_init__(self) -> None:
         lines = [self.times, *self.axes.values()]
         if (
             self.values.shape != (len(self.names), *map(len, lines))
             or (self.stopping is not None and self.stopping.shape != self.values.shape[1:])
+            or (self.jumps is not None and self.jumps.shape != (len(self.names),))
             or len(self.periodic) != len(self.axes)
             or not all(line.ndim == 1 and len(line) > 1 and (np.diff(line) > 0).all() for line in lines)
         ):
@@ -65,7 +69,7 @@ class Policy:
             (i, lines[i][0], np.ptp(lines[i])) for i, periodic in enumerate(self.periodic, 1) if periodic
         ]
 
-        def function_of(table: Array) -> Callable[..., Array]:
+        def function_of(table: Array, jump: float) -> Callable[..., Array]:
             def control(t: Any, *states: Any, **named: Any) -> Array:
                 if len(states) > len(self.axes) or named.keys() != {*list(self.axes)[len(states) :]}:
                     raise InputError(
@@ -79,14 +83,15 @@ class Policy:
                     points[i] = first + np.mod(points[i] - first, period)
                 out = np.empty(points.shape[1:])
                 interpolate(
-                    table, nodes, starts, points.reshape(len(at), -1), np.empty(len(at)), out.reshape(-1)
+                    table, nodes, starts, points.reshape(len(at), -1), np.empty(len(at)), jump, out.reshape(-1)
                 )
                 return out
 
             return control
 
         tables = [*self.values] if self.stopping is None else [*self.values, self.stopping]
-        return [function_of(np.array(table, float).ravel()) for table in tables]
+        jumps = itertools.chain([] if self.jumps is None else self.jumps.tolist(), itertools.repeat(np.inf))
+        return [function_of(np.array(table, float).ravel(), next(jumps)) for table in tables]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_functions"}

@@ -55,8 +55,8 @@ def read_fields(path: Path) -> Fields:
 
 def pack_policy(policy: Policy) -> bytes:
     axes = {f"axes_{i}": nodes for i, nodes in enumerate(policy.axes.values())}
-    whole = {name: getattr(policy, name) for name in ("names", "horizon", "times", "periodic", "values")}
-    whole |= {} if policy.stopping is None else {"stopping": policy.stopping}
+    keys = ("names", "horizon", "times", "periodic", "values", "stopping", "jumps")
+    whole = {key: value for key in keys if (value := getattr(policy, key)) is not None}
     return _packed(states=list(policy.axes), **whole, **axes)
 
 
@@ -66,7 +66,7 @@ def read_policy(path: Path) -> Policy:
         names, periodic = (tuple(saved[key].tolist()) for key in ("names", "periodic"))
         horizon = float(saved["horizon"])
         times = saved["times"].astype(float)
-        return Policy(names, horizon, times, axes, periodic, saved["values"], saved.get("stopping"))
+        return Policy(names, horizon, times, axes, periodic, saved["values"], saved.get("stopping"), saved.get("jumps"))
 
 
 def pack_search(state: SearchState) -> bytes:

@@ -125,6 +125,7 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
             for n, a in report["grid"].items()
         )
         yield ["grid", " by ".join(axes)]
+    if report["grid"] and None not in (report["mass_defect"], report["negative_mass"]):
         yield ["mass", f"defect {report['mass_defect']:.0e}, negative {report['negative_mass']:.0e}"]
     for name, stretches in report.get("stopping", {}).items():
         yield ["stops at t = 0", "; ".join(_stretch(name, each) for each in stretches) or "nowhere"]

@@ -9,6 +9,8 @@ import numpy as np
 from fpsolver.arrays import Array, evenly
 from fpsolver.core.policy import Policy
 from fpsolver.core.states import Boundary
+from fpsolver.core.system import System
+from fpsolver.expressions.functions import cos, sin
 from fpsolver.pde.bellman import sweeps
 from fpsolver.pde.bellman.chain import Answer
 from fpsolver.pde.bellman.lattice import Ticks
@@ -46,6 +48,17 @@ def _trimmed(answer: Answer, stages: Array) -> tuple[list[Ticks], Array]:
     return axes, table
 
 
+def _jumps(system: System) -> Array:
+    """Return the change of each control that is a jump: half its range, or half the turn of an angle.
+
+    Between two best controls there may lie the worst, as between the headings -pi and pi.
+    """
+    controls = system.controls
+    waves = [wave for expression in system.coefficients for wave in expression.atoms(sin, cos)]
+    angles = [any(wave.has(u) for wave in waves) for u in controls.symbols]
+    return np.minimum((controls.upper - controls.lower) / 2, np.where(angles, np.pi, np.inf))
+
+
 def _tabulated(question: Question, answer: Answer) -> Policy:
     """Return the choices at the end of each step, and on both sides of each switch, in the lattice's axes."""
     system = question.posed
@@ -75,6 +88,7 @@ def _tabulated(question: Question, answer: Answer) -> Policy:
         tuple(ticks.periodic for ticks in axes),
         table[1:],
         table[0] > 0 if system.may_stop else None,
+        _jumps(system),
     )
 
 
