@@ -25,8 +25,8 @@ _REACH, _SIZES = 1e8, (1, 1e-4, 1e-8)
 def closed_loop(system: System) -> System:
     """Return the system with its integrands as they are under feedback.
 
-    A control that depends on the state has an effort only where there is mass. So the terms that hold a control
-    are averaged over the mass that survives, and only the others are paid in full.
+    A control that depends on the state has an effort only where there is mass. So the terms that hold a
+    control are averaged over the mass that survives, and only the others are paid in full.
     """
 
     def changed(probe: Probe) -> Probe:
@@ -87,7 +87,9 @@ def resting_control(system: System) -> Array:
     cost = total([running.effort, running.alive])
     if any(exit.delay for exit in system.exits):
         return _cheapest(system, cost)
-    noises = [own for i in range(len(system.states)) if (own := system.diffusion[i, i]).has(*controls.symbols)]
+    noises = [
+        own for i in range(len(system.states)) if (own := system.diffusion[i, i]).has(*controls.symbols)
+    ]
 
     def faults(u: Array) -> tuple[bool, int]:
         values = system.evaluate([*noises, cost, *system.drift], 0.0, system.initial.centre, u)

@@ -116,7 +116,7 @@ class Feedback(Input):
     While mass waits for its reset, the symbols have their `resting` values instead.
     """
 
-    functions: tuple[Callable[..., Array], ...]
+    functions: tuple[Callable[..., Any], ...]
     resting: tuple[float, ...] = ()
     spatial = True
 

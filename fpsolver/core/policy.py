@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpsolver.arrays import Array
 from fpsolver.errors import InputError, require_choice
@@ -31,7 +32,7 @@ class Policy:
     axes: dict[str, Array]
     periodic: tuple[bool, ...]
     values: Array
-    stopping: Array | None = None
+    stopping: NDArray[np.bool_] | None = None
     jumps: Array | None = None
 
     def __post_init__(self) -> None:
@@ -52,7 +53,7 @@ class Policy:
         require_choice("control", name, self.names)
         return self._functions[self.names.index(name)]
 
-    def stops(self, t: Any, *states: Any, **named: Any) -> Array:
+    def stops(self, t: Any, *states: Any, **named: Any) -> NDArray[np.bool_]:
         """Return whether it stops at each point, as most of the nodes around that do."""
         if self.stopping is None:
             raise InputError("this policy never stops; solve a problem that has cost.stop")
@@ -83,7 +84,13 @@ class Policy:
                     points[i] = first + np.mod(points[i] - first, period)
                 out = np.empty(points.shape[1:])
                 interpolate(
-                    table, nodes, starts, points.reshape(len(at), -1), np.empty(len(at)), jump, out.reshape(-1)
+                    table,
+                    nodes,
+                    starts,
+                    points.reshape(len(at), -1),
+                    np.empty(len(at)),
+                    jump,
+                    out.reshape(-1),
                 )
                 return out
 

@@ -12,7 +12,7 @@ from fpsolver.errors import InputError
 from fpsolver.expressions.functions import Choose, Step, grouped, number
 
 # The logarithm of a density along one state.
-Line = Callable[[Array], Array]
+Profile = Callable[[Array], Array]
 GAUSS_ORDER = 5
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 # A pole is flattened within this share of the law's width, or of its distance from zero: nearer, floats are
@@ -62,7 +62,7 @@ class Pole(NamedTuple):
         return self.place + self.reach * np.append(0, 2.0 ** np.arange(-np.log2(_CORE) + 1))
 
 
-def peak(line: Line, edges: Array) -> float:
+def peak(line: Profile, edges: Array) -> float:
     for _ in range(_PEAK_ZOOMS):
         top = int(line(edges).argmax())
         place = edges[top]
@@ -70,7 +70,7 @@ def peak(line: Line, edges: Array) -> float:
     return float(place)
 
 
-def poles(line: Line, places: Array, ends: tuple[float, float], width: float) -> list[Pole]:
+def poles(line: Profile, places: Array, ends: tuple[float, float], width: float) -> list[Pole]:
     """Return the poles that lie at any of the `places`. Of two places that nearly meet, the first counts."""
     located: list[Pole] = []
     for place, side in ((float(place), side) for place in places for side in (-1, 1)):
@@ -92,7 +92,7 @@ def poles(line: Line, places: Array, ends: tuple[float, float], width: float) ->
 
 
 def accurate_cuts(
-    line: Line, edges: Array, kept: Array, allowed: float
+    line: Profile, edges: Array, kept: Array, allowed: float
 ) -> tuple[Array, Callable[[Array], Array], float]:
     """Return as few of the fine `edges` as give each piece its mass to the `allowed` share.
 

@@ -66,7 +66,9 @@ def read_policy(path: Path) -> Policy:
         names, periodic = (tuple(saved[key].tolist()) for key in ("names", "periodic"))
         horizon = float(saved["horizon"])
         times = saved["times"].astype(float)
-        return Policy(names, horizon, times, axes, periodic, saved["values"], saved.get("stopping"), saved.get("jumps"))
+        return Policy(
+            names, horizon, times, axes, periodic, saved["values"], saved.get("stopping"), saved.get("jumps")
+        )
 
 
 def pack_search(state: SearchState) -> bytes:

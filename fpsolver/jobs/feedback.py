@@ -15,8 +15,10 @@ from fpsolver.jobs.questions import question_for
 from fpsolver.jobs.result import Result
 from fpsolver.pde.bellman import products
 from fpsolver.pde.bellman.chain import Mesh
+from fpsolver.pde.bellman.densities import ChainLaw
+from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.question import Question
-from fpsolver.pde.bellman.solver import BellmanSolver, Finding
+from fpsolver.pde.bellman.solver import BellmanSolver
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
 from fpsolver.reports.from_chain import chain_entries
@@ -50,8 +52,8 @@ def on_chain(question: Question, budget: Budget, bar: Bar) -> OnChain:
     errors = finding.reported_errors(question.tolerances(finding.readings))
     report = chain_entries(question, finding, errors, budget.spent)
     values = GridValues(finding.readings, errors, np.full_like(errors, np.inf))
-    fields = products.fields(question, finding.answer)
-    return OnChain(measuring.Measured(report, values, fields, finding.stop is Stop.INTERRUPT), finding)
+    law = ChainLaw(finding.answer.mesh, finding.readings[TOTAL])
+    return OnChain(measuring.Measured(report, values, law, finding.stop is Stop.INTERRUPT), finding)
 
 
 def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) -> Result:
@@ -69,8 +71,8 @@ def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) ->
         if name := products.held_by_its_limit(question, finding.answer):
             report = entries.failing(
                 report,
-                f"the best {name} is unbounded where the law lives, so the cost has no lower bound or no least "
-                "value; give it bounds, or a cost",
+                f"the best {name} is unbounded where the law lives, so the cost has no lower bound or no "
+                "least value; give it bounds, or a cost",
             )
         if (
             report["status"] == Status.CONVERGED

@@ -22,7 +22,7 @@ from fpsolver.pde.analyses.analysis import Analysis, Target
 from fpsolver.pde.analyses.solution import RANGE
 from fpsolver.pde.analyses.stationary import Stationary
 from fpsolver.pde.analyses.transient import Transient
-from fpsolver.pde.fields import Fields
+from fpsolver.pde.bellman.densities import ChainLaw
 from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.pde.refinement.race import Refined, Watcher, refine
 from fpsolver.pde.space.grid import Grid, GridLaw
@@ -48,7 +48,7 @@ class Measured:
 
     entries: Report
     values: GridValues | None = None
-    law: GridLaw | Fields | None = None
+    law: GridLaw | ChainLaw | None = None
     interrupted: bool = False
 
 

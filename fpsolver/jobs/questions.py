@@ -3,14 +3,18 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.closed_loop import closed_loop, over_all_time
+from fpsolver.core.inputs import Inputs, Steps
 from fpsolver.core.policy import Policy
+from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME, number
-from fpsolver.pde.bellman import products
 from fpsolver.pde.bellman.centres import curvature
+from fpsolver.pde.bellman.densities import ChainLaw, fields
 from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.solver import BellmanSolver
 from fpsolver.pde.fields import Fields
@@ -33,7 +37,7 @@ def question_for(problem: Problem, control: Array | Policy | None, settings: Set
     span = Span.LONG_RUN_MEAN if settings.stationary else Span.ALL_TIME if system.endless else Span.HORIZON
     _refuse_unsupported(system, control, span)
     policy = control if isinstance(control, Policy) else None
-    system = closed_loop(system) if policy or control is None else _without_controls(system, control)
+    system = _without_controls(system, control) if isinstance(control, np.ndarray) else closed_loop(system)
     if span is Span.ALL_TIME:
         system = over_all_time(system)
     monotone = settings.scheme == "positive"
@@ -43,15 +47,18 @@ def question_for(problem: Problem, control: Array | Policy | None, settings: Set
 
 
 def fields_under(
-    problem: Problem, control: Array | Policy, settings: Settings, budget: Budget
+    problem: Problem, control: Array | Policy, law: ChainLaw | None, settings: Settings, budget: Budget
 ) -> Fields | None:
-    """Return the densities under a control that has no solve yet, if there is a chain for it."""
+    """Return the densities under a control, if it has a chain. Without a `law`, one is solved for."""
     if len(problem.states) > CHAIN_STATES or (
         undiscounted_system_of(problem).may_stop and not isinstance(control, Policy)
     ):
         return None
     question = question_for(problem, control, settings)
-    return products.fields(question, BellmanSolver(question, budget, lambda *_: None).solve().answer)
+    if law is None:
+        finding = BellmanSolver(question, budget, lambda *_: None).solve()
+        law = ChainLaw(finding.answer.mesh, finding.readings[TOTAL])
+    return fields(question, law, budget)
 
 
 def _without_controls(system: System, control: Array) -> System:
@@ -61,9 +68,7 @@ def _without_controls(system: System, control: Array) -> System:
     none = replace(
         controls, names=(), lower=controls.lower[:0], upper=controls.upper[:0], guess=controls.guess[:, :0]
     )
-    inputs = type(system.inputs)(
-        [replace(system.inputs[0], symbols=(), values=none.guess), *system.inputs[1:]]
-    )
+    inputs = Inputs([Steps((), none.guess, system.horizon), *system.inputs[1:]])
     return replace(
         system.rewritten(lambda expression: expression.xreplace(numbers)), controls=none, inputs=inputs
     )

@@ -35,6 +35,7 @@ from fpsolver.status import Status
 
 if TYPE_CHECKING:
     # Grids load SciPy and findiff, which the process that only draws a result should not wait for.
+    from fpsolver.pde.bellman.densities import ChainLaw
     from fpsolver.pde.space.grid import GridLaw
 
 # Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
@@ -53,7 +54,7 @@ class Result(Keys):
     control: Any
     problem: Problem | None
     _search: SearchState | None = field(default=None, kw_only=True)
-    _law: "GridLaw | None" = field(default=None, kw_only=True)
+    _law: "GridLaw | ChainLaw | None" = field(default=None, kw_only=True)
     _deadline: float = field(default=math.inf, kw_only=True)
 
     @classmethod
@@ -64,7 +65,7 @@ class Result(Keys):
         control: Array | Policy,
         *,
         search: SearchState | None = None,
-        law: "GridLaw | Fields | None" = None,
+        law: "GridLaw | ChainLaw | None" = None,
     ) -> "Result":
         named = (
             control
@@ -72,12 +73,7 @@ class Result(Keys):
             else Control(problem.controls.names, control, problem.horizon)
         )
         report = report | {"notes": notes(system_of(problem), isinstance(control, Policy))}
-        result = cls(as_record(report), named, problem, _search=search)
-        if isinstance(law, Fields):
-            result.fields = law
-        else:
-            result._law = law
-        return result
+        return cls(as_record(report), named, problem, _search=search, _law=law)
 
     def announced(self) -> "Result":
         """Return the result itself, after a warning if it is unresolved."""
@@ -111,12 +107,13 @@ class Result(Keys):
     def _computed_fields(
         self,
         control: Array | Policy,
-        law: "GridLaw | None",
+        law: "GridLaw | ChainLaw | None",
         whole: bool,
         early: Callable[[Fields], None] | None = None,
     ) -> Fields | None:
         from fpsolver.jobs import measuring, questions  # a saved run is drawn without loading the kernels
         from fpsolver.pde.refinement.densities import resolved_fields
+        from fpsolver.pde.space.grid import GridLaw
 
         if self.problem is None or len(self.problem.states) > GRID_STATES:
             return None
@@ -131,7 +128,9 @@ class Result(Keys):
                 budget.require(0)
                 budget.work *= 1 if law else _PICTURE_SHARE
                 if questions.needs_chain(self.problem, control, given):
-                    return questions.fields_under(self.problem, control, given, budget)
+                    assert not isinstance(law, GridLaw)
+                    return questions.fields_under(self.problem, control, law, given, budget)
+                assert law is None or isinstance(law, GridLaw)
                 analysis = measuring.analysis_for(system_of(self.problem), np.asarray(control), given)
                 start = law or min(analysis.geometries(), key=lambda each: each.resolving_work).grid()
                 return resolved_fields(analysis, start, budget, whole=whole, early=early)

@@ -11,6 +11,12 @@ import numpy as np
 from fpsolver.arrays import Array
 
 MOST_NEGATIVE_MASS = 1e-3
+# The joint density is kept at so many times at most, which hold at most so many numbers in all.
+_MOST_FRAMES, _FRAME_NUMBERS = 41, 1e6
+
+
+def frame_count(nodes: int) -> int:
+    return int(np.clip(_FRAME_NUMBERS / nodes, 2, _MOST_FRAMES))
 
 
 def import_xarray() -> Any:

@@ -40,7 +40,7 @@ def marked(title: str, fields: Fields) -> str:
 
 
 def when(t: float) -> str:
-    return "in the long run" if math.isinf(t) else f"at t = {t:.3g}"
+    return "over all time" if math.isinf(t) else f"at t = {t:.3g}"
 
 
 def image(

@@ -5,8 +5,8 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.pde.analyses.solution import negative_mass
 from fpsolver.pde.bellman import products
+from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.question import Question
-from fpsolver.pde.bellman.solver import Finding
 from fpsolver.reports import entries
 from fpsolver.reports.records import Report
 from fpsolver.status import Status, Stop
@@ -46,11 +46,12 @@ def chain_entries(question: Question, finding: Finding, errors: Array, work: flo
     elif finding.stop is Stop.FIXED_GRID:
         remedy = f"give more points, leave the grid to the solver, or {remedy}"
     elif finding.stop is Stop.ROUNDS:
-        remedy = "the cost may be infinite, or have no lower bound: give the states a range, or the controls bounds"
+        remedy = "the cost may be infinite or have no lower bound, so give the states or the controls bounds"
     return entries.failing(
         report,
-        f"{dominant['quantity']} has an error of {errors[worst]:.1e} where {tolerances[worst]:.1e} is allowed, "
-        f"most of it from the {dominant['part']}; {finding.reason or finding.stop.value}; {remedy}",
+        f"{dominant['quantity']} has an error of {errors[worst]:.1e} where {tolerances[worst]:.1e} "
+        f"is allowed, most of it from the {dominant['part']}; "
+        f"{finding.reason or finding.stop.value}; {remedy}",
     )
 
 

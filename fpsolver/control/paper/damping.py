@@ -16,20 +16,20 @@ from fpsolver.core.system import System
 from fpsolver.expressions.functions import degree
 
 # Gives the Hamiltonian at a control value v, up to a constant, followed by its derivative in each control.
-Hamiltonian = Callable[[Array], Array]
+MeanHamiltonian = Callable[[Array], Array]
 # The first sweep is damped so that, by the gradient alone, it would gain this share of the cost.
 _FIRST_GAIN = 3.0
 _LEAST_STRENGTH = 1e-2
 
 
-def _slope_and_hessian(hamiltonian: Hamiltonian, u: Array, steps: Array) -> tuple[Array, Array]:
+def _slope_and_hessian(hamiltonian: MeanHamiltonian, u: Array, steps: Array) -> tuple[Array, Array]:
     """Return the gradient, and the Hessian by its differences, which is exact for a quadratic."""
     slope = hamiltonian(u)[1:]
     rows = np.array([(hamiltonian(u + shift)[1:] - slope) for shift in np.diag(steps)]) / steps[:, None]
     return slope, (rows + rows.T) / 2
 
 
-def derivatives(allowed: ControlSet, hamiltonian: Hamiltonian, u: Array) -> Array:
+def derivatives(allowed: ControlSet, hamiltonian: MeanHamiltonian, u: Array) -> Array:
     """Return the first and the second derivative in each control, with the shape (2, controls)."""
     widths = allowed.upper - allowed.lower
     steps = np.minimum(1e-3 * (np.abs(u) + 1), widths / 4) + (widths == 0)
@@ -77,7 +77,7 @@ def _is_quadratic(system: System) -> bool:
     return all(degree(part, set(system.controls.symbols)) <= 2 for part in parts)
 
 
-def least(system: System, hamiltonian: Hamiltonian, u: Array, damping: Array, reach: Array) -> Array:
+def least(system: System, hamiltonian: MeanHamiltonian, u: Array, damping: Array, reach: Array) -> Array:
     """Return the allowed v within `reach` of u that makes hamiltonian(v) + damping . (v - u)^2 least."""
     lower = np.maximum(system.controls.lower, u - reach)
     upper = np.minimum(system.controls.upper, u + reach)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.paper.damping import Hamiltonian
+from fpsolver.control.paper.damping import MeanHamiltonian
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values, with_slopes
@@ -42,7 +42,7 @@ class Intervals:
         integrals = self.propagator.forward(self._under(self._pieces[k], u), mu)
         return float(integrals[:, self.propagator.running_column].sum())
 
-    def _hamiltonian(self, pieces: Schedule, slopes: list[Array]) -> Hamiltonian:
+    def _hamiltonian(self, pieces: Schedule, slopes: list[Array]) -> MeanHamiltonian:
         """Return the sum over some pieces of <slopes, coefficients> and of the effort, as a function of u."""
         stepper, inputs = self.propagator.stepper, pieces.inputs
         table = pieces.table.copy()
@@ -60,7 +60,7 @@ class Intervals:
 
         return hamiltonian
 
-    def linearise(self, k: int, u: Array, mu: Array, p: Array) -> Hamiltonian:
+    def linearise(self, k: int, u: Array, mu: Array, p: Array) -> MeanHamiltonian:
         """Carry p back over an interval in place, and return the Hamiltonian of that whole interval.
 
         Its gradient at u is exactly that of the running cost plus <mu, p> at the end, given mu at the start.
@@ -88,7 +88,7 @@ class Intervals:
         self.propagator.stepper.load(piece)
         return piece
 
-    def instant(self, t: float, u: Array, mu: Array, p: Array) -> Hamiltonian:
+    def instant(self, t: float, u: Array, mu: Array, p: Array) -> MeanHamiltonian:
         """Return the paper's Hamiltonian, <mu, L(t, v) p + r(t, v)> as a function of v near u."""
         return self._hamiltonian(self._loaded(t, u), [self.propagator.stepper.instant_slopes(mu, p)])
 
@@ -98,7 +98,7 @@ class Intervals:
         rates = propagator.with_efforts(self._loaded(t, u), propagator.stepper.rates(mu)[None])[0]
         return float(mu @ propagator.stepper.applied(p) + rates[propagator.running_column])
 
-    def hamiltonians(self, control: Array) -> Iterator[tuple[int, Hamiltonian]]:
+    def hamiltonians(self, control: Array) -> Iterator[tuple[int, MeanHamiltonian]]:
         """Yield each interval with its Hamiltonian under a control, from the last to the first."""
         propagator = self.propagator
 

@@ -14,7 +14,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget, refusing
 from fpsolver.control.history import Iterate, Phase, SearchState, Verdict
-from fpsolver.control.paper.damping import Damping, Hamiltonian, derivatives, least
+from fpsolver.control.paper.damping import Damping, MeanHamiltonian, derivatives, least
 from fpsolver.core.readings import TERMINAL, TOTAL
 from fpsolver.core.system import System
 from fpsolver.expressions.numeric import function, with_slopes
@@ -99,7 +99,7 @@ class SamplingDescent:
             self._on_sweep(self.state)
         return Verdict(Status.ITERATION_LIMIT)
 
-    def _update(self, hamiltonian: Hamiltonian, u: Array) -> Array:
+    def _update(self, hamiltonian: MeanHamiltonian, u: Array) -> Array:
         intervals, given = self.system.controls.intervals, self.settings.damping
         weights, reach = self.damping.times(given is None).on_interval(intervals)
         if given is not None:
@@ -126,14 +126,16 @@ class SamplingDescent:
     def _first_damping(self, start: Iterate) -> Damping:
         gathered = []
 
-        def keep(hamiltonian: Hamiltonian, u: Array) -> Array:
+        def keep(hamiltonian: MeanHamiltonian, u: Array) -> Array:
             gathered.append(derivatives(self.system.controls, hamiltonian, u))
             return u
 
         self._sweep(0, start.control, keep)
         return Damping.first(self.system.controls, np.array(gathered), abs(start.total) or 1.0)
 
-    def _sweep(self, number: int, reference: Array, choose: Callable[[Hamiltonian, Array], Array]) -> Array:
+    def _sweep(
+        self, number: int, reference: Array, choose: Callable[[MeanHamiltonian, Array], Array]
+    ) -> Array:
         system, simulator, settings = self.system, self.simulator, self.settings
         control = reference.copy()
         ahead = self._mesh(reference)
@@ -188,7 +190,7 @@ class SamplingDescent:
         weights = np.append(self.system.readings.terminal.gradient(means), 1.0)
         return np.einsum("dfp,f->dp", slopes, weights).reshape(-1, count, each).mean(axis=2)
 
-    def _hamiltonian(self, start: float, particles: Array, slopes: Array) -> Hamiltonian:
+    def _hamiltonian(self, start: float, particles: Array, slopes: Array) -> MeanHamiltonian:
         """Return the mean of the Hamiltonian over the particles, times the length of the interval."""
         system = self.system
         count = particles.shape[1]

@@ -52,6 +52,10 @@ class Transient(Analysis):
         )
 
     def read(self, propagator: Propagator) -> Solution:
+        return self.read_with_masses(propagator)[0]
+
+    def read_with_masses(self, propagator: Propagator) -> tuple[Solution, Array]:
+        """Return the solution, and the final masses as a flat vector."""
         system, layout, schedule = self.system, self.layout, propagator.schedule
         spent = propagator.budget.spent
         meter = Meter(propagator, system.horizon)
@@ -92,7 +96,7 @@ class Transient(Analysis):
             mass_defect=float(mu.sum() + so_far[-1, : len(system.tallies)] @ system.lost_for_good - 1),
         )
         solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)
-        return solution
+        return solution, mu
 
     def _rates(self, propagator: Propagator, when: When) -> Callable[[int, Array], Array]:
         """Return what gives the rate of each tally just before the i-th time, from the masses then.

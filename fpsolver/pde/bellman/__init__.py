@@ -1,1 +1,1 @@
-"""Bellman's equation on a Markov chain: the best policy, the cost of a given one, and totals over all time."""
+"""Bellman's equation on a Markov chain: the best policy, the cost of a given one, and endless totals."""

@@ -87,7 +87,7 @@ class Tangents:
             change = np.abs(trial.readings - answer.readings)
             allowed = _SETTLED * tolerances(answer.readings)
             stride = _updated(stride, step, miss - new_miss)
-            stalls += new_cost > cost - allowed[TOTAL] and new_miss @ new_miss > miss @ miss / 2
+            stalls += int(new_cost > cost - allowed[TOTAL] and new_miss @ new_miss > miss @ miss / 2)
             if new_cost <= cost + allowed[TOTAL]:
                 place, answer, miss, cost = place + step, trial, new_miss, new_cost
                 longest *= 2
@@ -101,7 +101,7 @@ class Tangents:
 
 
 def _updated(stride: Array, step: Array, fall: Array) -> Array:
-    """Return the next stride. It is at least one in each direction, for no least cost bends more than |c|^2."""
+    """Return the next stride. It is at least one, for no least cost bends more than |c|^2 does."""
     if not (bend := step @ fall) > 0:
         return stride * _STRIDE
     across = np.eye(len(step)) - np.outer(step, fall) / bend

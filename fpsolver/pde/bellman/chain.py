@@ -1,5 +1,6 @@
 """A Hamiltonian on one lattice: the arrays that the kernels work in, and what one solve gives."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -51,6 +52,7 @@ class Answer:
     diverges:           whether the cost went on growing with time
     """
 
+    mesh: Mesh
     lattice: Lattice
     readings: Array
     unsettled: Array
@@ -73,13 +75,14 @@ class Chain:
         self.hamiltonian = hamiltonian
         self.question = question = hamiltonian.question
         self.system = system = question.system
+        self.mesh = mesh
         self.budget = budget
         share = _ITERATION_SHARE / (len(mesh.times) if question.span is Span.HORIZON else _TIMELESS_STEPS)
         self.tolerance = max(share * question.precision(expected), _ROUND_OFF)
         self.size = float(question.tolerances(expected)[TOTAL]) / question.precision(expected)
         self.negligible = self.tolerance * self.size
         entries = len(OFFSETS) * len(mesh.axes)
-        budget.hold(_NUMBERS_PER_NEIGHBOUR * entries * np.prod([len(each.nodes) for each in mesh.axes]))
+        budget.hold(_NUMBERS_PER_NEIGHBOUR * entries * math.prod(len(each.nodes) for each in mesh.axes))
         self.lattice = lattice = Lattice(system, mesh.axes, mesh.waits)
 
         self._higher = np.full(lattice.size, not question.monotone)

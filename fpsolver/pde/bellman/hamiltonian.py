@@ -28,12 +28,12 @@ from fpsolver.pde.bellman.question import Question
 _SMOOTH, _ROUGH = 0.1, 0.3
 # The first differences along other axes count by this share, so that an axis with nearly none is not rough.
 _OTHER_AXES = 0.25
-# Where a flow comes to rest, the higher order would dig a hole in p and keep mass there, unless p is a parabola.
-# It fades as the change of the drift to the next node goes from the first share of the speed to the second.
+# Where a flow comes to rest, the higher order would dig a hole in p and keep mass there, unless p is a
+# parabola. It fades as the drift changes to the next node by the first share of the speed, up to the second.
 _STRAIGHT, _TURNED = 0.5, 1.0
 _TINY = 1e-300
-# p is steady if a stage takes less than the first share off its rate, and abrupt if it takes the second. Where
-# it takes all, the line through the last two stages has overshot.
+# p is steady if a stage takes less than the first share off its rate, and abrupt if it takes the second.
+# Where it takes all, the line through the last two stages has overshot.
 _STEADY, _ABRUPT = 0.6, 0.9
 # A coefficient that jumps is the mean of its values at this share of the gaps to both sides. The price of
 # stopping is the lesser of its values just beside the node.
@@ -79,7 +79,12 @@ class Hamiltonian:
         self._resting = tuple(map(node, question.resting))
 
         noises = [system.diffusion[i, j] for i, j in (*((i, i) for i in range(count)), *self._planes)]
-        self.factors = [*system.drift, *noises, system.exit_rate, system.readings.running.alive]
+        self.factors: Sequence[Expr] = [
+            *system.drift,
+            *noises,
+            system.exit_rate,
+            system.readings.running.alive,
+        ]
         self._converter = functools.cache(self._new_converter)
         self._jumping = functools.cache(self._jumping_axes)
         self.level = functools.cache(self._level)
@@ -171,9 +176,11 @@ class Hamiltonian:
     def _width(self, i: int) -> Node:
         return graph.larger(self._axes[i].below, self._axes[i].above)
 
-    def _spare(self, i: int, u: Point) -> Node:
-        drift = abs(self.at(self.factors[i], u))
-        return graph.larger(self.at(self.factors[len(self._axes) + i], u) - 0.5 * drift * self._width(i), 0)
+    def _spare(self, i: int, j: int, u: Point) -> Node:
+        """Return how much diffusion one axis can give to the diagonals that it has with another."""
+        drift, diffusion = (self.at(self.factors[k], u) for k in (i, len(self._axes) + i))
+        narrowest = graph.smaller(self._axes[j].below, self._axes[j].above)
+        return graph.larger(diffusion / self._width(i) - 0.5 * abs(drift), 0) * narrowest
 
     def _motion(self, u: Point, axes: Iterable[int]) -> Node:
         count = len(self._axes)
@@ -188,10 +195,7 @@ class Hamiltonian:
         for k, (i, j) in enumerate(self._planes):
             shared = 2 * self.at(self.factors[2 * count + k], u)
             # Along a diagonal the rates stay positive while the two axes have diffusion to spare for it.
-            aspect = graph.choose(
-                self._axes[i].interior * self._axes[j].interior, self._width(j) / self._width(i), 1
-            )
-            most = 2 * graph.smaller(self._spare(i, u) * aspect, self._spare(j, u) / aspect)
+            most = 2 * graph.smaller(self._spare(i, j, u), self._spare(j, i, u))
             positive = graph.smaller(graph.larger(shared, -most), most)
             rising, falling = self._mixed(k)
             terms += [graph.larger(positive, 0) * rising, graph.smaller(positive, 0) * falling]
@@ -237,7 +241,7 @@ class Hamiltonian:
         )
 
     def allowed(self, u: Point, instead: Point) -> Point:
-        """Return u, but for what would exploit the edge of a box, which takes no noise and lets nothing out."""
+        """Return u, but for what would exploit the edge of a box, which has no noise and lets nothing out."""
         system = self.system
         edge = graph.total(abs(axis.outward) for axis in self._axes)
         u = tuple(
@@ -306,7 +310,9 @@ class Hamiltonian:
             others = _OTHER_AXES * graph.total(sizes[:i] + sizes[i + 1 :])
             smooth = _share(rough / (self._stage[sweeps.NEGLIGIBLE] + sizes[i] + others), _SMOOTH, _ROUGH)
             parabolic = _share(rough / (area * abs(self._derivatives[i].bend) + _TINY), _SMOOTH, _ROUGH)
-            sensed = graph.smaller(smooth, graph.larger(_share(self._turning[i], _STRAIGHT, _TURNED), parabolic))
+            sensed = graph.smaller(
+                smooth, graph.larger(_share(self._turning[i], _STRAIGHT, _TURNED), parabolic)
+            )
             shares.append(graph.smaller(self.choices[self.controls.stop + i], sensed))
         return shares
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fpsolver.arrays import Array, evenly
+from fpsolver.arrays import Array, Indices, evenly
 from fpsolver.core.probes import Gauge, Integrand, Mean, Probe, Rate
 from fpsolver.core.quadrature import gauss
 from fpsolver.core.readings import COSTS, RUNNING, TERMINAL, TOTAL, When
@@ -30,11 +30,11 @@ _GAUSS_POINTS = 4
 
 
 class Horizon:
-    """A chain, with its steps between the rising `times`."""
+    """A chain, with its steps between the times of its mesh."""
 
-    def __init__(self, chain: Chain, times: Array) -> None:
+    def __init__(self, chain: Chain) -> None:
         self.chain = chain
-        self.times = times
+        self.times = times = chain.mesh.times
         steps = len(times) - 1
         lengths = np.diff(times)[::-1]
         self._stages = stages = chain.stages(2 * steps)
@@ -57,10 +57,10 @@ class Horizon:
         self._terminal = chain.system.readings.terminal
         self.features = chain.lattice.features(self._terminal.features, times[-1])
 
-    def _nearest(self, times: Array) -> Array:
+    def _nearest(self, times: Array) -> Indices:
         return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
 
-    def _stage_at(self, node: Array) -> Array:
+    def _stage_at(self, node: Indices) -> Indices:
         """Return the stage that ends at a node of time, or for the horizon the one next to it."""
         return np.maximum(2 * (len(self.times) - 1 - node) - 1, 0)
 
@@ -91,6 +91,7 @@ class Horizon:
         readings[TERMINAL] *= math.exp(-chain.system.discount * self.times[-1])
         readings[TOTAL] = readings[TERMINAL] + readings[RUNNING]
         return Answer(
+            chain.mesh,
             chain.lattice,
             readings,
             unsettled,

@@ -148,7 +148,7 @@ def _stencil(ticks: Ticks) -> Stencil:
         far = np.roll(ahead, shift)
         return [-share * behind, -share * (far + np.roll(behind, shift) + ahead), share * far]
 
-    return Stencil(
+    rows = (
         ticks.distinct,
         below,
         above,
@@ -162,6 +162,7 @@ def _stencil(ticks: Ticks) -> Stencil:
         interior,
         outward,
     )
+    return Stencil._make(rows)
 
 
 def planes(system: System) -> list[tuple[int, int]]:
@@ -189,7 +190,7 @@ class Lattice:
         self.coordinates = np.array(np.broadcast_arrays(*np.ix_(*(each.distinct for each in axes))))
         self.coordinates = self.coordinates.reshape(len(axes), -1)
         self.walls = {exit: self._on_wall(exit) for exit in system.exits if exit.wall}
-        self._jumps: list[tuple[Array, Array, Array]] = []
+        self._jumps: list[tuple[Indices, Indices, Array]] = []
         self._queue_rates = [np.zeros(self.inside)]
         for exit, nodes in self.walls.items():
             if exit.destination and len(nodes):
@@ -237,7 +238,7 @@ class Lattice:
 
     @cached_property
     def neighbours(self) -> Indices:
-        """The neighbours along each axis, and at the corners of each plane. One that is missing is the node."""
+        """The neighbours along each axis, and at the corners of each plane. A missing one is the node."""
 
         def shifted(index: Indices, axis: int, offset: int) -> Indices:
             own = np.arange(self.shape[axis])
@@ -256,7 +257,7 @@ class Lattice:
 
     @cached_property
     def geometry(self) -> Array:
-        """The `Stencil` of each axis, the rate of leaving a queue, and a row of ones on each absorbing wall."""
+        """The `Stencil` of each axis, the rate of leaving a queue, and a row for each absorbing wall."""
         each = len(Stencil._fields)
         table = np.zeros((each * len(self.axes) + 1 + len(self.walls), self.size))
         for i, ticks in enumerate(self.axes):
@@ -282,7 +283,7 @@ class Lattice:
     def deposit(self, x: Array, masses: Array, points: int = 4) -> Array:
         """Return the masses at the columns of x on the nodes."""
         nodes, shares = self.interpolation(x, points)
-        return np.bincount(nodes.ravel(), (masses[:, None] * shares).ravel(), self.size)
+        return np.bincount(nodes.ravel(), (masses[:, None] * shares).ravel(), self.size).astype(float)
 
     def resampled(self, other: "Lattice", vectors: Array) -> Array:
         """Return some vectors over another lattice on this one's nodes."""
@@ -294,7 +295,9 @@ class Lattice:
             if self.size > self.inside
             else (np.zeros((0, 1), int), 0)
         )
-        return np.hstack([table.reshape(len(vectors), -1), (vectors[:, around] * weights).sum(axis=-1)]).copy()
+        return np.hstack(
+            [table.reshape(len(vectors), -1), (vectors[:, around] * weights).sum(axis=-1)]
+        ).copy()
 
     def landed(self, masses: Array) -> Array:
         """Return the masses in the shape of the product, with those that wait at their destination."""

@@ -35,7 +35,7 @@ class Line:
         return cls(places, shares, ends, inside, np.array([0.0, 1.0]), np.ones(1, int))
 
     def divided(self, count: int, needed: int = 0) -> "Line":
-        """Return a line of about so many cells, with as many of its anchors as fit, and the first `needed`."""
+        """Return a line of about so many cells, with as many anchors as fit, and the first `needed`."""
         cuts = [0.0, 1.0]
         shares = np.interp(self.anchors, self.places, self.shares)
         for share in shares[needed : needed + count].tolist():
@@ -60,7 +60,7 @@ class Line:
         return int(self.cells.sum())
 
     def nodes(self, shift: float = 0.0) -> Array:
-        """Return the nodes, both ends included. Those midway between anchors move by a `shift` of their cell."""
+        """Return the nodes with both ends. Those midway between anchors move by a `shift` of their cell."""
         index = np.arange(self.count + 1.0)
         marks = np.append(0, self.cells.cumsum())
         index += shift * np.abs(np.sin(np.pi * np.interp(index, marks, np.arange(len(marks))))).round(12)

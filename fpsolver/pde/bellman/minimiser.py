@@ -35,7 +35,8 @@ _STEP_LENGTHS = (1.0, 0.8, 0.3, 0.05)
 _LONG_STEP = 3.0
 
 Point = tuple[Node, ...]
-Group = tuple[int, ...]
+# Some controls that interact, by their numbers.
+Coupled = tuple[int, ...]
 
 
 class Landscape(Protocol):
@@ -124,7 +125,7 @@ class Minimiser:
     def improved(self, current: Point) -> Point:
         """Return controls whose level is nowhere above that of the current ones."""
         groups = self._groups()
-        by_drifts: dict[tuple[bool, ...], list[Group]] = {}
+        by_drifts: dict[tuple[tuple[Node, ...], ...], list[Coupled]] = {}
         for group in filter(self._is_listed, groups):
             drifts = self._landscape.all_weights(group)
             by_drifts.setdefault(tuple(map(tuple, drifts)), []).append(group)
@@ -138,7 +139,7 @@ class Minimiser:
             current = self._landscape.allowed(self._searched(current, group), current)
         return current
 
-    def _groups(self) -> list[Group]:
+    def _groups(self) -> list[Coupled]:
         """Return the controls in groups that do not interact."""
         groups = [{j} for j in range(len(self._symbols))]
         for j, k in itertools.combinations(range(len(groups)), 2):
@@ -162,7 +163,7 @@ class Minimiser:
         return list(dict.fromkeys(self._clipped(j, u[j] - at(s, u) / at(s.diff(symbol), u)) for s in own))
 
     def _newton(
-        self, weights: Sequence[Node], u: Point, group: Group, held: Sequence[Node] = ()
+        self, weights: Sequence[Node], u: Point, group: Coupled, held: Sequence[Node] = ()
     ) -> list[Node]:
         """Return Newton's step for some controls. Those whose entry of `held` is one stay."""
         free = [1 - each for each in held] or [ONE] * len(group)
@@ -178,8 +179,8 @@ class Minimiser:
         downhill = [-self._sum(self._slopes[j], weights, u) * a for j, a in zip(group, free, strict=True)]
         return _eliminated(hessian, downhill)
 
-    def _is_listed(self, group: Group) -> bool:
-        """Return whether the Hamiltonian is quadratic in a group, between kinks that each lie along an axis."""
+    def _is_listed(self, group: Coupled) -> bool:
+        """Return whether the Hamiltonian is quadratic in a group, between kinks along its axes."""
         own = {self._symbols[j] for j in group}
         kinks = [switch for switch in self._switches if switch.has(*own)]
         if any(degree(switch, own) > 1 or len(switch.free_symbols & own) > 1 for switch in kinks):
@@ -194,7 +195,7 @@ class Minimiser:
         faces = math.prod(len(self._options(j, rest, group)) for j in group)
         return all(degree(piece, own) <= 2 for piece in pieces) and faces <= _MOST_FACES
 
-    def _options(self, j: int, u: Point, group: Group) -> list[tuple[Node, bool]]:
+    def _options(self, j: int, u: Point, group: Coupled) -> list[tuple[Node, bool]]:
         """Return the places that a control may take, and whether it is free to leave each for a vertex."""
         *moving, paid = self._bends[j][j]
         convex = paid.is_positive and not any(bend != 0 for bend in moving)
@@ -207,7 +208,7 @@ class Minimiser:
             ]
         return [(start, True) for start in starts or [u[j]]] + [(place, False) for place in (*kinks, *bounds)]
 
-    def _listed(self, weights: Sequence[Node], current: Point, group: Group) -> Point:
+    def _listed(self, weights: Sequence[Node], current: Point, group: Coupled) -> Point:
         """Return the least point of a quadratic, which is the vertex of one of the faces of its box."""
         rest = _with(current, group, (node(self._resting[j]) for j in group))
         points = []
@@ -223,7 +224,7 @@ class Minimiser:
         # Where the controls make no difference, they rest.
         return _least([rest] * (len(points) > 1) + points, functools.partial(self._sum, own, weights))
 
-    def _searched(self, current: Point, group: Group) -> Point:
+    def _searched(self, current: Point, group: Coupled) -> Point:
         count = _SCAN * len(group)
         # The points are those of Roberts's sequence, which fills a box evenly in any number of dimensions.
         root = functools.reduce(lambda x, _: (1 + x) ** (1 / (len(group) + 1)), range(30), 2.0)
@@ -239,7 +240,7 @@ class Minimiser:
         return self._descended(best, group)
 
     def _scanned(self, j: int, share: Node) -> Node:
-        """Return a share of the way between the bounds. The way to one that is missing is mostly its start."""
+        """Return a share of the way between the bounds. Towards a missing one, the steps grow."""
         size = max(self._unit, abs(self._resting[j]))
         signed = 2 * share - 1
         if math.isfinite(self._controls.upper[j] - self._controls.lower[j]):
@@ -250,7 +251,7 @@ class Minimiser:
         stretched = signed * abs(signed) * graph.choose(graph.step(signed), above, below)
         return self._clipped(j, self._resting[j] + size * graph.apply("sinh", stretched))
 
-    def _descended(self, u: Point, group: Group) -> Point:
+    def _descended(self, u: Point, group: Coupled) -> Point:
         parts = [group, *((j,) for j in group)] if len(group) > 1 else [group]
         for _, part in itertools.product(range(_NEWTON_STEPS), parts):
             weights = self._landscape.weights_at(u)

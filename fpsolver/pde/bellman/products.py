@@ -1,4 +1,4 @@
-"""What a user takes away from an answer: its policy, its stopping region and its densities."""
+"""What a user takes away from an answer: its policy and its stopping region."""
 
 import math
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolver.arrays import Array, evenly
+from fpsolver.arrays import Array, Indices, evenly
 from fpsolver.core.policy import Policy
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
@@ -16,14 +16,15 @@ from fpsolver.pde.bellman.chain import Answer
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.minimiser import limits
 from fpsolver.pde.bellman.question import Question, Span
-from fpsolver.pde.fields import Fields
 
-# A policy takes at most about so many numbers, and the joint density so many times and numbers.
-_POLICY_NUMBERS, _MOST_FRAMES, _FRAME_NUMBERS = 8e6, 41, 1e6
+# A policy takes at most about so many numbers, unless that leaves it fewer than so many times.
+_POLICY_NUMBERS, _FEWEST_TIMES = 8e6, 41
 # The edge of a box disturbs the choices on so many nodes.
 _DISTURBED = 3
 # Where walls move, a fixed axis takes its nodes from so many times, and keeps one in so many of them.
 _SWEPT_TIMES, _SWEPT_STRIDE = 12, 4
+# The error of the end of a stretch counts so many times.
+_END_SAFETY = 2.0
 _INSTANT = 1e-9
 
 
@@ -35,7 +36,7 @@ class Stretch(NamedTuple):
     error: float
 
 
-def _trimmed(answer: Answer, stages: Array) -> tuple[list[Ticks], Array]:
+def _trimmed(answer: Answer, stages: Indices) -> tuple[list[Ticks], Array]:
     """Return the axes and the choices of some stages, without the nodes where nothing was freely chosen."""
     axes = []
     table = answer.lattice.shaped(answer.choices[stages, sweeps.STOPPED : -len(answer.lattice.axes)])
@@ -66,7 +67,7 @@ def _tabulated(question: Question, answer: Answer) -> Policy:
     if question.span is Span.HORIZON:
         count = max(
             int(_POLICY_NUMBERS / answer.choices[0, sweeps.STOPPED : -len(answer.lattice.axes)].size),
-            _MOST_FRAMES,
+            _FEWEST_TIMES,
         )
         switches = np.append(system.switching_times[system.switching_times > 0], system.horizon)
         before = np.searchsorted(-times, -switches).clip(max=len(times) - 1)
@@ -106,7 +107,7 @@ def _retabulated(policy: Policy, times: Array, axes: list[Array], source: Policy
 
 
 def best_policy(question: Question, answer: Answer, wide: Answer | None) -> Policy:
-    """Return the policy of an answer. Beyond its box it is that of a `wide` one, whose nodes are far apart."""
+    """Return the policy of an answer. Beyond its box it is that of a `wide` one, with fewer nodes."""
     policy = _tabulated(question, answer)
     if wide and len(policy.axes) == 1:
         outer = _tabulated(question, wide)
@@ -120,12 +121,12 @@ def best_policy(question: Question, answer: Answer, wide: Answer | None) -> Poli
         policy = both
     if not question.moves:
         return policy
-    axes = _fixed_axes(question, list(policy.axes.values()))
+    axes = fixed_axes(question, list(policy.axes.values()))
     at = question.to_coordinates(policy.times.reshape(-1, *[1] * len(axes)), np.ix_(*axes))
     return _retabulated(policy, policy.times, axes, policy, list(at))
 
 
-def _fixed_axes(question: Question, axes: list[Array]) -> list[Array]:
+def fixed_axes(question: Question, axes: list[Array]) -> list[Array]:
     """Return nodes for the states, which cover all that some nodes of the moving coordinates sweep over."""
     times = np.linspace(0, min(question.posed.horizon, question.posed.closing_time), _SWEPT_TIMES)[:, None]
     swept = [np.unique(question.to_states(times, [nodes] * len(axes))[i]) for i, nodes in enumerate(axes)]
@@ -147,19 +148,24 @@ def _stretches(answer: Answer) -> tuple[Array, Array]:
 
 
 def stopping_stretches(answer: Answer, wide: Answer) -> list[Stretch]:
-    """Return where one state stops at the start. An end is taken from the finer answer, if that has it."""
+    """Return where one state stops at the start, within the box of an answer. Beyond that, an end is infinite.
+
+    The edge of a box may feign a stretch, so the `wide` answer says which there are, and the other where.
+    """
     places, errors = _stretches(wide)
     finer, cells = _stretches(answer)
-    for k in np.flatnonzero(errors).tolist():
-        alike = (np.arange(len(finer)) % 2 == k % 2) & (cells > 0)
-        distances = np.where(alike, np.abs(finer - places[k]), np.inf)
-        if alike.any() and answer.lattice.axes[0].nodes[0] < places[k] < answer.lattice.axes[0].nodes[-1]:
-            nearest = distances.argmin()
-            places[k], errors[k] = finer[nearest], distances[nearest] + cells[nearest]
-    pairs = zip(
-        places.reshape(-1, 2).tolist(), errors.reshape(-1, 2).max(axis=1, initial=0).tolist(), strict=True
-    )
-    return [Stretch(*ends, 2 * error) for ends, error in pairs]
+    lower, upper = answer.lattice.axes[0].nodes[[0, -1]]
+    for k, place in enumerate(places.tolist()):
+        alike = np.flatnonzero((np.arange(len(finer)) % 2 == k % 2) & (cells > 0))
+        if not lower <= place <= upper:
+            places[k], errors[k] = math.copysign(math.inf, place - lower), 0
+        elif errors[k] and len(alike):
+            nearest = alike[np.abs(finer[alike] - place).argmin()]
+            # An end converges at the first order, so the distance between the two shrinks with the cell.
+            places[k] = finer[nearest]
+            errors[k] = cells[nearest] * (1 + abs(finer[nearest] - place) / errors[k])
+    pairs = zip(places.reshape(-1, 2).tolist(), errors.reshape(-1, 2).tolist(), strict=True)
+    return [Stretch(first, last, _END_SAFETY * max(own)) for (first, last), own in pairs if first < last]
 
 
 def held_by_its_limit(question: Question, answer: Answer) -> str | None:
@@ -176,47 +182,3 @@ def held_by_its_limit(question: Question, answer: Answer) -> str | None:
         ):
             return name
     return None
-
-
-def fields(question: Question, answer: Answer) -> Fields:
-    lattice = answer.lattice
-    names = [state.name for state in question.posed.states]
-    masses = np.array(list(map(lattice.landed, answer.laws)))
-    costs = lattice.shaped(answer.costs_to_go)
-    axes = list(lattice.axes)
-    if question.moves:
-        fixed = _fixed_axes(question, [ticks.nodes for ticks in axes])
-        for i in (i for i, state in enumerate(question.posed.states) if state.moving):
-            moving, axes[i] = axes[i], Ticks(fixed[i], axes[i].ends)
-            at = question.to_coordinates(answer.times[:, None], [fixed[i]] * len(axes))[i]
-            masses, costs = (
-                np.array([f(moving, *each, i) for each in zip(table, at, strict=True)])
-                for f, table in ((_masses_at, masses), (_values_at, costs))
-            )
-    volumes = [ticks.widths for ticks in axes]
-    others = [tuple(j + 1 for j in range(len(axes)) if j != i) for i in range(len(axes))]
-    framed = evenly(len(answer.times) - 1, int(np.clip(_FRAME_NUMBERS / masses[0].size, 2, _MOST_FRAMES)))
-    return Fields(
-        axes={name: ticks.distinct for name, ticks in zip(names, axes, strict=True)},
-        volumes=dict(zip(names, volumes, strict=True)),
-        times=answer.times,
-        marginals={
-            name: masses.sum(axis=own) / widths
-            for name, own, widths in zip(names, others, volumes, strict=True)
-        },
-        negative_mass=np.abs(np.minimum(masses, 0).reshape(len(masses), -1).sum(axis=1)),
-        frame_times=answer.times[framed],
-        density=masses[framed] / math.prod(np.ix_(*volumes)),
-        cost_to_go=costs[framed],
-    )
-
-
-def _values_at(ticks: Ticks, table: Array, x: Array, axis: int) -> Array:
-    return ticks.interpolated(table, x, axis, 2)
-
-
-def _masses_at(ticks: Ticks, masses: Array, x: Array, axis: int) -> Array:
-    """Return the masses in the cells around the places x, as differences of the mass below their edges."""
-    edges, new = (np.concatenate([own[:1], (own[1:] + own[:-1]) / 2, own[-1:]]) for own in (ticks.nodes, x))
-    below = np.insert(masses.cumsum(axis=axis), 0, 0, axis=axis)
-    return np.diff(_values_at(Ticks(edges, ticks.ends), below, new, axis), axis=axis)

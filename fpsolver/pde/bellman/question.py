@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,8 @@ from fpsolver.core.terms import Diffusion
 from fpsolver.expressions.functions import TIME, Larger, grouped, total
 from fpsolver.expressions.numeric import values
 
+# Boxes and iterations are at least this precise, whatever the tolerance.
+_LOOSEST = 1e-2
 # Walls that meet keep this share of their distance, which takes all the mass between them at once.
 _NARROWEST = 1e-6
 # The curves that are read throughout the horizon have so many times.
@@ -66,8 +68,8 @@ class Question:
         return self.layout.tolerances(readings, self.rtol, self.atol)
 
     def precision(self, readings: Array) -> float:
-        """Return the tolerance of the cost as a share of the cost, and at most a hundredth."""
-        return float(min(self.tolerances(readings)[TOTAL] / max(abs(readings[TOTAL]), 1e-300), 1e-2))
+        """Return the tolerance of the cost as a share of the cost."""
+        return float(min(self.tolerances(readings)[TOTAL] / max(abs(readings[TOTAL]), 1e-300), _LOOSEST))
 
     @cached_property
     def resting(self) -> Array:
@@ -83,7 +85,7 @@ class Question:
     def _places(self) -> list[Expr]:
         return list(map(_place, self.posed.states))
 
-    def to_states(self, t: Any, coordinates: Sequence[Any]) -> Array:
+    def to_states(self, t: Any, coordinates: Iterable[Any]) -> Array:
         """Return the states at some coordinates of the `system`."""
         return values(self._places, (TIME, *self.posed.symbols), t, *coordinates)
 
@@ -126,7 +128,7 @@ class Question:
 
 
 def _place(state: State) -> Expr:
-    """Return a state as an expression of t and of a coordinate that moves with the walls, equal to it at 0."""
+    """Return a state in terms of t and of a coordinate that moves with the walls, and equals it at 0."""
     if not state.moving:
         return state.symbol
     lower, upper = state.moving

@@ -7,8 +7,7 @@ also finds a better place far away, and a ladder of finer meshes measures the re
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,34 +15,29 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.readings import TOTAL
-from fpsolver.core.states import Boundary
 from fpsolver.errors import OverBudget
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values
-from fpsolver.pde.bellman import ladder, survey
+from fpsolver.pde.bellman import ladder, plans, survey
 from fpsolver.pde.bellman.centres import Centre, Tangents
 from fpsolver.pde.bellman.chain import Answer, Chain, Mesh
+from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.lines import Line
+from fpsolver.pde.bellman.plans import Plan
 from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.terrain import NEARBY, Terrain, scales
 from fpsolver.pde.bellman.timeless import Timeless
 from fpsolver.status import Stop
 
-# By the number of states: the cells of each line of a scout, of the trial of a box, and of a first mesh.
-_SCOUT_CELLS, _TRIAL_CELLS, _FIRST_CELLS = (
-    {1: 160, 2: 56, 3: 24},
-    {1: 384, 2: 64, 3: 20},
-    {1: 24, 2: 9, 3: 6},
-)
-# The steps of a scout, and those of a first mesh. The first rung has twice the cells and steps of that mesh.
-_SCOUT_STEPS, _FIRST_STEPS = 12, 4
 # Scouts go on until no node would move by more than this share of its line.
 _MOVED, _MOST_SCOUTS = 0.15, 5
-# The lines of a box are then fitted to solves of so many cells and steps, until they move by less than this.
-_FITTING_CELLS, _FITTING_STEPS, _FITTED, _MOST_FITS = {1: 128, 2: 40, 3: 20}, {1: 24, 2: 16, 3: 12}, 0.06, 4
+# The lines of a box are then fitted to its own law, until they move by less than this.
+_FITTED, _MOST_FITS = 0.06, 4
+# By the number of states, the trial of a box has the gaps of so many cells on the whole terrain.
+_TRIAL_CELLS = {1: 384, 2: 64, 3: 20}
 # The terrain reaches so many scales from the start. A trial reaches further, and so does the next box.
 _REACH, _FURTHER = {1: 1e3, 2: 50.0, 3: 30.0}, {1: 30.0, 2: 6.0, 3: 6.0}
 # A box leaves out this share of the tolerance, and less by a factor each time that its trial fails.
@@ -63,33 +57,10 @@ _STALE = 3.0
 _SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
 # An edge beyond which an expression has no value may hold this share of the mass.
 _STRAY = 1e-6
-# An error is reported so many times as large, and as no less than this share of the tolerance. Boxes and
-# iterations are sized by the tolerance, so what lies far below it is not measured with care.
-_MARGIN, _LEAST_ERROR = 2.0, 0.1
 _ROUND_OFF = 1e-12
 # A solve whose iterations leave less than this share of the cost says how closely the next should iterate.
 _SOUND = 0.01
 _NOWHERE = (math.inf, -math.inf)
-# The nodes of a rung are shifted by up to this share of a cell.
-_MOST_SHIFT = 0.4
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The lines of the states and then, if there is a horizon, that of time."""
-
-    lines: tuple[Line, ...]
-    states: int
-    waits: int = 1
-
-    def refined(self, factor: int, only: int | None = None) -> "Plan":
-        chosen = range(len(self.lines)) if only is None else [only]
-        lines = tuple(line.refined(factor) if k in chosen else line for k, line in enumerate(self.lines))
-        return Plan(lines, self.states, self.waits * (factor if len(lines) - 1 in chosen else 1))
-
-    def mesh(self, shift: float = 0.0) -> Mesh:
-        axes = [Ticks(line.nodes(shift), line.ends) for line in self.lines[: self.states]]
-        return Mesh(axes, self.lines[-1].nodes(), self.waits)
 
 
 class Halving(NamedTuple):
@@ -127,34 +98,6 @@ class BoxTrial(NamedTuple):
         return _BOX_SAFETY * np.abs(self.change) + np.maximum(at_stake - _BOX_SAFETY * self.at_stake, 0)
 
 
-@dataclass
-class Finding:
-    """The best that is known so far: `readings` with the `parts` of their errors, and the finest `answer`.
-
-    wide:  the answer on the whole terrain that tried the box
-    """
-
-    answer: Answer
-    readings: Array
-    parts: dict[str, Array]
-    wide: Answer | None = None
-    stop: Stop = Stop.ROUNDS
-    reason: str = field(default="")
-
-    @property
-    def errors(self) -> Array:
-        return np.nan_to_num(np.sum(list(self.parts.values()), axis=0), nan=np.inf, posinf=np.inf)
-
-    def reported_errors(self, tolerances: Array) -> Array:
-        """Return the errors, with as much of a margin as the tolerances leave.
-
-        That makes room for the policy too, which is the finest mesh's and is not extrapolated.
-        """
-        least = np.where(np.isfinite(tolerances), _LEAST_ERROR * tolerances, 0)
-        roomy = np.max([_MARGIN * self.errors, least, np.abs(self.readings - self.answer.readings)], axis=0)
-        return np.maximum(self.errors, np.minimum(roomy, tolerances))
-
-
 class BellmanSolver:
     def __init__(
         self, question: Question, budget: Budget, watcher: Callable[[Mesh, Finding | None], None]
@@ -177,7 +120,8 @@ class BellmanSolver:
         findings = []
         try:
             terrains = self._terrains(_REACH[self._count])
-            for self._centre in self._rival_centres(terrains):
+            for centre in self._rival_centres(terrains):
+                self._centre = centre
                 findings.append(self._resolved(terrains))
         except (OverBudget, KeyboardInterrupt) as limit:
             if self._best is None:
@@ -204,33 +148,19 @@ class BellmanSolver:
         if not self._timed:
             answer = Timeless(chain).solve(coarser)
         elif centre is None and not self.question.policy:
-            solve = Horizon(chain, mesh.times).solve
+            solve = Horizon(chain).solve
             answer, self._centre = self._tangents.descend(solve, self._centre, self.question.tolerances)
         else:
-            answer = Horizon(chain, mesh.times).solve(self._tangents.weights(self._centre.place if centre is None else centre))
+            answer = Horizon(chain).solve(
+                self._tangents.weights(self._centre.place if centre is None else centre)
+            )
         answer.work = self.budget.spent - spent
         if answer.unsettled[TOTAL] <= abs(answer.readings[TOTAL]) * _SOUND < math.inf:
             self._expected = np.nan_to_num(answer.readings)
         return answer
 
-    def _counts(self, cells: dict[int, int], steps: int) -> list[int]:
-        fewest = self._system.time_slices // 2 if self._system.time_dependent else 0
-        return [*[cells[self._count]] * self._count, max(steps, fewest)]
-
-    def _plan(self, lines: Sequence[Line], counts: Sequence[int], answer: Answer | None) -> Plan:
-        """Return a plan with about so many cells on each line of the states, and on that of time."""
-        divided = list(map(Line.divided, lines, counts))
-        if self._timed:
-            line, needed = survey.time_line(self.question, answer)
-            divided.append(line.divided(counts[-1], needed))
-        return Plan(tuple(divided), self._count)
-
     def _scouting_mesh(self, lines: Sequence[Line], answer: Answer | None) -> Mesh:
-        return (
-            self._plan(lines, self._counts(_SCOUT_CELLS, _SCOUT_STEPS), answer)
-            .mesh()
-            ._replace(waits=2, trusted=[_NOWHERE])
-        )
+        return Plan.of(self.question, lines, plans.SCOUTING, answer).mesh()._replace(trusted=[_NOWHERE])
 
     def _rival_centres(self, terrains: Sequence[Terrain]) -> list[Centre]:
         """Return the centres from which the least cost may be reached, the likeliest first."""
@@ -282,8 +212,9 @@ class BellmanSolver:
         return answer
 
     def _fitted(
-        self, terrains: Sequence[Terrain], answers: list[Answer], held: Array, tail: float) -> FirstRung:
-        """Return a plan and its first rung, on a box that has the `held` ranges and all but a tail of the law."""
+        self, terrains: Sequence[Terrain], answers: list[Answer], held: Array, tail: float
+    ) -> FirstRung:
+        """Return a first rung on a box that has the `held` ranges, and all but a tail of the law."""
 
         def fit(own: Answer) -> list[Line]:
             visited = [survey.visited(self.question, own, i, tail) for i in range(self._count)]
@@ -294,17 +225,17 @@ class BellmanSolver:
 
         lines = fit(answer := answers[-1])
         for _ in range(_MOST_FITS):
-            plan = self._plan(lines, self._counts(_FITTING_CELLS, _FITTING_STEPS[self._count]), answer)
-            answer = self._answer(plan.mesh()._replace(waits=2))
+            plan = Plan.of(self.question, lines, plans.FITTING, answer)
+            answer = self._answer(plan.mesh())
             used, lines = lines, fit(answer)
             if max(map(Line.distance, used, lines)) < _FITTED:
                 break
-        plan, first, doubt = self._balanced(self._plan(lines, self._counts(_FIRST_CELLS, _FIRST_STEPS), answer))
+        plan, first, doubt = self._balanced(Plan.of(self.question, lines, plans.FIRST, answer))
         if first.work < answer.work:
             return FirstRung(plan, first, doubt)
         # The first rung knows the law far better than the solve that its lines were fitted to.
-        plan = replace(plan, lines=self._plan(fit(first), [line.count for line in plan.lines], first).lines)
-        return FirstRung(plan, self._answer(self._rung(plan, 2)), doubt)
+        plan = plan.moved_to(fit(first), first)
+        return FirstRung(plan, self._answer(plan.rung(2)), doubt)
 
     def _resolved(self, terrains: Sequence[Terrain]) -> Finding:
         question = self.question
@@ -315,7 +246,7 @@ class BellmanSolver:
             tail = _TAIL * question.precision(self._expected) / _TAIL_FALL**attempt
             plan, first, doubt = self._fitted(terrains, answers, held, tail)
             terrains = self._terrains(_REACH[self._count] * _FURTHER[self._count] ** (attempt + 1))
-            trial = self._tried(self._rung(plan, 2), terrains, first)
+            trial = self._tried(plan.rung(2), terrains, first)
             wide, box_error = trial.wide, trial.error(trial.at_stake)
             self._best = Finding(wide, wide.readings, {"box": box_error, "spacing": np.inf + box_error})
             if first.diverges and wide.diverges:
@@ -338,24 +269,10 @@ class BellmanSolver:
         assert self._best
         return self._best
 
-    def _rung(self, plan: Plan, multiple: int) -> Mesh:
-        plan = plan.refined(multiple)
-        if points := self.question.points:
-            # The fourth rung has the points that were asked for.
-            cells = [
-                round((n - (line.ends[0] is not Boundary.PERIODIC)) * multiple / 6)
-                for n, line in zip(points, plan.lines, strict=False)
-            ]
-            plan = replace(
-                plan, lines=(*map(Line.evenly_divided, plan.lines, cells), *plan.lines[self._count :])
-            )
-        # If the rungs shared their nodes, a policy could switch on the same one in all, and hide that error.
-        return plan.mesh(_MOST_SHIFT * math.sin(multiple))
-
     def _balanced(self, plan: Plan) -> FirstRung:
         """Return a plan in which no line is much too coarse, and its first rung."""
         question = self.question
-        first = self._answer(self._rung(plan, 2))
+        first = self._answer(plan.rung(2))
         halvings: dict[int, Halving] = {}
         affordable = (
             _LADDER_SHARE * min(self.budget.left, self.budget.work_by_deadline) / 3 ** len(plan.lines)
@@ -363,7 +280,9 @@ class BellmanSolver:
         while True:
             for k in range(self._count if question.points else 0, len(plan.lines)):
                 if k not in halvings or halvings[k].before.work * _STALE < first.work:
-                    halvings[k] = Halving(first, self._answer(self._rung(plan.refined(2, k), 2), first, centre=self._centre.place))
+                    halvings[k] = Halving(
+                        first, self._answer(plan.refined(2, k).rung(2), first, centre=self._centre.place)
+                    )
             precision = question.precision(first.readings)
             allowed = _FIRST_CHANGE * question.tolerances(first.readings) / math.sqrt(precision)
             excess = {k: np.nan_to_num(each.change / allowed).max() for k, each in halvings.items()}
@@ -371,7 +290,11 @@ class BellmanSolver:
                 return FirstRung(plan, first, allowed * max([1, *excess.values()]))
             halving = halvings.pop(k := max(excess, key=excess.__getitem__))
             plan = plan.refined(2, k)
-            first = halving.after if halving.before is first and not len(self._centre.place) else self._answer(self._rung(plan, 2), first)
+            first = (
+                halving.after
+                if halving.before is first and not len(self._centre.place)
+                else self._answer(plan.rung(2), first)
+            )
 
     def _tried(self, mesh: Mesh, terrains: Sequence[Terrain], answer: Answer) -> BoxTrial:
         """Solve on the nodes of an answer, with more beyond each open end, out to the end of the terrain."""
@@ -410,14 +333,14 @@ class BellmanSolver:
             if len(fineness) <= len(readings):
                 continue
             self.budget.require(answer.work * (multiple / fineness[-2]) ** len(plan.lines))
-            answer = self._answer(self._rung(plan, multiple), answer)
+            answer = self._answer(plan.rung(multiple), answer)
             readings.append(answer.readings)
             limit, error = ladder.extrapolated(fineness, readings)
             tolerances = question.tolerances(limit)
             box_error = trial.error(self._at_stake(answer))
             too_small = False
             if len(readings) >= ladder.RUNGS - 1 and (doubted := box_error > _BOX_SHARE * tolerances).any():
-                trial = self._tried(self._rung(plan, multiple), terrains, answer)
+                trial = self._tried(plan.rung(multiple), terrains, answer)
                 before, box_error = box_error, trial.error(trial.at_stake)
                 # A change that falls quickly from rung to rung belongs to the spacing.
                 too_small = (box_error > np.maximum(_BOX_SHARE * tolerances, before * doubted / 3)).any()

@@ -12,8 +12,8 @@ from fpsolver.pde.bellman.lines import Line, cumulative, graded
 from fpsolver.pde.bellman.question import Question
 from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
 
-# The shares of the nodes that go to the background, to the bumps of the expressions, and to the law. The law's
-# are half for where it is, and half for where it meets a curved p.
+# The shares of the nodes that go to the background, to the bumps of the expressions, and to the law. The
+# law's are half for where it is, and half for where it meets a curved p.
 _BACKGROUND, _BUMPS, _LAW = 0.15, 0.25, 0.6
 # The `graded` share of a line, and that of a box in several states, which has too few cells to grow so fast.
 _GRADING, _FEW_CELLS_GRADING = 1 / 25, 1 / 10
@@ -72,7 +72,7 @@ def _wanted_by_law(answer: Answer, i: int, places: Array) -> Array:
         np.interp(places, x, (each / ticks.widths) ** _CUBE_ROOT, 0, 0, period=period)
         for each in (masses, errors)
     )
-    return sum(_normalised(places, each) for each in wanted) / 2
+    return np.mean([_normalised(places, each) for each in wanted], axis=0)
 
 
 def line(terrain: Terrain, i: int, answers: Sequence[Answer], box: tuple[float, float] | None = None) -> Line:
@@ -96,7 +96,7 @@ def line(terrain: Terrain, i: int, answers: Sequence[Answer], box: tuple[float, 
 
 
 def _stakes(question: Question, answer: Answer, i: int) -> Array:
-    """Return the share of the mass, of the cost and of each observed mean that lies on each node of a state."""
+    """Return the share of the mass, of the cost and of each observed mean on each node of a state."""
     lattice = answer.lattice
     size = question.tolerances(answer.readings)[TOTAL] / question.precision(answer.readings)
     costs = np.abs(answer.costs_to_go - answer.costs_to_go[:, [lattice.start.argmax()]])
@@ -137,7 +137,7 @@ def widened(line: Line, visited: tuple[float, float]) -> tuple[float, float]:
 
 
 def time_line(question: Question, answer: Answer | None) -> tuple[Line, int]:
-    """Return the line of time, and how many of its anchors must be nodes: those at which something happens."""
+    """Return the line of time, and how many of its anchors must be nodes, since something happens then."""
     system = question.posed
     horizon = system.horizon
     left = _STEPS_LEFT * (_STEPS_LEFT * (1 + _GRADED_SHARE) / (_STEPS_LEFT + _GRADED_SHARE)) ** (

@@ -1,8 +1,8 @@
 """The compiled loops over the stages of time: policy iteration backward, and the law forward.
 
 A stage solves p = p1 + s lead (p1 - p0) + w H(p), with w = span - s lead before. Here p1 and p0 belong to the
-two stages that came before it, and s is the steadiness of p at a node. So where p changes abruptly, the stage is
-one of implicit Euler, which is monotone. The forward sweep is the exact transpose.
+two stages that came before it, and s is the steadiness of p at a node. So where p changes abruptly, the
+stage is one of implicit Euler, which is monotone. The forward sweep is the exact transpose.
 """
 
 import math
@@ -18,12 +18,12 @@ from fpsolver.pde.bellman.linear import Implicit, factorise, iterate, preconditi
 # The last three are the discount, the change of p that does not count, and the number of choices so far.
 STAGE_TIME, SPAN, LEAD, BEFORE, SLACK, DISCOUNT, NEGLIGIBLE, TURN = range(8)
 STAGE_COLUMNS = TURN + 1
-# The rows of what is chosen at a node: the share of the higher order in time, whether to stop, and the controls.
-# At the end, each axis has its own share of the higher order.
+# The rows of what is chosen at a node: the share of the higher order in time, whether to stop, and the
+# controls. At the end, each axis has its own share of the higher order.
 STEADINESS, STOPPED, CONTROLS = range(3)
 # The rows of the differences after those of the neighbours: p, p1 - p, p1 - p0, and how each drift turns.
 VALUE, BEHIND, TREND, TURNING = range(4)
-# The rows of the rates after those of the neighbours: that at which mass leaves, and then those of the tallies,
+# The rows of the rates after those of the neighbours: that at which mass leaves, and then the tallies,
 # of which the running cost is the first. At the end, each axis has its drift and its speed of diffusion.
 LEAVING, TALLIES = range(2)
 # The kinds of work that a sweep counts.
@@ -36,8 +36,8 @@ _MOST_IMPROVEMENTS = 40
 _FREE_IMPROVEMENTS = 3
 # A stage is easy if it takes no more than so many.
 _EASY = 4
-# What still changes after two improvements lies at kinks and on few nodes. Each further one allows this factor
-# more, up to this share of p.
+# What still changes after two improvements lies at kinks and on few nodes. Each further one allows this
+# factor more, up to this share of p.
 _PATIENCE, _GROSS = 4.0, 0.01
 
 

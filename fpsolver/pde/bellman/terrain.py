@@ -22,8 +22,8 @@ _MORE_LINES, _SIDEWAYS = 12, 10.0
 NEARBY = 40.0
 # Nodes close in on a wall that the law may only approach, down to this share of the scale over the reach.
 _NEAREST = 1e-3
-# The motion slows in proportion to the distance from a wall if its rate at the first of these distances is not
-# so many times that at the second.
+# The motion slows in proportion to the distance from a wall if its rate at the first of these distances is
+# not so many times that at the second.
 _PROBES, _SLOWING = np.array([1e-9, 1e-6]), 10.0
 # A box ends where an expression has grown by this power of its reach, so that none overflows.
 _STEEPEST = 3
@@ -89,7 +89,7 @@ class Terrain:
         places = places[int(remote[0]) : len(places) - remote[1]]
         sizes = np.abs(self._along(self._expressions, places)[:, 0])
         usual = np.nan_to_num(sizes[:, np.abs(places - self.centre) <= self.scale], posinf=0).max(axis=1)
-        finite = np.isfinite(sizes).all(axis=0)
+        finite = np.asarray(np.isfinite(sizes).all(axis=0))
         usable = finite & (sizes <= (1 + usual[:, None]) * reach**_STEEPEST).all(axis=0)
         middle = np.searchsorted(places, self.centre).clip(1, len(places) - 2)
         if not finite[middle]:
@@ -123,9 +123,8 @@ class Terrain:
         far = (self.centre - reach * self.scale, self.centre + reach * self.scale)
         ends = np.where(np.isfinite(state.ends), state.ends, far)
         core = _SCAN_CORE * self.scale
-        scan = self.centre + core * np.sinh(
-            np.linspace(*np.arcsinh((ends - self.centre) / core), _SCAN_POINTS)
-        )
+        first, last = np.arcsinh((ends - self.centre) / core)
+        scan = self.centre + core * np.sinh(np.linspace(first, last, _SCAN_POINTS))
         scan[[0, -1]] = ends
         return scan
 

@@ -1,7 +1,7 @@
 """One solve without a horizon: Howard's policy iteration, with no time steps.
 
-Each iteration solves (damping - L) change = H(p). The damping is a share of each node's own rate. It keeps a
-first policy that never leaves, or never settles, from giving a singular system.
+Each iteration solves (damping - L) change = H(p). The damping makes that a step in time, which grows
+to infinity. It keeps a first policy that never leaves, or never settles, from giving a singular system.
 """
 
 import math
@@ -16,17 +16,16 @@ from fpsolver.pde.bellman import linear, sweeps
 from fpsolver.pde.bellman.chain import Answer, Chain
 from fpsolver.pde.bellman.question import Span
 
-# The damping starts at the first share, and falls by a factor in each iteration, down to round-off.
-_FIRST_DAMPING, _DAMPING_FALL, _LEAST_DAMPING = 1e-2, 4.0, 1e-14
-# Under this share it no longer holds an iteration back, and drops to the least at once.
-_IDLE_DAMPING = 1e-7
-# A node that nothing leaves is damped as if it had this share of the median rate.
-_STILL = 1e-6
-# There are so many iterations at most, and one more for each node that the edge of a region may have to cross.
+# The damping starts at the first share of the median rate, and falls by a factor in each iteration. Under the
+# last share it no longer holds an iteration back, and ends.
+_FIRST_DAMPING, _DAMPING_FALL, _IDLE_DAMPING = 1e-2, 4.0, 1e-7
+# What remains is round-off of each node's own rate, which counts as at least this share of the median.
+_LEAST_DAMPING, _STILL = 1e-14, 1e-6
+# There are so many iterations at most, and one more for each node that the edge of a region may cross.
 _MOST_ITERATIONS, _MOST_NODES_CROSSED = 60, 500
 # The law takes so many solves. If the last still adds this share of what the first did, the total diverges.
 _LAW_SOLVES, _DIVERGING = 4, 0.1
-# Up to this many states a factorisation is sparse enough. It fills so many numbers for each node and doubling.
+# Up to so many states a factorisation is sparse. It fills so many numbers for each node and doubling.
 _DIRECT_STATES, _FILL = 2, 12
 # Each of those takes about this work.
 _FILL_WORK = 100
@@ -71,7 +70,7 @@ class Timeless:
     def _iterate(self, share: float) -> tuple[Solver, Array]:
         chain, p = self.chain, self._p
         residual = np.zeros_like(p)
-        last = np.zeros_like(p)
+        last: Array = np.zeros_like(p)
         stopped = self._choices[0, sweeps.STOPPED]
         for _ in range(_MOST_ITERATIONS + min(max(chain.lattice.shape), _MOST_NODES_CROSSED)):
             was_stopped = stopped.copy()
@@ -130,7 +129,7 @@ class Timeless:
         return solver, damping
 
     def _answer(self, solver: Solver, damping: Array) -> Answer:
-        chain, lattice, layout = self.chain, self.chain.lattice, self.chain.question.layout
+        chain, lattice = self.chain, self.chain.lattice
         laws = [self._law if self._mean else solver(lattice.start, True)]
         for _ in range(_LAW_SOLVES):
             self._law = (
@@ -145,6 +144,7 @@ class Timeless:
         defect = 0.0 if self._mean else chain.lost(totals) + discounted + damping @ (laws[-1] - laws[-2]) - 1
         law = self._law / self._law.sum()
         return Answer(
+            chain.mesh,
             lattice,
             readings,
             unsettled,

@@ -220,14 +220,19 @@ def require_few_states(system: System) -> None:
         )
 
 
-def _box(system: System, deviations: float) -> Box:
+def _box(system: System, deviations: float, others: Sequence[System] = ()) -> Box:
     require_few_states(system)
-    return Box(system, pilot(system, system.horizon), deviations, BetweenWalls.where_needed(system))
+    frame = BetweenWalls.where_needed(system)
+    clouds = tuple(Box(other, pilot(other, system.horizon), deviations, frame).clouds for other in others)
+    return Box(system, pilot(system, system.horizon), deviations, frame, clouds)
 
 
-def fixed_geometry(system: System, scheme: str, rtol: float) -> Geometry:
-    """Return a geometry in the user's own coordinates and with no cap, which also serves nearby controls."""
-    return Geometry.of(_box(system, deviations_for(rtol) + 1), scheme, math.inf)
+def fixed_geometry(system: System, scheme: str, rtol: float, others: Sequence[System] = ()) -> Geometry:
+    """Return a geometry in the user's own coordinates and with no cap, which also serves nearby controls.
+
+    It holds the laws of the `others` too.
+    """
+    return Geometry.of(_box(system, deviations_for(rtol) + 1, others), scheme, math.inf)
 
 
 def geometries(

@@ -11,15 +11,13 @@ from fpsolver.budget import Budget
 from fpsolver.errors import OverBudget
 from fpsolver.pde.analyses.analysis import Analysis, Laws
 from fpsolver.pde.analyses.solution import Solution, negative_mass
-from fpsolver.pde.fields import Fields
+from fpsolver.pde.fields import Fields, frame_count
 from fpsolver.pde.refinement.history import Criterion, History, SolveLevel
 from fpsolver.pde.refinement.rule import next_action, smoothing_factors
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.pde.space.resampling import Resampling
 from fpsolver.pde.stepping.cost_to_go import CostToGo
 
-# The joint density is kept at so many times at most, which hold at most so many numbers in all.
-_MOST_FRAMES, _FRAME_NUMBERS = 41, 1e6
 # Refining takes at most this share of the budget: by default, a second or two.
 _REFINING_SHARE = 0.02
 # A finer grid that should take under this share is solved without a look at all times on the known one.
@@ -42,7 +40,7 @@ def resolved_fields(
     """
     laws = _resolved_laws(analysis, _first_grid(start, budget), budget)
     seen = Resampling(laws.propagator.grid, laws.times, laws.masses)
-    frames = int(np.clip(_FRAME_NUMBERS / seen.grid.size, 2, _MOST_FRAMES)) if whole else 2
+    frames = frame_count(seen.grid.size) if whole else 2
     framed = evenly(len(laws.times) - 1, frames)
     axes = list(enumerate(seen.grid.axes))
     marginals = list(map(seen.marginals, range(len(laws.times))))

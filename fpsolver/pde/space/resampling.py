@@ -109,7 +109,9 @@ class Resampling:
         z = np.array([np.broadcast_to(row, self.grid.shape).ravel() for row in self._frame.from_states(t, x)])
         nodes = np.concatenate([axis.nodes for axis in self._own.axes])
         out = np.empty(z.shape[1])
-        interpolate(on_nodes.ravel(), nodes, np.cumsum([0, *self._own.shape]), z, np.empty(len(z)), np.inf, out)
+        interpolate(
+            on_nodes.ravel(), nodes, np.cumsum([0, *self._own.shape]), z, np.empty(len(z)), np.inf, out
+        )
         return out.reshape(self.grid.shape)
 
 
