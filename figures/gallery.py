@@ -33,6 +33,11 @@ ENTRIES = {
         "solve double-well",
         "Can a force that depends on time alone gather a law that lies in two wells?",
     ),
+    "american-put": ("solve american-put --feedback", "At which price should the holder of a put sell?"),
+    "shallow-lake": (
+        "solve shallow-lake --feedback",
+        "Is it worth keeping a lake clear? That depends on how turbid it is already.",
+    ),
     "decision": ("solve decision", "How should urgency rise, so that few are left undecided?"),
     "covariance-steering": (
         "solve covariance-steering",
@@ -66,6 +71,8 @@ def _equations(keys: dict) -> list[str]:
         ]
         lines.append(f"d{name} = {' + '.join(terms + kicks)}" + "".join(f"; {wall}" for wall in walls))
     lines += [f"{name} = {value}" for name, value in keys.get("define", {}).items()]
+    lines += [f"horizon: {keys['horizon']}"] * (keys["horizon"] == "inf")
+    lines += [f"discount: {keys['discount']}"] if "discount" in keys else []
     lines += [f"{part} cost: {value}" for part, value in keys.get("cost", {}).items()]
     return lines + [f"subject to {value}" for value in keys.get("constraints", {}).values()]
 

@@ -45,7 +45,6 @@ def clock(monkeypatch):
         (fp.solve, {**SAMPLING, "paths": 10**10, "rtol": 1e-9}),
         (fp.solve, {**SAMPLING, "starts": 1000, "iterations": 5}),
         (fp.solve, {"starts": 1000}),
-        (fp.solve, {"steps": 10**5, "feedback": True}),
         (fp.evaluate, {**SAMPLING, "rtol": 1e-9}),
         (fp.simulate, {"paths": 10**11}),
         (fp.simulate, {"steps": 10**5}),

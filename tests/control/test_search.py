@@ -247,7 +247,7 @@ def test_a_search_that_cannot_close_its_gap_is_unresolved(monkeypatch):
         (line(noise=1, initial=0), {}, r"no \[controls\]"),
         (pushed("u > 0", "x^2"), {}, "jumps with a control"),
         (steered(), {"particles": 5}, "no effect"),
-        (steered(), {"stationary": True}, "no setting here"),
+        (steered(), {"stationary": True}, "only with feedback"),
         (steered(), {"resume": True}, "needs the folder"),
     ],
 )

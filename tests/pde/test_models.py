@@ -178,5 +178,7 @@ def test_a_higher_moment_changes_the_answer():
 @pytest.mark.parametrize("name", sorted(fp.examples()))
 def test_each_example_runs_and_both_methods_agree(name):
     problem = fp.load(name)
-    control = fp.solve(problem, rtol=2e-2).control if problem.controls.names else None
+    feedback = "stop" in problem.definition.get("cost", {}) or math.isinf(problem.horizon)
+    steered = feedback or problem.controls.names
+    control = fp.solve(problem, rtol=2e-2, feedback=feedback).control if steered else None
     assert fp.crosscheck(problem, control, rtol=1e-2, paths=10_000).status == "converged"

@@ -148,7 +148,7 @@ def _stretches(answer: Answer) -> tuple[Array, Array]:
 
 
 def stopping_stretches(answer: Answer, wide: Answer) -> list[Stretch]:
-    """Return where one state stops at the start, within the box of an answer. Beyond that, an end is infinite.
+    """Return where one state stops at the start, in the box of an answer. Beyond that, an end is infinite.
 
     The edge of a box may feign a stretch, so the `wide` answer says which there are, and the other where.
     """

@@ -254,15 +254,16 @@ class BellmanSolver:
                     self._best, stop=Stop.INFINITE if wide.readings[TOTAL] > 0 else Stop.BOTTOMLESS
                 )
             answers = [wide, first]
-            # What a first rung cannot tell from the error of its spacing is left to finer ones.
-            if (box_error <= doubt).all():
+            # Outside a box the tails are heavier than the true ones, so less of them counts.
+            wide_tail = tail * _TAIL_FALL
+            # A change that may well be one of the spacing is left to finer rungs.
+            if (box_error <= doubt).all() or survey.holds(question, first.mesh.axes, wide, wide_tail):
                 finding = self._climbed(plan, terrains, first, trial)
                 if finding.stop is not Stop.ROUNDS:
                     return finding
                 answers = [finding.wide or wide, finding.answer]
             for i, line in enumerate(plan.lines[: self._count]):
-                # Outside a box the tails are heavier than the true ones, so less of them is taken in.
-                held[i] = survey.widened(line, survey.visited(question, answers[0], i, tail * _TAIL_FALL))
+                held[i] = survey.widened(line, survey.visited(question, answers[0], i, wide_tail))
             growth = [*growth, trial.change[TOTAL]] if abs(trial.change[TOTAL]) > doubt[TOTAL] else []
             if len(growth) > 2 and growth[-1] / growth[-2] > 1 < growth[-2] / growth[-3]:
                 return replace(self._best, stop=Stop.INFINITE if growth[-1] > 0 else Stop.BOTTOMLESS)

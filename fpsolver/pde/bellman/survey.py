@@ -8,6 +8,7 @@ from fpsolver.arrays import Array
 from fpsolver.core.readings import COSTS, TOTAL, When
 from fpsolver.core.states import Boundary
 from fpsolver.pde.bellman.chain import Answer
+from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.lines import Line, cumulative, graded
 from fpsolver.pde.bellman.question import Question
 from fpsolver.pde.bellman.terrain import ONE_BUMP, Terrain
@@ -122,6 +123,15 @@ def visited(question: Question, answer: Answer, i: int, tail: float) -> tuple[fl
     gaps = np.diff(nodes)[[max(first - 1, 0), min(-last, -1)]]
     below, above = np.minimum(gaps, _MOST_GAP * (upper - lower) or np.inf) + _ROOM * (upper - lower)
     return lower - below, upper + above
+
+
+def holds(question: Question, box: Sequence[Ticks], answer: Answer, tail: float) -> bool:
+    """Return whether a box holds all but that share of the stakes of a wider answer."""
+    outside = (
+        _stakes(question, answer, i) @ ((own.distinct < ticks.nodes[0]) | (own.distinct > ticks.nodes[-1]))
+        for i, (ticks, own) in enumerate(zip(box, answer.lattice.axes, strict=True))
+    )
+    return bool(sum(outside) <= tail)
 
 
 def on_edges(question: Question, answer: Answer) -> float:
