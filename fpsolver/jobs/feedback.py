@@ -28,8 +28,9 @@ from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE, Settings
 from fpsolver.status import Status, Stop
 
-# Where noise is missing or controlled, so many paths run the policy too.
-_CHECKING_PATHS = 4096
+# Where noise is missing or controlled, so many paths run the policy too. They may take as much work as the
+# chain did, or this much.
+_CHECKING_PATHS, _CHECKING_WORK = 4096, 2e9
 
 
 class OnChain(NamedTuple):
@@ -81,6 +82,7 @@ def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) ->
         ):
             bar.note("checking the policy on paths")
             few = replace(settings, paths=min(settings.paths, _CHECKING_PATHS))
+            budget.work = min(budget.work, max(budget.spent, _CHECKING_WORK))
             report = measuring.beside_paths(report, measured.values, system, policy, few, budget)
     result = Result.of(report, problem, policy, law=measured.law)
     if measured.interrupted:
