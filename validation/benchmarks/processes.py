@@ -16,11 +16,13 @@ from validation.benchmarks import one_solve, paths, stencil, theta
 from validation.tools import ROOT, Data
 
 
-def _run(arguments: list[str], folder: object = ROOT, **environment: str) -> Data:
+def run(
+    arguments: list[str], folder: object = ROOT, statuses: tuple[int, ...] = (0,), **environment: str
+) -> Data:
     """Its output, its seconds, and its peak memory in MB. A small parent keeps ours out of that count."""
     parent = (
         "import resource, subprocess, sys, time; start = time.perf_counter(); "
-        "subprocess.run(sys.argv[1:], check=True); "
+        f"assert subprocess.run(sys.argv[1:]).returncode in {statuses}; "
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024e-6)"
     )
     command = [sys.executable, "-c", parent, sys.executable, "-m", *arguments]
@@ -32,16 +34,16 @@ def _run(arguments: list[str], folder: object = ROOT, **environment: str) -> Dat
 
 
 def _child(*job: object, **environment: str) -> Data:
-    found = _run([__spec__.name, json.dumps(job)], **environment)
+    found = run([__spec__.name, json.dumps(job)], **environment)
     return {"megabytes": found["megabytes"]} | json.loads(found["output"][-1])
 
 
 def start_up() -> Data:
     with tempfile.TemporaryDirectory() as folder:
         solve, cache = ["fpsolver", "solve", "theta", "--quiet"], {"NUMBA_CACHE_DIR": folder}
-        first, *later = (_run(solve, folder, **cache) for _ in range(4))
-        helping = min(_run(["fpsolver", "--help"])["seconds"] for _ in range(5))
-    best = min(later, key=lambda run: run["seconds"])
+        first, *later = (run(solve, folder, **cache) for _ in range(4))
+        helping = min(run(["fpsolver", "--help"])["seconds"] for _ in range(5))
+    best = min(later, key=lambda each: each["seconds"])
     return {
         "help": helping,
         "first": first["seconds"],
