@@ -9,9 +9,7 @@ from fpsolver.api.keywords import CrosscheckSettings, EvaluateSettings, taking
 from fpsolver.errors import Interrupted
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
-from fpsolver.jobs.feedback import on_chain
 from fpsolver.jobs.progress import progress_bar
-from fpsolver.jobs.questions import needs_chain, question_for
 from fpsolver.jobs.result import Result
 from fpsolver.pde.refinement.race import refine
 from fpsolver.problem.problem import Problem, system_of
@@ -40,8 +38,8 @@ def evaluate(
     named = chosen.named(EVALUATE)
     budget = chosen.budget()
     with computing(), progress_bar(progress, "evaluate") as bar:
-        if chosen.method == "grid" and needs_chain(problem, steering, chosen):
-            measured = on_chain(question_for(problem, steering, chosen), budget, bar).measured
+        if chosen.method == "grid" and measuring.needs_chain(problem, steering, chosen):
+            measured = measuring.on_chain(problem, steering, chosen, budget, bar)
         elif chosen.method == "grid":
             measured = measuring.by_best_method(system_of(problem), np.asarray(steering), chosen, budget, bar)
         else:
@@ -74,8 +72,8 @@ def crosscheck(
     report = entries.heading("crosscheck", problem, chosen.named(CROSSCHECK))
     budget = chosen.budget()
     with computing(), progress_bar(progress, "crosscheck") as bar:
-        if needs_chain(problem, steering, chosen):
-            measured = on_chain(question_for(problem, steering, chosen), budget, bar).measured
+        if measuring.needs_chain(problem, steering, chosen):
+            measured = measuring.on_chain(problem, steering, chosen, budget, bar)
         else:
             analysis = measuring.analysis_for(system_of(problem), np.asarray(steering), chosen)
             measured = measuring.on_grid(refine(analysis, budget, watcher=measuring.showing(analysis, bar)))

@@ -19,7 +19,6 @@ from fpsolver.expressions.functions import Rough
 from fpsolver.files import runs
 from fpsolver.files.folders import Place
 from fpsolver.jobs import resuming
-from fpsolver.jobs.questions import question_for
 from fpsolver.jobs.result import Result, load_run, write_run
 from fpsolver.jobs.searching import Task, follows_the_paper
 from fpsolver.pde.geometry.candidates import require_few_states
@@ -89,6 +88,8 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
     _require_steerable(system)
     _refuse_idle_settings(settings)
     if settings.feedback:
+        from fpsolver.jobs.questions import question_for  # see `needs_chain`
+
         question_for(problem, None, settings)
         start = problem.controls.guess if control is None else as_control_or_policy(problem, control)
         return Task(problem, problem.controls.guess if isinstance(start, Policy) else start, settings, None)

@@ -15,7 +15,6 @@ from fpsolver.jobs.questions import question_for
 from fpsolver.jobs.result import Result
 from fpsolver.pde.bellman import products
 from fpsolver.pde.bellman.chain import Mesh
-from fpsolver.pde.bellman.densities import ChainLaw
 from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.question import Question
 from fpsolver.pde.bellman.solver import BellmanSolver
@@ -38,7 +37,7 @@ class OnChain(NamedTuple):
     finding: Finding | None
 
 
-def on_chain(question: Question, budget: Budget, bar: Bar) -> OnChain:
+def answered(question: Question, budget: Budget, bar: Bar) -> OnChain:
     """Return the entries of a report, and the finding behind them if there is one."""
 
     def show(mesh: Mesh, best: Finding | None) -> None:
@@ -53,8 +52,7 @@ def on_chain(question: Question, budget: Budget, bar: Bar) -> OnChain:
     errors = finding.reported_errors(question.tolerances(finding.readings))
     report = chain_entries(question, finding, errors, budget.spent)
     values = GridValues(finding.readings, errors, np.full_like(errors, np.inf))
-    law = ChainLaw(finding.answer.mesh, finding.readings[TOTAL])
-    return OnChain(measuring.Measured(report, values, law, finding.stop is Stop.INTERRUPT), finding)
+    return OnChain(measuring.Measured(report, values, finding.law, finding.stop is Stop.INTERRUPT), finding)
 
 
 def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) -> Result:
@@ -64,7 +62,7 @@ def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) ->
     budget = settings.budget()
     with computing(), progress_bar(progress, "solve") as bar:
         question = question_for(problem, None, settings)
-        measured, finding = on_chain(question, budget, bar)
+        measured, finding = answered(question, budget, bar)
         report |= measured.entries
         if finding is None:
             return Result.of(report, problem, problem.controls.guess)

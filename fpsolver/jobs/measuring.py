@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,10 +23,10 @@ from fpsolver.pde.analyses.analysis import Analysis, Target
 from fpsolver.pde.analyses.solution import RANGE
 from fpsolver.pde.analyses.stationary import Stationary
 from fpsolver.pde.analyses.transient import Transient
-from fpsolver.pde.bellman.densities import ChainLaw
 from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.pde.refinement.race import Refined, Watcher, refine
 from fpsolver.pde.space.grid import Grid, GridLaw
+from fpsolver.problem.problem import Problem, undiscounted_system_of
 from fpsolver.reports import entries
 from fpsolver.reports.from_grid import INFINITE, grid_entries
 from fpsolver.reports.from_paths import GridValues, compared, path_entries
@@ -33,6 +34,9 @@ from fpsolver.reports.records import Report
 from fpsolver.reports.summary import with_error
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
+
+if TYPE_CHECKING:
+    from fpsolver.pde.bellman.finding import ChainLaw
 
 # Paths that will not meet the tolerance either get this share of the budget, to see whether they come nearer.
 _HOPELESS_SHARE = 0.05
@@ -48,8 +52,25 @@ class Measured:
 
     entries: Report
     values: GridValues | None = None
-    law: GridLaw | ChainLaw | None = None
+    law: "GridLaw | ChainLaw | None" = None
     interrupted: bool = False
+
+
+def needs_chain(problem: Problem, control: Array | Policy, settings: Settings) -> bool:
+    """Return whether a control is measured on a chain: a policy is, and so is a total over all time.
+
+    The modules of a chain are imported only then, for their kernels take seconds to compile.
+    """
+    system = undiscounted_system_of(problem)
+    return isinstance(control, Policy) or system.may_stop or (system.endless and not settings.stationary)
+
+
+def on_chain(
+    problem: Problem, control: Array | Policy, settings: Settings, budget: Budget, bar: Bar
+) -> Measured:
+    from fpsolver.jobs import feedback, questions
+
+    return feedback.answered(questions.question_for(problem, control, settings), budget, bar).measured
 
 
 def analysis_for(system: System, control: Array, settings: Settings) -> Analysis:

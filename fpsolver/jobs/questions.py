@@ -10,11 +10,11 @@ from fpsolver.budget import Budget
 from fpsolver.core.closed_loop import closed_loop, over_all_time
 from fpsolver.core.inputs import Inputs, Steps
 from fpsolver.core.policy import Policy
-from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME, number
 from fpsolver.pde.bellman.centres import curvature
-from fpsolver.pde.bellman.densities import ChainLaw, fields
+from fpsolver.pde.bellman.densities import fields
+from fpsolver.pde.bellman.finding import ChainLaw
 from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.solver import BellmanSolver
 from fpsolver.pde.fields import Fields
@@ -23,12 +23,6 @@ from fpsolver.settings import Settings
 
 # A chain in more states would not fit the memory.
 CHAIN_STATES = 3
-
-
-def needs_chain(problem: Problem, control: Array | Policy, settings: Settings) -> bool:
-    """Return whether a control is measured on a chain: a policy is, and so is a total over all time."""
-    system = undiscounted_system_of(problem)
-    return isinstance(control, Policy) or system.may_stop or (system.endless and not settings.stationary)
 
 
 def question_for(problem: Problem, control: Array | Policy | None, settings: Settings) -> Question:
@@ -55,10 +49,7 @@ def fields_under(
     ):
         return None
     question = question_for(problem, control, settings)
-    if law is None:
-        finding = BellmanSolver(question, budget, lambda *_: None).solve()
-        law = ChainLaw(finding.answer.mesh, finding.readings[TOTAL])
-    return fields(question, law, budget)
+    return fields(question, law or BellmanSolver(question, budget, lambda *_: None).solve().law, budget)
 
 
 def _without_controls(system: System, control: Array) -> System:

@@ -35,7 +35,7 @@ from fpsolver.status import Status
 
 if TYPE_CHECKING:
     # Grids load SciPy and findiff, which the process that only draws a result should not wait for.
-    from fpsolver.pde.bellman.densities import ChainLaw
+    from fpsolver.pde.bellman.finding import ChainLaw
     from fpsolver.pde.space.grid import GridLaw
 
 # Densities of a control that has no grid yet get a box for this tolerance, and this share of the budget.
@@ -111,7 +111,7 @@ class Result(Keys):
         whole: bool,
         early: Callable[[Fields], None] | None = None,
     ) -> Fields | None:
-        from fpsolver.jobs import measuring, questions  # a saved run is drawn without loading the kernels
+        from fpsolver.jobs import measuring  # a saved run is drawn without loading the kernels
         from fpsolver.pde.refinement.densities import resolved_fields
         from fpsolver.pde.space.grid import GridLaw
 
@@ -127,7 +127,9 @@ class Result(Keys):
             try:
                 budget.require(0)
                 budget.work *= 1 if law else _PICTURE_SHARE
-                if questions.needs_chain(self.problem, control, given):
+                if measuring.needs_chain(self.problem, control, given):
+                    from fpsolver.jobs import questions
+
                     assert not isinstance(law, GridLaw)
                     return questions.fields_under(self.problem, control, law, given, budget)
                 assert law is None or isinstance(law, GridLaw)

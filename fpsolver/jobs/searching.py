@@ -15,7 +15,6 @@ from fpsolver.control.paper.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
 from fpsolver.errors import Interrupted, OverBudget
 from fpsolver.jobs import measuring
-from fpsolver.jobs.feedback import solve_with_feedback
 from fpsolver.jobs.progress import progress_bar
 from fpsolver.jobs.result import Result
 from fpsolver.montecarlo.exits import differentiable
@@ -65,6 +64,8 @@ class Task:
 
     def run(self, on_accept: Callable[[Result], object] | None = None, progress: bool = False) -> Result:
         if self.settings.feedback:
+            from fpsolver.jobs.feedback import solve_with_feedback  # see `needs_chain`
+
             return solve_with_feedback(self.problem, self.settings, progress)
         system = system_of(self.problem)
         states: list[SearchState] = []

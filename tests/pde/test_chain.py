@@ -9,11 +9,12 @@ from problems import line
 import fpsolver as fp
 from fpsolver.core.states import Boundary
 from fpsolver.jobs.questions import question_for
-from fpsolver.pde.bellman import ladder, linear, sweeps
+from fpsolver.pde.bellman import ladder, linear, slots
 from fpsolver.pde.bellman.chain import Chain, Mesh
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
 from fpsolver.pde.bellman.lattice import Ticks
+from fpsolver.pde.bellman.machine import improve
 from fpsolver.settings import Settings
 
 _WALLS = (Boundary.REFLECTING, Boundary.REFLECTING)
@@ -29,10 +30,10 @@ def _chain(problem, axes, steps=1, **settings):
 def _improved(chain, p):
     """Return the choices after a few improvements at a fixed p, and H(p) under them."""
     stage, choices, level = chain.stages(1)[0], chain.first_choices(np.zeros(1))[0], np.zeros_like(p)
-    stage[[sweeps.SPAN, sweeps.BEFORE, sweeps.SLACK]] = 0.1
+    stage[[slots.SPAN, slots.BEFORE, slots.SLACK]] = 0.1
     with chain.running():
         for _ in range(3):
-            sweeps.improve(chain.machine, stage, choices, p, level)
+            improve(chain.machine, stage, choices, p, level)
     return choices, level
 
 
@@ -90,7 +91,7 @@ def test_the_controls_are_as_good_as_any_of_a_fine_scan(drift, running, function
     problem = line(drift=drift, noise=3, initial=0, controls=controls, cost={"running": running})
     x = np.linspace(-3, 3, 41)
     choices, _ = _improved(_chain(problem, [x]), x**2 / 2)
-    u, v = choices[sweeps.CONTROLS :][:2, 1:-1]
+    u, v = choices[slots.CONTROLS :][:2, 1:-1]
     scan = np.linspace(-1, 2, 301)
     least = function(*np.ix_(scan, scan, x[1:-1])).min(axis=(0, 1))
     assert (function(u, v, x[1:-1]) <= least + 1e-6).all()

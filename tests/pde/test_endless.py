@@ -56,6 +56,13 @@ def test_a_constant_control_has_a_total():
     assert _covered(fp.evaluate(_regulator(0.5)[0], [[1.0]]).cost, 2 / 0.5 + 3 / 0.5**2 + 2 / 0.5**3)
 
 
+def test_the_exit_from_a_deep_well_is_split_evenly_though_the_control_switches_between_two_nodes():
+    """Full speed to the middle keeps the walk longest. Its mean time is that of a reflected one."""
+    state = {"drift": "u", "noise": 0.4, "initial": 0, **_BETWEEN}
+    result = fp.solve(_endless(state, {"running": "-E(1)"}, [-1, 1]), feedback=True, rtol=1e-3, max_work=1e8)
+    assert _covered(result.cost, 1 - 0.08 * math.expm1(1 / 0.08)) and covers(result.absorbed.x.upper, 0.5)
+
+
 def test_the_time_to_an_exit_and_the_share_of_each_wall():
     result = fp.evaluate(_endless({"noise": 1, "initial": 0.5, **_BETWEEN}, {"running": "E(1)", "exit": "x"}))
     assert _covered(result.cost, 0.75 + 0.5) and covers(result.absorbed.x.upper, 0.75)

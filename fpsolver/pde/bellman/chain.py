@@ -11,16 +11,19 @@ import numpy as np
 from fpsolver.arrays import Array, Indices
 from fpsolver.budget import Budget
 from fpsolver.core.readings import TOTAL
-from fpsolver.pde.bellman import sweeps
+from fpsolver.pde.bellman import slots
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.lattice import Lattice, Ticks
 from fpsolver.pde.bellman.linear import KRYLOV_VECTORS, OFFSETS, Implicit
+from fpsolver.pde.bellman.machine import Machine
 from fpsolver.pde.bellman.question import Span
 
 # In the grid's unit of work, at one node: an instruction of a program, and one neighbour in a linear solve.
 _INSTRUCTION_WORK, _NEIGHBOUR_WORK = 0.5, 12
 # A lattice and its matrices take about so many numbers for each neighbour of a node.
 _NUMBERS_PER_NEIGHBOUR = 12
+# A control switches where it changes by this share of its range from one node to the next.
+_SWITCH = 0.2
 # All iterations of a solve leave this share of the tolerance. One without a horizon counts as so many steps.
 _ITERATION_SHARE, _TIMELESS_STEPS, _ROUND_OFF = 0.1, 100, 1e-13
 
@@ -93,7 +96,7 @@ class Chain:
         self.jumps = len(lattice.neighbours)
         self.matrix = Implicit(
             lattice.neighbours,
-            np.zeros((self.jumps + sweeps.TALLIES + len(system.tallies) + 1 + 2 * len(mesh.axes), size)),
+            np.zeros((self.jumps + slots.TALLIES + len(system.tallies) + 1 + 2 * len(mesh.axes), size)),
             lattice.links,
             np.zeros(size),
             np.zeros(size),
@@ -101,14 +104,17 @@ class Chain:
             len(mesh.axes) == 1 and not (mesh.axes[0].periodic or len(lattice.links.rates)),
             np.zeros((KRYLOV_VECTORS, size)),
         )
-        self.machine = sweeps.Machine(
+        self.machine = Machine(
             hamiltonian.choose.code,
             hamiltonian.assemble.code,
             max(hamiltonian.choose.registers(), hamiltonian.assemble.registers(), key=len),
             lattice.geometry,
             1.0 * self._higher,
-            np.zeros((self.jumps + sweeps.TURNING + len(mesh.axes), size)),
+            np.zeros((self.jumps + slots.TURNING + len(mesh.axes), size)),
             self.matrix,
+            _SWITCH * (system.controls.upper - system.controls.lower)[: 0 if question.policy else None],
+            np.zeros((len(hamiltonian.choices), size)),
+            np.zeros((2 * len(mesh.axes) + 2, size)),
             np.zeros(3, int),
         )
         solving = _NEIGHBOUR_WORK * self.jumps
@@ -129,9 +135,9 @@ class Chain:
         self.budget.spend(float((counts - before) @ self._prices))
 
     def stages(self, count: int) -> Array:
-        table = np.zeros((count, sweeps.STAGE_COLUMNS))
-        table[:, sweeps.DISCOUNT] = self.system.discount
-        table[:, sweeps.NEGLIGIBLE] = self.negligible
+        table = np.zeros((count, slots.STAGE_COLUMNS))
+        table[:, slots.DISCOUNT] = self.system.discount
+        table[:, slots.NEGLIGIBLE] = self.negligible
         return table
 
     def first_choices(self, times: Array) -> Array:
@@ -141,7 +147,7 @@ class Chain:
         self.budget.hold(np.prod(shape, dtype=float))
         choices = np.zeros(shape)
         choices[:, -len(lattice.axes) :] = self._higher
-        choices[:, sweeps.STEADINESS] = not question.monotone
+        choices[:, slots.STEADINESS] = not question.monotone
         choices[: len(times) if question.policy else 1, self.hamiltonian.controls] = question.resting[:, None]
         if policy := question.policy:
             inside = lattice.coordinates[:, : lattice.inside]
@@ -150,13 +156,13 @@ class Chain:
                 x = question.to_states(t, inside) if question.moves else inside
                 for row, name in zip(rows[self.hamiltonian.controls], policy.names, strict=True):
                     row[:] = policy[name](t, *x)
-                rows[sweeps.STOPPED] = self.system.may_stop and policy.stops(t, *x)
+                rows[slots.STOPPED] = self.system.may_stop and policy.stops(t, *x)
         return choices
 
     @property
     def tally_rates(self) -> Array:
         """The assembled rate of each of the system's tallies, and then that of stopping."""
-        return self.matrix.rates[self.jumps + sweeps.TALLIES :][: len(self.system.tallies) + 1]
+        return self.matrix.rates[self.jumps + slots.TALLIES :][: len(self.system.tallies) + 1]
 
     def lost(self, totals: Array) -> float:
         """Return the mass that is lost for good, from the totals of the `tally_rates`."""

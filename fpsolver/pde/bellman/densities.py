@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array, evenly
 from fpsolver.budget import Budget
 from fpsolver.pde.bellman.chain import Answer, Chain, Mesh
+from fpsolver.pde.bellman.finding import ChainLaw
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
 from fpsolver.pde.bellman.lattice import Ticks
@@ -17,15 +17,10 @@ from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.timeless import Timeless
 from fpsolver.pde.fields import Fields, frame_count
 
+# An axis with more nodes would only be slow to draw.
+_MOST_NODES = 500
 # By the number of states, a picture takes at least so many steps. Its first two are cut at these shares.
 _FEWEST_STEPS, _EARLY_TIMES = {1: 100, 2: 40, 3: 20}, 0.7 ** np.arange(1, 21)
-
-
-class ChainLaw(NamedTuple):
-    """A mesh that has resolved the cost of a control, and that cost."""
-
-    mesh: Mesh
-    cost: float
 
 
 def fields(question: Question, law: ChainLaw, budget: Budget) -> Fields:
@@ -59,13 +54,14 @@ def _fields_of(question: Question, answer: Answer) -> Fields:
     masses = np.array(list(map(lattice.landed, answer.laws)))
     costs = lattice.shaped(answer.costs_to_go)
     axes = list(lattice.axes)
-    if question.moves:
-        fixed = fixed_axes(question, [ticks.nodes for ticks in axes])
-        for i in (i for i, state in enumerate(question.posed.states) if state.moving):
-            moving, axes[i] = axes[i], Ticks(fixed[i], axes[i].ends)
-            at = question.to_coordinates(answer.times[:, None], [fixed[i]] * len(axes))[i]
+    fixed = [ticks.nodes for ticks in axes]
+    fixed = fixed_axes(question, fixed) if question.moves else fixed
+    for i, (state, nodes) in enumerate(zip(question.posed.states, fixed, strict=True)):
+        if state.moving or (len(nodes) > _MOST_NODES and not state.periodic):
+            own, axes[i] = axes[i], Ticks(nodes[evenly(len(nodes) - 1, _MOST_NODES)], axes[i].ends)
+            at = question.to_coordinates(answer.times[:, None], [axes[i].nodes] * len(axes))[i]
             masses, costs = (
-                np.array([f(moving, *each, i) for each in zip(table, at, strict=True)])
+                np.array([f(own, *each, i) for each in zip(table, at, strict=True)])
                 for f, table in ((_masses_at, masses), (_values_at, costs))
             )
     volumes = [ticks.widths for ticks in axes]

@@ -17,7 +17,7 @@ from fpsolver.compiled.graph import ONE, ZERO, Convert, Node, node
 from fpsolver.compiled.program import Program
 from fpsolver.core.terms import Exit
 from fpsolver.expressions.functions import TIME, Foreign, Rough
-from fpsolver.pde.bellman import sweeps
+from fpsolver.pde.bellman import slots
 from fpsolver.pde.bellman.lattice import AT_ONCE, CORNERS, Stencil, planes
 from fpsolver.pde.bellman.linear import OFFSETS
 from fpsolver.pde.bellman.minimiser import Minimiser, Point
@@ -63,7 +63,7 @@ class Hamiltonian:
         self.question = question
         self.system = system = question.system
         count = len(system.states)
-        self._stage = [graph.scalar("stage", k) for k in range(sweeps.STAGE_COLUMNS)]
+        self._stage = [graph.scalar("stage", k) for k in range(slots.STAGE_COLUMNS)]
         self._axes = [Stencil(*(graph.field(name, i) for name in Stencil._fields)) for i in range(count)]
         self._queue_rate = graph.field("queue")
         self._walls = {exit: graph.field("wall", k) for k, exit in enumerate(system.exits) if exit.wall}
@@ -72,9 +72,9 @@ class Hamiltonian:
         self._waiting = graph.step(self._queue_rate) if any(exit.delay for exit in system.exits) else ZERO
         self._planes = planes(system)
         self._jumps = [graph.field("difference", k) for k in range(4 * (count + len(self._planes)))]
-        self._own = [graph.field("own", k) for k in range(sweeps.TURNING + count)]
+        self._own = [graph.field("own", k) for k in range(slots.TURNING + count)]
         self._p, self._behind, self._trend, *self._turning = self._own
-        self.controls = slice(sweeps.CONTROLS, sweeps.CONTROLS + len(system.controls.names))
+        self.controls = slice(slots.CONTROLS, slots.CONTROLS + len(system.controls.names))
         self.choices = [graph.field("choice", k) for k in range(self.controls.stop + count)]
         self._resting = tuple(map(node, question.resting))
 
@@ -141,7 +141,7 @@ class Hamiltonian:
             if (state := self.system.states[i]).periodic:
                 x[i] = graph.wrapped(x[i], state.lower, state.length)
         symbols = (TIME, *self.system.symbols, *self.system.controls.symbols)
-        return graph.converter(dict(zip(symbols, (self._stage[sweeps.STAGE_TIME], *x, *u), strict=True)))
+        return graph.converter(dict(zip(symbols, (self._stage[slots.STAGE_TIME], *x, *u), strict=True)))
 
     def _beside(self, expression: Expr, u: Point, share: float) -> Iterable[tuple[Node, Node]]:
         """Yield the values of an expression around a node, along the axes that it jumps on, with weights."""
@@ -280,14 +280,14 @@ class Hamiltonian:
         paid = graph.total(priced(rate, self.at(exit.price, u)) for exit, rate in exits.items())
         stopping = ZERO
         if system.may_stop:
-            stopping = off_walls(AT_ONCE * self.choices[sweeps.STOPPED] * (1 - self._waiting))
+            stopping = off_walls(AT_ONCE * self.choices[slots.STOPPED] * (1 - self._waiting))
             paid += priced(stopping, self._stop_price())
         tallies = [
             exits[each] if isinstance(each, Exit) else off_walls(self.at(each.alive, u)) + paid * each.priced
             for each in system.tallies
         ]
         jumps = graph.pullback([(self._motion(u, range(len(self._axes))), ONE)], self._jumps)
-        leaving = graph.total([self._stage[sweeps.DISCOUNT], self._queue_rate, stopping, *exits.values()])
+        leaving = graph.total([self._stage[slots.DISCOUNT], self._queue_rate, stopping, *exits.values()])
         speeds = [
             speed
             for i in range(len(self._axes))
@@ -308,7 +308,7 @@ class Hamiltonian:
             area = axis.below * axis.above
             rough = 3 * area * graph.total(map(abs, self._third(i)))
             others = _OTHER_AXES * graph.total(sizes[:i] + sizes[i + 1 :])
-            smooth = _share(rough / (self._stage[sweeps.NEGLIGIBLE] + sizes[i] + others), _SMOOTH, _ROUGH)
+            smooth = _share(rough / (self._stage[slots.NEGLIGIBLE] + sizes[i] + others), _SMOOTH, _ROUGH)
             parabolic = _share(rough / (area * abs(self._derivatives[i].bend) + _TINY), _SMOOTH, _ROUGH)
             sensed = graph.smaller(
                 smooth, graph.larger(_share(self._turning[i], _STRAIGHT, _TURNED), parabolic)
@@ -319,37 +319,35 @@ class Hamiltonian:
     def _steadiness(self) -> Node:
         """Return one where p keeps most of its rate over a stage, and zero where that ends abruptly."""
         stage = self._stage
-        ahead = self.choices[sweeps.STEADINESS] * stage[sweeps.LEAD]
-        old = self._trend * (1 / stage[sweeps.BEFORE])
-        new = -(self._behind + ahead * self._trend) / (stage[sweeps.SPAN] - ahead * stage[sweeps.BEFORE])
-        lost = graph.choose(graph.step(old), old - new, new - old) * graph.step(stage[sweeps.LEAD])
-        share = _share(lost / (abs(old) + stage[sweeps.SLACK]), _STEADY, _ABRUPT)
-        return graph.smaller(self.choices[sweeps.STEADINESS], share)
+        ahead = self.choices[slots.STEADINESS] * stage[slots.LEAD]
+        old = self._trend * (1 / stage[slots.BEFORE])
+        new = -(self._behind + ahead * self._trend) / (stage[slots.SPAN] - ahead * stage[slots.BEFORE])
+        lost = graph.choose(graph.step(old), old - new, new - old) * graph.step(stage[slots.LEAD])
+        share = _share(lost / (abs(old) + stage[slots.SLACK]), _STEADY, _ABRUPT)
+        return graph.smaller(self.choices[slots.STEADINESS], share)
 
     def _chosen(self) -> dict[int, Node]:
         system, stage = self.system, self._stage
         self._take(smoothness := self._smoothness())
-        chosen = {sweeps.STEADINESS: self._steadiness(), **dict(enumerate(smoothness, self.controls.stop))}
+        chosen = {slots.STEADINESS: self._steadiness(), **dict(enumerate(smoothness, self.controls.stop))}
         if self.question.policy:
             return chosen
         u = tuple(self.choices[self.controls])
         if u:
             u = Minimiser(
-                self, system.controls, self.question.resting, self.question.unit, stage[sweeps.TURN]
+                self, system.controls, self.question.resting, self.question.unit, stage[slots.TURN]
             ).improved(u)
         if system.may_stop:
-            ahead = chosen[sweeps.STEADINESS] * stage[sweeps.LEAD]
-            rate = self.level(u) - stage[sweeps.DISCOUNT] * self._p
+            ahead = chosen[slots.STEADINESS] * stage[slots.LEAD]
+            rate = self.level(u) - stage[slots.DISCOUNT] * self._p
             dearer = (
-                self._behind
-                + ahead * self._trend
-                + (stage[sweeps.SPAN] - ahead * stage[sweeps.BEFORE]) * rate
+                self._behind + ahead * self._trend + (stage[slots.SPAN] - ahead * stage[slots.BEFORE]) * rate
             )
             # Where it has stopped, p is the price, so only the cost of going on can tell whether to.
             gain = graph.choose(
-                self.choices[sweeps.STOPPED],
+                self.choices[slots.STOPPED],
                 dearer,
-                self._p - self._stop_price() - _TIE * stage[sweeps.NEGLIGIBLE],
+                self._p - self._stop_price() - _TIE * stage[slots.NEGLIGIBLE],
             )
-            chosen[sweeps.STOPPED] = graph.step(gain)
-        return chosen | dict(enumerate(u, sweeps.CONTROLS))
+            chosen[slots.STOPPED] = graph.step(gain)
+        return chosen | dict(enumerate(u, slots.CONTROLS))

@@ -13,8 +13,9 @@ from fpsolver.core.readings import COSTS, RUNNING, TERMINAL, TOTAL, When
 from fpsolver.core.terms import Exit
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values
-from fpsolver.pde.bellman import sweeps
+from fpsolver.pde.bellman import slots, sweeps
 from fpsolver.pde.bellman.chain import Answer, Chain
+from fpsolver.pde.bellman.machine import assemble
 
 # Each step has the two stages of Alexander's L-stable method (1977), which is of second order.
 _GAMMA = 1 - math.sqrt(0.5)
@@ -38,15 +39,15 @@ class Horizon:
         steps = len(times) - 1
         lengths = np.diff(times)[::-1]
         self._stages = stages = chain.stages(2 * steps)
-        stages[::2, sweeps.STAGE_TIME] = times[:0:-1] - _GAMMA * lengths
-        stages[1::2, sweeps.STAGE_TIME] = times[-2::-1] + _INSIDE * lengths
-        stages[:, sweeps.SPAN] = np.outer(lengths, [_GAMMA, 1 - _GAMMA]).ravel()
-        stages[1::2, sweeps.LEAD] = (1 - 2 * _GAMMA) / _GAMMA
-        stages[:, sweeps.SLACK] = chain.size / times[-1]
+        stages[::2, slots.STAGE_TIME] = times[:0:-1] - _GAMMA * lengths
+        stages[1::2, slots.STAGE_TIME] = times[-2::-1] + _INSIDE * lengths
+        stages[:, slots.SPAN] = np.outer(lengths, [_GAMMA, 1 - _GAMMA]).ravel()
+        stages[1::2, slots.LEAD] = (1 - 2 * _GAMMA) / _GAMMA
+        stages[:, slots.SLACK] = chain.size / times[-1]
         # At the horizon and at a switch, p may jump to a price. No line is drawn through that.
         switches = self._nearest(np.append(chain.question.posed.switching_times, times[-1]))
-        stages[self._stage_at(switches[switches > 0] - 1), sweeps.LEAD] = 0
-        stages[:, sweeps.BEFORE] = np.roll(stages[:, sweeps.SPAN], 1)
+        stages[self._stage_at(switches[switches > 0] - 1), slots.LEAD] = 0
+        stages[:, slots.BEFORE] = np.roll(stages[:, slots.SPAN], 1)
 
         self._asked = self._nearest(chain.question.layout.times[When.ASKED])
         count = int(np.clip(_FRAME_NUMBERS / chain.lattice.size, _FEWEST_FRAMES, _MOST_FRAMES))
@@ -73,7 +74,7 @@ class Horizon:
     def solve(self, weights: Array) -> Answer:
         """Return the answer under the choices that are best for a terminal cost of weights . features."""
         chain, layout = self.chain, self.chain.question.layout
-        choices = chain.first_choices(self._stages[:, sweeps.STAGE_TIME])
+        choices = chain.first_choices(self._stages[:, slots.STAGE_TIME])
         costs_to_go = self._backward(choices, final := weights @ self.features)
         stakes = 1 + np.abs(costs_to_go).max(axis=0) / chain.size
         laws, visits, totals = self._forward(choices, self._stages, stakes)
@@ -81,7 +82,7 @@ class Horizon:
         unsettled[COSTS] = abs(costs_to_go[0] @ chain.lattice.start - final @ laws[-1] - totals[-1, 0])
         if chain.system.discount:
             paid = totals[:, 0]
-            undiscounted = self._stages * (np.arange(sweeps.STAGE_COLUMNS) != sweeps.DISCOUNT)
+            undiscounted = self._stages * (np.arange(slots.STAGE_COLUMNS) != slots.DISCOUNT)
             laws, more, totals = self._forward(choices, undiscounted, stakes)
             visits = visits / visits.sum() + more / more.sum()
             totals[:, 0] = paid
@@ -99,7 +100,7 @@ class Horizon:
             laws,
             costs_to_go + self._left_to_pay(weights, moments)[:, None],
             visits,
-            self._stages[:, sweeps.STAGE_TIME],
+            self._stages[:, slots.STAGE_TIME],
             choices,
             moments,
             float(laws[-1].sum()) + chain.lost(totals[-1]) - 1,
@@ -180,7 +181,7 @@ class Horizon:
                 assert isinstance(probe.tally, Exit)
                 stage = int(self._stage_at(np.array(node)))
                 with self.chain.running():
-                    sweeps.assemble(self.chain.machine, self._stages[stage], choices[stage])
+                    assemble(self.chain.machine, self._stages[stage], choices[stage])
                 return self.chain.flux(masses, self.chain.lattice.walls[probe.tally]) * (node > 0)
             return float(totals[node, tallies.index(probe.tally)])
 

@@ -11,7 +11,7 @@ from fpsolver.core.policy import Policy
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import cos, sin
-from fpsolver.pde.bellman import sweeps
+from fpsolver.pde.bellman import slots
 from fpsolver.pde.bellman.chain import Answer
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.minimiser import limits
@@ -39,7 +39,7 @@ class Stretch(NamedTuple):
 def _trimmed(answer: Answer, stages: Indices) -> tuple[list[Ticks], Array]:
     """Return the axes and the choices of some stages, without the nodes where nothing was freely chosen."""
     axes = []
-    table = answer.lattice.shaped(answer.choices[stages, sweeps.STOPPED : -len(answer.lattice.axes)])
+    table = answer.lattice.shaped(answer.choices[stages, slots.STOPPED : -len(answer.lattice.axes)])
     for i, ticks in enumerate(answer.lattice.axes):
         cuts = [{Boundary.OPEN: _DISTURBED, Boundary.ABSORBING: 1}.get(end, 0) for end in ticks.ends]
         kept = np.arange(len(ticks.nodes))
@@ -66,7 +66,7 @@ def _tabulated(question: Question, answer: Answer) -> Policy:
     times = answer.choice_times
     if question.span is Span.HORIZON:
         count = max(
-            int(_POLICY_NUMBERS / answer.choices[0, sweeps.STOPPED : -len(answer.lattice.axes)].size),
+            int(_POLICY_NUMBERS / answer.choices[0, slots.STOPPED : -len(answer.lattice.axes)].size),
             _FEWEST_TIMES,
         )
         switches = np.append(system.switching_times[system.switching_times > 0], system.horizon)
@@ -173,7 +173,7 @@ def held_by_its_limit(question: Question, answer: Answer) -> str | None:
     controls = question.posed.controls
     stages = np.searchsorted(-answer.choice_times, -answer.times * (1 + _INSTANT), "right") - 1
     for j, name in enumerate(controls.names):
-        u = answer.choices[stages.clip(0), sweeps.CONTROLS + j]
+        u = answer.choices[stages.clip(0), slots.CONTROLS + j]
         sizes = np.abs(answer.laws * u)
         ends = np.array(limits(controls, question.resting, question.unit))[:, j]
         if (

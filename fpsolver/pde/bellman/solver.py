@@ -57,6 +57,8 @@ _STALE = 3.0
 _SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
 # An edge beyond which an expression has no value may hold this share of the mass.
 _STRAY = 1e-6
+# Pictures take the mesh of this rung, unless the ladder ends before.
+_SHOWN_RUNG = 5
 _ROUND_OFF = 1e-12
 # A solve whose iterations leave less than this share of the cost says how closely the next should iterate.
 _SOUND = 0.01
@@ -329,6 +331,7 @@ class BellmanSolver:
         question = self.question
         readings = [answer.readings]
         fineness = []
+        shown = answer.mesh
         for multiple in ladder.multiples():
             fineness.append(multiple)
             if len(fineness) <= len(readings):
@@ -336,6 +339,7 @@ class BellmanSolver:
             self.budget.require(answer.work * (multiple / fineness[-2]) ** len(plan.lines))
             answer = self._answer(plan.rung(multiple), answer)
             readings.append(answer.readings)
+            shown = answer.mesh if len(readings) <= _SHOWN_RUNG else shown
             limit, error = ladder.extrapolated(fineness, readings)
             tolerances = question.tolerances(limit)
             box_error = trial.error(self._at_stake(answer))
@@ -346,7 +350,7 @@ class BellmanSolver:
                 # A change that falls quickly from rung to rung belongs to the spacing.
                 too_small = (box_error > np.maximum(_BOX_SHARE * tolerances, before * doubted / 3)).any()
             floors = {"box": box_error, "settling": answer.unsettled, "round-off": _ROUND_OFF * np.abs(limit)}
-            self._best = best = Finding(answer, limit, {"spacing": error, **floors}, trial.wide)
+            self._best = best = Finding(answer, limit, {"spacing": error, **floors}, trial.wide, shown)
             if too_small:
                 return best
             if len(readings) < ladder.RUNGS:

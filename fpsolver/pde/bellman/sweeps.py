@@ -6,28 +6,25 @@ stage is one of implicit Euler, which is monotone. The forward sweep is the exac
 """
 
 import math
-from typing import NamedTuple
 
-from numba import uint64
-
-from fpsolver.compiled.interpreter import Code, interpret
 from fpsolver.compiled.linking import IndexVector, Stack, Table, Vector, linked
-from fpsolver.pde.bellman.linear import Implicit, factorise, iterate, precondition, solve
+from fpsolver.pde.bellman.linear import factorise, iterate, precondition, solve
+from fpsolver.pde.bellman.machine import Machine, assemble, improve
+from fpsolver.pde.bellman.slots import (
+    BEFORE,
+    BEHIND,
+    ITERATIONS,
+    LEAD,
+    NEGLIGIBLE,
+    SLACK,
+    SPAN,
+    STEADINESS,
+    STOPPED,
+    TALLIES,
+    TREND,
+)
+from fpsolver.pde.bellman.switches import blend
 
-# The columns of a table of stages. Its SLACK is the rate of p under which no change of that rate is abrupt.
-# The last three are the discount, the change of p that does not count, and the number of choices so far.
-STAGE_TIME, SPAN, LEAD, BEFORE, SLACK, DISCOUNT, NEGLIGIBLE, TURN = range(8)
-STAGE_COLUMNS = TURN + 1
-# The rows of what is chosen at a node: the share of the higher order in time, whether to stop, and the
-# controls. At the end, each axis has its own share of the higher order.
-STEADINESS, STOPPED, CONTROLS = range(3)
-# The rows of the differences after those of the neighbours: p, p1 - p, p1 - p0, and how each drift turns.
-VALUE, BEHIND, TREND, TURNING = range(4)
-# The rows of the rates after those of the neighbours: that at which mass leaves, and then the tallies,
-# of which the running cost is the first. At the end, each axis has its drift and its speed of diffusion.
-LEAVING, TALLIES = range(2)
-# The kinds of work that a sweep counts.
-CHOICES, ASSEMBLIES, ITERATIONS = range(3)
 # Each linear solve of Newton's method gains this factor.
 _NEWTON_FALL = 0.02
 # A stopping region recedes by one node in each iteration, so a stage may need many.
@@ -39,89 +36,6 @@ _EASY = 4
 # What still changes after two improvements lies at kinks and on few nodes. Each further one allows this
 # factor more, up to this share of p.
 _PATIENCE, _GROSS = 4.0, 0.01
-
-
-class Machine(NamedTuple):
-    """The two programs of a chain, the tables that they work on, and its implicit step.
-
-    `trusted` is one on the nodes that may take the higher order in space.
-    """
-
-    choose: Code
-    assemble: Code
-    registers: Vector
-    geometry: Table
-    trusted: Vector
-    differences: Table
-    matrix: Implicit
-    counts: IndexVector
-
-
-@linked
-def assemble(machine: Machine, stage: Vector, choices: Table) -> None:
-    """Compute the rates under some choices, and the diagonal and the lengths of the stage's matrix."""
-    matrix = machine.matrix
-    rates = matrix.rates
-    diagonal = matrix.diagonal
-    size = len(diagonal)
-    registers = machine.registers
-    interpret(machine.assemble, stage, machine.geometry, choices, rates, registers, registers, 0, size)
-    machine.counts[ASSEMBLIES] += 1
-    count = len(matrix.neighbours)
-    for i in range(size):
-        diagonal[i] = rates[count + LEAVING, i]
-    for k in range(count):
-        for i in range(size):
-            diagonal[i] += rates[k, i]
-    for i in range(size):
-        matrix.lengths[i] = stage[SPAN] - choices[STEADINESS, i] * stage[LEAD] * stage[BEFORE]
-        diagonal[i] = 1 + matrix.lengths[i] * diagonal[i]
-
-
-@linked
-def _measure_turning(machine: Machine) -> None:
-    """Write by what share of the speed the drifts that were last assembled change between neighbours."""
-    matrix = machine.matrix
-    axes = matrix.factors.shape[1] // 4
-    for axis in range(axes):
-        turning = machine.differences[len(matrix.neighbours) + TURNING + axis]
-        drift = matrix.rates[len(matrix.rates) - 2 * (axes - axis)]
-        diffusion = matrix.rates[len(matrix.rates) - 2 * (axes - axis) + 1]
-        below = matrix.neighbours[4 * axis + 1]
-        above = matrix.neighbours[4 * axis + 2]
-        for i in range(len(turning)):
-            change = max(abs(drift[uint64(below[i])] - drift[i]), abs(drift[uint64(above[i])] - drift[i]))
-            turning[i] = change / (abs(drift[i]) + diffusion[i] + 1e-300)
-
-
-@linked
-def improve(machine: Machine, stage: Vector, choices: Table, p: Vector, hamiltonian: Vector) -> None:
-    """Make the best choices for p, assemble their rates, and write H(p) under them."""
-    matrix = machine.matrix
-    differences = machine.differences
-    count = len(matrix.neighbours)
-    for k in range(count):
-        for i in range(len(p)):
-            differences[k, i] = p[uint64(matrix.neighbours[k, i])] - p[i]
-    for i in range(len(p)):
-        differences[count + VALUE, i] = p[i]
-    _measure_turning(machine)
-    machine.counts[CHOICES] += 1
-    stage[TURN] = machine.counts[CHOICES]
-    registers = machine.registers
-    interpret(machine.choose, stage, machine.geometry, differences, choices, registers, registers, 0, len(p))
-    assemble(machine, stage, choices)
-
-    rates = matrix.rates
-    for i in range(len(p)):
-        hamiltonian[i] = rates[count + TALLIES, i] - rates[count + LEAVING, i] * p[i]
-    for k in range(count):
-        for i in range(len(p)):
-            hamiltonian[i] += rates[k, i] * differences[k, i]
-    links = matrix.links
-    for i in range(len(links.starts) - 1):
-        for j in range(links.starts[i], links.starts[i + 1]):
-            hamiltonian[i] += links.rates[j] * p[links.targets[j]]
 
 
 @linked
@@ -212,6 +126,7 @@ def backward(
             previous[i] = p[i]
             p[i] += stretch * trend[i]
         easy = _settle(machine, stages[s], history[s], vectors, tolerance) <= _EASY
+        blend(machine, stages[s], history[s], p)
         if frame_of[s] >= 0:
             for i in range(len(p)):
                 frames[frame_of[s], i] = p[i]

@@ -12,9 +12,11 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.core.probes import Integrand, Mean
 from fpsolver.core.readings import COSTS, When
-from fpsolver.pde.bellman import linear, sweeps
+from fpsolver.pde.bellman import linear, slots
 from fpsolver.pde.bellman.chain import Answer, Chain
+from fpsolver.pde.bellman.machine import assemble, improve
 from fpsolver.pde.bellman.question import Span
+from fpsolver.pde.bellman.switches import blend
 
 # The damping starts at the first share of the median rate, and falls by a factor in each iteration. Under the
 # last share it no longer holds an iteration back, and ends.
@@ -42,7 +44,7 @@ class Timeless:
         self.chain = chain
         self._mean = chain.question.span is Span.LONG_RUN_MEAN
         self._stage = chain.stages(1)[0]
-        self._stage[[sweeps.SPAN, sweeps.BEFORE, sweeps.SLACK]] = 1
+        self._stage[[slots.SPAN, slots.BEFORE, slots.SLACK]] = 1
         self._choices = chain.first_choices(np.zeros(1))
         self._law = chain.lattice.start
         self._p = np.zeros(chain.lattice.size)
@@ -63,19 +65,22 @@ class Timeless:
         self._iterate(0 if coarser else _FIRST_DAMPING)
         # The higher order goes by the smoothness of the solution, and not by that of the way to it.
         smoothness[:] = wanted
-        solver, damping = self._iterate(0)
+        self._iterate(0)
+        with self.chain.running():
+            blend(self.chain.machine, self._stage, self._choices[0], self._p)
+            assemble(self.chain.machine, self._stage, self._choices[0])
         self._fall = _LAW_FALL
-        return self._answer(solver, damping)
+        return self._answer(*self._damped(0))
 
-    def _iterate(self, share: float) -> tuple[Solver, Array]:
+    def _iterate(self, share: float) -> None:
         chain, p = self.chain, self._p
         residual = np.zeros_like(p)
         last: Array = np.zeros_like(p)
-        stopped = self._choices[0, sweeps.STOPPED]
+        stopped = self._choices[0, slots.STOPPED]
         for _ in range(_MOST_ITERATIONS + min(max(chain.lattice.shape), _MOST_NODES_CROSSED)):
             was_stopped = stopped.copy()
             with chain.running():
-                sweeps.improve(chain.machine, self._stage, self._choices[0], p, residual)
+                improve(chain.machine, self._stage, self._choices[0], p, residual)
             solver, damping = self._damped(share)
             change = solver(residual - self._rate, False)
             if self._mean:
@@ -94,7 +99,6 @@ class Timeless:
                 break
             last = change
             share = share / _DAMPING_FALL if share > _IDLE_DAMPING else 0
-        return solver, damping
 
     def _carried(self, solver: Solver, damping: Array) -> Array:
         law = solver(damping * self._law, True)
@@ -121,7 +125,7 @@ class Timeless:
                 np.ones_like(x) if transposed else 1 / (chain.tolerance * np.abs(self._p) + chain.negligible)
             )
             with chain.running():
-                chain.machine.counts[sweeps.ITERATIONS] += linear.solve(
+                chain.machine.counts[slots.ITERATIONS] += linear.solve(
                     matrix, x, weights, self._fall, transposed
                 )
             return x
