@@ -14,11 +14,11 @@ FIRST_SEED = 10_000
 # For each table: its problems, how many of them, and the function that answers them.
 GROUPS = {
     "wide errors": (wide.known_problem, 1000, "evaluate"),
-    "feedback errors": (policies.known_problem, 42, "solve"),
+    "feedback errors": (policies.known_problem, 450, "solve"),
     "path errors": (passage.known_on_paths, 70, "simulate"),
 }
-# The quick mode of the wide study takes two problems of each family.
-_QUICK = 22
+# The quick mode takes so many problems, and else two.
+_QUICK = {"wide errors": 22, "feedback errors": 9}
 # The exact answers are good to about this share.
 _KNOWN_TO = 1e-11
 
@@ -49,7 +49,7 @@ def compute(runner: Runner) -> Data:
     cases = [
         (group, FIRST_SEED + i)
         for group, (_, count, _) in GROUPS.items()
-        for i in range((_QUICK if count > 100 else 2) if runner.quick else count)
+        for i in range(_QUICK.get(group, 2) if runner.quick else count)
     ]
     return {"problems": runner.map(measure, cases)}
 
