@@ -6,7 +6,7 @@ import fpsolver as fp
 from validation.tools import Data, Runner, table
 
 # The law under feedback is thin, and there is no noise along the phase: a tight tolerance is out of reach.
-_RTOL, _LIGHT_PENALTY_RTOL, _LIGHT_PENALTY = 1e-2, 3e-2, 0.1
+_RTOL = 3e-2
 _SHOWN_POINTS = 80
 
 
@@ -24,7 +24,7 @@ def _shown(closed: fp.Result) -> Data:
 
 def costs(alpha: float, quick: bool) -> Data:
     problem = fp.load("theta", alpha=alpha, T=1 if quick else 6)
-    closed = fp.solve(problem, feedback=True, rtol=_LIGHT_PENALTY_RTOL if alpha < _LIGHT_PENALTY else _RTOL)
+    closed = fp.solve(problem, feedback=True, rtol=0.1 if quick else _RTOL)
     results = [
         fp.evaluate(problem),
         fp.solve(problem, rtol=1e-3),

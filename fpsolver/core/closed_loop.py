@@ -1,4 +1,4 @@
-"""A system whose controls depend on the state."""
+"""A system whose controls depend on the state, or whose cost is a total over all time."""
 
 import itertools
 from dataclasses import replace
@@ -8,13 +8,13 @@ import numpy as np
 from sympy import Expr, S, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.core.inputs import Feedback, Inputs
+from fpsolver.core.inputs import Feedback, Inputs, Steps
 from fpsolver.core.pointwise import least_between
 from fpsolver.core.policy import Policy
 from fpsolver.core.probes import Integrand, Mean, Probe, Total
 from fpsolver.core.readings import COSTS, Readings, When
 from fpsolver.core.system import System
-from fpsolver.expressions.functions import grouped, opened, total
+from fpsolver.expressions.functions import grouped, number, opened, total
 
 # The input that is one where a policy stops. No user's name can look like it.
 STOPS = Symbol("#stops")
@@ -51,6 +51,19 @@ def _apart(effort: Expr, controls: tuple[Symbol, ...]) -> tuple[Expr, Expr]:
         return S.Zero, effort
     plain, steered = _apart(rest, controls)
     return factor * plain, factor * steered
+
+
+def without_controls(system: System, control: Array) -> System:
+    """Return the system with the numbers of a constant control in the place of its names."""
+    controls = system.controls
+    numbers = dict(zip(controls.symbols, map(number, control[0]), strict=True))
+    none = replace(
+        controls, names=(), lower=controls.lower[:0], upper=controls.upper[:0], guess=controls.guess[:, :0]
+    )
+    inputs = Inputs([Steps((), none.guess, system.horizon), *system.inputs[1:]])
+    return replace(
+        system.rewritten(lambda expression: expression.xreplace(numbers)), controls=none, inputs=inputs
+    )
 
 
 def over_all_time(system: System) -> System:

@@ -66,9 +66,9 @@ def read_policy(path: Path) -> Policy:
         names, periodic = (tuple(saved[key].tolist()) for key in ("names", "periodic"))
         horizon = float(saved["horizon"])
         times = saved["times"].astype(float)
-        return Policy(
-            names, horizon, times, axes, periodic, saved["values"], saved.get("stopping"), saved.get("jumps")
-        )
+        stopping = saved["stopping"].astype(bool) if "stopping" in saved else None
+        jumps = saved["jumps"].astype(float) if "jumps" in saved else None
+        return Policy(names, horizon, times, axes, periodic, saved["values"], stopping, jumps)
 
 
 def pack_search(state: SearchState) -> bytes:

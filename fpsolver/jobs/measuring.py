@@ -9,7 +9,7 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.core.closed_loop import closed_loop, following, over_all_time
+from fpsolver.core.closed_loop import closed_loop, following, over_all_time, without_controls
 from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
@@ -81,7 +81,10 @@ def analysis_for(system: System, control: Array, settings: Settings) -> Analysis
 
 def sampler_for(system: System, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
     budget = replace(budget.leaving_time_for(READING_WORK * len(settings.times)), spent=0)
-    system = following(closed_loop(system), control) if isinstance(control, Policy) else system.under(control)
+    if isinstance(control, Policy):
+        system = following(closed_loop(system), control)
+    else:
+        system = without_controls(system, control) if system.endless else system.under(control)
     if system.endless:
         system = truncated(over_all_time(system), settings.integrator, budget, settings.seed)
     return Sampler(

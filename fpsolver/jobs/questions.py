@@ -1,17 +1,15 @@
 """Poses a problem to a chain, and refuses by name what has no meaning or no method."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.core.closed_loop import closed_loop, over_all_time
-from fpsolver.core.inputs import Inputs, Steps
+from fpsolver.core.closed_loop import closed_loop, over_all_time, without_controls
 from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
-from fpsolver.expressions.functions import TIME, number
+from fpsolver.expressions.functions import TIME
 from fpsolver.pde.bellman.centres import curvature
 from fpsolver.pde.bellman.densities import fields
 from fpsolver.pde.bellman.finding import ChainLaw
@@ -31,7 +29,7 @@ def question_for(problem: Problem, control: Array | Policy | None, settings: Set
     span = Span.LONG_RUN_MEAN if settings.stationary else Span.ALL_TIME if system.endless else Span.HORIZON
     _refuse_unsupported(system, control, span)
     policy = control if isinstance(control, Policy) else None
-    system = _without_controls(system, control) if isinstance(control, np.ndarray) else closed_loop(system)
+    system = without_controls(system, control) if isinstance(control, np.ndarray) else closed_loop(system)
     if span is Span.ALL_TIME:
         system = over_all_time(system)
     monotone = settings.scheme == "positive"
@@ -50,19 +48,6 @@ def fields_under(
         return None
     question = question_for(problem, control, settings)
     return fields(question, law or BellmanSolver(question, budget, lambda *_: None).solve().law, budget)
-
-
-def _without_controls(system: System, control: Array) -> System:
-    """Return the system with the numbers of a constant control in the place of its names."""
-    controls = system.controls
-    numbers = dict(zip(controls.symbols, map(number, control[0]), strict=True))
-    none = replace(
-        controls, names=(), lower=controls.lower[:0], upper=controls.upper[:0], guess=controls.guess[:, :0]
-    )
-    inputs = Inputs([Steps((), none.guess, system.horizon), *system.inputs[1:]])
-    return replace(
-        system.rewritten(lambda expression: expression.xreplace(numbers)), controls=none, inputs=inputs
-    )
 
 
 def _refuse_unsupported(system: System, control: Array | Policy | None, span: Span) -> None:

@@ -63,6 +63,11 @@ def test_the_exit_from_a_deep_well_is_split_evenly_though_the_control_switches_b
     assert _covered(result.cost, 1 - 0.08 * math.expm1(1 / 0.08)) and covers(result.absorbed.x.upper, 0.5)
 
 
+def test_a_control_that_is_zero_pays_no_effort_for_ever_on_paths_either():
+    problem = _endless(_STEERED | _BETWEEN | {"initial": 0}, {"running": "E(1) + u^2"})
+    assert _covered(fp.evaluate(problem).cost, 1) and _covered(fp.simulate(problem, paths=2000).cost, 1)
+
+
 def test_the_time_to_an_exit_and_the_share_of_each_wall():
     result = fp.evaluate(_endless({"noise": 1, "initial": 0.5, **_BETWEEN}, {"running": "E(1)", "exit": "x"}))
     assert _covered(result.cost, 0.75 + 0.5) and covers(result.absorbed.x.upper, 0.75)

@@ -44,6 +44,8 @@ _REACH, _FURTHER = {1: 1e3, 2: 50.0, 3: 30.0}, {1: 30.0, 2: 6.0, 3: 6.0}
 _TAIL, _TAIL_FALL, _MOST_BOXES = 1e-3, 100.0, 5
 # A box may have this share of the tolerance. The change in its trial counts so many times.
 _BOX_SHARE, _BOX_SAFETY = 0.5, 2.0
+# A trial of less work than this, a tenth of a second, is made on the last rung too, with finer cells.
+_CHEAP_TRIAL = 2e8
 # Where little reaches the edge of a box, its error is at most so many times that share of the stakes.
 _EDGE_SAFETY = 30.0
 # A line is fine enough for the first rung if halving it changes no reading by this share of sqrt(rtol).
@@ -87,10 +89,12 @@ class FirstRung(NamedTuple):
 class BoxTrial(NamedTuple):
     """What a rung, and the same rung on the whole terrain, say of the error of a box.
 
+    multiple:  the fineness of that rung
     change:    how the readings have moved in the `wide` answer
     at_stake:  how far they may move by what the rung has on its edges
     """
 
+    multiple: int
     wide: Answer
     change: Array
     at_stake: Array
@@ -248,7 +252,7 @@ class BellmanSolver:
             tail = _TAIL * question.precision(self._expected) / _TAIL_FALL**attempt
             plan, first, doubt = self._fitted(terrains, answers, held, tail)
             terrains = self._terrains(_REACH[self._count] * _FURTHER[self._count] ** (attempt + 1))
-            trial = self._tried(plan.rung(2), terrains, first)
+            trial = self._tried(first, 2, terrains)
             wide, box_error = trial.wide, trial.error(trial.at_stake)
             self._best = Finding(wide, wide.readings, {"box": box_error, "spacing": np.inf + box_error})
             if first.diverges and wide.diverges:
@@ -299,18 +303,18 @@ class BellmanSolver:
                 else self._answer(plan.rung(2), first)
             )
 
-    def _tried(self, mesh: Mesh, terrains: Sequence[Terrain], answer: Answer) -> BoxTrial:
+    def _tried(self, answer: Answer, multiple: int, terrains: Sequence[Terrain], finer: int = 1) -> BoxTrial:
         """Solve on the nodes of an answer, with more beyond each open end, out to the end of the terrain."""
-        axes = []
+        mesh, axes = answer.mesh, []
         for i, (ticks, terrain) in enumerate(zip(mesh.axes, terrains, strict=True)):
-            line = survey.line(terrain, i, [answer]).divided(_TRIAL_CELLS[self._count])
+            line = survey.line(terrain, i, [answer]).divided(finer * _TRIAL_CELLS[self._count])
             axes.append(ticks.extended(Ticks(line.nodes(), line.ends)))
         wide = answer
         if any(len(new.nodes) > len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
             trusted = [(own.nodes[0], own.nodes[-1]) for own in mesh.axes]
             wide = self._answer(mesh._replace(axes=axes, trusted=trusted), centre=self._centre.place)
         self._require_finite(wide, terrains)
-        return BoxTrial(wide, wide.readings - answer.readings, self._at_stake(answer))
+        return BoxTrial(multiple, wide, wide.readings - answer.readings, self._at_stake(answer))
 
     def _require_finite(self, answer: Answer, terrains: Sequence[Terrain]) -> None:
         visits = answer.lattice.shaped(answer.visits)
@@ -344,8 +348,12 @@ class BellmanSolver:
             tolerances = question.tolerances(limit)
             box_error = trial.error(self._at_stake(answer))
             too_small = False
-            if len(readings) >= ladder.RUNGS - 1 and (doubted := box_error > _BOX_SHARE * tolerances).any():
-                trial = self._tried(plan.rung(multiple), terrains, answer)
+            doubted = (box_error > _BOX_SHARE * tolerances) & (len(readings) >= ladder.RUNGS - 1)
+            # A place beyond the box may be better by less than the error of a first rung.
+            work = trial.wide.work * (multiple / trial.multiple) ** len(plan.lines)
+            cheap = work < _CHEAP_TRIAL and (error <= tolerances).all()
+            if cheap or doubted.any():
+                trial = self._tried(answer, multiple, terrains, multiple // 2 if cheap else 1)
                 before, box_error = box_error, trial.error(trial.at_stake)
                 # A change that falls quickly from rung to rung belongs to the spacing.
                 too_small = (box_error > np.maximum(_BOX_SHARE * tolerances, before * doubted / 3)).any()
