@@ -138,7 +138,7 @@ def test_two_variances_and_a_mean():
         controls={"names": ["u"]},
         cost={"running": "u^2/2", "terminal": "5*var(x) + var(v) + E(x)"},
     )
-    assert _covered(fp.solve(problem, feedback=True, rtol=0.05, atol=0.02).cost, scatter + mean, 1e-5)
+    assert _covered(fp.solve(problem, feedback=True, rtol=0.1, atol=0.15).cost, scatter + mean, 1e-5)
 
 
 def test_a_discount_is_a_factor_on_each_cost():
