@@ -82,7 +82,7 @@ class Chain:
         self.budget = budget
         share = _ITERATION_SHARE / (len(mesh.times) if question.span is Span.HORIZON else _TIMELESS_STEPS)
         self.tolerance = max(share * question.precision(expected), _ROUND_OFF)
-        self.size = float(question.tolerances(expected)[TOTAL]) / question.precision(expected)
+        self.size = float(question.sizes(expected)[TOTAL])
         self.negligible = self.tolerance * self.size
         entries = len(OFFSETS) * len(mesh.axes)
         budget.hold(_NUMBERS_PER_NEIGHBOUR * entries * math.prod(len(each.nodes) for each in mesh.axes))

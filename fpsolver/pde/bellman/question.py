@@ -23,7 +23,7 @@ from fpsolver.core.terms import Diffusion
 from fpsolver.expressions.functions import TIME, Larger, grouped, total
 from fpsolver.expressions.numeric import values
 
-# Boxes and iterations are at least this precise, whatever the tolerance.
+# A looser tolerance gets no coarser boxes, iterations or first meshes, for those would mislead.
 _LOOSEST = 1e-2
 # Walls that meet keep this share of their distance, which takes all the mass between them at once.
 _NARROWEST = 1e-6
@@ -70,6 +70,12 @@ class Question:
     def precision(self, readings: Array) -> float:
         """Return the tolerance of the cost as a share of the cost."""
         return float(min(self.tolerances(readings)[TOTAL] / max(abs(readings[TOTAL]), 1e-300), _LOOSEST))
+
+    def sizes(self, readings: Array) -> Array:
+        """Return the size of each reading, of which its tolerance is the share that the cost's is."""
+        return self.layout.tolerances(readings, min(self.rtol, _LOOSEST), self.atol) / self.precision(
+            readings
+        )
 
     @cached_property
     def resting(self) -> Array:

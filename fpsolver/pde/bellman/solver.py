@@ -44,16 +44,15 @@ _REACH, _FURTHER = {1: 1e3, 2: 50.0, 3: 30.0}, {1: 30.0, 2: 6.0, 3: 6.0}
 _TAIL, _TAIL_FALL, _MOST_BOXES = 1e-3, 100.0, 5
 # A box may have this share of the tolerance. The change in its trial counts so many times.
 _BOX_SHARE, _BOX_SAFETY = 0.5, 2.0
-# A trial of less work than this, a tenth of a second, is made on the last rung too, with finer cells.
-_CHEAP_TRIAL = 2e8
+# The last rung whose trial takes less work than this, a tenth of a second, has one with finer cells.
+# Each rung is at most so many times as fine as the one before.
+_CHEAP_TRIAL, _NEXT_RUNG = 2e8, 1.5
 # Where little reaches the edge of a box, its error is at most so many times that share of the stakes.
 _EDGE_SAFETY = 30.0
 # A line is fine enough for the first rung if halving it changes no reading by this share of sqrt(rtol).
 _FIRST_CHANGE = 0.3
 # The first rung may take this share of the work that its last of four would leave.
 _LADDER_SHARE = 0.25
-# A halving is tried again once the plan has become so many times as dear.
-_STALE = 3.0
 # So many centres of a variance are scanned, and so many of the best are followed to their minima. Those whose
 # cost is within this share of the best are resolved, unless they are the same.
 _SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
@@ -65,17 +64,6 @@ _ROUND_OFF = 1e-12
 # A solve whose iterations leave less than this share of the cost says how closely the next should iterate.
 _SOUND = 0.01
 _NOWHERE = (math.inf, -math.inf)
-
-
-class Halving(NamedTuple):
-    """The answers before and after the cells of one line were halved."""
-
-    before: Answer
-    after: Answer
-
-    @property
-    def change(self) -> Array:
-        return np.abs(self.after.readings - self.before.readings)
 
 
 class FirstRung(NamedTuple):
@@ -280,28 +268,25 @@ class BellmanSolver:
         """Return a plan in which no line is much too coarse, and its first rung."""
         question = self.question
         first = self._answer(plan.rung(2))
-        halvings: dict[int, Halving] = {}
         affordable = (
             _LADDER_SHARE * min(self.budget.left, self.budget.work_by_deadline) / 3 ** len(plan.lines)
         )
         while True:
-            for k in range(self._count if question.points else 0, len(plan.lines)):
-                if k not in halvings or halvings[k].before.work * _STALE < first.work:
-                    halvings[k] = Halving(
-                        first, self._answer(plan.refined(2, k).rung(2), first, centre=self._centre.place)
-                    )
-            precision = question.precision(first.readings)
-            allowed = _FIRST_CHANGE * question.tolerances(first.readings) / math.sqrt(precision)
-            excess = {k: np.nan_to_num(each.change / allowed).max() for k, each in halvings.items()}
+            # The errors of two lines may cancel, so each halving is made afresh on each plan.
+            halved = {
+                k: self._answer(plan.refined(2, k).rung(2), first, centre=self._centre.place)
+                for k in range(self._count if question.points else 0, len(plan.lines))
+            }
+            share = _FIRST_CHANGE * math.sqrt(question.precision(first.readings))
+            allowed = share * question.sizes(first.readings)
+            excess = {
+                k: np.nan_to_num(np.abs(each.readings - first.readings) / allowed).max()
+                for k, each in halved.items()
+            }
             if max(excess.values(), default=0) <= 1 or 2 * first.work > affordable:
                 return FirstRung(plan, first, allowed * max([1, *excess.values()]))
-            halving = halvings.pop(k := max(excess, key=excess.__getitem__))
-            plan = plan.refined(2, k)
-            first = (
-                halving.after
-                if halving.before is first and not len(self._centre.place)
-                else self._answer(plan.rung(2), first)
-            )
+            plan = plan.refined(2, k := max(excess, key=excess.__getitem__))
+            first = self._answer(plan.rung(2), first) if len(self._centre.place) else halved[k]
 
     def _tried(self, answer: Answer, multiple: int, terrains: Sequence[Terrain], finer: int = 1) -> BoxTrial:
         """Solve on the nodes of an answer, with more beyond each open end, out to the end of the terrain."""
@@ -327,7 +312,7 @@ class BellmanSolver:
         """Return how far the edges of its box can move the readings of an answer."""
         question = self.question
         share = _EDGE_SAFETY * survey.on_edges(question, answer)
-        sizes = question.tolerances(answer.readings) / question.precision(answer.readings)
+        sizes = question.sizes(answer.readings)
         return share * np.where(np.isfinite(sizes), sizes, np.abs(answer.readings))
 
     def _climbed(self, plan: Plan, terrains: Sequence[Terrain], answer: Answer, trial: BoxTrial) -> Finding:
@@ -351,7 +336,8 @@ class BellmanSolver:
             doubted = (box_error > _BOX_SHARE * tolerances) & (len(readings) >= ladder.RUNGS - 1)
             # A place beyond the box may be better by less than the error of a first rung.
             work = trial.wide.work * (multiple / trial.multiple) ** len(plan.lines)
-            cheap = work < _CHEAP_TRIAL and (error <= tolerances).all()
+            last_chance = (error <= tolerances).all() or work * _NEXT_RUNG ** len(plan.lines) >= _CHEAP_TRIAL
+            cheap = work < _CHEAP_TRIAL and last_chance
             if cheap or doubted.any():
                 trial = self._tried(answer, multiple, terrains, multiple // 2 if cheap else 1)
                 before, box_error = box_error, trial.error(trial.at_stake)

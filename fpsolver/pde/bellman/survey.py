@@ -99,7 +99,7 @@ def line(terrain: Terrain, i: int, answers: Sequence[Answer], box: tuple[float, 
 def _stakes(question: Question, answer: Answer, i: int) -> Array:
     """Return the share of the mass, of the cost and of each observed mean on each node of a state."""
     lattice = answer.lattice
-    size = question.tolerances(answer.readings)[TOTAL] / question.precision(answer.readings)
+    size = question.sizes(answer.readings)[TOTAL]
     costs = np.abs(answer.costs_to_go - answer.costs_to_go[:, [lattice.start.argmax()]])
     # The masses keep their signs until they are summed, so that ripples cancel.
     final = answer.laws[-1]

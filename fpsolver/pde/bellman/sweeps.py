@@ -47,10 +47,12 @@ def _total(row: Vector) -> float:
 
 
 @linked
-def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tolerance: float) -> int:
+def _settle(
+    machine: Machine, stage: Vector, choices: Table, vectors: Table, tolerance: float, higher: bool
+) -> int:
     """Iterate on the policy of one stage, until no change of p is over tolerance |p| + negligible.
 
-    Return the number of improvements.
+    Return the number of improvements, or zero if they have run away. Without `higher` they are monotone.
     """
     matrix = machine.matrix
     p = vectors[0]
@@ -60,6 +62,8 @@ def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tol
     behind = machine.differences[len(matrix.neighbours) + BEHIND]
     trend = machine.differences[len(matrix.neighbours) + TREND]
     slack = stage[SLACK]
+    for i in range(len(p)):
+        choices[STEADINESS, i] *= higher
     for count in range(_MOST_IMPROVEMENTS):
         stage[SLACK] = slack if count else math.inf  # A first guess says nothing of the new rate.
         for i in range(len(p)):
@@ -67,7 +71,7 @@ def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tol
         if count < _FREE_IMPROVEMENTS:
             for row in range(len(choices) - matrix.factors.shape[1] // 4, len(choices)):
                 for i in range(len(p)):
-                    choices[row, i] = machine.trusted[i]
+                    choices[row, i] = machine.trusted[i] * higher
         stopped = _total(choices[STOPPED])
         improve(machine, stage, choices, p, change)
         for i in range(len(p)):
@@ -75,14 +79,15 @@ def _settle(machine: Machine, stage: Vector, choices: Table, vectors: Table, tol
             change[i] = behind[i] + ahead + matrix.lengths[i] * change[i]
         factorise(matrix)
         precondition(matrix, change, False)
-        # The edge of a region moves with little change of p, and would lag ever further behind.
-        unsettled = int(_total(choices[STOPPED]) != stopped)
+        unsettled = 0
         allowed = min(_PATIENCE ** max(count - 1, 0), _GROSS / tolerance)
         for i in range(len(p)):
             weights[i] = 1 / (tolerance * abs(p[i]) + stage[NEGLIGIBLE])
             unsettled += abs(change[i]) * weights[i] > allowed
         if unsettled and count == _MOST_IMPROVEMENTS - 1:
-            break  # What is left shows as a difference between p and the cost of the law.
+            return 0
+        # The edge of a region moves with little change of p, and would lag ever further behind.
+        unsettled += _total(choices[STOPPED]) != stopped
         if not matrix.exact and (unsettled or not count):
             machine.counts[ITERATIONS] += iterate(matrix, change, weights, _NEWTON_FALL, False)
         for i in range(len(p)):
@@ -125,7 +130,13 @@ def backward(
             trend[i] = p[i] - previous[i]
             previous[i] = p[i]
             p[i] += stretch * trend[i]
-        easy = _settle(machine, stages[s], history[s], vectors, tolerance) <= _EASY
+        count = _settle(machine, stages[s], history[s], vectors, tolerance, True)
+        easy = 0 < count <= _EASY
+        if not count:
+            for i in range(len(p)):
+                p[i] = previous[i]
+            # What this leaves too shows as a difference between p and the cost of the law.
+            _settle(machine, stages[s], history[s], vectors, tolerance, False)
         blend(machine, stages[s], history[s], p)
         if frame_of[s] >= 0:
             for i in range(len(p)):
