@@ -10,7 +10,7 @@ from validation.problems import passage, policies, wide
 from validation.tools import Data, Runner, table
 
 # The estimates were tuned on other seeds than these.
-FIRST_SEEDS = {"wide errors": 10_000, "feedback errors": 20_000, "path errors": 10_000}
+FIRST_SEEDS = {"wide errors": 10_000, "feedback errors": 30_000, "path errors": 10_000}
 # For each table: its problems, how many of them, and the function that answers them.
 GROUPS = {
     "wide errors": (wide.known_problem, 1000, "evaluate"),

@@ -47,6 +47,8 @@ def test_the_error_covers_a_known_least_cost(seed):
         pytest.param(357, id="a second well in the long run"),
         pytest.param(1437, id="a second well that is better by very little"),
         pytest.param(10314, id="a second well that is rarely worth going to"),
+        pytest.param(20345, id="rungs that line up by chance"),
+        pytest.param(20441, id="an error far under the tolerance"),
         pytest.param(206, id="heavy tails on a first rung"),
         pytest.param(920, id="an order that drifts"),
     ],

@@ -37,7 +37,7 @@ def _steered_to(rng: np.random.Generator, text: str, terminal: object, kink: flo
     horizon, rate = log_uniform(rng, 0.3, 5), log_uniform(rng, 0.01, 1)
     noise, price, start = log_uniform(rng, 0.15, 1), log_uniform(rng, 0.05, 2), rng.normal(0, 1)
     heat = 2 * price * noise**2
-    x, weights = _quadrature(-25, kink, 25)
+    x, weights = _quadrature(-25, kink, 25, 150)
     weights += _log_normal(x, *relaxed(rate, noise, start, horizon)) - terminal(x) / heat
     law = np.exp(weights - logsumexp(weights))
     state = {"drift": f"u - {rate}*x", "noise": noise, "initial": start}

@@ -12,7 +12,7 @@ from fpsolver.status import Stop
 
 # An error is reported so many times as large, and as no less than this share of the tolerance. Boxes and
 # iterations are sized by the tolerance, so what lies far below it is not measured with care.
-_MARGIN, _LEAST_ERROR = 2.0, 0.1
+_MARGIN, _LEAST_ERROR = 2.0, 1 / 3
 
 
 class ChainLaw(NamedTuple):

@@ -58,6 +58,9 @@ _LADDER_SHARE = 0.25
 _SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
 # An edge beyond which an expression has no value may hold this share of the mass.
 _STRAY = 1e-6
+# A rung of less work than this takes a few milliseconds, and has to meet this share of the tolerance. That
+# guards against readings that line up by chance.
+_IDLE_WORK, _IDLE_SHARE = 1e7, 0.25
 # Pictures take the mesh of this rung, unless the ladder ends before.
 _SHOWN_RUNG = 5
 _ROUND_OFF = 1e-12
@@ -349,7 +352,8 @@ class BellmanSolver:
                 return best
             if len(readings) < ladder.RUNGS:
                 continue
-            if (best.errors <= tolerances).all():
+            sparing = question.points or answer.work > _IDLE_WORK
+            if (best.errors <= tolerances * (1 if sparing else _IDLE_SHARE)).all():
                 return replace(best, stop=Stop.CONVERGED)
             if question.points:
                 return replace(best, stop=Stop.FIXED_GRID)
