@@ -10,7 +10,8 @@ from validation.problems import passage, policies, wide
 from validation.tools import Data, Runner, table
 
 # The estimates were tuned on other seeds than these.
-FIRST_SEEDS = {"wide errors": 10_000, "feedback errors": 30_000, "path errors": 10_000}
+FIRST_SEED = 10_000
+_FIRST_SEEDS = {"wide errors": FIRST_SEED, "feedback errors": 30_000, "path errors": FIRST_SEED}
 # For each table: its problems, how many of them, and the function that answers them.
 GROUPS = {
     "wide errors": (wide.known_problem, 1000, "evaluate"),
@@ -47,7 +48,7 @@ def measure(group: str, seed: int) -> Data:
 
 def compute(runner: Runner) -> Data:
     cases = [
-        (group, FIRST_SEEDS[group] + i)
+        (group, _FIRST_SEEDS[group] + i)
         for group, (_, count, _) in GROUPS.items()
         for i in range(_QUICK.get(group, 2) if runner.quick else count)
     ]
