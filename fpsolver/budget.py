@@ -97,6 +97,16 @@ class Budget:
         finally:
             self.work = whole
 
+    @contextmanager
+    def until(self, seconds: float) -> Iterator[None]:
+        """Allow only so many more seconds within the block, and keep the rest for what follows."""
+        whole = self.deadline
+        self.deadline = self.within(seconds).deadline
+        try:
+            yield
+        finally:
+            self.deadline = whole
+
     def hold(self, numbers: float) -> None:
         """Raise `OverBudget` if so many floats would not fit the memory. Nothing is reserved."""
         if 8 * numbers > self.memory:

@@ -42,7 +42,7 @@ MEANINGS = {
     "feedback": "let the controls depend on the state and on continuous time",
     "iterations": "run the paper's descent instead, for at most so many accepted sweeps",
     "update": "damped, or literal: the paper's descent as published, which may raise the cost",
-    "starts": "search from so many seeded starts and keep the best",
+    "starts": "search from so many starts and keep the best (default: 12, or 1 from a control or a guess)",
     "paths": "paths behind a sampled value",
     "seed": "seed of all random numbers",
     "steps": "time steps of a path (default: until the bias is small)",
@@ -72,7 +72,7 @@ class Settings:
     method: str = "grid"
     iterations: int | None = None
     update: str = "damped"
-    starts: int = 1
+    starts: int | None = None
     seed: int = 0
     paths: int = 100_000
     steps: int | None = None
@@ -97,7 +97,7 @@ class Settings:
         counts = {"starts": (1, 1e4), "seed": (0, 2**63), "paths": (2, MAX_PATHS), "particles": (1, 1e7)}
         counts |= {"adjoint_paths": (1, 1e7), "iterations": (0, 1e6), "steps": (1, 1e7)}
         for name, limits in counts.items():
-            if (count := getattr(self, name)) is not None or name not in ("iterations", "steps"):
+            if (count := getattr(self, name)) is not None or name not in ("iterations", "steps", "starts"):
                 require_count(name, count, *limits)
                 object.__setattr__(self, name, int(count))
         if self.damping is not None:

@@ -58,7 +58,7 @@ class SolveSettings(CrosscheckSettings, total=False):
     stationary: bool
     iterations: int | None
     update: Literal["damped", "literal"]
-    starts: int
+    starts: int | None
     particles: int
     adjoint_paths: int
     damping: float | None

@@ -12,6 +12,7 @@ from fpsolver.api.arguments import as_control, as_control_or_policy, as_problem,
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
+from fpsolver.control.contest import DEFAULT_STARTS
 from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
@@ -39,10 +40,12 @@ def solve(
     scheduler: str | None = None,
     **settings: Unpack[SolveSettings],
 ) -> Result:
-    """Return a locally best control, from `control` or the problem's guess, with its cost and error.
+    """Return the best control that several starts lead to, with its cost and error.
 
+    From a `control`, or from the problem's guess, it is the optimum near that one, unless `starts` are given.
     With `out`, each accepted iterate is saved in that folder, and `resume` goes on from the last of them.
-    `workers` or `scheduler` run several `starts`. With `feedback`, the result is the best `policy`.
+    `workers` or `scheduler` run the paper's descent from several `starts`.
+    With `feedback`, the result is the best `policy`.
     """
     problem = as_problem(problem)
     folder = None if out is None else Path(os.path.expanduser(out))
@@ -54,7 +57,7 @@ def solve(
         saved = _resumed(folder, settings) if folder and resume else None
         task = new_task(problem, control, resuming.settings_after(saved, settings) if saved else settings)
         keep = partial(write_run, folder=folder, fields=False) if folder else None
-        if task.settings.starts > 1:
+        if _keeps_each_start(task, settings, folder if saved else None):
             result = best_of_starts(task, budget, folder, saved, runner)
         else:
             if saved:
@@ -69,12 +72,18 @@ def solve(
     return result.announced()
 
 
+def _keeps_each_start(task: Task, given: Mapping[str, Any], resumed: Path | None) -> bool:
+    """Return whether each start is a run of its own, as it is for those that the user has asked for."""
+    asked = given.get("starts") or (resumed and (resumed / STARTS_FOLDER).is_dir())
+    return bool(asked) and task.starts > 1
+
+
 def _resumed(folder: Path, given: Mapping[str, Any]) -> Result | None:
     """Return the saved run. Starts that were interrupted have none, but only their own folders."""
     if runs.holds_run(folder):
         resuming.require_resumable(folder, saved := load_run(folder), given)
         return saved
-    if given.get("starts", 1) > 1:
+    if (given.get("starts") or 1) > 1:
         return None
     remedy = (
         "give its starts again" if (folder / STARTS_FOLDER).is_dir() else "check the name, or start afresh"
@@ -87,6 +96,7 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
     system = system_of(problem)
     _require_steerable(system)
     _refuse_idle_settings(settings)
+    settings = replace(settings, starts=settings.starts or _usual_starts(problem, control, settings))
     if settings.feedback:
         from fpsolver.jobs.questions import question_for  # see `needs_chain`
 
@@ -106,6 +116,13 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
     return Task(problem, start, settings, settings.iterations)
 
 
+def _usual_starts(problem: Problem, control: Any, settings: Settings) -> int:
+    """Return several, unless the user has said where to look."""
+    guessed = any(key.startswith("controls.guess") for key in system_of(problem).origin.written)
+    told = guessed or control is not None or settings.feedback or follows_the_paper(problem, settings)
+    return 1 if told else DEFAULT_STARTS
+
+
 def _require_steerable(system: System) -> None:
     if not ((steering := system.controls.symbols) or system.may_stop):
         raise system.refusal("there are no [controls] to solve for; add some, or use evaluate")
@@ -121,7 +138,7 @@ def _refuse_idle_settings(settings: Settings) -> None:
     idle: tuple[str, ...] = SAMPLING if settings.method == "grid" else ("update",)
     mode = f"method = {settings.method!r}"
     if settings.feedback:
-        idle = ("method", "iterations", "update", "starts", *SAMPLING)
+        idle = ("method", "iterations", "update", *["starts"] * (settings.starts != 1), *SAMPLING)
         mode = "feedback"
     for name in settings.changed(idle):
         raise InputError(

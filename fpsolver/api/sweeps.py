@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -25,7 +25,7 @@ from fpsolver.jobs.searching import Task
 from fpsolver.problem.problem import Problem, overridden
 from fpsolver.reports.records import Record, as_record
 from fpsolver.reports.summary import aligned, noted, with_error
-from fpsolver.settings import SOLVE, Settings
+from fpsolver.settings import SOLVE
 from fpsolver.status import Status
 from fpsolver.text.tables import csv_text
 
@@ -109,8 +109,6 @@ def sweep(
     With `out`, each case is saved in that folder as it finishes, and a rerun skips those that are there.
     """
     problem = as_problem(problem)
-    if Settings.of(settings, SOLVE).starts > 1:
-        raise InputError("sweep is not supported with starts; solve each case that needs them by itself")
     combinations = _combinations(problem, vary)
     outcomes: dict[int, Outcome] = {}
     tasks: dict[int, Task] = {}
@@ -126,7 +124,7 @@ def sweep(
     if folder and len(set(places.values())) < len(places):
         raise InputError(f"vary = {shown(vary)} holds a value twice; keep one")
     with folders.claimed(folder, overwrite, partial(_require_room, folder)) if folder else nullcontext():
-        cases = {i: _case(task, places[i], overwrite) for i, task in tasks.items()}
+        cases = {i: _case(task, places[i], overwrite, settings.get("starts")) for i, task in tasks.items()}
         outcomes |= Runner(overwrite, progress, workers, scheduler).run(cases)
         ordered = [outcomes[i] for i in range(len(combinations))]
         table = Sweep(
@@ -153,8 +151,11 @@ def _require_room(folder: Path) -> None:
     folders.require_own(folder, (TABLE, PICTURE))
 
 
-def _case(task: Task, folder: Path | None, overwrite: bool) -> Case:
+def _case(task: Task, folder: Path | None, overwrite: bool, starts: int | None) -> Case:
+    """Return a case with what is saved of it. That keeps its own starts, unless others are asked for."""
     saved = saved_run(folder, task.problem) if folder and not overwrite else None
+    if saved and not starts:
+        task = replace(task, settings=replace(task.settings, starts=saved.settings.get("starts")))
     if saved and not (saved.problem and was_asked_for(saved, task)):
         raise InputError(
             f"{folder}: holds a run of another problem, start or settings, or of Python callables; "

@@ -1,18 +1,18 @@
-"""Several starts: the searches that go on from the best of them, and the report on all."""
+"""Starts that each keep a run: the searches that go on from the best of them, and the report on all."""
 
 import math
 import os
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fpsolver.batches.cases import Case, Outcome, Runner
 from fpsolver.budget import Budget, out_of_time, refusing
+from fpsolver.control.contest import Standing
 from fpsolver.control.history import Iterate, Phase
-from fpsolver.control.screening import Screening
+from fpsolver.control.screening import RACE_SECONDS, Screening
 from fpsolver.control.search import Candidate, Search
 from fpsolver.errors import InputError, OverBudget
 from fpsolver.files import runs
@@ -24,13 +24,12 @@ from fpsolver.problem.problem import system_of
 from fpsolver.reports import entries
 from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import as_record
+from fpsolver.reports.starts import HURRIED, starts_entry
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE
 from fpsolver.status import Status
 
 STARTS_FOLDER = "starts"
-# The race has this share of max_seconds. The rest is for the searches that go on from it.
-_RACE_SECONDS = 0.5
 # A start in the race keeps about so many arrays like its control, most of them for its curvature.
 _CONTROLS_PER_START = 100
 
@@ -46,7 +45,7 @@ class _Batch:
     ) -> None:
         self._budget = budget
         self._runner = runner
-        count = task.settings.starts
+        count = task.starts
         one = replace(task, settings=replace(task.settings, starts=1))
         folders = [folder and folder / STARTS_FOLDER / str(i + 1) for i in range(count)]
         saved = _saved_starts(one, folder, count, top) if folder and not runner.overwrite else {}
@@ -92,21 +91,23 @@ class _Batch:
         self.finish(
             {i: c for i, c in enumerate(self.cases) if c.saved and not resuming.was_screened(c.saved)}
         )
-        self._race_for(_RACE_SECONDS)
-        screening = Screening(self.search, [np.ravel(np.asarray(case.task.start)) for case in self.cases])
-        explored = screening.explored(leader := screening.leader)
+        self._race_for(RACE_SECONDS)
+        kept = {i: np.ravel(np.asarray(case.task.start)) for i, case in enumerate(self.cases) if case.saved}
+        screening = Screening(self.search, len(self.cases), kept)
+        for i, start in enumerate(map(self.search.space.control, screening.starts)):
+            self.cases[i] = replace(self.cases[i], task=replace(self.cases[i].task, start=start))
+        contender: tuple[int, Candidate | None] | None = screening.leader()
         self.hurried = self.search.budget.late
-        self._finish_from(leader, explored)
-        if explored and self.settings.method == "grid":
-            unresolved, total = self.rank(leader)
-            self._race_for(_RACE_SECONDS)
+        while contender:
+            self._finish_from(*contender)
+            for i, result in self.finished.items():
+                if isinstance(result, Result) and result._search:
+                    screening.confirm(i, result._search.kept)
+            unresolved, total = min(map(self.rank, self.finished))
+            self._race_for(RACE_SECONDS)
             # The cost of a control that misses its constraints is no mark to beat.
-            if found := screening.challenger(math.inf if unresolved and self.search.constrained else total):
-                self._finish_from(*found)
-        groups = list(screening.valleys.values())
-        groups += [[i] for i in self.finished if not any(i in group for group in groups)]
-        for group in groups:
-            group.sort(key=lambda i: self.rank(i) if i in self.finished else (True, math.inf))
+            contender = screening.challenger(math.inf if unresolved and self.search.constrained else total)
+        groups = screening.groups(sorted(self.finished, key=self.rank))
         self._keep_screened(screening, groups)
         return groups
 
@@ -142,18 +143,15 @@ class _Batch:
             )
         return result.status == Status.UNRESOLVED, math.inf if total is None else total
 
-    def entry(self, group: list[int]) -> dict[str, Any]:
-        outcome = self.finished[group[0]] if group[0] in self.finished else self.screened[group[0]]
-        if isinstance(outcome, Exception):
-            status = Status.NOT_RUN if isinstance(outcome, OverBudget) else f"{Status.FAILED}: {outcome}"
-            return {"total": None, "error": None, "status": status, "starts": sorted(group)}
-        status = outcome.status if group[0] in self.finished else Status.SCREENED
-        return {
-            "total": outcome.cost.total,
-            "error": outcome.cost.error,
-            "status": status,
-            "starts": sorted(group),
-        }
+    def standings(self) -> dict[int, Standing]:
+        standings = {}
+        for i, outcome in (self.screened | self.finished).items():
+            if isinstance(outcome, Result):
+                status = outcome.status if i in self.finished else Status.SCREENED
+                standings[i] = Standing(outcome.cost.total, outcome.cost.error, status)
+            elif not isinstance(outcome, OverBudget):
+                standings[i] = Standing(None, None, f"{Status.FAILED}: {outcome}")
+        return standings
 
 
 def discard_older_starts(folder: Path, result: Result) -> None:
@@ -196,7 +194,7 @@ def best_of_starts(
 ) -> Result:
     """Return the best result of several starts. `top` is the run in the folder, if one is resumed."""
     with computing():
-        with refusing(f"starts = {task.settings.starts:,}"):
+        with refusing(f"starts = {task.starts:,}"):
             batch = _Batch(task, budget, folder, top, runner)
         groups = (
             batch.by_the_paper() if follows_the_paper(task.problem, batch.settings) else batch.by_screening()
@@ -206,9 +204,9 @@ def best_of_starts(
         raise next(outcome for outcome in batch.finished.values() if isinstance(outcome, Exception))
     best = min(results, key=batch.rank)
     results[best].report["settings"] = as_record(task.settings.named(SOLVE))
-    results[best].report["starts"] = as_record(_entries(batch, groups, best))
+    results[best].report["starts"] = as_record(starts_entry(task.starts, groups, batch.standings(), best))
     if batch.hurried or budget.late:
-        results[best].report["notes"] = [*results[best].notes, resuming.HURRIED]
+        results[best].report["notes"] = [*results[best].notes, HURRIED]
     return results[best]
 
 
@@ -223,21 +221,6 @@ def _rough_result(task: Task, rough: Candidate | None, search: Search) -> Result
             Iterate(Phase.EXPLORE, search.space.control(rough.point), rough.total, rough.terminal)
         )
     control = iterates[-1].control
-    report = task.heading() | path_entries(explorer.layout, explorer.score(control.ravel()))
+    report = task.heading() | path_entries(explorer.layout, explorer.score_at_once(control.ravel())[0])
     report = entries.failing(report | {"history": entries.history(iterates)}, resuming.SCREENED)
     return Result.of(report, task.problem, control, search=replace(search.state, iterates=iterates))
-
-
-def _entries(batch: _Batch, groups: list[list[int]], best: int) -> dict[str, Any]:
-    """Return the report on the starts. Each has the cost of its optimum, or its own if it reached none."""
-    optima = list(map(batch.entry, groups))
-    of_start = {i: optimum for optimum in optima for i in optimum["starts"]}
-    each = [of_start.get(i) or batch.entry([i]) for i in range(len(batch.cases))]
-    known = [optimum for optimum in optima if optimum["total"] is not None]
-    totals = [optimum["total"] for optimum in known]
-    lists = {"totals": "total", "errors": "error", "statuses": "status"}
-    return {name: [start[key] for start in each] for name, key in lists.items()} | {
-        "best": best,
-        "spread": max(totals) - min(totals) if totals else None,
-        "optima": sorted(known, key=lambda optimum: (best not in optimum["starts"], optimum["total"])),
-    }

@@ -115,9 +115,8 @@ def parser() -> argparse.ArgumentParser:
     _computation(
         commands, "crosscheck", "the grid's answer beside the sampled one", settings.CROSSCHECK, saving
     )
-    each = tuple(name for name in settings.SOLVE if name != "starts")
     sweep = _computation(
-        commands, "sweep", "many solves, one table", each, "the folder (default: NAME-sweep)"
+        commands, "sweep", "many solves, one table", settings.SOLVE, "the folder (default: NAME-sweep)"
     )
     sweep.add_argument(
         "--vary",

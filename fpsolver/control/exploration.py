@@ -3,12 +3,13 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.control.lagrangian import Score
+from fpsolver.control.lagrangian import Lagrangian, Score
 from fpsolver.control.optimiser import Model, Optimiser
 from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.scales import Scales
@@ -25,8 +26,9 @@ from fpsolver.status import Stop
 PATHS = 256
 # Fresh paths judge what the fixed ones have found. Their key keeps them apart from those of the report.
 _JUDGING_PATHS, _JUDGING = BLOCK, 3
-# A quicker look takes so many, under a key that no fit has.
-_ROUGH_PATHS, _UNFITTED = 512, 1
+# A quicker look takes so many and a glance so many, under keys that no fit has.
+_ROUGH_PATHS, _UNFITTED = 256, 1
+_GLANCE_PATHS, _GLANCING = 32, 2
 # Steps are halved, up to so many, while that changes the cost by this share and by twice its standard error.
 _MOST_STEPS, _STEP_BIAS = 8192, 0.01
 # A descent goes on, so many times at most, if its control turns out to need more steps.
@@ -83,19 +85,22 @@ class Explorer:
 
     def score(self, point: Array) -> Sampled:
         """Return the readings on fresh paths, the same for every point, after taking enough steps for it."""
-        sampler = self.sampler(point)
         judged = np.append(TOTAL, self.layout.constraints)
         while True:
-            run = sampler.run(sampler.mesh(self.steps), _JUDGING_PATHS, halvings=1)
-            change = np.abs(run.values[1] - run.values[0])
-            scatter = run.errors[1] * math.sqrt(run.paths)
-            allowed = _STEP_BIAS * np.maximum(np.abs(run.values[1]), scatter) + 2 * run.change_errors[0]
-            last = self._settings.steps or self.steps >= _MOST_STEPS or self.budget.late
-            if last or (change <= allowed)[judged].all():
-                return Sampled(
-                    run.values[1], run.errors[1], change + run.change_errors[0], run.paths, 2 * self.steps
-                )
+            sampled, settled = self.score_at_once(point)
+            if self._settings.steps or self.steps >= _MOST_STEPS or self.budget.late or settled[judged].all():
+                return sampled
             self.steps *= 2
+
+    def score_at_once(self, point: Array) -> tuple[Sampled, Any]:
+        """Return the readings on the fresh paths with today's steps, and whether those suffice for each."""
+        sampler = self.sampler(point)
+        run = sampler.run(sampler.mesh(self.steps), _JUDGING_PATHS, halvings=1)
+        change = np.abs(run.values[1] - run.values[0])
+        scatter = run.errors[1] * math.sqrt(run.paths)
+        allowed = _STEP_BIAS * np.maximum(np.abs(run.values[1]), scatter) + 2 * run.change_errors[0]
+        bias = change + run.change_errors[0]
+        return Sampled(run.values[1], run.errors[1], bias, run.paths, 2 * self.steps), change <= allowed
 
     def goals(self, point: Array, paths: int) -> Array:
         """Return the goals on so many fresh paths."""
@@ -105,6 +110,16 @@ class Explorer:
     def rough_goals(self, point: Array) -> Array:
         """Return the goals far sooner than `score` does, with no error. No point is fitted to these paths."""
         return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).goals(self.system.inputs.with_vector(point))
+
+    def glance(self, point: Array) -> tuple[Array, Array]:
+        """Return the goals on very few paths, and the course of their mean."""
+        self.budget.require(0)
+        return self._fixed_paths(_GLANCE_PATHS, _GLANCING).with_course(self.system.inputs.with_vector(point))
+
+    def fitted_error(self, point: Array, lagrangian: Lagrangian) -> float:
+        """Return the standard error of the merit, on the paths that points are fitted to."""
+        inputs = self.system.inputs.with_vector(point)
+        return self._fixed_paths(self.paths, 0).standard_error(inputs, lagrangian.weights)
 
     def _fixed_paths(self, paths: int, key: int) -> FixedPaths:
         """Return the sharp paths of a key. Those with fewer steps or paths than are now needed are

@@ -53,6 +53,12 @@ class Optimiser:
         other.descent.curvature = copy.copy(self.descent.curvature)
         return other
 
+    def afresh(self) -> "Optimiser":
+        """Return an optimiser for another valley. It knows the prices of the constraints, and no curvature."""
+        other = self.copy()
+        other.descent.curvature.clear()
+        return other
+
     def ease(self) -> None:
         """Forget the penalties and multipliers, which grew against another model of the constraints."""
         self.lagrangian = self._first

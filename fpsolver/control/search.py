@@ -4,6 +4,7 @@ It explores on a few fixed paths, makes sure that it has a minimum and no saddle
 grids or on more paths.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -76,6 +77,10 @@ class Candidate(NamedTuple):
             ending.point, score.cost, score.terminal, merit, ending.score.merit, ending.stop, optimiser
         )
 
+    @classmethod
+    def unfitted(cls, point: Array, score: Score, optimiser: Optimiser) -> "Candidate":
+        return cls(point, score.cost, score.terminal, score.merit, score.merit, Stop.STEPS, optimiser)
+
 
 class Search:
     """Goes from a start, or from a saved state, to a local optimum. `on_accept` is told of each iterate.
@@ -114,12 +119,26 @@ class Search:
         damping = Damping(self.scales.controls, self.scales.cost, 1.0)
         return SearchState(self.iterates, damping, self.optimiser.lagrangian.multipliers)
 
+    @property
+    def is_explored(self) -> bool:
+        return self.iterates[-1].phase in (Phase.EXPLORE, Phase.POLISH)
+
+    def afresh(self) -> "Search":
+        """Return another search from the same start, on the same paths. It tells no one of its iterates."""
+        other = copy.copy(self)
+        other.iterates = self.iterates[:1]
+        other.refined = None
+        other._on_accept = lambda state: None
+        return other
+
     def run(self, explored: Candidate | None = None) -> Verdict:
-        """Explore, and then polish. `explored` is the rough minimum from the start, if that is known."""
+        """Explore, and then polish. `explored` is a rough minimum to go on from, if one is known."""
         try:
             self._on_accept(self.state)
-            if self.iterates[-1].phase not in (Phase.EXPLORE, Phase.POLISH):
-                best = explored or self.explore(self.state.kept.control.ravel())
+            if not self.is_explored:
+                best = explored or self.explore(self.unmoved(self.state.kept))
+                if best.stop is Stop.RUNAWAY:
+                    raise Unresolved(Stop.RUNAWAY.value)
                 self.optimiser = best.optimiser
                 self._accept(Phase.EXPLORE, best.point, best.total, best.terminal)
             polish = self._polish_on_paths if self.settings.method == "sampling" else self._polish_on_grids
@@ -161,7 +180,7 @@ class Search:
     def size(self, candidate: Candidate) -> float:
         return self.scales.of_cost(candidate.total, candidate.terminal)
 
-    def on_rough_grids(self, point: Array, optimiser: Optimiser) -> Candidate | None:
+    def on_rough_grids(self, point: Array, optimiser: Optimiser, mark: float = math.inf) -> Candidate | None:
         rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
         polisher = Polisher(self.system, rough, self.budget, optimiser)
         try:
@@ -185,13 +204,18 @@ class Search:
             ending, optimiser.lagrangian.score(sampled.values[self.explorer.layout.goals]), optimiser
         )
 
-    def explore(self, start: Array) -> Candidate:
-        """Return a rough minimum that is no saddle and no plateau."""
-        before = self.iterates[-1]
-        unmoved = Candidate(
-            start, before.total, before.terminal, before.total, before.total, Stop.STALLED, self.optimiser
+    def unmoved(self, iterate: Iterate | None = None) -> Candidate:
+        """Return an iterate as a candidate, by default the start."""
+        iterate = iterate or self.iterates[0]
+        total = iterate.total
+        optimiser = self.optimiser.copy()
+        return Candidate(
+            iterate.control.ravel(), total, iterate.terminal, total, total, Stop.STALLED, optimiser
         )
-        first = self.descend(start)
+
+    def explore(self, unmoved: Candidate) -> Candidate:
+        """Return a rough minimum that is no saddle and no plateau."""
+        first = self.descend(unmoved.point)
         candidates = [first] if first else []
         if not first or self._is_stuck(first, unmoved):
             candidates += self._escapes(first, unmoved)
@@ -228,8 +252,6 @@ class Search:
             best = again if again and gain > _REAL_GAIN * self.size(best) else best
             if not gain > _LITTLE_GAIN * self.size(best):
                 break
-        if best.stop is Stop.RUNAWAY:
-            raise Unresolved(Stop.RUNAWAY.value)
         if best.stop is Stop.INFEASIBLE or (self.constrained and jumps(self.system)):
             best.optimiser.ease()
         return best

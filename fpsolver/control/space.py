@@ -69,15 +69,19 @@ class SearchSpace:
         upper = self.kinks.min(axis=1, where=~behind, initial=np.inf)
         return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
 
-    def kicked(self, point: Array, share: float, seed: tuple[int, ...], count: int = _WAVES) -> Array:
-        """Return the point plus a smooth random function of time, whose root mean square is `share` sizes.
+    def wave(self, rng: np.random.Generator, count: int) -> Array:
+        """Return a smooth random function of time for each control, as a point.
 
-        That function is a sum of `count` cosines, of which the longest have the most weight.
+        Each is a sum of `count` cosines, of which the longest have the most weight.
         """
         intervals, controls = self.shape
         middles = (np.arange(intervals) + 0.5) / intervals
         waves = np.cos(np.pi * np.outer(middles, np.arange(count))) / np.sqrt(1 + np.arange(count))
-        change = waves @ np.random.default_rng(seed).standard_normal((count, controls))
+        return (waves @ rng.standard_normal((count, controls))).ravel()
+
+    def kicked(self, point: Array, share: float, seed: tuple[int, ...], count: int = _WAVES) -> Array:
+        """Return the point plus a `wave` whose root mean square is `share` sizes in each control."""
+        change = self.control(self.wave(np.random.default_rng(seed), count))
         change /= np.sqrt(np.mean(change**2, axis=0))
         return self.clipped(point + share * self.sizes * change.ravel())
 

@@ -13,10 +13,10 @@ from fpsolver.files import runs
 from fpsolver.jobs.result import Result, load_run
 from fpsolver.jobs.searching import Task
 from fpsolver.problem.problem import Problem
+from fpsolver.reports.starts import HURRIED
 from fpsolver.settings import Settings
 
 SCREENED = "this start was only screened; resume it to go on"
-HURRIED = "max_seconds ended the comparison of the starts early; resume with more, and another may win"
 # The iterates of a search mean nothing under other values of these.
 _BINDING = ("method", "scheme", "grid")
 
@@ -45,11 +45,11 @@ def settings_after(saved: Result, given: Mapping[str, Any]) -> dict[str, Any]:
 
     Once the starts have been compared in full, only the best of them goes on.
     """
-    finished = {} if "unfinished" in saved.report else {"iterations": None}
-    again = (
-        {"max_seconds": None} if HURRIED in saved.notes else {**finished, "starts": 1, "max_seconds": None}
-    )
-    return {**saved.settings, **again, **given}
+    again: dict[str, Any] = {"max_seconds": None}
+    if "unfinished" not in saved.report and HURRIED not in saved.notes:
+        again |= {"iterations": None, "starts": 1}
+    chosen = {name: value for name, value in given.items() if name != "starts" or value is not None}
+    return {**saved.settings, **again, **chosen}
 
 
 def sweep_limit(saved: Result, iterations: int | None) -> int | None:
@@ -85,4 +85,8 @@ def was_screened(saved: Result) -> bool:
 
 def was_cut_short(saved: Result) -> bool:
     """Tell whether more time would take a run further."""
-    return "unfinished" in saved.report or was_screened(saved) or "max_seconds" in saved.message
+    return (
+        "unfinished" in saved.report
+        or was_screened(saved)
+        or "max_seconds" in " ".join([saved.message, *saved.notes])
+    )

@@ -1,14 +1,16 @@
-"""One search from one start, and then the error of the control that it found."""
+"""One search, and then the error of the control that it found."""
 
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.control.contest import Contest, Standing
 from fpsolver.control.history import SearchState, Verdict
 from fpsolver.control.paper.grid_descent import GridDescent
 from fpsolver.control.paper.sampling_descent import SamplingDescent
@@ -21,7 +23,8 @@ from fpsolver.montecarlo.exits import differentiable
 from fpsolver.pde.refinement.race import Refined
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
-from fpsolver.reports.records import Report
+from fpsolver.reports.records import Report, as_record
+from fpsolver.reports.starts import HURRIED, starts_entry
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SAMPLING, SOLVE, Settings
 from fpsolver.status import Status, Stop
@@ -42,6 +45,15 @@ def search_budget(whole: Budget, share_of_seconds: float = _SEARCH_SECONDS) -> B
     return replace(whole.within(share_of_seconds * whole.seconds_left), work=_SEARCH_WORK * whole.work)
 
 
+class _Searched(NamedTuple):
+    """How a search ended, where it stands, any refinement of its best control, and any other starts."""
+
+    verdict: Verdict
+    state: SearchState | None
+    refined: Refined | None
+    contest: Contest | None
+
+
 @dataclass(frozen=True)
 class Task:
     """One call of `solve`, in a form that can be sent to a worker.
@@ -57,6 +69,10 @@ class Task:
     sweeps: int | None
     explored: Candidate | None = None
     ends_at: float = math.inf
+
+    @property
+    def starts(self) -> int:
+        return self.settings.starts or 1
 
     def heading(self) -> Report:
         report = entries.heading("solve", self.problem, self.settings.named(SOLVE))
@@ -80,7 +96,7 @@ class Task:
 
             try:
                 budget = self.settings.budget().within(self.ends_at - time.time())
-                verdict, state, judged = self._search(search_budget(budget), accepted)
+                verdict, state, judged, contest = self._search(search_budget(budget), accepted)
                 control = state.kept.control if state else np.asarray(self.start)
                 if self.settings.method == "sampling":
                     measured = measuring.on_paths(system, control, self.settings, budget)
@@ -93,21 +109,22 @@ class Task:
         report = _concluded(self.heading() | measured.entries, verdict, state)
         if state and report["source"] is None:
             report["cost"] = _rough_cost(state)
-        return Result.of(report, self.problem, control, search=state, law=measured.law)
+        result = Result.of(report, self.problem, control, search=state, law=measured.law)
+        return _with_starts(result, self.starts, contest) if self.starts > 1 else result
 
-    def _search(
-        self, budget: Budget, accepted: Callable[[SearchState], None]
-    ) -> tuple[Verdict, SearchState | None, Refined | None]:
-        """Return how the search ended, where it stands, and any refinement that it has of its best
-        control."""
+    def _search(self, budget: Budget, accepted: Callable[[SearchState], None]) -> _Searched:
         system = system_of(self.problem)
         settings = self.settings
         search: Search | SamplingDescent | GridDescent | None = None
+        contest = None
         try:
             if follows_the_paper(self.problem, settings):
                 kind = SamplingDescent if settings.method == "sampling" else GridDescent
                 search = kind(system, settings, budget, accepted)
                 verdict = search.run(self.start, self.sweeps)
+            elif self.starts > 1:
+                contest = Contest(Search(system, self.start, settings, budget, accepted), accepted)
+                verdict = contest.run()
             else:
                 search = Search(system, self.start, settings, budget, accepted)
                 verdict = search.run(self.explored)
@@ -115,9 +132,12 @@ class Task:
             remedy = "raise that limit" + ", or use --method sampling" * (settings.method == "grid")
             remedy = "resume it to go on" if limit.reason is Stop.SECONDS else remedy
             verdict = Verdict(Status.UNRESOLVED, f"the search stopped: {limit}; {remedy}")
+        search = contest.search if contest else search
         if search and search.iterates:
-            return verdict, search.state, search.refined if isinstance(search, Search) else None
-        return verdict, self.start if isinstance(self.start, SearchState) else None, None
+            return _Searched(
+                verdict, search.state, search.refined if isinstance(search, Search) else None, contest
+            )
+        return _Searched(verdict, self.start if isinstance(self.start, SearchState) else None, None, None)
 
     def _unfinished(self, state: SearchState) -> Result:
         so_far = {
@@ -127,6 +147,18 @@ class Task:
         }
         so_far["unfinished"] = {"sweeps": self.sweeps}
         return Result.of(self.heading() | so_far, self.problem, state.kept.control, search=state)
+
+
+def _with_starts(result: Result, count: int, contest: Contest | None) -> Result:
+    """Return the result with its report on the starts. There is no contest if time ran out at once."""
+    best = contest.best if contest else 0
+    with computing():
+        groups, standings = contest.standings() if contest else ([[best]], {})
+    standings[best] = Standing(result.cost.total, result.cost.error, result.status)
+    result.report["starts"] = as_record(starts_entry(count, groups, standings, best))
+    if not contest or contest.hurried or contest.search.budget.late:
+        result.report["notes"] = [*result.notes, HURRIED]
+    return result
 
 
 def _rough_cost(state: SearchState) -> Report:

@@ -41,6 +41,8 @@ _KEPT_NUMBERS = 2.5e7
 # Kept blocks, or those being worked on, have this share of the memory, since a search holds several sets.
 _SHARE_OF_MEMORY = 0.25
 _STREAM = 6
+# The course of the law is its mean at so many times.
+_LOOKS = 8
 
 
 class FixedPaths:
@@ -132,6 +134,24 @@ class FixedPaths:
 
     def goals(self, inputs: Inputs) -> Array:
         return self._goals.values(self._forward(inputs, mesh_under(inputs, self._mesh), False)[0])
+
+    def with_course(self, inputs: Inputs) -> tuple[Array, Array]:
+        """Return the goals, and the mean state of the first paths at a few times: shape (times, states)."""
+        simulator = self.simulator
+        mesh = mesh_under(inputs, self._mesh)
+        start, normals, tape = self._drawn(0, min(self.paths, _BLOCK))
+        measured, ends = self._forward(inputs, mesh, self._keeps)
+        if not self._keeps:
+            simulator.step(simulator.block(start), mesh, normals, tape)
+        looks = np.concatenate([tape[len(mesh) * np.arange(1, _LOOKS) // _LOOKS], ends[0][None]])
+        return self._goals.values(measured), looks[:, : simulator.count].mean(axis=2)
+
+    def standard_error(self, inputs: Inputs, weighing: Weighing) -> float:
+        """Return that of the weighted sum of the goals, as if the paths were independent."""
+        measured, ends = self._forward(inputs, mesh_under(inputs, self._mesh), False)
+        weights = self._goals.pullback(measured, weighing(self._goals.values(measured)))
+        each = weights @ self.simulator.measure(np.hstack(list(ends.values())), self._goals.probes)
+        return float(each.std() / np.sqrt(self.paths))
 
     def differentiate(self, inputs: Inputs, weighing: Weighing) -> tuple[Array, Array]:
         """Return the goals, and the gradient of their weighted sum in the vector of the free inputs."""

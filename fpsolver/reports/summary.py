@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
 from fpsolver.errors import printable
 from fpsolver.reports.curves import curves
+from fpsolver.status import Status
 
 _MOST_ROWS = 21
 # A double has no more.
@@ -87,6 +89,25 @@ def _stretch(name: str, stretch: dict[str, Any]) -> str:
     return f"{interval} (+- {stretch['error']:.1e})" if stretch["error"] else "everywhere"
 
 
+def _of_starts(starts: dict[str, Any]) -> Iterator[list[str]]:
+    optima = starts.get("optima", [])
+    seen = "one optimum" if len(optima) == 1 else f"{len(optima) or 'no'} distinct optima"
+    ends = Counter(status.partition(":")[0] for status in starts["statuses"])
+    lost = "".join(f", {ends[status]} {status}" for status in (Status.FAILED, Status.NOT_RUN) if ends[status])
+    yield ["starts", f"{len(starts['totals'])}{lost}: {seen} seen; the best is not proved to be global"]
+    costs = [
+        f"about {each['total']:.2g}"
+        if each["status"] == Status.SCREENED
+        else with_error(each["total"], each["error"])
+        for each in optima
+    ]
+    if len(optima) > 1:
+        yield [
+            "optima",
+            ", ".join(f"{cost} ({len(each['starts'])}x)" for cost, each in zip(costs, optima, strict=True)),
+        ]
+
+
 def _details(report: dict[str, Any]) -> Iterator[list[str]]:
     if history := report.get("history"):
         counts = {
@@ -108,16 +129,7 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
     elif report.get("optimality") is not None:
         yield ["optimality", f"{report['optimality']:.1e} (relative size of the projected gradient)"]
     if starts := report.get("starts"):
-        totals = ", ".join(
-            status.partition(":")[0] if total is None else f"{total:.6g}"
-            for total, status in zip(starts["totals"], starts["statuses"], strict=True)
-        )
-        yield ["starts", f"{totals} (spread {starts['spread'] or 0:.1e})"]
-        if optima := starts.get("optima"):
-            yield [
-                "optima",
-                ", ".join(f"{with_error(o['total'], o['error'])} ({len(o['starts'])}x)" for o in optima),
-            ]
+        yield from _of_starts(starts)
     if report["grid"]:
         axes = (
             f"{a['points']} in {n} [{a['range'][0]:.4g}, {a['range'][1]:.4g}]"

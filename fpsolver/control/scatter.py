@@ -1,0 +1,74 @@
+"""Starts that promise other optima: the cheap ones among many changes of a control, whose laws go other ways.
+
+A descent costs as much as some hundred looks at a few paths, so many changes are looked at for each start.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.control.exploration import Explorer
+from fpsolver.control.lagrangian import Lagrangian
+
+# Each pool has so many opposite pairs of changes, and gives so many starts.
+_PAIRS, _STARTS_OF_POOL = 112, 11
+# The changes take these numbers of waves in turn. A constant change moves the law furthest.
+_WAVES = (1, 2, 4, 6)
+# A better control costs less effort than the known optimum costs in all, so most changes are between these
+# shares of that large.
+_NEAR = (0.3, 1.1)
+# A reward that the known optimum does not reach breaks that rule. So one pair in so many goes further, by up
+# to the last of these factors.
+_FAR_PAIRS, _FARTHEST = 7, 8.0
+# Starts come from this share of a pool: the changes that cost least.
+_CHEAP_SHARE = 0.25
+
+
+def promising_starts(
+    explorer: Explorer, centre: Array, known: Array, lagrangian: Lagrangian, seed: int
+) -> Iterator[Array]:
+    """Yield starts around the `centre` without end, the most promising of each pool first.
+
+    `known` is the best point so far. The sequence does not depend on how much of it is taken.
+    """
+    goals, known_course = explorer.glance(known)
+    score = lagrangian.score(goals)
+    parts = abs(score.terminal) + abs(score.cost - score.terminal)
+    reach = math.sqrt(parts / explorer.scales.cost) if 0 < parts < math.inf else 1.0
+    for number in itertools.count():
+        pool = _changes(explorer, centre, reach, (seed, number))
+        glances = [explorer.glance(point) for point in pool]
+        merits = np.nan_to_num([lagrangian.score(goals).merit for goals, _ in glances], nan=math.inf)
+        cheap = np.argsort(merits, kind="stable")[: int(_CHEAP_SHARE * len(pool))]
+        distances = _from_better(np.array([known_course, *(glances[i][1] for i in cheap)]))
+        yield from (pool[i] for i in cheap[np.argsort(-distances, kind="stable")[:_STARTS_OF_POOL]])
+
+
+def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, int]) -> list[Array]:
+    """Return a pool. A basin that one change of a pair leads away from, the other leads towards."""
+    space = explorer.space
+    rng = np.random.default_rng(seed)
+    points = []
+    for pair in range(_PAIRS):
+        radius = reach * rng.uniform(*_NEAR)
+        if pair % _FAR_PAIRS == _FAR_PAIRS - 1:
+            radius = max(reach, 1) * _FARTHEST ** rng.uniform()
+        wave = space.wave(rng, _WAVES[pair % len(_WAVES)])
+        change = radius * space.sizes * wave / np.linalg.norm(wave / math.sqrt(space.shape[0]))
+        points += [space.clipped(centre + change), space.clipped(centre - change)]
+    return points
+
+
+def _from_better(courses: Array) -> Array:
+    """Return how far each course but the first lies from the nearest before it. They come from the best.
+
+    That is Preuss's nearest-better distance: it is large at the best point of each basin.
+    """
+    courses = np.nan_to_num(courses, posinf=0, neginf=0)
+    spreads = np.sqrt(courses.var(axis=0).mean(axis=0))
+    scaled = (courses / np.where(spreads > 0, spreads, 1)).reshape(len(courses), -1)
+    distances = np.linalg.norm(scaled[:, None] - scaled, axis=2)
+    return np.array([row[:i].min() for i, row in enumerate(distances) if i])
