@@ -72,6 +72,12 @@ def test_the_values_of_a_chaotic_flow_may_agree_by_chance(monkeypatch):
     assert abs(result.observed.mz.value - sampled.value) <= result.observed.mz.error + sampled.error
 
 
+def test_an_axis_that_is_refined_less_may_hide_a_slow_error():
+    """A search has fitted this control to its grid. The truth is from 260 by 110 points."""
+    total = fp.evaluate(fp.load("theta", beta=0.5), ROOT / "tests" / "data" / "theta-noisy.csv").cost
+    assert abs(total.total - 0.089452) <= total.error
+
+
 def test_the_error_of_time_counts():
     problem = line({"mean": "x"}, drift="3*cos(6*t) - x*(1 + 3*sin(6*t))", noise=1, initial=1)
     exact = solve_ivp(

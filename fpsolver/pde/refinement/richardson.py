@@ -42,6 +42,11 @@ def erratic_error(values: Array) -> Array:
     return np.where(settled, 0, _SAFETY * np.maximum(before, last))
 
 
+def creeping_error(values: Array, ratio: float) -> Array:
+    """Return the error if the last change was due to an axis that is refined by this ratio alone."""
+    return _SAFETY * np.abs(values[-1] - values[-2]) / (ratio**TRUSTED_ORDER - 1)
+
+
 def rough_error(values: Array, fall: float) -> Array:
     """Return the largest of the last changes, each divided by the `fall` that the order promises for each
     level since.
