@@ -107,7 +107,7 @@ class _Batch:
             self._race_for(RACE_SECONDS)
             # The cost of a control that misses its constraints is no mark to beat.
             contender = screening.challenger(math.inf if unresolved and self.search.constrained else total)
-        groups = screening.groups(sorted(self.finished, key=self.rank))
+        groups = screening.valleys.groups(sorted(self.finished, key=self.rank))
         self._keep_screened(screening, groups)
         return groups
 

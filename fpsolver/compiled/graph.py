@@ -12,11 +12,9 @@ from typing import Any
 
 from sympy import Expr, Symbol
 
-from fpsolver.expressions.functions import NUMPY, Foreign
+from fpsolver.expressions.functions import DIFFERENCE_STEP, NUMPY, Foreign
 from fpsolver.runtime.threads import fork_safe_lock
 
-# The step of the central difference of a user's callable, relative to 1 + |argument|.
-_DIFFERENCE_STEP = 1e-5
 _known: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
 _adding = fork_safe_lock()
 
@@ -254,7 +252,7 @@ _MASKING = ("Choose", "Larger", "Smaller", "divide", "sqrt", "power", "log", "ta
 def _differences(call: Node) -> list[Node]:
     slopes = []
     for i, at in enumerate(call.arguments):
-        reach = _DIFFERENCE_STEP * (1 + abs(at))
+        reach = DIFFERENCE_STEP * (1 + abs(at))
         above, below = (
             apply("call", *call.arguments[:i], at + shift, *call.arguments[i + 1 :], label=call.label)
             for shift in (reach, -reach)

@@ -43,7 +43,7 @@ class Contest:
         self._on_accept(search.state)
         with budget.until(RACE_SECONDS * budget.seconds_left):
             self._screening = screening = Screening(search, search.settings.starts or 1, {})
-            self.best, leader = screening.resumed() if search.is_explored else screening.leader()
+            self.best, leader = (screening.ranked()[0], None) if search.is_explored else screening.leader()
             self.hurried = budget.late
         verdict = self._polish(self.best, search, leader)
         while rival := screening.challenger(_mark(self.search, verdict)):
@@ -71,7 +71,7 @@ class Contest:
         """Return the starts that came to each optimum, led by the one that stands for it; and their costs."""
         if (screening := self._screening) is None:
             return [[0]], {}
-        groups = screening.groups(sorted(self._polished, key=lambda i: i != self.best) or [self.best])
+        groups = screening.valleys.groups(sorted(self._polished, key=lambda i: i != self.best) or [self.best])
         standings = {i: Standing(each.total, None, Status.SCREENED) for i, each in screening.reached.items()}
         with suppress(OverBudget):
             for head in {group[0] for group in groups} - {self.best, *self._polished}:

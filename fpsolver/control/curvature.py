@@ -115,6 +115,11 @@ class Curvature:
             if self._count - self._first_trusted == _ENOUGH_TRUSTED:
                 self.forget_distrusted()
 
+    @property
+    def softness(self) -> float:
+        """The inverse of the least curvature that the last step has reckoned with."""
+        return float(np.einsum("ij,ij->i", self._pairs.steps, self._pairs.steps).max(initial=self._softness))
+
     def newton(self, gradient: Array, free: Any) -> tuple[Array | None, float]:
         """Return the step for the `free` variables, if any pair is of use; and the gain that may be left.
 

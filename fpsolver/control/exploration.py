@@ -111,6 +111,11 @@ class Explorer:
         """Return the goals far sooner than `score` does, with no error. No point is fitted to these paths."""
         return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).goals(self.system.inputs.with_vector(point))
 
+    def rough_error(self, point: Array, lagrangian: Lagrangian) -> float:
+        """Return the standard error of the merit of the `rough_goals`."""
+        inputs = self.system.inputs.with_vector(point)
+        return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).standard_error(inputs, lagrangian.weights)
+
     def glance(self, point: Array) -> tuple[Array, Array]:
         """Return the goals on very few paths, and the course of their mean."""
         self.budget.require(0)

@@ -41,6 +41,10 @@ class Judgement(NamedTuple):
         return self.refined.best
 
     @property
+    def rtol(self) -> float:
+        return self.refined.analysis.target.rtol
+
+    @property
     def costs(self) -> tuple[float, float]:
         """The total and the terminal cost."""
         return float(self.best.values[TOTAL]), float(self.best.values[TERMINAL])
@@ -57,16 +61,17 @@ class Judge:
         self._constraint_sizes = scales.constraints
         self._needed_a_frame = False
 
-    def roughly(self, point: Array, size: float) -> Judgement:
-        """Judge the goals alone, to the `rough_rtol`. The cost is expected to be about `size`."""
+    def roughly(self, point: Array, size: float, rtol: float = math.inf) -> Judgement:
+        """Judge the goals alone, to the `rough_rtol` at least. The cost is expected to be about `size`."""
+        rtol = min(rtol, self.rough_rtol)
 
         def atol(layout: Layout) -> Array:
             allowed = np.full(layout.size, math.inf)
-            allowed[COSTS] = self.rough_rtol * size / 4
-            allowed[layout.constraints] = self.rough_rtol * self._constraint_sizes / 4
+            allowed[COSTS] = rtol * size / 4
+            allowed[layout.constraints] = rtol * self._constraint_sizes / 4
             return allowed
 
-        return Judgement(point, self._refined(point, self.rough_rtol, atol, (), _ROOM), False)
+        return Judgement(point, self._refined(point, rtol, atol, (), _ROOM), False)
 
     def fully(self, point: Array, size: float, affordable_misses: Array) -> Judgement:
         """Judge as `evaluate` does, or more strictly if a goal is tiny or a constraint is dear."""

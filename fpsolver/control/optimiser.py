@@ -29,6 +29,10 @@ _PENALTY_GROWTH, _NEARER, _HOPELESS, _NO_NEARER = 8.0, 0.3, 1e6, 0.9
 _MOST_UPDATES, _MOST_CORRECTIONS = 40, 6
 # The multipliers are only as good as the minimum, so that is found to this share of the usual tolerance.
 _WITH_CONSTRAINTS = 0.1
+# Constraints often leave many equal optima. Steps that gain under this share of that wander among them.
+_IDLE_GAIN = 0.5
+# Until they are nearly right, it is found to this share of what their next update is going to add to it.
+_SHARE_OF_UPDATE = 0.03
 # They have settled once the misses cost at most this many tolerances, and each is under this share of the
 # root of the relative tolerance. What is left is of second order, after `restored`.
 _SETTLED_PRICE, _SETTLED_MISS = 10.0, 0.1
@@ -54,7 +58,7 @@ class Optimiser:
         return other
 
     def afresh(self) -> "Optimiser":
-        """Return an optimiser for another valley. It knows the prices of the constraints, and no curvature."""
+        """Return an optimiser for another valley. It knows the multipliers, and no curvature."""
         other = self.copy()
         other.descent.curvature.clear()
         return other
@@ -64,6 +68,14 @@ class Optimiser:
         self.lagrangian = self._first
         self.descent.curvature.clear()
 
+    def leave_paths(self) -> None:
+        """Keep only as a guide what fixed paths have shown. Their roughness makes the penalties grow."""
+        if (self.lagrangian.penalties > self._first.penalties).any():
+            self.lagrangian = replace(self.lagrangian, penalties=self._first.penalties)
+            self.descent.curvature.clear()
+        self.descent.curvature.distrust()
+        self.descent.wary = self.space.oblique
+
     def _minimise(self, model: Model, start: Array, tolerance: Tolerance, most_steps: int) -> Ending | None:
         lagrangian = self.lagrangian
         share = _WITH_CONSTRAINTS if lagrangian.bounds.size else 1
@@ -72,7 +84,18 @@ class Optimiser:
             found = model(point, lagrangian.weights)
             return found and (lagrangian.score(found[0]), found[1])
 
-        return self.descent.minimise(objective, start, lambda score: share * tolerance(score), most_steps)
+        def allowed(score: Score) -> float:
+            unpriced = ((score.pulls - lagrangian.multipliers) ** 2 / (2 * lagrangian.penalties)).sum()
+            return max(share * tolerance(score), _SHARE_OF_UPDATE * float(unpriced))
+
+        ending = self.descent.minimise(objective, start, allowed, most_steps, _IDLE_GAIN * (share < 1))
+        if not (ending and self.space.bent and ending.stop.at_minimum):
+            return ending
+        lower = self.descent.off_saddle(objective, ending, allowed(ending.score))
+        if lower is None or (further := self._minimise(model, lower, tolerance, most_steps)) is None:
+            return ending
+        gain = ending.gain + ending.score.merit - further.score.merit
+        return further._replace(gain=gain, first_slope=ending.first_slope)
 
     def run(
         self,
@@ -105,7 +128,8 @@ class Optimiser:
             relative = allowed / self.scales.of_cost(ending.score.cost, ending.score.terminal)
             prices = np.abs(pulls) * misses
             small = (misses <= _SETTLED_MISS * math.sqrt(relative) * sizes).all()
-            if small and prices.sum() <= _SETTLED_PRICE * allowed:
+            exact = ending.stop is Stop.STALLED or ending.gap <= allowed
+            if small and exact and prices.sum() <= _SETTLED_PRICE * allowed:
                 return ending._replace(gain=gain)
             large = misses > relative * sizes
             hopeless = (penalties > _HOPELESS * self._first.penalties) & (misses > _NO_NEARER * last_misses)

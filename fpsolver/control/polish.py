@@ -1,9 +1,12 @@
 """The last digits of a search, on grids.
 
-Each round judges a point, and then minimises from it on a grid of that judgement. The rounds are rough until
-a minimisation settles. The polish ends when a final judgement is followed by a round with nothing to gain.
+Each round judges a point, and then minimises from it on a grid of that judgement. An optimiser gains up to
+the error of its grid by exploiting it, so no round aims much closer than that error. The judgements are
+rough, and get tighter, until a round settles on a grid that is nearly good enough. The polish ends when a
+final judgement is followed by a round with nothing to gain.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +15,7 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.control.history import Unresolved
 from fpsolver.control.judge import ROUGH_RTOL, Judge, Judgement
+from fpsolver.control.lagrangian import Score
 from fpsolver.control.optimiser import Model, Optimiser
 from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.working_grid import WorkingGrid
@@ -24,6 +28,9 @@ from fpsolver.status import Stop
 _TIGHTER = 4.0
 # A round aims at this share of the tolerance, which leaves the rest to the grid that it ran on.
 _AIM = 0.25
+# A rough round stops once this share of its grid's error is left to gain. The next judgement is then so much
+# tighter, which takes one or two more levels.
+_SHARE_OF_ERROR, _NEXT_RUNG = 0.1, 8.0
 # A round has as many steps as cost about five judgements of a small grid, within these limits. A longer one
 # risks much work on the errors of its grid.
 _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
@@ -61,26 +68,31 @@ class Polisher:
         self._layout = system.layout()
         self._rejections = 0
         self._least_level = -1
+        self._left_its_grid = False
 
     def tolerance(self, total: float, terminal: float) -> float:
         """Return the gap that is allowed. The default atol has the units of no problem, and plays no part."""
         return self._settings.rtol * self._scales.of_cost(total, terminal) + self._settings.chosen_atol
 
     def run(
-        self, point: Array, size: float, accept: Callable[[Judgement], object], *, rough: bool = False
+        self, point: Array, size: float, accept: Callable[[Judgement], object], mark: float | None = None
     ) -> Ending:
-        """Return a minimum that has been judged to the tolerance, or if `rough`, the first that settles.
+        """Return a minimum that has been judged to the tolerance.
 
         The cost is expected to be about `size`. `accept` gets each judgement that is no worse than the last.
+        With a `mark`, it returns the first rough minimum instead, with the error of its grid in its gap. That
+        is found only so closely as to tell whether it may lie under the mark.
 
         Each round judges a point and minimises from it. A point that is judged worse sends the polish back to
-        the one before. A minimisation that settles makes the next judgement `final`, to the user's tolerance.
+        the one before. A minimisation that settles makes the next judgement tighter, or `final`.
         """
-        self._optimiser.descent.curvature.distrust()
+        self._optimiser.leave_paths()
         accepted: Judgement | None = None
         final = False
+        rtol = math.inf
         for _ in range(_MOST_ROUNDS):
-            judgement = self._judged(point, size, final)
+            judgement = self._judged(point, size, final, rtol)
+            final = judgement.final
             if accepted and not self._is_no_worse(judgement, accepted, size):
                 self._reject()
                 point = accepted.point
@@ -95,17 +107,20 @@ class Polisher:
 
             size = self._scales.of_cost(*judgement.costs)
             level = self._levels_above(judgement, size)
-            ending, feasible = self._round(judgement, level, size)
+            doubt = 0.0 if final else self._doubt(judgement, size)
+            cramped = not self._left_its_grid
+            ending, feasible = self._round(judgement, level, size, doubt, math.inf if mark is None else mark)
             settled = ending.stop.at_minimum
-            if not (final or rough) and _is_futile(ending) and level < _MOST_FINER:
+            if not final and mark is None and _is_futile(ending, cramped) and level < _MOST_FINER:
                 self._least_level = level + 1
                 settled = False
             if final and (confirmed := self._confirmed(judgement, ending, feasible)):
                 return confirmed
-            if ending.stop is Stop.RUNAWAY or (rough and settled):
-                return ending
+            if ending.stop is Stop.RUNAWAY or (mark is not None and settled):
+                return ending._replace(gap=ending.gap + doubt)
             point = ending.point
-            final = settled or ending.stop is Stop.INFEASIBLE
+            rtol = judgement.rtol / _NEXT_RUNG if settled else rtol
+            final = (settled and not doubt) or ending.stop is Stop.INFEASIBLE
         remedy = ", or a constraint that is extreme or can only just be met" * bool(
             self._layout.constraints.size
         )
@@ -114,13 +129,20 @@ class Polisher:
             f"resume the search, or loosen rtol{remedy}"
         )
 
-    def _judged(self, point: Array, size: float, final: bool) -> Judgement:
-        judge = self.judge
-        judgement = (
-            judge.fully(point, size, self._affordable_misses(size)) if final else judge.roughly(point, size)
-        )
+    def _judged(self, point: Array, size: float, final: bool, rtol: float) -> Judgement:
+        """Judge roughly, unless the judgement is `final` or the `rtol` has come near the user's."""
+        if final or rtol * size <= _TIGHTER * self.tolerance(size, size):
+            judgement = self.judge.fully(point, size, self._affordable_misses(size))
+        else:
+            judgement = self.judge.roughly(point, size, rtol)
         self._budget.require(0)
         return judgement
+
+    def _doubt(self, judgement: Judgement, size: float) -> float:
+        """Return how far the costs of the two finest levels lie apart, or zero if that does not matter."""
+        best = judgement.best
+        apart = float(abs(best.values[TOTAL] - best.coarser.values[TOTAL]))
+        return apart if apart > _NEAR_FINAL * self.tolerance(size, size) else 0.0
 
     def _affordable_misses(self, size: float) -> Array:
         """Return by how much each constraint may be off, before its multiplier makes that matter."""
@@ -163,22 +185,27 @@ class Polisher:
         """Return how many levels above the judgement's finest a round should run: -1, 0 or more."""
         best = judgement.best
         apart = np.abs(best.values - best.coarser.values)[np.append(TOTAL, self._layout.constraints)]
-        near = (_NEAR_FINAL if judgement.final else _NEAR_ROUGH) * judgement.refined.analysis.target.rtol
+        near = max(_NEAR_FINAL * self._settings.rtol, _NEAR_ROUGH * judgement.rtol)
+        # At a kink in a function of the law, a grid's error is lost in full, and not as its square.
+        near *= not self._optimiser.space.oblique
         level = 0 if (apart > near * np.append(size, self._scales.constraints)).any() else -1
         return level if judgement.final else max(level, self._least_level)
 
-    def _round(self, judgement: Judgement, level: int, size: float) -> tuple[Ending, bool]:
+    def _round(
+        self, judgement: Judgement, level: int, size: float, doubt: float, mark: float
+    ) -> tuple[Ending, bool]:
         """Minimise from the point that was judged. Also return whether that point meets the constraints."""
-        model = WorkingGrid(judgement, self._budget, level, self.judge.rough_rtol)
+        model = WorkingGrid(judgement, self._budget, level, self.judge.rough_rtol, roomy=self._left_its_grid)
         most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
-        ending = self._optimiser.run(
-            model,
-            judgement.point,
-            lambda score: _AIM * self.tolerance(score.cost, score.terminal),
-            most_steps // (1 + self._rejections),
-        )
+
+        def aim(score: Score) -> float:
+            idle = _SHARE_OF_ERROR * max(doubt, score.merit - mark)
+            return max(_AIM * self.tolerance(score.cost, score.terminal), idle)
+
+        ending = self._optimiser.run(model, judgement.point, aim, most_steps // (1 + self._rejections))
         if ending is None:
             raise Unresolved(_NO_GRADIENT)
+        self._left_its_grid = ending.stop is Stop.UNTRUSTED
         if self._layout.constraints.size and ending.stop.at_minimum:
             return self._within_constraints(judgement, ending, model, size)
         return ending, True
@@ -202,6 +229,7 @@ class Polisher:
         return ending._replace(point=restored), False
 
 
-def _is_futile(ending: Ending) -> bool:
+def _is_futile(ending: Ending, cramped: bool) -> bool:
+    """Return whether a round has met the errors of its grid. One that was `cramped` may only need room."""
     left_its_grid = ending.stop is Stop.UNTRUSTED and ending.gain < _FUTILE_GAIN * ending.gap
-    return left_its_grid or ending.stop is Stop.STALLED
+    return (left_its_grid and not cramped) or ending.stop is Stop.STALLED

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.control.bundle import Bundle
 from fpsolver.control.curvature import Curvature
+from fpsolver.control.kinks import OFF_KINK
 from fpsolver.control.lagrangian import Score
 from fpsolver.control.scales import Scales
-from fpsolver.control.space import OFF_KINK, SearchSpace
+from fpsolver.control.space import SearchSpace
 from fpsolver.status import Stop
 
 # Gives the score of a point and the gradient of its merit, or None where they cannot be trusted.
@@ -40,6 +42,12 @@ _FAR_GAIN = 0.07
 # A step that was cut to this share of its length, and ends as steep as it began, has stopped short of a kink
 # or a jump. A coarse grid jumps wherever it takes one more time step. So many jumps in a row are a stall.
 _CREEPING, _MOST_CREEPING = 0.02, 3
+# After so many steps that gained next to nothing, so many times their gain may be left.
+_LONG_RUN, _RUNS_TO_COME = 20, 20
+# On a kink that no single entry makes, the slope on its other side shows the way along it. So many are taken.
+_MOST_NULL_STEPS = 20
+# An entry is moved by this share of its size, to see whether it lies on a crest.
+_OFF_CREST = 0.02
 # After so many steps that ran into an untrusted value, the objective has to be made anew.
 _MOST_UNTRUSTED = 2
 
@@ -88,37 +96,63 @@ class _Proposal(NamedTuple):
 
 
 class _LineSearch(NamedTuple):
-    """The best trial along a step, if any gains. `untrusted` says whether some point there had no score."""
+    """The best trial along a step, if any gains. `untrusted` says whether some point there had no score.
+
+    If none gains, `past_kink` is the shortest trial at which the cost was rising.
+    """
 
     best: _Trial | None
     untrusted: bool
     creeping: bool
+    past_kink: _Trial | None = None
 
 
 class QuasiNewton:
-    """Minimises a function over a `SearchSpace`, and keeps the `curvature` that it learns for the next."""
+    """Minimises a function over a `SearchSpace`, and keeps the `curvature` that it learns for the next.
+
+    If it is `wary` of kinks that the space does not list, a `Bundle` has the last word on the gap.
+    """
 
     def __init__(self, space: SearchSpace, scales: Scales) -> None:
         self._space = space
         self._units = space.units
         self._scales = scales
+        self._bundle = Bundle()
+        self.wary = False
         # A size costs as much as the whole, which in these units is a curvature of twice that.
         self.curvature = Curvature(1 / (2 * scales.cost))
 
     def minimise(
-        self, objective: Objective, start: Array, tolerance: Callable[[Score], float], most_steps: int
+        self,
+        objective: Objective,
+        start: Array,
+        tolerance: Callable[[Score], float],
+        most_steps: int,
+        idle_gain: float = 0.0,
     ) -> Ending | None:
-        """Return a point whose gap is within the tolerance, or None if the start has no score."""
+        """Return a point whose gap is within the tolerance, or None if the start has no score.
+
+        It also ends once a long run of steps has gained under the `idle_gain`, which is in tolerances. Along
+        a valley that is flat and curved, the curvature promises a gain that never comes.
+        """
+        self._bundle = Bundle()
         if (here := self._trial(objective, start)) is None:
             return None
         merits = [here.score.merit]
         norms = []
-        untrusted = crept = 0
+        untrusted = crept = null_steps = 0
         while True:
             step = self._step(here)
             norms.append(step.norm / self._scales.cost)
             allowed = tolerance(here.score)
-            if max(step.gap, _recent_gain(merits) * (step.gap > 0)) <= allowed:
+            late = merits[-1 - _LONG_RUN] - merits[-1] if len(merits) > _LONG_RUN else math.inf
+            idle = late < idle_gain * allowed
+            gap = min(step.gap, _RUNS_TO_COME * late) if idle else step.gap
+            settled = idle or max(gap, _recent_gain(merits) * (gap > 0)) <= allowed
+            if self.wary and gap:
+                gap = self._bundle_gap(here, step) if settled or null_steps else math.inf
+                settled = gap <= allowed
+            if settled:
                 stop = Stop.CONVERGED
                 break
             if obstacle := self._obstacle(start, here, untrusted, crept, len(merits) > most_steps):
@@ -127,18 +161,25 @@ class QuasiNewton:
 
             line = self._line_search(objective, here, step)
             untrusted += line.untrusted
-            crept = (crept + 1) * line.creeping
+            crept = (crept + 1) * (line.creeping and not self.wary)
             if line.best:
                 self._learn(here, line.best, merits[0])
                 here = line.best
                 merits.append(here.score.merit)
-            elif step.gap > allowed and self.curvature:
+            elif self.wary and line.past_kink and (null_steps := null_steps + 1) <= _MOST_NULL_STEPS:
+                self._learn(here, line.past_kink, merits[0])
+            elif gap > allowed and self.curvature:
                 self.curvature.clear()  # Try again, straight down the gradient.
             else:
-                stop = Stop.CONVERGED if step.gap <= allowed else Stop.STALLED
+                stop = Stop.CONVERGED if gap <= allowed else Stop.STALLED
                 stop = Stop.UNTRUSTED if line.untrusted else stop
                 break
-        return Ending(stop, here.point, here.score, merits[0] - merits[-1], step.gap, norms[-1], norms[0])
+        gap = self._bundle_gap(here, step) if self.wary and gap > allowed else gap
+        return Ending(stop, here.point, here.score, merits[0] - merits[-1], gap, norms[-1], norms[0])
+
+    def _bundle_gap(self, here: _Trial, step: _Proposal) -> float:
+        free = np.where(step.slope > 0, here.point > step.lower, here.point < step.upper)
+        return self._bundle.gap(here.point / self._units, here.score.merit, free, self.curvature.softness)
 
     def _obstacle(self, start: Array, here: _Trial, untrusted: int, crept: int, tired: bool) -> Stop | None:
         sizes = self._space.sizes
@@ -158,12 +199,44 @@ class QuasiNewton:
             self.curvature.forget_distrusted()
 
     def _trial(self, objective: Objective, point: Array) -> _Trial | None:
-        nudge = self._space.on_kink(point) * OFF_KINK * self._space.sizes
+        space = self._space
+        nudge = space.off_kinks(point)
         right = objective(point + nudge)
+        if right and not np.isfinite(right[1]).all() and (inward := space.inward(point)).any():
+            # A root has no slope at zero, though it has one just inside that bound.
+            inside = point + OFF_KINK * space.sizes * inward
+            trial = self._trial(objective, inside) if not space.inward(inside).any() else None
+            return trial and trial._replace(point=point, score=right[0])
         left = objective(point - nudge) if nudge.any() and right else right
         if not (right and left and math.isfinite(right[0].merit + right[1].sum() + left[1].sum())):
             return None
-        return _Trial(point, right[0], right[1] * self._units, left[1] * self._units)
+        score = right[0]._replace(merit=right[0].merit - float(right[1] @ nudge))
+        if self.wary:
+            for side in (right, left) if nudge.any() else (right,):
+                self._bundle.add(point / self._units, score.merit, side[1] * self._units)
+        return _Trial(point, score, right[1] * self._units, left[1] * self._units)
+
+    def off_saddle(self, objective: Objective, ending: Ending, least_gain: float) -> Array | None:
+        """Return a lower point, if some entries of a minimum lie on a crest of the cost.
+
+        Their slope is zero there, so no step has moved them. Each entry is changed a little, up or down at
+        random, so that the law hardly notices. One that is then pushed further away is on a crest.
+        """
+        space = self._space
+        inward = space.inward(ending.point)
+        signs = np.where(inward, inward, np.random.default_rng(0).choice([-1.0, 1.0], len(inward)))
+        change = space.clipped(ending.point + _OFF_CREST * space.sizes * signs) - ending.point
+        if (trial := self._trial(objective, ending.point + change)) is None:
+            return None
+        change *= trial.right * change < 0
+        best, least = ending.point, ending.score.merit
+        while change.any():
+            point = space.clipped(ending.point + change)
+            if not ((found := objective(point)) and found[0].merit < least):
+                break
+            best, least = point, found[0].merit
+            change *= _LONGER * (np.abs(change) < space.sizes)
+        return best if ending.score.merit - least > least_gain else None
 
     def _step(self, here: _Trial) -> _Proposal:
         """Return the quasi-Newton step for the entries that are free, and take the others to their bounds."""
@@ -191,6 +264,7 @@ class QuasiNewton:
     def _line_search(self, objective: Objective, here: _Trial, step: _Proposal) -> _LineSearch:
         """Lengthen or shorten a projected step until it meets Wolfe's conditions."""
         best: _Trial | None = None
+        rising: _Trial | None = None
         length = 1.0
         untrusted = shortened = jumped = False
         for _ in range(_MOST_TRIALS):
@@ -224,7 +298,8 @@ class QuasiNewton:
                 shortened = True
                 # Past a kink, the slope at the end of the step would account for the rise.
                 jumped = bool(trial and change > trial.right @ moved)
-        return _LineSearch(best, untrusted, False)
+                rising = trial if trial and trial.right @ moved > 0 else rising
+        return _LineSearch(best, untrusted, False, rising)
 
 
 def _recent_gain(merits: list[float]) -> float:

@@ -181,13 +181,14 @@ class Search:
         return self.scales.of_cost(candidate.total, candidate.terminal)
 
     def on_rough_grids(self, point: Array, optimiser: Optimiser, mark: float = math.inf) -> Candidate | None:
+        """Return a rough minimum, which is `fitted` as low as it may lie. It is given up above the `mark`."""
         rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
         polisher = Polisher(self.system, rough, self.budget, optimiser)
         try:
-            ending = polisher.run(point, self.scales.cost / 10, lambda _: None, rough=True)
+            ending = polisher.run(point, self.scales.cost / 10, lambda _: None, mark)
         except Unresolved:
             return None
-        return Candidate.of(ending, ending.score, optimiser)
+        return Candidate.of(ending, ending.score, optimiser)._replace(fitted=ending.score.merit - ending.gap)
 
     def descend(self, point: Array, near: Optimiser | None = None, rtol: float = 0.0) -> Candidate | None:
         """Return a rough minimum: on paths if their derivative serves, and else on rough grids.

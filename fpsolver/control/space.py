@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.control.kinks import OFF_KINK, has_oblique_kinks, is_called, kinks_of
 from fpsolver.core.system import System
-from fpsolver.expressions.numeric import rough_points
+from fpsolver.expressions.functions import DIFFERENCE_STEP, degree
 
-# Kinks are sought within so many sizes of zero.
-_KINK_RANGE = 1e3
-# A slope is taken this share of a size off a kink.
-OFF_KINK = 1e-9
 _WAVES = 6
 # Large changes take these in turn: a root mean square in sizes of each control, and a number of waves. A
 # whole size costs as much as the start does, so a better optimum lies about that near. A constant change
@@ -25,9 +22,12 @@ _LARGE_CHANGES = ((0.6, _WAVES), (0.45, _WAVES), (0.9, 1))
 class SearchSpace:
     """A *point* is the vector of a system's free inputs. Each array here has a row for each of its entries.
 
-    sizes:  the change of an entry that matters about as much as the whole cost, if it is held at all times
-    kinks:  the values at which the cost has a kink, as it has at zero with abs(u); padded with infinity
-    shape:  that of the control, (intervals, controls)
+    sizes:    the change of an entry that matters about as much as the whole cost, if it is held at all times
+    kinks:    the values at which the cost has a kink, as it has at zero with abs(u); padded with infinity
+    shape:    that of the control, (intervals, controls)
+    bent:     whether the Hamiltonian may fail to be convex in a control, as it does where that sets the noise
+    oblique:  whether the cost may have other kinks than those that are listed
+    blurred:  whether slopes are differences
     """
 
     lower: Array
@@ -35,18 +35,31 @@ class SearchSpace:
     sizes: Array
     kinks: Array
     shape: tuple[int, int]
+    bent: bool = False
+    oblique: bool = False
+    blurred: bool = False
 
     @classmethod
     def of(cls, system: System, sizes: Array) -> "SearchSpace":
         """Return the space of a system's control, given the size of each control."""
         controls = system.controls
-        found = [_kinks(system, j, size) for j, size in enumerate(sizes)]
+        found = [kinks_of(system, j, size) for j, size in enumerate(sizes)]
         kinks = np.full((len(found), max(map(len, found))), np.inf)
         for row, own in zip(kinks, found, strict=True):
             row[: len(own)] = own
         owner = np.tile(np.arange(len(sizes)), controls.intervals)
         shape = (controls.intervals, len(sizes))
-        return cls(controls.lower[owner], controls.upper[owner], sizes[owner], kinks[owner], shape)
+        lower, upper = controls.lower[owner], controls.upper[owner]
+        return cls(
+            lower,
+            upper,
+            sizes[owner],
+            kinks[owner],
+            shape,
+            _is_bent(system),
+            has_oblique_kinks(system),
+            is_called(system),
+        )
 
     @property
     def units(self) -> Array:
@@ -59,8 +72,14 @@ class SearchSpace:
     def clipped(self, point: Array) -> Array:
         return np.clip(point, self.lower, self.upper)
 
-    def on_kink(self, point: Array) -> Any:
-        return (self.kinks == point[:, None]).any(axis=1)
+    def inward(self, point: Array) -> Array:
+        """Return 1 for each entry on its lower bound, -1 for each on its upper, and else 0."""
+        return (point <= self.lower).astype(float) - (point >= self.upper)
+
+    def off_kinks(self, point: Array) -> Array:
+        """Return how far to the side of each entry its slope is taken: zero, unless it is on a kink."""
+        clear = np.maximum(OFF_KINK * self.sizes, self.blurred * 2 * DIFFERENCE_STEP * (1 + np.abs(point)))
+        return clear * (self.kinks == point[:, None]).any(axis=1)
 
     def smooth_piece(self, point: Array, rightwards: Any) -> tuple[Array, Array]:
         """Return the nearest kink or bound on each side of each entry. One on a kink may go `rightwards`."""
@@ -98,12 +117,8 @@ class SearchSpace:
         return points
 
 
-def _kinks(system: System, j: int, size: float) -> Array:
-    """Return the values of one control, strictly inside its bounds, at which a coefficient has a kink."""
-    controls = system.controls
-    lower = controls.lower[j]
-    upper = controls.upper[j]
-    reach = max(lower, -_KINK_RANGE * size), min(upper, _KINK_RANGE * size)
-    kinks = np.concatenate([rough_points(e, controls.symbols[j], *reach) for e in system.coefficients])
-    kinks = np.unique(np.where(np.abs(kinks) < OFF_KINK * size / 10, 0, kinks))
-    return kinks[(kinks > lower + OFF_KINK * size) & (kinks < upper - OFF_KINK * size)]
+def _is_bent(system: System) -> bool:
+    steering = set(system.controls.symbols)
+    paid = [part for each in system.readings.integrands for part in (each.effort, each.alive)]
+    moving = system.hamiltonian_factors.values()
+    return any(degree(e, steering) > 1 for e in moving) or any(degree(e, steering) > 2 for e in paid)

@@ -25,15 +25,18 @@ class WorkingGrid:
     """A `Model` on the grid that lies so many `levels` above the finest of a judgement.
 
     It has no value at a point whose law leaves the geometry, or that takes far more work than the first.
-    `allowed` is the relative error that the box and the cap may add.
+    `allowed` is the relative error that the box and the cap may add. A `roomy` one lets the next control be
+    fast where this one is slow, at the price of more time steps.
     """
 
-    def __init__(self, judgement: Judgement, budget: Budget, levels: int, allowed: float) -> None:
+    def __init__(
+        self, judgement: Judgement, budget: Budget, levels: int, allowed: float, *, roomy: bool = False
+    ) -> None:
         analysis, best = judgement.refined.analysis, judgement.best
         grid = (best.coarser if levels < 0 else best.solution).grid
         for i in range(len(grid.axes)) if levels > 0 else ():
             grid = grid.scaled(i, RATIOS[len(grid.axes)] ** levels)
-        self._propagator = Propagator(analysis.system, grid, budget)
+        self._propagator = Propagator(analysis.system, grid.with_level_cap() if roomy else grid, budget)
         self._allowed = allowed
         self._usual_work = math.inf
 

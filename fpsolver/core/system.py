@@ -268,7 +268,7 @@ class System:
         """The times at which a coefficient jumps or kinks between the `breaks`, and around its needles."""
         named = [rough_points(e, TIME, 0.0, self.horizon) for e in self._in_time]
         calls = [call for e in self.coefficients for call in e.atoms(Foreign)]
-        point = self.generic_point(0.0, self._somewhere)
+        point = self.generic_point(0.0, self.somewhere)
         hidden = roughness(calls, self.coefficients, self.variables, point, TIME, {TIME: (0.0, self.horizon)})
         cuts = np.unique(np.concatenate([*named, hidden.breaks.places, hidden.needles.cuts(self.horizon)]))
         return cuts[(cuts >= 0) & (cuts <= self.horizon)]
@@ -277,7 +277,7 @@ class System:
         """Return what a grid over some ranges could step over, or converge on slowly, along each state."""
         expressions = self.coefficients + self.features
         calls = [call for e in expressions for call in e.atoms(Foreign)]
-        point = self.generic_point(_GENERIC_SHARE * self.horizon, self._somewhere)
+        point = self.generic_point(_GENERIC_SHARE * self.horizon, self.somewhere)
         within = dict(zip(self.symbols, ranges, strict=True))
         noises = ([self.diffusion[i, i]] * self.diffusion.has(Rough) for i in range(len(self.states)))
         # The mean of a narrow window is exact on any grid, but its effect on the motion is not.
@@ -296,7 +296,7 @@ class System:
         return found
 
     @cached_property
-    def _somewhere(self) -> list[float]:
+    def somewhere(self) -> list[float]:
         """A point where the law starts, and where no term vanishes by symmetry."""
         return list(self.initial.sample(np.random.default_rng(0), 1)[:, 0] + 1e-3)
 
@@ -316,7 +316,7 @@ class System:
     @cached_property
     def time_slices(self) -> int:
         """The fewest slices of the horizon that notice every bump of a coefficient in time."""
-        point = self.generic_point(0.0, self._somewhere)
+        point = self.generic_point(0.0, self.somewhere)
         return max(
             _FEWEST_SLICES,
             samples_to_see(

@@ -18,6 +18,8 @@ from sympy import Expr, Symbol
 TIME = sympy.Symbol("t")
 # Up to this power, a base has to pass 1e25 to overflow, and models stay below that.
 MILD_POWER = 12
+# A callable's slope at z is a central difference that reaches so many times 1 + |z| to each side.
+DIFFERENCE_STEP = 1e-5
 
 
 def number(value: float) -> Expr:
@@ -204,7 +206,7 @@ class Foreign(sympy.Function):
 
     def fdiff(self, argindex: int = 1) -> Expr:
         at = grouped(self.args[argindex - 1])
-        reach = 1e-5 * grouped(1 + Magnitude(at))
+        reach = DIFFERENCE_STEP * grouped(1 + Magnitude(at))
         above, below = (
             self.func(*self.args[: argindex - 1], at + shift, *self.args[argindex:])
             for shift in (reach, -reach)

@@ -16,7 +16,7 @@ def starts_entry(count: int, groups: list[list[int]], standings: Mapping[int, St
     each = [standings.get(heads.get(i, i), _NOT_RUN) for i in range(count)]
     optima = [each[group[0]]._asdict() | {"starts": sorted(group)} for group in groups]
     known = [optimum for optimum in optima if optimum["total"] is not None]
-    totals = [optimum["total"] for optimum in known]
+    totals = [total for group in groups if (total := each[group[0]].total) is not None]
     return {
         "totals": [start.total for start in each],
         "errors": [start.error for start in each],

@@ -14,7 +14,7 @@ def _wells(tilt):
 
 def test_several_starts_list_both_minima_and_keep_the_better():
     problem = pushed("u", "(x^2 - 1)^2 + x/2", "0.05*u^2", noise=0.2, initial=0.4)
-    single, several = fp.solve(problem), fp.solve(problem, starts=8)
+    single, several = fp.solve(problem, starts=1), fp.solve(problem, starts=8)
     better, worse = several.starts.optima
     assert 0 in worse.starts and abs(worse.total - single.cost.total) <= worse.error
     assert several.cost.total == better.total == min(several.starts.totals) < single.cost.total - 0.5
@@ -23,13 +23,13 @@ def test_several_starts_list_both_minima_and_keep_the_better():
 
 def test_starts_reach_a_basin_that_takes_a_steady_push():
     problem = pushed("u", "-exp(-4*(x + 0.5)^2) - 2*exp(-4*(x - 2)^2)", "0.1*u^2", noise=0.2, initial=0)
-    assert fp.solve(problem, starts=8).cost.total < -1.3 < fp.solve(problem).cost.total
+    assert fp.solve(problem, starts=8).cost.total < -1.3 < fp.solve(problem, starts=1).cost.total
 
 
 def test_with_one_optimum_more_starts_change_nothing_and_take_no_more_grids(monkeypatch):
     problem, judge, judged = pushed("u - x^3", "(x - 1)^2"), Polisher._judged, []
     monkeypatch.setattr(Polisher, "_judged", lambda *a, **k: judged.append(1) or judge(*a, **k))
-    single, grids = fp.solve(problem), len(judged)
+    single, grids = fp.solve(problem, starts=1), len(judged)
     several = fp.solve(problem, starts=8)
     assert np.array_equal(several.control, single.control) and len(judged) == 2 * grids
     assert [optimum.starts for optimum in several.starts.optima] == [list(range(8))]
@@ -77,7 +77,7 @@ def test_starts_serve_sampling_and_a_model_whose_paths_have_no_gradient():
     assert sampled.control["u"].mean() < -0.9 and len(sampled.starts.optima) == 2
     problem = KINDS["reset"]()
     several = fp.solve(problem, starts=8, rtol=1e-3)
-    assert several.cost.total == pytest.approx(fp.solve(problem, rtol=1e-3).cost.total, rel=2e-3)
+    assert several.cost.total == pytest.approx(fp.solve(problem, starts=1, rtol=1e-3).cost.total, rel=2e-3)
     assert None not in several.starts.totals and len(several.starts.totals) == 8
 
 

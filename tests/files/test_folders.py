@@ -199,7 +199,7 @@ def test_an_overwritten_run_takes_its_starts_with_it_once_the_new_one_is_saved(o
 
 def test_more_starts_are_added_to_a_run_and_keep_what_each_has_reached():
     problem = pushed("u", "(x^2 - 1)^2 + x/2", "0.05*u^2", noise=0.2, initial=0.4)
-    single = fp.solve(problem, out="run", rtol=1e-3)
+    single = fp.solve(problem, out="run", rtol=1e-3, starts=1)
     several = fp.solve(problem, out="run", resume=True, starts=8)
     assert several.settings.rtol == 1e-3 and several.cost.total < single.cost.total - 0.5
     assert np.array_equal(fp.load_run("run/starts/1").control, single.control)

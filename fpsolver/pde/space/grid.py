@@ -102,6 +102,13 @@ class Grid:
     def with_axis(self, i: int, axis: Axis) -> "Grid":
         return replace(self, axes=(*self.axes[:i], axis, *self.axes[i + 1 :]))
 
+    def with_level_cap(self) -> "Grid":
+        """Return the grid with any cap as high at all times as it is at its highest."""
+        if self.cap is None:
+            return self
+        speeds = np.tile(self.cap.speeds.max(axis=0), (len(self.cap.times), 1))
+        return replace(self, cap=replace(self.cap, speeds=speeds))
+
     def with_higher_cap(self) -> "Grid":
         assert self.cap is not None
         return replace(self, cap=replace(self.cap, speeds=self.cap.speeds * _HIGHER_CAP))

@@ -1,0 +1,79 @@
+"""Where the cost has a kink in the controls, however that is spelt."""
+
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+from sympy import Expr, Pow
+
+from fpsolver.arrays import Array
+from fpsolver.core.system import System
+from fpsolver.expressions.breaks import breaks
+from fpsolver.expressions.functions import Foreign, Rough, acos, acosh, asin, atan2
+from fpsolver.expressions.numeric import rough_points
+
+# Kinks are sought within so many sizes of zero.
+_KINK_RANGE = 1e3
+# A slope is taken this share of a size off a kink.
+OFF_KINK = 1e-9
+
+
+def kinks_of(system: System, j: int, size: float) -> Array:
+    """Return the values of one control, strictly inside its bounds, at which a coefficient has a kink."""
+    controls = system.controls
+    symbol = controls.symbols[j]
+    lower = controls.lower[j]
+    upper = controls.upper[j]
+    reach = max(lower, -_KINK_RANGE * size), min(upper, _KINK_RANGE * size)
+    found = [rough_points(e, symbol, *reach) for e in system.coefficients]
+    found += [_scanned(system, part, j, reach) for part in _suspects(system.coefficients) if part.has(symbol)]
+    kinks = np.concatenate(found)
+    kinks = np.unique(np.where(np.abs(kinks) < OFF_KINK * size / 10, 0, kinks))
+    kinks = kinks[np.diff(kinks, prepend=-np.inf) > OFF_KINK * size]
+    return kinks[(kinks > lower + OFF_KINK * size) & (kinks < upper - OFF_KINK * size)]
+
+
+def is_called(system: System) -> bool:
+    """Return whether a Python callable reads a control. Its slope, a difference, then blurs a kink."""
+    return any(call.has(*system.controls.symbols) for e in system.coefficients for call in e.atoms(Foreign))
+
+
+def has_oblique_kinks(system: System) -> bool:
+    """Return whether the cost may have a kink that lies at no fixed value of one control.
+
+    That is one in a function of the law, or one between several controls. The law smooths a kink whose place
+    depends on the state, and the integral one whose place depends on the time.
+    """
+    formulas = [statistic.formula for statistic in system.readings.goals.statistics]
+    if _suspects(formulas) or any(formula.has(Rough) for formula in formulas):
+        return True
+    steering = set(system.controls.symbols)
+    coefficients = [*system.hamiltonian_factors.values()]
+    coefficients += [part for each in system.readings.integrands for part in (each.effort, each.alive)]
+    named = {rough.switch for e in coefficients for rough in e.atoms(Rough)}
+    parts = named | _suspects(coefficients)
+    return any(len(part.free_symbols & steering) > 1 and not part.has(*system.symbols) for part in parts)
+
+
+def _suspects(expressions: Iterable[Expr]) -> set[Expr]:
+    """Return the parts that can have a kink which no `abs` or `max` names, as the root of a square does."""
+    parts = {part for e in expressions for part in e.atoms(Pow, Foreign, asin, acos, acosh, atan2)}
+    return {part for part in parts if not (part.is_Pow and part.exp.is_Integer)}
+
+
+def _scanned(system: System, expression: Expr, j: int, reach: tuple[float, float]) -> Array:
+    """Return the kinks that the values of an expression show, with the other controls at rest and not.
+
+    The length of a vector of controls has its kink only where they all vanish. One too many does no harm.
+    """
+    controls = system.controls
+    t, *point = system.generic_point(system.horizon / 2, system.somewhere)
+    x, inputs = point[: len(system.states)], point[len(system.states) :]
+
+    def along(others: Array, line: Array) -> Array:
+        return system.evaluate([expression], t, x, [line if k == j else u for k, u in enumerate(others)])[0]
+
+    settings = [np.array(inputs[: len(controls.names)])]
+    if sum(map(expression.has, controls.symbols)) > 1:
+        settings.append(np.clip(0, controls.lower, controls.upper))
+    return np.concatenate([breaks(partial(along, others), *reach).places for others in settings])
