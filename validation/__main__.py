@@ -12,6 +12,7 @@ from validation.tools import ROOT, Runner, publish
 STUDIES = (
     "error_estimate",
     "optimality",
+    "best_optimum",
     "feedback_gain",
     "references",
     "convergence",

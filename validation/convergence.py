@@ -49,7 +49,7 @@ def optimiser(name: str, alpha: float, count: int) -> list[float]:
 
 
 def optimum(alpha: float) -> float:
-    return fp.solve(fp.load("theta", alpha=alpha)).cost.total
+    return fp.solve(fp.load("theta", alpha=alpha), starts=1).cost.total
 
 
 def compute(runner: Runner) -> Data:

@@ -12,7 +12,7 @@ PUBLISHED = {"method": "sampling", "adjoint_paths": 100, "particles": 1, "dampin
 METHODS: dict[str, Data] = {
     "no control": {"iterations": 0},
     "grid, 3 sweeps": {"iterations": 3},
-    "grid, optimum": {},
+    "grid, optimum": {"starts": 1},
     "sampling, defaults, 3 sweeps": {"method": "sampling", "iterations": 3, "paths": 1000},
     "sampling, as published": PUBLISHED | {"paths": 1000},
 }

@@ -61,7 +61,7 @@ def learn(parameters: Data, settings: Data, sweeps: int, seed: int) -> Data:
 
 
 def optimum(parameters: Data) -> float:
-    return fp.solve(fp.load("theta", **parameters), rtol=1e-3).cost.total
+    return fp.solve(fp.load("theta", **parameters), rtol=1e-3, starts=1).cost.total
 
 
 def many_states(count: int, seed: int) -> Data:
@@ -75,7 +75,7 @@ def many_states(count: int, seed: int) -> Data:
     }
     keys = {"states": states, "define": {"x": f"({' + '.join(names)})/{count}"}, "observe": {}}
     start = time.perf_counter()
-    learned = fp.solve(fp.Problem(**one.definition | keys), method="sampling", seed=seed)
+    learned = fp.solve(fp.Problem(**one.definition | keys), method="sampling", seed=seed, starts=1)
     seconds, true = time.perf_counter() - start, fp.evaluate(one, learned.control).cost.total
     row = {
         "count": count,
@@ -84,7 +84,7 @@ def many_states(count: int, seed: int) -> Data:
         **learned.cost,
         "gap": learned.optimality_gap,
     }
-    return row | {"true": true, "optimum": fp.solve(one).cost.total}
+    return row | {"true": true, "optimum": fp.solve(one, starts=1).cost.total}
 
 
 def compute(runner: Runner) -> Data:

@@ -1,0 +1,114 @@
+"""The starts that `solve` takes by default."""
+
+import json
+
+import numpy as np
+import pytest
+from problems import pushed
+
+import fpsolver as fp
+from fpsolver.control.contest import DEFAULT_STARTS
+from fpsolver.control.exploration import Explorer
+from fpsolver.control.screening import Screening
+from fpsolver.errors import Interrupted
+from fpsolver.montecarlo.pathwise import FixedPaths
+from validation.problems.valleys import FAMILIES, valleys
+
+WELLS = pushed("u", "(x^2 - 1)^2 + x/2", "0.05*u^2", noise=0.2, initial=0.4)
+
+
+def _with_guess(problem):
+    return fp.Problem(**problem.definition | {"controls": problem.definition["controls"] | {"guess": 0}})
+
+
+@pytest.mark.parametrize("seed", range(len(FAMILIES)), ids=FAMILIES)
+def test_the_default_finds_the_best_of_several_optima(seed):
+    known = valleys(seed)
+    result = fp.solve(fp.Problem(**known.definition))
+    assert len(known.optima) > 1 and result.status == "converged"
+    assert (
+        -result.cost.error <= result.cost.total - known.optima[0] <= result.cost.error + result.optimality_gap
+    )
+
+
+def test_the_history_begins_at_the_users_start_and_the_summary_counts_the_optima(tmp_path):
+    one, several = fp.solve(WELLS, starts=1), fp.solve(WELLS, out=tmp_path)
+    assert several.history[0] == one.history[0] and several.cost.total < one.cost.total - 0.5
+    assert "12: 2 distinct optima seen; the best is not proved to be global" in str(several)
+    better, worse = several.starts.optima
+    assert better.total == several.cost.total and abs(worse.total - one.cost.total) <= worse.error
+    assert "starts" not in one.report and not (tmp_path / "starts").exists()
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        lambda: fp.solve(WELLS, np.zeros(10)),
+        lambda: fp.solve(_with_guess(WELLS)),
+        lambda: fp.solve(WELLS, iterations=1),
+    ],
+    ids=["control", "guess", "descent"],
+)
+def test_a_search_that_is_told_where_to_look_has_one_start(search):
+    result = search()
+    assert result.settings.starts == 1 and result.cost.total > 0
+
+
+def test_more_starts_are_never_dearer_than_fewer():
+    known = valleys(4)
+    problem = fp.Problem(**known.definition)
+    totals = [fp.solve(problem, starts=count).cost.total for count in (1, 2, 4, DEFAULT_STARTS, 24)]
+    assert np.diff(totals).max() < 1e-4 * totals[0]
+    assert totals[-1] == pytest.approx(known.optima[0], rel=2e-4) != totals[0]
+    assert fp.solve(problem).cost.total == pytest.approx(totals[3], rel=1e-4)
+
+
+def test_a_convex_problem_takes_no_more_gradients_than_one_start(monkeypatch):
+    problem, differentiate, taken = pushed("u", "x^2"), FixedPaths.differentiate, []
+    monkeypatch.setattr(FixedPaths, "differentiate", lambda *given: taken.append(1) or differentiate(*given))
+    one, gradients = fp.solve(problem, starts=1), len(taken)
+    assert np.array_equal(fp.solve(problem).control, one.control) and len(taken) == 2 * gradients
+
+
+def test_paths_that_err_by_more_than_the_difference_drop_no_winner(monkeypatch):
+    """The fitted paths are made to flatter the worse well, by less than the error that they own to."""
+    honest = FixedPaths.differentiate
+
+    def flattering(self, inputs, weighing):
+        goals, gradient = honest(self, inputs, weighing)
+        return goals - [0, inputs.vector.mean()], gradient - 1 / gradient.size
+
+    best = fp.solve(WELLS).cost.total
+    monkeypatch.setattr(FixedPaths, "differentiate", flattering)
+    monkeypatch.setattr(Explorer, "fitted_error", lambda *_: 1.0)
+    result = fp.solve(WELLS)
+    assert result.cost.total == pytest.approx(best, abs=1e-4) and result.starts.statuses[0] == "converged"
+
+
+@pytest.mark.parametrize("during", ["_race", "challenger"])
+def test_an_interrupted_search_resumes_with_its_starts(during, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(Interrupted):
+        patch.setattr(Screening, during, interrupt)
+        fp.solve(WELLS, out=tmp_path)
+    resumed = fp.solve(WELLS, out=tmp_path, resume=True)
+    assert resumed.settings.starts == DEFAULT_STARTS and resumed.cost.total < 0
+
+
+def test_a_saved_run_or_case_of_one_start_keeps_it(tmp_path):
+    fp.solve(WELLS, starts=1, out=tmp_path / "run")
+    assert fp.solve(WELLS, out=tmp_path / "run", resume=True).cost.total > 0
+    tilted = fp.Problem(**WELLS.definition | {"parameters": {"unused": 0}})
+    (fresh,) = fp.sweep(tilted, {"unused": [1]}).cases
+    fp.sweep(tilted, {"unused": [1]}, starts=1, out=tmp_path / "table")
+    (kept,) = fp.sweep(tilted, {"unused": [1]}, out=tmp_path / "table").cases
+    assert fresh.cost.total < 0 < kept.cost.total
+
+
+def test_the_report_on_starts_that_ran_out_of_time_is_json():
+    with pytest.warns(fp.UnresolvedWarning, match="max_seconds"):
+        result = fp.solve(WELLS, max_seconds=1e-9)
+    assert len(json.loads(json.dumps(result.report, allow_nan=False))["starts"]["totals"]) == DEFAULT_STARTS
+    assert "another may win" in result.notes[-1]
