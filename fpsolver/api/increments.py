@@ -19,7 +19,8 @@ from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
 from fpsolver.errors import InputError, UnresolvedWarning, require_choice, require_count
 from fpsolver.files.folders import Place
-from fpsolver.jobs import measuring
+from fpsolver.pde.analyses.analysis import Target
+from fpsolver.pde.analyses.transient import Transient
 from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.refinement.race import refine
 from fpsolver.pde.space.grid import Grid
@@ -96,9 +97,10 @@ def _common_grid(system: System, controls: list[Array], settings: Settings) -> t
         fixed_geometry(own, settings.scheme, settings.rtol, [other])
         for own, other in (systems, systems[::-1])
     ]
+    target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid)
     runs = [
-        refine(measuring.analysis_for(system, control, settings), settings.budget(), [geometry])
-        for control, geometry in zip(controls, geometries, strict=True)
+        refine(Transient(own, target), settings.budget(), [geometry])
+        for own, geometry in zip(systems, geometries, strict=True)
     ]
     obstacles = [
         shortfall(run, run.best) if run.best else f"{run.reason}; raise that limit"

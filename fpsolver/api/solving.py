@@ -22,6 +22,7 @@ from fpsolver.files.folders import Place
 from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result, load_run, write_run
 from fpsolver.jobs.searching import Task, follows_the_paper
+from fpsolver.pde.analyses.reduction import reduced
 from fpsolver.pde.geometry.candidates import require_few_states
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.settings import SAMPLING, SOLVE, Settings
@@ -106,7 +107,9 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
     if settings.stationary:
         raise InputError("solve supports stationary only with feedback; add that, or use evaluate")
     if settings.method == "grid":
-        require_few_states(system)
+        require_few_states(
+            system if settings.grid or follows_the_paper(problem, settings) else reduced(system)
+        )
     if system.readings.limits and follows_the_paper(problem, settings):
         raise system.refusal(
             "[constraints] are not supported by the paper's descent, which iterations, update and the "

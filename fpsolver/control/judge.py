@@ -100,7 +100,7 @@ class Judge:
         settings = self._settings
         target = Target(rtol, atol, settings.scheme, settings.grid, times, room, not self._needed_a_frame)
         budget = Budget(settings.max_work, self._budget.memory, self._budget.deadline)
-        refined = refine(Transient(self._system.with_vector(point), target), budget)
+        refined = refine(Transient.of_fewest_axes(self._system.with_vector(point), target), budget)
         self._budget.spent += budget.spent
         self._needed_a_frame = bool(refined.best and refined.best.solution.grid.frame)
         if refined.stop is Stop.INTERRUPT:

@@ -26,11 +26,12 @@ class Input(ABC):
     symbols: tuple[Symbol, ...]
     free: bool = field(default=False, kw_only=True)
 
-    # Whether it is one number for all times, whether it changes between its `breaks`, and whether it
-    # depends on the states.
+    # Whether it is one number for all times, whether it changes between its `breaks`, whether it depends on
+    # the states, and whether it follows from the other inputs, with no vector of its own.
     constant: ClassVar[bool] = False
     varies: ClassVar[bool] = False
     spatial: ClassVar[bool] = False
+    derived: ClassVar[bool] = False
 
     @abstractmethod
     def at(self, t: Any, x: Sequence[Any] = ()) -> Sequence[Any]:
@@ -52,9 +53,14 @@ class Input(ABC):
     def pullback(self, t: Array, slopes: Array) -> Array:
         """Return a gradient in the `vector`, from the gradient in the values at some times.
 
-        That is the derivative of sum(slopes * at(t)), where `slopes` has the shape (symbols, times).
+        That is the derivative of sum(slopes * at(t)), where `slopes` has the shape (symbols, times). One that
+        is `derived` returns it in the vector of the others.
         """
         raise NotImplementedError(f"{type(self).__name__} cannot be free")
+
+    def driven_by(self, drivers: "Inputs") -> Self:
+        """Return what follows from other values of the inputs that are not `derived`."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +154,17 @@ class Inputs(tuple[Input, ...]):
     def free(self) -> "Inputs":
         return Inputs(each for each in self if each.free)
 
+    @cached_property
+    def derived(self) -> "Inputs":
+        return Inputs(each for each in self if each.derived)
+
+    @cached_property
+    def _drivers(self) -> "Inputs":
+        return Inputs(each for each in self if not each.derived)
+
+    def _driven(self) -> "Inputs":
+        return Inputs(each.driven_by(self._drivers) for each in self) if self.derived else self
+
     @property
     def varies(self) -> bool:
         return any(each.varies for each in self)
@@ -177,22 +194,24 @@ class Inputs(tuple[Input, ...]):
 
     def replaced(self, new: Input) -> "Inputs":
         """Return the inputs with `new` in the place of the one that has its symbols."""
-        return Inputs(new if each.symbols == new.symbols else each for each in self)
+        return Inputs(new if each.symbols == new.symbols else each for each in self)._driven()
 
     @property
     def vector(self) -> Array:
         """The vectors of the free inputs, end to end."""
-        return np.concatenate([_NO_NUMBERS, *(each.vector for each in self.free)])
+        return np.concatenate([_NO_NUMBERS, *(each.vector for each in self._drivers.free)])
 
     def with_vector(self, vector: Array) -> "Inputs":
-        parts = iter(np.split(vector, np.cumsum([each.vector.size for each in self.free])))
-        return Inputs(each.with_vector(next(parts)) if each.free else each for each in self)
+        parts = iter(np.split(vector, np.cumsum([each.vector.size for each in self._drivers.free])))
+        moved = (each.with_vector(next(parts)) if each.free and not each.derived else each for each in self)
+        return Inputs(moved)._driven()
 
     def pullback(self, t: Array, slopes: Array) -> Array:
         """Return a gradient in the `vector`. `slopes` has a row for each symbol of the free inputs."""
         rows = np.split(slopes, np.cumsum([len(each.symbols) for each in self.free]))
-        gradients = (each.pullback(t, own) for each, own in zip(self.free, rows, strict=False))
-        return np.concatenate([_NO_NUMBERS, *gradients])
+        gradients = {each: each.pullback(t, own) for each, own in zip(self.free, rows, strict=False)}
+        direct = np.concatenate([_NO_NUMBERS, *(gradients[each] for each in self._drivers.free)])
+        return sum((gradients[each] for each in self.derived), direct)
 
     def scalars(self, instant: int = 0) -> list[Node]:
         """Return a node for each of the `columns`. A time step that reads them twice has two instants."""

@@ -40,6 +40,7 @@ def pack_fields(fields: Fields) -> bytes:
     arrays |= {} if fields.cost_to_go is None else {"cost_to_go": fields.cost_to_go}
     for kind in ("axes", "volumes", "marginals"):
         arrays |= {f"{kind}_{i}": values for i, values in enumerate(getattr(fields, kind).values())}
+    arrays |= {f"trajectory_{name}": values for name, values in fields.trajectories.items()}
     return _packed(states=list(fields.axes), resolved=fields.resolved, **arrays)
 
 
@@ -50,6 +51,9 @@ def read_fields(path: Path) -> Fields:
             for kind in ("axes", "volumes", "marginals")
         )
         whole = {name: saved[name] for name in _WHOLE_ARRAYS}
+        whole["trajectories"] = {
+            key.removeprefix("trajectory_"): saved[key] for key in saved if key.startswith("trajectory_")
+        }
         return Fields(axes, volumes, marginals=marginals, cost_to_go=saved.get("cost_to_go"), **whole)
 
 

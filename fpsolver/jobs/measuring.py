@@ -76,7 +76,8 @@ def on_chain(
 def analysis_for(system: System, control: Array, settings: Settings) -> Analysis:
     """Return the analysis that measures a control in the way that the settings ask."""
     target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, settings.times)
-    return (Stationary if settings.stationary else Transient)(system.under(control), target)
+    steered = system.under(control)
+    return Stationary(steered, target) if settings.stationary else Transient.of_fewest_axes(steered, target)
 
 
 def sampler_for(system: System, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:

@@ -115,9 +115,9 @@ class Result(Keys):
         from fpsolver.pde.refinement.densities import resolved_fields
         from fpsolver.pde.space.grid import GridLaw
 
-        if self.problem is None or len(self.problem.states) > GRID_STATES:
+        if self.problem is None or (len(self.problem.states) > GRID_STATES and not law):
             return None
-        kept = ("scheme", "stationary", "max_work", "max_memory", "max_seconds")
+        kept = ("grid", "scheme", "stationary", "max_work", "max_memory", "max_seconds")
         given = Settings(
             _PICTURE_RTOL, **{name: value for name, value in self.settings.items() if name in kept}
         )

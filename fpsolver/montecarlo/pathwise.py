@@ -14,12 +14,12 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import NO_NUMBERS, Program
+from fpsolver.compiled.recurrence import march_back
 from fpsolver.core.efforts import effort_slopes
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.laws import Independent
 from fpsolver.core.probes import Mean, weights_of
 from fpsolver.core.readings import Weighing
-from fpsolver.montecarlo.kernels import march_back
 from fpsolver.montecarlo.simulator import (
     LENGTH,
     MIDDLE,

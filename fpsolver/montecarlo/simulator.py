@@ -12,12 +12,12 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import Program
+from fpsolver.compiled.recurrence import march
 from fpsolver.core.efforts import efforts
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Mean, Probe, Total
 from fpsolver.core.system import System
 from fpsolver.expressions.numeric import values, with_slopes
-from fpsolver.montecarlo.kernels import march
 from fpsolver.montecarlo.steps import PathStep
 from fpsolver.runtime.threads import computing, thread_count
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Fields:
     density:        the joint density, of shape (frame_times, *nodes)
     cost_to_go:     like `density`, or None. For a cost that is not linear in the law it is the
                     derivative in the law, shifted so that its mean is the cost still to pay.
+    trajectories:   for each state that follows an ODE, and so has no axis, its value at each of `times`
     """
 
     axes: dict[str, Array]
@@ -51,6 +52,7 @@ class Fields:
     frame_times: Array
     density: Array
     cost_to_go: Array | None = None
+    trajectories: dict[str, Array] = field(default_factory=dict)
 
     @property
     def resolved(self) -> bool:
@@ -74,6 +76,7 @@ class Fields:
         data = {"density": (frames, self.density), "negative_mass": (("t",), self.negative_mass)}
         data |= {} if self.cost_to_go is None else {"cost_to_go": (frames, self.cost_to_go)}
         data |= {f"marginal_{name}": (("t", name), values) for name, values in self.marginals.items()}
+        data |= {f"trajectory_{name}": (("t",), values) for name, values in self.trajectories.items()}
         data |= {f"volume_{name}": ((name,), values) for name, values in self.volumes.items()}
         return xarray.Dataset(
             {free(name): variable for name, variable in data.items()},

@@ -35,6 +35,8 @@ class Views:
         fields = self.result.fields
         centres = {}
         for state in (state for state in (problem.states if problem and fields else ()) if state.periodic):
+            if state.name not in fields.axes:
+                continue
             peak = fields.axes[state.name][fields.marginals[state.name][-1].argmax()]
             quarter = state.length / 4
             centres[state.name] = quarter * round(
@@ -59,6 +61,16 @@ class Views:
     def marginals(self) -> list[Panel]:
         return [self._marginal(self.fields, name) for name in self.fields.axes] if self.fields else []
 
+    def trajectories(self) -> list[Panel]:
+        """Draw the states that follow an ODE."""
+        fields = self.result.fields
+
+        def draw(axes: Axes, name: str) -> None:
+            axes.plot(fields.times, fields.trajectories[name])
+            panels.label(axes, f"Course of {name}", "t", self._label(name))
+
+        return [partial(draw, name=name) for name in fields.trajectories] if fields else []
+
     def controls(self) -> list[Panel]:
         control = self.result.control
         return [partial(panels.controls, control=control)] if control.names and not self.result.policy else []
@@ -78,7 +90,7 @@ class Views:
         result = self.result
         after = self.fields
         drawn = self.marginals()
-        if result.start_fields and after:
+        if result.start_fields and after and result.start_fields.axes.keys() == after.axes.keys():
             before = panels.cropped(result.start_fields, self._centres)
             drawn = []
             # A state that the control does not move is left out, unless none moves.
@@ -97,6 +109,7 @@ class Views:
                     axis_label=self._label(moved[0]),
                 )
             )
+        drawn += self.trajectories()
         walls = [wall for ends in result.absorbed.values() for wall in ends.values()]
         if walls and "first_passage" in walls[0]:
             drawn.append(partial(panels.first_passage, absorbed=result.absorbed))

@@ -13,6 +13,7 @@ from fpsolver.core.readings import When
 from fpsolver.core.system import System
 from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements
 from fpsolver.pde.analyses.meter import Meter
+from fpsolver.pde.analyses.reduction import reduced
 from fpsolver.pde.analyses.solution import RANGE, SIZE, Part, Solution, Source, TimeSteps, negative_mass
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.geometry.candidates import Geometry, geometries
@@ -44,6 +45,11 @@ class Transient(Analysis):
         super().__init__(
             system, target, _even_times(system, _THROUGHOUT_TIMES)[1:].tolist() if wanted else ()
         )
+
+    @classmethod
+    def of_fewest_axes(cls, system: System, target: Target) -> "Transient":
+        """Return the analysis with no axis for a state that follows an ODE, unless the target has one."""
+        return cls(system if target.points else reduced(system), target)
 
     def geometries(self) -> Iterable[Geometry]:
         target = self.target

@@ -44,6 +44,7 @@ def resolved_fields(
     framed = evenly(len(laws.times) - 1, frames)
     axes = list(enumerate(seen.grid.axes))
     marginals = list(map(seen.marginals, range(len(laws.times))))
+    derived = analysis.system.inputs.derived
     fields = Fields(
         axes={axis.name: axis.nodes for _, axis in axes},
         volumes={axis.name: seen.grid.volumes[i] for i, axis in axes},
@@ -54,6 +55,7 @@ def resolved_fields(
         negative_mass=_negative_masses(laws),
         frame_times=laws.times[framed],
         density=np.array(list(map(seen.masses, framed))) / seen.grid.cells,
+        trajectories=dict(zip(map(str, derived.symbols), derived.at(laws.times), strict=True)),
     )
     if not whole or math.isinf(laws.times[0]):
         return fields

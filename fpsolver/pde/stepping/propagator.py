@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Float
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
@@ -16,6 +16,7 @@ from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Mean, Probe, Total, weights_of
 from fpsolver.core.readings import TOTAL, Weighing
 from fpsolver.core.system import System
+from fpsolver.expressions.functions import DIFFERENCE_STEP
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import cost_values
 from fpsolver.pde.space.start import cut_off, spread_start
@@ -50,6 +51,7 @@ class Propagator:
         # These are the integrals of the last call to `differentiate`.
         self.last_integrals = self.start.integrals
         self._final_features: dict[Expr, Array] = {}
+        self._derived = system.inputs.derived
 
     def started(self, reach: int) -> Start:
         """Return the initial law, spread over so many nodes to each side."""
@@ -74,18 +76,45 @@ class Propagator:
         In a frame it depends on the time t, which is by default the horizon.
         """
         grid = self.grid
+        if self._derived and expression.has(*self._derived.symbols):
+            return self._on_nodes(expression, self._derived.at(self.system.horizon if t is None else t), t)
         final = t is None or not grid.frame
         if final and expression in self._final_features:
             return self._final_features[expression]
+        flat = self._on_nodes(expression, (), t)
+        if final:
+            self._final_features[expression] = flat
+        return flat
+
+    def _on_nodes(self, expression: Expr, derived: Sequence[float] | Array, t: float | None) -> Array:
+        """Return a feature with some values in the places of the derived inputs."""
+        grid = self.grid
         t = self.system.horizon if t is None else t
+        known = zip(self._derived.symbols, map(float, derived), strict=False)
+        expression = expression.xreplace({symbol: Float(value) for symbol, value in known})
         on_nodes = np.broadcast_to(cost_values(grid, expression, t), grid.shape)
         if (bad := np.argwhere(~np.isfinite(on_nodes))).size:
             point = [axis.nodes[j] for axis, j in zip(grid.axes, bad[0], strict=True)]
             raise self.system.not_finite(t, grid.frame.to_states(t, point) if grid.frame else point)
-        flat = self.stepper.exits.lifted(on_nodes)
-        if final:
-            self._final_features[expression] = flat
-        return flat
+        return self.stepper.exits.lifted(on_nodes)
+
+    def _final_slopes(self, probes: Sequence[Probe], weights: Array, mu: Array) -> Array:
+        """Return the derivative of a weighted sum of means in each derived input, at the horizon.
+
+        It is a difference, since a feature may jump where its mean does not.
+        """
+        final = np.array(self._derived.at(self.system.horizon))
+        sizes = np.abs(self._derived.columns(self.schedule.ends)).max(axis=0)
+        steps = np.diag(DIFFERENCE_STEP * np.where(sizes > 0, sizes, 1))
+        slopes = np.zeros(len(final))
+        for probe, weight in zip(probes, weights, strict=True):
+            for j, symbol in enumerate(self._derived.symbols):
+                if isinstance(probe, Mean) and probe.feature.has(symbol):
+                    above, below = (
+                        self._on_nodes(probe.feature, final + side * steps[j], None) for side in (1, -1)
+                    )
+                    slopes[j] += weight * (above - below) @ mu / (2 * steps[j, j])
+        return slopes
 
     def influence(self, probes: Sequence[Probe], weights: Array) -> Array:
         """Return the derivative of a weighted sum of probes in the final masses. Only the means have one."""
@@ -139,10 +168,15 @@ class Propagator:
         self.stepper.backward(pieces, rows[-1], self.running_weights)
         return float(pieces.efforts([self.system.readings.running]).sum())
 
+    def _under(self, inputs: Inputs) -> Schedule:
+        """Return the schedule under other inputs, and let the features read those."""
+        self._derived = inputs.derived
+        return self.schedule.under(inputs)
+
     def cost(self, inputs: Inputs) -> float:
         """Return the total cost by one solve, with no error estimate."""
         readings = self.system.readings
-        pieces = self.schedule.under(inputs)
+        pieces = self._under(inputs)
         if not readings.terminal.linear:
             mu = self.initial()
             totals = self.start.integrals + self.forward(pieces, mu).sum(axis=0)
@@ -161,7 +195,7 @@ class Propagator:
         """
         system, stepper = self.system, self.stepper
         gauge = system.readings.goals
-        pieces = self.schedule.under(inputs)
+        pieces = self._under(inputs)
         mu = self.initial()
         integrals, fillings = stepper.taped(pieces, mu)
         self.last_integrals = self.start.integrals + self.with_efforts(pieces, integrals).sum(axis=0)
@@ -176,4 +210,8 @@ class Propagator:
         slopes = effort_slopes(integrands, weights_of(integrands, gauge.probes, weights), inputs, times)
         slopes = slopes.T.reshape(len(pieces), 2, -1) * pieces.weights[..., None]
         slopes[:, : on_pieces.shape[1]] += on_pieces
-        return goals, inputs.pullback(times, slopes.reshape(len(times), -1).T)
+        gradient = inputs.pullback(times, slopes.reshape(len(times), -1).T)
+        if inputs.derived:
+            final = self._final_slopes(gauge.probes, weights, mu)
+            gradient += inputs.derived[0].pullback(np.array([system.horizon]), final[:, None])
+        return goals, gradient
