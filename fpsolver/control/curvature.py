@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from fpsolver.arrays import Array, Indices
+from fpsolver.arrays import Array
 
 # The pairs that are kept: badly conditioned problems need many. Fewer are kept where they would pass so many
 # numbers.
@@ -19,63 +18,45 @@ _SCALING_PAIRS = 8
 _ENOUGH_TRUSTED = 25
 
 
-class _Learnt(NamedTuple):
-    number: int
-    step: Array
-    change: Array
+class InverseHessian(NamedTuple):
+    """H = softness P^T P + Z^T Z, with P = 1 - Y^T Z.
 
-
-class _Pairs(NamedTuple):
-    """Steps s and changes of the gradient y in the `free` variables, scaled so that s . y = 1.
-
-    `numbers` say which of all that were learnt they are. `overlaps` is the upper triangle of S Y^T.
+    The rows of Y are the `changes` of the gradient. Z gives the `weights` by which they explain a gradient,
+    and P leaves the rest, which lies in directions that no step has explored.
     """
 
-    free: Any
-    numbers: Indices
-    steps: Array
+    weights: Array
     changes: Array
-    overlaps: Array
+    softness: float
 
-    @classmethod
-    def none(cls, free: Any) -> "_Pairs":
-        rows = np.empty((0, free.sum()))
-        return cls(free, np.empty(0, int), rows, rows, np.empty((0, 0)))
+    def times(self, gradient: Array) -> Array:
+        known = self.weights @ gradient
+        unexplored = self.softness * (gradient - known @ self.changes)
+        return unexplored + (known - self.changes @ unexplored) @ self.weights
 
-    def since(self, number: int) -> "_Pairs":
-        kept = slice(np.searchsorted(self.numbers, number), None)
-        return _Pairs(
-            self.free, self.numbers[kept], self.steps[kept], self.changes[kept], self.overlaps[kept, kept]
-        )
+    def gain(self, gradient: Array) -> float:
+        """Return g H g / 2, which is what Newton's step gains."""
+        known = self.weights @ gradient
+        unexplored = gradient - known @ self.changes
+        return float(known @ known + self.softness * (unexplored @ unexplored)) / 2
 
-    def extended(self, learnt: list[_Learnt]) -> "_Pairs":
-        """Return the pairs with those of the `learnt` added that are newer than its own, and of use."""
-        new = [pair for pair in learnt if pair.number > self.numbers[-1]] if len(self.numbers) else learnt
-        if not new:
-            return self
-        numbers, steps, changes = map(np.array, zip(*new, strict=True))
-        steps = steps[:, self.free]
-        changes = changes[:, self.free]
-        products = np.einsum("ij,ij->i", steps, changes)
-        useful = products > _LEAST_COSINE * np.linalg.norm(steps, axis=1) * np.linalg.norm(changes, axis=1)
-        weights = 1 / np.sqrt(products[useful])[:, None]
-        old = len(self.numbers)
-        steps = np.vstack([self.steps, steps[useful] * weights])
-        changes = np.vstack([self.changes, changes[useful] * weights])
-        overlaps = np.zeros((len(steps), len(steps)))
-        overlaps[:old, :old], overlaps[:, old:] = self.overlaps, steps @ changes[old:].T
-        return _Pairs(self.free, np.append(self.numbers, numbers[useful]), steps, changes, overlaps)
-
-    def split(self, gradient: Array) -> tuple[Array, Array]:
-        """Return the weights of the changes in the gradient, and the rest that they do not explain."""
-        if not len(self.steps):
-            return np.empty(0), gradient
-        known = solve_triangular(self.overlaps, self.steps @ gradient, check_finite=False)
-        return known, gradient - known @ self.changes
+    def solve_on(self, chosen: Any, right: Array) -> Array:
+        """Solve with the block of H that belongs to some entries: directly, or by Woodbury's identity."""
+        z, y, softness = self.weights[:, chosen], self.changes[:, chosen], self.softness
+        pairs, entries = z.shape
+        if entries <= 2 * pairs:
+            rest = -self.changes.T @ z
+            rest[chosen] += np.eye(entries)
+            return np.linalg.solve(softness * rest.T @ rest + z.T @ z, right)
+        free = self.changes[:, ~chosen]
+        across = z @ y.T - np.eye(pairs)
+        core = np.block([[z @ z.T, across], [across.T, -np.eye(pairs) / softness - free @ free.T]])
+        both = np.vstack([z, y])
+        return (right - np.linalg.solve(core, both @ right) @ both) / softness
 
 
 class Curvature:
-    """Learns the inverse Hessian from pairs of a step and the change of the gradient over it.
+    """Learns the inverse Hessian from pairs of a step s and the change y of the gradient over it.
 
     `softness` is the inverse of the least curvature that the problem's scales suggest: that of the control's
     own cost. A convex cost of the state only adds to it. A flatter direction that no step has met can hide a
@@ -84,62 +65,60 @@ class Curvature:
 
     def __init__(self, softness: float) -> None:
         self._softness = softness
-        self._learnt = list[_Learnt]()
-        self._count = 0
-        self._first_trusted = 0
-        self._pairs = _Pairs.none(np.empty(0, bool))  # kept while the same variables are free
+        self.clear()
 
     def __bool__(self) -> bool:
-        return bool(self._learnt)
+        return bool(len(self._softnesses))
 
     def clear(self) -> None:
-        self._learnt = []
-        self._first_trusted = self._count
+        # Each pair is scaled so that s . y = 1. Its softness is then s . s.
+        self._weights = self._changes = np.empty((0, 0))
+        self._softnesses = np.empty(0)
+        self._distrusted = 0
 
     def distrust(self) -> None:
         """Let what has been learnt guide the steps, but no longer say how much is left to gain.
 
         A few fixed paths make a cost that is far rougher than the true one.
         """
-        self._first_trusted = self._count
+        self._distrusted = len(self._softnesses)
 
     def forget_distrusted(self) -> None:
-        self._learnt = [pair for pair in self._learnt if pair.number >= self._first_trusted]
+        self._forget(self._distrusted)
+
+    def _forget(self, oldest: int) -> None:
+        """Drop so many pairs. The weights of the later ones do not depend on them."""
+        self._weights, self._changes = self._weights[oldest:], self._changes[oldest:]
+        self._softnesses = self._softnesses[oldest:]
+        self._distrusted = max(self._distrusted - oldest, 0)
 
     def learn(self, step: Array, change: Array) -> None:
-        if step @ change > 0:
-            self._learnt = [*self._learnt, _Learnt(self._count, step, change)]
-            self._count = self._count + 1
-            kept = int(np.clip(_MOST_NUMBERS / step.size, _FEWEST_PAIRS, _MOST_PAIRS))
-            self._learnt = self._learnt[-kept:]
-            if self._count - self._first_trusted == _ENOUGH_TRUSTED:
-                self.forget_distrusted()
+        product = float(step @ change)
+        if not product > _LEAST_COSINE * np.sqrt((step @ step) * (change @ change)):
+            return
+        step, change = step / np.sqrt(product), change / np.sqrt(product)
+        weights, changes = (rows.reshape(-1, len(step)) for rows in (self._weights, self._changes))
+        self._weights = np.vstack([weights - np.outer(weights @ change, step), step])
+        self._changes = np.vstack([changes, change])
+        self._softnesses = np.append(self._softnesses, step @ step)
+        kept = int(max(min(_MOST_NUMBERS / step.size, _MOST_PAIRS), _FEWEST_PAIRS))
+        self._forget(max(len(self._softnesses) - kept, 0))
+        if len(self._softnesses) - self._distrusted == _ENOUGH_TRUSTED:
+            self.forget_distrusted()
 
-    @property
-    def softness(self) -> float:
-        """The inverse of the least curvature that the last step has reckoned with."""
-        return float(np.einsum("ij,ij->i", self._pairs.steps, self._pairs.steps).max(initial=self._softness))
+    def _inverse(self, first: int, size: int, softness: float) -> InverseHessian:
+        weights, changes = (rows.reshape(-1, size)[first:] for rows in (self._weights, self._changes))
+        return InverseHessian(weights, changes, softness)
 
-    def newton(self, gradient: Array, free: Any) -> tuple[Array | None, float]:
-        """Return the step for the `free` variables, if any pair is of use; and the gain that may be left.
+    def likely(self, size: int, first_softness: float) -> InverseHessian:
+        """Return the model that steps are taken by. It has the `first_softness` until something is learnt.
 
-        That is g H g / 2, where H has the least curvature in each direction that has not been explored.
+        After that it has the longer of the two scalings of Barzilai and Borwein, since what is unexplored
+        tends to be soft.
         """
-        pairs = self._pairs if np.array_equal(free, self._pairs.free) else _Pairs.none(free)
-        self._pairs = pairs = pairs.since(self._count - len(self._learnt)).extended(self._learnt)
-        trusted = pairs.since(self._first_trusted)
-        parts = pairs.split(gradient[free])
-        known, unexplored = parts if len(trusted.steps) == len(pairs.steps) else trusted.split(gradient[free])
-        softnesses = np.einsum("ij,ij->i", pairs.steps, pairs.steps)
-        gap = float(known @ known + softnesses.max(initial=self._softness) * (unexplored @ unexplored)) / 2
-        if not len(pairs.steps):
-            return None, gap
-        # The longer of the two scalings of Barzilai and Borwein, since what is unexplored tends to be soft.
-        (known, unexplored) = parts
-        usual = np.exp(np.log(softnesses[-_SCALING_PAIRS:]).mean())
-        mix = solve_triangular(
-            pairs.overlaps, known - usual * (pairs.changes @ unexplored), trans="T", check_finite=False
-        )
-        direction = np.zeros_like(gradient)
-        direction[free] = -(usual * unexplored + mix @ pairs.steps)
-        return direction, gap
+        recent = self._softnesses[-_SCALING_PAIRS:]
+        return self._inverse(0, size, float(np.exp(np.log(recent).mean())) if self else first_softness)
+
+    def wary(self, size: int) -> InverseHessian:
+        """Return the model of the trusted pairs, with the least curvature in each unexplored direction."""
+        return self._inverse(self._distrusted, size, float(self._softnesses.max(initial=self._softness)))

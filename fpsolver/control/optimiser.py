@@ -29,8 +29,6 @@ _PENALTY_GROWTH, _NEARER, _HOPELESS, _NO_NEARER = 8.0, 0.3, 1e6, 0.9
 _MOST_UPDATES, _MOST_CORRECTIONS = 40, 6
 # The multipliers are only as good as the minimum, so that is found to this share of the usual tolerance.
 _WITH_CONSTRAINTS = 0.1
-# Constraints often leave many equal optima. Steps that gain under this share of that wander among them.
-_IDLE_GAIN = 0.5
 # Until they are nearly right, it is found to this share of what their next update is going to add to it.
 _SHARE_OF_UPDATE = 0.03
 # They have settled once the misses cost at most this many tolerances, and each is under this share of the
@@ -88,7 +86,7 @@ class Optimiser:
             unpriced = ((score.pulls - lagrangian.multipliers) ** 2 / (2 * lagrangian.penalties)).sum()
             return max(share * tolerance(score), _SHARE_OF_UPDATE * float(unpriced))
 
-        ending = self.descent.minimise(objective, start, allowed, most_steps, _IDLE_GAIN * (share < 1))
+        ending = self.descent.minimise(objective, start, allowed, most_steps)
         if not (ending and self.space.bent and ending.stop.at_minimum):
             return ending
         lower = self.descent.off_saddle(objective, ending, allowed(ending.score))
@@ -128,7 +126,7 @@ class Optimiser:
             relative = allowed / self.scales.of_cost(ending.score.cost, ending.score.terminal)
             prices = np.abs(pulls) * misses
             small = (misses <= _SETTLED_MISS * math.sqrt(relative) * sizes).all()
-            exact = ending.stop is Stop.STALLED or ending.gap <= allowed
+            exact = ending.stop is Stop.STALLED or ending.gap <= _WITH_CONSTRAINTS * allowed
             if small and exact and prices.sum() <= _SETTLED_PRICE * allowed:
                 return ending._replace(gain=gain)
             large = misses > relative * sizes

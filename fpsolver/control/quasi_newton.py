@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.control.box_step import box_step
 from fpsolver.control.bundle import Bundle
 from fpsolver.control.curvature import Curvature
 from fpsolver.control.kinks import OFF_KINK
@@ -31,9 +32,6 @@ _ROUND_OFF = 1e-14
 _FIRST_GAIN, _LONGEST_STEP = 0.1, 0.2
 # A control beyond so many of its sizes is running away.
 _RUNAWAY = 1e8
-# An entry that a step of this length down the gradient would take to its bound goes there, and is not
-# modelled.
-_NEAR_BOUND = 3e-5
 # The gains of this share of the latest steps, and of one at least, also count as left to gain.
 _RECENT_SHARE = 0.125
 # Curvature that another model has shown holds near that model's minimum, which is far if this share of the
@@ -42,8 +40,6 @@ _FAR_GAIN = 0.07
 # A step that was cut to this share of its length, and ends as steep as it began, has stopped short of a kink
 # or a jump. A coarse grid jumps wherever it takes one more time step. So many jumps in a row are a stall.
 _CREEPING, _MOST_CREEPING = 0.02, 3
-# After so many steps that gained next to nothing, so many times their gain may be left.
-_LONG_RUN, _RUNS_TO_COME = 20, 20
 # On a kink that no single entry makes, the slope on its other side shows the way along it. So many are taken.
 _MOST_NULL_STEPS = 20
 # An entry is moved by this share of its size, to see whether it lies on a crest.
@@ -123,18 +119,9 @@ class QuasiNewton:
         self.curvature = Curvature(1 / (2 * scales.cost))
 
     def minimise(
-        self,
-        objective: Objective,
-        start: Array,
-        tolerance: Callable[[Score], float],
-        most_steps: int,
-        idle_gain: float = 0.0,
+        self, objective: Objective, start: Array, tolerance: Callable[[Score], float], most_steps: int
     ) -> Ending | None:
-        """Return a point whose gap is within the tolerance, or None if the start has no score.
-
-        It also ends once a long run of steps has gained under the `idle_gain`, which is in tolerances. Along
-        a valley that is flat and curved, the curvature promises a gain that never comes.
-        """
+        """Return a point whose gap is within the tolerance, or None if the start has no score."""
         self._bundle = Bundle()
         if (here := self._trial(objective, start)) is None:
             return None
@@ -145,10 +132,8 @@ class QuasiNewton:
             step = self._step(here)
             norms.append(step.norm / self._scales.cost)
             allowed = tolerance(here.score)
-            late = merits[-1 - _LONG_RUN] - merits[-1] if len(merits) > _LONG_RUN else math.inf
-            idle = late < idle_gain * allowed
-            gap = min(step.gap, _RUNS_TO_COME * late) if idle else step.gap
-            settled = idle or max(gap, _recent_gain(merits) * (gap > 0)) <= allowed
+            gap = step.gap
+            settled = max(gap, _recent_gain(merits) * (gap > 0)) <= allowed
             if self.wary and gap:
                 gap = self._bundle_gap(here, step) if settled or null_steps else math.inf
                 settled = gap <= allowed
@@ -179,7 +164,9 @@ class QuasiNewton:
 
     def _bundle_gap(self, here: _Trial, step: _Proposal) -> float:
         free = np.where(step.slope > 0, here.point > step.lower, here.point < step.upper)
-        return self._bundle.gap(here.point / self._units, here.score.merit, free, self.curvature.softness)
+        return self._bundle.gap(
+            here.point / self._units, here.score.merit, free, self.curvature.wary(len(free)).softness
+        )
 
     def _obstacle(self, start: Array, here: _Trial, untrusted: int, crept: int, tired: bool) -> Stop | None:
         sizes = self._space.sizes
@@ -239,26 +226,33 @@ class QuasiNewton:
         return best if ending.score.merit - least > least_gain else None
 
     def _step(self, here: _Trial) -> _Proposal:
-        """Return the quasi-Newton step for the entries that are free, and take the others to their bounds."""
+        """Return the step to the least point of the model, within the smooth piece around each entry."""
         rightwards = here.right < 0
         lower, upper = self._space.smooth_piece(here.point, rightwards)
         slope = np.where(rightwards, here.right, here.left)
-        room = np.where(slope > 0, here.point - lower, upper - here.point) / self._units
-        gradient = slope * (room > 0)
-        if not (norm := float(np.linalg.norm(gradient))):
+        below, above = (lower - here.point) / self._units, (upper - here.point) / self._units
+        gradient = slope * (np.where(slope > 0, below, above) != 0)
+        if not (norm := math.sqrt(gradient @ gradient)):
             return _Proposal(gradient, lower, upper, slope, 0.0, 0.0)
 
-        near = room <= np.abs(gradient) * (_NEAR_BOUND / norm)
-        newton, gap = self.curvature.newton(gradient, ~near)
-        if newton is None:
-            size = self._scales.of_cost(here.score.merit, here.score.terminal)
-            newton = -gradient * min(_FIRST_GAIN * max(size, _FIRST_GAIN * self._scales.cost), gap) / norm**2
-        direction = np.where(near, -np.sign(gradient) * np.minimum(2 * room, 1), newton)
+        wary = self.curvature.wary(len(slope))
+        size = max(
+            self._scales.of_cost(here.score.merit, here.score.terminal), _FIRST_GAIN * self._scales.cost
+        )
+        first_softness = min(_FIRST_GAIN * size / norm**2, wary.softness / 2)
+        direction, pushes = box_step(self.curvature.likely(len(slope), first_softness), slope, below, above)
+        if not slope @ direction < 0:
+            direction = np.clip(-first_softness * slope, below, above)
+
+        def gap(pushes: Array) -> float:
+            """Bound the model's gain. Any pushes will do, if each is paid for over the way to its bound."""
+            ways = np.where(pushes > 0, below, np.where(pushes < 0, above, 0))
+            return wary.gain(slope - pushes) - float(pushes @ ways)
+
         longest = _LONGEST_STEP * max(1, float(np.linalg.norm(here.point / self._units)))
         direction *= min(1, longest / np.linalg.norm(direction))
-        to_bounds = np.abs(gradient) * np.where(gradient != 0, room, 0)
         return _Proposal(
-            direction, lower, upper, slope, min(gap + to_bounds[near].sum(), to_bounds.sum()), norm
+            direction, lower, upper, slope, min(map(gap, (pushes, slope - gradient, slope))), norm
         )
 
     def _line_search(self, objective: Objective, here: _Trial, step: _Proposal) -> _LineSearch:
@@ -268,7 +262,11 @@ class QuasiNewton:
         length = 1.0
         untrusted = shortened = jumped = False
         for _ in range(_MOST_TRIALS):
-            point = np.clip(here.point + length * step.direction * self._units, step.lower, step.upper)
+            point = here.point + length * step.direction * self._units
+            # A step to a bound must end on it, whatever the round-off.
+            slack = _ROUND_OFF * (np.abs(here.point) + np.abs(point))
+            point = np.where(point <= step.lower + slack, step.lower, point)
+            point = np.where(point >= step.upper - slack, step.upper, point)
             moved = (point - here.point) / self._units
             promised = float(step.slope @ moved)
             if shortened and 0 < -promised < _ROUND_OFF * abs(here.score.merit):

@@ -39,6 +39,9 @@ _LITTLE_GAIN, _ESCAPES = 0.05, 4
 _KICK, _MOST_KICKS, _REAL_GAIN = 0.03, 4, 2e-3
 # Candidates are compared at this relative tolerance.
 SCREENING_RTOL = 1e-3
+# Where controls cost little, the true gap can be three times its estimate, and more where that is tiny.
+# So as far as the tolerance has room, the estimate is multiplied by this, and given this share of it.
+_GAP_MARGIN, _LEAST_CLAIM = 3.0, 0.05
 # Each round of a search by sampling has this many times the paths of the last.
 _MORE_PATHS, _MOST_DESCENTS = 4, 500
 UNMOVED = (
@@ -280,7 +283,10 @@ class Search:
         finally:
             if polisher.last and np.array_equal(polisher.last.point, self.iterates[-1].control.ravel()):
                 self.refined = polisher.last.refined
-        return ending, polisher.tolerance(ending.score.cost, ending.score.terminal)
+        allowed = polisher.tolerance(ending.score.cost, ending.score.terminal)
+        if 0 < ending.gap < allowed:
+            ending = ending._replace(gap=min(_GAP_MARGIN * ending.gap + _LEAST_CLAIM * allowed, allowed))
+        return ending, allowed
 
     def _polish_on_paths(self) -> tuple[Ending, float]:
         """Fit to ever more paths. Return the minimum, and the gap that is allowed there.

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 from problems import line
+from scipy.optimize import lsq_linear
 from scipy.special import ndtri
 
 import fpsolver as fp
+from fpsolver.pde.stepping.propagator import Propagator
 
 
 def _problem(constraints, cost=None, bounds=None, length=1.0, **parameters):
@@ -123,3 +126,24 @@ def test_a_chance_that_smoothing_makes_hard_to_meet_does_not_mislead_the_grids(r
     result = fp.solve(problem, fp.solve(line(**keys)).control, rtol=1e-3, seed=seed)
     closer = fp.solve(problem, result.control, rtol=1e-5)
     assert result.status == "converged" and result.cost.total == pytest.approx(closer.cost.total, rel=1e-3)
+
+
+def test_bounds_and_a_constraint_on_a_free_control_take_few_gradients(monkeypatch):
+    """The mean is linear in the control, so the optimum is that of bounded least squares."""
+    count, differentiate, taken = 40, Propagator.differentiate, []
+    monkeypatch.setattr(Propagator, "differentiate", lambda *given: taken.append(1) or differentiate(*given))
+    controls = {"names": ["u"], "intervals": count, "bounds": [-5, 5]}
+    cost, constraints = {"running": "(x - 2*cos(4*t))^2"}, {"net": "integral(u) == 0.5"}
+    result = fp.solve(
+        line(drift="u", noise=1, initial=0, controls=controls, cost=cost, constraints=constraints)
+    )
+    points, weights = np.polynomial.legendre.leggauss(4)
+    times = (np.arange(count)[:, None] + (points + 1) / 2).ravel() / count
+    roots = np.sqrt(np.tile(weights, count) / (2 * count))
+    gains = roots[:, None] * np.clip(times[:, None] - np.arange(count) / count, 0, 1 / count)
+    rows, wanted = (
+        np.vstack([gains, np.full(count, 1e4 / count)]),
+        np.append(2 * np.cos(4 * times) * roots, 5e3),
+    )
+    least = 0.5 + 2 * lsq_linear(rows, wanted, (-5, 5), "bvls", tol=1e-15).cost
+    assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap and len(taken) < 150

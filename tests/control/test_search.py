@@ -6,7 +6,7 @@ from problems import CIRCLE, KINDS, falls, line, pushed, steered
 
 import fpsolver as fp
 from fpsolver.budget import Budget
-from fpsolver.control.curvature import Curvature
+from fpsolver.control.curvature import InverseHessian
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.judge import Judgement
 from fpsolver.control.lagrangian import Lagrangian
@@ -228,8 +228,7 @@ def test_curvature_that_was_learnt_on_paths_does_not_say_how_much_is_left():
 
 
 def test_a_search_that_cannot_close_its_gap_is_unresolved(monkeypatch):
-    newton = Curvature.newton
-    monkeypatch.setattr(Curvature, "newton", lambda *arguments: (newton(*arguments)[0], 0.01))
+    monkeypatch.setattr(InverseHessian, "gain", lambda *_: 0.01)
     with pytest.warns(fp.UnresolvedWarning, match="above the optimum"):
         fp.solve(pushed("u", "x^2"))
 
