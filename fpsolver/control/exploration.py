@@ -40,7 +40,7 @@ SMOOTHING = (1.0, 0.5, 0.2)
 _WIDE_UPDATES = 2
 # Paths are not fitted to a tighter relative tolerance than this. A cost under this share of the start's comes
 # from a few stray paths, and is fitted up to so many times more loosely.
-_RTOL, _SHARE_OF_START, _LOOSER = 1e-4, 0.05, 10
+_RTOL, _SHARE_OF_START, _LOOSER = 1e-3, 0.05, 10
 # The most steps of a descent, and of one from near a minimum.
 _MOST_DESCENTS, _MOST_NEARBY = 400, 30
 

@@ -137,11 +137,11 @@ class Screening:
         return math.inf if math.isnan(merit) else merit
 
     def _explored(self, i: int) -> Candidate | None:
+        """Return a start's minimum with enough time steps. A random start does not end on a saddle."""
         best = self.reached.get(i)
         if i and best and best.stop is not Stop.RUNAWAY:
             with suppress(OverBudget):
-                best = self._search.descend(best.point, best.optimiser, _LAP_RTOL) or best
-                self.reached[i] = best = self._search.past_saddles(best)
+                self.reached[i] = best = self._search.descend(best.point, best.optimiser, _LAP_RTOL) or best
         return best
 
     def confirm(self, i: int, polished: Iterate) -> None:

@@ -143,6 +143,8 @@ class Search:
                 if best.stop is Stop.RUNAWAY:
                     raise Unresolved(Stop.RUNAWAY.value)
                 self.optimiser = best.optimiser
+                if best.stop is Stop.INFEASIBLE or (self.constrained and jumps(self.system)):
+                    self.optimiser.ease()
                 self._accept(Phase.EXPLORE, best.point, best.total, best.terminal)
             polish = self._polish_on_paths if self.settings.method == "sampling" else self._polish_on_grids
             return self._verdict(*polish())
@@ -228,7 +230,7 @@ class Search:
         best = candidates[0]
         for other in candidates[1:]:
             best = other if other.merit < best.merit - _REAL_GAIN * self.size(other) else best
-        return best if best is unmoved else self.past_saddles(best)
+        return best if best is unmoved else self._past_saddles(best)
 
     def _is_stuck(self, first: Candidate, unmoved: Candidate) -> bool:
         if self.constrained:
@@ -245,7 +247,7 @@ class Search:
             raise Unresolved(_PLATEAU)
         return list(filter(None, (self.descend(point, rtol=SCREENING_RTOL) for point in others)))
 
-    def past_saddles(self, best: Candidate) -> Candidate:
+    def _past_saddles(self, best: Candidate) -> Candidate:
         """Return a rough minimum after some kicks, which show whether the cost falls on another side."""
         for kick in range(_MOST_KICKS):
             if best.stop in (Stop.RUNAWAY, Stop.INFEASIBLE):
@@ -256,8 +258,6 @@ class Search:
             best = again if again and gain > _REAL_GAIN * self.size(best) else best
             if not gain > _LITTLE_GAIN * self.size(best):
                 break
-        if best.stop is Stop.INFEASIBLE or (self.constrained and jumps(self.system)):
-            best.optimiser.ease()
         return best
 
     def _polish_on_grids(self) -> tuple[Ending, float]:

@@ -89,9 +89,8 @@ class Steps(Input):
         return replace(self, values=vector.reshape(self.values.shape))
 
     def pullback(self, t: Array, slopes: Array) -> Array:
-        gradient = np.zeros_like(self.values)
-        np.add.at(gradient, self._interval(t), slopes.T)
-        return gradient.ravel()
+        intervals = self._interval(t)
+        return np.ravel([np.bincount(intervals, row, len(self.values)) for row in slopes], "F")
 
 
 @dataclass(frozen=True, eq=False)

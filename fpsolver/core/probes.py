@@ -136,6 +136,14 @@ class Gauge:
 
     def jacobian(self, measured: Array) -> Array:
         """Return the derivative of each statistic in each probe, with the shape (statistics, probes)."""
+        return self._jacobian(measured) if self._constant_jacobian is None else self._constant_jacobian
+
+    @cached_property
+    def _constant_jacobian(self) -> Array | None:
+        linear = all(each.linear for each in self.statistics)
+        return self._jacobian(np.zeros(len(self.probes))) if linear else None
+
+    def _jacobian(self, measured: Array) -> Array:
         rows = np.zeros((len(self.statistics), len(self.probes)))
         for row, each, own in zip(rows, self.statistics, self._own, strict=True):
             np.add.at(row, own, each.gradient(measured[own]))

@@ -98,10 +98,15 @@ def function(expressions: tuple[Expr, ...], symbols: tuple[Symbol, ...]) -> Call
     return namespace["generated"]
 
 
+@functools.lru_cache(maxsize=256)
+def _broadcast(shapes: frozenset[tuple[int, ...]]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*shapes)
+
+
 def values(expressions: Sequence[Expr], symbols: Sequence[Symbol], *at: Any) -> Array:
     """Return the expressions at broadcast arguments, with the shape (expressions, *broadcast shape)."""
     arguments = [np.asarray(argument, float) for argument in at]
-    stacked = np.empty((len(expressions), *np.broadcast_shapes(*{argument.shape for argument in arguments})))
+    stacked = np.empty((len(expressions), *_broadcast(frozenset(argument.shape for argument in arguments))))
     with np.errstate(all="ignore"):
         for row, value in enumerate(function(tuple(expressions), tuple(symbols))(*arguments)):
             stacked[row] = value

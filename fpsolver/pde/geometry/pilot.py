@@ -143,6 +143,11 @@ def _step(dynamics: _Forces) -> Program:
     )
 
 
+@functools.cache
+def _stock_of_normals() -> Array:
+    return np.random.default_rng(1).standard_normal(_NORMALS)
+
+
 class _Cloud:
     def __init__(self, system: System, rng: np.random.Generator, x: Array, outlier_error: float) -> None:
         self.system = system
@@ -152,7 +157,6 @@ class _Cloud:
         self.surviving = 1.0
         self.taken = np.zeros(len(system.exits), bool)
         self._program = _step(_Forces.of(system))
-        self._normals = rng.standard_normal(_NORMALS)
         self._periods = np.array([state.length if state.periodic else np.inf for state in system.states])
         self._origin = np.median(x, axis=1)
 
@@ -164,7 +168,7 @@ class _Cloud:
         out = np.empty((2 * count + len(system.exits), size))
         first = self.rng.integers(_NORMALS - needed) if needed < _NORMALS else 0
         normals = (
-            self._normals[first : first + needed] if needed < _NORMALS else self.rng.standard_normal(needed)
+            _stock_of_normals()[first : first + needed] if needed < _NORMALS else self.rng.standard_normal(needed)
         )
         self._program.run(np.array([t, dt, *inputs]), self.x, normals.reshape(-1, size), out)
         moved = out[:count]

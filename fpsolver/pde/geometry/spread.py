@@ -1,5 +1,6 @@
 """How wide a cloud is and how far its tails go, in whatever coordinates it is given."""
 
+import functools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -26,15 +27,20 @@ def deviations_for(rtol: float) -> float:
     return math.sqrt(-2 * math.log(_TAIL_SHARE_OF_TOLERANCE * float(np.clip(rtol, *_TOLERANCE_RANGE))))
 
 
+@functools.cache
+def _gap_weights(particles: int) -> Array:
+    ranks = range(1, particles // _TAIL_SHARES[0] + 1)
+    return np.array([-rank * NormalDist().inv_cdf(rank / particles) for rank in ranks])
+
+
 def _slope_by_gaps(inward: Array) -> float:
     """Return the length of one deviation of a tail, from particles that are sorted from its end inward.
 
     In a normal tail, the k-th gap from the end, at z deviations, is exponential with the mean sigma / (k z)
     (Renyi). The median over k takes no notice of the one gap to the particles in another well.
     """
-    ranks = np.arange(1, inward.shape[1] // _TAIL_SHARES[0] + 1)
-    scores = [-NormalDist().inv_cdf(rank / inward.shape[1]) for rank in ranks.tolist()]
-    gaps = np.abs(np.diff(inward[:, : len(ranks) + 1])) * ranks * scores
+    weights = _gap_weights(inward.shape[1])
+    gaps = np.abs(np.diff(inward[:, : len(weights) + 1])) * weights
     return float(np.median(gaps, axis=1).max()) / math.log(2)
 
 

@@ -21,7 +21,7 @@ from fpsolver.pde.stepping.cost_to_go import CostToGo
 # Refining takes at most this share of the budget: by default, a second or two.
 _REFINING_SHARE = 0.02
 # A finer grid that should take under this share is solved without a look at all times on the known one.
-_SURE_SHARE = 0.005
+_SURE_SHARE = _REFINING_SHARE / 2
 
 
 def resolved_fields(

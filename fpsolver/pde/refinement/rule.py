@@ -61,10 +61,10 @@ _CHEAP_TRIAL = 3e7
 _MOST_TIME_GAIN = 8.0
 # Negative mass is about this much on a grid that is far too coarse for the law. From there it falls as a
 # normal tail does in the number of points, and the points that this predicts get a margin.
-_ALL_ALIASED, _SMOOTHING_MARGIN = 0.35, 1.15
+_ALL_ALIASED, _SMOOTHING_MARGIN = 0.35, 1.3
 # A law is smoothed by a factor within these limits, along each axis that has this share of the most
 # roughness.
-_SMOOTHING, _ROUGH_SHARE = (1.25, 3), 0.25
+_SMOOTHING, _ROUGH_SHARE = (1.25, 4), 0.25
 
 
 def next_action(history: History, criterion: Criterion) -> Action:

@@ -6,7 +6,7 @@ constant strides. Masses have zero ghosts, so a pairing <masses, function> is a 
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -200,7 +200,7 @@ class Grid:
     @cached_property
     def extensions(self) -> list[Any]:
         """For each axis, the sparse map from its n nodes to its n + 8 nodes and ghosts."""
-        return [_extension(axis, self.scheme) for axis in self.axes]
+        return [_extension(axis.points, axis.ends, self.scheme_name) for axis in self.axes]
 
     def missing(self, wall: Wall) -> Array:
         """Return, for each node and ghost along a wall's axis, the weight that the value on the wall has in
@@ -216,17 +216,17 @@ class Grid:
         return shares
 
 
-def _extension(axis: Axis, scheme: Scheme) -> Any:
-    n = axis.points
+@lru_cache(maxsize=64)
+def _extension(n: int, ends: tuple[Boundary, Boundary], scheme: str) -> Any:
     ghost, node = np.indices((GHOSTS, 5)).reshape(2, -1)
-    if axis.periodic:
+    if ends[0] is Boundary.PERIODIC:
         rows = np.arange(n + 2 * GHOSTS)
         columns = (rows - GHOSTS) % n
         weights = np.ones(rows.size)
     else:
         rows = np.concatenate([GHOSTS - 1 - ghost, GHOSTS + np.arange(n), n + GHOSTS + ghost])
         columns = np.concatenate([node, np.arange(n), n - 1 - node])
-        lower, upper = (scheme.ghost_weights(end).ravel() for end in axis.ends)
+        lower, upper = (SCHEMES[scheme].ghost_weights(end).ravel() for end in ends)
         weights = np.concatenate([lower, np.ones(n), upper])
     used = weights != 0
     return scipy.sparse.csr_array((weights[used], (rows[used], columns[used])), shape=(n + 2 * GHOSTS, n))

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpsolver.arrays import Array, Indices
+from fpsolver.pde.operator import sparse
 from fpsolver.pde.space.stencils import GHOSTS
 from fpsolver.pde.stepping.schedule import Schedule
 from fpsolver.pde.stepping.stepper import Stepper
@@ -19,6 +20,8 @@ from fpsolver.pde.stepping.stepper import Stepper
 _DEGREE, _SMALL_NORM = 7, 1 / 32
 # The work of one multiplication in a product of matrices, and of making the matrix.
 _PRODUCT_WORK, _SETUP_WORK = 0.1, 3e6
+# The work of the Python that takes the steps of one piece.
+_CALL_WORK = 2e5
 # Steps need a second solve for their error, and finer ones after that, so this many times their work is won.
 _GAIN = 3.0
 # Implicit steps are the least exact, and give way up to this work: about a tenth of a second.
@@ -81,7 +84,7 @@ def _is_better(stepper: Stepper, run: Schedule) -> bool:
     durations = run.table[:, 0]
     longest = int(durations.argmax())
     steps_work, implicit = stepper.planned(run[longest : longest + 1])
-    steps_work *= durations.sum() / durations[longest]
+    steps_work = steps_work * durations.sum() / durations[longest] + _CALL_WORK * len(run)
     size = len(stepper.grid.unknowns)
     turnovers = stepper.turnover_rates * durations.sum()
     work = _work(size, len(run), turnovers.max())
@@ -99,7 +102,7 @@ def _with_rates(stepper: Stepper) -> Array:
     grid = stepper.grid
     count = len(grid.unknowns)
     generator = np.zeros((count, count + stepper.equation.columns))
-    generator[:, :count] = stepper.matrix().toarray()
+    generator[:, :count] = sparse.dense(stepper.exits, stepper.terms, stepper.fields)
     columns = count + np.array(list(stepper.equation.rates), int)
     generator[:, columns] = stepper.fields[len(stepper.terms) :, grid.unknowns].T
     # Only the nodes beside an open end push mass back.
