@@ -106,7 +106,10 @@ class _Batch:
             unresolved, total = min(map(self.rank, self.finished))
             self._race_for(RACE_SECONDS)
             # The cost of a control that misses its constraints is no mark to beat.
-            contender = screening.challenger(math.inf if unresolved and self.search.constrained else total)
+            mark = math.inf if unresolved and self.search.constrained else total
+            contender = None
+            with suppress(OverBudget):
+                contender = screening.challenger(mark)
         groups = screening.valleys.groups(sorted(self.finished, key=self.rank))
         self._keep_screened(screening, groups)
         return groups

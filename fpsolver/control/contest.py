@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from fpsolver.control.history import SearchState, Verdict
@@ -10,9 +11,9 @@ from fpsolver.control.screening import RACE_SECONDS, Screening
 from fpsolver.control.search import Candidate, Search
 from fpsolver.core.readings import TOTAL
 from fpsolver.errors import OverBudget
-from fpsolver.status import Status
+from fpsolver.status import Status, Stop
 
-# With these, the best optimum of the theta neuron is found on about 99 seeds of 100, and with 8 on 95.
+# The given start, and all that one pool gives. With eight, one seed in twenty misses the theta neuron's best.
 DEFAULT_STARTS = 12
 
 
@@ -43,19 +44,24 @@ class Contest:
         self._on_accept(search.state)
         with budget.until(RACE_SECONDS * budget.seconds_left):
             self._screening = screening = Screening(search, search.settings.starts or 1, {})
-            self.best, leader = (screening.ranked()[0], None) if search.is_explored else screening.leader()
+            if search.is_explored:
+                self.best, leader = screening.nearest(search.iterates[-1]), None
+            else:
+                self.best, leader = screening.leader()
             self.hurried = budget.late
         verdict = self._polish(self.best, search, leader)
-        while rival := screening.challenger(_mark(self.search, verdict)):
-            other = search.afresh()
-            try:
+        try:
+            while rival := screening.challenger(_mark(self.search, verdict)):
+                other = search.afresh()
                 others_verdict = self._polish(rival[0], other, rival[1])
-            except OverBudget:
-                break
-            if _mark(other, others_verdict) < _mark(self.search, verdict):
-                self.best, self.search, verdict = rival[0], other, others_verdict
-                self._on_accept(other.state)
-        self.hurried |= budget.late
+                if _mark(other, others_verdict) < _mark(self.search, verdict):
+                    self.best, self.search, verdict = rival[0], other, others_verdict
+                    self._on_accept(other.state)
+        except OverBudget as limit:
+            self.hurried |= limit.reason is Stop.SECONDS
+            if limit.reason is not Stop.SECONDS:
+                untried = f"another optimum may be better, but was not tried: {limit}; raise that limit"
+                verdict = replace(verdict, message="; ".join(filter(None, [verdict.message, untried])))
         return verdict
 
     def _polish(self, i: int, search: Search, explored: Candidate | None) -> Verdict:

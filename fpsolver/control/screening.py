@@ -11,6 +11,8 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 
+import numpy as np
+
 from fpsolver.arrays import Array
 from fpsolver.control.history import Iterate, Unresolved
 from fpsolver.control.scatter import promising_starts
@@ -104,7 +106,7 @@ class Screening:
         error = self._explorer.fitted_error(candidate.point, candidate.optimiser.lagrangian)
         return UNLUCKY * error + SAME_COST * self._search.size(candidate)
 
-    def ranked(self) -> list[int]:
+    def _ranked(self) -> list[int]:
         """Return the valleys from the best. The first start leads, unless another is clearly better."""
         head_start = SAME_COST * self._search.size(self.reached[0]) if 0 in self.reached else 0.0
 
@@ -118,7 +120,7 @@ class Screening:
 
     def leader(self) -> tuple[int, Candidate | None]:
         """Return the likeliest winner and its minimum. There is none if no start got off a plateau."""
-        ranked = self.ranked()
+        ranked = self._ranked()
         if self._search.settings.method == "sampling" and len(ranked) > 1:
             with suppress(OverBudget):
                 ranked = sorted(ranked, key=self._on_more_paths)
@@ -126,6 +128,16 @@ class Screening:
         if 0 not in self.reached and not (explored and explored.merit < self._search.iterates[0].total):
             return 0, None
         return ranked[0], explored
+
+    def nearest(self, iterate: Iterate) -> int:
+        """Return the valley that a resumed search lies in. The same race has led to it before."""
+
+        def distance(i: int) -> float:
+            return float(
+                np.linalg.norm((self.reached[i].point - iterate.control.ravel()) / self._search.space.sizes)
+            )
+
+        return min(self.valleys.members, key=distance, default=0)
 
     def _on_more_paths(self, i: int) -> float:
         candidate = self.reached[i]
@@ -161,12 +173,11 @@ class Screening:
         bottomless = any(self.reached[i].stop is Stop.RUNAWAY for i in self.valleys.confirmed)
         if bottomless or not self.valleys.confirmed or self._search.settings.method == "sampling":
             return None
-        with suppress(OverBudget):
-            for i in list(self._waiting):
-                self._run(i, total + self._luck(i))
-            for i in self.ranked():
-                if i not in self._tried and (rival := self._tried_on_grids(i, total)):
-                    return i, rival
+        for i in list(self._waiting):
+            self._run(i, total + self._luck(i))
+        for i in self._ranked():
+            if i not in self._tried and (rival := self._tried_on_grids(i, total)):
+                return i, rival
         return None
 
     def _tried_on_grids(self, i: int, total: float) -> Candidate | None:

@@ -7,6 +7,7 @@ import pytest
 from problems import pushed
 
 import fpsolver as fp
+from fpsolver.budget import out_of_time
 from fpsolver.control.contest import DEFAULT_STARTS
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.screening import Screening
@@ -95,6 +96,19 @@ def test_an_interrupted_search_resumes_with_its_starts(during, tmp_path, monkeyp
         fp.solve(WELLS, out=tmp_path)
     resumed = fp.solve(WELLS, out=tmp_path, resume=True)
     assert resumed.settings.starts == DEFAULT_STARTS and resumed.cost.total < 0
+
+
+def test_a_race_that_time_cut_short_may_have_another_winner_when_resumed(tmp_path, monkeypatch):
+    def late(self, *_):
+        self._search.budget.deadline = 0
+        raise out_of_time()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Screening, "_race", late)
+        hurried = fp.solve(WELLS, out=tmp_path)
+    resumed = fp.solve(WELLS, out=tmp_path, resume=True)
+    assert "another may win" in hurried.notes[-1] and not resumed.notes
+    assert resumed.cost.total < 0 < hurried.cost.total
 
 
 def test_a_saved_run_or_case_of_one_start_keeps_it(tmp_path):

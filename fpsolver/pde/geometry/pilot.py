@@ -168,7 +168,9 @@ class _Cloud:
         out = np.empty((2 * count + len(system.exits), size))
         first = self.rng.integers(_NORMALS - needed) if needed < _NORMALS else 0
         normals = (
-            _stock_of_normals()[first : first + needed] if needed < _NORMALS else self.rng.standard_normal(needed)
+            _stock_of_normals()[first : first + needed]
+            if needed < _NORMALS
+            else self.rng.standard_normal(needed)
         )
         self._program.run(np.array([t, dt, *inputs]), self.x, normals.reshape(-1, size), out)
         moved = out[:count]

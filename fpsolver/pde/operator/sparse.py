@@ -11,7 +11,6 @@ import scipy.sparse
 from fpsolver.arrays import Array
 from fpsolver.pde.operator.exits import GridExits
 from fpsolver.pde.operator.kernels import CROSS, DRIFT, LOSS, StencilTerm
-from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import kron
 from fpsolver.pde.space.stencils import DAMPING, FIRST, GHOSTS, SCHEMES, SECOND
 

@@ -167,7 +167,11 @@ class Stepper:
     def load(self, piece: Schedule) -> None:
         """Compute the coefficients of one piece, for `applied`, `rates` and `matrix`."""
         loader, row = self._marcher.loader, piece.table[0, 1:]
-        if loader.current[0] and (loader.scalars[: len(row)] == row).all() and np.isfinite(loader.totals[0]).all():
+        if (
+            loader.current[0]
+            and (loader.scalars[: len(row)] == row).all()
+            and np.isfinite(loader.totals[0]).all()
+        ):
             return  # The kernel would see that too, but a call costs more than this test.
         with self._load.running():
             finite = marching.load(self._marcher, row)
