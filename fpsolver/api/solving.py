@@ -16,7 +16,7 @@ from fpsolver.control.contest import DEFAULT_STARTS
 from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
-from fpsolver.expressions.functions import Rough
+from fpsolver.expressions.continuity import jumps_with
 from fpsolver.files import runs
 from fpsolver.files.folders import Place
 from fpsolver.jobs import resuming
@@ -127,10 +127,14 @@ def _usual_starts(problem: Problem, control: Any, settings: Settings) -> int:
 
 
 def _require_steerable(system: System) -> None:
-    if not ((steering := system.controls.symbols) or system.may_stop):
+    controls = system.controls
+    if not ((steering := controls.symbols) or system.may_stop):
         raise system.refusal("there are no [controls] to solve for; add some, or use evaluate")
     for key, expression in system.keyed_coefficients:
-        if any(rough.jumps and rough.args[0].has(*steering) for rough in expression.atoms(Rough)):
+        if any(
+            jumps_with(expression, *each)
+            for each in zip(steering, controls.lower, controls.upper, strict=True)
+        ):
             raise system.refusal(
                 f"solve is not supported where {key} jumps with a control; "
                 "smooth the jump, for example with tanh"

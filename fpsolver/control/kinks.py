@@ -1,16 +1,18 @@
 """Where the cost has a kink in the controls, however that is spelt."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
 from sympy import Expr, Pow
 
 from fpsolver.arrays import Array
+from fpsolver.core.probes import Mean
 from fpsolver.core.system import System
 from fpsolver.expressions.breaks import breaks
-from fpsolver.expressions.functions import Foreign, Rough, acos, acosh, asin, atan2
+from fpsolver.expressions.functions import TIME, Foreign, Rough, acos, acosh, asin, atan2
 from fpsolver.expressions.numeric import rough_points
+from fpsolver.pde.analyses.reduction import certain_states
 
 # Kinks are sought within so many sizes of zero.
 _KINK_RANGE = 1e3
@@ -42,17 +44,30 @@ def has_oblique_kinks(system: System) -> bool:
     """Return whether the cost may have a kink that lies at no fixed value of one control.
 
     That is one in a function of the law, or one between several controls. The law smooths a kink whose place
-    depends on the state, and the integral one whose place depends on the time.
+    depends on the state, unless that state is certain. The integral over time would smooth one whose place
+    moves, but only an effort is integrated so finely.
     """
     formulas = [statistic.formula for statistic in system.readings.goals.statistics]
-    if _suspects(formulas) or any(formula.has(Rough) for formula in formulas):
+    if _bends(formulas):
         return True
     steering = set(system.controls.symbols)
-    coefficients = [*system.hamiltonian_factors.values()]
-    coefficients += [part for each in system.readings.integrands for part in (each.effort, each.alive)]
-    named = {rough.switch for e in coefficients for rough in e.atoms(Rough)}
-    parts = named | _suspects(coefficients)
-    return any(len(part.free_symbols & steering) > 1 and not part.has(*system.symbols) for part in parts)
+    certain = {system.symbols[i] for i in certain_states(system)}
+    uncertain = set(system.symbols) - certain
+    integrands = system.readings.integrands
+    on_grid = [*system.hamiltonian_factors.values(), *(each.alive for each in integrands)]
+    features = [probe.feature for probe in system.readings.goals.probes if isinstance(probe, Mean)]
+    parts = _bends([*system.coefficients, *on_grid, *features, *(each.effort for each in integrands)])
+    moving = {part for part in _bends(on_grid) if part.has(TIME) and part.has(*steering)}
+    return any(
+        part in moving or part.has(*certain) or len(part.free_symbols & steering) > 1
+        for part in parts
+        if not part.has(*uncertain)
+    )
+
+
+def _bends(expressions: Sequence[Expr]) -> set[Expr]:
+    """Return the parts that decide where some expressions may have a kink."""
+    return {rough.switch for e in expressions for rough in e.atoms(Rough)} | _suspects(expressions)
 
 
 def _suspects(expressions: Iterable[Expr]) -> set[Expr]:

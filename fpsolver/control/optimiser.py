@@ -170,12 +170,12 @@ class Optimiser:
         return point
 
     def _jacobian(self, model: Model, point: Array, constraints: Indices) -> Array:
-        """Return the slopes of some constraints in the entries that are off their bounds, all in sizes."""
+        """Return the slopes of some constraints in the entries that are off bounds and kinks, in sizes."""
         weights = np.diag(
             np.append(np.zeros(FIRST_CONSTRAINT), self.lagrangian.signs / self.scales.constraints)
         )
         rows = [model(point, partial(_constant, weights[FIRST_CONSTRAINT + i])) for i in constraints]
-        inside = (point > self.space.lower) & (point < self.space.upper)
+        inside = (point > self.space.lower) & (point < self.space.upper) & ~self.space.on_kinks(point)
         return np.array([row[1] for row in rows if row]) * self.space.sizes * inside
 
 

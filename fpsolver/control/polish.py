@@ -21,6 +21,7 @@ from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.working_grid import WorkingGrid
 from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
+from fpsolver.pde.stepping.stepper import SETUP_WORK
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
 
@@ -34,6 +35,9 @@ _SHARE_OF_ERROR, _NEXT_RUNG = 0.1, 8.0
 # A round has as many steps as cost about five judgements of a small grid, within these limits. A longer one
 # risks much work on the errors of its grid.
 _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
+# A round that has met its aim goes on for this much work, which is a twentieth of a second. A gradient takes
+# so many solves, and its Python is worth this much.
+_SPARE_WORK, _SOLVES_OF_GRADIENT, _PYTHON_WORK = 8e7, 3, 2e6
 # A round that stalls, or leaves its grid with under this share of its gap gained, has met those errors. Later
 # ones run a level finer, up to so many beyond the judge's finest.
 _FUTILE_GAIN, _MOST_FINER = 0.1, 1
@@ -67,6 +71,7 @@ class Polisher:
         self._scales = optimiser.scales
         self._layout = system.layout()
         self._rejections = 0
+        self._futile_rounds = 0
         self._least_level = -1
         self._left_its_grid = False
 
@@ -75,7 +80,13 @@ class Polisher:
         return self._settings.rtol * self._scales.of_cost(total, terminal) + self._settings.chosen_atol
 
     def run(
-        self, point: Array, size: float, accept: Callable[[Judgement], object], mark: float | None = None
+        self,
+        point: Array,
+        size: float,
+        accept: Callable[[Judgement], object],
+        mark: float | None = None,
+        *,
+        final: bool = False,
     ) -> Ending:
         """Return a minimum that has been judged to the tolerance.
 
@@ -84,11 +95,11 @@ class Polisher:
         is found only so closely as to tell whether it may lie under the mark.
 
         Each round judges a point and minimises from it. A point that is judged worse sends the polish back to
-        the one before. A minimisation that settles makes the next judgement tighter, or `final`.
+        the one before. A minimisation that settles makes the next judgement tighter, or `final`. The first is
+        that at once if the point is known to be good.
         """
         self._optimiser.leave_paths()
         accepted: Judgement | None = None
-        final = False
         rtol = math.inf
         for _ in range(_MOST_ROUNDS):
             judgement = self._judged(point, size, final, rtol)
@@ -114,6 +125,7 @@ class Polisher:
             if not final and mark is None and _is_futile(ending, cramped) and level < _MOST_FINER:
                 self._least_level = level + 1
                 settled = False
+            self._futile_rounds += _is_futile(ending, cramped)
             if final and (confirmed := self._confirmed(judgement, ending, feasible)):
                 return confirmed
             if ending.stop is Stop.RUNAWAY or (mark is not None and settled):
@@ -195,8 +207,12 @@ class Polisher:
         self, judgement: Judgement, level: int, size: float, doubt: float, mark: float
     ) -> tuple[Ending, bool]:
         """Minimise from the point that was judged. Also return whether that point meets the constraints."""
-        model = WorkingGrid(judgement, self._budget, level, self.judge.rough_rtol, roomy=self._left_its_grid)
+        # The box is exploited too: its mirror holds an unstable law for nothing.
+        truncation = self.judge.rough_rtol / _TIGHTER ** (2 * self._futile_rounds)
+        model = WorkingGrid(judgement, self._budget, level, truncation, roomy=self._left_its_grid)
         most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
+
+        self._optimiser.descent.spare_steps = 0 if doubt else int(_SPARE_WORK / _gradient_work(judgement))
 
         def aim(score: Score) -> float:
             idle = _SHARE_OF_ERROR * max(doubt, score.merit - mark)
@@ -227,6 +243,10 @@ class Polisher:
             return ending._replace(gap=ending.gap + price), True
         restored = self._optimiser.restored(model, ending.point, _FEASIBLE_SHARE * allowed)
         return ending._replace(point=restored), False
+
+
+def _gradient_work(judgement: Judgement) -> float:
+    return _PYTHON_WORK + _SOLVES_OF_GRADIENT * (judgement.best.coarser.work - SETUP_WORK)
 
 
 def _is_futile(ending: Ending, cramped: bool) -> bool:

@@ -44,6 +44,8 @@ _CREEPING, _MOST_CREEPING = 0.02, 3
 _MOST_NULL_STEPS = 20
 # An entry is moved by this share of its size, to see whether it lies on a crest.
 _OFF_CREST = 0.02
+# Spare steps go on until this share of the tolerance is left to gain.
+_EAGER = 1e-3
 # After so many steps that ran into an untrusted value, the objective has to be made anew.
 _MOST_UNTRUSTED = 2
 
@@ -107,6 +109,9 @@ class QuasiNewton:
     """Minimises a function over a `SearchSpace`, and keeps the `curvature` that it learns for the next.
 
     If it is `wary` of kinks that the space does not list, a `Bundle` has the last word on the gap.
+
+    It takes its `spare_steps` after it has met the tolerance. They show a shoulder, or a direction that is
+    flatter than the scales suggest, which no model of the curvature foresees.
     """
 
     def __init__(self, space: SearchSpace, scales: Scales) -> None:
@@ -115,6 +120,7 @@ class QuasiNewton:
         self._scales = scales
         self._bundle = Bundle()
         self.wary = False
+        self.spare_steps = 0
         # A size costs as much as the whole, which in these units is a curvature of twice that.
         self.curvature = Curvature(1 / (2 * scales.cost))
 
@@ -137,13 +143,16 @@ class QuasiNewton:
             if self.wary and gap:
                 gap = self._bundle_gap(here, step) if settled or null_steps else math.inf
                 settled = gap <= allowed
-            if settled:
+            obstacle = self._obstacle(start, here, untrusted, crept, len(merits) > most_steps)
+            eager = self.spare_steps > 0 and max(gap, _recent_gain(merits) * (gap > 0)) > _EAGER * allowed
+            if settled and (obstacle or not eager):
                 stop = Stop.CONVERGED
                 break
-            if obstacle := self._obstacle(start, here, untrusted, crept, len(merits) > most_steps):
+            if obstacle:
                 stop = obstacle
                 break
 
+            self.spare_steps -= settled
             line = self._line_search(objective, here, step)
             untrusted += line.untrusted
             crept = (crept + 1) * (line.creeping and not self.wary)
@@ -157,7 +166,7 @@ class QuasiNewton:
                 self.curvature.clear()  # Try again, straight down the gradient.
             else:
                 stop = Stop.CONVERGED if gap <= allowed else Stop.STALLED
-                stop = Stop.UNTRUSTED if line.untrusted else stop
+                stop = Stop.UNTRUSTED if line.untrusted and not settled else stop
                 break
         gap = self._bundle_gap(here, step) if self.wary and gap > allowed else gap
         return Ending(stop, here.point, here.score, merits[0] - merits[-1], gap, norms[-1], norms[0])

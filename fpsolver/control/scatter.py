@@ -13,16 +13,17 @@ from fpsolver.arrays import Array
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.lagrangian import Lagrangian
 
-# Each pool has so many opposite pairs of changes, and gives so many starts.
-_PAIRS, _STARTS_OF_POOL = 112, 11
+# Each pool has so many opposite pairs of changes. It gives so many starts for their merit, and then so many
+# for their terminal cost alone: the way to a dear reward may not look cheap until it has been optimised.
+_PAIRS, _STARTS_OF_POOL, _GREEDY_STARTS = 120, 11, 2
 # The changes take these numbers of waves in turn. A constant change moves the law furthest.
 _WAVES = (1, 2, 4, 6)
 # A better control costs less effort than the known optimum costs in all, so most changes are between these
 # shares of that large.
-_NEAR = (0.3, 1.1)
-# A reward that the known optimum does not reach breaks that rule. So one pair in so many goes further, by up
-# to the last of these factors.
-_FAR_PAIRS, _FARTHEST = 7, 8.0
+_USUAL = (0.3, 1.1)
+# A reward that the known optimum does not reach breaks that rule, and where effort is cheap a better control
+# may lie much nearer. So of each so many pairs, two go further and one less far, by up to these factors.
+_CYCLE, _FARTHEST, _NEAREST = 15, 30.0, 6.0
 # Starts come from this share of a pool: the changes that cost least.
 _CHEAP_SHARE = 0.25
 
@@ -44,7 +45,10 @@ def promising_starts(
         merits = np.nan_to_num([lagrangian.score(goals).merit for goals, _ in glances], nan=math.inf)
         cheap = np.argsort(merits, kind="stable")[: int(_CHEAP_SHARE * len(pool))]
         distances = _from_better(np.array([known_course, *(glances[i][1] for i in cheap)]))
-        yield from (pool[i] for i in cheap[np.argsort(-distances, kind="stable")[:_STARTS_OF_POOL]])
+        chosen = list(cheap[np.argsort(-distances, kind="stable")])
+        terminals = np.nan_to_num([lagrangian.score(goals).terminal for goals, _ in glances], nan=math.inf)
+        greedy = [i for i in np.argsort(terminals, kind="stable")[:_GREEDY_STARTS] if i not in chosen]
+        yield from (pool[i] for i in chosen[: _STARTS_OF_POOL - len(greedy)] + greedy)
 
 
 def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, int]) -> list[Array]:
@@ -53,9 +57,11 @@ def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, i
     rng = np.random.default_rng(seed)
     points = []
     for pair in range(_PAIRS):
-        radius = reach * rng.uniform(*_NEAR)
-        if pair % _FAR_PAIRS == _FAR_PAIRS - 1:
+        radius = reach * rng.uniform(*_USUAL)
+        if pair % _CYCLE in (6, 13):
             radius = max(reach, 1) * _FARTHEST ** rng.uniform()
+        elif pair % _CYCLE == 8:
+            radius = reach * _USUAL[0] / _NEAREST ** rng.uniform()
         wave = space.wave(rng, _WAVES[pair % len(_WAVES)])
         change = radius * space.sizes * wave / np.linalg.norm(wave / math.sqrt(space.shape[0]))
         points += [space.clipped(centre + change), space.clipped(centre - change)]

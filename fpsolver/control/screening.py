@@ -121,7 +121,7 @@ class Screening:
     def leader(self) -> tuple[int, Candidate | None]:
         """Return the likeliest winner and its minimum. There is none if no start got off a plateau."""
         ranked = self._ranked()
-        if self._search.settings.method == "sampling" and len(ranked) > 1:
+        if self._search.on_paths and len(ranked) > 1:
             with suppress(OverBudget):
                 ranked = sorted(ranked, key=self._on_more_paths)
         explored = self._explored(ranked[0])
@@ -171,7 +171,7 @@ class Screening:
         Each is returned once at most.
         """
         bottomless = any(self.reached[i].stop is Stop.RUNAWAY for i in self.valleys.confirmed)
-        if bottomless or not self.valleys.confirmed or self._search.settings.method == "sampling":
+        if bottomless or not self.valleys.confirmed or self._search.on_paths:
             return None
         for i in list(self._waiting):
             self._run(i, total + self._luck(i))

@@ -7,6 +7,7 @@ grids or on more paths.
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from fpsolver.core.system import System
 from fpsolver.montecarlo.estimates import Sampled
 from fpsolver.montecarlo.exits import differentiable
 from fpsolver.montecarlo.smoothing import jumps
+from fpsolver.pde.analyses.reduction import certain_states
 from fpsolver.pde.refinement.race import Refined
 from fpsolver.settings import Settings
 from fpsolver.status import Status, Stop
@@ -42,6 +44,8 @@ SCREENING_RTOL = 1e-3
 # Where controls cost little, the true gap can be three times its estimate, and more where that is tiny.
 # So as far as the tolerance has room, the estimate is multiplied by this, and given this share of it.
 _GAP_MARGIN, _LEAST_CLAIM = 3.0, 0.05
+# Paths whose standard error is under this share of the cost know more than a rough fit gets out of them.
+_QUIET = 1e-3
 # Each round of a search by sampling has this many times the paths of the last.
 _MORE_PATHS, _MOST_DESCENTS = 4, 500
 UNMOVED = (
@@ -88,7 +92,8 @@ class Candidate(NamedTuple):
 class Search:
     """Goes from a start, or from a saved state, to a local optimum. `on_accept` is told of each iterate.
 
-    `refined` is the last judgement of the best control, if no further one is going to improve on it.
+    `refined` is the last judgement of the best control, if no further one is going to improve on it. A search
+    `on_paths` uses no grid.
     """
 
     def __init__(
@@ -104,6 +109,8 @@ class Search:
         self.constrained = bool(system.readings.limits)
         self.settings = settings
         self.budget = budget
+        self._is_an_ode = _is_an_ode(system) and not settings.grid
+        self.on_paths = settings.method == "sampling" or self._is_an_ode
         self.explorer = Explorer(self.system, settings, budget)
         self.scales = self.explorer.scales
         self.space = self.explorer.space
@@ -146,7 +153,7 @@ class Search:
                 if best.stop is Stop.INFEASIBLE or (self.constrained and jumps(self.system)):
                     self.optimiser.ease()
                 self._accept(Phase.EXPLORE, best.point, best.total, best.terminal)
-            polish = self._polish_on_paths if self.settings.method == "sampling" else self._polish_on_grids
+            polish = self._polish_on_paths if self.on_paths else self._polish_on_grids
             return self._verdict(*polish())
         except Unresolved as reason:
             return Verdict(Status.UNRESOLVED, f"the search stopped: {reason}")
@@ -276,10 +283,15 @@ class Search:
             self._accept(Phase.POLISH, judgement.point, total, terminal)
 
         last = self.iterates[-1]
+        point, size = last.control.ravel(), self.scales.of_cost(last.total, last.terminal)
+        # With little noise a grid is narrow, and allows only short steps. Paths then have the digits.
+        smooth = last.phase is Phase.EXPLORE and differentiable(self.system) and not jumps(self.system)
+        quiet = smooth and self.explorer.fitted_error(point, self.optimiser.lagrangian) < _QUIET * size
+        if quiet:
+            with suppress(Unresolved):
+                point = self._refit(point, SMOOTHING[-1])[0].point
         try:
-            ending = polisher.run(
-                last.control.ravel(), self.scales.of_cost(last.total, last.terminal), accept
-            )
+            ending = polisher.run(point, size, accept, final=quiet)
         finally:
             if polisher.last and np.array_equal(polisher.last.point, self.iterates[-1].control.ravel()):
                 self.refined = polisher.last.refined
@@ -295,7 +307,10 @@ class Search:
         two gaps, so a fifth of that is left. Fitting ends when that is under the standard error of the final
         score.
         """
-        explorer, most_paths = self.explorer, self.settings.paths
+        explorer = self.explorer
+        # The paths of an ODE are all alike, and have no mean that would smooth a kink.
+        most_paths = explorer.paths * _MORE_PATHS**2 if self._is_an_ode else self.settings.paths
+        self.optimiser.descent.wary = self._is_an_ode and self.space.oblique
         smoothing = SMOOTHING[-1]
         while True:
             smoothing /= 2
@@ -327,6 +342,11 @@ class Search:
             restored = self.optimiser.restored(model, ending.point, settings.rtol * self.scales.constraints)
             ending = ending._replace(point=restored)
         return ending, allowed
+
+
+def _is_an_ode(system: System) -> bool:
+    """Return whether several states are all certain. A grid would have to carry a point."""
+    return not system.exits and 1 < len(system.states) == len(certain_states(system))
 
 
 def _costs(sampled: Sampled) -> tuple[float, float]:

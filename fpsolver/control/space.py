@@ -76,10 +76,13 @@ class SearchSpace:
         """Return 1 for each entry on its lower bound, -1 for each on its upper, and else 0."""
         return (point <= self.lower).astype(float) - (point >= self.upper)
 
+    def on_kinks(self, point: Array) -> Any:
+        return (self.kinks == point[:, None]).any(axis=1)
+
     def off_kinks(self, point: Array) -> Array:
         """Return how far to the side of each entry its slope is taken: zero, unless it is on a kink."""
         clear = np.maximum(OFF_KINK * self.sizes, self.blurred * 2 * DIFFERENCE_STEP * (1 + np.abs(point)))
-        return clear * (self.kinks == point[:, None]).any(axis=1)
+        return clear * self.on_kinks(point)
 
     def smooth_piece(self, point: Array, rightwards: Any) -> tuple[Array, Array]:
         """Return the nearest kink or bound on each side of each entry. One on a kink may go `rightwards`."""

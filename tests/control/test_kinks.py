@@ -5,11 +5,13 @@ import math
 import numpy as np
 import pytest
 from problems import line
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import norm
 
 import fpsolver as fp
 from fpsolver.control.bundle import Bundle
+from fpsolver.expressions.continuity import jumps_with
+from fpsolver.problem.problem import system_of
 
 INTERVALS = 8
 # The final mean of dx = (u - 2 x) dt + dW / 2 is GAINS @ u.
@@ -66,6 +68,55 @@ def test_the_gap_covers_a_kink_between_two_controls(seed):
     problem = _leaky("0.3*max(u, v)^2 + 0.01*(u^2 + v^2)", push="u + v/2", names="uv")
     price = 0.32 / INTERVALS / (1.5**2 * GAINS @ GAINS)
     _assert_covers(fp.solve(problem, starts=1, seed=seed), 3 * VARIANCE + 3 * price / (3 + price))
+
+
+def test_a_kink_that_moves_in_time_is_smoothed_by_its_integral():
+    """The mean of |u - t| over an interval is a parabola in u between its ends."""
+    edges = np.linspace(0, 1, INTERVALS + 1)
+
+    def cost(u):
+        ramps = (edges[1:] - u) * np.abs(edges[1:] - u) - (edges[:-1] - u) * np.abs(edges[:-1] - u)
+        return 3 * ((GAINS @ u - 1) ** 2 + VARIANCE) + 2.5 * ramps.sum()
+
+    _assert_covers(fp.solve(_leaky("5*abs(u - t)"), starts=1), minimize(cost, edges[1:], tol=1e-12).fun)
+
+
+@pytest.mark.parametrize("running", ["where(u > 0, 0.5*u, -2*u)", "0.5*u*(u > 0) - u*(u < 0)*x^2"])
+def test_a_kink_may_be_spelt_with_a_comparison(running):
+    _assert_covers(fp.solve(_leaky(running), starts=1), _least_with_fuel(0.5, 5))
+
+
+@pytest.mark.parametrize(
+    ("text", "jumps"),
+    [
+        ("where(abs(u) < 1, u^2/2, abs(u) - 0.5)", False),
+        ("where(u > 1, 1, where(u < -1, -1, u)) - x", False),
+        ("(u > 3e-9)*(u - 3e-9)*x", False),
+        ("(u > t)*(u - t)", False),
+        ("where(abs(u) < 1, u^2/2, abs(u) - 0.5001)", True),
+        ("(u > 3e-9)*(u - 2e-9)", True),
+        ("(u > 0)*(x > 5)", True),
+        ("where(u > 0, x > 5, 0)", True),
+        ("u - floor(u)", True),
+    ],
+)
+def test_a_step_is_a_jump_unless_its_sides_meet(text, jumps):
+    system = system_of(_leaky("u^2", push=text))
+    assert jumps_with(system.drift[0], system.controls.symbols[0], -math.inf, math.inf) is jumps
+
+
+def test_constraints_are_met_without_moving_a_control_off_its_kink():
+    """Least fuel pushes a mass at first, and brakes it at last."""
+    states = {"x": {"drift": "v"}, "v": {"drift": "u", "noise": 0.1}}
+    problem = fp.Problem(
+        horizon=3,
+        states={name: state | {"initial": "normal(0, 0.1)"} for name, state in states.items()},
+        controls={"names": ["u"], "intervals": 15, "bounds": [-1, 1]},
+        cost={"running": "abs(u)"},
+        constraints={"there": "E(x) == 1.5", "at_rest": "E(v) == 0"},
+    )
+    result = fp.solve(problem, starts=1)
+    assert result.status == "converged" and result.cost.total == pytest.approx(1.275, rel=1e-4)
 
 
 def test_a_bundle_bounds_the_gap_on_a_kink_closely():

@@ -10,6 +10,7 @@ from fpsolver.pde.analyses.solution import RANGE, SIZE, UNSEEN, Part, Solution, 
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.refinement.estimate import assess
 from fpsolver.pde.refinement.history import STEPS, Criterion, History, ProbeAxis, Relax, SolveLevel
+from fpsolver.pde.refinement.richardson import erratic_error
 from fpsolver.pde.refinement.rule import next_action
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
@@ -167,6 +168,21 @@ def test_the_axis_that_has_the_error_gets_the_points():
     )
     idle, wanting = history.plan.fineness
     assert stop is Stop.CONVERGED and ProbeAxis(0) in actions and wanting > 2 * idle
+
+
+def _aliased(fineness, values):
+    """A solve whose law is far from resolved along the first axis."""
+    return _solution(values(*fineness), 2, masses=np.outer(1 + 3 * (-1) ** np.arange(20), np.ones(20)) / 400)
+
+
+def test_an_axis_that_does_not_resolve_the_law_gets_its_points_whatever_a_probe_says():
+    _, history, actions = _followed(_criterion(2), lambda f, *_: _aliased(f, lambda _, y: 1 + 0.1 / y**7))
+    assert ProbeAxis(0) in actions and history.plan.fineness[0] == history.plan.fineness[1]
+
+
+def test_changes_that_have_turned_show_no_rate_on_a_law_that_is_not_resolved():
+    turned, steady = (erratic_error(np.cumsum([[1], [first], [4], [1]], axis=0)) for first in (-16, 16))
+    assert turned >= 4 and steady == 0
 
 
 def test_a_fixed_grid_is_never_made_finer():

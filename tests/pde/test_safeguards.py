@@ -72,10 +72,12 @@ def test_the_values_of_a_chaotic_flow_may_agree_by_chance(monkeypatch):
     assert abs(result.observed.mz.value - sampled.value) <= result.observed.mz.error + sampled.error
 
 
-def test_an_axis_that_is_refined_less_may_hide_a_slow_error():
-    """A search has fitted this control to its grid. The truth is from 260 by 110 points."""
-    total = fp.evaluate(fp.load("theta", beta=0.5), ROOT / "tests" / "data" / "theta-noisy.csv").cost
-    assert abs(total.total - 0.089452) <= total.error
+@pytest.mark.parametrize("rtol", [1e-3, 3e-4, 1e-4])
+def test_a_slow_error_of_the_phase_does_not_hide_under_a_quick_one_of_the_current(rtol):
+    """A search has fitted this control to its grid. The truth is from a tolerance of 1e-5."""
+    control = ROOT / "tests" / "data" / "theta-noisy.csv"
+    total = fp.evaluate(fp.load("theta", beta=0.5), control, rtol=rtol).cost
+    assert abs(total.total - 0.089451) <= total.error
 
 
 def test_the_error_of_time_counts():

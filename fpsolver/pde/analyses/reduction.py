@@ -25,11 +25,16 @@ _NEGLIGIBLE, _MOST_PANELS = 1e-11, 20_000
 
 def reduced(system: System) -> System:
     """Return the system without the states that follow an ODE under its inputs. One state always stays."""
-    solved = _closed(system, [i for i in range(len(system.states)) if _is_certain(system, i)])
+    solved = certain_states(system)
     if not solved or len(solved) == len(system.states):
         return system
     trajectory = _trajectory(system, solved)
     return _without(system, solved, trajectory) if trajectory else system
+
+
+def certain_states(system: System) -> list[int]:
+    """Return the states that have the same course on every path."""
+    return _closed(system, [i for i in range(len(system.states)) if _is_certain(system, i)])
 
 
 def _is_certain(system: System, i: int) -> bool:

@@ -11,8 +11,9 @@ from fpsolver.pde.operator import loops
 from fpsolver.runtime.jit import helper, routine, widest_vectors
 
 DRIFT, DIFFUSION, CONSTANT_DIFFUSION, CROSS, LOSS = range(5)
-# The passes over the grid: one loads the coefficients, and a cross term takes a derivative in each other.
-LOADING, _INNER, _OUTER = range(3)
+# The passes over the grid: one loads the coefficients, one only moves a vector, and a cross term takes a
+# derivative in each other.
+LOADING, _MOVING, _INNER, _OUTER = range(4)
 # The words that describe a pass to a crew. Each of the vectors takes two.
 PASS, _TRANSPOSED, _VECTORS = range(3)
 # The columns of a block: its first index, its last + 1, and a bit for each axis among whose ghosts it lies.
@@ -226,8 +227,12 @@ def _sweep_share(op: Operator, share: int, which: int, vectors: Vectors, row: Ro
     for block in op.stencils.blocks[first:stop]:
         if which == _OUTER:
             _outer_pass(op.stencils, vectors, row, transposed, block)
-        else:
+        elif which == _INNER:
             _inner_pass(op.stencils, vectors[2], transposed, block)
+        elif row[3]:
+            loops.add(vectors[0], vectors[1], block[BEGIN], block[END], row[0])
+        else:
+            loops.assign(vectors[0], vectors[1], block[BEGIN], block[END], row[0])
 
 
 @routine
@@ -258,6 +263,25 @@ def sweep_as_posted(op: Operator, share: int) -> None:
     )
     row = (numbers[0], numbers[1], numbers[2], numbers[3])
     _sweep_share(op, share, words[PASS], vectors, row, words[_TRANSPOSED] != 0)
+
+
+@linked
+def _move_together(op: Operator, out: Vector, vector: Vector, gain: float, adding: bool) -> None:
+    _sweep(op, _MOVING, (out, vector, vector, vector), (gain, 0.0, 0.0, 1.0 if adding else 0.0), adding)
+
+
+@helper
+def move(op: Operator, out: Vector, vector: Vector, gain: float, adding: bool) -> None:
+    """Write or add a multiple of a vector to `out`.
+
+    Each thread takes the blocks that it has in a stage. If one did all, they would leave the others' caches.
+    """
+    if len(op.crew.states) > 1:
+        _move_together(op, out, vector, gain, adding)
+    elif adding:
+        loops.add(out, vector, op.stencils.span[0], op.stencils.span[1], gain)
+    else:
+        loops.assign(out, vector, op.stencils.span[0], op.stencils.span[1], gain)
 
 
 @linked

@@ -19,13 +19,7 @@ from fpsolver.pde.analyses.solution import (
     roughness,
 )
 from fpsolver.pde.refinement.history import STEPS, Criterion, History, Relaxation
-from fpsolver.pde.refinement.richardson import (
-    TRUSTED_ORDER,
-    creeping_error,
-    erratic_error,
-    richardson_error,
-    rough_error,
-)
+from fpsolver.pde.refinement.richardson import TRUSTED_ORDER, erratic_error, richardson_error, rough_error
 from fpsolver.pde.stepping.polynomials import TIME_ORDER
 
 # The change on halving the time steps is a third of their error even at under the first order.
@@ -137,11 +131,6 @@ def spacing_error(history: History, criterion: Criterion) -> Array:
         criterion.points and in_tolerances(errors, history, criterion) > 1
     ):
         errors = np.maximum(errors, erratic_error(ladder))
-    # An axis that is refined less than the others is trusted to converge at the full order. Along the one
-    # that does not resolve the law, the error may fall slowly for a while, and hide under their changes.
-    if fine.negative_mass > UNRESOLVED_LAW and history.plan:
-        before, last = history.plan.ladder[len(history.levels) - 2 : len(history.levels)]
-        errors = np.maximum(errors, creeping_error(ladder, (last / before)[roughness(fine.masses).argmax()]))
     if orders[0] <= ROUGH_ORDER:
         errors = np.maximum(errors, rough_error(ladder, criterion.ratio ** orders[0]))
     aliasing = fine.doubts[ALIASING]

@@ -35,16 +35,12 @@ def erratic_error(values: Array) -> Array:
 
     A mean can still converge there, if the backward function is smooth. If that is not resolved either, the
     values wander, and two can agree by chance. So the last two changes count in full, unless the change
-    before them fell too.
+    before them fell too, and kept its direction. A turn shows that another error has taken over, whose rate
+    has not yet been seen.
     """
-    *earlier, before, last = np.abs(np.diff(values[-4:], axis=0))
-    settled = earlier[0] > _SETTLED_FALL * before if earlier else False
-    return np.where(settled, 0, _SAFETY * np.maximum(before, last))
-
-
-def creeping_error(values: Array, ratio: float) -> Array:
-    """Return the error if the last change was due to an axis that is refined by this ratio alone."""
-    return _SAFETY * np.abs(values[-1] - values[-2]) / (ratio**TRUSTED_ORDER - 1)
+    *earlier, before, last = np.diff(values[-4:], axis=0)
+    settled = earlier[0] * np.sign(before) >= _SETTLED_FALL * np.abs(before) if earlier else False
+    return np.where(settled, 0, _SAFETY * np.maximum(np.abs(before), np.abs(last)))
 
 
 def rough_error(values: Array, fall: float) -> Array:

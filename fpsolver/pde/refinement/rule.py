@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.pde.analyses.solution import negative_mass, roughness
+from fpsolver.pde.analyses.solution import UNRESOLVED_LAW, negative_mass, roughness
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.refinement.corrections import corrections, is_exhausted
 from fpsolver.pde.refinement.estimate import (
@@ -209,10 +209,16 @@ def _again(
 
 
 def axis_powers(history: History, criterion: Criterion) -> Array:
-    """Return the power of the ratio by which each axis is refined, so that all reach the criterion
-    together."""
+    """Return the power of the ratio by which each axis is refined, so that all reach the criterion together.
+
+    An axis that does not resolve the law gets the whole ratio. Its error may fall so slowly that a probe sees
+    little of it.
+    """
     needed = np.log(np.maximum(_OVERESTIMATE * criterion.axes * axis_errors(history, criterion), 1 + 1e-9))
-    return np.clip(needed / needed.max(), _LEAST_POWER, 1)
+    powers = np.clip(needed / needed.max(), _LEAST_POWER, 1)
+    if history.axis_changes and history.levels and history.levels[-1].negative_mass > UNRESOLVED_LAW:
+        powers[roughness(history.levels[-1].masses).argmax()] = 1
+    return powers
 
 
 def smoothing_factors(masses: Array) -> Array:

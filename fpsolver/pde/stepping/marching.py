@@ -21,6 +21,7 @@ from fpsolver.pde.operator.kernels import (
     Operator,
     Row,
     Vectors,
+    move,
     stage,
     sweep_as_posted,
 )
@@ -254,7 +255,7 @@ def _stage(m: Marcher, shift: float, vectors: Vectors, row: Row, transposed: boo
     if not shift:
         stage(m.op, vectors, row, transposed)
         if paying:
-            loops.add(out, m.spare[SOURCE], lo, hi, gain * paying)
+            move(m.op, out, m.spare[SOURCE], gain * paying, True)
         return
     resolved = m.spare[RESOLVED]
     loops.assign(resolved, last, lo, hi, 1.0)
@@ -271,8 +272,6 @@ def _stage(m: Marcher, shift: float, vectors: Vectors, row: Row, transposed: boo
 @routine
 def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra: bool, tape: Array) -> None:
     """Take one step in place. With `extra`, masses add to the occupancy and functions gather the source."""
-    lo = m.op.stencils.span[0]
-    hi = m.op.stencils.span[1]
     table = m.table
     # The source is a constant 1 beside the vector, and it goes through the same recurrence.
     last = state
@@ -289,9 +288,9 @@ def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra
         _stage(m, stepping.shift, (out, state, last, state[:0]), row, transposed, paying)
         acted_on = m.spare[RESOLVED] if stepping.shift else last
         if len(tape):
-            loops.assign(tape[s], acted_on, lo, hi, 1.0)
+            move(m.op, tape[s], acted_on, 1.0, False)
         if extra and transposed and final:
-            loops.add(m.spare[OCCUPANCY], acted_on, lo, hi, gain)
+            move(m.op, m.spare[OCCUPANCY], acted_on, gain, True)
         last, one, older_one = out, seed + keep * one + older * older_one, one
 
 
@@ -369,8 +368,6 @@ def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool)
     last = p
     # This is False. A literal would make Numba compile a second copy of `_stage` for it.
     backward = len(p) < 0
-    lo = on.span[0]
-    hi = on.span[1]
     for s in range(stepping.stages - 1, -1, -1):
         final = s == stepping.stages - 1
         gain = table[s, 1]
@@ -378,8 +375,8 @@ def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool)
         row = (0.0, gain, table[s, 2], 0.0 if final else table[s + 1, 3])
         _stage(m, stepping.shift, (out, p, last, tape[s]), row, backward, 1.0 if paying and final else 0.0)
         if paying and final:
-            loops.add(on.slopes[len(on.slopes) - 1], tape[s], lo, hi, gain)
-        loops.add(p, out, lo, hi, table[s - 1, 0] if s else 1.0)
+            move(m.op, on.slopes[len(on.slopes) - 1], tape[s], gain, True)
+        move(m.op, p, out, table[s - 1, 0] if s else 1.0, True)
         last = out
 
 

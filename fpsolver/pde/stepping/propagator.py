@@ -11,7 +11,6 @@ from sympy import Expr, Float
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.compiled.program import NO_NUMBERS
-from fpsolver.core.efforts import effort_slopes
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Mean, Probe, Total, weights_of
 from fpsolver.core.readings import TOTAL, Weighing
@@ -206,11 +205,9 @@ class Propagator:
         of_rates = stepper.weights(weights_of(system.tallies, gauge.probes, weights))
         on_pieces = stepper.unwind(pieces, fillings, self.influence(gauge.probes, weights), of_rates)
         integrands = system.readings.integrands
-        times = pieces.times.ravel()
-        slopes = effort_slopes(integrands, weights_of(integrands, gauge.probes, weights), inputs, times)
-        slopes = slopes.T.reshape(len(pieces), 2, -1) * pieces.weights[..., None]
-        slopes[:, : on_pieces.shape[1]] += on_pieces
-        gradient = inputs.pullback(times, slopes.reshape(len(times), -1).T)
+        times = pieces.times[:, : on_pieces.shape[1]].ravel()
+        gradient = inputs.pullback(times, on_pieces.reshape(len(times), -1).T)
+        gradient += pieces.effort_gradient(integrands, weights_of(integrands, gauge.probes, weights))
         if inputs.derived:
             final = self._final_slopes(gauge.probes, weights, mu)
             gradient += inputs.derived[0].pullback(np.array([system.horizon]), final[:, None])

@@ -10,7 +10,7 @@ import numpy as np
 from sympy import Symbol
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.core.efforts import efforts
+from fpsolver.core.efforts import cut_at_zeros, effort_slopes, efforts, moving_switches
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Integrand
 from fpsolver.core.system import System
@@ -113,7 +113,22 @@ class Schedule:
 
     def efforts(self, integrands: Sequence[Integrand]) -> Array:
         """Return the effort of each integrand on each piece, with the shape (integrands, pieces)."""
-        return (efforts(integrands, self.inputs, self.times) * self.weights).sum(axis=2)
+        times, weights = self._effort_rule(integrands)
+        return (efforts(integrands, self.inputs, times) * weights).sum(axis=2)
+
+    def effort_gradient(self, integrands: Sequence[Integrand], prices: Array) -> Array:
+        """Return the gradient of prices . efforts over all pieces, in the vector of the free inputs."""
+        times, weights = map(np.ravel, self._effort_rule(integrands))
+        return self.inputs.pullback(times, effort_slopes(integrands, prices, self.inputs, times) * weights)
+
+    def _effort_rule(self, integrands: Sequence[Integrand]) -> tuple[Array, Array]:
+        """Return the instants of the efforts and their weights, with a row for each piece."""
+        if not (moving := moving_switches(integrands, self.inputs)):
+            return self.times, self.weights
+        edges = cut_at_zeros(moving, self.inputs, self.ends - self.weights.sum(axis=1), self.ends)
+        lengths = np.diff(edges)
+        times = np.hstack([edges[:, :-1] + share * lengths for share in _GAUSS])
+        return times, np.tile(lengths / len(_GAUSS), len(_GAUSS))
 
 
 def _varies(system: System, grid: Grid) -> bool:

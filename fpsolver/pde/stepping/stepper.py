@@ -32,7 +32,7 @@ from fpsolver.status import Stop
 
 # The unit of work is one stencil at one node. These are a stage's overhead, an instruction of the interpreter
 # at a node, and the Python that sets a grid up.
-_STAGE_WORK, _INSTRUCTION_WORK, _SETUP_WORK = 300, 0.35, 1e7
+_STAGE_WORK, _INSTRUCTION_WORK, SETUP_WORK = 300, 0.35, 1e7
 # Putting the initial law onto an axis takes so many numbers, and this work, for each of its points.
 _START_NUMBERS, _START_WORK = 120, 1e4
 # Implicit steps over the horizon before any refinement: at order 8, enough for a law that does not travel
@@ -57,7 +57,7 @@ class Stepper:
         self.budget = budget
         budget.hold(grid.size * (marching.SPARE_ROWS + 3 * len(grid.axes)) + _START_NUMBERS * max(grid.shape))
         budget.require_time_for(_START_WORK * max(grid.shape))
-        budget.spend(_SETUP_WORK)
+        budget.spend(SETUP_WORK)
         self.exits = GridExits(system, grid)
         self.grid = grid = self.exits.grid
         self.equation = equation = Equation(system, self.exits)

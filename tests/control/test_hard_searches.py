@@ -1,0 +1,86 @@
+"""Searches whose cost is flat, whose grid is narrow, or whose better optimum lies at an unusual distance."""
+
+import math
+
+import numpy as np
+import pytest
+from problems import CIRCLE
+
+import fpsolver as fp
+
+
+def _assert_covers(result, least):
+    assert result.status == "converged"
+    assert -result.cost.error <= result.cost.total - least <= result.cost.error + result.optimality_gap
+
+
+def _controls(intervals):
+    return {"names": ["u"], "intervals": intervals}
+
+
+@pytest.mark.parametrize(
+    ("rate", "noise", "start", "target", "price", "horizon"),
+    [(-1, 0.01, 0, 5000, 1e-3, 2), (1, 1e-3, 1, 0, 1, 7)],
+    ids=["far target", "unstable"],
+)
+def test_a_grid_that_is_narrow_does_not_hold_the_search_back(rate, noise, start, target, price, horizon):
+    gains = -np.diff(np.exp(rate * np.linspace(horizon, 0, 21))) / rate
+    miss = start * math.exp(rate * horizon) - target
+    least = miss**2 / (1 + gains @ gains * 20 / horizon / price)
+    least += noise**2 * math.expm1(2 * rate * horizon) / (2 * rate)
+    problem = fp.Problem(
+        horizon=horizon,
+        states={"x": {"drift": f"{rate}*x + u", "noise": noise, "initial": start}},
+        controls=_controls(20),
+        cost={"terminal": f"(x - {target})^2", "running": f"{price}*u^2"},
+    )
+    _assert_covers(fp.solve(problem), least)
+
+
+def test_a_shoulder_is_no_minimum():
+    """The truth here and in the next test is from a separate spectral program."""
+    problem = fp.Problem(
+        horizon=4,
+        states={"x": {"drift": "u - 2*sin(2*x)", "noise": 0.4, "initial": "normal(0, 0.2)"}},
+        controls=_controls(10),
+        cost={"terminal": "0.5*(x - 9)^2", "running": "u^2"},
+    )
+    shoulder = [0.3929, 1.6227, 3.9295, 2.8228, 1.0939, 1.079, 2.7212, 3.7981, 1.8708, 1.2326]
+    _assert_covers(fp.solve(problem, shoulder), 28.161667)
+
+
+def test_the_gap_covers_controls_that_few_survivors_pay_for():
+    state = {"drift": "u - x", "noise": 0.4, "initial": 0, "range": [-1, 1], "boundary": "absorbing"}
+    problem = fp.Problem(
+        horizon=3, states={"x": state}, controls=_controls(10), cost={"running": "E(1 + 0.3*u^2)"}
+    )
+    _assert_covers(fp.solve(problem), 1.42558449)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_better_optimum_may_take_far_less_effort_than_the_first(seed):
+    """Both phases stay normal, so the cost is a function of the integral of the control."""
+    phase = {"noise": 0.3, "initial": "normal(0, 0.2)", **CIRCLE}
+    problem = fp.Problem(
+        horizon=2,
+        states={"x": phase | {"drift": "u"}, "y": phase | {"drift": "1 + 2.3*u"}},
+        controls=_controls(10),
+        cost={"terminal": "2 + cos(x) - cos(y)", "running": "0.01*u^2"},
+    )
+    turn = np.linspace(-25, 25, 500_001)
+    costs = 2 + math.exp(-0.11) * (np.cos(turn) - np.cos(2 + 2.3 * turn)) + 0.005 * turn**2
+    _assert_covers(fp.solve(problem, seed=seed), costs.min())
+
+
+def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
+    """On four intervals, the integrator of Brockett is best steered around a square."""
+    drifts = {"x": "u", "y": "v", "z": "x*v - y*u"}
+    problem = fp.Problem(
+        horizon=1,
+        states={name: {"drift": drift, "initial": 0} for name, drift in drifts.items()},
+        controls={"names": ["u", "v"], "intervals": 4},
+        cost={"running": "u^2 + v^2"},
+        constraints={"x_back": "E(x) == 0", "y_back": "E(y) == 0", "lifted": "E(z) == 2"},
+    )
+    result = fp.solve(problem, starts=2)
+    assert result.status == "converged" and result.cost.total == pytest.approx(16, rel=1e-3)
