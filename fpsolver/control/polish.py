@@ -86,7 +86,7 @@ class Polisher:
         accept: Callable[[Judgement], object],
         mark: float | None = None,
         *,
-        final: bool = False,
+        near: bool = False,
     ) -> Ending:
         """Return a minimum that has been judged to the tolerance.
 
@@ -95,12 +95,13 @@ class Polisher:
         is found only so closely as to tell whether it may lie under the mark.
 
         Each round judges a point and minimises from it. A point that is judged worse sends the polish back to
-        the one before. A minimisation that settles makes the next judgement tighter, or `final`. The first is
-        that at once if the point is known to be good.
+        the one before. A minimisation that settles makes the next judgement tighter, or `final`. All are
+        that if the point is known to be `near` the minimum, since a rough grid would lead away from it.
         """
         self._optimiser.leave_paths()
         accepted: Judgement | None = None
-        rtol = math.inf
+        rtol = 0.0 if near else math.inf
+        final = False
         for _ in range(_MOST_ROUNDS):
             judgement = self._judged(point, size, final, rtol)
             final = judgement.final
@@ -185,8 +186,11 @@ class Polisher:
     def _confirmed(self, judgement: Judgement, ending: Ending, feasible: bool) -> Ending | None:
         """Return the end of the polish, if the round after a final judgement has found nothing better."""
         allowed = self.tolerance(ending.score.cost, ending.score.terminal)
-        little = ending.gain + ending.gap <= allowed or ending.gain <= _AIM * allowed
-        if feasible and ending.stop.at_minimum and little:
+        covered = ending.gain + ending.gap <= allowed
+        settled = ending.stop.at_minimum and (covered or ending.gain <= _AIM * allowed)
+        if feasible and (
+            settled or (covered and ending.stop is Stop.UNTRUSTED and not self._layout.constraints.size)
+        ):
             return ending.undone(judgement.point)
         if ending.stop in (Stop.RUNAWAY, Stop.INFEASIBLE):
             return ending

@@ -48,6 +48,8 @@ _GAP_MARGIN, _LEAST_CLAIM = 3.0, 0.05
 _QUIET = 1e-3
 # Each round of a search by sampling has this many times the paths of the last.
 _MORE_PATHS, _MOST_DESCENTS = 4, 500
+# The paths of an ODE are all alike, so it takes the fewest that have a standard error.
+_ALIKE_PATHS = 4
 UNMOVED = (
     "no step improves on the start, which is a local optimum; to look for a better one, "
     "give a guess or more starts"
@@ -112,6 +114,8 @@ class Search:
         self._is_an_ode = _is_an_ode(system) and not settings.grid
         self.on_paths = settings.method == "sampling" or self._is_an_ode
         self.explorer = Explorer(self.system, settings, budget)
+        if self._is_an_ode:
+            self.explorer.paths = _ALIKE_PATHS
         self.scales = self.explorer.scales
         self.space = self.explorer.space
         self.optimiser = self.explorer.new_optimiser()
@@ -291,7 +295,7 @@ class Search:
             with suppress(Unresolved):
                 point = self._refit(point, SMOOTHING[-1])[0].point
         try:
-            ending = polisher.run(point, size, accept, final=quiet)
+            ending = polisher.run(point, size, accept, near=quiet)
         finally:
             if polisher.last and np.array_equal(polisher.last.point, self.iterates[-1].control.ravel()):
                 self.refined = polisher.last.refined
@@ -308,8 +312,8 @@ class Search:
         score.
         """
         explorer = self.explorer
-        # The paths of an ODE are all alike, and have no mean that would smooth a kink.
         most_paths = explorer.paths * _MORE_PATHS**2 if self._is_an_ode else self.settings.paths
+        # An ODE has no mean that would smooth a kink.
         self.optimiser.descent.wary = self._is_an_ode and self.space.oblique
         smoothing = SMOOTHING[-1]
         while True:
@@ -339,8 +343,10 @@ class Search:
         if ending is None:
             raise Unresolved("some paths did not stay finite; give more steps, or give the controls bounds")
         if self.constrained and ending.stop is Stop.CONVERGED:
-            restored = self.optimiser.restored(model, ending.point, settings.rtol * self.scales.constraints)
-            ending = ending._replace(point=restored)
+            misses = settings.rtol * self.scales.constraints
+            if self._is_an_ode and settings.atol:
+                misses = np.minimum(misses, settings.atol) / 4  # No sampling error is going to excuse more.
+            ending = ending._replace(point=self.optimiser.restored(model, ending.point, misses))
         return ending, allowed
 
 

@@ -42,7 +42,10 @@ def test_the_integral_form_converges_to_it(kind):
     exact = on.cost(pair[1]) - on.cost(pair[0])
     with computing():
         errors = np.abs(
-            [integral(on._intervals(np.zeros((12 * panels, 1))), *pair).sum() - exact for panels in (1, 2, 4)]
+            [
+                integral(on._intervals(np.zeros((12 * panels, 1))), *pair).sum() - exact
+                for panels in (4, 8, 16)
+            ]
         )
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(INTEGRAL_ORDER, abs=0.3)
     found = fp.increment(problem, *pair, form="integral")
