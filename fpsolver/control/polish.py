@@ -3,7 +3,7 @@
 Each round judges a point, and then minimises from it on a grid of that judgement. An optimiser gains up to
 the error of its grid by exploiting it, so no round aims much closer than that error. The judgements are
 rough, and get tighter, until a round settles on a grid that is nearly good enough. The polish ends when a
-final judgement is followed by a round with nothing to gain.
+final judgement is followed by a round with nothing to gain, or bears out the round before it.
 """
 
 import math
@@ -72,7 +72,7 @@ class Polisher:
         self._layout = system.layout()
         self._rejections = 0
         self._futile_rounds = 0
-        self._least_level = -1
+        self._least_level = self._least_final_level = -1
         self._left_its_grid = False
 
     def tolerance(self, total: float, terminal: float) -> float:
@@ -100,15 +100,16 @@ class Polisher:
         """
         self._optimiser.leave_paths()
         accepted: Judgement | None = None
+        fitted: Ending | None = None
         rtol = 0.0 if near else math.inf
         final = False
         for _ in range(_MOST_ROUNDS):
             judgement = self._judged(point, size, final, rtol)
             final = judgement.final
             if accepted and not self._is_no_worse(judgement, accepted, size):
-                self._reject()
+                self._reject(accepted)
                 point = accepted.point
-                accepted = None
+                accepted = fitted = None
                 final = False
                 continue
             usable = self._is_usable(judgement, size)
@@ -116,6 +117,8 @@ class Polisher:
             if not usable:
                 raise Unresolved(_NO_GRID)
             accept(accepted := judgement)
+            if final and fitted and (confirmed := self._borne_out(fitted, judgement)):
+                return confirmed
 
             size = self._scales.of_cost(*judgement.costs)
             level = self._levels_above(judgement, size)
@@ -132,6 +135,7 @@ class Polisher:
             if ending.stop is Stop.RUNAWAY or (mark is not None and settled):
                 return ending._replace(gap=ending.gap + doubt)
             point = ending.point
+            fitted = ending if final and ending.stop is Stop.CONVERGED else None
             rtol = judgement.rtol / _NEXT_RUNG if settled else rtol
             final = (settled and not doubt) or ending.stop is Stop.INFEASIBLE
         remedy = ", or a constraint that is extreme or can only just be met" * bool(
@@ -177,8 +181,10 @@ class Polisher:
             e[TOTAL] + np.abs(lagrangian.multipliers) @ e[layout.constraints] for e in errors
         )
 
-    def _reject(self) -> None:
+    def _reject(self, origin: Judgement) -> None:
+        """Take note that the round from a judgement has exploited its grid."""
         self._rejections += 1
+        self._least_final_level = min(self._least_final_level + origin.final, _MOST_FINER)
         self.judge.rough_rtol /= _TIGHTER
         if self._rejections > _MOST_REJECTIONS:
             raise Unresolved(_UNDONE)
@@ -197,6 +203,16 @@ class Polisher:
         within_error = not judgement.refined.converged and ending.gain <= judgement.best.errors[TOTAL]
         return ending.undone(judgement.point) if within_error else None
 
+    def _borne_out(self, fitted: Ending, judgement: Judgement) -> Ending | None:
+        """Return the end of the polish, if a minimum on a final grid is judged to cost what it did there.
+
+        The difference is the most that the round can have gained from that grid's errors. Another round might
+        get a coarser grid, since the levels agree best at the optimum.
+        """
+        gap = fitted.gap + abs(judgement.costs[0] - fitted.score.cost)
+        covered = gap <= self.tolerance(*judgement.costs) and not self._layout.constraints.size
+        return fitted._replace(gap=gap) if covered else None
+
     def _levels_above(self, judgement: Judgement, size: float) -> int:
         """Return how many levels above the judgement's finest a round should run: -1, 0 or more."""
         best = judgement.best
@@ -205,7 +221,7 @@ class Polisher:
         # At a kink in a function of the law, a grid's error is lost in full, and not as its square.
         near *= not self._optimiser.space.oblique
         level = 0 if (apart > near * np.append(size, self._scales.constraints)).any() else -1
-        return level if judgement.final else max(level, self._least_level)
+        return max(level, self._least_final_level if judgement.final else self._least_level)
 
     def _round(
         self, judgement: Judgement, level: int, size: float, doubt: float, mark: float

@@ -287,7 +287,7 @@ def _march(m: Marcher, stepping: Stepping, transposed: bool, state: Array, extra
         paying = one if extra and not transposed else 0.0
         _stage(m, stepping.shift, (out, state, last, state[:0]), row, transposed, paying)
         acted_on = m.spare[RESOLVED] if stepping.shift else last
-        if len(tape):
+        if tape.size:
             move(m.op, tape[s], acted_on, 1.0, False)
         if extra and transposed and final:
             move(m.op, m.spare[OCCUPANCY], acted_on, gain, True)
@@ -327,7 +327,8 @@ def advance(
     """Carry masses (`transposed`) or a function over the pieces, in their order and in place.
 
     A function gathers the rates, by their `weights`. Masses add to a row of `integrals` for each piece,
-    and put every vector that L acts on on the `tape`. Any of those three may be empty.
+    and put every vector that L acts on on the `tape`. Any of those three may be empty, and a tape with
+    no columns only counts its rows.
     """
     lo = m.op.stencils.span[0]
     hi = m.op.stencils.span[1]

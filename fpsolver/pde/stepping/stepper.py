@@ -84,6 +84,7 @@ class Stepper:
         self._marcher = self._assembled(fixed)
         self._counts = np.zeros(4)
         self._tape = NO_ROWS
+        self._fillings = 0
 
     def _fixed_fields(self, loaded: Collection[int]) -> tuple[Array, Array]:
         """Return the outputs, with all but the `loaded` ones filled in, and the fixed parts of those."""
@@ -257,16 +258,22 @@ class Stepper:
         self._marcher = m._replace(op=m.op._replace(stencils=stencils), loader=loader)
         return program
 
-    def _record(self, pieces: Schedule, cursor: Indices, mu: Array, integrals: Array = NO_ROWS) -> None:
-        """Go on from the cursor for as many steps as the tape holds, and for one at least."""
+    def _record(
+        self, pieces: Schedule, cursor: Indices, mu: Array, integrals: Array = NO_ROWS, *, dry: bool = False
+    ) -> None:
+        """Go on from the cursor for as many steps as the tape holds, and for one at least.
+
+        A `dry` run writes nothing on it.
+        """
         if not len(self._tape):
             rows = max(polynomials.IMPLICIT_STAGES, min(_TAPE_NUMBERS / self.grid.size, self.room()))
             self._tape = aligned_zeros(int(rows), self.grid.size)
         cursor[TAPED] = 0
-        self._advance(pieces, cursor, True, mu, NO_NUMBERS, integrals, self._tape)
+        tape = np.empty((len(self._tape), 0)) if dry else self._tape
+        self._advance(pieces, cursor, True, mu, NO_NUMBERS, integrals, tape)
         if not cursor[TAPED]:
             self._tape = aligned_zeros(len(self._marcher.table), self.grid.size)
-            self._record(pieces, cursor, mu, integrals)
+            self._record(pieces, cursor, mu, integrals, dry=dry)
 
     def taped(self, pieces: Schedule, mu: Array) -> tuple[Array, Iterator[Indices]]:
         """Carry the masses forward as `forward` does, and keep what `unwind` needs.
@@ -279,6 +286,7 @@ class Stepper:
         kept = list[tuple[Indices, Array]]()
         stride = 1
         count = 0
+        dry = False
         rows = len(self._tape)
         while cursor[PIECE] < len(pieces):
             if count % stride == 0:
@@ -286,13 +294,16 @@ class Stepper:
             if len(kept) > max(2, self.room() / 2):
                 kept = kept[::2]
                 stride = 2 * stride
-            self._record(pieces, cursor, mu, integrals)
+            # Only the last filling is of use, and the last call shows which that is going to be.
+            dry = count < self._fillings - 1
+            self._record(pieces, cursor, mu, integrals, dry=dry)
             if count and len(self._tape) != rows:
                 # The fillings so far no longer fit the tape, which has grown.
                 mu[:] = kept[0][1]
                 return self.taped(pieces, mu)
             count = count + 1
             rows = len(self._tape)
+        self._fillings = count
 
         def again(_: int, state: tuple[Indices, Array]) -> tuple[Indices, Array]:
             state = state[0].copy(), self.grid.copy(state[1])
@@ -300,9 +311,10 @@ class Stepper:
             return state
 
         def fillings() -> Iterator[Indices]:
-            yield cursor
+            if not dry:
+                yield cursor
             for i in reversed(range(len(kept))):
-                if (length := min(stride, count - 1 - i * stride)) > 0:
+                if (length := min(stride, count - (not dry) - i * stride)) > 0:
                     for state in reversed_states(kept.pop(i), again, length - 1, self.room() / 2):
                         yield again(0, state)[0]
 
