@@ -176,7 +176,8 @@ class Optimiser:
         )
         rows = [model(point, partial(_constant, weights[FIRST_CONSTRAINT + i])) for i in constraints]
         inside = (point > self.space.lower) & (point < self.space.upper) & ~self.space.on_kinks(point)
-        return np.array([row[1] for row in rows if row]) * self.space.sizes * inside
+        # A root has no slope on its kink.
+        return np.where(inside, [row[1] for row in rows if row], 0) * self.space.sizes
 
 
 def _constant(weights: Array, goals: Array) -> Array:

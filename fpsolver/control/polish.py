@@ -21,6 +21,7 @@ from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.working_grid import WorkingGrid
 from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
+from fpsolver.pde.analyses.solution import UNRESOLVED_LAW, Solution, roughness
 from fpsolver.pde.stepping.stepper import SETUP_WORK
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
@@ -72,6 +73,7 @@ class Polisher:
         self._layout = system.layout()
         self._rejections = 0
         self._futile_rounds = 0
+        self._fitted_points = 0
         self._least_level = self._least_final_level = -1
         self._left_its_grid = False
 
@@ -221,6 +223,10 @@ class Polisher:
         # At a kink in a function of the law, a grid's error is lost in full, and not as its square.
         near *= not self._optimiser.space.oblique
         level = 0 if (apart > near * np.append(size, self._scales.constraints)).any() else -1
+        # Where the law is not resolved, levels agree by chance near an optimum. So the grids only get finer.
+        finest = judgement.best.solution
+        if finest.negative_mass > UNRESOLVED_LAW and level < 0:
+            level += _rough_points(judgement.best.coarser) < self._fitted_points
         return max(level, self._least_final_level if judgement.final else self._least_level)
 
     def _round(
@@ -242,6 +248,10 @@ class Polisher:
         if ending is None:
             raise Unresolved(_NO_GRADIENT)
         self._left_its_grid = ending.stop is Stop.UNTRUSTED
+        small_gain = ending.gain < ROUGH_RTOL * size
+        self._fitted_points = (
+            _rough_points(judgement.best.coarser if level < 0 else judgement.best.solution) * small_gain
+        )
         if self._layout.constraints.size and ending.stop.at_minimum:
             return self._within_constraints(judgement, ending, model, size)
         return ending, True
@@ -263,6 +273,11 @@ class Polisher:
             return ending._replace(gap=ending.gap + price), True
         restored = self._optimiser.restored(model, ending.point, _FEASIBLE_SHARE * allowed)
         return ending._replace(point=restored), False
+
+
+def _rough_points(level: Solution) -> int:
+    """Return the points of the axis that resolves the law least."""
+    return level.grid.shape[int(roughness(level.masses).argmax())]
 
 
 def _gradient_work(judgement: Judgement) -> float:

@@ -11,11 +11,13 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.control.exploration import Explorer
-from fpsolver.control.lagrangian import Lagrangian
+from fpsolver.control.lagrangian import Lagrangian, Score
 
-# Each pool has so many opposite pairs of changes. It gives so many starts for their merit, and then so many
-# for their terminal cost alone: the way to a dear reward may not look cheap until it has been optimised.
-_PAIRS, _STARTS_OF_POOL, _GREEDY_STARTS = 120, 11, 2
+# Each pool has so many opposite pairs of changes. It gives so many starts for their merit, and then up to two
+# mainly for their terminal cost: the way to a dear reward may not look cheap until it has been optimised.
+_PAIRS, _STARTS_OF_POOL = 120, 11
+# Those count their running cost by these shares.
+_GREEDY_PRICES = (0.2, 0.02)
 # The changes take these numbers of waves in turn. A constant change moves the law furthest.
 _WAVES = (1, 2, 4, 6)
 # A better control costs less effort than the known optimum costs in all, so most changes are between these
@@ -42,13 +44,22 @@ def promising_starts(
     for number in itertools.count():
         pool = _changes(explorer, centre, reach, (seed, number))
         glances = [explorer.glance(point) for point in pool]
-        merits = np.nan_to_num([lagrangian.score(goals).merit for goals, _ in glances], nan=math.inf)
+        scores = [lagrangian.score(goals) for goals, _ in glances]
+        merits = np.nan_to_num([score.merit for score in scores], nan=math.inf)
         cheap = np.argsort(merits, kind="stable")[: int(_CHEAP_SHARE * len(pool))]
         distances = _from_better(np.array([known_course, *(glances[i][1] for i in cheap)]))
         chosen = list(cheap[np.argsort(-distances, kind="stable")])
-        terminals = np.nan_to_num([lagrangian.score(goals).terminal for goals, _ in glances], nan=math.inf)
-        greedy = [i for i in np.argsort(terminals, kind="stable")[:_GREEDY_STARTS] if i not in chosen]
+        greedy = [i for i in _greedy(scores) if i not in chosen]
         yield from (pool[i] for i in chosen[: _STARTS_OF_POOL - len(greedy)] + greedy)
+
+
+def _greedy(scores: list[Score]) -> list[int]:
+    """Return the best of a pool, if running were cheaper."""
+    merits = [
+        [each.merit - (1 - price) * (each.cost - each.terminal) for each in scores]
+        for price in _GREEDY_PRICES
+    ]
+    return list(dict.fromkeys(np.nan_to_num(merits, nan=math.inf).argmin(axis=1).tolist()))
 
 
 def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, int]) -> list[Array]:

@@ -11,10 +11,9 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 
-import numpy as np
-
 from fpsolver.arrays import Array
 from fpsolver.control.history import Iterate, Unresolved
+from fpsolver.control.neighbours import retimed
 from fpsolver.control.scatter import promising_starts
 from fpsolver.control.search import Candidate, Search
 from fpsolver.control.valleys import SAME_COST, UNLUCKY, Valleys
@@ -45,6 +44,7 @@ class Screening:
         self._laps = Counter[int]()
         self._waiting: dict[int, float] = {}  # what each gained on its last lap
         self._tried: set[int] = set()
+        self._retimed: set[tuple[int, int]] = set()
         with suppress(OverBudget):
             first = search.unmoved()
             with suppress(Unresolved):  # From a plateau, the others may yet get somewhere.
@@ -66,11 +66,15 @@ class Screening:
         return [i for i in self.reached if i]
 
     def _race(self, runners: list[int]) -> None:
-        """Run them all, unless the cost is convex towards each. One alone may pass that test by chance."""
+        """Run them all, unless the cost is convex towards each. One alone may pass that test by chance.
+
+        One that has met a reward beyond all that the first one costs still runs, and may get it for less.
+        """
         heads = self.valleys.members
         if heads and all(self.valleys.leads_down(i, 0, ended=False) for i in runners):
-            heads[0] += runners
-            return
+            rewarded = self.reached[0].terminal - self.reached[0].parts
+            heads[0] += [i for i in runners if not self.reached[i].terminal < rewarded]
+            runners = [i for i in runners if i not in heads[0]]
         for i in runners:
             self._waiting[i] = math.inf
             self._run(i, min((self.reached[head].fitted for head in heads), default=math.inf))
@@ -133,9 +137,7 @@ class Screening:
         """Return the valley that a resumed search lies in. The same race has led to it before."""
 
         def distance(i: int) -> float:
-            return float(
-                np.linalg.norm((self.reached[i].point - iterate.control.ravel()) / self._search.space.sizes)
-            )
+            return self._search.space.distance(self.reached[i].point, iterate.control.ravel())
 
         return min(self.valleys.members, key=distance, default=0)
 
@@ -178,6 +180,21 @@ class Screening:
         for i in self._ranked():
             if i not in self._tried and (rival := self._tried_on_grids(i, total)):
                 return i, rival
+        return self._neighbour(total)
+
+    def _neighbour(self, total: float) -> tuple[int, Candidate] | None:
+        """Return the best optimum with another timing, if that may win. It goes to a start that has none."""
+        best = min(self.valleys.confirmed, key=lambda i: self.reached[i].total)
+        idle = [i for i in self.reached if i and i not in self.valleys.members and i not in self._tried]
+        for later in (-1, 1):
+            if idle and (best, later) not in self._retimed:
+                self._retimed.add((best, later))
+                if rival := retimed(self._search, self.reached[best], later, total):
+                    self._waiting.pop(i := idle[-1], None)
+                    self._tried.add(i)
+                    self.reached[i] = rival
+                    self.valleys.set_apart(i)
+                    return i, rival
         return None
 
     def _tried_on_grids(self, i: int, total: float) -> Candidate | None:

@@ -75,6 +75,11 @@ class Candidate(NamedTuple):
     stop: Stop
     optimiser: Optimiser
 
+    @property
+    def parts(self) -> float:
+        """The sum of the sizes of the terminal and the running cost, which may cancel in the total."""
+        return abs(self.terminal) + abs(self.total - self.terminal)
+
     @classmethod
     def of(cls, ending: Ending, score: Score, optimiser: Optimiser) -> "Candidate":
         merit = score.merit

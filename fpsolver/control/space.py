@@ -107,6 +107,19 @@ class SearchSpace:
         change /= np.sqrt(np.mean(change**2, axis=0))
         return self.clipped(point + share * self.sizes * change.ravel())
 
+    def shifted(self, point: Array, later: int) -> Array:
+        """Return the control so many intervals later. It holds its value at the end that it leaves."""
+        intervals = self.shape[0]
+        return self.control(point)[np.clip(np.arange(intervals) - later, 0, intervals - 1)].ravel()
+
+    def distance(self, point: Array, other: Array) -> float:
+        """Return the root mean square of the difference over time, in sizes."""
+        return float(np.linalg.norm((point - other) / self.units))
+
+    def variation(self, point: Array) -> float:
+        """Return the `distance` of a control from its mean over time."""
+        return self.distance(point, np.tile(self.control(point).mean(axis=0), self.shape[0]))
+
     def scattered(self, point: Array, count: int, seed: int) -> list[Array]:
         """Return so many large changes of a point.
 

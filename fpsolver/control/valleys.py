@@ -48,6 +48,10 @@ class Valleys:
         for head in [head for head in self.members if head != i and self.leads_down(head, i, ended=True)]:
             own += self.members.pop(head)
 
+    def set_apart(self, i: int) -> None:
+        """Let a start that has followed another stand for an optimum of its own."""
+        self.members = {head: [j for j in group if j != i] for head, group in self.members.items()} | {i: [i]}
+
     def leads_down(self, i: int, head: int, *, ended: bool) -> bool:
         """Return whether a start is no better than another, with no hill between them.
 

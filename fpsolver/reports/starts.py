@@ -1,5 +1,6 @@
 """The entry of a report on several starts."""
 
+import math
 from collections.abc import Mapping
 
 from fpsolver.control.contest import Standing
@@ -14,14 +15,15 @@ def starts_entry(count: int, groups: list[list[int]], standings: Mapping[int, St
     """Give each start the standing of the first in its group, or its own if it reached no optimum."""
     heads = {i: group[0] for group in groups for i in group}
     each = [standings.get(heads.get(i, i), _NOT_RUN) for i in range(count)]
-    optima = [each[group[0]]._asdict() | {"starts": sorted(group)} for group in groups]
-    known = [optimum for optimum in optima if optimum["total"] is not None]
-    totals = [total for group in groups if (total := each[group[0]].total) is not None]
+    totals = {
+        head: total for head, *_ in groups if (total := each[head].total) is not None and math.isfinite(total)
+    }
+    known = [each[group[0]]._asdict() | {"starts": sorted(group)} for group in groups if group[0] in totals]
     return {
         "totals": [start.total for start in each],
         "errors": [start.error for start in each],
         "statuses": [start.status for start in each],
         "best": best,
-        "spread": max(totals) - min(totals) if totals else None,
+        "spread": max(totals.values()) - min(totals.values()) if totals else None,
         "optima": sorted(known, key=lambda optimum: (best not in optimum["starts"], optimum["total"])),
     }

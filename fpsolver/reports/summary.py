@@ -115,7 +115,8 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
             for phase in ("explore", "descent", "polish", "sampling")
         }
         steps = ", ".join(f"{count} {phase}" for phase, count in counts.items() if count) or "no"
-        yield ["search", f"from a cost of {history[0]['total']:.4g}, by {steps} iterates"]
+        first = "no finite cost" if (total := history[0]["total"]) is None else f"a cost of {total:.4g}"
+        yield ["search", f"from {first}, by {steps} iterates"]
     for name, entry in report.get("constraints", {}).items():
         if "met" in entry:
             state = "not met" if not entry["met"] else "met, active" if entry["active"] else "met, slack"

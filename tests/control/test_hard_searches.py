@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from problems import CIRCLE
+from scipy.stats import norm
 
 import fpsolver as fp
 
@@ -70,6 +71,45 @@ def test_a_better_optimum_may_take_far_less_effort_than_the_first(seed):
     turn = np.linspace(-25, 25, 500_001)
     costs = 2 + math.exp(-0.11) * (np.cos(turn) - np.cos(2 + 2.3 * turn)) + 0.005 * turn**2
     _assert_covers(fp.solve(problem, seed=seed), costs.min())
+
+
+def _leaky(terminal, running):
+    """Return a problem with a normal law, its final deviation, and the least effort of a mean of 1."""
+    states = {"x": {"drift": "u - x", "noise": 0.5, "initial": 0}}
+    cost = {"terminal": terminal, "running": running}
+    gains = np.diff(np.exp(np.linspace(-2, 0, 11)))
+    problem = fp.Problem(horizon=2, states=states, controls=_controls(10), cost=cost)
+    return problem, math.sqrt(-math.expm1(-4) / 8), 0.2 / (gains @ gains)
+
+
+def test_a_reward_that_the_start_never_meets_is_found():
+    problem, deviation, effort = _leaky("-30*E(x > 3)", "u^2")
+    mean = np.linspace(0, 5, 100_001)
+    _assert_covers(fp.solve(problem), np.min(effort * mean**2 - 30 * norm.sf(3, mean, deviation)))
+
+
+def test_a_start_with_no_finite_cost_on_the_paths_is_reported_as_that():
+    problem, deviation, effort = _leaky("-log(E(x > 2))", "6*u^2")
+    mean = np.linspace(0, 3, 100_001)
+    _assert_covers(
+        result := fp.solve(problem, starts=3), np.min(6 * effort * mean**2 - norm.logsf(2, mean, deviation))
+    )
+    assert "from no finite cost" in str(result)
+
+
+def test_a_dash_is_tried_in_other_intervals():
+    """From this seed the race finds it three intervals late. The truth is from a separate program."""
+    problem = fp.Problem(
+        horizon=3,
+        states={"x": {"drift": "u", "noise": 0.4, "initial": "normal(-1.5, 0.2)"}},
+        killing="3*exp(-4*x^2)",
+        controls=_controls(6),
+        cost={"terminal": "-3*exp(-(x - 1.5)^2)", "running": "0.1*u^2"},
+    )
+    _assert_covers(result := fp.solve(problem, seed=1), -0.10597013)
+    assert (
+        sorted(i for optimum in result.starts.optima for i in optimum.starts).count(result.starts.best) == 1
+    )
 
 
 def test_a_system_with_no_noise_at_all_is_searched_on_its_path():

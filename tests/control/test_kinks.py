@@ -105,14 +105,15 @@ def test_a_step_is_a_jump_unless_its_sides_meet(text, jumps):
     assert jumps_with(system.drift[0], system.controls.symbols[0], -math.inf, math.inf) is jumps
 
 
-def test_constraints_are_met_without_moving_a_control_off_its_kink():
+@pytest.mark.parametrize("fuel", ["abs(u)", "sqrt(u^2)"])
+def test_constraints_are_met_without_moving_a_control_off_its_kink(fuel):
     """Least fuel pushes a mass at first, and brakes it at last."""
     states = {"x": {"drift": "v"}, "v": {"drift": "u", "noise": 0.1}}
     problem = fp.Problem(
         horizon=3,
         states={name: state | {"initial": "normal(0, 0.1)"} for name, state in states.items()},
         controls={"names": ["u"], "intervals": 15, "bounds": [-1, 1]},
-        cost={"running": "abs(u)"},
+        cost={"running": fuel},
         constraints={"there": "E(x) == 1.5", "at_rest": "E(v) == 0"},
     )
     result = fp.solve(problem, starts=1)

@@ -1,0 +1,57 @@
+"""Optima that differ only in their timing.
+
+A push that lasts about one interval is held in place by the ends of that interval, so it has an optimum in
+each. Their costs may differ by far less than paths can tell.
+"""
+
+import math
+
+from fpsolver.arrays import Array
+from fpsolver.control.search import Candidate, Search
+from fpsolver.control.valleys import SAME_COST
+from fpsolver.montecarlo.exits import differentiable
+
+# A control is smooth, and slides freely, if a shift changes it by less than this share of its variation.
+_SMOOTH = 0.4
+# So many steps on paths show whether it slides back. They aim at this relative tolerance.
+_STEPS, _RTOL = 12, 3e-3
+# A control is shifted by up to so many intervals, since the costs on the way need not fall.
+_MOST_SHIFTS = 6
+
+
+def retimed(search: Search, best: Candidate, later: int, total: float) -> Candidate | None:
+    """Shift the best optimum again and again by so many intervals, while that costs little.
+
+    Return the first rough minimum that may beat a `total`.
+    """
+    here = best
+    for _ in range(_MOST_SHIFTS):
+        if (shifted := _shifted_minimum(search, here, later, total)) is None:
+            return None
+        if shifted.fitted < total:
+            return shifted
+        if shifted.merit > total + SAME_COST * shifted.parts:
+            return None
+        here = shifted
+    return None
+
+
+def _shifted_minimum(search: Search, origin: Candidate, later: int, total: float) -> Candidate | None:
+    """Return the rough minimum near a shifted control, unless that slides back."""
+    space = search.space
+    point = shifted = space.shifted(origin.point, later)
+    change = space.distance(shifted, origin.point)
+    negligible = math.sqrt(SAME_COST * search.size(origin) / search.scales.cost)
+    if change <= max(_SMOOTH * space.variation(origin.point), negligible):
+        return None
+
+    def stays(point: Array) -> bool:
+        return space.distance(point, shifted) < space.distance(point, origin.point)
+
+    optimiser = origin.optimiser.afresh()
+    if differentiable(search.system):
+        ending = search.explorer.fit(point, optimiser, True, _RTOL, _STEPS)
+        if ending is None or not stays(point := ending.point):
+            return None
+    rough = search.on_rough_grids(point, optimiser, total)
+    return rough if rough and stays(rough.point) and math.isfinite(rough.merit) else None
