@@ -98,7 +98,9 @@ class Judge:
         room: float,
     ) -> Refined:
         settings = self._settings
-        target = Target(rtol, atol, settings.scheme, settings.grid, times, room, not self._needed_a_frame)
+        target = Target(
+            rtol, atol, settings.scheme, settings.grid, times, room, not self._needed_a_frame, reused=True
+        )
         budget = Budget(settings.max_work, self._budget.memory, self._budget.deadline)
         refined = refine(Transient.of_fewest_axes(self._system.with_vector(point), target), budget)
         self._budget.spent += budget.spent

@@ -32,7 +32,9 @@ _TIGHTER = 4.0
 _AIM = 0.25
 # A rough round stops once this share of its grid's error is left to gain. The next judgement is then so much
 # tighter, which takes one or two more levels.
-_SHARE_OF_ERROR, _NEXT_RUNG = 0.1, 8.0
+_SHARE_OF_ERROR, _NEXT_RUNG = 0.3, 8.0
+# A round that is above its mark stops once under this share of the way there is left to gain.
+_SHARE_OF_DEFICIT = 0.1
 # A round has as many steps as cost about five judgements of a small grid, within these limits. A longer one
 # risks much work on the errors of its grid.
 _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
@@ -241,7 +243,7 @@ class Polisher:
         self._optimiser.descent.spare_steps = 0 if doubt else int(_SPARE_WORK / _gradient_work(judgement))
 
         def aim(score: Score) -> float:
-            idle = _SHARE_OF_ERROR * max(doubt, score.merit - mark)
+            idle = max(_SHARE_OF_ERROR * doubt, _SHARE_OF_DEFICIT * (score.merit - mark))
             return max(_AIM * self.tolerance(score.cost, score.terminal), idle)
 
         ending = self._optimiser.run(model, judgement.point, aim, most_steps // (1 + self._rejections))

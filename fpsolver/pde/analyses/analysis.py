@@ -49,6 +49,7 @@ class Target:
     times:        the times at which curves are read
     room:         widens the box by so many deviations, for a control that is going to change
     fixed_first:  tries a fixed box that cannot resolve the law even where that is dear
+    reused:       whether its grids are going to serve many gradients, so that no axis should have idle points
     """
 
     rtol: float
@@ -58,6 +59,7 @@ class Target:
     times: tuple[float, ...] = ()
     room: float = 0.0
     fixed_first: bool = False
+    reused: bool = False
 
 
 class Laws(NamedTuple):

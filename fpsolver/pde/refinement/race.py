@@ -79,7 +79,9 @@ def refine(
     def prospect(refinement: Refinement) -> float:
         return _prospect(refinement, analysis.target)
 
-    criterion = Criterion(len(analysis.system.states), analysis.tolerances, analysis.target.points)
+    criterion = Criterion(
+        len(analysis.system.states), analysis.tolerances, analysis.target.points, analysis.target.reused
+    )
     unmade = (Refinement(analysis, each, criterion, solve) for each in geometries or analysis.geometries())
     leader = next(unmade)
     racing = [leader]

@@ -189,7 +189,8 @@ def _instead_of_finer(history: History, criterion: Criterion, spacing: float) ->
         # The axes of a fixed grid are probed only so that the report can say which needs more points.
         due = since_probing > 0 and not criterion.from_above
     else:
-        due = since_probing > 1 and spacing > _WORTH_PROBING and not misses_a_barrier(history)
+        worth = criterion.reused or spacing > _WORTH_PROBING
+        due = since_probing > 1 and worth and not misses_a_barrier(history)
     if due and criterion.axes > 1:
         return ProbeAxis(len(history.probes))
     return Stop.FIXED_GRID if criterion.points else None
