@@ -13,6 +13,7 @@ from validation.tools import ROOT, Data, table
 FOLDER = ROOT / "validation" / "data" / "search"
 _PATHS, _SUBSTEPS, _WITHIN = (16, 64, 256, 1024), 3, 0.01
 _REPEATS, _EXAMPLES = 3, ("double-well", "chance-constraint", "theta")
+_THETAS: tuple[dict[str, float], ...] = ({"p": 2}, {"beta": 0.5}, {"T": 12}, {"T": 9, "beta": 0.2})
 
 
 def _models(xp: Any) -> dict[str, tuple[Any, ...]]:
@@ -94,13 +95,18 @@ def _by_autodiff(name: str, problem: fp.Problem, paths: int) -> np.ndarray:
     ).x
 
 
+def _timed(problem: fp.Problem, **settings: Any) -> tuple[fp.Result, float]:
+    start = time.perf_counter()
+    return fp.solve(problem, **settings), time.perf_counter() - start
+
+
 def _compared(name: str) -> Data:
-    start = time.perf_counter()
-    ours = fp.solve(problem := fp.load(FOLDER / f"{name}.toml")).cost
-    row = {"name": name, "seconds": time.perf_counter() - start, "total": ours.total}
-    start = time.perf_counter()
-    rough = fp.solve(fp.load(FOLDER / f"{name}.toml"), rtol=_WITHIN)
-    row["rough"] = time.perf_counter() - start
+    """Each program has one start, and reads the model anew."""
+    problem = fp.load(FOLDER / f"{name}.toml")
+    rough, rough_seconds = _timed(problem, starts=1, rtol=_WITHIN)
+    result, seconds = _timed(fp.load(FOLDER / f"{name}.toml"), starts=1)
+    ours = result.cost
+    row = {"name": name, "seconds": seconds, "total": ours.total, "rough": rough_seconds}
     assert fp.evaluate(problem, rough.control, rtol=2e-3).cost.total <= (1 + _WITHIN) * ours.total
     for paths in _PATHS:
         start = time.perf_counter()
@@ -115,65 +121,44 @@ def _compared(name: str) -> Data:
     return row
 
 
-def _eight_starts(name: str) -> list[Any]:
+def _default_starts(name: str) -> list[Any]:
     problem = fp.load(name if name in _EXAMPLES else FOLDER / f"{name}.toml")
-    seconds, results = {1: math.inf, 8: math.inf}, {}
-    for starts in [1, 8] * _REPEATS:
-        start = time.perf_counter()
-        results[starts] = fp.solve(problem, starts=starts)
-        seconds[starts] = min(seconds[starts], time.perf_counter() - start)
-    costs = [f"{result.cost.total:.4f}" for result in results.values()]
-    return [name, *costs, len(results[8].starts.optima), *seconds.values(), seconds[8] / seconds[1]]
+    runs = [[_timed(problem, starts=starts) for starts in (1, None)] for _ in range(_REPEATS)]
+    (one, _), (several, _) = runs[0]
+    seconds = np.min([[seconds for _, seconds in pair] for pair in runs], axis=0)
+    costs = [f"{result.cost.total:.4f}" for result in (one, several)]
+    return [name, *costs, len(several.starts.optima), *seconds.tolist(), seconds[1] / seconds[0]]
+
+
+def _harder_theta(parameters: dict[str, float]) -> list[Any]:
+    result, seconds = _timed(fp.load("theta", **parameters))
+    changed = ", ".join(f"{name} = {value}" for name, value in parameters.items())
+    grid = " x ".join(str(axis.points) for axis in result.grid.values())
+    return [changed, result.status, f"{result.cost.total:.5f}", grid, seconds]
 
 
 def compute() -> Data:
     fp.solve("double-well")  # loads the kernels, as the import does JAX's
     return {
         "rows": [_compared(name) for name in _models(np)],
-        "starts": [_eight_starts(name) for name in (*_EXAMPLES, *_models(np))],
+        "starts": [_default_starts(name) for name in (*_EXAMPLES, *_models(np))],
+        "theta": list(map(_harder_theta, _THETAS)),
     }
 
 
 def tables(data: Data) -> dict[str, str]:
-    def verdict(row: Data) -> str:
-        return (
-            "JAX is not within 1%"
-            if row["true"] > (1 + _WITHIN) * row["total"]
-            else "fpsolver"
-            if row["seconds"] < row["theirs"]
-            else "JAX"
-        )
+    def against_jax(row: Data) -> list[Any]:
+        near = row["true"] <= (1 + _WITHIN) * row["total"]
+        ratio = row["theirs"] / row["rough"] if near else "JAX is not within 1%"
+        ours = [row["name"], f"{row['total']:.4f}", row["seconds"], row["rough"]]
+        return [*ours, row["paths"], f"{row['true']:.4f}", row["theirs"], ratio]
 
-    header = [
-        "case",
-        "our cost",
-        "our seconds",
-        "at `rtol` = 0.01",
-        "JAX: paths",
-        "its true cost",
-        "its seconds",
-        "faster",
-    ]
-    rows = (
-        [
-            r["name"],
-            f"{r['total']:.4f}",
-            r["seconds"],
-            r["rough"],
-            r["paths"],
-            f"{r['true']:.4f}",
-            r["theirs"],
-            verdict(r),
-        ]
-        for r in data["rows"]
-    )
-    of_starts = [
-        "case",
-        "cost from one start",
-        "from eight",
-        "optima",
-        "seconds for one",
-        "for eight",
-        "ratio",
-    ]
-    return {"searches": table(header, rows), "starts": table(of_starts, data["starts"])}
+    header = ["case", "our cost", "our seconds", "at `rtol` = 0.01"]
+    header += ["JAX: paths", "its true cost", "its seconds", "over ours at 0.01"]
+    of_starts = ["case", "cost from one start", "from twelve", "optima seen"]
+    of_starts += ["seconds for one", "for twelve", "ratio"]
+    return {
+        "searches": table(header, map(against_jax, data["rows"])),
+        "starts": table(of_starts, data["starts"]),
+        "harder theta": table(["`theta` with", "status", "cost", "last grid", "seconds"], data["theta"]),
+    }
