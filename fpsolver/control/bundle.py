@@ -20,10 +20,11 @@ class Bundle:
     def add(self, point: Array, merit: float, gradient: Array) -> None:
         self._planes.append((point, merit, gradient))
 
-    def gap(self, point: Array, merit: float, free: Any, softness: float) -> float:
+    def bound(self, point: Array, merit: float, free: Any, softness: float) -> tuple[float, Array]:
         """Return how far the cost can fall in the `free` entries, if it curves by 1 / softness at least.
 
         Any mean of the planes gives such a bound. The best is nearly level, and passes just under the point.
+        Its slope is returned too.
         """
         from scipy.optimize import nnls  # slow to import, and rarely needed
 
@@ -40,5 +41,5 @@ class Bundle:
                 0
             ]
             shares /= shares.sum()
-            bounds.append(below @ shares + np.sum((slopes @ shares) ** 2))
-        return float(min(bounds))
+            bounds.append((float(below @ shares + np.sum((slopes @ shares) ** 2)), shares @ gradients * free))
+        return min(bounds, key=lambda bound: bound[0])

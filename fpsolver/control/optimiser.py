@@ -1,6 +1,7 @@
 """A local minimum of the cost within the constraints, by the method of multipliers around L-BFGS."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.control.lagrangian import Lagrangian, Score
-from fpsolver.control.quasi_newton import Ending, QuasiNewton
+from fpsolver.control.quasi_newton import Ending, Objective, QuasiNewton
 from fpsolver.control.scales import Scales
 from fpsolver.control.space import SearchSpace
 from fpsolver.core.readings import FIRST_CONSTRAINT, Limit, Weighing, cost_alone
@@ -34,6 +35,8 @@ _SHARE_OF_UPDATE = 0.03
 # They have settled once the misses cost at most this many tolerances, and each is under this share of the
 # root of the relative tolerance. What is left is of second order, after `restored`.
 _SETTLED_PRICE, _SETTLED_MISS = 10.0, 0.1
+# So many rearrangements of a control are followed, each for so many steps.
+_MOST_REARRANGED, _REARRANGED_STEPS = 4, 10
 # Constraints whose gradients are dependent to this share are restored as one.
 _SINGULAR = 1e-8
 
@@ -47,6 +50,7 @@ class Optimiser:
         self.descent = QuasiNewton(space, scales)
         self._first = Lagrangian.of(limits, _FIRST_PENALTY * scales.cost / scales.constraints**2)
         self.lagrangian = self._first
+        self.spare_trials = 0
 
     def copy(self) -> "Optimiser":
         """Return an optimiser that knows what this one does, and from now on learns by itself."""
@@ -90,10 +94,26 @@ class Optimiser:
         if not (ending and self.space.bent and ending.stop.at_minimum):
             return ending
         lower = self.descent.off_saddle(objective, ending, allowed(ending.score))
+        if lower is None:
+            lower = self._rearranged(objective, ending, allowed)
         if lower is None or (further := self._minimise(model, lower, tolerance, most_steps)) is None:
             return ending
         gain = ending.gain + ending.score.merit - further.score.merit
         return further._replace(gain=gain, first_slope=ending.first_slope)
+
+    def _rearranged(self, objective: Objective, ending: Ending, allowed: Tolerance) -> Array | None:
+        """Return a lower minimum, if the best `rearrangements` that the `spare_trials` allow lead to one."""
+        points = list(itertools.islice(self.space.rearrangements(ending.point), max(self.spare_trials, 0)))
+        merits = [found[0].merit if (found := objective(point)) else math.inf for point in points]
+        self.spare_trials -= len(points)
+        for i in np.argsort(merits)[:_MOST_REARRANGED]:
+            if self.spare_trials < _REARRANGED_STEPS:
+                break
+            self.spare_trials -= _REARRANGED_STEPS
+            other = self.afresh().descent.minimise(objective, points[i], allowed, _REARRANGED_STEPS)
+            if other and other.score.merit < ending.score.merit - allowed(ending.score):
+                return other.point
+        return None
 
     def run(
         self,

@@ -41,6 +41,8 @@ _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
 # A round that has met its aim goes on for this much work, which is a twentieth of a second. A gradient takes
 # so many solves, and its Python is worth this much.
 _SPARE_WORK, _SOLVES_OF_GRADIENT, _PYTHON_WORK = 8e7, 3, 2e6
+# A control that may have an optimum at each pattern of on and off gets so many times that work to try others.
+_TRIALS_PER_STEP = 10
 # A round that stalls, or leaves its grid with under this share of its gap gained, has met those errors. Later
 # ones run a level finer, up to so many beyond the judge's finest.
 _FUTILE_GAIN, _MOST_FINER = 0.1, 1
@@ -240,7 +242,9 @@ class Polisher:
         model = WorkingGrid(judgement, self._budget, level, truncation, roomy=self._left_its_grid)
         most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
 
-        self._optimiser.descent.spare_steps = 0 if doubt else int(_SPARE_WORK / _gradient_work(judgement))
+        spare = 0.0 if doubt else _SPARE_WORK / _gradient_work(judgement)
+        self._optimiser.descent.spare_steps = int(spare)
+        self._optimiser.spare_trials = int(_TRIALS_PER_STEP * spare)
 
         def aim(score: Score) -> float:
             idle = max(_SHARE_OF_ERROR * doubt, _SHARE_OF_DEFICIT * (score.merit - mark))

@@ -42,6 +42,9 @@ _FAR_GAIN = 0.07
 _CREEPING, _MOST_CREEPING = 0.02, 3
 # On a kink that no single entry makes, the slope on its other side shows the way along it. So many are taken.
 _MOST_NULL_STEPS = 20
+# A bundle is given up to so many more planes, each from a step that changes the cost by this share of the
+# tolerance.
+_MOST_PLANES, _ASIDE = 100, 0.3
 # An entry is moved by this share of its size, to see whether it lies on a crest.
 _OFF_CREST = 0.02
 # Spare steps go on until this share of the tolerance is left to gain.
@@ -141,7 +144,7 @@ class QuasiNewton:
             gap = step.gap
             settled = max(gap, _recent_gain(merits) * (gap > 0)) <= allowed
             if self.wary and gap:
-                gap = self._bundle_gap(here, step) if settled or null_steps else math.inf
+                gap = self._bundle_bound(here, step)[0] if settled or null_steps else math.inf
                 settled = gap <= allowed
             obstacle = self._obstacle(start, here, untrusted, crept, len(merits) > most_steps)
             eager = self.spare_steps > 0 and max(gap, _recent_gain(merits) * (gap > 0)) > _EAGER * allowed
@@ -168,14 +171,31 @@ class QuasiNewton:
                 stop = Stop.CONVERGED if gap <= allowed else Stop.STALLED
                 stop = Stop.UNTRUSTED if line.untrusted and not settled else stop
                 break
-        gap = self._bundle_gap(here, step) if self.wary and gap > allowed else gap
+        if self.wary and gap > allowed:
+            gap = self._surrounded(objective, here, step, allowed)
+            stop = Stop.CONVERGED if gap <= allowed else stop
         return Ending(stop, here.point, here.score, merits[0] - merits[-1], gap, norms[-1], norms[0])
 
-    def _bundle_gap(self, here: _Trial, step: _Proposal) -> float:
+    def _bundle_bound(self, here: _Trial, step: _Proposal) -> tuple[float, Array]:
         free = np.where(step.slope > 0, here.point > step.lower, here.point < step.upper)
-        return self._bundle.gap(
-            here.point / self._units, here.score.merit, free, self.curvature.wary(len(free)).softness
-        )
+        softness = self.curvature.wary(len(free)).softness
+        return self._bundle.bound(here.point / self._units, here.score.merit, free, softness)
+
+    def _surrounded(self, objective: Objective, here: _Trial, step: _Proposal, allowed: float) -> float:
+        """Return the bundle's gap, after giving it planes from the sides on which it still sees a way down.
+
+        That is Wolfe's iteration for the least subgradient. It ends early where the way down is real.
+        """
+        gap, slope = self._bundle_bound(here, step)
+        for _ in range(_MOST_PLANES):
+            if gap <= allowed or not (norm := float(np.linalg.norm(slope))):
+                break
+            aside = -_ASIDE * allowed / max(step.norm, norm) * slope / norm
+            trial = self._trial(objective, self._space.clipped(here.point + aside * self._units))
+            if trial is None or trial.right @ slope > _STILL_STEEP * norm**2:
+                break
+            gap, slope = self._bundle_bound(here, step)
+        return gap
 
     def _obstacle(self, start: Array, here: _Trial, untrusted: int, crept: int, tired: bool) -> Stop | None:
         sizes = self._space.sizes

@@ -26,6 +26,8 @@ _USUAL = (0.3, 1.1)
 # A reward that the known optimum does not reach breaks that rule, and where effort is cheap a better control
 # may lie much nearer. So of each so many pairs, two go further and one less far, by up to these factors.
 _CYCLE, _FARTHEST, _NEAREST = 15, 30.0, 6.0
+# A change is dropped if the bounds leave less than this share of it.
+_LEAST_KEPT = 0.3
 # Starts come from this share of a pool: the changes that cost least.
 _CHEAP_SHARE = 0.25
 
@@ -75,7 +77,11 @@ def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, i
             radius = reach * _USUAL[0] / _NEAREST ** rng.uniform()
         wave = space.wave(rng, _WAVES[pair % len(_WAVES)])
         change = radius * space.sizes * wave / np.linalg.norm(wave / math.sqrt(space.shape[0]))
-        points += [space.clipped(centre + change), space.clipped(centre - change)]
+        pair_of = (space.clipped(centre + change), space.clipped(centre - change))
+        # What a bound cuts back to the centre would fill the cheap share of the pool with copies of that.
+        points += [
+            point for point in pair_of if space.distance(point, centre) > _LEAST_KEPT * min(radius, reach)
+        ] or [pair_of[0]]
     return points
 
 

@@ -193,7 +193,7 @@ class Search:
         if ending.gap > allowed_gap:
             message = (
                 f"the cost may lie {ending.gap:.1e} above the optimum, "
-                f"where {allowed_gap:.1e} is allowed; loosen rtol, or smooth its kinks"
+                f"where {allowed_gap:.1e} is allowed; loosen rtol, or smooth any kinks"
             )
             return Verdict(Status.UNRESOLVED, message, ending.gap, ending.slope)
         return Verdict(Status.CONVERGED, UNMOVED * (len(self.iterates) == 1), ending.gap, ending.slope)
@@ -292,7 +292,10 @@ class Search:
             self._accept(Phase.POLISH, judgement.point, total, terminal)
 
         last = self.iterates[-1]
-        point, size = last.control.ravel(), self.scales.of_cost(last.total, last.terminal)
+        point = last.control.ravel()
+        size = (
+            self.scales.of_cost(last.total, last.terminal) if math.isfinite(last.total) else self.scales.cost
+        )
         # With little noise a grid is narrow, and allows only short steps. Paths then have the digits.
         smooth = last.phase is Phase.EXPLORE and differentiable(self.system) and not jumps(self.system)
         quiet = smooth and self.explorer.fitted_error(point, self.optimiser.lagrangian) < _QUIET * size

@@ -112,6 +112,29 @@ def test_a_dash_is_tried_in_other_intervals():
     )
 
 
+def test_starts_that_a_bound_cuts_back_do_not_crowd_out_the_others():
+    """A ratchet pays only if it is switched on late. The truth is from all 4,096 patterns of on and off."""
+    push = "u*(cos(x) + 0.5*cos(2*x))"
+    problem = fp.Problem(
+        horizon=4,
+        states={"x": {"drift": f"-{push}", "noise": 0.8, "initial": "vonmises(-1, 2)", **CIRCLE}},
+        controls=_controls(12) | {"bounds": [0, 5]},
+        cost={"running": push},
+    )
+    _assert_covers(fp.solve(problem), -0.24680187)
+
+
+def test_a_hole_that_a_bound_holds_open_is_filled():
+    """The truth is from the ODE of the variance, with every pattern of on and off as a start."""
+    problem = fp.Problem(
+        horizon=2,
+        states={"x": {"drift": "-x", "noise": ["0.2", "u"], "initial": "normal(0, 0.2)"}},
+        controls=_controls(10) | {"bounds": [0, 3]},
+        cost={"terminal": "5*(var(x) - 1)^2", "running": "0.1*u^4 + 0.05*u"},
+    )
+    _assert_covers(fp.solve(problem, [0, 0, 0, 0, 0, 0.706, 0, 1.18, 1.47, 1.81]), 0.42645027)
+
+
 def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     """On four intervals, the integrator of Brockett is best steered around a square."""
     drifts = {"x": "u", "y": "v", "z": "x*v - y*u"}

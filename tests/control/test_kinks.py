@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from problems import line
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import brentq, minimize, minimize_scalar
 from scipy.stats import norm
 
 import fpsolver as fp
@@ -70,6 +70,18 @@ def test_the_gap_covers_a_kink_between_two_controls(seed):
     _assert_covers(fp.solve(problem, starts=1, seed=seed), 3 * VARIANCE + 3 * price / (3 + price))
 
 
+def test_a_kink_of_the_law_beside_kinks_of_the_control_is_resolved():
+    """The mean is held at one. Each control then is where its slope matches the price of that."""
+
+    def control(price):
+        pull = price * GAINS * INTERVALS - 0.7
+        return 0.7 + np.sign(pull) * np.maximum(np.abs(pull) - 0.3, 0)
+
+    u = control(brentq(lambda price: GAINS @ control(price) - 1, 0, 50))
+    problem = _leaky("0.5*u^2 + 0.3*abs(u - 0.7)", "max(20*(1 - E(x)), E(x) - 1) + var(x)", bounds=(-9, 9))
+    _assert_covers(fp.solve(problem, starts=1), VARIANCE + np.mean(u**2 / 2 + 0.3 * np.abs(u - 0.7)))
+
+
 def test_a_kink_that_moves_in_time_is_smoothed_by_its_integral():
     """The mean of |u - t| over an interval is a parabola in u between its ends."""
     edges = np.linspace(0, 1, INTERVALS + 1)
@@ -129,7 +141,7 @@ def test_a_bundle_bounds_the_gap_on_a_kink_closely():
         bundle.add(point, *cost(point))
     assert (
         cost(here)[0]
-        <= bundle.gap(here, cost(here)[0], np.ones(2, bool), 1.0) * (1 + 1e-9)
+        <= bundle.bound(here, cost(here)[0], np.ones(2, bool), 1.0)[0] * (1 + 1e-9)
         < 2 * cost(here)[0]
     )
 
