@@ -64,9 +64,19 @@ class Explorer:
         self.start_score = self.score(system.inputs.vector)
 
     @cached_property
+    def _start_cloud(self) -> tuple[Array, Array]:
+        return self._cloud(self.system.inputs.vector)
+
+    @cached_property
+    def widths(self) -> Array:
+        """How far each state spreads and moves under the start, or 1 if it does neither."""
+        widths = self._start_cloud[1].std(axis=(0, 2))
+        return np.where(widths > 0, widths, 1.0)
+
+    @cached_property
     def scales(self) -> Scales:
         atol, rtol = self._settings.atol, self._settings.rtol
-        scales = Scales.of(self.system, self.start_score, *self._cloud(self.system.inputs.vector))
+        scales = Scales.of(self.system, self.start_score, *self._start_cloud)
         return replace(scales, negligible=atol / rtol if atol and rtol else math.inf)
 
     @cached_property

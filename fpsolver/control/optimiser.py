@@ -1,7 +1,6 @@
 """A local minimum of the cost within the constraints, by the method of multipliers around L-BFGS."""
 
 import copy
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -91,10 +90,10 @@ class Optimiser:
             return max(share * tolerance(score), _SHARE_OF_UPDATE * float(unpriced))
 
         ending = self.descent.minimise(objective, start, allowed, most_steps)
-        if not (ending and self.space.bent and ending.stop.at_minimum):
+        if not (ending and ending.stop.at_minimum):
             return ending
-        lower = self.descent.off_saddle(objective, ending, allowed(ending.score))
-        if lower is None:
+        lower = self.descent.off_saddle(objective, ending, allowed(ending.score)) if self.space.bent else None
+        if lower is None and (self.space.bent or self.space.bilinear):
             lower = self._rearranged(objective, ending, allowed)
         if lower is None or (further := self._minimise(model, lower, tolerance, most_steps)) is None:
             return ending
@@ -102,16 +101,26 @@ class Optimiser:
         return further._replace(gain=gain, first_slope=ending.first_slope)
 
     def _rearranged(self, objective: Objective, ending: Ending, allowed: Tolerance) -> Array | None:
-        """Return a lower minimum, if the best `rearrangements` that the `spare_trials` allow lead to one."""
-        points = list(itertools.islice(self.space.rearrangements(ending.point), max(self.spare_trials, 0)))
-        merits = [found[0].merit if (found := objective(point)) else math.inf for point in points]
-        self.spare_trials -= len(points)
+        """Return a lower point, if the best `rearrangements` that the `spare_trials` allow lead to one."""
+        points = list(self.space.rearrangements(ending.point)) if self.spare_trials > 0 else []
+        if not (points and (here := objective(ending.point))):
+            return None
+        # Those that the slope opposes least come first.
+        points.sort(key=lambda point: float(np.nan_to_num(here[1]) @ (point - ending.point)))
+        merits = [
+            found[0].merit if (found := objective(point)) else math.inf
+            for point in points[: self.spare_trials]
+        ]
+        self.spare_trials -= len(merits)
+        least = ending.score.merit - allowed(ending.score)
+        if min(merits) < least:
+            return points[int(np.argmin(merits))]
         for i in np.argsort(merits)[:_MOST_REARRANGED]:
             if self.spare_trials < _REARRANGED_STEPS:
                 break
             self.spare_trials -= _REARRANGED_STEPS
             other = self.afresh().descent.minimise(objective, points[i], allowed, _REARRANGED_STEPS)
-            if other and other.score.merit < ending.score.merit - allowed(ending.score):
+            if other and other.score.merit < least:
                 return other.point
         return None
 

@@ -42,7 +42,8 @@ _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
 # so many solves, and its Python is worth this much.
 _SPARE_WORK, _SOLVES_OF_GRADIENT, _PYTHON_WORK = 8e7, 3, 2e6
 # A control that may have an optimum at each pattern of on and off gets so many times that work to try others.
-_TRIALS_PER_STEP = 10
+# On a final grid it gets a few at least.
+_TRIALS_PER_STEP, _FEWEST_TRIALS = 10, 4
 # A round that stalls, or leaves its grid with under this share of its gap gained, has met those errors. Later
 # ones run a level finer, up to so many beyond the judge's finest.
 _FUTILE_GAIN, _MOST_FINER = 0.1, 1
@@ -244,7 +245,7 @@ class Polisher:
 
         spare = 0.0 if doubt else _SPARE_WORK / _gradient_work(judgement)
         self._optimiser.descent.spare_steps = int(spare)
-        self._optimiser.spare_trials = int(_TRIALS_PER_STEP * spare)
+        self._optimiser.spare_trials = max(int(_TRIALS_PER_STEP * spare), _FEWEST_TRIALS * judgement.final)
 
         def aim(score: Score) -> float:
             idle = max(_SHARE_OF_ERROR * doubt, _SHARE_OF_DEFICIT * (score.merit - mark))

@@ -12,6 +12,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.lagrangian import Lagrangian, Score
+from fpsolver.core.probes import Mean
 
 # Each pool has so many opposite pairs of changes. It gives so many starts for their merit, and then up to two
 # mainly for their terminal cost: the way to a dear reward may not look cheap until it has been optimised.
@@ -26,6 +27,11 @@ _USUAL = (0.3, 1.1)
 # A reward that the known optimum does not reach breaks that rule, and where effort is cheap a better control
 # may lie much nearer. So of each so many pairs, two go further and one less far, by up to these factors.
 _CYCLE, _FARTHEST, _NEAREST = 15, 30.0, 6.0
+# A reward that is so many times all that the known optimum costs gets a pool of its own, and so many starts.
+_FAR_REWARD, _FAR_STARTS = 3.0, 5
+# It is sought at these distances from the law, in its widths. The best point has to lie among the inner ones.
+_DISTANCES = np.sinh(np.linspace(-9, 9, 2001))
+_INNER = np.abs(_DISTANCES) < _DISTANCES[-1] / 4
 # A change is dropped if the bounds leave less than this share of it.
 _LEAST_KEPT = 0.3
 # Starts come from this share of a pool: the changes that cost least.
@@ -43,16 +49,56 @@ def promising_starts(
     score = lagrangian.score(goals)
     parts = abs(score.terminal) + abs(score.cost - score.terminal)
     reach = math.sqrt(parts / explorer.scales.cost) if 0 < parts < math.inf else 1.0
+    gain = _possible_gain(explorer, known_course[-1], score)
     for number in itertools.count():
-        pool = _changes(explorer, centre, reach, (seed, number))
-        glances = [explorer.glance(point) for point in pool]
-        scores = [lagrangian.score(goals) for goals, _ in glances]
-        merits = np.nan_to_num([score.merit for score in scores], nan=math.inf)
-        cheap = np.argsort(merits, kind="stable")[: int(_CHEAP_SHARE * len(pool))]
-        distances = _from_better(np.array([known_course, *(glances[i][1] for i in cheap)]))
-        chosen = list(cheap[np.argsort(-distances, kind="stable")])
-        greedy = [i for i in _greedy(scores) if i not in chosen]
-        yield from (pool[i] for i in chosen[: _STARTS_OF_POOL - len(greedy)] + greedy)
+        usual, greedy = _of_pool(explorer, centre, reach, known_course, lagrangian, (seed, number))
+        far = []
+        if gain > _FAR_REWARD * parts:
+            wide = math.sqrt(gain / explorer.scales.cost)
+            others, rewarded = _of_pool(explorer, centre, wide, known_course, lagrangian, (seed, number, 1))
+            far = (rewarded + others)[:_FAR_STARTS]
+        yield from usual[: _STARTS_OF_POOL - len(greedy) - len(far)] + greedy + far
+
+
+def _of_pool(
+    explorer: Explorer,
+    centre: Array,
+    reach: float,
+    known_course: Array,
+    lagrangian: Lagrangian,
+    seed: tuple[int, ...],
+) -> tuple[list[Array], list[Array]]:
+    """Return the cheap changes of one pool, from the most unusual; and its greedy ones that are not cheap."""
+    pool = _changes(explorer, centre, reach, seed)
+    glances = [explorer.glance(point) for point in pool]
+    scores = [lagrangian.score(goals) for goals, _ in glances]
+    merits = np.nan_to_num([score.merit for score in scores], nan=math.inf)
+    cheap = np.argsort(merits, kind="stable")[: int(_CHEAP_SHARE * len(pool))]
+    distances = _from_better(np.array([known_course, *(glances[i][1] for i in cheap)]))
+    chosen = list(cheap[np.argsort(-distances, kind="stable")])
+    return [pool[i] for i in chosen], [pool[i] for i in _greedy(scores) if i not in chosen]
+
+
+def _possible_gain(explorer: Explorer, end: Array, known: Score) -> float:
+    """Return how much less it would cost if the law lay for free at the best point on an axis through `end`.
+
+    It is zero if that point lies at no finite distance, for the cost then says nothing of how far to look.
+    """
+    system = explorer.system
+    terminal = system.readings.terminal
+    probes = [probe.feature for probe in terminal.probes if isinstance(probe, Mean)]
+    gain = 0.0
+    for i, state in enumerate(system.states):
+        points = [np.full(len(_DISTANCES), x) for x in end]
+        line = end[i] + explorer.widths[i] * _DISTANCES
+        points[i] = state.wrapped(line) if state.periodic else np.clip(line, *state.ends)
+        alive, *features = system.evaluate([system.readings.running.alive, *probes], system.horizon, points)
+        with np.errstate(all="ignore"):
+            costs = system.horizon * alive + terminal.value(np.reshape(features, (-1, len(line))))
+        costs = np.where(np.isfinite(costs), costs, math.inf)
+        if costs[_INNER].min() <= costs.min():
+            gain = max(gain, known.cost - costs.min())
+    return gain
 
 
 def _greedy(scores: list[Score]) -> list[int]:
@@ -64,7 +110,7 @@ def _greedy(scores: list[Score]) -> list[int]:
     return list(dict.fromkeys(np.nan_to_num(merits, nan=math.inf).argmin(axis=1).tolist()))
 
 
-def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, int]) -> list[Array]:
+def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, ...]) -> list[Array]:
     """Return a pool. A basin that one change of a pair leads away from, the other leads towards."""
     space = explorer.space
     rng = np.random.default_rng(seed)

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from fpsolver.arrays import Array
+from fpsolver.control.exploration import PATHS
 from fpsolver.control.history import Iterate, Unresolved
 from fpsolver.control.neighbours import retimed
 from fpsolver.control.scatter import promising_starts
@@ -72,12 +73,15 @@ class Screening:
         """
         heads = self.valleys.members
         if heads and all(self.valleys.leads_down(i, 0, ended=False) for i in runners):
-            rewarded = self.reached[0].terminal - self.reached[0].parts
-            heads[0] += [i for i in runners if not self.reached[i].terminal < rewarded]
+            heads[0] += [i for i in runners if not self._is_rewarded(i)]
             runners = [i for i in runners if i not in heads[0]]
         for i in runners:
             self._waiting[i] = math.inf
             self._run(i, min((self.reached[head].fitted for head in heads), default=math.inf))
+
+    def _is_rewarded(self, i: int) -> bool:
+        first = self.reached.get(0)
+        return bool(first and self.reached[i].terminal < first.terminal - first.parts)
 
     def _run(self, i: int, mark: float) -> None:
         """Descend until the start has a valley, or would not pass the mark on another lap like its last."""
@@ -101,8 +105,22 @@ class Screening:
         self._laps[i] += 1
         if not differentiable(self._search.system):
             return self._search.descend(last.point, last.optimiser)
-        ending = self._explorer.fit(last.point, last.optimiser, self._laps[i] > 1, _LAP_RTOL, _LAP)
-        return ending and Candidate.of(ending, ending.score, last.optimiser)
+        # A jump that is smoothed widely would let a start slide away from the reward that it has met.
+        near = self._laps[i] > 1 or self._is_rewarded(i)
+        ending = self._explorer.fit(last.point, last.optimiser, near, _LAP_RTOL, _LAP)
+        further = ending and Candidate.of(ending, ending.score, last.optimiser)
+        return None if further and self._is_an_artefact(further) else further
+
+    def _is_an_artefact(self, candidate: Candidate) -> bool:
+        """Return whether a cost that is too good to be true goes away with shorter time steps.
+
+        Those suit the first start. Under a far larger control they may be unstable, and make up any reward.
+        """
+        first = self.reached.get(0)
+        if first is None or not candidate.fitted < first.fitted - first.parts:
+            return False
+        finer = candidate.optimiser.lagrangian.score(self._explorer.goals(candidate.point, PATHS))
+        return not abs(finer.merit - candidate.fitted) < candidate.parts / 2
 
     def _luck(self, i: int) -> float:
         """Return by how much the paths may overstate a start's cost. A fit to them usually flatters it."""
@@ -129,6 +147,12 @@ class Screening:
             with suppress(OverBudget):
                 ranked = sorted(ranked, key=self._on_more_paths)
         explored = self._explored(ranked[0])
+        if (
+            0 in self.reached
+            and explored
+            and not explored.fitted < self.reached[0].fitted + self.reached[0].parts
+        ):
+            return 0, self.reached[0]  # More time steps have undone its lead.
         if 0 not in self.reached and not (explored and explored.merit < self._search.iterates[0].total):
             return 0, None
         return ranked[0], explored
@@ -206,6 +230,9 @@ class Screening:
         if (rough := self._search.on_rough_grids(rival.point, rival.optimiser, total)) is None:
             return None
         self.reached[i] = rough
-        if self.valleys.join(i, ended=True, among=self.valleys.confirmed):
+        # Paths may see no hill between two optima. A grid that is sure of a lower cost overrules them.
+        highest = rough.merit + (rough.merit - rough.fitted)
+        surely_lower = highest < total - self._search.settings.rtol * self._search.size(rough)
+        if not surely_lower and self.valleys.join(i, ended=True, among=self.valleys.confirmed):
             return None
         return rough if rough.merit < math.inf and rough.fitted < total else None

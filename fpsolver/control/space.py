@@ -29,6 +29,7 @@ class SearchSpace:
     bent:     whether the Hamiltonian may fail to be convex in a control, as it does where that sets the noise
     oblique:  whether the cost may have other kinks than those that are listed
     blurred:  whether slopes are differences
+    bilinear: whether the effect of a control depends on the state
     """
 
     lower: Array
@@ -39,6 +40,7 @@ class SearchSpace:
     bent: bool = False
     oblique: bool = False
     blurred: bool = False
+    bilinear: bool = False
 
     @classmethod
     def of(cls, system: System, sizes: Array) -> "SearchSpace":
@@ -60,6 +62,7 @@ class SearchSpace:
             _is_bent(system),
             has_oblique_kinks(system),
             is_called(system),
+            any(f.diff(u).has(*system.symbols) for f in system.drift for u in controls.symbols),
         )
 
     @property
@@ -125,7 +128,7 @@ class SearchSpace:
         """Yield the controls that differ where one comes to a bound or leaves it.
 
         Two intervals there are swapped, or one takes the value of the other. A slope cannot see such a
-        change, and where the cost is concave in a control, it may gain.
+        change, and where the cost is not convex, it may gain.
         """
         held = ((self.inward(point) != 0) | self.on_kinks(point)).reshape(self.shape)
         control = self.control(point)

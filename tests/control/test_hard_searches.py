@@ -135,6 +135,40 @@ def test_a_hole_that_a_bound_holds_open_is_filled():
     _assert_covers(fp.solve(problem, [0, 0, 0, 0, 0, 0.706, 0, 1.18, 1.47, 1.81]), 0.42645027)
 
 
+def test_a_far_reward_gets_starts_of_its_own_size():
+    states = {"x": {"drift": "u", "noise": 0.2, "initial": 0}}
+    cost = {"terminal": "-exp(-8*(x - 0.6)^2) - 4*exp(-8*(x + 9)^2)", "running": "0.02*u^2"}
+    mean = np.linspace(-10, -8, 100_001)
+    least = np.min(0.02 * mean**2 - 4 / math.sqrt(1.64) * np.exp(-8 * (mean + 9) ** 2 / 1.64))
+    _assert_covers(fp.solve(fp.Problem(horizon=1, states=states, controls=_controls(10), cost=cost)), least)
+
+
+def test_a_start_whose_time_steps_are_unstable_does_not_win():
+    """The mean turns by the integral of u, so the best u is the free one plus a constant."""
+    drifts = {"x": ("-u*y - 0.1*x", 1), "y": ("u*x - 0.1*y", 0)}
+    problem = fp.Problem(
+        horizon=4,
+        states={
+            x: {"drift": f, "noise": 0.1, "initial": f"normal({m}, 0.1)"} for x, (f, m) in drifts.items()
+        },
+        controls=_controls(16),
+        cost={"terminal": "2*E(x)", "running": "0.2*(u - 0.5*cos(t))^2"},
+    )
+    _assert_covers(fp.solve(problem), -0.9849996)
+
+
+def test_an_optimum_that_is_lower_by_less_than_paths_can_tell_is_kept():
+    """A swing is pumped. The truth is from the moment equations, under every pattern of on and off."""
+    states = {
+        "x": {"drift": "v", "initial": "normal(1, 0.1)"},
+        "v": {"drift": "-(1 + u)*x - 0.05*v", "noise": 0.1, "initial": "normal(0, 0.1)"},
+    }
+    controls, cost = _controls(20) | {"bounds": [-0.4, 0.4]}, {"terminal": "-log(E(x^2 + v^2))"}
+    _assert_covers(
+        fp.solve(fp.Problem(horizon=10, states=states, controls=controls, cost=cost), rtol=1e-3), -2.0406314
+    )
+
+
 def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     """On four intervals, the integrator of Brockett is best steered around a square."""
     drifts = {"x": "u", "y": "v", "z": "x*v - y*u"}

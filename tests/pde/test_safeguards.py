@@ -80,6 +80,14 @@ def test_a_slow_error_of_the_phase_does_not_hide_under_a_quick_one_of_the_curren
     assert abs(total.total - 0.089451) <= total.error
 
 
+@pytest.mark.parametrize("radius", [0.8, 1.0, 1.3])
+def test_the_mass_in_a_disc_does_not_depend_on_where_its_rim_grazes_the_grid(radius):
+    states = {name: {"noise": 0.3, "initial": "normal(0, 0.4)"} for name in "xy"}
+    problem = fp.Problem(horizon=1, states=states, observe={"disc": f"x^2 + y^2 < {radius}^2"})
+    values = [fp.evaluate(problem, grid=(n, n), rtol=0.1).observed.disc.value for n in (45, 48, 51)]
+    assert values == pytest.approx([-np.expm1(-2 * radius**2)] * 3, abs=3e-5)
+
+
 def test_the_error_of_time_counts():
     problem = line({"mean": "x"}, drift="3*cos(6*t) - x*(1 + 3*sin(6*t))", noise=1, initial=1)
     exact = solve_ivp(

@@ -25,6 +25,8 @@ from fpsolver.pde.space.stencils import GHOSTS
 
 CHUNK = 2_000_000
 _NO_CUTS = np.empty(0)
+# Around a tangent, three cells are each cut into 16 parts, which divides the error there by 64.
+_NEAR_TANGENT = np.linspace(-1, 2, 49)
 
 
 def lagrange(axis: Axis, index: Array, reach: int) -> tuple[Array, Any]:
@@ -77,16 +79,27 @@ class Integral:
             axis.nodes if expression.has(symbol) else axis.nodes[:1]
             for axis, symbol in zip(grid.axes, self.symbols, strict=True)
         ]
-        for i, extra in cuts.items():
-            axis = grid.axes[i]
-            rough = rough_points(expression, self.symbols[i], axis.lower, axis.upper)
-            self.edges[i] = edges = smooth_pieces(axis, np.concatenate([extra, rough]))
-            index, weight = self._rule(axis, edges[:-1], edges[1:])
-            self.at[i], self.rules[i] = axis.position(index.ravel()), deposit(axis, index, weight, reach)
         self.oblique = [switch for switch in switches(expression) if len(switch.free_symbols) > 1]
         # The exact integral runs along the axis that crosses the jumps most squarely.
         sides = values(self.oblique, self.symbols, *grid.nodes) > 0
         self.inner = max(cuts, key=lambda i: np.count_nonzero(np.diff(sides, axis=i + 1)))
+        for i, extra in cuts.items():
+            axis = grid.axes[i]
+            rough = rough_points(expression, self.symbols[i], axis.lower, axis.upper)
+            grazing = self._grazing_cuts(i, sides) if len(cuts) == 2 and i != self.inner else _NO_CUTS
+            self.edges[i] = edges = smooth_pieces(axis, np.concatenate([extra, rough, grazing]))
+            index, weight = self._rule(axis, edges[:-1], edges[1:])
+            self.at[i], self.rules[i] = axis.position(index.ravel()), deposit(axis, index, weight, reach)
+
+    def _grazing_cuts(self, outer: int, sides: Any) -> Array:
+        """Return close cuts around the places where a curved jump is tangent to the inner axis.
+
+        The inner integral grows as a root there, and the error of Gauss's rule would leap from grid to grid.
+        """
+        crossings = np.diff(sides, axis=self.inner + 1).sum(axis=self.inner + 1, keepdims=True)
+        turns = np.abs(np.diff(crossings, axis=outer + 1)) > 1
+        cells = np.unique(np.nonzero(turns)[outer + 1])
+        return self.grid.axes[outer].position((cells[:, None] + _NEAR_TANGENT).ravel())
 
     def _rule(self, axis: Axis, left: Array, right: Array) -> tuple[Array, Array]:
         index, weight = gauss(left, right, self.order)
