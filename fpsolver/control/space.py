@@ -13,6 +13,8 @@ from fpsolver.core.system import System
 from fpsolver.expressions.functions import DIFFERENCE_STEP, degree
 
 _WAVES = 6
+# A curvature under this share of the largest is round-off.
+_FLAT = 1e-9
 # Large changes take these in turn: a root mean square in sizes of each control, and a number of waves. A
 # whole size costs as much as the start does, so a better optimum lies about that near. A constant change
 # moves the law furthest.
@@ -125,10 +127,10 @@ class SearchSpace:
         return self.distance(point, np.tile(self.control(point).mean(axis=0), self.shape[0]))
 
     def rearrangements(self, point: Array) -> Iterator[Array]:
-        """Yield the controls that differ where one comes to a bound or leaves it.
+        """Yield the controls that differ a little in the pattern in which they lie on bounds.
 
-        Two intervals there are swapped, or one takes the value of the other. A slope cannot see such a
-        change, and where the cost is not convex, it may gain.
+        Two intervals at a switch are swapped, or one takes the value of the other; or any one goes from its bound
+        to the other. A slope cannot see such a change, and where the cost is not convex, it may gain.
         """
         held = ((self.inward(point) != 0) | self.on_kinks(point)).reshape(self.shape)
         control = self.control(point)
@@ -137,6 +139,9 @@ class SearchSpace:
                 changed = control.copy()
                 changed[k : k + 2, j] = control[sources, j]
                 yield changed.ravel()
+        opposite = np.where(self.inward(point) > 0, self.upper, self.lower)
+        for i in np.flatnonzero((self.inward(point) != 0) & np.isfinite(opposite)):
+            yield np.where(np.arange(len(point)) == i, opposite, point)
 
     def scattered(self, point: Array, count: int, seed: int) -> list[Array]:
         """Return so many large changes of a point.
@@ -155,4 +160,12 @@ def _is_bent(system: System) -> bool:
     steering = set(system.controls.symbols)
     paid = [part for each in system.readings.integrands for part in (each.effort, each.alive)]
     moving = system.hamiltonian_factors.values()
-    return any(degree(e, steering) > 1 for e in moving) or any(degree(e, steering) > 2 for e in paid)
+    if any(degree(e, steering) > 1 for e in moving) or any(degree(e, steering) > 2 for e in paid):
+        return True
+    # What is left is a quadratic cost, which may yet be concave.
+    running, controls = system.readings.running, system.controls.symbols
+    bends = [(running.effort + running.alive).diff(u).diff(v) for u in controls for v in controls]
+    t, *point = system.generic_point(system.horizon / 2, system.somewhere)
+    hessian = system.evaluate(bends, t, point[: len(system.states)], point[len(system.states) :])
+    least, *_, most = np.repeat(np.linalg.eigvalsh(np.nan_to_num(hessian).reshape(len(controls), -1)), 2)
+    return bool(least < -_FLAT * abs(most))

@@ -169,6 +169,17 @@ def test_an_optimum_that_is_lower_by_less_than_paths_can_tell_is_kept():
     )
 
 
+def test_a_concave_cost_gets_the_best_pattern_of_on_and_off():
+    """The truth is from the moment equations, under all 65,536 patterns."""
+    problem = fp.Problem(
+        horizon=5,
+        states={"x": {"drift": "u*(1 + 0.5*sin(2*t)) - x", "noise": 0.2, "initial": 0}},
+        controls=_controls(16) | {"bounds": [0, 1]},
+        cost={"running": "4*(x - 0.5)^2 + 1.5*u*(1 - u)"},
+    )
+    _assert_covers(fp.solve(problem), 0.61970803)
+
+
 def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     """On four intervals, the integrator of Brockett is best steered around a square."""
     drifts = {"x": "u", "y": "v", "z": "x*v - y*u"}
