@@ -129,8 +129,8 @@ class SearchSpace:
     def rearrangements(self, point: Array) -> Iterator[Array]:
         """Yield the controls that differ a little in the pattern in which they lie on bounds.
 
-        Two intervals at a switch are swapped, or one takes the value of the other; or any one goes from its bound
-        to the other. A slope cannot see such a change, and where the cost is not convex, it may gain.
+        Two intervals at a switch are swapped, or one takes the value of the other; or any one goes from its
+        bound to the other. A slope cannot see such a change, and where the cost is not convex, it may gain.
         """
         held = ((self.inward(point) != 0) | self.on_kinks(point)).reshape(self.shape)
         control = self.control(point)
@@ -166,6 +166,8 @@ def _is_bent(system: System) -> bool:
     running, controls = system.readings.running, system.controls.symbols
     bends = [(running.effort + running.alive).diff(u).diff(v) for u in controls for v in controls]
     t, *point = system.generic_point(system.horizon / 2, system.somewhere)
-    hessian = system.evaluate(bends, t, point[: len(system.states)], point[len(system.states) :])
+    hessian = system.evaluate(
+        bends, t, point[: len(system.states)], point[len(system.states) :][: len(controls)]
+    )
     least, *_, most = np.repeat(np.linalg.eigvalsh(np.nan_to_num(hessian).reshape(len(controls), -1)), 2)
     return bool(least < -_FLAT * abs(most))
