@@ -1,6 +1,7 @@
 """The goals of a search on one grid, for points near the one that the grid was judged for."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from fpsolver.budget import Budget
 from fpsolver.control.judge import Judgement
 from fpsolver.core.readings import FIRST_CONSTRAINT, Weighing, cost_alone
 from fpsolver.errors import InputError, OverBudget
-from fpsolver.pde.analyses.analysis import displacements
+from fpsolver.pde.analyses.analysis import Analysis, displacements
 from fpsolver.pde.analyses.solution import displaced_share
 from fpsolver.pde.refinement.history import RATIOS
+from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 
 # A trial control that takes this many times the usual work is given up.
@@ -19,6 +21,8 @@ WILDEST_TRIAL = 20
 # A control is off its geometry once the box and the cap displace this many times more than they did under the
 # control that it was made for, and more than is allowed.
 _OUTGROWN = 4.0
+# Implicit steps are halved, so many times at most, while that changes the cost by this share of the tolerance.
+_MOST_HALVINGS, _STEP_SHARE = 6, 0.01
 
 
 class WorkingGrid:
@@ -36,7 +40,8 @@ class WorkingGrid:
         grid = (best.coarser if levels < 0 else best.solution).grid
         for i in range(len(grid.axes)) if levels > 0 else ():
             grid = grid.scaled(i, RATIOS[len(grid.axes)] ** levels)
-        self._propagator = Propagator(analysis.system, grid.with_level_cap() if roomy else grid, budget)
+        grid = grid.with_level_cap() if roomy else grid
+        self._propagator = _with_enough_steps(analysis, grid, budget)
         self._allowed = allowed
         self._usual_work = math.inf
 
@@ -67,3 +72,24 @@ class WorkingGrid:
             self._usual_work = budget.spent - spent
             self._allowed = max(_OUTGROWN * truncation, self._allowed)
         return (goals + self._shifts, gradient) if truncation <= self._allowed else None
+
+
+def _with_enough_steps(analysis: Analysis, grid: Grid, budget: Budget) -> Propagator:
+    """Return a propagator whose implicit steps, if it takes any, are short enough.
+
+    In one state a judgement may cross time exactly, and then says nothing of the steps that a gradient takes.
+    """
+    system = analysis.system
+    propagator = Propagator(system, grid, budget)
+    if len(grid.axes) > 1:
+        return propagator
+    cost = propagator.cost(system.inputs)
+    _, implicit_steps = propagator.stepper.inexact_steps
+    for _ in range(_MOST_HALVINGS if implicit_steps else 0):
+        grid = replace(grid, time_factor=2 * grid.time_factor)
+        finer = Propagator(system, grid, budget)
+        change = abs(cost - (cost := finer.cost(system.inputs)))
+        if change <= _STEP_SHARE * analysis.target.rtol * abs(cost):
+            break
+        propagator = finer
+    return propagator

@@ -21,10 +21,10 @@ def _controls(intervals):
 
 @pytest.mark.parametrize(
     ("rate", "noise", "start", "target", "price", "horizon"),
-    [(-1, 0.01, 0, 5000, 1e-3, 2), (1, 1e-3, 1, 0, 1, 7)],
-    ids=["far target", "unstable"],
+    [(-1, 0.01, 0, 5000, 1e-3, 2), (1, 1e-3, 1, 0, 1, 7), (-0.5, 0.3, 0, 2, 0.1, 100)],
+    ids=["far target", "unstable", "implicit steps"],
 )
-def test_a_grid_that_is_narrow_does_not_hold_the_search_back(rate, noise, start, target, price, horizon):
+def test_the_limits_of_its_grid_do_not_hold_a_search_back(rate, noise, start, target, price, horizon):
     gains = -np.diff(np.exp(rate * np.linspace(horizon, 0, 21))) / rate
     miss = start * math.exp(rate * horizon) - target
     least = miss**2 / (1 + gains @ gains * 20 / horizon / price)
@@ -55,7 +55,7 @@ def test_the_gap_covers_controls_that_few_survivors_pay_for():
     problem = fp.Problem(
         horizon=3, states={"x": state}, controls=_controls(10), cost={"running": "E(1 + 0.3*u^2)"}
     )
-    _assert_covers(fp.solve(problem), 1.42558449)
+    _assert_covers(fp.solve(problem, starts=1), 1.42558449)
 
 
 @pytest.mark.parametrize("seed", range(2))

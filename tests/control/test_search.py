@@ -222,7 +222,7 @@ def test_exploring_takes_the_steps_that_a_stiff_drift_needs():
 
 def test_curvature_that_was_learnt_on_paths_does_not_say_how_much_is_left():
     problem = fp.load("theta", p=2)
-    result = fp.solve(problem)
+    result = fp.solve(problem, starts=1)
     afresh = fp.solve(problem, result.control, rtol=2e-5).cost
     assert result.cost.total - afresh.total <= result.optimality_gap + result.cost.error + afresh.error
 
