@@ -56,7 +56,8 @@ def has_oblique_kinks(system: System) -> bool:
     integrands = system.readings.integrands
     on_grid = [*system.hamiltonian_factors.values(), *(each.alive for each in integrands)]
     features = [probe.feature for probe in system.readings.goals.probes if isinstance(probe, Mean)]
-    parts = _bends([*system.coefficients, *on_grid, *features, *(each.effort for each in integrands)])
+    parts = _bends([*on_grid, *features, *(each.effort for each in integrands)])
+    parts |= {part for part in _bends(system.coefficients) if part.has(*certain)}
     moving = {part for part in _bends(on_grid) if part.has(TIME) and part.has(*steering)}
     return any(
         part in moving or part.has(*certain) or len(part.free_symbols & steering) > 1

@@ -50,6 +50,7 @@ class Optimiser:
         self._first = Lagrangian.of(limits, _FIRST_PENALTY * scales.cost / scales.constraints**2)
         self.lagrangian = self._first
         self.spare_trials = 0
+        self._tried_pattern: tuple[bytes, ...] = ()
 
     def copy(self) -> "Optimiser":
         """Return an optimiser that knows what this one does, and from now on learns by itself."""
@@ -93,7 +94,7 @@ class Optimiser:
         if not (ending and ending.stop.at_minimum):
             return ending
         lower = self.descent.off_saddle(objective, ending, allowed(ending.score)) if self.space.bent else None
-        if lower is None and (self.space.bent or self.space.bilinear):
+        if lower is None and (self.space.bent or self.space.bilinear) and not lagrangian.bounds.size:
             lower = self._rearranged(objective, ending, allowed)
         if lower is None or (further := self._minimise(model, lower, tolerance, most_steps)) is None:
             return ending
@@ -102,7 +103,11 @@ class Optimiser:
 
     def _rearranged(self, objective: Objective, ending: Ending, allowed: Tolerance) -> Array | None:
         """Return a lower point, if the best `rearrangements` that the `spare_trials` allow lead to one."""
-        points = list(self.space.rearrangements(ending.point)) if self.spare_trials > 0 else []
+        pattern = (self.space.inward(ending.point).tobytes(), self.space.on_kinks(ending.point).tobytes())
+        if self.spare_trials <= 0 or pattern == self._tried_pattern:
+            return None
+        self._tried_pattern = pattern
+        points = list(self.space.rearrangements(ending.point))
         if not (points and (here := objective(ending.point))):
             return None
         # Those that the slope opposes least come first.

@@ -21,7 +21,7 @@ WILDEST_TRIAL = 20
 # A control is off its geometry once the box and the cap displace this many times more than they did under the
 # control that it was made for, and more than is allowed.
 _OUTGROWN = 4.0
-# Implicit steps are halved, so many times at most, while that changes the cost by this share of the tolerance.
+# Implicit steps are halved, so many times at most, while the cost changes by this share of the tolerance.
 _MOST_HALVINGS, _STEP_SHARE = 6, 0.01
 
 

@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 import fpsolver as fp
 from fpsolver.control.bundle import Bundle
+from fpsolver.control.kinks import has_oblique_kinks
 from fpsolver.expressions.continuity import jumps_with
 from fpsolver.problem.problem import system_of
 
@@ -158,6 +159,12 @@ def test_a_control_that_acts_by_its_square_leaves_zero(lowest):
     """Its square is fuel, and some intervals of the start have none."""
     problem = _leaky("0.5*u^2", push="u^2", bounds=(lowest, 2))
     _assert_covers(fp.solve(problem, [0, 0, 0, 2, 2, 2, 0, 0]), _least_with_fuel(0.5, 4))
+
+
+def test_the_root_of_a_noise_is_no_kink_between_its_controls():
+    controls = {"names": ["pace", "heat"], "bounds": [0, 5], "intervals": 4}
+    problem = line(drift="-pace*x", noise="sqrt(2*pace*heat)", initial=1, controls=controls)
+    assert not has_oblique_kinks(system_of(problem))
 
 
 def test_a_root_that_has_no_slope_on_its_bound_does_not_stop_the_search():
