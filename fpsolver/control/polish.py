@@ -42,8 +42,7 @@ _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
 # so many solves, and its Python is worth this much.
 _SPARE_WORK, _SOLVES_OF_GRADIENT, _PYTHON_WORK = 8e7, 3, 2e6
 # A control that may have an optimum at each pattern of on and off gets so many times that work to try others.
-# On a final grid it gets a few at least.
-_TRIALS_PER_STEP, _FEWEST_TRIALS = 10, 4
+_TRIALS_PER_STEP = 10
 # A round that stalls, or leaves its grid with under this share of its gap gained, has met those errors. Later
 # ones run a level finer, up to so many beyond the judge's finest.
 _FUTILE_GAIN, _MOST_FINER = 0.1, 1
@@ -110,7 +109,7 @@ class Polisher:
         fitted: Ending | None = None
         rtol = 0.0 if near else math.inf
         final = False
-        for _ in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS):
             judgement = self._judged(point, size, final, rtol)
             final = judgement.final
             if accepted and not self._is_no_worse(judgement, accepted, size):
@@ -144,7 +143,9 @@ class Polisher:
             point = ending.point
             fitted = ending if final and ending.stop is Stop.CONVERGED else None
             rtol = judgement.rtol / _NEXT_RUNG if settled else rtol
-            final = (settled and not doubt) or ending.stop is Stop.INFEASIBLE
+            # A first round that has gained less than its grid's error has left the paths' minimum as it was.
+            unexploited = not doubt or (number == 0 and ending.gain <= doubt)
+            final = (settled and unexploited) or ending.stop is Stop.INFEASIBLE
         remedy = ", or a constraint that is extreme or can only just be met" * bool(
             self._layout.constraints.size
         )
@@ -245,7 +246,7 @@ class Polisher:
 
         spare = 0.0 if doubt else _SPARE_WORK / _gradient_work(judgement)
         self._optimiser.descent.spare_steps = int(spare)
-        self._optimiser.spare_trials = max(int(_TRIALS_PER_STEP * spare), _FEWEST_TRIALS * judgement.final)
+        self._optimiser.spare_trials = _TRIALS_PER_STEP * int(spare)
 
         def aim(score: Score) -> float:
             idle = max(_SHARE_OF_ERROR * doubt, _SHARE_OF_DEFICIT * (score.merit - mark))
