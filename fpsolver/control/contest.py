@@ -13,7 +13,7 @@ from fpsolver.core.readings import TOTAL
 from fpsolver.errors import OverBudget
 from fpsolver.status import Status, Stop
 
-# The given start, and all that one pool gives. With eight, one seed in twenty misses the theta neuron's best.
+# The given start, and all that one pool gives.
 DEFAULT_STARTS = 12
 
 

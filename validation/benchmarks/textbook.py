@@ -16,7 +16,10 @@ EXAMPLES = {
     "theta, controlled": ("evaluate", "theta", {"control": str(GOOD)}),
     "dumbbell": ("evaluate", "dumbbell", {"rtol": 1e-3}),
     **{f"evaluate {name}": ("evaluate", name, {}) for name in ("decision", "harvest")},
-    **{f"solve {name}": ("solve", name, {}) for name in ("theta", "double-well", "covariance-steering")},
+    **{
+        f"solve {name}": ("solve", name, {"starts": 1})
+        for name in ("theta", "double-well", "covariance-steering")
+    },
 }
 # The imports and the kernels are loaded before the clock starts.
 _TIMED = """
