@@ -79,4 +79,4 @@ class ToTolerance:
                 break
             sampled = min(more, sampled, key=lambda s: self.excess(s).max()) if more.hurried else more
             work -= _OVERHEAD * sampled.paths * sampled.steps * self.sampler.step_work
-        return replace(sampled, hurried=self.sampler.budget.late and self.excess(sampled).max() > 1)
+        return replace(sampled, hurried=self.sampler.budget.late and bool(self.excess(sampled).max() > 1))

@@ -62,6 +62,13 @@ def test_an_estimate_that_is_cut_short_still_covers_the_truth(clock):
     assert result.sampled.paths < 10**6 and covers(result.observed.m, 1)
 
 
+@pytest.mark.parametrize("method", ["grid", "sampling"])
+def test_paths_that_meet_the_tolerance_after_the_deadline_are_converged(method):
+    problem = line({"m": "x^2"}, drift=0, noise=1, initial=1)
+    result = fp.evaluate(problem, method=method, rtol=0.2, max_seconds=1e-9)
+    assert result.status == "converged" and covers(result.observed.m, 2)
+
+
 def test_a_descent_that_had_no_time_to_begin_resumes_to_the_same_result(tmp_path):
     descent = {**SAMPLING, "particles": 200, "paths": 2000, "iterations": 1}
     assert fp.solve(steered(), out=tmp_path, max_seconds=1e-9, **descent).cost.error
