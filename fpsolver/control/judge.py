@@ -6,6 +6,7 @@ nothing that it finds is believed until it has been judged anew.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from fpsolver.core.system import System
 from fpsolver.pde.analyses.analysis import Target
 from fpsolver.pde.analyses.transient import Transient
 from fpsolver.pde.refinement.estimate import Assessment
+from fpsolver.pde.refinement.history import RATIOS
 from fpsolver.pde.refinement.race import Refined, refine
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
@@ -45,6 +47,11 @@ class Judgement(NamedTuple):
         return self.refined.analysis.target.rtol
 
     @property
+    def apart(self) -> float:
+        """How far the costs of the two finest levels lie apart."""
+        return float(abs(self.best.values[TOTAL] - self.best.coarser.values[TOTAL]))
+
+    @property
     def costs(self) -> tuple[float, float]:
         """The total and the terminal cost."""
         return float(self.best.values[TOTAL]), float(self.best.values[TERMINAL])
@@ -60,6 +67,15 @@ class Judge:
         self._budget = budget
         self._constraint_sizes = scales.constraints
         self._needed_a_frame = False
+        self._fineness = 0.0
+
+    def keep_above(self, judgement: Judgement, levels: int) -> None:
+        """Let no later judgement end under so many levels above the finest of this one.
+
+        Levels that a control has been fitted to may agree by chance.
+        """
+        ratio = RATIOS[len(judgement.best.solution.grid.axes)]
+        self._fineness = max(self._fineness, judgement.best.fineness * ratio**levels)
 
     def roughly(self, point: Array, size: float, rtol: float = math.inf) -> Judgement:
         """Judge the goals alone, to the `rough_rtol` at least. The cost is expected to be about `size`."""
@@ -98,13 +114,14 @@ class Judge:
         room: float,
     ) -> Refined:
         settings = self._settings
-        target = Target(
-            rtol, atol, settings.scheme, settings.grid, times, room, not self._needed_a_frame, reused=True
-        )
+        target = Target(rtol, atol, settings.scheme, settings.grid, times, room, not self._needed_a_frame)
+        target = replace(target, reused=True, fineness=self._fineness)
         budget = Budget(settings.max_work, self._budget.memory, self._budget.deadline)
         refined = refine(Transient.of_fewest_axes(self._system.with_vector(point), target), budget)
         self._budget.spent += budget.spent
         self._needed_a_frame = bool(refined.best and refined.best.solution.grid.frame)
         if refined.stop is Stop.INTERRUPT:
             raise KeyboardInterrupt
-        return refined
+        # A level that was only wanted for its fineness may be over budget.
+        met = refined.best and refined.best.excess.max() <= 1 and refined.best.fineness < self._fineness
+        return replace(refined, stop=Stop.CONVERGED) if met else refined

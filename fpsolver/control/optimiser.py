@@ -50,6 +50,7 @@ class Optimiser:
         self._first = Lagrangian.of(limits, _FIRST_PENALTY * scales.cost / scales.constraints**2)
         self.lagrangian = self._first
         self.spare_trials = 0
+        self._on_paths = True
         self._tried_pattern: tuple[bytes, ...] = ()
 
     def copy(self) -> "Optimiser":
@@ -70,13 +71,18 @@ class Optimiser:
         self.lagrangian = self._first
         self.descent.curvature.clear()
 
-    def leave_paths(self) -> None:
-        """Keep only as a guide what fixed paths have shown. Their roughness makes the penalties grow."""
+    def leave_paths(self) -> bool:
+        """Keep only as a guide what fixed paths have shown. Their roughness makes the penalties grow.
+
+        Return whether this is the first time.
+        """
         if (self.lagrangian.penalties > self._first.penalties).any():
             self.lagrangian = replace(self.lagrangian, penalties=self._first.penalties)
             self.descent.curvature.clear()
         self.descent.curvature.distrust()
         self.descent.wary = self.space.oblique
+        first, self._on_paths = self._on_paths, False
+        return first
 
     def _minimise(self, model: Model, start: Array, tolerance: Tolerance, most_steps: int) -> Ending | None:
         lagrangian = self.lagrangian

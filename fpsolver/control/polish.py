@@ -21,7 +21,6 @@ from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.working_grid import WorkingGrid
 from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
-from fpsolver.pde.analyses.solution import UNRESOLVED_LAW, Solution, roughness
 from fpsolver.pde.stepping.stepper import SETUP_WORK
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
@@ -44,8 +43,8 @@ _SPARE_WORK, _SOLVES_OF_GRADIENT, _PYTHON_WORK = 8e7, 3, 2e6
 # A control that may have an optimum at each pattern of on and off gets so many times that work to try others.
 _TRIALS_PER_STEP = 10
 # A round that stalls, or leaves its grid with under this share of its gap gained, has met those errors. Later
-# ones run a level finer, up to so many beyond the judge's finest.
-_FUTILE_GAIN, _MOST_FINER = 0.1, 1
+# ones run a level finer, so many times at most.
+_FUTILE_GAIN, _MOST_FINER = 0.1, 2
 _MOST_ROUNDS, _MOST_REJECTIONS = 40, 4
 # A round runs on the level before the finest if their costs differ by less than so many tolerances: for a
 # final judgement, and for a rough one. Either is one or two parts in a thousand by default, whose square is
@@ -77,8 +76,6 @@ class Polisher:
         self._layout = system.layout()
         self._rejections = 0
         self._futile_rounds = 0
-        self._fitted_points = 0
-        self._least_level = self._least_final_level = -1
         self._left_its_grid = False
 
     def tolerance(self, total: float, terminal: float) -> float:
@@ -104,11 +101,12 @@ class Polisher:
         the one before. A minimisation that settles makes the next judgement tighter, or `final`. All are
         that if the point is known to be `near` the minimum, since a rough grid would lead away from it.
         """
-        self._optimiser.leave_paths()
+        from_paths = self._optimiser.leave_paths()
         accepted: Judgement | None = None
         fitted: Ending | None = None
         rtol = 0.0 if near else math.inf
-        final = False
+        # A loose tolerance asks for little more than a rough judgement gives.
+        final = mark is None and self.judge.rough_rtol <= _TIGHTER * self._settings.rtol
         for number in range(_MOST_ROUNDS):
             judgement = self._judged(point, size, final, rtol)
             final = judgement.final
@@ -127,25 +125,28 @@ class Polisher:
                 return confirmed
 
             size = self._scales.of_cost(*judgement.costs)
-            level = self._levels_above(judgement, size)
+            finest = self._on_finest(judgement, size)
             doubt = 0.0 if final else self._doubt(judgement, size)
             cramped = not self._left_its_grid
-            ending, feasible = self._round(judgement, level, size, doubt, math.inf if mark is None else mark)
-            settled = ending.stop.at_minimum
-            if not final and mark is None and _is_futile(ending, cramped) and level < _MOST_FINER:
-                self._least_level = level + 1
-                settled = False
-            self._futile_rounds += _is_futile(ending, cramped)
+            ending, feasible = self._round(judgement, finest, size, doubt, math.inf if mark is None else mark)
+            futile = _is_futile(ending, cramped)
+            self._futile_rounds += futile
+            retried = futile and not final and mark is None and self._futile_rounds <= _MOST_FINER
+            settled = ending.stop.at_minimum and not retried
             if final and (confirmed := self._confirmed(judgement, ending, feasible)):
                 return confirmed
             if ending.stop is Stop.RUNAWAY or (mark is not None and settled):
-                return ending._replace(gap=ending.gap + doubt)
+                return ending._replace(gap=ending.gap + judgement.apart)
             point = ending.point
             fitted = ending if final and ending.stop is Stop.CONVERGED else None
             rtol = judgement.rtol / _NEXT_RUNG if settled else rtol
             # A first round that has gained less than its grid's error has left the paths' minimum as it was.
-            unexploited = not doubt or (number == 0 and ending.gain <= doubt)
+            unexploited = not doubt or (from_paths and number == 0 and ending.gain <= doubt)
             final = (settled and unexploited) or ending.stop is Stop.INFEASIBLE
+            if retried or (settled and not unexploited):
+                self.judge.keep_above(judgement, 1 + finest)
+            elif settled or ending.gain < ROUGH_RTOL * size:
+                self.judge.keep_above(judgement, 0)
         remedy = ", or a constraint that is extreme or can only just be met" * bool(
             self._layout.constraints.size
         )
@@ -164,10 +165,8 @@ class Polisher:
         return judgement
 
     def _doubt(self, judgement: Judgement, size: float) -> float:
-        """Return how far the costs of the two finest levels lie apart, or zero if that does not matter."""
-        best = judgement.best
-        apart = float(abs(best.values[TOTAL] - best.coarser.values[TOTAL]))
-        return apart if apart > _NEAR_FINAL * self.tolerance(size, size) else 0.0
+        """Return how far `apart` the levels lie, or zero if that does not matter."""
+        return judgement.apart if judgement.apart > _NEAR_FINAL * self.tolerance(size, size) else 0.0
 
     def _affordable_misses(self, size: float) -> Array:
         """Return by how much each constraint may be off, before its multiplier makes that matter."""
@@ -192,7 +191,8 @@ class Polisher:
     def _reject(self, origin: Judgement) -> None:
         """Take note that the round from a judgement has exploited its grid."""
         self._rejections += 1
-        self._least_final_level = min(self._least_final_level + origin.final, _MOST_FINER)
+        if origin.final:
+            self.judge.keep_above(origin, 1)
         self.judge.rough_rtol /= _TIGHTER
         if self._rejections > _MOST_REJECTIONS:
             raise Unresolved(_UNDONE)
@@ -221,27 +221,25 @@ class Polisher:
         covered = gap <= self.tolerance(*judgement.costs) and not self._layout.constraints.size
         return fitted._replace(gap=gap) if covered else None
 
-    def _levels_above(self, judgement: Judgement, size: float) -> int:
-        """Return how many levels above the judgement's finest a round should run: -1, 0 or more."""
+    def _on_finest(self, judgement: Judgement, size: float) -> bool:
+        """Return whether a round needs the judgement's finest level, since the one before is too far off."""
         best = judgement.best
         apart = np.abs(best.values - best.coarser.values)[np.append(TOTAL, self._layout.constraints)]
         near = max(_NEAR_FINAL * self._settings.rtol, _NEAR_ROUGH * judgement.rtol)
         # At a kink in a function of the law, a grid's error is lost in full, and not as its square.
         near *= not self._optimiser.space.oblique
-        level = 0 if (apart > near * np.append(size, self._scales.constraints)).any() else -1
-        # Where the law is not resolved, levels agree by chance near an optimum. So the grids only get finer.
-        finest = judgement.best.solution
-        if finest.negative_mass > UNRESOLVED_LAW and level < 0:
-            level += _rough_points(judgement.best.coarser) < self._fitted_points
-        return max(level, self._least_final_level if judgement.final else self._least_level)
+        return bool((apart > near * np.append(size, self._scales.constraints)).any())
 
     def _round(
-        self, judgement: Judgement, level: int, size: float, doubt: float, mark: float
+        self, judgement: Judgement, finest: bool, size: float, doubt: float, mark: float
     ) -> tuple[Ending, bool]:
         """Minimise from the point that was judged. Also return whether that point meets the constraints."""
         # The box is exploited too: its mirror holds an unstable law for nothing.
         truncation = self.judge.rough_rtol / _TIGHTER ** (2 * self._futile_rounds)
-        model = WorkingGrid(judgement, self._budget, level, truncation, roomy=self._left_its_grid)
+        grid = (judgement.best.solution if finest else judgement.best.coarser).grid
+        # A level cap lets the next control be fast where this one is slow, at the price of more time steps.
+        grid = grid.with_level_cap() if self._left_its_grid else grid
+        model = WorkingGrid(judgement, grid, self._budget, truncation)
         most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
 
         spare = 0.0 if doubt else _SPARE_WORK / _gradient_work(judgement)
@@ -256,10 +254,6 @@ class Polisher:
         if ending is None:
             raise Unresolved(_NO_GRADIENT)
         self._left_its_grid = ending.stop is Stop.UNTRUSTED
-        small_gain = ending.gain < ROUGH_RTOL * size
-        self._fitted_points = (
-            _rough_points(judgement.best.coarser if level < 0 else judgement.best.solution) * small_gain
-        )
         if self._layout.constraints.size and ending.stop.at_minimum:
             return self._within_constraints(judgement, ending, model, size)
         return ending, True
@@ -281,11 +275,6 @@ class Polisher:
             return ending._replace(gap=ending.gap + price), True
         restored = self._optimiser.restored(model, ending.point, _FEASIBLE_SHARE * allowed)
         return ending._replace(point=restored), False
-
-
-def _rough_points(level: Solution) -> int:
-    """Return the points of the axis that resolves the law least."""
-    return level.grid.shape[int(roughness(level.masses).argmax())]
 
 
 def _gradient_work(judgement: Judgement) -> float:

@@ -12,7 +12,6 @@ from fpsolver.core.readings import FIRST_CONSTRAINT, Weighing, cost_alone
 from fpsolver.errors import InputError, OverBudget
 from fpsolver.pde.analyses.analysis import Analysis, displacements
 from fpsolver.pde.analyses.solution import displaced_share
-from fpsolver.pde.refinement.history import RATIOS
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
 
@@ -26,21 +25,14 @@ _MOST_HALVINGS, _STEP_SHARE = 6, 0.01
 
 
 class WorkingGrid:
-    """A `Model` on the grid that lies so many `levels` above the finest of a judgement.
+    """A `Model` on one grid of a judgement.
 
     It has no value at a point whose law leaves the geometry, or that takes far more work than the first.
-    `allowed` is the relative error that the box and the cap may add. A `roomy` one lets the next control be
-    fast where this one is slow, at the price of more time steps.
+    `allowed` is the relative error that the box and the cap may add.
     """
 
-    def __init__(
-        self, judgement: Judgement, budget: Budget, levels: int, allowed: float, *, roomy: bool = False
-    ) -> None:
+    def __init__(self, judgement: Judgement, grid: Grid, budget: Budget, allowed: float) -> None:
         analysis, best = judgement.refined.analysis, judgement.best
-        grid = (best.coarser if levels < 0 else best.solution).grid
-        for i in range(len(grid.axes)) if levels > 0 else ():
-            grid = grid.scaled(i, RATIOS[len(grid.axes)] ** levels)
-        grid = grid.with_level_cap() if roomy else grid
         self._propagator = _with_enough_steps(analysis, grid, budget)
         self._allowed = allowed
         self._usual_work = math.inf

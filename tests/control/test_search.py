@@ -8,7 +8,7 @@ import fpsolver as fp
 from fpsolver.budget import Budget
 from fpsolver.control.curvature import InverseHessian
 from fpsolver.control.exploration import Explorer
-from fpsolver.control.judge import Judgement
+from fpsolver.control.judge import Judge, Judgement
 from fpsolver.control.lagrangian import Lagrangian
 from fpsolver.control.quasi_newton import QuasiNewton
 from fpsolver.control.scales import Scales
@@ -208,9 +208,27 @@ def test_a_working_grid_has_no_value_for_a_control_that_presses_the_law_against_
     system = system_of(pushed("u", "x^2"))
     rest = system.inputs.vector
     refined = refine(measuring.analysis_for(system, system.controls.guess, Settings()), Budget())
-    working = WorkingGrid(Judgement(rest, refined, True), Budget(), 0, np.array([0.02]))
+    working = WorkingGrid(Judgement(rest, refined, True), refined.best.solution.grid, Budget(), 0.02)
     assert working(rest, cost_alone) and working(rest + 0.1, cost_alone)
     assert working(rest + 5, cost_alone) is None
+
+
+@computing()
+def test_a_control_is_judged_above_the_grids_that_it_was_fitted_to():
+    system = system_of(pushed("u", "x^2"))
+    rest = system.inputs.vector
+    judge = Judge(system, Settings(), Budget(), Scales(1.0, np.ones(1), np.empty(0)))
+    first = judge.roughly(rest, 2.0)
+    judge.keep_above(first, 2)
+    second = judge.roughly(rest, 2.0)
+    assert second.refined.converged and second.best.coarser.grid.shape > first.best.solution.grid.shape
+
+
+def test_a_loose_tolerance_takes_one_judgement(monkeypatch):
+    refined, judged = Judge._refined, []
+    monkeypatch.setattr(Judge, "_refined", lambda *a: judged.append(1) or refined(*a))
+    result = fp.solve(pushed("u", "x^2"), rtol=0.01, starts=1)
+    assert len(judged) == 1 and abs(result.cost.total - 1.5) <= result.cost.error + result.optimality_gap
 
 
 @computing()

@@ -74,6 +74,13 @@ def test_an_exact_answer_takes_three_levels():
     assert stop is Stop.CONVERGED and [action.rung for action in actions] == [0, 1, 2]
 
 
+def test_a_least_fineness_takes_more_levels_unless_the_points_are_fixed():
+    for points, rungs in ((None, 5), ((40,), 3)):
+        criterion = replace(_criterion(points=points), fineness=(4 / 3) ** 2)
+        stop, history, _ = _followed(criterion, lambda *_: _solution(1.0))
+        assert stop is Stop.CONVERGED and len(history.levels) == rungs
+
+
 def test_two_levels_that_agree_by_chance_do_not_end_it():
     values = iter([1.01, 1.001, 1.001, *(1 + 1e-4 * 0.1**k for k in range(20))])
     stop, history, _ = _followed(_criterion(), lambda *_: _solution(next(values)))

@@ -50,6 +50,7 @@ class Target:
     room:         widens the box by so many deviations, for a control that is going to change
     fixed_first:  tries a fixed box that cannot resolve the law even where that is dear
     reused:       whether its grids are going to serve many gradients, so that no axis should have idle points
+    fineness:     the least by which the finest level must be finer than a geometry's first grid, on some axis
     """
 
     rtol: float
@@ -60,6 +61,7 @@ class Target:
     room: float = 0.0
     fixed_first: bool = False
     reused: bool = False
+    fineness: float = 0.0
 
 
 class Laws(NamedTuple):

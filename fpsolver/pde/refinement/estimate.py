@@ -46,7 +46,8 @@ _NO_MASS = 1e-100
 class Assessment:
     """A `solution` with its `errors`, which are the sum of their `parts`.
 
-    `excess` is each error over its tolerance, and `coarser` is the level before.
+    `excess` is each error over its tolerance, and `coarser` is the level before. `fineness` is that of
+    the axis that has been refined most.
     """
 
     solution: Solution
@@ -54,6 +55,7 @@ class Assessment:
     parts: dict[Part, Array]
     errors: Array
     excess: Array
+    fineness: float
 
     @property
     def values(self) -> Array:
@@ -94,7 +96,7 @@ def tried_settings(history: History) -> list[Relaxation]:
 
 def assess(history: History, criterion: Criterion) -> Assessment:
     """Return the finest level with its errors, or the coarsest if the criterion judges it from above."""
-    assert criterion.tolerances is not None
+    assert criterion.tolerances is not None and history.plan is not None
     solution = history.levels[0 if criterion.from_above else -1]
     spacing = spacing_error(history, criterion)
     shares = axis_errors(history, criterion)
@@ -109,7 +111,8 @@ def assess(history: History, criterion: Criterion) -> Assessment:
     errors = np.nan_to_num(np.sum(list(parts.values()), axis=0), nan=math.inf, posinf=math.inf)
     excess = criterion.excess(errors, solution.values)
     excess[np.isinf(criterion.tolerances(solution.values)) & ~np.isinf(solution.values)] = 0
-    return Assessment(solution, solution if criterion.points else history.levels[-2], parts, errors, excess)
+    coarser = solution if criterion.points else history.levels[-2]
+    return Assessment(solution, coarser, parts, errors, excess, float(history.plan.fineness.max()))
 
 
 def in_tolerances(errors: Array, history: History, criterion: Criterion) -> float:

@@ -29,13 +29,14 @@ class Criterion:
 
     With `points`, the finest level has just those, and only its box, its cap and its time steps may change.
     Without `tolerances`, the criterion is a law with so little negative mass that it can be drawn.
-    Grids that are `reused` repay a probe of their axes at once.
+    Grids that are `reused` repay a probe of their axes at once. A free grid is refined to the `fineness`.
     """
 
     axes: int
     tolerances: Callable[[Array], Array] | None
     points: tuple[int, ...] | None = None
     reused: bool = False
+    fineness: float = 0.0
 
     @property
     def ratio(self) -> float:

@@ -79,9 +79,9 @@ def refine(
     def prospect(refinement: Refinement) -> float:
         return _prospect(refinement, analysis.target)
 
-    criterion = Criterion(
-        len(analysis.system.states), analysis.tolerances, analysis.target.points, analysis.target.reused
-    )
+    target = analysis.target
+    axes = len(analysis.system.states)
+    criterion = Criterion(axes, analysis.tolerances, target.points, target.reused, target.fineness)
     unmade = (Refinement(analysis, each, criterion, solve) for each in geometries or analysis.geometries())
     leader = next(unmade)
     racing = [leader]

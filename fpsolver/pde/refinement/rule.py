@@ -106,7 +106,9 @@ def next_action(history: History, criterion: Criterion) -> Action:
         if action := _for_setting(history, criterion, each, spacing, converged=converged):
             return action
     if converged:
-        return Stop.CONVERGED
+        # Half a rung is given, since the axes take turns at being refined most.
+        too_coarse = plan.fineness.max() * math.sqrt(criterion.ratio) < criterion.fineness
+        return finer if too_coarse and not criterion.points else Stop.CONVERGED
     return _instead_of_finer(history, criterion, spacing) or finer
 
 
