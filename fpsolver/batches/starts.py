@@ -217,7 +217,7 @@ def _rough_result(task: Task, rough: Candidate | None, search: Search) -> Result
     """Return a start that went no further than its screening, scored on fresh paths. It can be resumed."""
     explorer = search.explorer
     start = np.asarray(task.start)
-    first = search.optimiser.lagrangian.score(explorer.rough_goals(start.ravel()))
+    first = search.optimiser.lagrangian.score(explorer.rough_look(start.ravel())[0])
     iterates = [Iterate(Phase.START, start, first.cost, first.terminal)]
     if rough:
         iterates.append(

@@ -70,8 +70,10 @@ class Explorer:
     @cached_property
     def widths(self) -> Array:
         """How far each state spreads and moves under the start, or 1 if it does neither."""
-        widths = self._start_cloud[1].std(axis=(0, 2))
-        return np.where(widths > 0, widths, 1.0)
+        return _widths(self._start_cloud[1])
+
+    def widths_under(self, point: Array) -> Array:
+        return _widths(self._cloud(point)[1])
 
     @cached_property
     def scales(self) -> Scales:
@@ -117,12 +119,15 @@ class Explorer:
         sampler = self.sampler(point)
         return sampler.run(sampler.mesh(2 * self.steps), paths).values[0, self.layout.goals]
 
-    def rough_goals(self, point: Array) -> Array:
-        """Return the goals far sooner than `score` does, with no error. No point is fitted to these paths."""
-        return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).goals(self.system.inputs.with_vector(point))
+    def rough_look(self, point: Array) -> tuple[Array, Array]:
+        """Return the goals far sooner than `score` does, with no error, and the course of the mean.
+
+        No point is fitted to these paths.
+        """
+        return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).with_course(self.system.inputs.with_vector(point))
 
     def rough_error(self, point: Array, lagrangian: Lagrangian) -> float:
-        """Return the standard error of the merit of the `rough_goals`."""
+        """Return the standard error of the merit in a `rough_look`."""
         inputs = self.system.inputs.with_vector(point)
         return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).standard_error(inputs, lagrangian.weights)
 
@@ -193,3 +198,8 @@ class Explorer:
             near = True
             point = ending.point if np.isfinite(score.values[TOTAL]) else point
         return (ending, score) if ending else None
+
+
+def _widths(cloud: Array) -> Array:
+    widths = cloud.std(axis=(0, 2))
+    return np.where(widths > 0, widths, 1.0)

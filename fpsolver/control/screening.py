@@ -45,6 +45,7 @@ class Screening:
         self._laps = Counter[int]()
         self._waiting: dict[int, float] = {}  # what each gained on its last lap
         self._tried: set[int] = set()
+        self._misjudged = 0.0  # by how much the paths have been seen to err
         self._retimed: set[tuple[int, int]] = set()
         with suppress(OverBudget):
             first = search.unmoved()
@@ -126,7 +127,7 @@ class Screening:
         """Return by how much the paths may overstate a start's cost. A fit to them usually flatters it."""
         candidate = self.reached[i]
         error = self._explorer.fitted_error(candidate.point, candidate.optimiser.lagrangian)
-        return UNLUCKY * error + SAME_COST * self._search.size(candidate)
+        return UNLUCKY * error + max(SAME_COST * self._search.size(candidate), self._misjudged)
 
     def _ranked(self) -> list[int]:
         """Return the valleys from the best. The first start leads, unless another is clearly better."""
@@ -186,6 +187,8 @@ class Screening:
         """Take note of where the polish of a start has ended."""
         self._tried.add(i)
         if i in self.valleys.members and i not in self.valleys.confirmed:
+            if not self.valleys.confirmed and not self._search.constrained:
+                self._misjudged = abs(self.reached[i].fitted - polished.total)
             self.reached[i] = self.reached[i]._replace(point=polished.control.ravel(), total=polished.total)
             self.valleys.confirmed.add(i)
             with suppress(OverBudget):
@@ -227,7 +230,12 @@ class Screening:
             return None
         if rival.stop is Stop.RUNAWAY:
             return rival
-        if (rough := self._search.on_rough_grids(rival.point, rival.optimiser, total)) is None:
+
+        def is_known(point: Array, cost: float) -> bool:
+            self.reached[i] = rival._replace(point=point, total=cost)
+            return cost > total and self.valleys.join(i, ended=True, among=self.valleys.confirmed)
+
+        if (rough := self._search.on_rough_grids(rival.point, rival.optimiser, total, is_known)) is None:
             return None
         self.reached[i] = rough
         # Paths may see no hill between two optima. A grid that is sure of a lower cost overrules them.

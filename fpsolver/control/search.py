@@ -201,12 +201,26 @@ class Search:
     def size(self, candidate: Candidate) -> float:
         return self.scales.of_cost(candidate.total, candidate.terminal)
 
-    def on_rough_grids(self, point: Array, optimiser: Optimiser, mark: float = math.inf) -> Candidate | None:
-        """Return a rough minimum, which is `fitted` as low as it may lie. It is given up above the `mark`."""
+    def on_rough_grids(
+        self,
+        point: Array,
+        optimiser: Optimiser,
+        mark: float = math.inf,
+        is_known: Callable[[Array, float], bool] = lambda point, cost: False,
+    ) -> Candidate | None:
+        """Return a rough minimum, which is `fitted` as low as it may lie.
+
+        It is given up above the `mark`, or once a point on the way `is_known` to lead to nothing new.
+        """
         rough = replace(self.settings, rtol=max(self.settings.rtol, SCREENING_RTOL))
         polisher = Polisher(self.system, rough, self.budget, optimiser)
+
+        def accept(judgement: Judgement) -> None:
+            if is_known(judgement.point, judgement.costs[0]):
+                raise Unresolved
+
         try:
-            ending = polisher.run(point, self.scales.cost / 10, lambda _: None, mark)
+            ending = polisher.run(point, self.scales.cost / 10, accept, mark)
         except Unresolved:
             return None
         return Candidate.of(ending, ending.score, optimiser)._replace(fitted=ending.score.merit - ending.gap)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
 from fpsolver.arrays import Array
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.search import Candidate
@@ -11,6 +13,8 @@ from fpsolver.control.search import Candidate
 _BETWEEN = (0.5, 0.25, 0.75)
 # Paths cannot tell costs apart that differ by this share, or by so many of their standard errors.
 SAME_COST, UNLUCKY = 0.02, 2.0
+# Laws end in different places if their means lie apart by this share of how far a state spreads and moves.
+_ELSEWHERE = 0.4
 
 
 class Valleys:
@@ -25,19 +29,33 @@ class Valleys:
         self.confirmed: set[int] = set()
         self._explorer = explorer
         self._reached = reached
-        self._seen: dict[tuple[int, int], Array] = {}
+        self._seen: dict[tuple[int, int], tuple[Array, Array]] = {}
 
-    def goals(self, point: Array) -> Array:
-        """Return the explorer's rough goals, and keep them: the end of one chord is that of many."""
+    def _look(self, point: Array) -> tuple[Array, Array]:
+        """Return the explorer's rough look, and keep it: the end of one chord is that of many."""
         key = self._explorer.steps, hash(point.tobytes())
         if key not in self._seen:
-            self._seen[key] = self._explorer.rough_goals(point)
+            self._seen[key] = self._explorer.rough_look(point)
         return self._seen[key]
+
+    def goals(self, point: Array) -> Array:
+        return self._look(point)[0]
+
+    def _belongs(self, i: int, head: int, *, ended: bool) -> bool:
+        """Return whether a start that has descended is in another's valley.
+
+        Where a flow divides, the hill between its two ways may be too narrow to meet.
+        """
+        if not self.leads_down(i, head, ended=ended):
+            return False
+        upper, lower = self._reached[i].point, self._reached[head].point
+        apart = np.abs(self._look(upper)[1] - self._look(lower)[1])[-1]
+        return not (apart > _ELSEWHERE * self._explorer.widths_under(lower)).any()
 
     def join(self, i: int, *, ended: bool, among: set[int] | None = None) -> bool:
         """Put a start, with any valley of its own, in one that it leads down to; say if there is one."""
         for head, members in self.members.items():
-            if head != i and (among is None or head in among) and self.leads_down(i, head, ended=ended):
+            if head != i and (among is None or head in among) and self._belongs(i, head, ended=ended):
                 members += self.members.pop(i, [i])
                 return True
         return False
@@ -45,7 +63,7 @@ class Valleys:
     def found(self, i: int) -> None:
         """Let a start stand for an optimum, and for the valleys that lead down to it."""
         own = self.members.setdefault(i, [i])
-        for head in [head for head in self.members if head != i and self.leads_down(head, i, ended=True)]:
+        for head in [head for head in self.members if head != i and self._belongs(head, i, ended=True)]:
             own += self.members.pop(head)
 
     def set_apart(self, i: int) -> None:

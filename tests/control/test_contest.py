@@ -4,15 +4,20 @@ import json
 
 import numpy as np
 import pytest
-from problems import pushed
+from problems import CIRCLE, pushed
 
 import fpsolver as fp
-from fpsolver.budget import out_of_time
+from fpsolver.budget import Budget, out_of_time
 from fpsolver.control.contest import DEFAULT_STARTS
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.screening import Screening
+from fpsolver.control.search import Candidate
+from fpsolver.control.valleys import Valleys
 from fpsolver.errors import Interrupted
 from fpsolver.montecarlo.pathwise import FixedPaths
+from fpsolver.problem.problem import system_of
+from fpsolver.runtime.threads import computing
+from fpsolver.settings import Settings
 from validation.problems.valleys import FAMILIES, valleys
 
 WELLS = pushed("u", "(x^2 - 1)^2 + x/2", "0.05*u^2", noise=0.2, initial=0.4)
@@ -53,6 +58,31 @@ def test_the_history_begins_at_the_users_start_and_the_summary_counts_the_optima
 def test_a_search_that_is_told_where_to_look_has_one_start(search):
     result = search()
     assert result.settings.starts == 1 and result.cost.total > 0
+
+
+@computing()
+def test_laws_that_go_round_a_circle_different_ways_are_in_different_valleys():
+    """Each push is brief, and then the law falls into a well. So the hill between the two is thin."""
+    problem = fp.Problem(
+        horizon=4,
+        states={"x": {**CIRCLE, "drift": "u - 3*sin(x)", "noise": 0.3, "initial": 0}},
+        controls={"names": ["u"], "intervals": 4},
+        cost={"terminal": "1 - cos(x)", "running": "0.1*u^2"},
+    )
+    explorer = Explorer(system_of(problem), Settings(), Budget())
+    optimiser = explorer.new_optimiser()
+    pushes = [np.array([push, 0, 0, 0.0]) for push in (0, 0.1, 7)]
+    scores = [optimiser.lagrangian.score(explorer.rough_look(push)[0]) for push in pushes]
+    reached = {i: Candidate.unfitted(pushes[i], score, optimiser) for i, score in enumerate(scores)}
+    sorted_starts = Valleys(explorer, reached)
+    sorted_starts.found(0)
+    assert sorted_starts.leads_down(2, 0, ended=True) and not sorted_starts.join(2, ended=True)
+    assert sorted_starts.join(1, ended=True)
+
+
+def test_a_start_is_not_given_up_for_less_than_the_paths_were_seen_to_err():
+    """On this seed the paths flatter the worse optimum, and put the better one above its true cost."""
+    assert fp.solve(fp.load("theta", p=2), seed=95, rtol=2e-3).cost.total < 0.065
 
 
 def test_more_starts_are_never_dearer_than_fewer():
