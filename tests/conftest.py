@@ -1,3 +1,5 @@
+import gc
+
 import hypothesis
 import pytest
 from problems import steered
@@ -13,3 +15,10 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def solved():
     return fp.solve(steered())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _few_collections():
+    """Each full collection would walk through all that SymPy, Numba and the tests have imported."""
+    gc.freeze()
+    gc.set_threshold(100_000)

@@ -209,7 +209,7 @@ def _densities(result: Result, deadline: float) -> dict[str, bytes]:
     if overview.aside and "fields" not in vars(hurried):
         hurried.fields = hurried._computed_fields(hurried._steering, hurried._law, True, overview.begin)
     overview.begin(after := hurried.fields)
-    files = {runs.OVERVIEW: overview.png()}
+    files = {}
     if before:
         result.start_fields = before
         files[runs.START_FIELDS] = archives.pack_fields(before)
@@ -218,7 +218,8 @@ def _densities(result: Result, deadline: float) -> dict[str, bytes]:
         files[runs.FIELDS] = archives.pack_fields(after)
         quality = {"resolved": after.resolved, "negative_mass": after.negative_mass.max()}
         result.report["densities"] = as_record(quality)
-    return files
+    # The picture comes last, so that a helper draws it while the rest is packed.
+    return files | {runs.OVERVIEW: overview.png()}
 
 
 def load_run(folder: Place) -> Result:

@@ -123,7 +123,7 @@ def test_a_chance_that_smoothing_makes_hard_to_meet_does_not_mislead_the_grids(r
     keys = {"controls": {"names": ["u"], "intervals": 30}, "horizon": 3, "initial": "normal(-1, 0.2)"}
     keys |= {"drift": "x - x^3 + u", "noise": 0.4, "cost": {"terminal": "(x - 1)^2", "running": "0.3*u^2"}}
     problem = line(**keys, constraints={"risk": f"E(x < 0) <= {risk}"})
-    result = fp.solve(problem, fp.solve(line(**keys)).control, rtol=1e-3, seed=seed)
+    result = fp.solve(problem, fp.solve(line(**keys), starts=1).control, rtol=1e-3, seed=seed)
     closer = fp.solve(problem, result.control, rtol=1e-5)
     assert result.status == "converged" and result.cost.total == pytest.approx(closer.cost.total, rel=1e-3)
 

@@ -46,7 +46,7 @@ def test_closed_form_optima(problem, best, control):
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_model_descends_to_a_stationary_point(kind):
     problem = KINDS[kind]()
-    start, result = fp.solve(problem, iterations=0, rtol=1e-3), fp.solve(problem, rtol=1e-3)
+    start, result = fp.solve(problem, iterations=0, rtol=1e-3), fp.solve(problem, rtol=1e-3, starts=1)
     swept = fp.solve(problem, result.control, iterations=2, rtol=1e-3).cost
     assert result.status == "converged" and falls(result.history)
     assert result.cost.total < start.cost.total
@@ -91,10 +91,15 @@ def _in_units(cost=1.0, length=1.0, push=1.0, time=1.0):
     )
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return fp.solve(_in_units())
+
+
 @pytest.mark.parametrize("factor", [1e-20, 1e20])
 @pytest.mark.parametrize("unit", ["cost", "length", "push", "time"])
-def test_the_control_does_not_depend_on_units(unit, factor):
-    plain, scaled = fp.solve(_in_units()), fp.solve(_in_units(**{unit: factor}))
+def test_the_control_does_not_depend_on_units(plain, unit, factor):
+    scaled = fp.solve(_in_units(**{unit: factor}))
     assert scaled.control["u"] / (factor if unit == "push" else 1) == pytest.approx(
         plain.control["u"], abs=2e-3
     )
