@@ -178,7 +178,7 @@ class Explorer:
                 return None
             point = ending.point
             if self.system.readings.limits:
-                optimiser.ease()
+                optimiser.ease(ending.score.cost)
         return optimiser.run(self.model(point, narrow), point, tolerance, most_steps)
 
     def descend(

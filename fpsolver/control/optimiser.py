@@ -66,8 +66,14 @@ class Optimiser:
         other.descent.curvature.clear()
         return other
 
-    def ease(self) -> None:
-        """Forget the penalties and multipliers, which grew against another model of the constraints."""
+    def ease(self, cost: float) -> None:
+        """Forget the penalties and multipliers, which grew against another model of the constraints.
+
+        If coming near them has taken a `cost` beyond the start's, weaker penalties would let it slide back.
+        """
+        if math.isfinite(cost):
+            least = _FIRST_PENALTY * abs(cost) / self.scales.constraints**2
+            self._first = replace(self._first, penalties=np.maximum(self._first.penalties, least))
         self.lagrangian = self._first
         self.descent.curvature.clear()
 

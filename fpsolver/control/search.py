@@ -160,7 +160,7 @@ class Search:
                     raise Unresolved(Stop.RUNAWAY.value)
                 self.optimiser = best.optimiser
                 if best.stop is Stop.INFEASIBLE or (self.constrained and jumps(self.system)):
-                    self.optimiser.ease()
+                    self.optimiser.ease(best.total)
                 self._accept(Phase.EXPLORE, best.point, best.total, best.terminal)
             polish = self._polish_on_paths if self.on_paths else self._polish_on_grids
             return self._verdict(*polish())

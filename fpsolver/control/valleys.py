@@ -8,6 +8,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.search import Candidate
+from fpsolver.status import Stop
 
 # Two controls lie in one valley if, at these shares of the way between them, the cost is under its chord.
 _BETWEEN = (0.5, 0.25, 0.75)
@@ -101,8 +102,13 @@ class Valleys:
         return True
 
     def groups(self, finished: list[int]) -> list[list[int]]:
-        """Return the starts of each optimum. Those that were `finished` lead, in the order of that list."""
-        groups = list(self.members.values())
+        """Return the starts of each optimum. Those that were `finished` lead, in the order of that list.
+
+        Where starts have only failed to meet the constraints, there is no optimum.
+        """
+        groups = [
+            group for head, group in self.members.items() if self._reached[head].stop is not Stop.INFEASIBLE
+        ]
         groups += [[i] for i in finished if not any(i in group for group in groups)]
         places = {i: place for place, i in enumerate(finished)}
         return [sorted(group, key=lambda i: places.get(i, math.inf)) for group in groups]

@@ -117,6 +117,17 @@ def test_the_gap_covers_what_a_steep_constraint_is_missed_by(risk):
     assert abs(result.cost.total - least) <= result.optimality_gap + result.cost.error < 1e-4 * least
 
 
+def test_a_chance_that_is_flat_at_the_start_is_met_though_that_costs_far_more_than_the_start():
+    controls = {"names": ["u"], "intervals": 10, "bounds": [-4, 4]}
+    keys = {"drift": "u - x", "noise": 0.2, "initial": 0, "horizon": 2, "controls": controls}
+    result = fp.solve(line(**keys, cost={"running": "u^2"}, constraints={"short": "E(x < 1) <= 0.02"}))
+    gains = np.diff(np.exp(np.linspace(-2, 0, 11)))
+    mean = 1 + ndtri(0.98) * 0.2 * np.sqrt(-np.expm1(-4) / 2)
+    least = 0.2 * mean**2 / (gains @ gains)
+    assert len(result.starts.optima) == 1
+    assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("risk", [0.002, 0.005])
 def test_a_chance_that_smoothing_makes_hard_to_meet_does_not_mislead_the_grids(risk, seed):
