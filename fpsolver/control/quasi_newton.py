@@ -209,7 +209,10 @@ class QuasiNewton:
 
     def _learn(self, before: _Trial, after: _Trial, first_merit: float) -> None:
         moved = (after.point - before.point) / self._units
-        self.curvature.learn(moved, np.where(moved > 0, after.left - before.right, after.right - before.left))
+        change = np.where(moved > 0, after.left - before.right, after.right - before.left)
+        # The cost need not be convex across an entry that a bound holds. A convex model that has to match the
+        # change of its slope too soon spans more digits than a float has.
+        self.curvature.learn(moved, change * (moved != 0))
         merit = after.score.merit
         if first_merit - merit > _FAR_GAIN * self._scales.of_cost(merit, after.score.terminal):
             self.curvature.forget_distrusted()

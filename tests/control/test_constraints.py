@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 from scipy.special import ndtri
 
 import fpsolver as fp
+from fpsolver.control.curvature import Curvature
 from fpsolver.pde.stepping.propagator import Propagator
 
 
@@ -158,3 +159,29 @@ def test_bounds_and_a_constraint_on_a_free_control_take_few_gradients(monkeypatc
     )
     least = 0.5 + 2 * lsq_linear(rows, wanted, (-5, 5), "bvls", tol=1e-15).cost
     assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap and len(taken) < 150
+
+
+def test_held_entries_that_multiply_the_free_ones_do_not_spoil_the_curvature(monkeypatch):
+    """Two modes are heated and then cooled in the least time. The truth is from the bang-bang equations."""
+    steps, learn = [], Curvature.learn
+    monkeypatch.setattr(Curvature, "learn", lambda *pair: steps.append(learn(*pair)))
+    noise = "sqrt(2*speed*heat)"
+    problem = fp.Problem(
+        horizon=1,
+        states={
+            "x": {"drift": "-speed*x", "noise": noise, "initial": "normal(0, 1)"},
+            "y": {"drift": "-2*speed*y", "noise": noise, "initial": "normal(0, sqrt(0.5))"},
+        },
+        controls={
+            "names": ["speed", "heat"],
+            "intervals": 20,
+            "bounds": {"speed": [0.01, 5], "heat": [0, 5]},
+            "guess": {"speed": 1, "heat": 2},
+        },
+        cost={"running": "speed"},
+        constraints={"slow": "var(x) == 2", "fast": "var(y) == 1"},
+    )
+    result = fp.solve(problem, rtol=1e-3)
+    assert result.status == "converged"
+    assert abs(result.cost.total - 0.4351079) <= result.cost.error + result.optimality_gap
+    assert len(steps) < 350
