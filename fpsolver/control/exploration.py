@@ -119,6 +119,15 @@ class Explorer:
         sampler = self.sampler(point)
         return sampler.run(sampler.mesh(2 * self.steps), paths).values[0, self.layout.goals]
 
+    def effort(self, point: Array, running: float) -> float:
+        """Return the part of a `running` cost that pays for the control. The rest may hold a reward."""
+        system, control = self.system, self.space.control(point)
+        effort = system.readings.running.effort
+        if not effort.has(*system.controls.symbols):
+            return running
+        middles = (np.arange(len(control)) + 0.5) * system.horizon / len(control)
+        return system.horizon * float(system.evaluate([effort], middles, system.somewhere, control.T).mean())
+
     def rough_look(self, point: Array) -> tuple[Array, Array]:
         """Return the goals far sooner than `score` does, with no error, and the course of the mean.
 

@@ -37,7 +37,7 @@ def retimed(search: Search, best: Candidate, later: int, total: float) -> Candid
 
 
 def _shifted_minimum(search: Search, origin: Candidate, later: int, total: float) -> Candidate | None:
-    """Return the rough minimum near a shifted control, unless that slides back."""
+    """Return the rough minimum near a shifted control, unless that slides back to no better."""
     space = search.space
     point = shifted = space.shifted(origin.point, later)
     change = space.distance(shifted, origin.point)
@@ -54,4 +54,6 @@ def _shifted_minimum(search: Search, origin: Candidate, later: int, total: float
         if ending is None or not stays(point := ending.point):
             return None
     rough = search.on_rough_grids(point, optimiser, total)
-    return rough if rough and stays(rough.point) and math.isfinite(rough.merit) else None
+    if not (rough and math.isfinite(rough.merit)):
+        return None
+    return rough if stays(rough.point) or search.is_surely_lower(rough, total) else None

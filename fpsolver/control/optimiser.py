@@ -10,6 +10,7 @@ import numpy as np
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.control.lagrangian import Lagrangian, Score
+from fpsolver.control.patterns import other_patterns
 from fpsolver.control.quasi_newton import Ending, Objective, QuasiNewton
 from fpsolver.control.scales import Scales
 from fpsolver.control.space import SearchSpace
@@ -36,6 +37,8 @@ _SHARE_OF_UPDATE = 0.03
 _SETTLED_PRICE, _SETTLED_MISS = 10.0, 0.1
 # So many rearrangements of a control are followed, each for so many steps.
 _MOST_REARRANGED, _REARRANGED_STEPS = 4, 10
+# One that gains this share of the tolerance at once is taken, and earns the next twice the trials.
+_LEAST_GAIN = 0.01
 # Constraints whose gradients are dependent to this share are restored as one.
 _SINGULAR = 1e-8
 
@@ -64,6 +67,7 @@ class Optimiser:
         """Return an optimiser for another valley. It knows the multipliers, and no curvature."""
         other = self.copy()
         other.descent.curvature.clear()
+        other.spare_trials = 0
         return other
 
     def ease(self, cost: float) -> None:
@@ -114,30 +118,23 @@ class Optimiser:
         return further._replace(gain=gain, first_slope=ending.first_slope)
 
     def _rearranged(self, objective: Objective, ending: Ending, allowed: Tolerance) -> Array | None:
-        """Return a lower point, if the best `rearrangements` that the `spare_trials` allow lead to one."""
+        """Return a lower point, if the `other_patterns` that the `spare_trials` allow lead to one."""
         pattern = (self.space.inward(ending.point).tobytes(), self.space.on_kinks(ending.point).tobytes())
         if self.spare_trials <= 0 or pattern == self._tried_pattern:
             return None
-        self._tried_pattern = pattern
-        points = list(self.space.rearrangements(ending.point))
-        if not (points and (here := objective(ending.point))):
+        tried = other_patterns(objective, self.space, ending.point, self.spare_trials)
+        if not tried:
             return None
-        # Those that the slope opposes least come first.
-        points.sort(key=lambda point: float(np.nan_to_num(here[1]) @ (point - ending.point)))
-        merits = [
-            found[0].merit if (found := objective(point)) else math.inf
-            for point in points[: self.spare_trials]
-        ]
-        self.spare_trials -= len(merits)
-        least = ending.score.merit - allowed(ending.score)
-        if min(merits) < least:
-            return points[int(np.argmin(merits))]
-        for i in np.argsort(merits)[:_MOST_REARRANGED]:
-            if self.spare_trials < _REARRANGED_STEPS:
-                break
-            self.spare_trials -= _REARRANGED_STEPS
-            other = self.afresh().descent.minimise(objective, points[i], allowed, _REARRANGED_STEPS)
-            if other and other.score.merit < least:
+        # A pattern whose law leaves this grid may fit the next.
+        self._tried_pattern = pattern if math.isfinite(tried[-1][0]) else ()
+        merit, margin = ending.score.merit, allowed(ending.score)
+        if tried[0][0] < merit - _LEAST_GAIN * margin:
+            self.spare_trials *= 2
+            return tried[0][1]
+        affordable = (self.spare_trials - len(tried)) // _REARRANGED_STEPS
+        for _, point in tried[: min(affordable, _MOST_REARRANGED)]:
+            other = self.afresh().descent.minimise(objective, point, allowed, _REARRANGED_STEPS)
+            if other and other.score.merit < merit - margin:
                 return other.point
         return None
 

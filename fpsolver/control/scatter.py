@@ -15,9 +15,9 @@ from fpsolver.control.lagrangian import Lagrangian, Score
 from fpsolver.core.probes import Mean
 
 # Each pool has so many opposite pairs of changes. It gives so many starts for their merit, and then up to two
-# mainly for their terminal cost: the way to a dear reward may not look cheap until it has been optimised.
+# mainly for what they reach: the way to a dear reward may not look cheap until it has been optimised.
 _PAIRS, _STARTS_OF_POOL = 120, 11
-# Those count their running cost by these shares.
+# Those count their effort by these shares.
 _GREEDY_PRICES = (0.2, 0.02)
 # The changes take these numbers of waves in turn. A constant change moves the law furthest.
 _WAVES = (1, 2, 4, 6)
@@ -76,13 +76,15 @@ def _of_pool(
     cheap = np.argsort(merits, kind="stable")[: int(_CHEAP_SHARE * len(pool))]
     distances = _from_better(np.array([known_course, *(glances[i][1] for i in cheap)]))
     chosen = list(cheap[np.argsort(-distances, kind="stable")])
-    return [pool[i] for i in chosen], [pool[i] for i in _greedy(scores) if i not in chosen]
+    efforts = [explorer.effort(u, each.cost - each.terminal) for u, each in zip(pool, scores, strict=True)]
+    return [pool[i] for i in chosen], [pool[i] for i in _greedy(merits, efforts) if i not in chosen]
 
 
 def _possible_gain(explorer: Explorer, end: Array, known: Score) -> float:
     """Return how much less it would cost if the law lay for free at the best point on an axis through `end`.
 
-    It is zero if that point lies at no finite distance, for the cost then says nothing of how far to look.
+    It takes any exit that pays. The gain is zero if that point lies at no finite distance, for the cost then
+    says nothing of how far to look.
     """
     system = explorer.system
     terminal = system.readings.terminal
@@ -93,21 +95,21 @@ def _possible_gain(explorer: Explorer, end: Array, known: Score) -> float:
         line = end[i] + explorer.widths[i] * _DISTANCES
         points[i] = state.wrapped(line) if state.periodic else np.clip(line, *state.ends)
         alive, *features = system.evaluate([system.readings.running.alive, *probes], system.horizon, points)
+        prices = system.evaluate([exit.price for exit in system.exits], system.horizon, points)
         with np.errstate(all="ignore"):
             costs = system.horizon * alive + terminal.value(np.reshape(features, (-1, len(line))))
+            costs += np.min(prices, axis=0, initial=0)
         costs = np.where(np.isfinite(costs), costs, math.inf)
         if costs[_INNER].min() <= costs.min():
             gain = max(gain, known.cost - costs.min())
     return gain
 
 
-def _greedy(scores: list[Score]) -> list[int]:
-    """Return the best of a pool, if running were cheaper."""
-    merits = [
-        [each.merit - (1 - price) * (each.cost - each.terminal) for each in scores]
-        for price in _GREEDY_PRICES
-    ]
-    return list(dict.fromkeys(np.nan_to_num(merits, nan=math.inf).argmin(axis=1).tolist()))
+def _greedy(merits: Array, efforts: list[float]) -> list[int]:
+    """Return the best of a pool, if effort were cheaper."""
+    with np.errstate(invalid="ignore"):
+        discounted = merits - np.outer(1 - np.array(_GREEDY_PRICES), efforts)
+    return list(dict.fromkeys(np.nan_to_num(discounted, nan=math.inf).argmin(axis=1).tolist()))
 
 
 def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, ...]) -> list[Array]:

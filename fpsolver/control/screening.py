@@ -81,8 +81,11 @@ class Screening:
             self._run(i, min((self.reached[head].fitted for head in heads), default=math.inf))
 
     def _is_rewarded(self, i: int) -> bool:
+        def outcome(each: Candidate) -> float:
+            return each.total - self._explorer.effort(each.point, each.total - each.terminal)
+
         first = self.reached.get(0)
-        return bool(first and self.reached[i].terminal < first.terminal - first.parts)
+        return bool(first and outcome(self.reached[i]) < outcome(first) - first.parts)
 
     def _run(self, i: int, mark: float) -> None:
         """Descend until the start has a valley, or would not pass the mark on another lap like its last."""
@@ -239,8 +242,7 @@ class Screening:
             return None
         self.reached[i] = rough
         # Paths may see no hill between two optima. A grid that is sure of a lower cost overrules them.
-        highest = rough.merit + (rough.merit - rough.fitted)
-        surely_lower = highest < total - self._search.settings.rtol * self._search.size(rough)
+        surely_lower = self._search.is_surely_lower(rough, total)
         if not surely_lower and self.valleys.join(i, ended=True, among=self.valleys.confirmed):
             return None
         return rough if rough.merit < math.inf and rough.fitted < total else None

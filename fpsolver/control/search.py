@@ -50,6 +50,8 @@ _QUIET = 1e-3
 _MORE_PATHS, _MOST_DESCENTS = 4, 500
 # The paths of an ODE are all alike, so it takes the fewest that have a standard error.
 _ALIKE_PATHS = 4
+# They are cheap and exact, so they may try so many other patterns of on and off.
+_ODE_TRIALS = 100
 UNMOVED = (
     "no step improves on the start, which is a local optimum; to look for a better one, "
     "give a guess or more starts"
@@ -225,6 +227,11 @@ class Search:
             return None
         return Candidate.of(ending, ending.score, optimiser)._replace(fitted=ending.score.merit - ending.gap)
 
+    def is_surely_lower(self, rough: Candidate, total: float) -> bool:
+        """Return whether a minimum on rough grids beats a cost, even if those grids have flattered it."""
+        highest = rough.merit + (rough.merit - rough.fitted)
+        return highest < total - self.settings.rtol * self.size(rough)
+
     def descend(self, point: Array, near: Optimiser | None = None, rtol: float = 0.0) -> Candidate | None:
         """Return a rough minimum: on paths if their derivative serves, and else on rough grids.
 
@@ -274,8 +281,16 @@ class Search:
             _costs(self.explorer.score(u))[0] == unmoved.total for u in others
         )
         if flat and not (first and first.merit < unmoved.total):
-            raise Unresolved(_PLATEAU)
+            return [self._off_plateau(unmoved)]
         return list(filter(None, (self.descend(point, rtol=SCREENING_RTOL) for point in others)))
+
+    def _off_plateau(self, unmoved: Candidate) -> Candidate:
+        """Return a rough minimum from a grid, which may see a chance that no path meets."""
+        if not self.on_paths and not math.isfinite(unmoved.total):
+            rough = self.on_rough_grids(unmoved.point, self.explorer.new_optimiser())
+            if rough and rough.merit < math.inf:
+                return rough
+        raise Unresolved(_PLATEAU)
 
     def _past_saddles(self, best: Candidate) -> Candidate:
         """Return a rough minimum after some kicks, which show whether the cost falls on another side."""
@@ -337,6 +352,7 @@ class Search:
         most_paths = explorer.paths * _MORE_PATHS**2 if self._is_an_ode else self.settings.paths
         # An ODE has no mean that would smooth a kink.
         self.optimiser.descent.wary = self._is_an_ode and self.space.oblique
+        self.optimiser.spare_trials = _ODE_TRIALS * self._is_an_ode
         smoothing = SMOOTHING[-1]
         while True:
             smoothing /= 2

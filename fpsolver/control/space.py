@@ -1,7 +1,6 @@
 """The flat vectors among which a search chooses, and seeded changes of them."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,23 +124,6 @@ class SearchSpace:
     def variation(self, point: Array) -> float:
         """Return the `distance` of a control from its mean over time."""
         return self.distance(point, np.tile(self.control(point).mean(axis=0), self.shape[0]))
-
-    def rearrangements(self, point: Array) -> Iterator[Array]:
-        """Yield the controls that differ a little in the pattern in which they lie on bounds.
-
-        Two intervals at a switch are swapped, or one takes the value of the other; or any one goes from its
-        bound to the other. A slope cannot see such a change, and where the cost is not convex, it may gain.
-        """
-        held = ((self.inward(point) != 0) | self.on_kinks(point)).reshape(self.shape)
-        control = self.control(point)
-        for k, j in np.argwhere((held[:-1] | held[1:]) & (control[:-1] != control[1:])):
-            for sources in ([k, k], [k + 1, k + 1], [k + 1, k]):
-                changed = control.copy()
-                changed[k : k + 2, j] = control[sources, j]
-                yield changed.ravel()
-        opposite = np.where(self.inward(point) > 0, self.upper, self.lower)
-        for i in np.flatnonzero((self.inward(point) != 0) & np.isfinite(opposite)):
-            yield np.where(np.arange(len(point)) == i, opposite, point)
 
     def scattered(self, point: Array, count: int, seed: int) -> list[Array]:
         """Return so many large changes of a point.

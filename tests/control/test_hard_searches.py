@@ -180,6 +180,40 @@ def test_a_concave_cost_gets_the_best_pattern_of_on_and_off():
     _assert_covers(fp.solve(problem), 0.61970803)
 
 
+@pytest.mark.parametrize("noise", [0.2, 0])
+def test_a_pattern_that_is_many_switches_away_is_found(noise):
+    """The best is 110101010101, by the moment equations under all 4,096 patterns."""
+    states = {"x": {"drift": "u - x", "noise": noise, "initial": 0}, "clock": {"drift": 1, "initial": 0}}
+    controls, cost = _controls(12) | {"bounds": [0, 1]}, {"running": "(x - 0.45)^2 + 2*u*(1 - u)"}
+    result = fp.solve(fp.Problem(horizon=6, states=states, controls=controls, cost=cost), starts=1)
+    _assert_covers(result, 0.18841277 - (0.2**2 - noise**2) * (11 + math.exp(-12)) / 4)
+
+
+def test_a_reward_at_a_wall_that_the_start_never_meets_is_found():
+    """The truth is from finite volumes on up to 1,600 cells."""
+    wall = {"range": ["-inf", 1], "boundary": "absorbing", "reset": {"x": 0}}
+    problem = fp.Problem(
+        horizon=6,
+        states={"x": {"drift": "u - x", "noise": 0.2, "initial": "normal(0, 0.1)", **wall}},
+        controls=_controls(8) | {"bounds": [0, 2]},
+        cost={"running": "0.5*u^2", "exit": "-1.4"},
+    )
+    _assert_covers(fp.solve(problem, rtol=1e-2), -0.5274516)
+
+
+def test_a_chance_that_no_path_meets_is_searched_on_a_grid():
+    """The truth is from finite volumes."""
+    walls = {"range": [-1, 1], "boundary": "absorbing"}
+    problem = fp.Problem(
+        horizon=30,
+        states={"x": {"drift": "u + 0.5", "noise": 1, "initial": "normal(0, 0.2)", **walls}},
+        controls=_controls(5),
+        cost={"terminal": "-log(E(1))", "running": "0.5*u^2"},
+    )
+    result = fp.solve(problem, starts=1, steps=200)
+    assert result.status == "converged" and result.cost.total == pytest.approx(38.686659, abs=1e-4)
+
+
 def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     """On four intervals, the integrator of Brockett is best steered around a square."""
     drifts = {"x": "u", "y": "v", "z": "x*v - y*u"}
