@@ -54,11 +54,11 @@ def other_patterns(
 def _switches(space: SearchSpace, point: Array) -> tuple[Indices, Array]:
     """Return entries, and the values that they may be switched to.
 
-    One on a bound may go to the other. Where a bound or a kink is left, either side may take the other's value.
+    One on a bound may go to the other. Where a bound or a kink is left, each side may copy the other.
     """
     inward = space.inward(point)
     held, opposite = (inward != 0) | space.on_kinks(point), np.where(inward > 0, space.upper, space.lower)
-    switches = {(i, opposite[i]) for i in np.flatnonzero((inward != 0) & np.isfinite(opposite))}
+    switches = {(int(i), opposite[i]) for i in np.flatnonzero((inward != 0) & np.isfinite(opposite))}
     for early, late in enumerate(range(space.shape[1], len(point))):
         if held[early] or held[late]:
             switches |= {(early, point[late]), (late, point[early])}

@@ -138,7 +138,9 @@ class Polisher:
             if ending.stop is Stop.RUNAWAY or (mark is not None and settled):
                 return ending._replace(gap=ending.gap + judgement.apart)
             point = ending.point
-            fitted = ending if final and ending.stop is Stop.CONVERGED else None
+            # A judgement that expected a far larger cost was looser than it should have been.
+            strict = final and judgement.best.errors[TOTAL] <= _NEAR_FINAL * self.tolerance(size, size)
+            fitted = ending if strict and ending.stop is Stop.CONVERGED else None
             rtol = judgement.rtol / _NEXT_RUNG if settled else rtol
             # A first round that has gained less than its grid's error has left the paths' minimum as it was.
             unexploited = not doubt or (from_paths and number == 0 and ending.gain <= doubt)

@@ -214,6 +214,18 @@ def test_a_chance_that_no_path_meets_is_searched_on_a_grid():
     assert result.status == "converged" and result.cost.total == pytest.approx(38.686659, abs=1e-4)
 
 
+def test_a_box_that_moves_a_moment_across_its_target_is_not_trusted():
+    """The square of the miss is then the same in a wider box. The truth is from the moment equations."""
+    problem = fp.Problem(
+        horizon=1,
+        states={"x": {"drift": "-x", "noise": "u*x + 0.3", "initial": 1}},
+        controls=_controls(5) | {"bounds": [-1.5, 1.5]},
+        cost={"terminal": "(E(x^4) - 0.5)^2 + (E(x^2) - 0.25)^2", "running": "0.001*u^2"},
+    )
+    result = fp.evaluate(problem, [0.08236269, 0.13518418, 0.25923591, 0.82205705, -1.04238587], atol=0)
+    assert result.status == "converged" and abs(result.cost.total - 3.7419735e-4) <= result.cost.error
+
+
 def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     """On four intervals, the integrator of Brockett is best steered around a square."""
     drifts = {"x": "u", "y": "v", "z": "x*v - y*u"}

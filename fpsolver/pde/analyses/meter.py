@@ -18,6 +18,7 @@ from fpsolver.pde.analyses.solution import (
     UNRESOLVED_LAW,
     UNSEEN,
     WAVE_ORDER,
+    Tangent,
     negative_mass,
 )
 from fpsolver.pde.space.grid import Grid
@@ -52,8 +53,8 @@ class Meter:
 
     def read(
         self, gauge: Gauge, mu: Array, totals: Array, rates: Array, t: float | None = None
-    ) -> tuple[Array, Array]:
-        """Return the statistics of a gauge, and their `Solution.doubts` with the shape (rows, statistics)."""
+    ) -> tuple[Array, Array, Tangent]:
+        """Return a gauge's statistics, their doubts with the shape (rows, statistics), and their tangent."""
         measured = self._propagator.measure(gauge.probes, mu, totals, rates, t)
         doubts = np.zeros((len(gauge.probes), self.rows))
         for row, probe, value in zip(doubts, gauge.probes, measured, strict=True):
@@ -64,9 +65,10 @@ class Meter:
                 if isinstance(probe, Mean):
                     measured[k] = self._system.evaluate([probe.feature], 0.0, point)[0]
                     doubts[k, ALIASING:] = 0
-        slopes = np.abs(gauge.jacobian(measured))[..., None]
+        tangent = Tangent(measured, gauge.jacobian(measured))
+        slopes = np.abs(tangent.slopes)[..., None]
         # An infinite slope, as of a root at zero, adds nothing where there is no doubt.
-        return gauge.values(measured), np.where(doubts > 0, slopes * doubts, 0).sum(axis=1).T
+        return gauge.values(measured), np.where(doubts > 0, slopes * doubts, 0).sum(axis=1).T, tangent
 
     @property
     def _point_start(self) -> list[float]:

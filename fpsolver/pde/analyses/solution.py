@@ -74,6 +74,13 @@ class TimeSteps(NamedTuple):
     faded: bool = False
 
 
+class Tangent(NamedTuple):
+    """The probes that the values at the horizon are formulas in, and the `slopes` of those formulas."""
+
+    probes: Array
+    slopes: Array
+
+
 @dataclass(eq=False)
 class Solution:
     """`values` has the readings in their `Layout`, and `masses` is the final law on the nodes.
@@ -102,6 +109,7 @@ class Solution:
     mixing: Mixing | None = None
     impossible: Array | float = 0.0
     infinite: Sequence[int] = ()
+    tangent: Tangent | None = None
 
     @cached_property
     def negative_mass(self) -> float:

@@ -99,9 +99,11 @@ class Stationary(Analysis):
             moved = _on_edges(propagator.grid, masses)
             defect = float(mu.sum() - 1)
             round_off = _ROUNDING
-        read, doubts = Meter(propagator, 1.0).read(layout.gauge(When.HORIZON), mu, totals, rates)
+        read, doubts, tangent = Meter(propagator, 1.0).read(layout.gauge(When.HORIZON), mu, totals, rates)
         floors = {Part(Source.ROUND_OFF): round_off * doubts[SIZE]}
-        return Solution(propagator.grid, read, masses, doubts, moved, floors, mass_defect=defect)
+        return Solution(
+            propagator.grid, read, masses, doubts, moved, floors, mass_defect=defect, tangent=tangent
+        )
 
     def _by_regeneration(self, propagator: Propagator) -> Solution:
         grid, stepper = propagator.grid, propagator.stepper

@@ -81,7 +81,7 @@ class Transient(Analysis):
                 so_far[done + 1 : stop + 1] = so_far[done] + (gained + efforts[done:stop]).cumsum(axis=0)
                 done = stop
                 earlier = times[i] if when is When.ASKED else None
-                read[places], doubts[:, places] = meter.read(
+                read[places], doubts[:, places], tangent = meter.read(
                     layout.gauge(when, earlier), mu, so_far[done], rates_at(i, mu), earlier
                 )
         if (places := layout.table(When.THROUGHOUT)).size:
@@ -100,6 +100,7 @@ class Transient(Analysis):
                 *propagator.stepper.inexact_steps, self.is_sliced(propagator.grid), abs(mu.sum()) < _FADED
             ),
             mass_defect=float(mu.sum() + so_far[-1, : len(system.tallies)] @ system.lost_for_good - 1),
+            tangent=tangent,
         )
         solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)
         return solution, mu

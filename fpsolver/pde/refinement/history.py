@@ -110,7 +110,16 @@ class Comparison(NamedTuple):
 
     @property
     def change(self) -> Array:
-        return np.abs(self.relaxed.values - self.level.values)
+        """How far each value moved, or would have if its probes had moved the other way.
+
+        A formula like (E(x) - 1)^2 stays as it was when its probe steps across its least point.
+        """
+        change = self.relaxed.values - self.level.values
+        linear = np.zeros_like(change)
+        if (before := self.level.tangent) and (after := self.relaxed.tangent):
+            slopes = np.nan_to_num(before.slopes, posinf=0, neginf=0)
+            linear[: len(slopes)] = slopes @ (after.probes - before.probes)
+        return np.abs(linear) + np.abs(change - linear)
 
 
 class AxisChanges(NamedTuple):
