@@ -14,6 +14,7 @@ from fpsolver.pde.analyses.analysis import Analysis, displacements
 from fpsolver.pde.analyses.solution import displaced_share
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.pde.stepping.quadrature import Quadrature
 
 # A trial control that takes this many times the usual work is given up.
 WILDEST_TRIAL = 20
@@ -34,6 +35,7 @@ class WorkingGrid:
     def __init__(self, judgement: Judgement, grid: Grid, budget: Budget, allowed: float) -> None:
         analysis, best = judgement.refined.analysis, judgement.best
         self._propagator = _with_enough_steps(analysis, grid, budget)
+        self._differentiate = (Quadrature.if_cheaper(self._propagator) or self._propagator).differentiate
         self._allowed = allowed
         self._usual_work = math.inf
 
@@ -50,9 +52,7 @@ class WorkingGrid:
         try:
             with budget.at_most(WILDEST_TRIAL * self._usual_work):
                 inputs = propagator.system.inputs.with_vector(point)
-                goals, gradient = propagator.differentiate(
-                    inputs, lambda goals: weighing(goals + self._shifts)
-                )
+                goals, gradient = self._differentiate(inputs, lambda goals: weighing(goals + self._shifts))
         except (OverBudget, InputError):
             if first:
                 raise

@@ -322,13 +322,14 @@ def advance(
     weights: Vector,
     integrals: Table,
     tape: Table,
+    snapshots: Table,
     counts: Vector,
 ) -> int:
     """Carry masses (`transposed`) or a function over the pieces, in their order and in place.
 
     A function gathers the rates, by their `weights`. Masses add to a row of `integrals` for each piece,
-    and put every vector that L acts on on the `tape`. Any of those three may be empty, and a tape with
-    no columns only counts its rows.
+    and put every vector that L acts on on the `tape`. Either is among the `snapshots` after each piece. Any
+    of those four may be empty, and a tape with no columns only counts its rows.
     """
     lo = m.op.stencils.span[0]
     hi = m.op.stencils.span[1]
@@ -354,6 +355,8 @@ def advance(
             counts[SPENT] += work
         if transposed and extra:
             gather(m, m.spare[OCCUPANCY], integrals[cursor[PIECE]])
+        if len(snapshots):
+            move(m.op, snapshots[cursor[PIECE]], state, 1.0, False)
         counts[SPENT] += m.pace.load_work
         if stepping.shift or stepping.stages == RK4_STAGES:
             counts[IMPLICIT_STEPS if stepping.shift else EXPLICIT_STEPS] += stepping.steps
@@ -381,6 +384,13 @@ def _unwind(m: Marcher, stepping: Stepping, tape: Array, p: Array, paying: bool)
         last = out
 
 
+@routine
+def _pull_back(m: Marcher, totals: Array) -> None:
+    loader = m.loader
+    tables = loader.fixed, m.op.stencils.slopes, m.op.stencils.fields
+    _interpret_blocks(loader.pullback, loader.scalars, tables, totals, loader.registers[0], loader.blocks)
+
+
 @linked
 def retreat(
     m: Marcher,
@@ -397,7 +407,7 @@ def retreat(
     As each piece is finished, its row of `gradients` gets <slopes, coefficients>, followed by the derivative
     of that in each free input.
     """
-    on, loader = m.op.stencils, m.loader
+    on = m.op.stencils
     lo = on.span[0]
     hi = on.span[1]
     while cursor[TAPED]:
@@ -414,8 +424,29 @@ def retreat(
             _unwind(m, stepping, tape[cursor[TAPED] :], p, paying)
             counts[SPENT] += 2 * step_work(m, stepping)
         if not cursor[STEP] and len(gradients):
-            totals = gradients[cursor[PIECE]]
-            registers = loader.registers[0]
-            tables = loader.fixed, on.slopes, on.fields
-            _interpret_blocks(loader.pullback, loader.scalars, tables, totals, registers, loader.blocks)
+            _pull_back(m, gradients[cursor[PIECE]])
             counts[SPENT] += 3 * m.pace.load_work
+
+
+@linked
+def sample(
+    m: Marcher, parts: Table, weights: Vector, masses: Table, functions: Table, gradients: Table
+) -> None:
+    """Fill the `gradients` as `retreat` does, by a rule whose nodes are the ends of some `parts` of pieces.
+
+    The last part of each piece has no weight. The snapshots of the `functions` run backward in time.
+    """
+    on = m.op.stencils
+    piece = 0
+    for i, weight in enumerate(weights):
+        load(m, parts[i, 1:])
+        if not i or not weights[i - 1]:
+            for slope in on.slopes:
+                loops.clear(slope, on.span[0], on.span[1])
+        if weight:
+            p = functions[len(weights) - 2 - i]
+            stage(m.op, (m.spare[0], p, p, masses[i]), (0.0, weight * parts[i, 0], 0.0, 0.0), False)
+            move(m.op, on.slopes[len(on.slopes) - 1], masses[i], weight * parts[i, 0], True)
+        else:
+            _pull_back(m, gradients[piece])
+            piece += 1

@@ -30,6 +30,14 @@ class Start(NamedTuple):
     integrals: Array
 
 
+class Adjoint(NamedTuple):
+    """The function `p` at the horizon, with the weights of the goals' probes and of the equation's rates."""
+
+    p: Array
+    of_probes: Array
+    of_rates: Array
+
+
 class Propagator:
     """Masses mu and functions p are flat vectors of its `grid`. Its `schedule` also stops at the `stops`.
 
@@ -167,7 +175,7 @@ class Propagator:
         self.stepper.backward(pieces, rows[-1], self.running_weights)
         return float(pieces.efforts([self.system.readings.running]).sum())
 
-    def _under(self, inputs: Inputs) -> Schedule:
+    def under(self, inputs: Inputs) -> Schedule:
         """Return the schedule under other inputs, and let the features read those."""
         self._derived = inputs.derived
         return self.schedule.under(inputs)
@@ -175,7 +183,7 @@ class Propagator:
     def cost(self, inputs: Inputs) -> float:
         """Return the total cost by one solve, with no error estimate."""
         readings = self.system.readings
-        pieces = self._under(inputs)
+        pieces = self.under(inputs)
         if not readings.terminal.linear:
             mu = self.initial()
             totals = self.start.integrals + self.forward(pieces, mu).sum(axis=0)
@@ -192,23 +200,33 @@ class Propagator:
 
         The gradient is the reverse-mode derivative of the steps, and so is exact on this grid.
         """
-        system, stepper = self.system, self.stepper
-        gauge = system.readings.goals
-        pieces = self._under(inputs)
-        mu = self.initial()
-        integrals, fillings = stepper.taped(pieces, mu)
-        self.last_integrals = self.start.integrals + self.with_efforts(pieces, integrals).sum(axis=0)
-        measured = self.measure(gauge.probes, mu, self.last_integrals)
-        goals = gauge.values(measured)
+        pieces, mu = self.under(inputs), self.initial()
+        integrals, fillings = self.stepper.taped(pieces, mu)
+        measured = self.measure_goals(pieces, mu, integrals)
+        adjoint = self.adjoint(measured, weighing)
+        on_pieces = self.stepper.unwind(pieces, fillings, adjoint.p, adjoint.of_rates)
+        return self.system.readings.goals.values(measured), self.gradient(pieces, on_pieces, adjoint, mu)
 
-        weights = gauge.pullback(measured, weighing(goals))
-        of_rates = stepper.weights(weights_of(system.tallies, gauge.probes, weights))
-        on_pieces = stepper.unwind(pieces, fillings, self.influence(gauge.probes, weights), of_rates)
-        integrands = system.readings.integrands
+    def measure_goals(self, pieces: Schedule, mu: Array, integrals: Array) -> Array:
+        """Return the probes of the goals, from the final masses and the stepper's integrals on all pieces."""
+        self.last_integrals = self.start.integrals + self.with_efforts(pieces, integrals).sum(axis=0)
+        return self.measure(self.system.readings.goals.probes, mu, self.last_integrals)
+
+    def adjoint(self, measured: Array, weighing: Weighing) -> Adjoint:
+        """Return what a backward solve starts from, to differentiate the weighted goals at these probes."""
+        gauge = self.system.readings.goals
+        weights = gauge.pullback(measured, weighing(gauge.values(measured)))
+        of_rates = self.stepper.weights(weights_of(self.system.tallies, gauge.probes, weights))
+        return Adjoint(self.influence(gauge.probes, weights), weights, of_rates)
+
+    def gradient(self, pieces: Schedule, on_pieces: Array, adjoint: Adjoint, mu: Array) -> Array:
+        """Return the whole gradient, from the stepper's slopes on each piece and the final masses."""
+        system, inputs = self.system, pieces.inputs
+        probes, integrands = system.readings.goals.probes, system.readings.integrands
         times = pieces.times[:, : on_pieces.shape[1]].ravel()
         gradient = inputs.pullback(times, on_pieces.reshape(len(times), -1).T)
-        gradient += pieces.effort_gradient(integrands, weights_of(integrands, gauge.probes, weights))
+        gradient += pieces.effort_gradient(integrands, weights_of(integrands, probes, adjoint.of_probes))
         if inputs.derived:
-            final = self._final_slopes(gauge.probes, weights, mu)
+            final = self._final_slopes(probes, adjoint.of_probes, mu)
             gradient += inputs.derived[0].pullback(np.array([system.horizon]), final[:, None])
-        return goals, gradient
+        return gradient

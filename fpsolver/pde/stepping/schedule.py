@@ -93,6 +93,13 @@ class Schedule:
         kept = self.table[:, : self.table.shape[1] - columns.shape[1]]
         return Schedule(inputs, np.hstack([kept, columns]), self.ends, self.times, self.weights)
 
+    def divided(self, shares: Sequence[Array]) -> "Schedule":
+        """Return each piece in parts that last these shares of it, for the kernels. They keep its times."""
+        owner = np.repeat(np.arange(len(self)), list(map(len, shares)))
+        table = self.table[owner]
+        table[:, 0] *= np.concatenate(shares)
+        return Schedule(self.inputs, table, self.ends[owner], self.times[owner], self.weights[owner])
+
     def columns_of(self, symbols: Sequence[Symbol]) -> Indices:
         """Return the columns of the table that hold some uniform inputs, with the shape (instants,
         symbols)."""

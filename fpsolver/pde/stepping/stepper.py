@@ -218,16 +218,20 @@ class Stepper:
         stepping = marching.choose(self._marcher, piece.table[0, 0])
         return marching.step_work(self._marcher, stepping) * stepping.steps, stepping.shift > 0
 
-    def forward(self, pieces: Schedule, mu: Array) -> Array:
-        """Carry the masses forward in place, and return the equation's integrals, with a row for each
-        piece."""
+    def forward(self, pieces: Schedule, mu: Array, snapshots: Array = NO_ROWS) -> Array:
+        """Carry the masses forward in place, and return the equation's integrals, with a row for each piece.
+
+        Any `snapshots` get the masses after each piece.
+        """
         integrals = np.zeros((len(pieces), self.equation.columns))
-        self._advance(pieces, np.zeros(3, np.int64), True, mu, NO_NUMBERS, integrals, NO_ROWS)
+        self._advance(pieces, np.zeros(3, np.int64), True, mu, NO_NUMBERS, integrals, NO_ROWS, snapshots)
         return integrals
 
-    def backward(self, pieces: Schedule, p: Array, weights: Array = NO_NUMBERS) -> None:
+    def backward(
+        self, pieces: Schedule, p: Array, weights: Array = NO_NUMBERS, snapshots: Array = NO_ROWS
+    ) -> None:
         """Carry a function back in place. On the way it gathers the rates, by their `weights`."""
-        self._advance(pieces[::-1], np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS)
+        self._advance(pieces[::-1], np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS, snapshots)
 
     @cached_property
     def _pullback(self) -> Program:
@@ -270,7 +274,7 @@ class Stepper:
             self._tape = aligned_zeros(int(rows), self.grid.size)
         cursor[TAPED] = 0
         tape = np.empty((len(self._tape), 0)) if dry else self._tape
-        self._advance(pieces, cursor, True, mu, NO_NUMBERS, integrals, tape)
+        self._advance(pieces, cursor, True, mu, NO_NUMBERS, integrals, tape, NO_ROWS)
         if not cursor[TAPED]:
             self._tape = aligned_zeros(len(self._marcher.table), self.grid.size)
             self._record(pieces, cursor, mu, integrals, dry=dry)
@@ -336,6 +340,22 @@ class Stepper:
                 )
             self.budget.spend(self._counts[marching.SPENT])
         return gradients[:, 1:].reshape(len(pieces), len(instants(pieces.inputs)), -1)
+
+    def sampled(self, parts: Schedule, rule: Array, masses: Array, functions: Array, weights: Array) -> Array:
+        """Return what `unwind` does, from snapshots and a rule as `marching.sample` takes them."""
+        program = self._pullback
+        gradients = np.zeros((np.count_nonzero(rule == 0), program.totals))
+        self._marcher.loader.scalars[len(self._scalars) - len(weights) :] = weights
+        pace = self._marcher.pace
+        self.budget.spend(2 * len(parts) * pace.stage_work + 4 * len(gradients) * pace.load_work)
+        with program.running(), self._load.running(), self._on_threads() as marcher:
+            marching.sample(marcher, parts.table, rule, masses, functions, gradients)
+        return gradients[:, 1:].reshape(len(gradients), len(instants(parts.inputs)), -1)
+
+    def stages(self, pieces: Schedule) -> Array:
+        """Return how many stages each piece takes. An implicit one counts by its work."""
+        works = [self.planned(pieces[k : k + 1])[0] for k in range(len(pieces))]
+        return np.array(works) / self._marcher.pace.stage_work
 
     @property
     def slopes(self) -> Array:
