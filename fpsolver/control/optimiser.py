@@ -174,7 +174,8 @@ class Optimiser:
                 return ending._replace(gain=gain)
             large = misses > relative * sizes
             hopeless = (penalties > _HOPELESS * self._first.penalties) & (misses > _NO_NEARER * last_misses)
-            if (large & hopeless).any():
+            # A penalty that is too weak to change its multiplier has not tried yet.
+            if (large & hopeless & (penalties * misses > np.abs(pulls) / 2)).any():
                 return ending._replace(stop=Stop.INFEASIBLE)
             # A miss that is tiny against the constraint's size may still be dear, as that of a rare event is.
             slow = (misses > _NEARER * last_misses) & (large | (prices > allowed))

@@ -29,9 +29,10 @@ _USUAL = (0.3, 1.1)
 _CYCLE, _FARTHEST, _NEAREST = 15, 30.0, 6.0
 # A reward that is so many times all that the known optimum costs gets a pool of its own, and so many starts.
 _FAR_REWARD, _FAR_STARTS = 3.0, 5
-# It is sought at these distances from the law, in its widths. The best point has to lie among the inner ones.
+# It is sought at these distances from the law, in its widths. The inner ones have to offer this share of the
+# gain, and not all of it, since a cost that repeats has equally good points at any distance.
 _DISTANCES = np.sinh(np.linspace(-9, 9, 2001))
-_INNER = np.abs(_DISTANCES) < _DISTANCES[-1] / 4
+_INNER, _MOST_OF_GAIN = np.abs(_DISTANCES) < _DISTANCES[-1] / 4, 0.9
 # A change is dropped if the bounds leave less than this share of it.
 _LEAST_KEPT = 0.3
 # Starts come from this share of a pool: the changes that cost least.
@@ -100,8 +101,8 @@ def _possible_gain(explorer: Explorer, end: Array, known: Score) -> float:
             costs = system.horizon * alive + terminal.value(np.reshape(features, (-1, len(line))))
             costs += np.min(prices, axis=0, initial=0)
         costs = np.where(np.isfinite(costs), costs, math.inf)
-        if costs[_INNER].min() <= costs.min():
-            gain = max(gain, known.cost - costs.min())
+        if (inner := known.cost - costs[_INNER].min()) >= _MOST_OF_GAIN * (known.cost - costs.min()):
+            gain = max(gain, inner)
     return gain
 
 

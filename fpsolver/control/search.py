@@ -389,8 +389,8 @@ class Search:
 
 
 def _is_an_ode(system: System) -> bool:
-    """Return whether several states are all certain. A grid would have to carry a point."""
-    return not system.exits and 1 < len(system.states) == len(certain_states(system))
+    """Return whether all states are certain. A grid would have to carry a point."""
+    return not system.exits and len(system.states) == len(certain_states(system))
 
 
 def _costs(sampled: Sampled) -> tuple[float, float]:

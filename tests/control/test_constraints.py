@@ -185,3 +185,25 @@ def test_held_entries_that_multiply_the_free_ones_do_not_spoil_the_curvature(mon
     assert result.status == "converged"
     assert abs(result.cost.total - 0.4351079) <= result.cost.error + result.optimality_gap
     assert len(steps) < 350
+
+
+@pytest.mark.parametrize(
+    ("state", "bounds", "constraint", "least"),
+    [
+        ({"drift": "u - x", "noise": 0.4, "initial": 0}, None, "E(max(2 - x, 0)) <= 1e-4", 16.589238),
+        ({"drift": "-u*x", "noise": 1, "initial": "normal(0, 1)"}, [0.01, 40], "var(x) == 0.05", 28.805283),
+    ],
+    ids=["shortfall", "variance"],
+)
+def test_a_penalty_that_is_far_weaker_than_its_multiplier_gives_nothing_up(state, bounds, constraint, least):
+    """The truths are from the normal law's shortfall, and from the recursion of the variance."""
+    problem = fp.Problem(
+        horizon=2,
+        states={"x": state},
+        controls={"names": ["u"], "intervals": 8, "bounds": bounds},
+        cost={"running": "u^2"},
+        constraints={"far": constraint},
+    )
+    result = fp.solve(problem, starts=1)
+    assert result.status == "converged"
+    assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap

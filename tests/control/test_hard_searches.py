@@ -226,6 +226,28 @@ def test_a_box_that_moves_a_moment_across_its_target_is_not_trusted():
     assert result.status == "converged" and abs(result.cost.total - 3.7419735e-4) <= result.cost.error
 
 
+def test_a_cost_that_repeats_and_is_near_zero_by_chance_gets_starts_of_the_size_of_its_gain():
+    """The truth is from the Fourier coefficients of the law, over all shifts of its mean."""
+    problem = fp.Problem(
+        horizon=2,
+        states={"x": {"drift": "1 + u", "noise": 0.2, "initial": "vonmises(0, 20)", **CIRCLE}},
+        controls=_controls(6),
+        cost={"terminal": "cos(3*x) + 0.6*sin(x)", "running": "0.05*u^2"},
+    )
+    _assert_covers(fp.solve(problem), -0.8100259)
+
+
+def test_an_ode_of_one_state_finds_an_optimum_on_a_kink():
+    gains = np.diff(np.exp(np.linspace(-2, 0, 9)))
+    problem = fp.Problem(
+        horizon=2,
+        states={"x": {"drift": "u - x", "initial": 0}},
+        controls=_controls(8),
+        cost={"terminal": "abs(x - 1)", "running": "0.1*u^2"},
+    )
+    _assert_covers(fp.solve(problem, starts=1, rtol=1e-3), 0.1 * 0.25 / (gains @ gains))
+
+
 def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     """On four intervals, the integrator of Brockett is best steered around a square."""
     drifts = {"x": "u", "y": "v", "z": "x*v - y*u"}
