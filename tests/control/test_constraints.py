@@ -129,7 +129,7 @@ def test_a_chance_that_is_flat_at_the_start_is_met_though_that_costs_far_more_th
     assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.studies)])
 @pytest.mark.parametrize("risk", [0.002, 0.005])
 def test_a_chance_that_smoothing_makes_hard_to_meet_does_not_mislead_the_grids(risk, seed):
     keys = {"controls": {"names": ["u"], "intervals": 30}, "horizon": 3, "initial": "normal(-1, 0.2)"}

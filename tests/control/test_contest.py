@@ -80,6 +80,7 @@ def test_laws_that_go_round_a_circle_different_ways_are_in_different_valleys():
     assert sorted_starts.join(1, ended=True)
 
 
+@pytest.mark.studies
 def test_a_start_is_not_given_up_for_less_than_the_paths_were_seen_to_err():
     """On this seed the paths flatter the worse optimum, and put the better one above its true cost."""
     assert fp.solve(fp.load("theta", p=2), seed=95, rtol=2e-3).cost.total < 0.065

@@ -7,7 +7,7 @@ import fpsolver as fp
 from fpsolver.control.paper.sweeps import first_damping, sweep
 
 
-@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("p", [1, pytest.param(2, marks=pytest.mark.studies)])
 @pytest.mark.parametrize("alpha", [0.002, 0.05, 1])
 def test_no_sweep_raises_the_cost_or_makes_it_negative(alpha, p):
     result = fp.solve(fp.load("theta", alpha=alpha, p=p), iterations=4, rtol=1e-2)
@@ -16,6 +16,7 @@ def test_no_sweep_raises_the_cost_or_makes_it_negative(alpha, p):
     assert result.cost.total == pytest.approx(result.history[-1].total, rel=0.03)
 
 
+@pytest.mark.studies
 def test_the_descent_refuses_what_a_coarse_grid_invites():
     problem = fp.load("theta", p=2, alpha=0.002)
     on, control = fp.discretise(problem, grid=(32, 32)), problem.controls.guess

@@ -88,6 +88,7 @@ def test_a_reward_that_the_start_never_meets_is_found():
     _assert_covers(fp.solve(problem), np.min(effort * mean**2 - 30 * norm.sf(3, mean, deviation)))
 
 
+@pytest.mark.studies
 def test_a_start_with_no_finite_cost_on_the_paths_is_reported_as_that():
     problem, deviation, effort = _leaky("-log(E(x > 2))", "6*u^2")
     mean = np.linspace(0, 3, 100_001)
@@ -157,6 +158,7 @@ def test_a_start_whose_time_steps_are_unstable_does_not_win():
     _assert_covers(fp.solve(problem), -0.9849996)
 
 
+@pytest.mark.studies
 def test_an_optimum_that_is_lower_by_less_than_paths_can_tell_is_kept():
     """A swing is pumped. The truth is from the moment equations, under every pattern of on and off."""
     states = {
@@ -189,6 +191,7 @@ def test_a_pattern_that_is_many_switches_away_is_found(noise):
     _assert_covers(result, 0.18841277 - (0.2**2 - noise**2) * (11 + math.exp(-12)) / 4)
 
 
+@pytest.mark.studies
 def test_a_reward_at_a_wall_that_the_start_never_meets_is_found():
     """The truth is from finite volumes on up to 1,600 cells."""
     wall = {"range": ["-inf", 1], "boundary": "absorbing", "reset": {"x": 0}}

@@ -243,6 +243,7 @@ def test_exploring_takes_the_steps_that_a_stiff_drift_needs():
     assert score.values[TOTAL] == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.studies
 def test_curvature_that_was_learnt_on_paths_does_not_say_how_much_is_left():
     problem = fp.load("theta", p=2)
     result = fp.solve(problem, starts=1)

@@ -51,6 +51,7 @@ def test_weak_order_and_the_estimate_of_the_bias(integrator, order):
     assert np.log2(np.divide(biases[:-1], biases[1:])) == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.studies
 def test_weak_order_two_in_the_variance():
     problem = line(drift="-x", noise=1, initial=0, horizon=2, cost={"terminal": "x^2"})
     biases = [fp.simulate(problem, steps=n, paths=4 * 10**6).cost.total + math.expm1(-4) / 2 for n in (4, 8)]

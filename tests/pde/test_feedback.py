@@ -121,6 +121,7 @@ def test_a_variance_takes_its_least_centre_and_not_the_symmetric_one():
     assert closed.cost.total <= aside + closed.cost.error < 0.95 * symmetric
 
 
+@pytest.mark.studies
 def test_two_variances_and_a_mean():
     """The mean and the scatter are two linear-quadratic problems, and this is Riccati's equation for both."""
     a, b, weights, horizon = np.array([[0, 1], [-1, -0.1]]), np.array([[0], [1]]), np.diag([5, 1]), 2
@@ -262,6 +263,7 @@ def test_a_policy_that_wants_no_bound_is_unresolved():
         fp.solve(_problem(terminal="x", running=0), feedback=True, rtol=1e-2, max_work=2e9)
 
 
+@pytest.mark.studies
 def test_a_policy_stays_stable_where_the_cost_to_go_has_kinks():
     problem = fp.load("theta", alpha=1, T=1)
     closed = fp.solve(problem, feedback=True, rtol=0.1)

@@ -179,6 +179,6 @@ def test_a_higher_moment_changes_the_answer():
 def test_each_example_runs_and_both_methods_agree(name):
     problem = fp.load(name)
     feedback = "stop" in problem.definition.get("cost", {}) or math.isinf(problem.horizon)
-    steered = feedback or problem.controls.names
-    control = fp.solve(problem, rtol=2e-2, feedback=feedback).control if steered else None
+    steered, how = feedback or problem.controls.names, {"feedback": True} if feedback else {"starts": 1}
+    control = fp.solve(problem, rtol=2e-2, **how).control if steered else None
     assert fp.crosscheck(problem, control, rtol=1e-2, paths=10_000).status == "converged"

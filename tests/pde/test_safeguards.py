@@ -58,11 +58,13 @@ def test_the_box_holds_the_ways_between_the_wells():
     _assert_covered(_wells(-0.006, 0.01, 2.7, 10, -1, 0))
 
 
+@pytest.mark.studies
 def test_wells_in_three_states_that_have_not_mixed_are_not_taken_for_the_limit():
     z = {"drift": "y - z", "noise": 1, "initial": "normal(0, 0.7)"}
     _assert_covered(_wells(0.015, 0.03, 0, 1, "normal(1, 0.15)", "normal(0, 0.15)", z=z))
 
 
+@pytest.mark.studies
 def test_the_values_of_a_chaotic_flow_may_agree_by_chance(monkeypatch):
     monkeypatch.setattr(race, "_PATH_SHARE", 0)  # or paths would answer
     lorenz = fp.load(ROOT / "validation" / "data" / "textbook" / "lorenz.toml")

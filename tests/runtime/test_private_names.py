@@ -142,7 +142,7 @@ def test_with_every_name_in_place_the_kernels_are_cached(run_toy, tmp_path):
     assert run_toy() == run_toy() == (7, []) and len(list(tmp_path.rglob("*.nbc"))) == 2
 
 
-@pytest.mark.parametrize("instead", [_missing, _changed])
+@pytest.mark.parametrize("instead", [_missing, pytest.param(_changed, marks=pytest.mark.studies)])
 @pytest.mark.parametrize("target", [*IMPORTED, *ATTRIBUTES])
 def test_the_kernels_run_without_it(run_toy, monkeypatch, target, instead):
     asked = []
