@@ -103,13 +103,18 @@ class Polisher:
         """
         from_paths = self._optimiser.leave_paths()
         accepted: Judgement | None = None
+        ending: Ending | None = None
         fitted: Ending | None = None
         rtol = 0.0 if near else math.inf
+        if mark is None and not from_paths:
+            rtol = min(rtol, self.judge.rough_rtol / _NEXT_RUNG)  # It has settled on a rough grid before.
         # A loose tolerance asks for little more than a rough judgement gives.
         final = mark is None and self.judge.rough_rtol <= _TIGHTER * self._settings.rtol
         for number in range(_MOST_ROUNDS):
             judgement = self._judged(point, size, final, rtol)
             final = judgement.final
+            if accepted and ending and _was_misled(ending, accepted, judgement):
+                self._optimiser.descent.curvature.clear()
             if accepted and not self._is_no_worse(judgement, accepted, size):
                 self._reject(accepted)
                 point = accepted.point
@@ -281,6 +286,17 @@ class Polisher:
 
 def _gradient_work(judgement: Judgement) -> float:
     return _PYTHON_WORK + _SOLVES_OF_GRADIENT * (judgement.best.coarser.work - SETUP_WORK)
+
+
+def _was_misled(ending: Ending, before: Judgement, after: Judgement) -> bool:
+    """Return whether a round ended at a cost that the judgements before and after it contradict.
+
+    It has then learnt the curvature of its grid's errors, which is far too stiff and would hide a gap.
+    """
+    if after.refined.best is None:
+        return True
+    errors = before.apart + before.best.errors[TOTAL] + after.best.errors[TOTAL]
+    return not abs(after.costs[0] - ending.score.cost) <= errors
 
 
 def _is_futile(ending: Ending, cramped: bool) -> bool:

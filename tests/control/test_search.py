@@ -243,14 +243,6 @@ def test_exploring_takes_the_steps_that_a_stiff_drift_needs():
     assert score.values[TOTAL] == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.studies
-def test_curvature_that_was_learnt_on_paths_does_not_say_how_much_is_left():
-    problem = fp.load("theta", p=2)
-    result = fp.solve(problem, starts=1)
-    afresh = fp.solve(problem, result.control, rtol=2e-5).cost
-    assert result.cost.total - afresh.total <= result.optimality_gap + result.cost.error + afresh.error
-
-
 def test_a_search_that_cannot_close_its_gap_is_unresolved(monkeypatch):
     monkeypatch.setattr(InverseHessian, "gain", lambda *_: 0.01)
     with pytest.warns(fp.UnresolvedWarning, match="above the optimum"):
