@@ -68,6 +68,11 @@ class Judge:
         self._constraint_sizes = scales.constraints
         self._needed_a_frame = False
         self._fineness = 0.0
+        self._room = 0.0
+
+    def widen(self) -> None:
+        """Give every later judgement a wider box, whose mirror leaves less to exploit."""
+        self._room += _ROOM
 
     def keep_above(self, judgement: Judgement, levels: int) -> None:
         """Let no later judgement end under so many levels above the finest of this one.
@@ -114,6 +119,7 @@ class Judge:
         room: float,
     ) -> Refined:
         settings = self._settings
+        room += self._room
         target = Target(rtol, atol, settings.scheme, settings.grid, times, room, not self._needed_a_frame)
         target = replace(target, reused=True, fineness=self._fineness)
         budget = Budget(settings.max_work, self._budget.memory, self._budget.deadline)

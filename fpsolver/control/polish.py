@@ -136,6 +136,8 @@ class Polisher:
             ending, feasible = self._round(judgement, finest, size, doubt, math.inf if mark is None else mark)
             futile = _is_futile(ending, cramped)
             self._futile_rounds += futile
+            if futile and ending.stop is Stop.UNTRUSTED:
+                self.judge.widen()  # The box is exploited too: its mirror holds an unstable law for nothing.
             retried = futile and not final and mark is None and self._futile_rounds <= _MOST_FINER
             settled = ending.stop.at_minimum and not retried
             if final and (confirmed := self._confirmed(judgement, ending, feasible)):
@@ -241,12 +243,10 @@ class Polisher:
         self, judgement: Judgement, finest: bool, size: float, doubt: float, mark: float
     ) -> tuple[Ending, bool]:
         """Minimise from the point that was judged. Also return whether that point meets the constraints."""
-        # The box is exploited too: its mirror holds an unstable law for nothing.
-        truncation = self.judge.rough_rtol / _TIGHTER ** (2 * self._futile_rounds)
         grid = (judgement.best.solution if finest else judgement.best.coarser).grid
         # A level cap lets the next control be fast where this one is slow, at the price of more time steps.
         grid = grid.with_level_cap() if self._left_its_grid else grid
-        model = WorkingGrid(judgement, grid, self._budget, truncation)
+        model = WorkingGrid(judgement, grid, self._budget, self.judge.rough_rtol)
         most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
 
         spare = 0.0 if doubt else _SPARE_WORK / _gradient_work(judgement)

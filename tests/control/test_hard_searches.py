@@ -21,8 +21,14 @@ def _controls(intervals):
 
 @pytest.mark.parametrize(
     ("rate", "noise", "start", "target", "price", "horizon"),
-    [(-1, 0.01, 0, 5000, 1e-3, 2), (1, 1e-3, 1, 0, 1, 7), (-0.5, 0.3, 0, 2, 0.1, 100)],
-    ids=["far target", "unstable", "implicit steps"],
+    [
+        pytest.param(-1, 0.01, 0, 5000, 1e-3, 2, id="far target"),
+        pytest.param(1, 1e-3, 1, 0, 1, 7, id="unstable"),
+        pytest.param(1.6, 0.0018, 1.1, -0.56, 0.91, 4.6, id="unstable and fast"),
+        pytest.param(0.57, 0.0014, 0.94, 0.6, 0.2, 13, id="unstable and slow", marks=pytest.mark.studies),
+        pytest.param(1.2, 7.4e-5, 1.2, -0.5, 0.33, 7.3, id="unstable and quiet", marks=pytest.mark.studies),
+        pytest.param(-0.5, 0.3, 0, 2, 0.1, 100, id="implicit steps"),
+    ],
 )
 def test_the_limits_of_its_grid_do_not_hold_a_search_back(rate, noise, start, target, price, horizon):
     gains = -np.diff(np.exp(rate * np.linspace(horizon, 0, 21))) / rate
