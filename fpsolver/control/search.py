@@ -299,7 +299,8 @@ class Search:
                 break
             kicked = self.space.kicked(best.point, _KICK, (self.settings.seed, kick, 1))
             again = self.descend(kicked, best.optimiser.copy(), SCREENING_RTOL)
-            gain = best.merit - again.merit if again else 0.0
+            # A saddle shows on the fitted model too. A gain on fresh paths alone may be one stray path's.
+            gain = best.merit - again.merit if again and again.fitted < best.fitted else 0.0
             best = again if again and gain > _REAL_GAIN * self.size(best) else best
             if not gain > _LITTLE_GAIN * self.size(best):
                 break

@@ -12,6 +12,7 @@ from fpsolver.control.judge import Judge, Judgement
 from fpsolver.control.lagrangian import Lagrangian
 from fpsolver.control.quasi_newton import QuasiNewton
 from fpsolver.control.scales import Scales
+from fpsolver.control.search import Search
 from fpsolver.control.space import SearchSpace
 from fpsolver.control.working_grid import WorkingGrid
 from fpsolver.core.readings import TOTAL, cost_alone
@@ -64,7 +65,9 @@ def test_theta_reaches_the_best_value_known():
     assert result.cost.total == pytest.approx(0.068149, abs=1e-5)
     assert max(result.cost.error, result.optimality_gap) <= 1e-6 + 1e-4 * result.cost.total
     closer = fp.solve("theta", result.control, rtol=1e-6)
-    assert 0 < result.cost.total - closer.cost.total < result.optimality_gap + result.cost.error
+    true = fp.evaluate("theta", result.control, rtol=1e-6, atol=0).cost.total
+    assert abs(result.cost.total - true) <= result.cost.error
+    assert -closer.cost.error < true - closer.cost.total < result.optimality_gap
     assert closer.optimality < 2e-3
 
 
@@ -130,6 +133,20 @@ def test_a_symmetric_start_is_left():
     assert fp.solve(problem).cost.total == pytest.approx(
         (2 + 2 * np.cos(m) * np.exp(-0.005) + m**2 / 10).min(), rel=2e-4
     )
+
+
+def test_a_kick_that_gains_on_fresh_paths_alone_does_not_leave_the_valley(monkeypatch):
+    descend = Search.descend
+
+    def with_a_lucky_kick(search, point, near=None, rtol=0.0):
+        found = descend(search, point, near, rtol)
+        if near is None:
+            return found
+        return found._replace(point=-found.point, merit=found.merit / 2, fitted=2 * found.fitted)
+
+    monkeypatch.setattr(Search, "descend", with_a_lucky_kick)
+    result = fp.solve(pushed("u", "(x^2 - 9)^2", noise=0.3, initial=0.5), starts=1)
+    assert (result.control["u"] > 0).all()
 
 
 def test_a_saddle_that_the_first_descent_ends_on_is_left():
