@@ -113,9 +113,13 @@ class SearchSpace:
         return self.clipped(point + share * self.sizes * change.ravel())
 
     def shifted(self, point: Array, later: int) -> Array:
-        """Return the control so many intervals later. It holds its value at the end that it leaves."""
+        """Return the control so many intervals later, and as near to zero as it may be at the end it leaves.
+
+        To hold its value there would make a push that the horizon cuts off look smooth.
+        """
         intervals = self.shape[0]
-        return self.control(point)[np.clip(np.arange(intervals) - later, 0, intervals - 1)].ravel()
+        padded = np.pad(self.control(point), ((abs(later), abs(later)), (0, 0)))
+        return self.clipped(padded[abs(later) - later :][:intervals].ravel())
 
     def distance(self, point: Array, other: Array) -> float:
         """Return the root mean square of the difference over time, in sizes."""

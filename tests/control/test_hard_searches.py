@@ -269,3 +269,11 @@ def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     )
     result = fp.solve(problem, starts=2)
     assert result.status == "converged" and result.cost.total == pytest.approx(16, rel=1e-3)
+
+
+def test_a_push_that_the_horizon_cuts_off_is_tried_earlier():
+    """The truth is from a separate program on finite differences. The last timing costs -18.1066."""
+    state = {"drift": "u - 2*x", "noise": 0.3, "initial": 0, "range": ["-inf", 2], "boundary": "absorbing"}
+    cost = {"running": "u^2", "exit": "-40"}
+    problem = fp.Problem(horizon=2, states={"x": state}, controls=_controls(16), cost=cost)
+    _assert_covers(fp.solve(problem), -18.191665)
