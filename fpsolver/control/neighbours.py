@@ -37,13 +37,26 @@ def retimed(search: Search, best: Candidate, later: int, total: float) -> Candid
 
 
 def _shifted_minimum(search: Search, origin: Candidate, later: int, total: float) -> Candidate | None:
-    """Return the rough minimum near a shifted control, unless that slides back to no better."""
+    """Return a rough minimum of the control, so many intervals later.
+
+    A push that the horizon cuts off looks smooth, or slides back, while its last value is held. So the
+    control is also tried at rest there.
+    """
     space = search.space
-    point = shifted = space.shifted(origin.point, later)
-    change = space.distance(shifted, origin.point)
     negligible = math.sqrt(SAME_COST * search.size(origin) / search.scales.cost)
-    if change <= max(_SMOOTH * space.variation(origin.point), negligible):
-        return None
+    least = max(_SMOOTH * space.variation(origin.point), negligible)
+    tried = [origin.point]
+    for shifted in space.shifted(origin.point, later):
+        if all(space.distance(shifted, other) > least for other in tried):
+            if rough := _minimum_near(search, shifted, origin, total):
+                return rough
+            tried.append(shifted)
+    return None
+
+
+def _minimum_near(search: Search, shifted: Array, origin: Candidate, total: float) -> Candidate | None:
+    """Return the rough minimum near a shifted control, unless that slides back to no better."""
+    space, point = search.space, shifted
 
     def stays(point: Array) -> bool:
         return space.distance(point, shifted) < space.distance(point, origin.point)

@@ -112,14 +112,12 @@ class SearchSpace:
         change /= np.sqrt(np.mean(change**2, axis=0))
         return self.clipped(point + share * self.sizes * change.ravel())
 
-    def shifted(self, point: Array, later: int) -> Array:
-        """Return the control so many intervals later, and as near to zero as it may be at the end it leaves.
-
-        To hold its value there would make a push that the horizon cuts off look smooth.
-        """
-        intervals = self.shape[0]
-        padded = np.pad(self.control(point), ((abs(later), abs(later)), (0, 0)))
-        return self.clipped(padded[abs(later) - later :][:intervals].ravel())
+    def shifted(self, point: Array, later: int) -> tuple[Array, Array]:
+        """Return the control so many intervals later: held at the end that it leaves, and at rest there."""
+        sources = np.arange(self.shape[0]) - later
+        inside = np.clip(sources, 0, self.shape[0] - 1)
+        held = self.control(point)[inside]
+        return held.ravel(), self.clipped((held * (sources == inside)[:, None]).ravel())
 
     def distance(self, point: Array, other: Array) -> float:
         """Return the root mean square of the difference over time, in sizes."""

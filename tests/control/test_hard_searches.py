@@ -277,3 +277,15 @@ def test_a_push_that_the_horizon_cuts_off_is_tried_earlier():
     cost = {"running": "u^2", "exit": "-40"}
     problem = fp.Problem(horizon=2, states={"x": state}, controls=_controls(16), cost=cost)
     _assert_covers(fp.solve(problem), -18.191665)
+
+
+@pytest.mark.studies
+def test_a_steep_push_whose_held_shift_slides_back_is_tried_at_rest():
+    state = {"drift": "u - 2*x", "noise": 0.3, "initial": 0, "range": ["-inf", 2], "boundary": "absorbing"}
+    cost = {"running": "u^2", "exit": "-50"}
+    problem = fp.Problem(horizon=2, states={"x": state}, controls=_controls(9), cost=cost)
+    found = fp.solve(problem)
+    for rests in range(3):
+        ramp = 7 * np.exp(-0.45 * np.arange(9 - rests))[::-1]
+        timed = fp.solve(problem, np.append(ramp, np.zeros(rests))).cost
+        assert found.cost.total - timed.total <= found.optimality_gap + found.cost.error + timed.error
