@@ -23,8 +23,8 @@ _GAUSS, _STAGES_OF_SPAN = 0.5 + np.array([-1, 1]) * np.sqrt(3) / 6, 96
 # Stopping at the nodes may lengthen a solve so many times. It does so more where a long step is cheap, as
 # under a stiff diffusion, and there the integrand has layers that the rule would miss.
 _MOST_LENGTHENING = 1.4
-# A solve with fewer stages times nodes takes a few hundredths of a second, and gains nothing.
-_LEAST_WORK = 1e7
+# A solve with fewer stages times nodes takes under a hundredth of a second, and gains nothing.
+_LEAST_WORK = 5e6
 
 
 class Quadrature:
