@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import llvmlite.binding
 import numba
 from numba.extending import intrinsic
 
@@ -87,6 +88,14 @@ def routine(function: Callable[..., Any]) -> Any:
 def array_maker(function: Callable[..., Any]) -> Any:
     """Compile a function that returns a new view to a kernel, for which Numba must count references."""
     return numba.njit(**_NO_ENTRY_FROM_PYTHON, **OPTIONS | _if_known(_nrt=True))(function)
+
+
+def has_512_bits() -> bool:
+    """Return whether the processor that Numba compiles for has vectors that wide."""
+    features = getattr(numba.config, "CPU_FEATURES", None)
+    with suppress(RuntimeError):  # LLVM cannot ask every processor.
+        features = llvmlite.binding.get_host_cpu_features().flatten() if features is None else features
+    return "+avx512f" in (features or "")
 
 
 @intrinsic

@@ -10,10 +10,7 @@ from validation.tools import Data, table
 def compute() -> Data:
     data = {"start": processes.start_up(), "threads": processes.threads("1"), "scaling": processes.scaling()}
     data |= {"checkpointing": processes.checkpointing(), "machine": machine.limits()}
-    data["vectors"], data["stencils"] = (
-        machine.vector_instructions(),
-        list(map(stencil.compare, stencil.CASES)),
-    )
+    data["stencils"] = list(map(stencil.compare, stencil.CASES))
     solves = one_solve.compare()
     problem = fp.load("theta")
     total = fp.solve(problem).cost.total
@@ -75,10 +72,6 @@ def _machine(data: Data) -> list[list[object]]:
         ["versions", ", ".join(f"{name} {number}" for name, number in data["versions"].items())],
         ["peak of one core, by a matrix product", f"{limits['flops'] / 1e9:.0f} Gflop/s"],
         ["bandwidth of one core, by a copy of 32 MB", f"{limits['bandwidth'] / 1e9:.0f} GB/s"],
-        [
-            "registers of the inner loops",
-            ", ".join(f"{name}: {kind}" for name, kind in data["vectors"].items()),
-        ],
     ]
     for case, streams in zip(data["stencils"], (4, 6), strict=True):
         rate = case["node_stages"] / data["threads"][case["case"]][0]

@@ -49,29 +49,3 @@ def kernel_share(job: Callable[[], object]) -> float:
         start = time.perf_counter()
         seconds(job)
         return sum(spent) / (time.perf_counter() - start)
-
-
-def vector_instructions() -> dict[str, str]:
-    """The widest x86 registers that each inner loop multiplies in. It looks past the public API."""
-    from fpsolver.pde.operator import loops
-
-    @numba.njit(_nrt=False)
-    def call(a: np.ndarray, run: loops.Run, weights: np.ndarray) -> None:
-        loops.drift(a, a, a, run, weights)
-        loops.drift_transposed(a, a, a, run, weights)
-        loops.constant_diffusion(a, a, run, weights)
-        loops.diffusion(a, a, a, run, weights)
-        loops.weighted_first(a, a, a, run, weights)
-
-    call(np.zeros(1), (0, 0, 1, 1.0), np.zeros((3, 5)))
-    found = {}
-    for loop in (
-        loops.drift,
-        loops.drift_transposed,
-        loops.constant_diffusion,
-        loops.diffusion,
-        loops.weighted_first,
-    ):
-        used = re.findall(r"(?:mul|fmadd\d+)pd.*%([xyz]mm)", loop.inspect_asm(loop.signatures[0]))
-        found[loop.__name__] = max(used, default="none")
-    return found

@@ -150,74 +150,93 @@ def _acts(term: Indices, block: Indices, on_ghosts: bool) -> bool:
     return not block[BEYOND] & ~(term[REACH] if on_ghosts else term[REACH] & QUEUE)
 
 
+@helper
+def _at(array: Array) -> int:
+    return int(array.ctypes.data)
+
+
+@helper
+def _onto(out: Array) -> tuple[int, int, float]:
+    """Return the target of a stencil that adds to a vector."""
+    return _at(out), _at(out), 1.0
+
+
 @routine
 def _inner_pass(on: Stencils, last: Array, transposed: bool, block: Indices) -> None:
+    widest_vectors()
     begin = block[BEGIN]
     end = block[END]
+    p, weights = _at(last), _at(on.weights)
     for j, term in enumerate(on.inner_terms):
         if _acts(term, block, True):
             loops.clear(on.inner[j], begin, end)
             if not transposed:
-                loops.first(on.inner[j], last, (begin, end, term[STRIDE], 1.0), on.weights)
+                loops.first(_onto(on.inner[j]), (p,), (begin, end, term[STRIDE], 1.0), weights)
     for t, term in enumerate(on.terms):
         if transposed and term[KIND] == CROSS and _acts(term, block, True):
             run = (begin, end, term[STRIDE], 1.0)
-            loops.first_of_product(on.inner[term[EXTRA]], on.fields[t], last, run, on.weights)
+            loops.first_of_product(_onto(on.inner[term[EXTRA]]), (_at(on.fields[t]), p), run, weights)
 
 
 @routine
 def _add_slope(on: Stencils, term: Indices, slope: Array, mu: Array, p: Array, run: loops.Run) -> None:
     """Add the derivative of a term in its coefficient. The term is linear in it, as the drift is not."""
+    widest_vectors()
     if term[KIND] == CROSS:
-        loops.weighted_first(slope, mu, on.inner[term[EXTRA]], run, on.weights)
+        loops.weighted_first(_onto(slope), (_at(mu), _at(on.inner[term[EXTRA]])), run, _at(on.weights))
     elif term[KIND] == LOSS:
         loops.add_product(slope, mu, p, run[0], run[1], -run[3])
     else:
-        loops.diffusion(slope, mu, p, run, on.weights)
+        loops.diffusion(_onto(slope), (_at(mu), _at(p)), run, _at(on.weights))
 
 
 @routine
 def _outer_pass(on: Stencils, vectors: Vectors, row: Row, transposed: bool, block: Indices) -> None:
+    widest_vectors()
     (out, start, last, masses) = vectors
     (seed, gain, keep, older) = row
-    weights = on.weights
+    p, weights = _at(last), _at(on.weights)
     begin = block[BEGIN]
     end = block[END]
-    if keep == 0 and older == 0:
-        loops.assign(out, start, begin, end, seed)
-    elif seed != 0 or keep != 0 or older != 1:
+    # The first stencil also takes the multiple of the start, which saves a pass.
+    target, begun = (_at(out), _at(start), seed), keep != 0 or older != 0
+    if begun and (seed != 0 or keep != 0 or older != 1):
         loops.blend(out, start, last, begin, end, seed, keep, older)
     for t, term in enumerate(on.terms):
         if not _acts(term, block, transposed):
             continue
         kind = term[KIND]
-        field = on.fields[t]
+        f = _at(on.fields[t])
         run = (begin, end, term[STRIDE], gain)
-        if len(masses) and on.steered[t] >= 0:
-            slope = on.slopes[on.steered[t]]
-            if kind == DRIFT:
-                loops.drift_and_slope(out, slope, field, masses, last, run, weights)
-                continue
-            _add_slope(on, term, slope, masses, last, run)
+        steered = len(masses) > 0 and on.steered[t] >= 0
+        if steered and kind != DRIFT:
+            _add_slope(on, term, on.slopes[on.steered[t]], masses, last, run)
+        if kind == LOSS or (kind == CROSS and transposed):
+            continue
+        target, begun = _onto(out) if begun else target, True
         if kind == CONSTANT_DIFFUSION:
-            loops.constant_diffusion(
-                out, last, (begin, end, term[STRIDE], gain * field[term[EXTRA]]), weights
-            )
+            scaled = gain * on.fields[t, term[EXTRA]]
+            loops.constant_diffusion(target, (p,), (begin, end, term[STRIDE], scaled), weights)
+        elif kind == DRIFT and steered:
+            loops.drift_and_slope(target, (f, p, _at(on.slopes[on.steered[t]]), _at(masses)), run, weights)
         elif kind == DRIFT and transposed:
-            loops.drift_transposed(out, field, last, run, weights)
+            loops.drift_transposed(target, (f, p), run, weights)
         elif kind == DRIFT:
-            loops.drift(out, field, last, run, weights)
-        elif kind == DIFFUSION and transposed:
-            loops.diffusion_transposed(out, field, last, run, weights)
-        elif kind == DIFFUSION:
-            loops.diffusion(out, field, last, run, weights)
-        elif kind == LOSS:
-            loops.add_product(out, field, last, begin, end, -gain)
-        elif not transposed:
-            loops.weighted_first(out, field, on.inner[term[EXTRA]], run, weights)
+            loops.drift(target, (f, p), run, weights)
+        elif kind == CROSS:
+            loops.weighted_first(target, (f, _at(on.inner[term[EXTRA]])), run, weights)
+        elif transposed:
+            loops.diffusion_transposed(target, (f, p), run, weights)
+        else:
+            loops.diffusion(target, (f, p), run, weights)
+    if not begun:
+        loops.assign(out, start, begin, end, seed)
+    for t, term in enumerate(on.terms):
+        if term[KIND] == LOSS and _acts(term, block, transposed):
+            loops.add_product(out, on.fields[t], last, begin, end, -gain)
     for j, term in enumerate(on.inner_terms):
         if transposed and _acts(term, block, True):
-            loops.first(out, on.inner[j], (begin, end, term[STRIDE], gain), weights)
+            loops.first(_onto(out), (_at(on.inner[j]),), (begin, end, term[STRIDE], gain), weights)
 
 
 @linked
