@@ -1,5 +1,6 @@
 """One search over several starts: the likeliest is polished, and then each that may still beat it."""
 
+import itertools
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from fpsolver.control.history import SearchState, Verdict
+from fpsolver.control.hops import Hops
 from fpsolver.control.screening import RACE_SECONDS, Screening
 from fpsolver.control.search import Candidate, Search
 from fpsolver.core.readings import TOTAL
@@ -15,6 +17,7 @@ from fpsolver.status import Status, Stop
 
 # The given start, and all that one pool gives.
 DEFAULT_STARTS = 12
+_CROWDED = "many optima cost nearly as little, and new ones were still turning up; more starts look further"
 
 
 class Standing(NamedTuple):
@@ -37,6 +40,7 @@ class Contest:
         self.hurried = False
         self._on_accept = on_accept
         self._screening: Screening | None = None
+        self._verdict = Verdict(Status.UNRESOLVED)
         self._polished: dict[int, Standing] = {}
 
     def run(self) -> Verdict:
@@ -49,29 +53,62 @@ class Contest:
             else:
                 self.best, leader = screening.leader()
             self.hurried = budget.late
-        verdict = self._polish(self.best, search, leader)
+        self._verdict = search.run(leader)
+        self._record(self.best, search, self._verdict)
         try:
-            while rival := screening.challenger(_mark(self.search, verdict)):
-                other = search.afresh()
-                others_verdict = self._polish(rival[0], other, rival[1])
-                if _mark(other, others_verdict) < _mark(self.search, verdict):
-                    self.best, self.search, verdict = rival[0], other, others_verdict
-                    self._on_accept(other.state)
+            while rival := screening.challenger(self._mark):
+                other, verdict = self._polished_afresh(rival[1])
+                self._record(rival[0], other, verdict)
+                if _mark(other, verdict) < self._mark:
+                    self._crown(rival[0], other, verdict)
+            if screening.rugged and not search.on_paths and self._verdict.gap is not None:
+                self._hop(screening)
         except OverBudget as limit:
             self.hurried |= limit.reason is Stop.SECONDS
             if limit.reason is not Stop.SECONDS:
-                untried = f"another optimum may be better, but was not tried: {limit}; raise that limit"
-                verdict = replace(verdict, message="; ".join(filter(None, [verdict.message, untried])))
-        return verdict
+                self._say(f"another optimum may be better, but was not tried: {limit}; raise that limit")
+        return self._verdict
 
-    def _polish(self, i: int, search: Search, explored: Candidate | None) -> Verdict:
+    def _hop(self, screening: Screening) -> None:
+        """Hop from the best optimum, and again from each that is better."""
+        for number in itertools.count():
+            hops = Hops(self.search, screening.other_optima(self.best), (self.search.settings.seed, number))
+            for rival in hops.challengers():
+                other, verdict = self._polished_afresh(rival)
+                if verdict.gap is not None and _mark(other, verdict) < self._mark:
+                    self._record(i := screening.adopt(rival), other, verdict)
+                    self._crown(i, other, verdict)
+                    break
+            else:
+                break
+        if hops.rivals:
+            # Optima are told apart only to the tolerance, and any that are nearer may have gone unseen.
+            self._verdict = replace(self._verdict, gap=max(self._verdict.gap or 0, hops.tolerance))
+        if hops.unfinished:
+            self._say(_CROWDED)
+
+    @property
+    def _mark(self) -> float:
+        return _mark(self.search, self._verdict)
+
+    def _polished_afresh(self, rival: Candidate) -> tuple[Search, Verdict]:
+        other = self.search.afresh()
+        return other, other.run(rival)
+
+    def _crown(self, i: int, search: Search, verdict: Verdict) -> None:
+        self.best, self.search, self._verdict = i, search, verdict
+        self._on_accept(search.state)
+
+    def _say(self, remark: str) -> None:
+        message = "; ".join(filter(None, [self._verdict.message, remark]))
+        self._verdict = replace(self._verdict, message=message)
+
+    def _record(self, i: int, search: Search, verdict: Verdict) -> None:
         assert self._screening is not None
-        verdict = search.run(explored)
         best = search.refined and search.refined.best
         error = float(best.errors[TOTAL]) if best else None
         self._polished[i] = Standing(search.iterates[-1].total, error, verdict.status)
         self._screening.confirm(i, search.iterates[-1])
-        return verdict
 
     def standings(self) -> tuple[list[list[int]], dict[int, Standing]]:
         """Return the starts that came to each optimum, led by the one that stands for it; and their costs."""

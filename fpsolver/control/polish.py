@@ -39,7 +39,7 @@ _SHARE_OF_DEFICIT = 0.1
 _ROUND_WORK, _FEWEST_STEPS, _MOST_STEPS = 1.5e9, 20, 200
 # A round that has met its aim goes on for this much work, which is a twentieth of a second. A gradient takes
 # so many solves, and its Python is worth this much.
-_SPARE_WORK, _SOLVES_OF_GRADIENT, _PYTHON_WORK = 8e7, 3, 2e6
+_SPARE_WORK, _SOLVES_OF_GRADIENT, PYTHON_WORK = 8e7, 3, 2e6
 # A control that may have an optimum at each pattern of on and off gets so many times that work to try others.
 _TRIALS_PER_STEP = 10
 # A round that stalls, or leaves its grid with under this share of its gap gained, has met those errors. Later
@@ -79,8 +79,7 @@ class Polisher:
         self._left_its_grid = False
 
     def tolerance(self, total: float, terminal: float) -> float:
-        """Return the gap that is allowed. The default atol has the units of no problem, and plays no part."""
-        return self._settings.rtol * self._scales.of_cost(total, terminal) + self._settings.chosen_atol
+        return allowed_gap(self._settings, self._scales.of_cost(total, terminal))
 
     def run(
         self,
@@ -254,8 +253,8 @@ class Polisher:
         self._optimiser.spare_trials = _TRIALS_PER_STEP * int(spare)
 
         def aim(score: Score) -> float:
-            idle = max(_SHARE_OF_ERROR * doubt, _SHARE_OF_DEFICIT * (score.merit - mark))
-            return max(_AIM * self.tolerance(score.cost, score.terminal), idle)
+            allowed = self.tolerance(score.cost, score.terminal)
+            return max(aim_under(mark, score.merit, allowed), _SHARE_OF_ERROR * doubt)
 
         ending = self._optimiser.run(model, judgement.point, aim, most_steps // (1 + self._rejections))
         if ending is None:
@@ -284,8 +283,18 @@ class Polisher:
         return ending._replace(point=restored), False
 
 
+def allowed_gap(settings: Settings, size: float) -> float:
+    """Return that for a cost of some size. The default atol has no problem's units, and plays no part."""
+    return settings.rtol * size + settings.chosen_atol
+
+
+def aim_under(mark: float, merit: float, tolerance: float) -> float:
+    """Return the gap at which a descent may stop, if only a merit under the `mark` matters."""
+    return max(_AIM * tolerance, _SHARE_OF_DEFICIT * (merit - mark))
+
+
 def _gradient_work(judgement: Judgement) -> float:
-    return _PYTHON_WORK + _SOLVES_OF_GRADIENT * (judgement.best.coarser.work - SETUP_WORK)
+    return PYTHON_WORK + _SOLVES_OF_GRADIENT * (judgement.best.coarser.work - SETUP_WORK)
 
 
 def _was_misled(ending: Ending, before: Judgement, after: Judgement) -> bool:

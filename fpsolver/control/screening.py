@@ -14,7 +14,6 @@ from contextlib import suppress
 from fpsolver.arrays import Array
 from fpsolver.control.exploration import PATHS
 from fpsolver.control.history import Iterate, Unresolved
-from fpsolver.control.neighbours import retimed
 from fpsolver.control.scatter import promising_starts
 from fpsolver.control.search import Candidate, Search
 from fpsolver.control.valleys import SAME_COST, UNLUCKY, Valleys
@@ -46,7 +45,6 @@ class Screening:
         self._waiting: dict[int, float] = {}  # what each gained on its last lap
         self._tried: set[int] = set()
         self._misjudged = 0.0  # by how much the paths have been seen to err
-        self._retimed: set[tuple[int, int]] = set()
         with suppress(OverBudget):
             first = search.unmoved()
             with suppress(Unresolved):  # From a plateau, the others may yet get somewhere.
@@ -210,22 +208,27 @@ class Screening:
         for i in self._ranked():
             if i not in self._tried and (rival := self._tried_on_grids(i, total)):
                 return i, rival
-        return self._neighbour(total)
-
-    def _neighbour(self, total: float) -> tuple[int, Candidate] | None:
-        """Return the best optimum with another timing, if that may win. It goes to a start that has none."""
-        best = min(self.valleys.confirmed, key=lambda i: self.reached[i].total)
-        idle = [i for i in self.reached if i and i not in self.valleys.members and i not in self._tried]
-        for later in (-1, 1):
-            if idle and (best, later) not in self._retimed:
-                self._retimed.add((best, later))
-                if rival := retimed(self._search, self.reached[best], later, total):
-                    self._waiting.pop(i := idle[-1], None)
-                    self._tried.add(i)
-                    self.reached[i] = rival
-                    self.valleys.set_apart(i)
-                    return i, rival
         return None
+
+    def adopt(self, optimum: Candidate) -> int:
+        """Give a new optimum the place of a start that has none of its own, or else of the worst."""
+        heads = self.valleys.members
+        i = max(filter(None, self.reached), key=lambda i: (i not in heads, self.reached[i].total), default=1)
+        self._waiting.pop(i, None)
+        self.reached[i] = optimum
+        self.valleys.set_apart(i)
+        return i
+
+    def other_optima(self, best: int) -> list[Candidate]:
+        """Return those of the other valleys, from the cheapest."""
+        others = (self.reached[i] for i in self.valleys.members if i != best)
+        return sorted((each for each in others if math.isfinite(each.merit)), key=lambda each: each.total)
+
+    @property
+    def rugged(self) -> bool:
+        """Whether there may be many optima: the starts had to race, or the model invites patterns."""
+        space = self._search.space
+        return bool(self._laps) or space.bent or space.bilinear
 
     def _tried_on_grids(self, i: int, total: float) -> Candidate | None:
         self._tried.add(i)

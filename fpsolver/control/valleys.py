@@ -69,6 +69,7 @@ class Valleys:
 
     def set_apart(self, i: int) -> None:
         """Let a start that has followed another stand for an optimum of its own."""
+        self.confirmed.discard(i)
         self.members = {head: [j for j in group if j != i] for head, group in self.members.items()} | {i: [i]}
 
     def leads_down(self, i: int, head: int, *, ended: bool) -> bool:

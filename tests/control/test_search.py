@@ -207,7 +207,7 @@ def test_a_search_leaves_a_grid_whose_errors_bar_its_way(fault, monkeypatch):
     problem = pushed("u - x^3", "x^2")
     best = fp.solve(problem).cost.total
     monkeypatch.setattr(WorkingGrid, "__call__", barred)
-    assert fp.solve(problem).cost.total == pytest.approx(best, rel=1e-4) and len(sizes) < 50
+    assert fp.solve(problem, starts=1).cost.total == pytest.approx(best, rel=1e-4) and len(sizes) < 50
 
 
 def test_curvature_from_paths_is_dropped_where_they_were_far_off():
