@@ -39,6 +39,8 @@ _SETTLED_PRICE, _SETTLED_MISS = 10.0, 0.1
 _MOST_REARRANGED, _REARRANGED_STEPS = 4, 10
 # One that gains this share of the tolerance at once is taken, and earns the next twice the trials.
 _LEAST_GAIN = 0.01
+# A move off a crest or along a flat is taken if it gains this share of the tolerance. More may lie beyond it.
+_FLAT_GAIN = 0.1
 # Constraints whose gradients are dependent to this share are restored as one.
 _SINGULAR = 1e-8
 
@@ -109,7 +111,9 @@ class Optimiser:
         ending = self.descent.minimise(objective, start, allowed, most_steps)
         if not (ending and ending.stop.at_minimum):
             return ending
-        lower = self.descent.off_saddle(objective, ending, allowed(ending.score)) if self.space.bent else None
+        lower = None
+        if self.space.bent or (self.space.fading and not self._on_paths):
+            lower = self.descent.off_flats(objective, ending, _FLAT_GAIN * allowed(ending.score))
         if lower is None and (self.space.bent or self.space.bilinear) and not lagrangian.bounds.size:
             lower = self._rearranged(objective, ending, allowed)
         if lower is None or (further := self._minimise(model, lower, tolerance, most_steps)) is None:

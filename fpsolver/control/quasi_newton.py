@@ -45,7 +45,7 @@ _MOST_NULL_STEPS = 20
 # A bundle is given up to so many more planes, each from a step that changes the cost by this share of the
 # tolerance.
 _MOST_PLANES, _ASIDE = 100, 0.3
-# An entry is moved by this share of its size, to see whether it lies on a crest.
+# An entry is moved by this share of its size, to see whether it lies on a crest or a flat.
 _OFF_CREST = 0.02
 # Spare steps go on until this share of the tolerance is left to gain.
 _EAGER = 1e-3
@@ -235,15 +235,17 @@ class QuasiNewton:
                 self._bundle.add(point / self._units, score.merit, side[1] * self._units)
         return _Trial(point, score, right[1] * self._units, left[1] * self._units)
 
-    def off_saddle(self, objective: Objective, ending: Ending, least_gain: float) -> Array | None:
-        """Return a lower point, if some entries of a minimum lie on a crest of the cost.
+    def off_flats(self, objective: Objective, ending: Ending, least_gain: float) -> Array | None:
+        """Return a lower point, if the cost is far flatter in some entries than their sizes say, or concave.
 
-        Their slope is zero there, so no step has moved them. Each entry is changed a little, up or down at
-        random, so that the law hardly notices. One that is then pushed further away is on a crest.
+        Their slope is then too small for any step to have moved them. Each entry is changed a little,
+        downhill or else at random. One that is then pushed further is on a flat or a crest.
         """
         space = self._space
-        inward = space.inward(ending.point)
-        signs = np.where(inward, inward, np.random.default_rng(0).choice([-1.0, 1.0], len(inward)))
+        if (here := self._trial(objective, ending.point)) is None:
+            return None
+        inward, anyhow = space.inward(ending.point), np.random.default_rng(0).choice([-1, 1], len(here.right))
+        signs = np.where(inward, inward, np.where(here.right, -np.sign(here.right), anyhow))
         change = space.clipped(ending.point + _OFF_CREST * space.sizes * signs) - ending.point
         if (trial := self._trial(objective, ending.point + change)) is None:
             return None

@@ -9,7 +9,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.kinks import OFF_KINK, has_oblique_kinks, is_called, kinks_of
 from fpsolver.core.system import System
-from fpsolver.expressions.functions import DIFFERENCE_STEP, degree
+from fpsolver.expressions.functions import DIFFERENCE_STEP, TIME, degree
 
 _WAVES = 6
 # A curvature under this share of the largest is round-off.
@@ -31,6 +31,7 @@ class SearchSpace:
     oblique:  whether the cost may have other kinks than those that are listed
     blurred:  whether slopes are differences
     bilinear: whether the effect of a control depends on the state
+    fading:   whether some entries may count for far less than others, as they do where few survive to pay
     """
 
     lower: Array
@@ -42,11 +43,12 @@ class SearchSpace:
     oblique: bool = False
     blurred: bool = False
     bilinear: bool = False
+    fading: bool = False
 
     @classmethod
     def of(cls, system: System, sizes: Array) -> "SearchSpace":
         """Return the space of a system's control, given the size of each control."""
-        controls = system.controls
+        controls, running = system.controls, system.readings.running
         found = [kinks_of(system, j, size) for j, size in enumerate(sizes)]
         kinks = np.full((len(found), max(map(len, found))), np.inf)
         for row, own in zip(kinks, found, strict=True):
@@ -64,6 +66,7 @@ class SearchSpace:
             has_oblique_kinks(system),
             is_called(system),
             any(f.diff(u).has(*system.symbols) for f in system.drift for u in controls.symbols),
+            system.loses_mass or (running.effort + running.alive).has(TIME),
         )
 
     @property

@@ -64,6 +64,21 @@ def test_the_gap_covers_controls_that_few_survivors_pay_for():
     _assert_covers(fp.solve(problem, starts=1), 1.42558449)
 
 
+def test_an_entry_that_one_in_a_thousand_pays_for_is_moved_too():
+    """The second control is better by twice the tolerance, nearly all of it in the last but one entry."""
+    wall = {"range": ["-inf", 1], "boundary": "absorbing"}
+    problem = fp.Problem(
+        horizon=5,
+        states={"x": {"drift": "u - 2*x", "noise": 0.25, "initial": "normal(0, 0.125)", **wall}},
+        controls=_controls(8) | {"bounds": [-5, 5]},
+        cost={"terminal": "15*E(1)", "running": "E(u^2)"},
+    )
+    result = fp.solve(problem, [0.01, 0.03, 0.11, 0.37, 1.3, 3.04, 2.75, 3])
+    better = fp.evaluate(problem, [0.0089, 0.031, 0.108, 0.374, 1.295, 3.02, 3.66, 3]).cost
+    assert result.status == "converged"
+    assert result.cost.total - better.total <= result.optimality_gap + result.cost.error + better.error
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_better_optimum_may_take_far_less_effort_than_the_first(seed):
     """Both phases stay normal, so the cost is a function of the integral of the control."""
