@@ -64,7 +64,7 @@ class Curvature:
     """
 
     def __init__(self, softness: float) -> None:
-        self._softness = softness
+        self.softness = softness
         self.clear()
 
     def __bool__(self) -> bool:
@@ -121,4 +121,4 @@ class Curvature:
 
     def wary(self, size: int) -> InverseHessian:
         """Return the model of the trusted pairs, with the least curvature in each unexplored direction."""
-        return self._inverse(self._distrusted, size, float(self._softnesses.max(initial=self._softness)))
+        return self._inverse(self._distrusted, size, float(self._softnesses.max(initial=self.softness)))

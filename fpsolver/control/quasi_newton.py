@@ -134,6 +134,7 @@ class QuasiNewton:
         self._bundle = Bundle()
         if (here := self._trial(objective, start)) is None:
             return None
+        self.curvature.softness = 1 / self._scales.least_curvature(here.score.merit, here.score.terminal)
         merits = [here.score.merit]
         norms = []
         untrusted = crept = null_steps = 0

@@ -20,6 +20,8 @@ _CUTS, _REFINEMENTS = 32, 4
 # A cost that is near zero is measured against this share of its two parts, and this share of its size at the
 # start.
 _SHARE_OF_PARTS, _SHARE_OF_START = 1e-2, 1e-6
+# A scatter counts up to so many times its mean. Through the logarithm of a tiny chance it has no limit.
+_MOST_SCATTER = 1e3
 
 
 @dataclass(frozen=True)
@@ -27,19 +29,22 @@ class Scales:
     """The size of the `cost`, of each of the `controls`, and of each of the `constraints`.
 
     A change of a control by its size, held over the whole horizon, matters about as much as the whole cost. A
-    cost under `negligible` is as good as zero, by the user's atol and rtol.
+    cost under `negligible` is as good as zero, by the user's atol and rtol. `effort` is the least that
+    a size costs, which is under the whole where bounds keep it small.
     """
 
     cost: float
     controls: Array
     constraints: Array
     negligible: float = math.inf
+    effort: float = math.inf
 
     @classmethod
     def of(cls, system: System, start: Sampled, times: Array, clouds: Array) -> "Scales":
         """Return the sizes from paths under the system's control: their estimates, and their `clouds`."""
         deviations = start.standard_errors * math.sqrt(start.paths)
         means, scatters = np.nan_to_num([start.values, deviations], posinf=0, neginf=0)
+        scatters = np.minimum(scatters, np.where(means, _MOST_SCATTER * np.abs(means), np.inf))
         effects = _Effects(system, times, clouds)
         widths = system.controls.upper - system.controls.lower
         each = range(len(widths))
@@ -51,13 +56,18 @@ class Scales:
         cost = cost or max(float(effects.running(j, by_motion[j : j + 1])[0]) for j in each) or 1.0
         by_cost = [_least_change(partial(effects.running, j), cost) for j in each]
         sizes = np.fmin(by_cost, np.where(widths > 0, widths, np.inf))
+        sizes = np.where(np.isfinite(sizes), sizes, by_motion)
+        efforts = [float(effects.running(j, sizes[j : j + 1])[0]) for j in each]
 
         places = system.layout().constraints
         bounds = np.array([limit.bound for limit in system.readings.limits])
         constraints = np.max([np.abs(means[places] - bounds), np.abs(bounds), scatters[places]], axis=0)
-        return cls(
-            cost, np.where(np.isfinite(sizes), sizes, by_motion), np.where(constraints > 0, constraints, 1.0)
-        )
+        effort = min((effort for effort in efforts if effort > 0), default=math.inf)
+        return cls(cost, sizes, np.where(constraints > 0, constraints, 1.0), effort=effort)
+
+    def least_curvature(self, total: float, terminal: float) -> float:
+        """Return the curvature in sizes to expect near some cost. A dear start says nothing of it."""
+        return 2 * min(self.cost, max(self.effort, self.of_cost(total, terminal)))
 
     def of_cost(self, total: float, terminal: float) -> float:
         """Return what a relative tolerance on a cost refers to. That is the total, unless it is near zero."""

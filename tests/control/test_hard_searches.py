@@ -304,3 +304,16 @@ def test_a_steep_push_whose_held_shift_slides_back_is_tried_at_rest():
         ramp = 7 * np.exp(-0.45 * np.arange(9 - rests))[::-1]
         timed = fp.solve(problem, np.append(ramp, np.zeros(rests))).cost
         assert found.cost.total - timed.total <= found.optimality_gap + found.cost.error + timed.error
+
+
+@pytest.mark.parametrize("price", [1, 1e4])
+def test_a_start_that_is_far_dearer_than_the_bounded_effort_hides_no_gap(price):
+    """The truth is from the moments of the survivors, who stay normal. The priced term ends at zero."""
+    problem = fp.Problem(
+        horizon=5,
+        states={"x": {"drift": "u - 0.5*x", "noise": 0.5, "initial": "normal(0, 0.3)"}},
+        killing="2*(x - 3)^2",
+        controls=_controls(15) | {"bounds": [-2, 2]},
+        cost={"terminal": f"-log(E(1)) + {price - 1}*max(-log(E(1)) - 12, 0)^2", "running": "0.5*u^2"},
+    )
+    _assert_covers(fp.solve(problem, starts=1), 14.2837298)
