@@ -70,16 +70,17 @@ def _with_enough_steps(analysis: Analysis, grid: Grid, budget: Budget) -> Propag
     """Return a propagator whose implicit steps, if it takes any, are short enough.
 
     In one state a judgement may cross time exactly, and then says nothing of the steps that a gradient takes.
+    Slices of time are those of the judgement, whose stops may have made them far shorter than the fewest.
     """
-    system = analysis.system
-    propagator = Propagator(system, grid, budget)
+    system, stops = analysis.system, analysis.stops if analysis.is_sliced(grid) else ()
+    propagator = Propagator(system, grid, budget, stops)
     if len(grid.axes) > 1:
         return propagator
     cost = propagator.cost(system.inputs)
     _, implicit_steps = propagator.stepper.inexact_steps
     for _ in range(_MOST_HALVINGS if implicit_steps else 0):
         grid = replace(grid, time_factor=2 * grid.time_factor)
-        finer = Propagator(system, grid, budget)
+        finer = Propagator(system, grid, budget, stops)
         change = abs(cost - (cost := finer.cost(system.inputs)))
         if change <= _STEP_SHARE * analysis.target.rtol * abs(cost):
             break

@@ -317,3 +317,15 @@ def test_a_start_that_is_far_dearer_than_the_bounded_effort_hides_no_gap(price):
         cost={"terminal": f"-log(E(1)) + {price - 1}*max(-log(E(1)) - 12, 0)^2", "running": "0.5*u^2"},
     )
     _assert_covers(fp.solve(problem, starts=1), 14.2837298)
+
+
+def test_a_price_that_follows_time_is_minimised_on_the_slices_that_judge_it():
+    """A neuron is to fire at t = 2. The truth is from finite volumes on up to 5,600 cells."""
+    state = {"drift": "u - x", "noise": 0.2, "initial": 0, "range": ["-inf", 1], "boundary": "absorbing"}
+    problem = fp.Problem(
+        horizon=3,
+        states={"x": state},
+        controls=_controls(12) | {"bounds": [-2, 2.5]},
+        cost={"terminal": "E(1)", "running": "0.02*u^2", "exit": "(t - 2)^2"},
+    )
+    _assert_covers(fp.solve(problem, np.ones(12)), 0.08899674)

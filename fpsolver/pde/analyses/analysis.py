@@ -96,6 +96,11 @@ class Analysis(ABC):
     def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
         return Propagator(self.system, grid, budget, stops)
 
+    @property
+    def stops(self) -> Array:
+        """The times of the readings, at each of which a solve ends a piece."""
+        return np.append(self.layout.times[When.ASKED], self.layout.times[When.THROUGHOUT])
+
     def is_sliced(self, grid: Grid) -> bool:
         """Return whether something is held still over slices of time, which are then its time steps."""
         return self.system.time_dependent or grid.frame is not None
@@ -108,11 +113,8 @@ class Analysis(ABC):
 
     def solve(self, grid: Grid, budget: Budget) -> Solution:
         """Return the readings on one grid, with all that a refinement needs to know of that solve."""
-        system, times = self.system, self.layout.times
-        spent = budget.spent
-        solution = self.read(
-            self.propagator(grid, budget, np.append(times[When.ASKED], times[When.THROUGHOUT]))
-        )
+        system, spent = self.system, budget.spent
+        solution = self.read(self.propagator(grid, budget, self.stops))
         roughness = self._roughness(_reached(grid))
         blind = any(_steps_over(axis, each.needles) for axis, each in zip(grid.axes, roughness, strict=True))
         solution.doubts[ALIASING] += np.where(blind & (solution.doubts[SIZE] > 0), np.inf, 0)
