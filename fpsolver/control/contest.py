@@ -84,7 +84,8 @@ class Contest:
         if hops.rivals:
             # Optima are told apart only to the tolerance, and any that are nearer may have gone unseen.
             self._verdict = replace(self._verdict, gap=max(self._verdict.gap or 0, hops.tolerance))
-        if hops.unfinished:
+        # Descents that stall look like many optima too.
+        if hops.unfinished and self._verdict.status == Status.CONVERGED:
             self._say(_CROWDED)
 
     @property
