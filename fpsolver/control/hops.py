@@ -57,6 +57,7 @@ class Hops:
         self._rng = np.random.default_rng(seed)
         self._negligible = math.sqrt(SAME_COST * search.size(best) / search.scales.cost)
         self.tolerance = allowed_gap(search.settings, search.size(best))
+        self._cheap = len(search.system.states) == 1
         self._others = others
         self._minima = list[Candidate]()
         self._grid: WorkingGrid | None = None
@@ -72,11 +73,12 @@ class Hops:
     def challengers(self) -> Iterator[Candidate]:
         """Yield the minima that beat the best on the coarse grid.
 
-        A smooth control in several states is left to the starts, since its grids are dear.
+        Grids in several states are dear. There a smooth control is left to the starts, and random hops
+        wait for a rival.
         """
         point = self._best.point
         shifts = deque((shifted, later, 1) for later in (-1, 1) for shifted in self._shifts(point, later))
-        if not ((shifts or len(self._search.system.states) == 1) and self._settle()):
+        if not ((shifts or self._cheap) and self._settle()):
             return
         while shifts:
             start, later, count = shifts.popleft()
@@ -124,7 +126,7 @@ class Hops:
 
         end, hops = work() + _WORK_PER_START * (self._search.settings.starts or 1), 0
         for _ in range(_MOST_DRAWS):
-            if hops >= _HOPS_PER_RIVAL * (1 + self.rivals):
+            if hops >= _HOPS_PER_RIVAL * (self._cheap + self.rivals):
                 return
             if work() > end:
                 self.unfinished = self.rivals > 0
