@@ -62,7 +62,7 @@ class Lanes:
         return Lanes(builder, builder.select(positive, self.value, otherwise))
 
 
-class Place(NamedTuple):
+class Footing(NamedTuple):
     """Where a loop stands: at `index`, in a walk that began at `first` in the block `before`."""
 
     builder: Any
@@ -72,10 +72,10 @@ class Place(NamedTuple):
     before: Any
     across_lanes: bool
 
-    def _ahead(self, index: Any, steps: int) -> "Place":
+    def _ahead(self, index: Any, steps: int) -> "Footing":
         return self._replace(index=self.builder.add(index, self.builder.mul(self.step, _INDEX(steps))))
 
-    def around(self, value: Callable[["Place"], Lanes]) -> dict[int, Lanes]:
+    def around(self, value: Callable[["Footing"], Lanes]) -> dict[int, Lanes]:
         """Return some value at the offsets -4 to 4 along the axis. Only the foremost is computed anew."""
         builder, reach = self.builder, 1 if self.across_lanes else _REACH
         with builder.goto_entry_block():
@@ -103,16 +103,16 @@ class Field:
     def __init__(self, builder: Any, address: Any) -> None:
         self._data = builder.inttoptr(address, ir.DoubleType().as_pointer())
 
-    def _pointer(self, at: Place) -> Any:
+    def _pointer(self, at: Footing) -> Any:
         return at.builder.bitcast(at.builder.gep(self._data, [at.index]), _VECTOR.as_pointer())
 
-    def __getitem__(self, at: Place) -> Lanes:
+    def __getitem__(self, at: Footing) -> Lanes:
         return Lanes(at.builder, at.builder.load(self._pointer(at), align=8))
 
-    def __setitem__(self, at: Place, lanes: Lanes) -> None:
+    def __setitem__(self, at: Footing, lanes: Lanes) -> None:
         at.builder.store(lanes.value, self._pointer(at), align=8)
 
-    def around(self, at: Place) -> dict[int, Lanes]:
+    def around(self, at: Footing) -> dict[int, Lanes]:
         """Return the values at the offsets -4 to 4. Loads and shifts run side by side, so each takes half."""
         near = at.around(self.__getitem__)
         loaded = (-4, -2, 2, 4) if at.across_lanes else ()
@@ -166,7 +166,7 @@ def stencil(term: Callable[..., Lanes]) -> Any:
         def walk(first: Any, step: Any, *, across_lanes: bool) -> None:
             before = builder.block
             with _counting(builder, first, end, step) as index:
-                i = Place(builder, index, first, step, before, across_lanes)
+                i = Footing(builder, index, first, step, before, across_lanes)
                 out[i] = seeds * base[i] + term(i, weights, *fields)
 
         with builder.if_else(builder.icmp_signed("==", stride, _INDEX(1))) as (fastest, slower):

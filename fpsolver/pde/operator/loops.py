@@ -7,7 +7,7 @@ emits no test for negative ones, and they vectorise.
 from numba import uint64
 
 from fpsolver.arrays import Array
-from fpsolver.compiled.lanes import Field, Lanes, Place, stencil
+from fpsolver.compiled.lanes import Field, Footing, Lanes, stencil
 from fpsolver.pde.space.stencils import DAMPING, FIRST, SECOND
 from fpsolver.runtime.jit import routine, widest_vectors
 
@@ -25,20 +25,20 @@ def _even(w: list[Lanes], p: dict[int, Lanes]) -> Lanes:
 
 
 @stencil
-def drift(i: Place, w: Weights, f: Field, p: Field) -> Lanes:
+def drift(i: Footing, w: Weights, f: Field, p: Field) -> Lanes:
     near = p.around(i)
     return f[i] * _odd(w[FIRST], near) + abs(f[i]) * _even(w[DAMPING], near)
 
 
 @stencil
-def drift_transposed(i: Place, w: Weights, f: Field, mu: Field) -> Lanes:
+def drift_transposed(i: Footing, w: Weights, f: Field, mu: Field) -> Lanes:
     flux = i.around(lambda j: f[j] * mu[j])
     damped = i.around(lambda j: abs(f[j]) * mu[j])
     return _even(w[DAMPING], damped) - _odd(w[FIRST], flux)
 
 
 @stencil
-def drift_and_slope(i: Place, w: Weights, f: Field, p: Field, slope: Field, mu: Field) -> Lanes:
+def drift_and_slope(i: Footing, w: Weights, f: Field, p: Field, slope: Field, mu: Field) -> Lanes:
     """Do as `drift` does, and add to `slope` the derivative of <mu, that term> in f."""
     near = p.around(i)
     upwind = _odd(w[FIRST], near) + _even(w[DAMPING], near).times_sign_of(f[i])
@@ -47,33 +47,33 @@ def drift_and_slope(i: Place, w: Weights, f: Field, p: Field, slope: Field, mu: 
 
 
 @stencil
-def constant_diffusion(i: Place, w: Weights, p: Field) -> Lanes:
+def constant_diffusion(i: Footing, w: Weights, p: Field) -> Lanes:
     """This one is its own transpose."""
     return _even(w[SECOND], p.around(i))
 
 
 @stencil
-def diffusion(i: Place, w: Weights, d: Field, p: Field) -> Lanes:
+def diffusion(i: Footing, w: Weights, d: Field, p: Field) -> Lanes:
     return d[i] * _even(w[SECOND], p.around(i))
 
 
 @stencil
-def diffusion_transposed(i: Place, w: Weights, d: Field, mu: Field) -> Lanes:
+def diffusion_transposed(i: Footing, w: Weights, d: Field, mu: Field) -> Lanes:
     return _even(w[SECOND], i.around(lambda j: d[j] * mu[j]))
 
 
 @stencil
-def first(i: Place, w: Weights, p: Field) -> Lanes:
+def first(i: Footing, w: Weights, p: Field) -> Lanes:
     return _odd(w[FIRST], p.around(i))
 
 
 @stencil
-def weighted_first(i: Place, w: Weights, d: Field, p: Field) -> Lanes:
+def weighted_first(i: Footing, w: Weights, d: Field, p: Field) -> Lanes:
     return d[i] * _odd(w[FIRST], p.around(i))
 
 
 @stencil
-def first_of_product(i: Place, w: Weights, d: Field, mu: Field) -> Lanes:
+def first_of_product(i: Footing, w: Weights, d: Field, mu: Field) -> Lanes:
     return _odd(w[FIRST], i.around(lambda j: d[j] * mu[j]))
 
 
