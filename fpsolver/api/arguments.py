@@ -85,6 +85,15 @@ def as_settings(problem: Problem, given: Mapping[str, Any], known: tuple[str, ..
     return settings
 
 
+def require_cost_to_go(system: System, subject: str) -> None:
+    """Refuse what rests on the cost-to-go as a function of the state."""
+    if not system.readings.has_cost_to_go:
+        raise system.refusal(
+            f"{subject} is not supported with a distance in the cost, or a running cost that is not linear in "
+            "the law; use evaluate, or solve with its default search"
+        )
+
+
 def _require_a_total(system: System, settings: Settings) -> None:
     """Refuse what has no meaning in a total over all time."""
     if not (system.discount or system.loses_mass):

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from fpsolver.api.arguments import as_control, as_problem, as_settings
+from fpsolver.api.arguments import as_control, as_problem, as_settings, require_cost_to_go
 from fpsolver.api.keywords import DiscretiseSettings, taking
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
@@ -86,6 +86,7 @@ class Discretisation:
     def backward(self, control: Any = None) -> Array:
         """Return the cost-to-go at the `times`. `Fields` says what that is for a cost not linear in the
         law."""
+        require_cost_to_go(self._system, "backward")
         values = as_control(self.problem, control)
         intervals = self._intervals(values)
         mu = intervals.propagator.initial()

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from fpsolver.api.arguments import as_control, as_problem, as_settings
+from fpsolver.api.arguments import as_control, as_problem, as_settings, require_cost_to_go
 from fpsolver.api.discretisation import Discretisation
 from fpsolver.api.keywords import GridSettings, taking
 from fpsolver.arrays import Array
@@ -67,6 +67,7 @@ def increment(
     controls = [as_control(problem, each) for each in (reference, target)]
     chosen = as_settings(problem, settings, GRID)
     system = system_of(problem)
+    require_cost_to_go(system, "increment")
     count = math.lcm(*map(len, controls))
     if count > MAX_INTERVALS:
         raise InputError("the two controls share no equal intervals; give them the same number")

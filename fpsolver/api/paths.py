@@ -13,6 +13,7 @@ from fpsolver.budget import refusing
 from fpsolver.core.laws import samples
 from fpsolver.core.policy import Policy
 from fpsolver.core.probes import Total
+from fpsolver.core.readings import TOTAL
 from fpsolver.errors import InputError, require_count, require_size
 from fpsolver.files.folders import Place
 from fpsolver.jobs import measuring
@@ -20,6 +21,7 @@ from fpsolver.jobs.result import Result
 from fpsolver.montecarlo.adjoint import at_point, difference_steps
 from fpsolver.montecarlo.estimates import Sampler
 from fpsolver.montecarlo.simulator import steps_before
+from fpsolver.montecarlo.stand_ins import with_stand_ins
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports import entries
 from fpsolver.runtime.threads import computing
@@ -62,7 +64,7 @@ def simulate(problem: Problem | Place, control: Any = None, **settings: Unpack[S
 
 def _calibrated(problem: Problem, control: Array | Policy, settings: Settings) -> tuple[Sampler, int]:
     """Return a sampler, and the number of steps that it needs."""
-    sampler = measuring.sampler_for(system_of(problem), control, settings, settings.budget())
+    sampler = measuring.sampler_for(with_stand_ins(system_of(problem)), control, settings, settings.budget())
     return sampler, settings.steps or len(sampler.calibrated(settings.paths).mesh)
 
 
@@ -124,7 +126,7 @@ def feynman_kac(
         raise InputError(
             f"time = {time:g} is not before the horizon {problem.horizon:g}; give an earlier one"
         )
-    if not terminal.linear:
+    if not system.readings[TOTAL].statistic.linear:
         raise system.refusal(
             "feynman_kac is not supported with a cost that is not linear in the law; "
             "ask for each of its expectations in turn"

@@ -8,7 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from fpsolver.api.arguments import as_control, as_control_or_policy, as_problem, as_settings
+from fpsolver.api.arguments import (
+    as_control,
+    as_control_or_policy,
+    as_problem,
+    as_settings,
+    require_cost_to_go,
+)
 from fpsolver.api.keywords import SolveSettings, taking
 from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
@@ -22,6 +28,7 @@ from fpsolver.files.folders import Place
 from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result, load_run, write_run
 from fpsolver.jobs.searching import Task, follows_the_paper
+from fpsolver.montecarlo.stand_ins import require_no_distance
 from fpsolver.pde.analyses.reduction import reduced
 from fpsolver.pde.geometry.candidates import require_few_states
 from fpsolver.problem.problem import Problem, system_of
@@ -106,6 +113,15 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
         return Task(problem, problem.controls.guess if isinstance(start, Policy) else start, settings, None)
     if settings.stationary:
         raise InputError("solve supports stationary only with feedback; add that, or use evaluate")
+    for reading in (each for each in system.readings if each.arrival):
+        raise system.refusal(
+            f"{reading.key}: a control of time alone cannot shape the whole law; add feedback, or bound a "
+            "distance such as l2(...) instead"
+        )
+    if follows_the_paper(problem, settings):
+        require_cost_to_go(system, "the paper's descent")
+    if settings.method == "sampling":
+        require_no_distance(system, "sampling")
     if settings.method == "grid":
         require_few_states(
             system if settings.grid or follows_the_paper(problem, settings) else reduced(system)

@@ -109,8 +109,11 @@ def parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--resume", action="store_true", help="go on from the last iterate in the run folder")
     saving = "also save a run folder"
-    _computation(
+    evaluate = _computation(
         commands, "evaluate", "the cost and observed quantities of one control", settings.EVALUATE, saving
+    )
+    evaluate.add_argument(
+        "--at", metavar="FILE", help="also the density and the cost-to-go at the points of a CSV file"
     )
     _computation(
         commands, "crosscheck", "the grid's answer beside the sampled one", settings.CROSSCHECK, saving

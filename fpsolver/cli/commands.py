@@ -102,6 +102,7 @@ def solve(given: Namespace) -> int:
 
 def evaluate(given: Namespace) -> int:
     problem, keywords = _inputs(given)
+    keywords |= {"at": given.at} if given.command == "evaluate" else {}
     if not given.out:
         return printed(given, getattr(fpsolver, given.command)(problem, **keywords), None)
     from fpsolver.files import runs

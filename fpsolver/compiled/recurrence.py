@@ -19,8 +19,21 @@ def march(code: Code, mesh: Table, normals: Stack, block: Table, tape: Stack, re
 
 @linked
 def march_back(
-    code: Code, mesh: Table, normals: Stack, tape: Stack, adjoint: Table, gradients: Table, registers: Vector
+    code: Code,
+    mesh: Table,
+    normals: Stack,
+    tape: Stack,
+    sources: Stack,
+    adjoint: Table,
+    gradients: Table,
+    registers: Vector,
 ) -> None:
-    """Carry the adjoint of a block back in place. Each step adds to its own row of `gradients`."""
+    """Carry the adjoint of a block back in place. Each step adds to its own row of `gradients`.
+
+    If there are `sources`, the adjoint gains one of them at the end of each step.
+    """
     for s in range(len(mesh) - 1, -1, -1):
+        for row in range(len(adjoint) if len(sources) else 0):
+            for path in range(adjoint.shape[1]):
+                adjoint[row, path] += sources[s, row, path]
         interpret(code, mesh[s], normals[s], tape[s], adjoint, gradients[s], registers, 0, adjoint.shape[1])

@@ -20,6 +20,7 @@ from fpsolver.montecarlo.estimates import Sampled, Sampler
 from fpsolver.montecarlo.pathwise import FixedPaths
 from fpsolver.montecarlo.simulator import BLOCK, Simulator, fewest_steps
 from fpsolver.montecarlo.smoothing import jumps, smoothed
+from fpsolver.montecarlo.stand_ins import with_stand_ins
 from fpsolver.settings import Settings
 from fpsolver.status import Stop
 
@@ -53,7 +54,8 @@ class Explorer:
     """
 
     def __init__(self, system: System, settings: Settings, budget: Budget) -> None:
-        self.system = system
+        self._posed = system
+        self.system = system = with_stand_ins(system)
         self.budget = budget
         self.layout = system.layout()
         self.steps = settings.steps or fewest_steps(system)
@@ -83,7 +85,7 @@ class Explorer:
 
     @cached_property
     def space(self) -> SearchSpace:
-        return SearchSpace.of(self.system, self.scales.controls)
+        return SearchSpace.of(self._posed, self.scales.controls)
 
     def new_optimiser(self) -> Optimiser:
         return Optimiser(self.space, self.scales, self.system.readings.limits)

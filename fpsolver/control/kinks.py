@@ -7,7 +7,7 @@ import numpy as np
 from sympy import Expr, Pow
 
 from fpsolver.arrays import Array
-from fpsolver.core.probes import Mean
+from fpsolver.core.probes import Accumulation, Mean, Peak, within
 from fpsolver.core.system import System
 from fpsolver.expressions.breaks import breaks
 from fpsolver.expressions.functions import TIME, Foreign, Rough, acos, acosh, asin, atan2
@@ -47,15 +47,17 @@ def has_oblique_kinks(system: System) -> bool:
     depends on the state, unless that state is certain. The integral over time would smooth one whose place
     moves, but only an effort is integrated so finely.
     """
-    formulas = [statistic.formula for statistic in system.readings.goals.statistics]
-    if _bends(formulas):
+    goals = system.readings.goals
+    courses = [probe.course.statistic for probe in goals.probes if isinstance(probe, Accumulation | Peak)]
+    whole_peaks = any(isinstance(probe, Peak) and probe.mark is None for probe in goals.probes)
+    if whole_peaks or _bends([statistic.formula for statistic in {*goals.statistics, *courses}]):
         return True
     steering = set(system.controls.symbols)
     certain = {system.symbols[i] for i in certain_states(system)}
     uncertain = set(system.symbols) - certain
     integrands = system.readings.integrands
     on_grid = [*system.hamiltonian_factors.values(), *(each.alive for each in integrands)]
-    features = [probe.feature for probe in system.readings.goals.probes if isinstance(probe, Mean)]
+    features = [probe.feature for probe in within(goals.probes) if isinstance(probe, Mean)]
     parts = _bends([*on_grid, *features, *(each.effort for each in integrands)])
     parts |= {part for part in _bends(system.coefficients) if part.has(*certain)}
     moving = {part for part in _bends(on_grid) if part.has(TIME) and part.has(*steering)}

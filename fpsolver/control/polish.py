@@ -56,6 +56,7 @@ _UNDONE = "each step that a grid took was undone by a finer one; give more point
 _NO_GRID = (
     "no grid resolves the law under the control that was found; raise max_work, or use --method sampling"
 )
+_INFINITE = "its cost or a constraint is infinite, whatever the control; use another distance or target"
 _NO_GRADIENT = "the cost has no finite gradient at the control that was found; give the controls bounds"
 
 
@@ -112,6 +113,8 @@ class Polisher:
         for number in range(_MOST_ROUNDS):
             judgement = self._judged(point, size, final, rtol)
             final = judgement.final
+            if judgement.refined.best and not accepted and _is_infinite(judgement):
+                raise Unresolved(_INFINITE)
             if accepted and ending and _was_misled(ending, accepted, judgement):
                 self._optimiser.descent.curvature.clear()
             if accepted and not self._is_no_worse(judgement, accepted, size):
@@ -179,7 +182,7 @@ class Polisher:
     def _affordable_misses(self, size: float) -> Array:
         """Return by how much each constraint may be off, before its multiplier makes that matter."""
         prices = np.abs(self._optimiser.lagrangian.multipliers)
-        return _AIM * self.tolerance(size, size) / (len(prices) * prices + np.finfo(float).tiny)
+        return _AIM * self.tolerance(size, size) / (np.count_nonzero(prices) * prices + np.finfo(float).tiny)
 
     def _is_usable(self, judgement: Judgement, size: float) -> bool:
         best = judgement.refined.best
@@ -291,6 +294,10 @@ def allowed_gap(settings: Settings, size: float) -> float:
 def aim_under(mark: float, merit: float, tolerance: float) -> float:
     """Return the gap at which a descent may stop, if only a merit under the `mark` matters."""
     return max(_AIM * tolerance, _SHARE_OF_DEFICIT * (merit - mark))
+
+
+def _is_infinite(judgement: Judgement) -> bool:
+    return bool(np.isin(judgement.refined.analysis.layout.goals, judgement.best.solution.infinite).any())
 
 
 def _gradient_work(judgement: Judgement) -> float:

@@ -226,9 +226,10 @@ class Screening:
 
     @property
     def rugged(self) -> bool:
-        """Whether there may be many optima: the starts had to race, or the model invites patterns."""
+        """Whether there may be many optima: the starts had to race, the model invites patterns, or the race
+        was on stand-ins."""
         space = self._search.space
-        return bool(self._laps) or space.bent or space.bilinear
+        return bool(self._laps) or space.bent or space.bilinear or self._search.approximate
 
     def _tried_on_grids(self, i: int, total: float) -> Candidate | None:
         self._tried.add(i)

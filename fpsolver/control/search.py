@@ -116,6 +116,8 @@ class Search:
         first = start.iterates[0].control if isinstance(start, SearchState) else start
         self.system = system.under(first)
         self.constrained = bool(system.readings.limits)
+        # Paths then see another cost than grids do, and not only a rougher one.
+        self.approximate = bool(system.readings.distances)
         self.settings = settings
         self.budget = budget
         self._is_an_ode = _is_an_ode(system) and not settings.grid
@@ -161,7 +163,9 @@ class Search:
                 if best.stop is Stop.RUNAWAY:
                     raise Unresolved(Stop.RUNAWAY.value)
                 self.optimiser = best.optimiser
-                if best.stop is Stop.INFEASIBLE or (self.constrained and jumps(self.system)):
+                if best.stop is Stop.INFEASIBLE or (
+                    self.constrained and (self.approximate or jumps(self.system))
+                ):
                     self.optimiser.ease(best.total)
                 self._accept(Phase.EXPLORE, best.point, best.total, best.terminal)
             polish = self._polish_on_paths if self.on_paths else self._polish_on_grids
@@ -314,7 +318,10 @@ class Search:
             start = self.iterates[0]
             total, terminal = judgement.costs
             # The start was scored on a few paths, which may have been lucky.
-            if start.total < total and len(self.iterates) > 1 and not self.constrained:
+            lucky = start.total < total and not self.constrained
+            if (lucky or (self.approximate and self.iterates[-1].phase is not Phase.POLISH)) and len(
+                self.iterates
+            ) > 1:
                 again = polisher.judge.roughly(start.control.ravel(), abs(total))
                 self.iterates[0] = (
                     Iterate(start.phase, start.control, *again.costs) if again.refined.best else start
@@ -328,7 +335,11 @@ class Search:
         )
         # With little noise a grid is narrow, and allows only short steps. Paths then have the digits.
         smooth = last.phase is Phase.EXPLORE and differentiable(self.system) and not jumps(self.system)
-        quiet = smooth and self.explorer.fitted_error(point, self.optimiser.lagrangian) < _QUIET * size
+        quiet = (
+            smooth
+            and not self.approximate
+            and self.explorer.fitted_error(point, self.optimiser.lagrangian) < _QUIET * size
+        )
         if quiet:
             with suppress(Unresolved):
                 point = self._refit(point, SMOOTHING[-1])[0].point
@@ -391,7 +402,9 @@ class Search:
 
 def _is_an_ode(system: System) -> bool:
     """Return whether all states are certain. A grid would have to carry a point."""
-    return not system.exits and len(system.states) == len(certain_states(system))
+    return not (system.exits or system.readings.distances) and len(system.states) == len(
+        certain_states(system)
+    )
 
 
 def _costs(sampled: Sampled) -> tuple[float, float]:

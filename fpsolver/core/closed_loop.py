@@ -11,7 +11,7 @@ from fpsolver.arrays import Array
 from fpsolver.core.inputs import Feedback, Inputs, Steps
 from fpsolver.core.pointwise import least_between
 from fpsolver.core.policy import Policy
-from fpsolver.core.probes import Integrand, Mean, Probe, Total
+from fpsolver.core.probes import Accumulation, Integrand, Peak, Probe, Rate, Total
 from fpsolver.core.readings import COSTS, Readings, When
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import grouped, number, opened, total
@@ -30,10 +30,17 @@ def closed_loop(system: System) -> System:
     """
 
     def changed(probe: Probe) -> Probe:
-        if isinstance(probe, Mean) or not isinstance(old := probe.tally, Integrand):
+        if isinstance(probe, Accumulation | Peak):
+            if (steered := probe.course.steered) is None:
+                raise system.refusal(
+                    f"{probe.course.key} is not supported with feedback, where a control stands beside an "
+                    "average in a function that is no polynomial; write the control inside E(...)"
+                )
+            return replace(probe, course=replace(probe.course, statistic=steered))
+        if not (isinstance(probe, Total | Rate) and isinstance(old := probe.tally, Integrand)):
             return probe
-        plain, steered = _apart(old.effort, system.controls.symbols)
-        return replace(probe, tally=replace(old, effort=plain, alive=total([old.alive, steered])))
+        plain, effort = _apart(old.effort, system.controls.symbols)
+        return replace(probe, tally=replace(old, effort=plain, alive=total([old.alive, effort])))
 
     return replace(system, readings=system.readings.with_probes(changed))
 
@@ -68,7 +75,11 @@ def without_controls(system: System, control: Array) -> System:
 
 def over_all_time(system: System) -> System:
     """Return an endless system with the readings that it has: the cost, and what walls take for good."""
-    discounted = system.discount or system.is_discounted
+    discounted = system.discount or system.applied_discount
+    if system.readings.courses:
+        raise system.refusal(
+            'a cost that is not linear in the law is not supported with horizon = "inf"; give a final time'
+        )
     if not discounted and system.bound(system.readings.running.effort) != 0:
         raise system.refusal(
             "the total is infinite: cost.running has a term with no state, which is paid for ever, even for "

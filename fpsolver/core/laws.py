@@ -3,12 +3,14 @@
 import math
 import statistics
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.quadrature import GAUSS_ORDER, gauss
 from fpsolver.core.states import State
 from fpsolver.errors import InputError
 
@@ -32,6 +34,13 @@ class Law:
     def density(self, x: Array) -> Array:
         """Up to a factor."""
         return np.ones_like(x)
+
+    @property
+    def mass(self) -> float:
+        """The integral of the `density`."""
+        edges = np.linspace(self.lower, self.upper, _MARGINAL_POINTS)
+        x, weights = gauss(edges[:-1], edges[1:], GAUSS_ORDER)
+        return float((weights * self.density(x)).sum())
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(self.lower, self.upper, count)
@@ -160,8 +169,11 @@ class Samples:
         return np.ascontiguousarray(self.points[:, rng.integers(self.points.shape[1], size=count)])
 
 
-def samples(table: Any, states: tuple[State, ...]) -> Samples:
-    """Return the law of an array of the shape (count, states), or of a column for each state's name."""
+def samples(table: Any, states: tuple[State, ...], lines: Sequence[int] | None = None) -> Samples:
+    """Return the law of an array of the shape (count, states), or of a column for each state's name.
+
+    A table from a file has the `lines` of its rows.
+    """
     try:
         if hasattr(table, "keys"):
             table = np.column_stack([table[state.name] for state in states])
@@ -176,8 +188,9 @@ def samples(table: Any, states: tuple[State, ...]) -> Samples:
         inside = np.isfinite(column) & (state.periodic | ((state.lower <= column) & (column <= state.upper)))
         if not inside.all():
             row = int(np.argmin(inside))
+            sample = f"sample {row + 1}" + (f", in line {lines[row]}," if lines else "")
             raise InputError(
-                f"sample {row + 1} has {state.name} = {column[row]:g}, outside the range "
+                f"{sample} has {state.name} = {column[row]:g}, outside the range "
                 f"[{state.lower:g}, {state.upper:g}]; remove it or widen the range"
             )
     return Samples(np.ascontiguousarray(points.T))

@@ -1,9 +1,12 @@
-"""Probes: the three linear measurements of the law that a back end can take at a time t.
+"""Probes: what a back end can measure of the law.
 
-Every reported number is a `Statistic`, which is a formula in some probes.
+Three are linear in the law: a `Mean`, a `Total` and a `Rate`. A `Distance` is not. An `Accumulation` and a
+`Peak` follow a formula in those over time. Every reported number is a `Statistic`, a formula in some probes.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,9 +16,10 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.targets import TargetLaw
 from fpsolver.core.terms import Exit, Rewrite
 from fpsolver.expressions.functions import grouped
-from fpsolver.expressions.numeric import values
+from fpsolver.expressions.numeric import values, with_slopes
 
 
 @dataclass(frozen=True)
@@ -66,13 +70,81 @@ class Rate:
     tally: Tally
 
 
-Probe = Mean | Total | Rate
+@dataclass(frozen=True)
+class Distance:
+    """How far the survivors' law is from a target: the square of l2 or of wasserstein, or kl itself."""
+
+    kind: str
+    target: TargetLaw
+
+    def __str__(self) -> str:
+        return f"{self.kind}({self.target.name})"
+
+
+@dataclass(frozen=True)
+class Course:
+    """A quantity of the law at each time. Its formula and its features may hold t and the inputs.
+
+    Under a policy a control is no number, and is averaged as a state is. The formula is then the `steered`
+    one, if there is such a one.
+    """
+
+    key: str
+    statistic: "Statistic"
+    steered: "Statistic | None"
+
+    def changed(self, change: Callable[["Statistic"], "Statistic"]) -> "Course":
+        return Course(self.key, change(self.statistic), self.steered and change(self.steered))
+
+
+@dataclass(frozen=True)
+class Accumulation:
+    """The integral of a course over the horizon. The stationary analysis gives its rate instead."""
+
+    course: Course
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The largest value of a course within a `window` of time.
+
+    With a `mark`, it is the value at that time, plus what the peak lies above the highest mark of the window.
+    So the highest mark is the peak, and each is nearly as smooth in the inputs as the course is.
+    """
+
+    course: Course
+    window: tuple[float, float] = (0.0, math.inf)
+    mark: float | None = None
+
+
+Probe = Mean | Total | Rate | Distance | Accumulation | Peak
 
 
 def rewritten_probe(probe: Probe, rewrite: Rewrite) -> Probe:
     if isinstance(probe, Mean):
         return Mean(rewrite(probe.feature))
-    return replace(probe, tally=probe.tally.rewritten(rewrite))
+    if isinstance(probe, Total | Rate):
+        return replace(probe, tally=probe.tally.rewritten(rewrite))
+    return probe if isinstance(probe, Distance) else replace(probe, course=_rewritten(probe.course, rewrite))
+
+
+@functools.lru_cache(maxsize=16)
+def _rewritten(course: Course, rewrite: Rewrite) -> Course:
+    """All the marks of a peak have the same course."""
+
+    def change(statistic: Statistic) -> Statistic:
+        inner = statistic.with_probes(lambda probe: rewritten_probe(probe, rewrite))
+        return replace(inner, formula=rewrite(statistic.formula))
+
+    return course.changed(change)
+
+
+def within(probes: Iterable[Probe]) -> list[Probe]:
+    """Return some probes, with those of each course in the place of what follows it over time."""
+    nested = (
+        each.course.statistic.probes if isinstance(each, Accumulation | Peak) else [each] for each in probes
+    )
+    return list(dict.fromkeys(probe for own in nested for probe in own))
 
 
 @dataclass(frozen=True)
@@ -105,6 +177,12 @@ class Statistic:
 
     @cached_property
     def linear(self) -> bool:
+        """Whether it is linear in the law."""
+        plain = all(isinstance(probe, Mean | Total | Rate) for probe in self.probes)
+        return plain and self.constant_slopes
+
+    @cached_property
+    def constant_slopes(self) -> bool:
         return not any(slope.free_symbols for slope in self._slopes)
 
     def value(self, measured: Array) -> Any:
@@ -115,6 +193,21 @@ class Statistic:
 
     def gradient(self, measured: Array) -> Array:
         return values(self._slopes, self.arguments, *measured)
+
+    def with_slopes(self, measured: Array, known: Mapping[Symbol, Any], free: Sequence[Symbol] = ()) -> Array:
+        """Return the formula of a course, and its slopes in each probe and then in the `free` symbols."""
+        formulas = with_slopes((self.formula,), (*self.arguments, *free))
+        return values(formulas, (*self.arguments, *known), *measured, *known.values())
+
+    def expanded(self, change: Callable[[Probe], "Statistic"]) -> "Statistic":
+        """Return the statistic with a whole statistic in the place of each of its probes."""
+        arguments: dict[Probe, Symbol] = {}
+        meanings = {}
+        for probe, argument in zip(self.probes, self.arguments, strict=True):
+            inner = change(probe)
+            new = [arguments.setdefault(each, Symbol(f"#part{len(arguments)}")) for each in inner.probes]
+            meanings[argument] = grouped(inner.formula.xreplace(dict(zip(inner.arguments, new, strict=True))))
+        return Statistic(tuple(arguments), tuple(arguments.values()), self.formula.xreplace(meanings))
 
     def with_probes(self, change: Callable[[Probe], Probe]) -> "Statistic":
         return replace(self, probes=tuple(map(change, self.probes)))
@@ -127,7 +220,8 @@ class Gauge:
     def __init__(self, statistics: Iterable[Statistic]) -> None:
         self.statistics = list(statistics)
         self.probes = list(dict.fromkeys(probe for each in self.statistics for probe in each.probes))
-        self._own = [np.array(list(map(self.probes.index, each.probes)), int) for each in self.statistics]
+        places = {probe: k for k, probe in enumerate(self.probes)}
+        self._own = [np.array([places[probe] for probe in each.probes], int) for each in self.statistics]
 
     def values(self, measured: Array) -> Array:
         return np.array(
@@ -140,7 +234,7 @@ class Gauge:
 
     @cached_property
     def _constant_jacobian(self) -> Array | None:
-        linear = all(each.linear for each in self.statistics)
+        linear = all(each.constant_slopes for each in self.statistics)
         return self._jacobian(np.zeros(len(self.probes))) if linear else None
 
     def _jacobian(self, measured: Array) -> Array:

@@ -9,7 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array, Indices
-from fpsolver.core.probes import Gauge, Integrand, Mean, Probe, Statistic, Tally
+from fpsolver.core.points import Points
+from fpsolver.core.probes import (
+    Accumulation,
+    Course,
+    Distance,
+    Gauge,
+    Integrand,
+    Mean,
+    Peak,
+    Probe,
+    Rate,
+    Statistic,
+    Tally,
+    Total,
+    within,
+)
 
 # The first three readings of any system are the parts of its cost.
 TOTAL, TERMINAL, RUNNING = COSTS = [0, 1, 2]
@@ -62,6 +77,8 @@ class Reading:
     earlier:    its formula at any time, if that depends on the time
     key:        the key of the problem file that its features come from
     possible:   the least and the most that it can be, whatever the law
+    whole:      the constraint that it is one mark of. It is then not reported, and only a search has it
+    arrival:    whether it is the constraint that the law is its target. Its value is their `Distance`
     """
 
     path: tuple[str, ...]
@@ -72,6 +89,8 @@ class Reading:
     earlier: Callable[[float], Statistic] | None = None
     key: str = ""
     possible: tuple[float, float] = (-np.inf, np.inf)
+    whole: "Reading | None" = None
+    arrival: bool = False
 
 
 class Readings(tuple[Reading, ...]):
@@ -88,15 +107,19 @@ class Readings(tuple[Reading, ...]):
         return self.integrands[0]
 
     @cached_property
+    def constrained(self) -> list[Reading]:
+        """The constraints as a search sees them, with the marks of a peak in its place."""
+        marked = {reading.whole.path for reading in self if reading.whole}
+        return [each for each in self if each.limit and (each.whole or each.path not in marked)]
+
+    @cached_property
     def limits(self) -> list[Limit]:
-        return [reading.limit for reading in self if reading.limit]
+        return [reading.limit for reading in self.constrained if reading.limit]
 
     @cached_property
     def goals(self) -> Gauge:
         """What a search needs: the terminal cost, the running cost, and each constrained reading."""
-        return Gauge(
-            reading.statistic for i, reading in enumerate(self) if i in (TERMINAL, RUNNING) or reading.limit
-        )
+        return Gauge(reading.statistic for reading in (self[TERMINAL], self[RUNNING], *self.constrained))
 
     @cached_property
     def probes(self) -> list[Probe]:
@@ -104,24 +127,51 @@ class Readings(tuple[Reading, ...]):
 
     @cached_property
     def tallies(self) -> list[Tally]:
-        return list(dict.fromkeys(probe.tally for probe in self.probes if not isinstance(probe, Mean)))
+        tallied = (probe.tally for probe in within(self.probes) if isinstance(probe, Total | Rate))
+        return list(dict.fromkeys(tallied))
+
+    @cached_property
+    def courses(self) -> list[Course]:
+        return list(dict.fromkeys(p.course for p in self.probes if isinstance(p, Accumulation | Peak)))
+
+    @cached_property
+    def distances(self) -> list[Distance]:
+        return [probe for probe in within(self.probes) if isinstance(probe, Distance)]
+
+    @property
+    def has_cost_to_go(self) -> bool:
+        """Whether the cost is a formula in final means, plus an integral that is linear in the law."""
+        return all(isinstance(probe, Mean | Total) for probe in self[TOTAL].statistic.probes)
+
+    def first_with(self, *kinds: type) -> Reading | None:
+        """Return the first reading that has a probe of some kinds, at the top or within a course."""
+
+        def has(probes: Sequence[Probe]) -> bool:
+            return any(isinstance(probe, kinds) for probe in (*probes, *within(probes)))
+
+        return next((each for each in self[TERMINAL:] if has(each.statistic.probes)), None)
 
     @cached_property
     def integrands(self) -> list[Integrand]:
         return [tally for tally in self.tallies if isinstance(tally, Integrand)]
 
     def with_probes(self, change: Callable[[Probe], Probe]) -> "Readings":
-        return Readings(replace(reading, statistic=reading.statistic.with_probes(change)) for reading in self)
+        return self.with_statistics(lambda statistic: statistic.with_probes(change))
 
-    def with_terminal(self, terminal: Statistic) -> "Readings":
-        total = replace(self[TOTAL], statistic=terminal + self[RUNNING].statistic)
-        return Readings([total, replace(self[TERMINAL], statistic=terminal), *self[RUNNING:]])
+    def with_statistics(self, change: Callable[[Statistic], Statistic]) -> "Readings":
+        return Readings(replace(reading, statistic=change(reading.statistic)) for reading in self)
+
+    def with_costs(self, terminal: Statistic, running: Statistic) -> "Readings":
+        statistics = (terminal + running, terminal, running)
+        costs = (replace(self[i], statistic=each) for i, each in zip(COSTS, statistics, strict=True))
+        return Readings([*costs, *self[len(COSTS) :]])
 
 
 class Layout:
     """Gives each reading its `places` in one vector, with a place for each of its times.
 
-    Those that are read `THROUGHOUT` come last, so the vector of the paths is the start of the grid's.
+    Those that are read `THROUGHOUT` come late, and all that is read at some `points` comes last. So the
+    vector of the paths is the start of the grid's.
     Unless the cost is `split`, its two parts are neither held to a tolerance nor reported.
     """
 
@@ -131,6 +181,7 @@ class Layout:
         horizon: float,
         asked: Sequence[float] = (),
         throughout: Sequence[float] = (),
+        points: Points | None = None,
         *,
         split: bool = True,
     ) -> None:
@@ -147,7 +198,12 @@ class Layout:
             for reading in self._taken(when):
                 self.places[reading] = self.size + np.arange(len(times))
                 self.size += len(times)
-        self.constraints = np.array([self.places[reading][0] for reading in readings if reading.limit], int)
+        self.points = points
+        self._first_point = self.size
+        self.size += points.size if points else 0
+        self.constraints = np.array([self.places[reading][0] for reading in readings.constrained], int)
+        wholes = {each.path: self.places[each][0] for each in readings if each.limit and not each.whole}
+        self._wholes = np.array([wholes[reading.path] for reading in readings.constrained], int)
         self.goals = np.append([TERMINAL, RUNNING], self.constraints)
         self._gauges: dict[tuple[Statistic, ...], Gauge] = {}
 
@@ -175,6 +231,8 @@ class Layout:
         return [place for places in own for place in places.tolist()]
 
     def name(self, place: int) -> str:
+        if self.points and place >= self._first_point:
+            return self.points.name(place - self._first_point)
         reading, places = next(item for item in self.places.items() if place in item[1])
         t = self.times[reading.when][place - places[0]]
         return reading.name if reading.when is When.HORIZON else f"{reading.name} at t = {t:g}"
@@ -190,13 +248,19 @@ class Layout:
         """Return atol + rtol |value| for each place.
 
         The parts of the cost are held to the tolerance of the total, and a curve to that of its largest
-        value.
+        value. A mark need only be known to lie under its peak.
         """
         sizes = np.abs(values)
+        sizes[self.constraints] = sizes[self._wholes]
         sizes[[TERMINAL, RUNNING]] = sizes[TOTAL]
         for curve in self.table(When.ASKED):
             sizes[curve] = sizes[curve].max(initial=0)
-        allowed = np.maximum(atol + rtol * sizes, np.finfo(float).tiny)
+        if self.points:
+            sizes[self._first_point :] = self.points.sizes(values)
+        allowed = np.maximum(atol + np.where(sizes < np.inf, rtol, 1) * sizes, np.finfo(float).tiny)
+        allowed[self.constraints] += (
+            np.nan_to_num(np.abs(values[self._wholes] - values[self.constraints])) / 2
+        )
         allowed[self.table(When.THROUGHOUT)] = np.inf
         allowed[self.unreported] = np.inf
         return allowed

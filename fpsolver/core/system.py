@@ -17,10 +17,23 @@ from fpsolver.compiled.graph import Convert, Node
 from fpsolver.core.controls import ControlSet
 from fpsolver.core.density import Initial
 from fpsolver.core.inputs import Input, Inputs, Steps
-from fpsolver.core.probes import Mean, Tally, rewritten_probe
-from fpsolver.core.readings import Layout, Readings
+from fpsolver.core.points import Points
+from fpsolver.core.probes import (
+    Accumulation,
+    Distance,
+    Mean,
+    Probe,
+    Rate,
+    Statistic,
+    Tally,
+    Total,
+    rewritten_probe,
+    within,
+)
+from fpsolver.core.readings import RUNNING, Layout, Readings
 from fpsolver.core.roughness import Ends, Roughness, roughness
 from fpsolver.core.states import State
+from fpsolver.core.targets import TargetLaw
 from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
 from fpsolver.errors import InputError, shown
 from fpsolver.expressions.functions import TIME, Foreign, Rough, exp, foreign, grouped, number
@@ -48,7 +61,7 @@ class System:
     The terms are expressions in the `variables`. `controls` is the set that the first input is chosen from.
     `closing_time` is when two moving walls meet, and infinite if none do.
 
-    discount:    the rate by which its costs have yet to be `discounted`; after that it `is_discounted`
+    discount:    the rate by which its costs have yet to be `discounted`; it is then the `applied_discount`
     endless:     whether its cost runs over all time. The `horizon` is then only a scale of time
     stop_price:  what mass pays if it chooses to stop, where it may
     """
@@ -65,9 +78,10 @@ class System:
     readings: Readings
     origin: Origin
     discount: float = 0.0
-    is_discounted: bool = False
+    applied_discount: float = 0.0
     endless: bool = False
     stop_price: Expr | None = None
+    targets: tuple[TargetLaw, ...] = ()
 
     @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
@@ -120,17 +134,27 @@ class System:
         tallies[self.readings.running] = self.readings.running.rewritten(lessened)
         readings = self.readings.with_probes(
             lambda old: (
-                old if isinstance(old, Mean) else replace(old, tally=tallies.get(old.tally, old.tally))
+                replace(old, tally=tallies.get(old.tally, old.tally))
+                if isinstance(old, Total | Rate)
+                else old
             )
         )
+
+        def later(statistic: Statistic) -> Statistic:
+            return replace(statistic, formula=lessened(statistic.formula))
+
+        def accumulated(probe: Probe) -> Probe:
+            return Accumulation(probe.course.changed(later)) if isinstance(probe, Accumulation) else probe
+
         terminal = readings.terminal
         final = math.exp(-self.discount * self.horizon) * grouped(terminal.formula)
+        running = readings[RUNNING].statistic.with_probes(accumulated)
         return replace(
             self,
             exits=exits,
-            readings=readings.with_terminal(replace(terminal, formula=final)),
+            readings=readings.with_costs(replace(terminal, formula=final), running),
             discount=0.0,
-            is_discounted=True,
+            applied_discount=self.discount,
             stop_price=None if self.stop_price is None else lessened(self.stop_price),
         )
 
@@ -144,8 +168,10 @@ class System:
         """Return an expression with the numbers of the `constants` in their places."""
         return expression.xreplace(self.constants)
 
-    def layout(self, asked: Sequence[float] = (), throughout: Sequence[float] = ()) -> Layout:
-        return Layout(self.readings, self.horizon, asked, throughout, split=not self.may_stop)
+    def layout(
+        self, asked: Sequence[float] = (), throughout: Sequence[float] = (), points: Points | None = None
+    ) -> Layout:
+        return Layout(self.readings, self.horizon, asked, throughout, points, split=not self.may_stop)
 
     def wrapped(self, x: Iterable[Any]) -> list[Any]:
         """Return the states x with each periodic one brought into its range."""
@@ -236,10 +262,10 @@ class System:
     def coefficients(self) -> list[Expr]:
         return [expression for _, expression in self.keyed_coefficients]
 
-    @property
+    @cached_property
     def features(self) -> list[Expr]:
-        """Every expression that is averaged at the horizon."""
-        return [probe.feature for probe in self.readings.probes if isinstance(probe, Mean)]
+        """Every expression that is averaged over the law, or that the law is compared with."""
+        return _features(within(self.readings.probes))
 
     @cached_property
     def time_dependent(self) -> bool:
@@ -253,15 +279,20 @@ class System:
 
     @cached_property
     def _in_time(self) -> list[Expr]:
-        """The coefficients with each input that varies written as a function of t, so that a scan of t
-        sees it."""
+        """All that is followed in time. An input that varies is written as a function of t, for a scan."""
         calls = {
             symbol: foreign(lambda t, each=each, j=j: each.at(t)[j])(TIME)
             for each in self.inputs.uniform
             for j, symbol in enumerate(each.symbols)
             if each.varies
         }
-        return [expression.xreplace(calls) for expression in self.coefficients]
+        followed = list(self.coefficients)
+        for statistic in (course.statistic for course in self.readings.courses):
+            generic = {
+                each: number(_GENERIC_SHARE ** (1 + k / 2)) for k, each in enumerate(statistic.arguments)
+            }
+            followed += [statistic.formula.xreplace(generic), *_features(statistic.probes)]
+        return [expression.xreplace(calls) for expression in followed]
 
     @cached_property
     def switching_times(self) -> Array:
@@ -341,7 +372,10 @@ class System:
         x = self.wrapped(x)
         keyed = list(self.keyed_coefficients)
         keyed += [
-            (each.key, feature) for each in self.readings if each.key for feature in each.statistic.features
+            (each.key, feature)
+            for each in self.readings
+            if each.key
+            for feature in _features(within(each.statistic.probes))
         ]
         key, _ = keyed[int(np.argmin(np.isfinite(self.evaluate([e for _, e in keyed], t, x))))]
         point = zip(self.variables, [t, *x, *self.inputs[0].at(t, x)], strict=False)
@@ -350,3 +384,8 @@ class System:
             f"{key} = {shown(self.origin.written.get(key, 0))} is not finite at {where}, "
             "where the law lives; change the expression, or keep the state away with a range and a boundary"
         )
+
+
+def _features(probes: Sequence[Probe]) -> list[Expr]:
+    compared = [each for probe in probes if isinstance(probe, Distance) for each in probe.target.features]
+    return [*(probe.feature for probe in probes if isinstance(probe, Mean)), *dict.fromkeys(compared)]

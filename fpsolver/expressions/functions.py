@@ -191,12 +191,56 @@ class Faded(Call):
 Faded.__name__ = Choose.__name__  # evaluators go by the name
 
 
-class Expect(sympy.Function):
-    """E(...), until `statistics` takes it apart."""
+class LogSize(Call):
+    """log |z|"""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return power(grouped(self.args[0]), -1)
 
 
-class Covariance(sympy.Function):
-    """cov(..., ...), until `statistics` takes it apart."""
+class LogSum(Call):
+    """log(exp(a) + exp(b)), which neither overflows nor underflows."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return exp(grouped(self.args[argindex - 1]) - self)
+
+
+class Finite(Call):
+    """The argument where that is finite, else zero."""
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.S.One
+
+
+class OfLaw(sympy.Function):
+    """A function of the whole law, until the lowering takes it apart."""
+
+
+class Expect(OfLaw):
+    """E(...)"""
+
+
+class Covariance(OfLaw):
+    """cov(..., ...)"""
+
+
+class ToTarget(OfLaw):
+    """A distance from the target that its argument names. Each kind has the name that a user calls it by."""
+
+
+class OverTime(OfLaw):
+    """A function of the whole course of a quantity."""
+
+
+class IntegralOf(OverTime):
+    """integral(...)"""
+
+
+class PeakOf(OverTime):
+    """peak(...)"""
+
+
+DISTANCES = ("l2", "kl", "wasserstein")
 
 
 class Foreign(sympy.Function):
@@ -304,6 +348,9 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "erfc": _special("erfc"),
     "Group": lambda z: z,
     "Step": lambda z: np.heaviside(z, 0.0),
+    "LogSize": lambda z: np.log(np.abs(z)),
+    "LogSum": np.logaddexp,
+    "Finite": lambda z: np.where(np.isfinite(z), z, 0.0),
     "Floor": np.floor,
     "Magnitude": np.abs,
     "Larger": np.maximum,
@@ -336,6 +383,9 @@ CALLABLE: dict[str, tuple[Callable[..., Expr], int, int]] = {
     "E": (Expect, 1, 1),
     "var": (lambda z: Covariance(z, z), 1, 1),
     "cov": (Covariance, 2, 2),
+    **{name: (type(name, (ToTarget,), {}), 1, 1) for name in DISTANCES},
+    "integral": (IntegralOf, 1, 1),
+    "peak": (PeakOf, 1, 1),
 }
 
 COMPARISONS: dict[str, Callable[[Expr], Expr]] = {

@@ -4,20 +4,24 @@ import math
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from fpsolver.core.laws import Samples
+from fpsolver.core.sampled_targets import SampledTarget
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.files.examples import example_path, examples
-from fpsolver.problem.problem import Problem, overridden
+from fpsolver.problem.problem import Problem, overridden, system_of
+from fpsolver.problem.targets import MAX_SAMPLED_TARGETS
 from fpsolver.text.decoding import plain, read_text
 from fpsolver.text.tables import csv_text
 
 MAX_PROBLEM_BYTES = 1_000_000
 SAMPLES_FILE = "initial_samples.csv"
+TARGET_FILES = tuple(f"target_samples_{k + 1}.csv" for k in range(MAX_SAMPLED_TARGETS))
 CALLABLE_MARK = "<Python callable"
 _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _KEYS = re.compile(r"^(\s*\[?)([\w. ]+)(\]|=)", re.MULTILINE)
@@ -32,9 +36,7 @@ def load(problem: str | os.PathLike[str], /, **parameters: Any) -> Problem:
     path = _located(problem)
     text = read_text(path, MAX_PROBLEM_BYTES)
     try:
-        definition = parse_toml(text)
-        if isinstance(samples := definition.get("initial_samples"), str):
-            definition["initial_samples"] = str(path.parent / samples)
+        definition = with_paths(parse_toml(text), path.parent.joinpath)
         loaded = Problem(**overridden(definition, parameters))
     except RecursionError:
         raise InputError(f"{problem}: its brackets are nested too deeply; remove some") from None
@@ -42,6 +44,18 @@ def load(problem: str | os.PathLike[str], /, **parameters: Any) -> Problem:
         raise InputError(f"{problem}: {error}") from None
     loaded.source = str(problem)
     return loaded
+
+
+def with_paths(definition: dict[str, Any], located: Callable[[str], Path]) -> dict[str, Any]:
+    """Return a definition in which each file of samples has been `located`, in place."""
+    targets = definition.get("targets")
+    tables = (
+        [each for each in targets.values() if isinstance(each, dict)] if isinstance(targets, dict) else []
+    )
+    for table, key in [(definition, "initial_samples"), *((each, "samples") for each in tables)]:
+        if isinstance(table.get(key), str):
+            table[key] = str(located(table[key]))
+    return definition
 
 
 def _located(problem: Any) -> Path:
@@ -112,6 +126,11 @@ def problem_files(problem: Problem) -> dict[str, str]:
     if isinstance(problem.initial, Samples):
         definition["initial_samples"] = SAMPLES_FILE
         files[SAMPLES_FILE] = csv_text([s.name for s in problem.states], problem.initial.points.T.tolist())
+    sampled = [target for target in system_of(problem).targets if isinstance(target, SampledTarget)]
+    for file, target in zip(TARGET_FILES, sampled, strict=False):
+        own = definition["targets"][target.name] | {"samples": file}
+        definition["targets"] = definition["targets"] | {target.name: own}
+        files[file] = csv_text([state.name for state in target.states], target.points.T.tolist())
     return {"problem.toml": tomli_w.dumps(_as_toml(definition)), **files}
 
 

@@ -20,7 +20,14 @@ from fpsolver.errors import InputError
 from fpsolver.files import folders
 from fpsolver.files.archives import read_fields, read_policy, read_search, undamaged
 from fpsolver.files.folders import REPORT, current
-from fpsolver.files.problems import CALLABLE_MARK, SAMPLES_FILE, parse_toml, problem_files
+from fpsolver.files.problems import (
+    CALLABLE_MARK,
+    SAMPLES_FILE,
+    TARGET_FILES,
+    parse_toml,
+    problem_files,
+    with_paths,
+)
 from fpsolver.pde.fields import Fields
 from fpsolver.problem.lowering import flattened
 from fpsolver.problem.problem import Problem
@@ -30,11 +37,11 @@ from fpsolver.text.decoding import decoded, read_text
 FORMAT = 3
 PROBLEM, CONTROL, SEARCH = "problem.toml", "control.csv", "search.npz"
 FIELDS, START_FIELDS, POLICY, CURVES = "fields.npz", "start_fields.npz", "policy.npz", "curves.csv"
-OVERVIEW, ANIMATION = "overview.png", "density.gif"
+POINTS, OVERVIEW, ANIMATION = "at.csv", "overview.png", "density.gif"
 PICTURES = ("overview", "marginals", "joint", "cost-to-go", "controls", "history", "curves", "policy")
 # What a run is loaded from, what else it may write, and what `plot` may add.
-_LOADED = (PROBLEM, SAMPLES_FILE, CONTROL, SEARCH, FIELDS, START_FIELDS, POLICY)
-_WRITTEN = (*_LOADED, CURVES, OVERVIEW)
+_LOADED = (PROBLEM, SAMPLES_FILE, *TARGET_FILES, CONTROL, SEARCH, FIELDS, START_FIELDS, POLICY)
+_WRITTEN = (*_LOADED, CURVES, POINTS, OVERVIEW)
 _DRAWN = (*(f"{name}.png" for name in PICTURES), ANIMATION)
 # A spreadsheet keeps 15 digits, so a table that has been through one agrees to this share.
 _SAME_NUMBER = 1e-12
@@ -248,10 +255,7 @@ def _read_problem(folder: Path) -> Problem | None:
     if f'"{CALLABLE_MARK}' in text:
         return None
     try:
-        definition = parse_toml(text)
-        if "initial_samples" in definition:
-            definition["initial_samples"] = str(current(folder, SAMPLES_FILE))
-        return Problem(**definition)
+        return Problem(**with_paths(parse_toml(text), lambda name: current(folder, Path(name).name)))
     except InputError as error:
         raise InputError(f"{folder / PROBLEM}: {error}") from None
 
@@ -264,8 +268,9 @@ def difference(folder: Path, problem: Problem) -> str:
     for key in saved | given:
         if key != "title" and saved.get(key) != given.get(key):
             return f"{key} = {saved.get(key)!r}, not {given.get(key)!r}"
-    if SAMPLES_FILE in files and read_text(current(folder, SAMPLES_FILE)) != files[SAMPLES_FILE]:
-        return "other initial_samples"
+    for name in files.keys() - {PROBLEM}:
+        if read_text(current(folder, name)) != files[name]:
+            return f"other {Path(name).stem}"
     return ""
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.closed_loop import closed_loop, following, over_all_time, without_controls
+from fpsolver.core.points import Points
 from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
@@ -18,6 +19,7 @@ from fpsolver.jobs.witness import witnessed
 from fpsolver.montecarlo.endless import truncated
 from fpsolver.montecarlo.estimates import READING_WORK, Sampler
 from fpsolver.montecarlo.simulator import Simulator
+from fpsolver.montecarlo.stand_ins import require_no_distance, with_stand_ins
 from fpsolver.montecarlo.tolerance import ToTolerance
 from fpsolver.pde.analyses.analysis import Analysis, Target
 from fpsolver.pde.analyses.solution import RANGE
@@ -73,14 +75,15 @@ def on_chain(
     return feedback.answered(questions.question_for(problem, control, settings), budget, bar).measured
 
 
-def analysis_for(system: System, control: Array, settings: Settings) -> Analysis:
+def analysis_for(system: System, control: Array, settings: Settings, at: Points | None = None) -> Analysis:
     """Return the analysis that measures a control in the way that the settings ask."""
-    target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, settings.times)
+    target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, settings.times, at=at)
     steered = system.under(control)
     return Stationary(steered, target) if settings.stationary else Transient.of_fewest_axes(steered, target)
 
 
 def sampler_for(system: System, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
+    require_no_distance(system, "sampling")
     budget = replace(budget.leaving_time_for(READING_WORK * len(settings.times)), spent=0)
     if isinstance(control, Policy):
         system = following(closed_loop(system), control)
@@ -188,15 +191,17 @@ def by_best_method(
     budget: Budget,
     bar: Bar,
     refined: Refined | None = None,
+    at: Points | None = None,
 ) -> Measured:
     """Measure on grids, unless paths meet the tolerance sooner or come nearer to it.
 
     A search may have `refined` the control already.
     """
     paths = functools.cache(lambda: _paths_for(system, control, settings, budget))
-    may_sample = not (settings.stationary or settings.grid)
+    needs_a_grid = bool(settings.stationary or at or system.readings.distances)
+    may_sample = not (needs_a_grid or settings.grid)
     if refined is None:
-        analysis = analysis_for(system, control, settings)
+        analysis = analysis_for(system, control, settings, at)
         if isinstance(analysis, Stationary) and analysis.never_arrives:
             return Measured(entries.failing({"lifetime": INFINITE}, _NEVER))
         refined = refine(
@@ -206,10 +211,11 @@ def by_best_method(
             path_work=lambda: paths().work() if may_sample else math.inf,
         )
     if refined.converged and not settings.stationary:
-        refined = witnessed(refined, sampler_for(system, control, settings, replace(budget, work=math.inf)))
+        seen = with_stand_ins(system)
+        refined = witnessed(refined, sampler_for(seen, control, settings, replace(budget, work=math.inf)))
     measured = on_grid(refined)
     no_use_for_paths = measured.values and (refined.stop is Stop.FLOOR or not may_sample)
-    if refined.converged or measured.interrupted or settings.stationary or no_use_for_paths:
+    if refined.converged or measured.interrupted or needs_a_grid or no_use_for_paths:
         return measured
     bar.note("paths")
     return _nearer_of(measured, refined, paths(), budget.work)

@@ -27,6 +27,7 @@ from fpsolver.pde.fields import Fields, free_name, import_xarray
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports.curves import curves, curves_text
 from fpsolver.reports.notes import notes
+from fpsolver.reports.points import points_text
 from fpsolver.reports.records import Keys, Record, Report, as_record
 from fpsolver.reports.summary import summary
 from fpsolver.runtime.threads import computing
@@ -193,6 +194,8 @@ def write_run(result: Result, folder: Path, fields: bool, deadline: float = math
         files[runs.CONTROL] = control_text(result.control).encode()
     if named := curves(result.report):
         files[runs.CURVES] = curves_text(named).encode()
+    if at := result.report.get("at"):
+        files[runs.POINTS] = points_text(at).encode()
     if result._search:
         files[runs.SEARCH] = archives.pack_search(result._search)
     if fields:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from fpsolver.control.history import SearchState, Verdict
 from fpsolver.control.paper.grid_descent import GridDescent
 from fpsolver.control.paper.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
+from fpsolver.core.courses import with_marks
+from fpsolver.core.system import System
 from fpsolver.errors import Interrupted, OverBudget
 from fpsolver.jobs import measuring
 from fpsolver.jobs.progress import progress_bar
@@ -106,14 +109,14 @@ class Task:
                     raise KeyboardInterrupt
             except KeyboardInterrupt as interrupt:
                 raise Interrupted(self._unfinished(states[-1])) if states else interrupt from None
-        report = _concluded(self.heading() | measured.entries, verdict, state)
+        report = _concluded(self.heading() | measured.entries, verdict, state, _multipliers(system, state))
         if state and report["source"] is None:
             report["cost"] = _rough_cost(state)
         result = Result.of(report, self.problem, control, search=state, law=measured.law)
         return _with_starts(result, self.starts, contest) if self.starts > 1 else result
 
     def _search(self, budget: Budget, accepted: Callable[[SearchState], None]) -> _Searched:
-        system = system_of(self.problem)
+        system = with_marks(system_of(self.problem))
         settings = self.settings
         search: Search | SamplingDescent | GridDescent | None = None
         contest = None
@@ -167,17 +170,27 @@ def _rough_cost(state: SearchState) -> Report:
     return {"total": total, "terminal": terminal, "running": total - terminal, "error": None}
 
 
-def _concluded(report: Report, verdict: Verdict, state: SearchState | None) -> Report:
+def _multipliers(system: System, state: SearchState | None) -> dict[str, float]:
+    """Return that of each constraint. A peak has the sum of those of its marks."""
+    sums = defaultdict[str, float](float)
+    for reading, own in zip(
+        with_marks(system).readings.constrained, state.multipliers if state else (), strict=False
+    ):
+        sums[reading.path[1]] += own
+    return sums
+
+
+def _concluded(
+    report: Report, verdict: Verdict, state: SearchState | None, multipliers: dict[str, float]
+) -> Report:
     report |= {
         "history": entries.history(state.iterates if state else []),
         "optimality": verdict.slope,
         "optimality_gap": verdict.gap,
     }
     misses = []
-    for (name, entry), multiplier in zip(
-        report["constraints"].items(), state.multipliers if state else (), strict=False
-    ):
-        if "met" in entry:
+    for name, multiplier in multipliers.items():
+        if "met" in (entry := report["constraints"][name]) and not entry.get("infinite"):
             # That of a constraint that cannot be met only grows.
             entry |= {
                 "multiplier": multiplier if entry["met"] else None,

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.probes import Distance, within
+from fpsolver.core.readings import Layout
 from fpsolver.errors import OverBudget
 from fpsolver.montecarlo.estimates import STANDARD_ERRORS, Sampled, Sampler
 from fpsolver.montecarlo.simulator import BLOCK
@@ -30,7 +32,9 @@ def witnessed(refined: Refined, sampler: Sampler) -> Refined:
     for paths, allowed in ((BLOCK, work), (_MORE_PATHS * BLOCK, _MORE_PATHS * _MORE_STEPS * work)):
         try:
             with sampler.budget.at_most(allowed):
-                doubts = _contradictions(best, sampler.settled(paths))
+                doubts = _contradictions(
+                    best, sampler.settled(paths), refined.analysis.layout, sampler.layout
+                )
         except OverBudget:
             return refined
         if not doubts.any():
@@ -43,14 +47,21 @@ def witnessed(refined: Refined, sampler: Sampler) -> Refined:
     return replace(refined, best=doubted, stop=Stop.CONTRADICTED, reason=Stop.CONTRADICTED.value)
 
 
-def _contradictions(best: Assessment, sampled: Sampled) -> Array:
-    """Return an error that reaches all that the paths allow, for each value that they rule out; else zero."""
-    own = slice(len(sampled.values))
-    distance = np.abs(best.values[own] - sampled.values)
-    # Paths know nothing of what is rarer than a few among them, whatever it adds.
-    unmet = STANDARD_ERRORS * best.solution.doubts[RANGE, own] / sampled.paths
+def _contradictions(best: Assessment, sampled: Sampled, of_grid: Layout, of_paths: Layout) -> Array:
+    """Return an error that reaches all that the paths allow, for each value that they rule out; else zero.
+
+    They have nothing to say of a distance, for which they have only a stand-in.
+    """
+    sampled_places = {reading.path: places for reading, places in of_paths.places.items()}
     doubts = np.zeros_like(best.values)
-    doubts[own] = np.where(
-        distance > _MARGIN * sampled.errors + unmet + best.errors[own], distance + sampled.errors, 0
-    )
+    for reading, own in of_grid.places.items():
+        theirs = sampled_places[reading.path]
+        seen = not any(isinstance(probe, Distance) for probe in within(reading.statistic.probes))
+        if seen and len(theirs) and not reading.whole:
+            distance, errors = np.abs(best.values[own] - sampled.values[theirs]), sampled.errors[theirs]
+            # Paths know nothing of what is rarer than a few among them, whatever it adds.
+            unmet = STANDARD_ERRORS * best.solution.doubts[RANGE, own] / sampled.paths
+            doubts[own] = np.where(
+                distance > _MARGIN * errors + unmet + best.errors[own], distance + errors, 0
+            )
     return doubts

@@ -16,6 +16,7 @@ from fpsolver.core.probes import Gauge
 from fpsolver.core.readings import When
 from fpsolver.errors import OverBudget
 from fpsolver.expressions.functions import Rough
+from fpsolver.montecarlo.courses import PathCourses, follows
 from fpsolver.montecarlo.moments import Moments
 from fpsolver.montecarlo.simulator import (
     BLOCK,
@@ -54,6 +55,8 @@ _PATHWISE_SHARE = 0.5
 _THREE_MESHES = 7
 # The moments of the blocks that wait to be added take about so many numbers for each time of a curve.
 _NUMBERS_PER_READING = 1000
+# A course takes about so many numbers for each path, step and feature.
+_NUMBERS_PER_LOOK = 8
 # Reading one time off a block takes about this work, and so does turning its moments into quantities.
 READING_WORK = 3e6
 _VALUES, _BIASES = 0, 1  # keys of the random streams
@@ -141,41 +144,71 @@ class Sampler:
         meshes = self._halvings(coarse, halvings)
         stops = steps_before(coarse, np.array([look.time for look in self._looks]))
         simulator.hold(len(self._looks) * (2 * simulator.count * BLOCK + _NUMBERS_PER_READING))
+        final = self._looks[-1].gauge.probes
+        courses = [PathCourses(simulator, final, mesh) for mesh in meshes if follows(final)]
+        simulator.hold(
+            _NUMBERS_PER_LOOK
+            * BLOCK
+            * sum(len(mesh) for mesh in meshes[: len(courses)])
+            * len(self.system.features)
+        )
         examples: list[Array] = []  # These are the starts and the states of the first block, at each look.
 
-        def job(number: int, size: int) -> list[Moments]:
+        def job(number: int, size: int) -> tuple[list[Moments], list[Array]]:
             rng = self._stream(_BIASES if halvings else _VALUES, number)
             start = self.system.initial.sample(rng, size)
             noise = simulator.noise(rng, size)
             blocks = [simulator.block(start) for _ in meshes]
             gathered = []
+            seen: list[list[Array]] = [[] for _ in courses]
             for look, stretch in zip(self._looks, itertools.pairwise([0, *stops]), strict=True):
                 for first, stop in simulator.chunks(*stretch, size << halvings, 2 - 0.5**halvings):
                     normals = noise(first << halvings, stop << halvings)
                     for level in reversed(range(len(meshes))):
-                        simulator.step(blocks[level], meshes[level][first << level : stop << level], normals)
+                        block, steps = blocks[level], meshes[level][first << level : stop << level]
+                        if courses:
+                            tape = simulator.taped(block, steps, normals)
+                            seen[level].append(courses[level].on_paths(self.system, tape, first << level))
+                        else:
+                            simulator.step(block, steps, normals)
                         normals = (normals[::2] + normals[1::2]) / math.sqrt(2) if level else normals
                 self.budget.allow_overtime(READING_WORK)
-                gathered.append(
-                    Moments.of(np.vstack([simulator.measure(b, look.gauge.probes) for b in blocks]))
-                )
+                rows = [simulator.measure(block, look.gauge.probes) for block in blocks]
+                if look is self._looks[-1]:
+                    on_paths = [np.concatenate(each, axis=1) for each in seen]
+                    for own, course, table in zip(rows, courses, on_paths, strict=False):
+                        own += course.shares(table, self.system.inputs)
+                gathered.append(Moments.of(np.vstack(rows)))
                 if number == 0:
                     examples.append(np.hstack([start, simulator.states(blocks[-1])]))
-            return gathered
+            return gathered, [table.sum(axis=2) for table in on_paths]
 
         finished = in_blocks(job, paths)
-        moments = next(finished)
+        moments, sums = next(finished)
         with suppress(OverBudget):
-            for more in finished:
+            for more, further in finished:
+                sums = [a + b for a, b in zip(sums, further, strict=True)]
                 moments = [a + b for a, b in zip(moments, more, strict=True)]
                 if self.budget.late and moments[0].count >= PILOT_PATHS:
                     break
-        return self._assembled(moments, meshes, stops, examples)
+        over_time = np.zeros((len(meshes), len(final)))
+        for row, course, own in zip(over_time, courses, sums, strict=False):
+            for each in course.read(own / moments[0].count, self.system.inputs):
+                row[each.places] = each.values
+        return self._assembled(moments, meshes, stops, examples, over_time)
 
     def _assembled(
-        self, moments: list[Moments], meshes: list[Array], stops: Indices, examples: list[Array]
+        self,
+        moments: list[Moments],
+        meshes: list[Array],
+        stops: Indices,
+        examples: list[Array],
+        over_time: Array,
     ) -> Ladder:
-        """Turn the moments of the probes into readings, and their errors by the delta method."""
+        """Turn the moments of the probes into readings, and their errors by the delta method.
+
+        The probes `over_time` have a row for each mesh. Their moments hold only their scatter.
+        """
         count = len(meshes)
         estimates, errors, change_errors = np.zeros((3, count, self.layout.size))
         efforts = [self.simulator.efforts(self.system.inputs, mesh) for mesh in meshes]
@@ -185,6 +218,7 @@ class Sampler:
                 measured = means + [
                     paid[probe][stop << level] if probe in paid else 0 for probe in gauge.probes
                 ]
+                measured += over_time[level] if gathered is moments[-1] else 0
                 slopes.append(np.kron(np.eye(count)[level], gauge.jacobian(measured)))
                 estimates[level, places] = gauge.values(measured)
                 step = meshes[level][(stop << level) - 1, LENGTH] if stop else math.inf
@@ -204,7 +238,14 @@ class Sampler:
         dying = any(i in system.diffusion.noisy and system.noise_dies(i, side) for i, side in walls)
         if dying or any(r.jumps for r in rough):
             return _SINGULAR_FALL
-        first_order = rough or walls or system.inputs.spatial or system.diffusion.has(*system.symbols)
+        # A peak may lie between two steps, and a root of a variance has no slope at a point.
+        first_order = (
+            system.readings.courses
+            or rough
+            or walls
+            or system.inputs.spatial
+            or system.diffusion.has(*system.symbols)
+        )
         return _SMOOTH_FALL if self.simulator.heun and not first_order else _FIRST_ORDER_FALL
 
     def _biases(self, run: Ladder) -> Array:

@@ -15,11 +15,13 @@ from fpsolver.compiled import graph
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import NO_NUMBERS, Program
 from fpsolver.compiled.recurrence import march_back
+from fpsolver.core.courses import Followed
 from fpsolver.core.efforts import effort_slopes
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.laws import Independent
 from fpsolver.core.probes import Mean, weights_of
 from fpsolver.core.readings import Weighing
+from fpsolver.montecarlo.courses import PathCourses, follows
 from fpsolver.montecarlo.simulator import (
     LENGTH,
     MIDDLE,
@@ -56,6 +58,9 @@ class FixedPaths:
         self._goals = system.readings.goals
         self._mesh = simulator.mesh(system.inputs, steps)
 
+        self._courses = (
+            PathCourses(simulator, self._goals.probes, self._mesh) if follows(self._goals.probes) else None
+        )
         per_path = len(self._mesh) * (simulator.rows + 2 * simulator.processes)
         simulator.hold(_BLOCK * per_path + paths * simulator.rows)
         room = _SHARE_OF_MEMORY * simulator.budget.memory / 8
@@ -82,6 +87,8 @@ class FixedPaths:
             convert(probe.feature) * step.before[step.weight]
             if isinstance(probe, Mean)
             else step.before[step.rows[probe]]
+            if probe in step.rows
+            else graph.ZERO
             for probe in self._goals.probes
         ]
         weights = [graph.scalar("weight", i) for i in range(len(probes))]
@@ -107,7 +114,7 @@ class FixedPaths:
         drawn = (
             start,
             np.concatenate([half, -half], axis=2),
-            np.empty((len(self._mesh), simulator.rows, size)),
+            np.empty((len(self._mesh) + 1, simulator.rows, size)),
         )
         if self._keeps:
             self._kept[number] = drawn
@@ -117,20 +124,41 @@ class FixedPaths:
         with at_most_threads(self._threads):
             return sum(in_blocks(job, self.paths, _BLOCK)) / self.paths
 
-    def _forward(self, inputs: Inputs, mesh: Array, taped: bool) -> tuple[Array, dict[int, Array]]:
-        """Return the value of each probe, and each block at the horizon."""
-        simulator = self.simulator
+    def _taped(self, number: int, size: int, mesh: Array) -> Array:
+        """Run a block, and return it before each step and after the last."""
+        start, normals, tape = self._drawn(number, size)
+        tape[-1] = self.simulator.block(start)
+        self.simulator.step(tape[-1], mesh, normals, tape[:-1])
+        return tape
+
+    def _forward(
+        self, inputs: Inputs, mesh: Array, taped: bool
+    ) -> tuple[Array, dict[int, Array], list[Followed]]:
+        """Return the value of each probe, each block at the horizon, and the courses."""
+        simulator, courses = self.simulator, self._courses
         sums, _ = self._at_horizon
         ends: dict[int, Array] = {}
 
         def forward(number: int, size: int) -> Array:
-            start, normals, tape = self._drawn(number, size)
-            ends[number] = simulator.block(start)
-            simulator.step(ends[number], mesh, normals, tape if taped else NO_TAPE)
-            return sums.run(NO_NUMBERS, ends[number])
+            seen = NO_NUMBERS
+            if taped or courses:
+                ends[number] = (tape := self._taped(number, size, mesh))[-1].copy()
+                seen = (
+                    courses.on_paths(self.system.with_inputs(inputs), tape).sum(axis=2) if courses else seen
+                )
+            else:
+                start, normals, _ = self._drawn(number, size)
+                ends[number] = simulator.block(start)
+                simulator.step(ends[number], mesh, normals)
+            return np.append(sums.run(NO_NUMBERS, ends[number]), seen)
 
         paid = simulator.efforts(inputs, mesh)
-        return self._mean(forward) + [paid[p][-1] if p in paid else 0 for p in self._goals.probes], ends
+        measured, means = np.split(self._mean(forward), [len(self._goals.probes)])
+        measured += [paid[p][-1] if p in paid else 0 for p in self._goals.probes]
+        found = courses.read(means.reshape(-1, 2 * len(mesh)), inputs) if courses else []
+        for each in found:
+            measured[each.places] = each.values
+        return measured, ends, found
 
     def goals(self, inputs: Inputs) -> Array:
         return self._goals.values(self._forward(inputs, mesh_under(inputs, self._mesh), False)[0])
@@ -139,18 +167,21 @@ class FixedPaths:
         """Return the goals, and the mean state of the first paths at a few times: shape (times, states)."""
         simulator = self.simulator
         mesh = mesh_under(inputs, self._mesh)
-        start, normals, tape = self._drawn(0, min(self.paths, _BLOCK))
-        measured, ends = self._forward(inputs, mesh, self._keeps)
-        if not self._keeps:
-            simulator.step(simulator.block(start), mesh, normals, tape)
-        looks = np.concatenate([tape[len(mesh) * np.arange(1, _LOOKS) // _LOOKS], ends[0][None]])
+        measured, _, _ = self._forward(inputs, mesh, self._keeps)
+        tape = self._kept[0][2] if self._keeps else self._taped(0, min(self.paths, _BLOCK), mesh)
+        looks = tape[len(mesh) * np.arange(1, _LOOKS + 1) // _LOOKS]
         return self._goals.values(measured), looks[:, : simulator.count].mean(axis=2)
 
     def standard_error(self, inputs: Inputs, weighing: Weighing) -> float:
         """Return that of the weighted sum of the goals, as if the paths were independent."""
-        measured, ends = self._forward(inputs, mesh_under(inputs, self._mesh), False)
+        measured, ends, _ = self._forward(inputs, mesh := mesh_under(inputs, self._mesh), False)
         weights = self._goals.pullback(measured, weighing(self._goals.values(measured)))
         each = weights @ self.simulator.measure(np.hstack(list(ends.values())), self._goals.probes)
+        if courses := self._courses:
+            first = courses.on_paths(
+                self.system.with_inputs(inputs), self._taped(0, min(self.paths, _BLOCK), mesh)
+            )
+            each = each[:_BLOCK] + courses.shares(first, inputs, weights[None])[0]
         return float(each.std() / np.sqrt(self.paths))
 
     def differentiate(self, inputs: Inputs, weighing: Weighing) -> tuple[Array, Array]:
@@ -158,22 +189,28 @@ class FixedPaths:
         simulator = self.simulator
         simulator.budget.require(0)
         mesh = mesh_under(inputs, self._mesh)
-        measured, ends = self._forward(inputs, mesh, self._keeps)
+        measured, ends, found = self._forward(inputs, mesh, self._keeps)
         goals = self._goals.values(measured)
         weights = self._goals.pullback(measured, weighing(goals))
         program = self._backward_step
         _, seeds = self._at_horizon
 
         def backward(number: int, size: int) -> Array:
-            start, normals, tape = self._drawn(number, size)
-            if not self._keeps:
-                simulator.step(simulator.block(start), mesh, normals, tape)
+            _, normals, tape = self._drawn(number, size)
+            tape = tape if self._keeps else self._taped(number, size, mesh)
+            sources, on_looks = NO_TAPE, np.zeros((len(inputs.free.symbols), 0))
+            if self._courses:
+                sources, on_looks = self._courses.pullback(
+                    self.system.with_inputs(inputs), tape, found, weights
+                )
             adjoint = np.empty_like(ends[number])
             seeds.run(weights, ends[number], out=adjoint)
             slopes = np.zeros((len(mesh), len(inputs.free.symbols)))
             with program.running():
-                march_back(program.code, mesh, normals, tape, adjoint, slopes, program.registers())
-            return slopes
+                march_back(
+                    program.code, mesh, normals, tape, sources[1:], adjoint, slopes, program.registers()
+                )
+            return np.hstack([slopes.T, on_looks])
 
         integrands = self.system.readings.integrands
         times = gauss_times(mesh).ravel()
@@ -181,4 +218,6 @@ class FixedPaths:
             integrands, weights_of(integrands, self._goals.probes, weights), inputs, times
         )
         gradient = inputs.pullback(times, of_effort * np.tile(mesh[:, LENGTH] / 2, 2))
-        return goals, gradient + inputs.pullback(mesh[:, MIDDLE], self._mean(backward).T)
+        on_steps, on_looks = np.hsplit(self._mean(backward), [len(mesh)])
+        gradient += self._courses.gradient(inputs, found, weights, on_looks) if self._courses else 0
+        return goals, gradient + inputs.pullback(mesh[:, MIDDLE], on_steps)

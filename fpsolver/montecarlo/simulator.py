@@ -15,7 +15,7 @@ from fpsolver.compiled.program import Program
 from fpsolver.compiled.recurrence import march
 from fpsolver.core.efforts import efforts
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.probes import Mean, Probe, Total
+from fpsolver.core.probes import Mean, Probe, Rate, Total
 from fpsolver.core.system import System
 from fpsolver.expressions.numeric import values, with_slopes
 from fpsolver.montecarlo.steps import PathStep
@@ -63,7 +63,8 @@ def in_blocks(job: Callable[[int, int], Returned], paths: int, each: int = BLOCK
 
 def fewest_steps(system: System) -> int:
     """Return the steps that give each stretch of the inputs one, and that notice every bump in time."""
-    return max(len(system.breaks) + 1, _FEWEST_STEPS, system.time_slices if system.time_dependent else 0)
+    timed = system.time_dependent or system.readings.courses
+    return max(len(system.breaks) + 1, _FEWEST_STEPS, system.time_slices if timed else 0)
 
 
 def steps_to_follow(system: System) -> float:
@@ -169,6 +170,13 @@ class Simulator:
         with self.program.running():
             march(self.program.code, mesh, normals, block, tape, self.program.registers())
 
+    def taped(self, block: Array, mesh: Array, normals: Array) -> Array:
+        """Take the steps, and return the block before each of them and after the last."""
+        tape = np.empty((len(mesh) + 1, *block.shape))
+        self.step(block, mesh, normals, tape[:-1])
+        tape[-1] = block
+        return tape
+
     def run(self, blocks: Sequence[Array], mesh: Array, noise: Noise) -> None:
         """Carry each block over the mesh in place, all on the same noise."""
         for first, stop in self.chunks(0, len(mesh), blocks[0].shape[1], len(blocks)):
@@ -185,12 +193,18 @@ class Simulator:
         return block[self.graph.weight]
 
     def measure(self, block: Array, probes: Sequence[Probe]) -> Array:
-        """Return what each path adds to each probe, with the shape (probes, paths). Efforts are left out."""
+        """Return what each path adds to each probe, with the shape (probes, paths).
+
+        Efforts are left out, and so are the probes over time.
+        """
         features = [probe.feature for probe in probes if isinstance(probe, Mean)]
         x = self.system.wrapped(self.states(block))
         means = iter(values(features, self.system.symbols, *x) * self.weights(block))
-        rows = [next(means) if isinstance(probe, Mean) else block[self.graph.rows[probe]] for probe in probes]
-        return np.reshape(rows, (len(probes), block.shape[1]))
+        rows = np.zeros((len(probes), block.shape[1]))
+        for row, probe in zip(rows, probes, strict=True):
+            if isinstance(probe, Mean | Total | Rate):
+                row[:] = next(means) if isinstance(probe, Mean) else block[self.graph.rows[probe]]
+        return rows
 
     def efforts(self, inputs: Inputs, mesh: Array) -> dict[Probe, Array]:
         """Return the effort that the total of each integrand has come to, after 0, 1, 2, ... steps."""

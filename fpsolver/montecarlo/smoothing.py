@@ -4,14 +4,14 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.core.probes import Mean
+from fpsolver.core.probes import Accumulation, Mean, Peak, within
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import Choose, Step, grouped, number, tanh
 
 
 def jumps(system: System) -> list[Expr]:
     """Return the steps in the states that the goals of a search depend on."""
-    features = [probe.feature for probe in system.readings.goals.probes if isinstance(probe, Mean)]
+    features = [probe.feature for probe in within(system.readings.goals.probes) if isinstance(probe, Mean)]
     steps = {step for e in (*features, *system.coefficients) for step in e.atoms(Step)}
     return sorted((step for step in steps if step.has(*system.symbols)), key=str)
 
@@ -22,7 +22,11 @@ def smoothed(system: System, times: Array, clouds: Array, share: float) -> Syste
     The width w is a `share` of the root mean square of z over the `clouds`, of the shape (times, states,
     paths). So a target is felt from however far away the law is.
     """
-    during = {step for e in system.coefficients for step in e.atoms(Step)}
+    followed = (
+        p.course.statistic for p in system.readings.goals.probes if isinstance(p, Accumulation | Peak)
+    )
+    running = [*system.coefficients, *(feature for statistic in followed for feature in statistic.features)]
+    during = {step for e in running for step in e.atoms(Step)}
     widths = {}
     for step in jumps(system):
         z = system.evaluate(step.args, times[:, None], clouds.swapaxes(0, 1))[0]

@@ -9,7 +9,7 @@ from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Convert, Node, Operand
 from fpsolver.core.closed_loop import STOPS
 from fpsolver.core.inputs import Feedback
-from fpsolver.core.probes import Mean, Tally, Total
+from fpsolver.core.probes import Rate, Tally, Total
 from fpsolver.core.system import System
 from fpsolver.core.terms import Wall
 from fpsolver.expressions.functions import TIME, number
@@ -28,7 +28,7 @@ class PathStep:
         self.system = system
         self.weight = len(system.states)
         first_probe = self.weight + 1 + system.returns_mass
-        tallied = [probe for probe in system.readings.probes if not isinstance(probe, Mean)]
+        tallied = [probe for probe in system.readings.probes if isinstance(probe, Total | Rate)]
         self.rows = {probe: row for row, probe in enumerate(tallied, first_probe)}
 
         self._t = graph.scalar("t")

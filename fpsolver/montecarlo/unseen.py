@@ -8,7 +8,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.core.probes import Mean, Probe, Total
+from fpsolver.core.probes import Accumulation, Mean, Peak, Probe, Rate, Total
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit
 from fpsolver.expressions.functions import Rough
@@ -39,7 +39,7 @@ def standard_errors(
     unseen = np.zeros(len(alike))
     for row in np.flatnonzero(slopes.any(axis=0)).tolist():
         probe = probes[row % len(probes)]
-        if not isinstance(probe, Mean) and isinstance(probe.tally, Exit):
+        if isinstance(probe, Total | Rate) and isinstance(probe.tally, Exit):
             unseen[row] = 1 if isinstance(probe, Total) else 1 / step
         elif alike[row]:
             unseen[row] = _unmet(system, probe, x)
@@ -55,7 +55,10 @@ def _unmet(system: System, probe: Probe, x: Array) -> float:
     """Return by how much one more path might differ in a probe that is alike on all paths."""
     if isinstance(probe, Mean):
         return _first_change(system, probe.feature, x)
-    assert not isinstance(probe.tally, Exit)
+    if isinstance(probe, Accumulation | Peak):
+        changes = (_first_change(system, feature, x) for feature in probe.course.statistic.features)
+        return max(changes, default=0.0) * (system.horizon if isinstance(probe, Accumulation) else 1)
+    assert isinstance(probe, Total | Rate) and not isinstance(probe.tally, Exit)
     return system.horizon * _first_change(system, probe.tally.alive, x)
 
 

@@ -1,40 +1,91 @@
-"""Takes E, var and cov apart, into a formula of means or into an integrand."""
+"""Takes the functions of the law apart, into a formula of probes or into an integrand."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import sympy
 from sympy import Expr, Symbol
 
-from fpsolver.core.probes import Integrand, Mean, Statistic
+from fpsolver.core.probes import Distance, Integrand, Mean, Probe, Statistic
+from fpsolver.core.targets import TargetLaw
 from fpsolver.errors import InputError
-from fpsolver.expressions.functions import Covariance, Expect, grouped, total
+from fpsolver.expressions.functions import (
+    Covariance,
+    Expect,
+    OfLaw,
+    OverTime,
+    ToTarget,
+    grouped,
+    opened,
+    total,
+)
 from fpsolver.expressions.separation import at_centre, expand, split
 
 
+def _no_course(call: Expr) -> Statistic:
+    raise InputError(
+        "integral and peak are supported only in [observe] and [constraints], and within no other function "
+        "of the law; a running cost is integrated already"
+    )
+
+
 def statistic(
-    expression: Expr, states: Sequence[Symbol], centre: Sequence[float], loses_mass: bool
+    expression: Expr,
+    states: Sequence[Symbol],
+    centre: Sequence[float],
+    loses_mass: bool,
+    targets: Mapping[str, TargetLaw],
+    over_time: Callable[[Expr], Statistic] = _no_course,
 ) -> Statistic:
-    """Return a quantity of the law as F(E phi_1, ..., E phi_r). If it `loses_mass`, E(1) may be under 1."""
-    reducer = _Reducer(tuple(states), centre, loses_mass)
-    if not expression.has(Expect, Covariance):
-        formula = reducer.mean(expression) if expression.free_symbols else expression
+    """Return a quantity of the law as a formula in probes. If it `loses_mass`, E(1) may be under 1.
+
+    `over_time` gives the statistic of an integral or a peak.
+    """
+    reducer = _Reducer(tuple(states), centre, loses_mass, targets, over_time)
+    if not expression.has(OfLaw):
+        formula = reducer.mean(expression) if expression.has(*states) else expression
     else:
         averaged, bare = split(reducer.reduced(expression), tuple(states), weighted=False)
         formula = total([averaged, reducer.mean(bare)])
-    used = {feature: moment for feature, moment in reducer.moments.items() if formula.has(moment)}
-    return Statistic(tuple(map(Mean, used)), tuple(used.values()), formula)
+    used = {probe: argument for probe, argument in reducer.arguments.items() if formula.has(argument)}
+    return Statistic(tuple(used), tuple(used.values()), formula)
 
 
 class _Reducer:
     """Moments are taken about the initial centre: a variance far from the origin would cancel away."""
 
-    def __init__(self, states: tuple[Symbol, ...], centre: Sequence[float], loses_mass: bool) -> None:
+    def __init__(
+        self,
+        states: tuple[Symbol, ...],
+        centre: Sequence[float],
+        loses_mass: bool,
+        targets: Mapping[str, TargetLaw],
+        over_time: Callable[[Expr], Statistic],
+    ) -> None:
         self.states = states
         self.centre = centre
         self.loses_mass = loses_mass
-        self.moments: dict[Expr, Symbol] = {}
+        self.targets = targets
+        self.over_time = over_time
+        self.arguments: dict[Probe, Symbol] = {}
+
+    def _argument(self, probe: Probe) -> Symbol:
+        return self.arguments.setdefault(probe, Symbol(f"#mean{len(self.arguments)}"))
+
+    def _distance(self, kind: str, target: TargetLaw) -> Expr:
+        if kind == "wasserstein" and (len(target.states) > 1 or target.states[0].periodic):
+            raise InputError(
+                "wasserstein is supported for a target in one state that is not periodic; use l2 or kl"
+            )
+        argument = self._argument(Distance(kind, target))
+        return argument if kind == "kl" else sympy.sqrt(argument)
 
     def reduced(self, expression: Expr, nested: bool = False) -> Expr:
+        if isinstance(expression, ToTarget):
+            return self._distance(type(expression).__name__, self.targets[str(expression.args[0])])
+        if isinstance(expression, OverTime):
+            inner = (_no_course if nested else self.over_time)(expression)
+            renamed = zip(inner.arguments, map(self._argument, inner.probes), strict=True)
+            return grouped(inner.formula.xreplace(dict(renamed)))
         if isinstance(expression, Expect):
             inner = self.reduced(expression.args[0], nested=True)
             shift = at_centre(inner, self.states, self.centre) if nested else 0
@@ -43,7 +94,7 @@ class _Reducer:
             a, b = (self._deviation(self.reduced(argument, nested=True)) for argument in expression.args)
             mass = self.mean(sympy.S.One)
             return total([self.mean(a * b) / mass, -self.mean(a) * self.mean(b) / mass**2])
-        if not expression.has(Expect, Covariance):
+        if not expression.has(OfLaw):
             return expression
         return expression.func(*(self.reduced(argument, nested) for argument in expression.args))
 
@@ -59,32 +110,55 @@ class _Reducer:
 
     def _products(self, integrand: Expr) -> list[tuple[Expr, Expr]]:
         weights, shapes, remainder = expand(integrand, self.states, self.centre)
-        if remainder != 0:
+        if remainder.has(*self.arguments.values()):
             raise InputError(
                 "an average inside another is supported only in a polynomial, like E((x - E(x))^3), or as "
                 "the shift of a sine or cosine; for a pair cost use fpsolver.independent_copies"
             )
-        return list(zip(weights, shapes, strict=True))
+        return [*zip(weights, shapes, strict=True), *[(sympy.S.One, remainder)] * (remainder != 0)]
 
     def _moment(self, feature: Expr) -> Expr:
         if feature.is_Number and not self.loses_mass:
             return feature
         factor, feature = feature.as_coeff_Mul()
-        return factor * self.moments.setdefault(feature, Symbol(f"#mean{len(self.moments)}"))
+        return factor * self._argument(Mean(feature))
+
+
+def _with_weights(expression: Expr) -> tuple[Expr, dict[Expr, Expr], list[Symbol]]:
+    """Return an expression with a symbol for each E(...), its slope in each of those, and the symbols."""
+    means = {mean: Symbol(f"#mean{i}") for i, mean in enumerate(sorted(expression.atoms(Expect), key=str))}
+    marked = expression.xreplace(means)
+    return marked, {mean: marked.diff(symbol) for mean, symbol in means.items()}, list(means.values())
+
+
+def is_linear(expression: Expr, states: Sequence[Symbol]) -> bool:
+    """Return whether a quantity is linear in the law, as E(...) and u*E(...) are."""
+    calls = expression.atoms(OfLaw)
+    if not all(isinstance(call, Expect) and not call.args[0].has(OfLaw) for call in calls):
+        return False
+    _, weights, means = _with_weights(expression)
+    return not any(weight == 0 or weight.has(*states, *means) for weight in weights.values())
+
+
+def by_linearity(expression: Expr, states: Sequence[Symbol]) -> tuple[Expr, Expr]:
+    """Return the sum of the terms that are linear in the law, and that of the others."""
+    if is_linear(expression, states):
+        return expression, sympy.S.Zero
+    inner = opened(expression)
+    if inner.is_Add:
+        linear, others = zip(*(by_linearity(term, states) for term in inner.args), strict=True)
+        return total(linear), total(others)
+    plain = [factor for factor in sympy.Mul.make_args(inner) if not factor.has(OfLaw, *states)]
+    if not plain:
+        return sympy.S.Zero, expression
+    rest = sympy.Mul(*(factor for factor in inner.args if factor not in plain))
+    first, second = (sympy.Mul(*plain) * part for part in by_linearity(rest, states))
+    return first, second
 
 
 def integrand(key: str, expression: Expr, states: tuple[Symbol, ...]) -> Integrand:
     """Return an expression that is linear in the law, split into its effort and the part paid while alive."""
-    means = {mean: Symbol(f"#mean{i}") for i, mean in enumerate(sorted(expression.atoms(Expect), key=str))}
-    marked = expression.xreplace(means)
-    weights = {mean: marked.diff(symbol) for mean, symbol in means.items()}
-    nested = any(mean.args[0].has(Expect) for mean in means)
-    nonlinear = any(weight == 0 or weight.has(*states, *means.values()) for weight in weights.values())
-    if expression.has(Covariance) or nested or nonlinear:
-        raise InputError(
-            "it is not linear in the law; add terms like E(...) or u*E(...), with no var, "
-            "cov or product of averages"
-        )
-    effort, alive = split(marked.xreplace(dict.fromkeys(means.values(), sympy.S.Zero)), states, weighted=True)
+    marked, weights, means = _with_weights(expression)
+    effort, alive = split(marked.xreplace(dict.fromkeys(means, sympy.S.Zero)), states, weighted=True)
     averaged = (weight * grouped(mean.args[0]) for mean, weight in weights.items())
     return Integrand(key, effort, total([alive, *averaged]))

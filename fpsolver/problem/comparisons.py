@@ -7,7 +7,6 @@ from fpsolver.errors import InputError
 from fpsolver.text.decoding import plain
 
 _SIGN = re.compile(r"[<>=!]=|[<>=]")
-_INTEGRAL = re.compile(r"\s*integral\s*\((.*)\)\s*", re.DOTALL)
 
 
 def _outside_brackets(text: str, place: int) -> bool:
@@ -23,13 +22,3 @@ def sides(written: Any) -> tuple[str, str, str]:
     if len(signs) != 1 or signs[0][0] not in ("<=", ">=", "=="):
         raise InputError('it is not one comparison by <=, >= or ==; write it like "E(x < 0) <= 0.01"')
     return text[: signs[0].start()], signs[0][0], text[signs[0].end() :]
-
-
-def integrated(left: str) -> str | None:
-    """Return what stands inside integral(...), if that is the whole left side."""
-    whole = _INTEGRAL.fullmatch(left)
-    if whole and not any(_outside_brackets(left, i) for i in range(whole.start(1), whole.end(1))):
-        return whole[1]
-    if re.search(r"\bintegral\s*\(", left):
-        raise InputError("integral(...) must be its whole left side; move factors and terms inside")
-    return None

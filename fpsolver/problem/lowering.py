@@ -21,6 +21,7 @@ from fpsolver.problem.parameters import are_generic, live_parameters
 from fpsolver.problem.readings import readings
 from fpsolver.problem.schema import Entries
 from fpsolver.problem.scope import Scope
+from fpsolver.problem.targets import targets
 
 # The points of the start at which the rates of the exits are checked.
 _CHECKED_STARTS = 64
@@ -62,6 +63,7 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
         discount=discount,
         endless=endless,
         stop_price=scope.coefficient("cost.stop", cost["stop"], inputs=False) if "stop" in cost else None,
+        targets=tuple(targets(given, states, horizon, scope).values()),
     )
     system = replace(system, readings=readings(given, system, scope))
     if endless:
@@ -91,7 +93,7 @@ def _names(given: Entries) -> tuple[Scope, dict[str, float]]:
     """Return the meaning of each name, and the value of each parameter."""
     named = {key: schema.table(key, given.get(key, {})) for key in ("parameters", "define")}
     inputs = [(name, "controls.names") for name in schema.control_names(given.get("controls", {}))]
-    scope = Scope(given["states"], inputs, **named)
+    scope = Scope(given["states"], inputs, schema.table("targets", given.get("targets", {})), **named)
     return scope, {
         name: scope.constant(f"parameters.{name}", value) for name, value in named["parameters"].items()
     }
@@ -116,6 +118,7 @@ def _require_timeless(system: System) -> None:
     if system.readings.limits:
         raise InputError('[constraints] are not supported with horizon = "inf"; give a final time')
     timed = [key for key, expression in system.keyed_coefficients if expression.has(TIME)]
+    timed += [f"targets.{target.name}" for target in system.targets if target.moves]
     timed += [each.key for each in system.readings if each.earlier and each.earlier(0.0) != each.statistic]
     for key in timed:
         raise InputError(

@@ -14,8 +14,9 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.core.states import State
-from fpsolver.expressions.functions import Covariance, Expect, Foreign, Rough
+from fpsolver.expressions.functions import Expect, Foreign, Rough
 from fpsolver.expressions.numeric import has_seam, values
+from fpsolver.problem.averages import is_linear
 from fpsolver.problem.scope import Scope
 
 # The keys whose values act during the motion, and those that are no expression or count only where used.
@@ -53,7 +54,9 @@ def _entries(value: Any) -> list[Any]:
 def _may_stay_live(
     coefficient: Expr | None, parameters: Mapping[str, float], states: Sequence[State]
 ) -> bool:
-    if coefficient is None or coefficient.has(Rough, Foreign, Covariance):
+    if coefficient is None or coefficient.has(Rough, Foreign):
+        return False
+    if not is_linear(coefficient, [state.symbol for state in states]):
         return False
     symbols = list(map(Symbol, parameters))
     in_exponent = any(power.exp.has(*symbols) for power in coefficient.atoms(sympy.Pow))

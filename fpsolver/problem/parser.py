@@ -21,9 +21,8 @@ from fpsolver.errors import InputError, suggestion
 from fpsolver.expressions.functions import (
     CALLABLE,
     COMPARISONS,
-    Covariance,
-    Expect,
     Group,
+    OfLaw,
     exp,
     grouped,
     number,
@@ -103,7 +102,7 @@ def _tokens(text: str) -> list[tuple[str, str]]:
 
 def _folded(expression: Expr) -> Expr:
     """Return a constant as one float, so that SymPy never computes with huge exact numbers."""
-    if expression.free_symbols or expression.has(Expect, Covariance):
+    if expression.free_symbols or expression.has(OfLaw):
         if expression.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
             raise InputError("part of it is not a finite real number; look for a division by zero")
         return expression
@@ -161,7 +160,7 @@ def _multiplied(factors: list[Expr]) -> Expr:
     exponents: dict[frozenset[Expr], list[Expr]] = {}
     others = []
     for part in flat:
-        if isinstance(part, exp) and not part.has(Expect, Covariance):
+        if isinstance(part, exp) and not part.has(OfLaw):
             exponents.setdefault(frozenset(part.free_symbols), []).append(grouped(part.args[0]))
         else:
             others.append(part)

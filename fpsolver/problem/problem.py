@@ -12,6 +12,7 @@ from sympy import Expr
 from fpsolver.core.laws import Samples
 from fpsolver.core.probes import Statistic
 from fpsolver.core.readings import Limit, Reading, When
+from fpsolver.core.sampled_targets import SampledTarget
 from fpsolver.core.system import System
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.expressions.functions import TIME
@@ -57,6 +58,9 @@ class Problem:
         self.initial = self._system.initial
         if isinstance(self.initial, Samples):
             self.definition["initial_samples"] = self.initial.points.T
+        for target in (target for target in system.targets if isinstance(target, SampledTarget)):
+            columns = dict(zip(map(str, target.symbols), target.points, strict=True))
+            self.definition["targets"][target.name]["samples"] = columns
 
     @property
     def source(self) -> str:

@@ -3,19 +3,31 @@
 import functools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from sympy import Expr, S
 
-from fpsolver.core.probes import LIFETIME, Integrand, Mean, Rate, Statistic, Total
+from fpsolver.core.probes import (
+    LIFETIME,
+    Accumulation,
+    Course,
+    Integrand,
+    Mean,
+    Peak,
+    Rate,
+    Statistic,
+    Total,
+)
 from fpsolver.core.readings import Limit, Reading, Readings, When
 from fpsolver.core.states import SIDES
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit, Wall
-from fpsolver.expressions.functions import TIME, Covariance, number, total
-from fpsolver.problem.averages import integrand, statistic
-from fpsolver.problem.comparisons import integrated, sides
+from fpsolver.errors import InputError, suggestion
+from fpsolver.expressions.functions import TIME, Covariance, OverTime, PeakOf, number, total
+from fpsolver.problem.averages import by_linearity, integrand, statistic
+from fpsolver.problem.comparisons import sides
 from fpsolver.problem.schema import Entries, table
 from fpsolver.problem.scope import Scope, blaming
 
@@ -25,18 +37,22 @@ _NOT_NEGATIVE = (0.0, math.inf)
 def readings(given: Entries, system: System, scope: Scope) -> Readings:
     """Return all that is reported of a system, which has its terms and no readings yet."""
     cost = given.get("cost", {})
-    paid = replace(_integrand("cost.running", cost.get("running", 0), scope), priced=True)
-    terminal = _of_law("cost.terminal", cost.get("terminal", 0), system, scope)(system.horizon)
+    written = cost.get("running", 0)
+    with blaming("cost.running", written):
+        rate = scope.coefficient("cost.running", written, averages=True)
+        paid, nonlinear = _integrated("cost.running", rate, system)
+    paid = replace(paid, priced=True)
+    terminal = _of_law("cost.terminal", cost.get("terminal", 0), system, scope, final=True)(system.horizon)
     if system.may_stop:
         # Stopping would be no way out of a cost that is paid in full.
         paid = replace(paid, effort=S.Zero, alive=total([paid.effort, paid.alive]))
         if not terminal.probes and terminal.formula != 0:
             terminal = Statistic.of(Mean(terminal.formula))
-    running = Statistic.of(Total(paid))
+    running = _sum(Total(paid), *nonlinear)
     listed = [
         Reading(("cost", "total"), "the total cost", terminal + running),
         Reading(("cost", "terminal"), "the terminal cost", terminal, key="cost.terminal"),
-        Reading(("cost", "running"), "the running cost", running),
+        Reading(("cost", "running"), "the running cost", running, key="cost.running"),
     ]
     for name, written in table("observe", given.get("observe", {})).items():
         listed += _observed(name, written, system, scope)
@@ -51,30 +67,73 @@ def readings(given: Entries, system: System, scope: Scope) -> Readings:
     return Readings(listed)
 
 
-def _of_law(key: str, written: Any, system: System, scope: Scope) -> Callable[[float], Statistic]:
-    """Return a quantity of the law, as a function from a time to its formula at that time."""
+def _sum(*probes: Total | Accumulation) -> Statistic:
+    return Statistic.of(*probes, formula=lambda *parts: sum(parts, S.Zero))
+
+
+def _reduced(expression: Expr, system: System, **more: Any) -> Statistic:
+    targets = {target.name: target for target in system.targets}
+    return statistic(expression, system.symbols, system.initial.centre, system.loses_mass, targets, **more)
+
+
+def _course(key: str, expression: Expr, system: System) -> Course:
+    own = _reduced(expression, system)
+    controls = system.controls
+    if not expression.has(*controls.symbols):
+        return Course(key, own, own)
+    steered = None
+    with suppress(InputError):
+        steered = statistic(
+            expression,
+            (*system.symbols, *controls.symbols),
+            [*system.initial.centre, *controls.guess.mean(axis=0)],
+            system.loses_mass,
+            {target.name: target for target in system.targets},
+        )
+    return Course(key, own, steered)
+
+
+def _integrated(key: str, rate: Expr, system: System) -> tuple[Integrand, list[Accumulation]]:
+    """Return the part of a rate that is linear in the law, and any integral of the rest."""
+    linear, rest = by_linearity(rate, system.symbols)
+    nonlinear = [] if rest == 0 else [Accumulation(_course(key, rest, system))]
+    return integrand(key, linear, system.symbols), nonlinear
+
+
+def _of_law(
+    key: str, written: Any, system: System, scope: Scope, *, final: bool = False
+) -> Callable[[float], Statistic]:
+    """Return a quantity of the law, as a function from a time to its formula at that time.
+
+    Unless it is `final`, it may hold integrals and peaks.
+    """
     expression = scope.expression(key, written, (TIME, *system.symbols), averages=True)
+    own_time = {call: call for call in expression.atoms(OverTime)}
+
+    def over_time(call: Expr) -> Statistic:
+        if isinstance(call, PeakOf):
+            return Statistic.of(Peak(_course(key, call.args[0], system)))
+        linear, nonlinear = _integrated(key, call.args[0], system)
+        return _sum(*[Total(linear)] * (linear.effort != 0 or linear.alive != 0), *nonlinear)
 
     @functools.lru_cache(maxsize=1)
     def reduced(then: Expr) -> Statistic:
         with blaming(key, written):
-            return statistic(then, system.symbols, system.initial.centre, system.loses_mass)
+            return _reduced(then, system) if final else _reduced(then, system, over_time=over_time)
 
     timed = expression.has(TIME)
-    return lambda t: reduced(expression.xreplace({TIME: number(t)}) if timed else expression)
-
-
-def _integrand(key: str, written: Any, scope: Scope) -> Integrand:
-    with blaming(key, written):
-        return integrand(key, scope.coefficient(key, written, averages=True), scope.states)
+    return lambda t: reduced(expression.xreplace(own_time | {TIME: number(t)}) if timed else expression)
 
 
 def _observed(name: str, written: Any, system: System, scope: Scope) -> list[Reading]:
+    """Return the reading at the horizon, and its curve unless it takes the whole horizon itself."""
     at = _of_law(key := f"observe.{name}", written, system, scope)
     final = Reading(("observed", name), name, at(system.horizon), key=key)
     expression = scope.expression(key, written, (TIME, *system.symbols), averages=True)
     if isinstance(expression, Covariance) and len(set(expression.args)) == 1:
         final = replace(final, possible=_NOT_NEGATIVE)
+    if expression.has(OverTime):
+        return [final]
     return [final, replace(final, path=(*final.path, "over_time"), when=When.ASKED, earlier=at)]
 
 
@@ -102,10 +161,21 @@ def _constraint(name: str, written: Any, system: System, scope: Scope) -> Readin
     key = f"constraints.{name}"
     with blaming(key, written):
         left, relation, right = sides(written)
-        inner = integrated(left)
-    if inner is None:
-        constrained = _of_law(key, left, system, scope)(system.horizon)
-    else:
-        constrained = Statistic.of(Total(_integrand(key, inner, scope)))
-    limit = Limit(relation, scope.constant(key, right))
-    return Reading(("constraints", name), f"the constraint {name}", constrained, limit=limit, key=key)
+        goal = _goal(left.strip(), relation, right.strip(), scope)
+    path, title = ("constraints", name), f"the constraint {name}"
+    if goal:
+        missed = _of_law(key, f"l2({goal})", system, scope)(system.horizon)
+        return Reading(path, title, missed, limit=Limit("==", 0.0), key=key, arrival=True)
+    constrained = _of_law(key, left, system, scope)(system.horizon)
+    return Reading(path, title, constrained, limit=Limit(relation, scope.constant(key, right)), key=key)
+
+
+def _goal(left: str, relation: str, right: str, scope: Scope) -> str | None:
+    """Return the target in "law == NAME". A problem that has a `law` of its own keeps that meaning."""
+    if left != "law" or ("law" in scope and right not in scope.targets):
+        return None
+    if relation != "==" or right not in scope.targets:
+        raise InputError(
+            f'write it like "law == NAME", with a name from [targets]; {suggestion(right, scope.targets)}'
+        )
+    return right

@@ -28,11 +28,13 @@ MAX_ENTRIES = 500
 DEFAULT_INTERVALS = 40
 TOP_KEYS = (
     *("title", "horizon", "discount", "calculus", "parameters", "define", "states"),
-    *("initial_density", "initial_samples", "killing", "controls", "cost", "observe", "constraints"),
+    *("initial_density", "initial_samples", "killing", "controls", "targets", "cost", "observe"),
+    "constraints",
 )
 STATE_KEYS = ("drift", "noise", "initial", "range", "boundary", "reset", "refractory", "label", "unit")
 CONTROL_KEYS = ("names", "intervals", "bounds", "guess")
 COST_KEYS = ("terminal", "running", "exit", "stop")
+TARGET_KEYS = ("samples", "bandwidth")
 # Walls that touch for less than a step of this scan of the horizon go unnoticed.
 _MEETING_SCAN = np.linspace(0, 1, 4097)
 _LAW = re.compile(r"\s*(\w+)\s*\((.*,.*)\)\s*", re.DOTALL)
@@ -155,7 +157,8 @@ def initial(definition: Entries, states: tuple[State, ...], scope: Scope) -> Ini
         if key == "initial_density":
             return JointDensity(scope.expression(key, value, [s.symbol for s in states]), states)
         if isinstance(value, str | Path):
-            value = read_columns(Path(value), [s.name for s in states]).values
+            columns = read_columns(Path(value), [s.name for s in states])
+            return laws.samples(columns.values, states, columns.lines)
         return laws.samples(value, states)
 
 

@@ -14,7 +14,7 @@ from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
 from fpsolver.errors import InputError, shown, suggestion
-from fpsolver.expressions.functions import MILD_POWER, TIME, Covariance, Expect, foreign, number
+from fpsolver.expressions.functions import MILD_POWER, TIME, OfLaw, OverTime, ToTarget, foreign, number
 from fpsolver.problem.parser import MAX_DEPTH, NAME, Parsed, parse
 from fpsolver.text.decoding import plain
 
@@ -149,18 +149,24 @@ class Scope:
     """Gives each name its meaning.
 
     `inputs` has the name of each input, with the key that declares it. The `tables` are the parameters and
-    the definitions, each under its key.
+    the definitions, each under its key. A target's name has a meaning only within a distance.
     """
 
     def __init__(
-        self, states: Iterable[str], inputs: Sequence[tuple[str, str]], **tables: Mapping[str, Any]
+        self,
+        states: Iterable[str],
+        inputs: Sequence[tuple[str, str]],
+        targets: Collection[str] = (),
+        **tables: Mapping[str, Any],
     ) -> None:
         self._known = {"t": Parsed(TIME), "pi": Parsed(sympy.Float(math.pi))}
         self._owner = dict.fromkeys(self._known, "the built-in names")
         self._written: dict[str, Any] = {}
         self._open: list[str] = []
         self._live: Scope | None = None
-        for name, owner in [*((name, "states") for name in states), *inputs]:
+        self.targets = tuple(targets)
+        named = [(name, "targets") for name in targets]
+        for name, owner in [*((name, "states") for name in states), *inputs, *named]:
             self._claim(name, owner)
             self._known[name] = Parsed(Symbol(name))
         for owner, table in tables.items():
@@ -263,18 +269,40 @@ class Scope:
         return foreign(call)(*arguments)
 
     def expression(self, key: str, value: Any, allowed: Iterable[Symbol], *, averages: bool = False) -> Expr:
-        """Return a value as an expression in the `allowed` symbols, with numbers for its parameters."""
+        """Return a value as an expression in the `allowed` symbols, with numbers for its parameters.
+
+        With `averages` it is a quantity of the law. Its integrals and peaks may then hold the inputs too.
+        """
         with blaming(key, value):
             expression = self._parsed(value).expression
-            if extra := expression.free_symbols - set(allowed):
+            if not averages and expression.has(OfLaw):
+                raise InputError(
+                    "E, var, cov and the other functions of the law are supported only in cost.terminal, "
+                    "cost.running, [observe] and [constraints]; remove them"
+                )
+            bare = self._without_distances(expression)
+            outside = bare.xreplace({call: call.func(k) for k, call in enumerate(bare.atoms(OverTime))})
+            if extra := outside.free_symbols - set(allowed):
                 names = ", ".join(sorted(map(str, extra)))
                 raise InputError(f"it cannot depend on {names}; write it without")
-            if not averages and expression.has(Expect, Covariance):
-                raise InputError(
-                    "E, var and cov are supported only in cost.terminal and [observe]; remove them "
-                    "(a running cost is averaged already)"
-                )
             return expression
+
+    def _without_distances(self, expression: Expr) -> Expr:
+        """Return an expression without the names of its targets, each of which must be within a distance."""
+        calls = expression.atoms(ToTarget)
+        for call in calls:
+            if str(call.args[0]) not in self.targets:
+                raise InputError(
+                    f"{call.func}(...) takes the name of a target; add one under [targets], "
+                    f"or {suggestion(str(call.args[0]), self.targets)}"
+                )
+        bare = expression.xreplace({call: call.func(k) for k, call in enumerate(calls)})
+        for name in (name for name in self.targets if bare.has(Symbol(name))):
+            raise InputError(f"{name!r} is a target; write l2({name}), kl({name}) or wasserstein({name})")
+        return bare
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._owner
 
     def coefficient(self, key: str, value: Any, *, inputs: bool = True, averages: bool = False) -> Expr:
         """Return an expression that acts during the motion, in the time, the states and the inputs.

@@ -55,7 +55,7 @@ def quantities(layout: Layout, values: Array, **measures: Array) -> Report:
         "constraints": {},
     }
     for reading in layout.readings[len(COSTS) :]:
-        if len(places := layout.places[reading]):
+        if len(places := layout.places[reading]) and not reading.whole:
             columns = {name: vector[places] for name, vector in {"value": values, **measures}.items()}
             *branch, key = reading.path
             table = functools.reduce(lambda above, name: above.setdefault(name, {}), branch, report)
@@ -83,9 +83,9 @@ def estimates(layout: Layout, values: Array, errors: Array, tolerances: Array) -
     errors[layout.unreported] = 0
     errors[TOTAL] = errors[COSTS].max()
     report = quantities(layout, values, error=errors)
-    for entry, limit, place in zip(
-        report["constraints"].values(), layout.readings.limits, layout.constraints, strict=True
-    ):
+    limits = ((each, each.limit) for each in layout.readings if each.limit and not each.whole)
+    for reading, limit in limits:
+        entry, (place,) = report["constraints"][reading.path[1]], layout.places[reading]
         slack = max(tolerances[place], errors[place])
         entry |= {
             "relation": limit.relation,

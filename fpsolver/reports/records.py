@@ -21,8 +21,14 @@ class Record(dict[str, Any]):
         return list(self)
 
 
+class Finished(list[Record]):
+    """Records that are plain data already. A hundred thousand would be slow to go through again."""
+
+
 def as_record(value: Any) -> Any:
     """Return plain data that JSON can hold. A number that is not finite is not known, and becomes None."""
+    if isinstance(value, Finished):
+        return value
     if isinstance(value, enum.Enum):
         return value.value
     if isinstance(value, dict):
@@ -69,6 +75,13 @@ if TYPE_CHECKING:
         active: bool
         met: bool
 
+    class AtPoint(Report):
+        time: float
+        point: ByName[float]
+        density: Estimate
+        cost_to_go: Estimate
+        gradient: ByName[Estimate]
+
     class Iteration(Report):
         iteration: int
         phase: str
@@ -87,6 +100,7 @@ if TYPE_CHECKING:
         absorbed: ByName[ByName[Absorbed]]
         lifetime: Estimate
         constraints: ByName[Constrained]
+        at: list[AtPoint]
         dominant_error: Record
         mass_defect: float
         negative_mass: float

@@ -9,6 +9,7 @@ from typing import Any
 
 from fpsolver.errors import printable
 from fpsolver.reports.curves import curves
+from fpsolver.reports.points import point_estimates
 from fpsolver.status import Status
 
 _MOST_ROWS = 21
@@ -50,16 +51,20 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def _quantities(report: dict[str, Any], cost: dict[str, Any]) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     """Yield the label, the value and the entry of each reading."""
-    yield "total cost", cost["total"], cost
+
+    def value(entry: dict[str, Any], key: str = "value") -> Any:
+        return math.inf if entry.get("infinite") else entry[key]
+
+    yield "total cost", value(cost, "total"), cost
     for name, entry in report["observed"].items():
-        yield printable(name), entry["value"], entry
+        yield printable(name), value(entry), entry
     for state, walls in report["absorbed"].items():
         for side, entry in walls.items():
             yield f"absorbed, {side} {state}", entry["value"], entry
     if lifetime := report.get("lifetime"):
-        yield "lifetime", math.inf if lifetime.get("infinite") else lifetime["value"], lifetime
+        yield "lifetime", value(lifetime), lifetime
     for name, entry in report.get("constraints", {}).items():
-        yield f"constraint {printable(name)}", entry["value"], entry
+        yield f"constraint {printable(name)}", value(entry), entry
 
 
 def _table(report: dict[str, Any]) -> list[str]:
@@ -121,7 +126,12 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
         if "met" in entry:
             state = "not met" if not entry["met"] else "met, active" if entry["active"] else "met, slack"
             price = "" if entry["multiplier"] is None else f", multiplier {entry['multiplier']:.4g}"
-            yield [f"{printable(name)} {entry['relation']} {entry['bound']:g}", state + price]
+            goal = (
+                f"is {printable(entry['target'])}"
+                if "target" in entry
+                else f"{entry['relation']} {entry['bound']:g}"
+            )
+            yield [f"{printable(name)} {goal}", state + price]
     if report.get("optimality_gap") is not None:
         yield [
             "optimality gap",
@@ -163,6 +173,17 @@ def _curves(report: dict[str, Any]) -> list[str]:
     return [*aligned([["t", *map(printable, named)], *table]), *note]
 
 
+def _points(at: Sequence[dict[str, Any]]) -> list[str]:
+    def cells(entry: dict[str, Any]) -> Iterator[str]:
+        yield from (f"{number:.6g}" for number in (entry["time"], *entry["point"].values()))
+        for own in point_estimates(entry).values():
+            yield with_error(math.inf if own.get("infinite") else own["value"], own["error"])
+
+    header = ["t", *map(printable, [*at[0]["point"], *point_estimates(at[0])])]
+    table = aligned([header, *(list(cells(entry)) for entry in at[:_MOST_ROWS])])
+    return table + [f"({len(at):,} points in the report)"] * (len(at) > _MOST_ROWS)
+
+
 def noted(notes: Sequence[str]) -> list[str]:
     return [line for note in notes for line in ("", f"note: {printable(note)}")]
 
@@ -171,6 +192,7 @@ def summary(report: dict[str, Any]) -> str:
     status = report["status"].replace("_", " ")
     lines = [f"{printable(report['title']) or report['command']}: {status}", "", *_table(report)]
     lines += ["", *_curves(report)] if curves(report) else []
+    lines += ["", *_points(report["at"])] if report.get("at") else []
     if details := list(_details(report)):
         lines += ["", *aligned(details)]
     lines += noted(report["notes"])

@@ -23,26 +23,33 @@ TextRow = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Columns:
-    """Columns of a table in the order asked for, shape (rows, columns), and each row's line."""
+    """Columns of a table in the order asked for, shape (rows, columns), each row's line, and their names."""
 
     values: Array
     lines: list[int]
+    names: list[str]
 
 
-def read_columns(path: Path, names: Sequence[str]) -> Columns:
-    """Return the named columns of a CSV file, whatever its separator, decimal mark and column order."""
+def read_columns(path: Path, names: Sequence[str], *, some: bool = False) -> Columns:
+    """Return the named columns of a CSV file, whatever its separator, decimal mark and column order.
+
+    With `some`, the file need have only one of them.
+    """
     try:
-        return parse_columns(read_text(path), names)
+        return parse_columns(read_text(path), names, some=some)
     except InputError as error:
         message = str(error)
         raise InputError(message if message.startswith(str(path)) else f"{path}: {message}") from None
 
 
-def parse_columns(text: str, names: Sequence[str]) -> Columns:
+def parse_columns(text: str, names: Sequence[str], *, some: bool = False) -> Columns:
     lines = [
         (number, line) for number, line in enumerate(plain(text).split("\n"), 1) if line.strip(' \t,;|"')
     ]
     start, separator, header = _find_header(lines, names)
+    if some:
+        others = {cell.casefold() for cell in header if cell not in names}
+        names = [name for name in names if name in header or name.casefold() in others]
     places = [_place(name, header) for name in names]
     for number, line in lines[:start]:
         cells = [] if _COMMENT.match(line) else _cells(line, separator)
@@ -63,7 +70,7 @@ def parse_columns(text: str, names: Sequence[str]) -> Columns:
     picked = [(number, [cells[place] for place in places]) for number, cells in rows]
     values = [[_number(cell, number) for cell in cells] for number, cells in picked]
     _check_commas(picked, separator)
-    return Columns(np.array(values), [number for number, _ in rows])
+    return Columns(np.array(values), [number for number, _ in rows], list(names))
 
 
 def _rows(

@@ -11,6 +11,7 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.core.points import Points
 from fpsolver.core.readings import Layout, When
 from fpsolver.core.roughness import Ends, Roughness
 from fpsolver.core.states import Boundary
@@ -25,6 +26,7 @@ from fpsolver.pde.analyses.solution import (
     Part,
     Solution,
     Source,
+    Tangent,
 )
 from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.space.axis import Axis
@@ -51,6 +53,7 @@ class Target:
     fixed_first:  tries a fixed box that cannot resolve the law even where that is dear
     reused:       whether its grids are going to serve many gradients, so that no axis should have idle points
     fineness:     the least by which the finest level must be finer than a geometry's first grid, on some axis
+    at:           the points at which the density and the cost-to-go are read
     """
 
     rtol: float
@@ -62,6 +65,7 @@ class Target:
     fixed_first: bool = False
     reused: bool = False
     fineness: float = 0.0
+    at: Points | None = None
 
 
 class Laws(NamedTuple):
@@ -79,7 +83,7 @@ class Analysis(ABC):
         self.system = system
         self.target = target
         self._roughness = functools.cache(system.roughness)
-        self.layout = system.layout(target.times, throughout)
+        self.layout = system.layout(target.times, throughout, target.at)
 
     @abstractmethod
     def geometries(self) -> Iterable[Geometry]:
@@ -105,16 +109,20 @@ class Analysis(ABC):
         """Return whether something is held still over slices of time, which are then its time steps."""
         return self.system.time_dependent or grid.frame is not None
 
+    def counts_slices(self, grid: Grid) -> bool:
+        """Return whether the error of time is that of slices, or of panels, which grow in number with them."""
+        return self.is_sliced(grid)
+
     def with_steps(self, grid: Grid, factor: float) -> Grid:
         """Return a grid with so many times the fewest time steps."""
-        return (
-            replace(grid, slice_factor=factor) if self.is_sliced(grid) else replace(grid, time_factor=factor)
-        )
+        sliced = self.counts_slices(grid)
+        return replace(grid, slice_factor=factor) if sliced else replace(grid, time_factor=factor)
 
     def solve(self, grid: Grid, budget: Budget) -> Solution:
         """Return the readings on one grid, with all that a refinement needs to know of that solve."""
         system, spent = self.system, budget.spent
         solution = self.read(self.propagator(grid, budget, self.stops))
+        solution = _without_infinities(solution)
         roughness = self._roughness(_reached(grid))
         blind = any(_steps_over(axis, each.needles) for axis, each in zip(grid.axes, roughness, strict=True))
         solution.doubts[ALIASING] += np.where(blind & (solution.doubts[SIZE] > 0), np.inf, 0)
@@ -134,6 +142,15 @@ class Analysis(ABC):
     def tolerances(self, values: Array) -> Array:
         atol = self.target.atol
         return self.layout.tolerances(values, self.target.rtol, atol(self.layout) if callable(atol) else atol)
+
+
+def _without_infinities(solution: Solution) -> Solution:
+    """Return a solution with zero in the places that are infinite, so that the others can converge."""
+    for vector in (solution.values, *solution.doubts, *solution.floors.values()):
+        vector[list(solution.infinite)] = 0
+    if solution.tangent and len(solution.infinite):
+        solution.tangent = Tangent(*(np.nan_to_num(each, posinf=0, neginf=0) for each in solution.tangent))
+    return solution
 
 
 def _corners(grid: Grid, t: float) -> Sequence[Array]:

@@ -1,15 +1,19 @@
 """Takes readings off one grid, each with what that grid alone can tell of its error at that time."""
 
 import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.core.probes import Gauge, Mean, Probe, Rate, Total
+from fpsolver.core.courses import Followed
+from fpsolver.core.probes import Distance, Gauge, Mean, Probe, Rate, Total
 from fpsolver.core.states import Boundary
 from fpsolver.core.terms import Exit
 from fpsolver.expressions.functions import switches
+from fpsolver.pde.analyses.divergences import why_infinite
 from fpsolver.pde.analyses.solution import (
     ALIASING,
     DOUBTS,
@@ -39,7 +43,10 @@ _LATTICE, _BEYOND = 9, 2.0 ** np.arange(-4, 20)
 
 
 class Meter:
-    """Reads the law on the grid of a propagator. The totals of its tallies cover the `duration`."""
+    """Reads the law on the grid of a propagator. The totals of its tallies cover the `duration`.
+
+    `met_infinity` tells whether a distance has been infinite.
+    """
 
     def __init__(self, propagator: Propagator, duration: float) -> None:
         self._propagator = propagator
@@ -49,28 +56,79 @@ class Meter:
         self._lines = [axis.position(np.linspace(0, axis.points - 1, _LATTICE)) for axis in self._grid.axes]
         self._unseen = functools.cache(self._first_changes)
         self._rough = functools.cache(self._rough_axes)
+        self._is_infinite = functools.cache(functools.partial(why_infinite, self._system))
+        self.met_infinity = False
         self.rows = DOUBTS + 2 * len(self._grid.axes)
 
     def read(
-        self, gauge: Gauge, mu: Array, totals: Array, rates: Array, t: float | None = None
+        self,
+        gauge: Gauge,
+        mu: Array,
+        totals: Array,
+        rates: Array,
+        t: float | None = None,
+        courses: Sequence[tuple[Followed, Array]] = (),
     ) -> tuple[Array, Array, Tangent]:
-        """Return a gauge's statistics, their doubts with the shape (rows, statistics), and their tangent."""
-        measured = self._propagator.measure(gauge.probes, mu, totals, rates, t)
+        """Return a gauge's statistics, their doubts with the shape (rows, statistics), and their tangent.
+
+        The probes over time come in the `courses`, with their doubts.
+        """
+        measured = self._propagator.measure(gauge.probes, mu, totals, rates, t, [each for each, _ in courses])
         doubts = np.zeros((len(gauge.probes), self.rows))
-        for row, probe, value in zip(doubts, gauge.probes, measured, strict=True):
-            row[:] = self._of_mean(probe, mu, t) if isinstance(probe, Mean) else self._of_tally(probe, value)
-        if t == 0 and (point := self._point_start):
-            # A start may lie on the very jump of a feature, where no grid would ever settle.
-            for k, probe in enumerate(gauge.probes):
-                if isinstance(probe, Mean):
-                    measured[k] = self._system.evaluate([probe.feature], 0.0, point)[0]
-                    doubts[k, ALIASING:] = 0
+        for each, own in courses:
+            doubts[each.places] = own
+        for k, probe in enumerate(gauge.probes):
+            if isinstance(probe, Mean):
+                doubts[k] = self._of_mean(probe, mu, t)
+            elif isinstance(probe, Total | Rate):
+                doubts[k] = self._of_tally(probe, measured[k])
+            elif isinstance(probe, Distance):
+                masses = self._propagator.stepper.exits.on_nodes(mu[None])
+                at = np.array([self._system.horizon if t is None else t])
+                (measured[k],), (doubts[k],) = self.at_looks(probe, masses, at, 1)
+            if t == 0:
+                measured[k] = self.at_start(probe, measured[k])
+                doubts[k, ALIASING:] *= not (self._point_start and isinstance(probe, Mean))
+            self.met_infinity |= isinstance(probe, Distance) and measured[k] == math.inf
         tangent = Tangent(measured, gauge.jacobian(measured))
         slopes = np.abs(tangent.slopes)[..., None]
         # An infinite slope, as of a root at zero, adds nothing where there is no doubt.
         return gauge.values(measured), np.where(doubts > 0, slopes * doubts, 0).sum(axis=1).T, tangent
 
-    @property
+    def at_start(self, probe: Probe, on_grid: float) -> float:
+        """Return a probe at t = 0. A start may lie on the very jump of a feature, where no grid would settle."""
+        if isinstance(probe, Mean) and self._point_start:
+            return float(self._system.evaluate([probe.feature], 0.0, self._point_start)[0])
+        return (
+            math.inf if isinstance(probe, Distance) and self._is_infinite(probe, at_start=True) else on_grid
+        )
+
+    def at_looks(self, probe: Probe, masses: Array, t: Array, together: int) -> tuple[Array, Array]:
+        """Return a mean or a distance at some times, and its doubts with the shape (times, rows).
+
+        So many times lie close `together`, and share the aliasing of the one in their middle.
+        """
+        grid = self._grid
+        found = self._propagator.looks.measure(probe, masses, t, self._system.inputs)
+        doubts = np.zeros((len(t), self.rows))
+        doubts[:, RANGE] = np.ptp(found.influence.reshape(len(found.influence), -1), axis=1)
+        doubts[:, SIZE] = found.size
+        doubts[:, ALIASING] = found.aliasing
+        if isinstance(probe, Distance):
+            return np.where((t > 0) & bool(self._is_infinite(probe)), np.inf, found.values), doubts
+        assert isinstance(probe, Mean)
+        doubts[:, UNSEEN] = self._unseen(probe.feature)
+        if (rough := self._rough(probe.feature)) or grid.scheme.positive:
+            middles = slice(together // 2, None, together)
+            pairs = zip(np.broadcast_to(found.influence, masses.shape)[middles], masses[middles], strict=True)
+            doubts[:, ALIASING] = np.repeat([_aliasing(grid, rough, *pair) for pair in pairs], together)
+        return found.values, doubts
+
+    def infinite(self, values: Array) -> list[int]:
+        """Return the places that an infinite distance has made infinite."""
+        return np.flatnonzero(np.isinf(values) & self.met_infinity).tolist()
+
+    @functools.cached_property
     def _point_start(self) -> list[float]:
         """The start, if it is one point and no wall takes it at once; else empty."""
         system = self._system

@@ -4,13 +4,14 @@ On an axis its law would stay a point, which no grid resolves.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.laws import Independent, Samples
-from fpsolver.core.probes import Mean, Probe
+from fpsolver.core.probes import Probe, Rate, Total
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.core.terms import Diffusion, Exit
@@ -23,9 +24,13 @@ from fpsolver.pde.analyses.trajectory import Trajectory
 _NEGLIGIBLE, _MOST_PANELS = 1e-11, 20_000
 
 
-def reduced(system: System) -> System:
-    """Return the system without the states that follow an ODE under its inputs. One state always stays."""
-    solved = certain_states(system)
+def reduced(system: System, asked: Collection[str] = ()) -> System:
+    """Return the system without the states that follow an ODE under its inputs.
+
+    One state always stays, and so do those of a target, and those whose density is `asked` for.
+    """
+    kept = {*asked, *(state.name for each in system.readings.distances for state in each.target.states)}
+    solved = _closed(system, [i for i in certain_states(system) if system.states[i].name not in kept])
     if not solved or len(solved) == len(system.states):
         return system
     trajectory = _trajectory(system, solved)
@@ -98,7 +103,7 @@ def _without(system: System, solved: list[int], trajectory: Trajectory) -> Syste
         )
 
     def changed(probe: Probe) -> Probe:
-        if isinstance(probe, Mean) or not isinstance(probe.tally, Exit):
+        if not (isinstance(probe, Total | Rate) and isinstance(probe.tally, Exit)):
             return probe
         return replace(probe, tally=renumbered(probe.tally))
 

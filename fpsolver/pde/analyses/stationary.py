@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +10,15 @@ import scipy.sparse
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.core.probes import LIFETIME, Total
+from fpsolver.core.probes import LIFETIME, Accumulation, Mean, Peak, Probe, Statistic, Total
 from fpsolver.core.readings import When
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
+from fpsolver.expressions.functions import TIME, number
 from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, open_ends
 from fpsolver.pde.analyses.meter import Meter
+from fpsolver.pde.analyses.pointwise import PointMeter, sightings
 from fpsolver.pde.analyses.solution import RANGE, SIZE, Mixing, Part, Solution, Source
 from fpsolver.pde.geometry.candidates import Geometry, long_run_geometry
 from fpsolver.pde.space.grid import Grid
@@ -57,6 +60,31 @@ class Stationary(Analysis):
             raise InputError(
                 "stationary is not supported with a control that changes in time; give a constant one"
             )
+        if timed := next((each for each in system.readings if _follows_time(each.statistic)), None):
+            raise system.refusal(
+                f"stationary is not supported with a peak, or a running quantity that depends on t, as in "
+                f"{timed.key or 'cost.running'}; evaluate without it"
+            )
+        for moving in (each.target for each in system.readings.distances if each.target.moves):
+            raise system.refusal(
+                f"stationary is not supported with targets.{moving.name}, which moves; fix it"
+            )
+        constants = dict(
+            zip(system.inputs.symbols, map(number, system.under(control[:1]).inputs.at(0.0)), strict=True)
+        )
+
+        def as_rate(probe: Probe) -> Statistic:
+            return probe.course.statistic if isinstance(probe, Accumulation) else Statistic.of(probe)
+
+        def in_the_limit(statistic: Statistic) -> Statistic:
+            expanded = statistic.expanded(as_rate)
+            fixed = expanded.with_probes(
+                lambda p: Mean(p.feature.xreplace(constants)) if isinstance(p, Mean) else p
+            )
+            return replace(fixed, formula=fixed.formula.xreplace(constants))
+
+        if system.readings.courses:
+            system = replace(system, readings=system.readings.with_statistics(in_the_limit))
         super().__init__(system.under(control[:1]), target)
         self._lifetime = self.layout.measuring(Total(LIFETIME))
 
@@ -99,10 +127,23 @@ class Stationary(Analysis):
             moved = _on_edges(propagator.grid, masses)
             defect = float(mu.sum() - 1)
             round_off = _ROUNDING
-        read, doubts, tangent = Meter(propagator, 1.0).read(layout.gauge(When.HORIZON), mu, totals, rates)
+        meter = Meter(propagator, 1.0)
+        read, doubts, tangent = meter.read(layout.gauge(When.HORIZON), mu, totals, rates)
+        if at := self.target.at:
+            read, doubts = np.pad(read, (0, at.size)), np.pad(doubts, ((0, 0), (0, at.size)))
+            (every,) = sightings(at, system, propagator.grid)
+            PointMeter(propagator, at, read, doubts).read_density(every, mu[None])
         floors = {Part(Source.ROUND_OFF): round_off * doubts[SIZE]}
         return Solution(
-            propagator.grid, read, masses, doubts, moved, floors, mass_defect=defect, tangent=tangent
+            propagator.grid,
+            read,
+            masses,
+            doubts,
+            moved,
+            floors,
+            mass_defect=defect,
+            infinite=meter.infinite(read),
+            tangent=tangent,
         )
 
     def _by_regeneration(self, propagator: Propagator) -> Solution:
@@ -151,9 +192,7 @@ class Stationary(Analysis):
         solution, unsettled = settle(mu := propagator.initial())
         forgets = _forgets_its_start(system, grid)
         if system.loses_mass and mu.sum() > math.sqrt(_ROUNDING) and not forgets:
-            solution.infinite = self._lifetime  # Some mass stays for ever.
-            for vector in (unsettled, solution.values, *solution.doubts, *solution.floors.values()):
-                vector[self._lifetime] = 0
+            solution.infinite = [*solution.infinite, *self._lifetime]  # Some mass stays for ever.
         elif system.loses_mass:
             unsettled += abs(mu.sum()) * solution.doubts[RANGE]
         elif forgets:
@@ -186,6 +225,12 @@ class Stationary(Analysis):
         far = [state.ends[side] + x] * len(system.states)
         f, d, slope = system.evaluate([drift, diffusion, diffusion.diff(state.symbol)], 0.0, far)
         return bool(((d > 0) & (x * (f - slope) >= -d)).all())
+
+
+def _follows_time(statistic: Statistic) -> bool:
+    courses = [probe.course.statistic for probe in statistic.probes if isinstance(probe, Accumulation)]
+    timed = any(each.has(TIME) for course in courses for each in (course.formula, *course.features))
+    return timed or any(isinstance(probe, Peak) for probe in statistic.probes)
 
 
 def _on_edges(grid: Grid, masses: Array) -> dict[Part, float]:

@@ -33,12 +33,10 @@ class _Programs(NamedTuple):
 def _programs(
     symbols: tuple[Symbol, ...], drift: tuple[Expr, ...], given: tuple[Symbol, ...], free: tuple[Symbol, ...]
 ) -> _Programs:
-    """Return a step of RK4, and its adjoint with a source. Their scalars are a row of `Trajectory._mesh`."""
+    """Return a step of RK4, and its adjoint. Their scalars are a row of `Trajectory._mesh`."""
     length = graph.scalar("dt")
     known = [{each: graph.scalar(each, k) for each in (TIME, *given)} for k in range(len(_INSTANTS))]
-    before, sources, adjoints = (
-        [graph.field(name, i) for i in range(len(symbols))] for name in ("state", "source", "adjoint")
-    )
+    before, adjoints = ([graph.field(name, i) for i in range(len(symbols))] for name in ("state", "adjoint"))
 
     def slopes(instant: int, step: Node, along: Sequence[Node]) -> list[Node]:
         states = (x + step * slope for x, slope in zip(before, along, strict=True))
@@ -50,14 +48,13 @@ def _programs(
     after = [x + length / 6 * (a + 2 * (b + c) + d) for x, a, b, c, d in zip(before, *stages, strict=True)]
 
     scalars = [length, *(node for each in known for node in each.values())]
-    weights = [adjoint + source for adjoint, source in zip(adjoints, sources, strict=True)]
     wanted = [*before, *(each[symbol] for each in known for symbol in free)]
-    pulled = graph.pullback(zip(after, weights, strict=True), wanted)
+    pulled = graph.pullback(zip(after, adjoints, strict=True), wanted)
     return _Programs(
         Program(scalars, [[], [], before], dict(enumerate(after))),
         Program(
             scalars,
-            [sources, before, adjoints],
+            [[], before, adjoints],
             dict(enumerate(pulled[: len(before)])),
             pulled[len(before) :],
         ),
@@ -139,8 +136,9 @@ class Trajectory(Input):
             march_back(
                 program.code,
                 self._mesh,
-                sources[1:, :, None],
+                np.empty((len(self._mesh), 0, 1)),
                 self.nodes[:-1, :, None],
+                sources[1:, :, None],
                 adjoint,
                 gradients,
                 program.registers(),

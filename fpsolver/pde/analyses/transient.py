@@ -1,25 +1,31 @@
 """The law carried from its start to the horizon."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from fpsolver.arrays import Array, evenly
+from fpsolver.arrays import Array, Indices, evenly
 from fpsolver.budget import Budget
 from fpsolver.core.density import JointDensity
 from fpsolver.core.probes import Rate
 from fpsolver.core.readings import When
 from fpsolver.core.system import System
 from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements
+from fpsolver.pde.analyses.course_meter import CourseMeter
 from fpsolver.pde.analyses.meter import Meter
+from fpsolver.pde.analyses.pointwise import PointMeter, is_interpolated, needs_backward_solve, sightings
 from fpsolver.pde.analyses.reduction import reduced
 from fpsolver.pde.analyses.solution import RANGE, SIZE, Part, Solution, Source, TimeSteps, negative_mass
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.geometry.candidates import Geometry, geometries
+from fpsolver.pde.space.distances import keeps_apart
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.exponential import carried
 from fpsolver.pde.stepping.propagator import Propagator
+from fpsolver.pde.stepping.schedule import Schedule
 
 # Readings that are taken throughout the horizon have at least this many times.
 _THROUGHOUT_TIMES = 50
@@ -37,6 +43,31 @@ def _even_times(system: System, fewest: int) -> Array:
     return np.linspace(0, system.horizon, 1 + intervals * math.ceil(fewest / intervals))
 
 
+class _Watch:
+    """Who is waiting for the masses at which times. Those who wait for the same stop are served in turn."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._waiting = defaultdict[int, list[tuple[list[Array], int, Callable[[Array], None]]]](list)
+
+    def add(self, times: Array, reader: Callable[[Array], None]) -> None:
+        """Have the masses at some rising times read together, as the rows of a table."""
+        seen: list[Array] = []
+        for stop in self._schedule.finished_by(times).tolist():
+            self._waiting[stop].append((seen, len(times), reader))
+
+    @functools.cached_property
+    def stops(self) -> Indices:
+        return np.array(sorted(self._waiting))
+
+    def show(self, stop: int, mu: Array) -> None:
+        for seen, count, reader in self._waiting.pop(stop):
+            seen.append(mu.copy())
+            if len(seen) == count:
+                reader(np.array(seen))
+                seen.clear()
+
+
 class Transient(Analysis):
     """Solves the Fokker-Planck equation forward, and takes each reading at its times."""
 
@@ -49,13 +80,34 @@ class Transient(Analysis):
     @classmethod
     def of_fewest_axes(cls, system: System, target: Target) -> "Transient":
         """Return the analysis with no axis for a state that follows an ODE, unless the target has one."""
-        return cls(system if target.points else reduced(system), target)
+        asked = target.at.named if target.at else ()
+        return cls(system if target.points else reduced(system, asked), target)
 
     def geometries(self) -> Iterable[Geometry]:
         target = self.target
-        return geometries(
-            self.system, target.scheme, target.rtol, room=target.room, follow=target.points is None
-        )
+        system, at = self.system, target.at
+        for each in geometries(
+            system, target.scheme, target.rtol, room=target.room, follow=not target.points
+        ):
+            if not all(
+                keeps_apart(each.box.frame, distance.target) for distance in system.readings.distances
+            ):
+                continue
+            if not (at and needs_backward_solve(at, system)):
+                yield each
+            elif each.box.keeps_its_walls:
+                yield each.holding(at.t, at.x)
+
+    def counts_slices(self, grid: Grid) -> bool:
+        at = self.target.at
+        return self.is_sliced(grid) or bool(self.system.readings.courses or (at and is_interpolated(at)))
+
+    def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
+        at = self.target.at
+        looks = [t for each in sightings(at, self.system, grid) for t in each.times] if at else []
+        if at and not is_interpolated(at):
+            stops, looks = np.append(stops, looks), []
+        return Propagator(self.system, grid, budget, stops, looks)
 
     def read(self, propagator: Propagator) -> Solution:
         return self.read_with_masses(propagator)[0]
@@ -71,19 +123,48 @@ class Transient(Analysis):
         # Row k has the integrals over the first k pieces.
         so_far = np.tile(propagator.start.integrals, (1 + len(schedule), 1))
         efforts = propagator.with_efforts(schedule, np.zeros_like(so_far[1:]))
-        stops = schedule.finished_by(np.append(layout.times[When.ASKED], system.horizon))
-        stretches = zip(carried(propagator.stepper, schedule, stops, mu), stops, strict=True)
-        done = 0
+        watch = _Watch(schedule)
+        tangents = []
+
+        def read_at(when: When, i: int, rates_at: Callable[[int, Array], Array], _: Array) -> None:
+            earlier = layout.times[when][i] if when is When.ASKED else None
+            gauge, places = layout.gauge(when, earlier), layout.table(when)[:, i]
+            over_time = courses.read(gauge) if courses and when is When.HORIZON else []
+            totals = so_far[schedule.finished_by(layout.times[when][i])]
+            read[places], doubts[:, places], tangent = meter.read(
+                gauge, mu, totals, rates_at(i, mu), earlier, over_time
+            )
+            tangents.append(tangent)
+
+        courses = None
+        if panels := propagator.panels:
+            courses = CourseMeter(propagator, meter, panels)
+            for times in panels.times:
+                watch.add(times, courses.see)
+        if at := self.target.at:
+            points = PointMeter(propagator, at, read, doubts)
+            groups = sightings(at, system, propagator.grid)
+            for group in groups:
+                watch.add(group.times, functools.partial(points.read_density, group))
         for when in (When.ASKED, When.HORIZON):
-            times = layout.times[when]
             rates_at = self._rates(propagator, when)
-            for i, (places, (gained, stop)) in enumerate(zip(layout.table(when).T, stretches, strict=False)):
-                so_far[done + 1 : stop + 1] = so_far[done] + (gained + efforts[done:stop]).cumsum(axis=0)
-                done = stop
-                earlier = times[i] if when is When.ASKED else None
-                read[places], doubts[:, places], tangent = meter.read(
-                    layout.gauge(when, earlier), mu, so_far[done], rates_at(i, mu), earlier
-                )
+            for i, t in enumerate(layout.times[when]):
+                watch.add(np.array([t]), functools.partial(read_at, when, i, rates_at))
+
+        done = 0
+        for stop, gained in zip(
+            watch.stops, carried(propagator.stepper, schedule, watch.stops, mu), strict=True
+        ):
+            so_far[done + 1 : stop + 1] = so_far[done] + (gained + efforts[done:stop]).cumsum(axis=0)
+            watch.show(done := stop, mu)
+        displaced = so_far[-1]
+        infinite = meter.infinite(read)
+        if at:
+            points.read_start()
+            infinite += (layout.size - at.size + np.flatnonzero(at.parts(read).density == np.inf)).tolist()
+        if at and at.whole:
+            points.read_cost_to_go(groups, mu)
+            displaced = np.abs(displaced) + np.abs(points.displaced(groups))
         if (places := layout.table(When.THROUGHOUT)).size:
             gauge = layout.gauge(When.THROUGHOUT)
             totals = so_far[schedule.finished_by(layout.times[When.THROUGHOUT])].T
@@ -95,12 +176,13 @@ class Transient(Analysis):
             read,
             propagator.stepper.exits.landed(mu),
             doubts,
-            displacements(propagator, so_far[-1]),
+            displacements(propagator, displaced),
             steps=TimeSteps(
-                *propagator.stepper.inexact_steps, self.is_sliced(propagator.grid), abs(mu.sum()) < _FADED
+                *propagator.stepper.inexact_steps, self.counts_slices(propagator.grid), abs(mu.sum()) < _FADED
             ),
             mass_defect=float(mu.sum() + so_far[-1, : len(system.tallies)] @ system.lost_for_good - 1),
-            tangent=tangent,
+            infinite=infinite,
+            tangent=tangents[-1],
         )
         solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)
         return solution, mu

@@ -67,6 +67,14 @@ class Box:
         """Return whether a frame carries a state with the law, clear of its walls."""
         return self.frame is not None and i in self.frame.carried and not self.system.states[i].moving
 
+    @property
+    def keeps_its_walls(self) -> bool:
+        """Whether no frame carries a state clear of a wall, which paths from other starts might reach."""
+        followed = (i for i in range(self.count) if self.follows(i))
+        return all(
+            sum(w.is_wall for w in self.system.states[i].walls) <= bool(self.logarithms[i]) for i in followed
+        )
+
     def along(self, expressions: list[Expr], i: int, line: Any) -> Array:
         """Return some expressions along one state, with the others at the middle of the law."""
         point = [line if j == i else x for j, x in enumerate(self.middle)]

@@ -22,6 +22,7 @@ from fpsolver.pde.geometry.pilot import Pilot, pilot
 from fpsolver.pde.geometry.spread import OUTWARD, deviations_for
 from fpsolver.pde.operator.dynamics import dynamics, frame_numbers, frame_scalars, speeds
 from fpsolver.pde.space.axis import Axis
+from fpsolver.pde.space.between import coordinates
 from fpsolver.pde.space.frames import BetweenWalls
 from fpsolver.pde.space.grid import Cap, Grid
 from fpsolver.pde.space.stencils import GHOSTS, SCHEMES
@@ -34,6 +35,8 @@ _MARGIN_CELLS = {1: 8, 2: 6, 3: 5, 4: 3}
 # deviations of a normal law; and the fewest cells. A limit may have tails that fall like a low power, and its
 # trials go so many times as far.
 _TRIAL_SHARE, _FEWEST_TRIED_CELLS, _LONG_TRIAL = {1: 0.2, 2: 0.12, 3: 0.1, 4: 0.1}, 2, 2.0
+# A point has this share of the law's own reach on each side.
+_ROOM_AROUND_POINTS = 0.4
 # The fastest of the pilot's particles lies about this many deviations out.
 _PILOT_DEVIATIONS = 3.7
 # A cap is used if the corners of the box are this much faster than it.
@@ -103,6 +106,20 @@ class Geometry:
             return self  # The correction of the other end has brought this one near enough to its wall.
         wider = widened(self.box, i, self.axes[i], side, share)
         return replace(self, axes=(*self.axes[:i], wider, *self.axes[i + 1 :]))
+
+    def holding(self, t: Array, x: Array) -> "Geometry":
+        """Return a geometry for the laws that start at some points, too. Their speed is not the pilot's."""
+        axes = []
+        for i, (axis, z) in enumerate(zip(self.axes, coordinates(self.grid(), t, list(x)), strict=True)):
+            if Boundary.OPEN in axis.ends:
+                room = _ROOM_AROUND_POINTS * np.ptp(
+                    axis.even(np.clip(self.box.reach(i), axis.lower, axis.upper))
+                )
+                lower, upper = axis.from_even(axis.even(np.array([z.min(), z.max()])) + OUTWARD * room)
+                wider = self.box.between(i, axis, min(lower, axis.lower), max(upper, axis.upper))
+                axis = wider.with_points(wider.points * wider.step / axis.step)
+            axes.append(axis)
+        return replace(self, axes=tuple(axes), headroom=math.inf)
 
     @cached_property
     def _speeds(self) -> tuple[Array, Array]:

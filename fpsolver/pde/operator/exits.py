@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse
 from sympy import Expr
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, aligned_zeros
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ZERO, Node
 from fpsolver.core.system import System
@@ -139,6 +139,24 @@ class GridExits:
             return grid.inner(mu)
         landing = self._accurate_landing if keep_moments else self._linear_landing
         return grid.inner(mu) + (landing.T @ mu[grid.queue])[: math.prod(grid.shape)].reshape(grid.shape)
+
+    def on_nodes(self, rows: Array) -> Array:
+        """Return what `landed` does to keep moments, for each row: the shape is (rows, *nodes)."""
+        grid = self.grid
+        count = math.prod(grid.shape)
+        masses = rows[:, grid.unknowns[:count]]
+        if self._queued:
+            masses += (self._accurate_landing.T @ rows[:, grid.queue].T)[:count].T
+        return masses.reshape(-1, *grid.shape)
+
+    def as_rows(self, table: Array) -> Array:
+        """Return what `lifted` does, for each function of a table of the shape (rows, *nodes)."""
+        grid = self.grid
+        rows = aligned_zeros(len(table), grid.size)
+        rows[:, grid.unknowns[: math.prod(grid.shape)]] = table.reshape(len(table), -1)
+        if self._queued:
+            rows[:, grid.queue] = (self._accurate_landing @ rows[:, grid.unknowns].T).T
+        return rows
 
     def started(self, padded: Array, nodes: Sequence[Array]) -> tuple[Array, Array]:
         """Return the flat masses of a start that is spread over nodes and ghosts, and what it adds to each

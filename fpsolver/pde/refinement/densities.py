@@ -57,7 +57,7 @@ def resolved_fields(
         density=np.array(list(map(seen.masses, framed))) / seen.grid.cells,
         trajectories=dict(zip(map(str, derived.symbols), derived.at(laws.times), strict=True)),
     )
-    if not whole or math.isinf(laws.times[0]):
+    if not whole or math.isinf(laws.times[0]) or not analysis.system.readings.has_cost_to_go:
         return fields
     if early:
         early(fields)

@@ -4,7 +4,8 @@ A frame need not follow the law closely. The equation in z is exact for any m an
 """
 
 import abc
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -64,17 +65,30 @@ class Frame(abc.ABC):
     @abc.abstractmethod
     def motion(self, times: Array) -> Motion: ...
 
-    def _at(self, t: float) -> tuple[Array, Array]:
-        motion = self.motion(np.array([min(t, self.knots[-1])]))
-        return motion.centre[0], motion.spread[0]
+    def at(self, t: Any) -> tuple[Array, Array]:
+        """Return m and A. The axes of the times t, if there are several, come after their own."""
+        motion = self.motion(np.minimum(np.ravel(t), self.knots[-1]))
+        centre, spread = (np.moveaxis(each, 0, -1) for each in motion[:2])
+        return centre.reshape(-1, *np.shape(t)), spread.reshape(*spread.shape[:2], *np.shape(t))
 
-    def to_states(self, t: float, z: Sequence[Any]) -> list[Any]:
+    def dilation(self, t: Any, x: Sequence[Any], held: Sequence[int]) -> Any:
+        """Return the volume in some states, at x, of a unit volume in their own coordinates."""
+        rows = [row for row, i in enumerate(self.carried) if i in held]
+        own = self.at(t)[1][np.ix_(rows, rows)]
+        return np.abs(np.linalg.det(np.moveaxis(own, (0, 1), (-2, -1)))) * self.distances(x, held)
+
+    def distances(self, x: Sequence[Any], held: Sequence[int]) -> Any:
+        """Return dx / dy over some states: the product of their distances from the walls of their logarithms."""
+        pairs = zip(self.carried, self.logarithms, strict=True)
+        return math.prod(np.abs(x[i] - log.wall) for i, log in pairs if log and i in held)
+
+    def to_states(self, t: Any, z: Sequence[Any]) -> list[Any]:
         """Kept within the ranges, which the corners of a box in z may leave."""
         x = list(z)
-        (centre, spread) = self._at(t)
+        (centre, spread) = self.at(t)
         for row, (i, logarithm) in enumerate(zip(self.carried, self.logarithms, strict=True)):
             state = self.states[i]
-            y = centre[row] + sum(a * z[j] for a, j in zip(spread[row], self.carried, strict=True) if a)
+            y = centre[row] + sum(a * z[j] for a, j in zip(spread[row], self.carried, strict=True) if a.any())
             x[i] = logarithm.undone(y) if logarithm else y
             if state.periodic or state.moving:
                 x[i] = state.wrapped(x[i])
@@ -82,21 +96,23 @@ class Frame(abc.ABC):
                 x[i] = np.clip(x[i], state.lower, state.upper)
         return x
 
-    def from_states(self, t: float, x: Sequence[Any]) -> list[Any]:
+    def from_states(self, t: Any, x: Sequence[Any]) -> list[Any]:
         z = list(x)
-        (centre, spread) = self._at(t)
+        (centre, spread) = self.at(t)
         y = [log.of(x[i]) if log else x[i] for i, log in zip(self.carried, self.logarithms, strict=True)]
-        for i, row in zip(self.carried, np.linalg.inv(spread), strict=True):
+        for i, row in zip(self.carried, inverse(spread), strict=True):
             z[i] = sum(b * (y_j - m) for b, y_j, m in zip(row, y, centre, strict=True))
         return z
 
-    def substituted(self, t: float, expression: Expr, symbols: Sequence[Symbol]) -> Expr:
-        """Return the expression in z, each z under the name of its state."""
-        (centre, spread) = self._at(t)
+    def substituted(
+        self, t: Any, expression: Expr, symbols: Sequence[Symbol], written: Callable[[Any], Expr] = number
+    ) -> Expr:
+        """Return the expression in z, each z under the name of its state. Entries of m and A are `written`."""
+        (centre, spread) = self.at(t)
         meanings = {}
         for row, (i, logarithm) in enumerate(zip(self.carried, self.logarithms, strict=True)):
-            y = number(centre[row]) + sum(
-                number(a) * symbols[j] for a, j in zip(spread[row], self.carried, strict=True)
+            y = written(centre[row]) + sum(
+                written(a) * symbols[j] for a, j in zip(spread[row], self.carried, strict=True) if a.any()
             )
             state = self.states[i]
             if logarithm:
@@ -110,13 +126,18 @@ class Frame(abc.ABC):
     def axes_at_start(self, axes: Sequence[Axis]) -> tuple[Axis, ...]:
         """Return the same nodes, as axes of the states themselves."""
         placed = list(axes)
-        (centre, spread) = self._at(0.0)
+        (centre, spread) = self.at(0.0)
         for row, (i, logarithm) in enumerate(zip(self.carried, self.logarithms, strict=True)):
             chart = _Chart(axes[i], float(centre[row]), float(spread[row, row]), logarithm)
             lower = chart.state(axes[i].lower)
             upper = chart.state(axes[i].upper)
             placed[i] = _Placed(axes[i].name, lower, upper, axes[i].points, axes[i].ends, chart=chart)
         return tuple(placed)
+
+
+def inverse(matrices: Array) -> Array:
+    """Return the inverse of each matrix, whose rows and columns are the first two axes."""
+    return np.moveaxis(np.linalg.inv(np.moveaxis(matrices, (0, 1), (-2, -1))), (-2, -1), (0, 1))
 
 
 class _Chart(NamedTuple):

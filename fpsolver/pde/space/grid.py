@@ -85,11 +85,7 @@ class Grid:
     @cached_property
     def volumes(self) -> list[Array]:
         """For each axis, the length that each node stands for: mass = density times these."""
-        per_axis = [axis.widths.copy() for axis in self.axes]
-        for axis, lengths in zip(self.axes, per_axis, strict=True):
-            lengths[:5] *= self.scheme.wall_volumes(axis.ends[0])
-            lengths[:-6:-1] *= self.scheme.wall_volumes(axis.ends[1])
-        return per_axis
+        return [axis.widths * self.scheme.volumes(axis.points, axis.ends) for axis in self.axes]
 
     @property
     def cells(self) -> Array:

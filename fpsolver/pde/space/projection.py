@@ -188,8 +188,9 @@ def _fit(axis: Axis, reach: int) -> Callable[[Array], Array]:
     return lambda integrals: overlaps.solve(fold @ integrals)
 
 
-def node_values(grid: Grid, expression: Expr, reach: int) -> Array:
-    rough = rough_axes(grid.axes, expression)
+def node_values(grid: Grid, expression: Expr, reach: int, states: int | None = None) -> Array:
+    """Return an expression on the nodes. If only so many axes are `states`, the others are just sampled."""
+    rough = rough_axes(grid.axes[:states], expression)
     if not rough:
         return values([expression], [Symbol(axis.name) for axis in grid.axes], *grid.nodes)[0]
     integrals = Integral(grid, expression, dict.fromkeys(rough, _NO_CUTS), reach).result()

@@ -11,6 +11,8 @@ from fpsolver.arrays import Array
 from fpsolver.core.states import Boundary
 
 GHOSTS = 4
+# The closure at a wall disturbs the masses on so many nodes, down to 1e-9 of them.
+WALL_NODES = 12
 # The rows of a scheme's weights.
 FIRST, DAMPING, SECOND = range(3)
 # RK4 is stable out to 2.785 along the negative real axis, and to 2.83 along the imaginary one.
@@ -84,7 +86,7 @@ class Scheme:
         state of pure diffusion, which is flat at a reflecting wall and linear at an absorbing one.
         """
         if end not in _WALL_POWERS:
-            return np.ones(5)
+            return np.ones(WALL_NODES)
         count = 32
         extension = np.vstack(
             [np.pad(self.ghost_weights(end)[::-1], ((0, 0), (0, count - 5))), np.eye(count)]
@@ -92,7 +94,12 @@ class Scheme:
         second = np.array([np.convolve(column, self.band(SECOND), "valid") for column in extension.T])
         steady = np.arange(count - GHOSTS) + 0.5 if end is Boundary.ABSORBING else np.ones(count - GHOSTS)
         balance = second[: count - 2 * GHOSTS] * steady
-        return 1 - np.linalg.lstsq(balance[:, :5], balance.sum(axis=1), rcond=None)[0]
+        return 1 - np.linalg.lstsq(balance[:, :WALL_NODES], balance.sum(axis=1), rcond=None)[0]
+
+    def volumes(self, points: int, ends: tuple[Boundary, Boundary]) -> Array:
+        """Return the share of its cell that each node of an axis stands for."""
+        lower, upper = (np.pad(self.wall_volumes(end) - 1, (0, points))[:points] for end in ends)
+        return 1 + lower + upper[::-1]
 
 
 # Eighth-order central differences; the damping makes the drift the seventh-order upwind-biased one.

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fpsolver.arrays import Array, Indices
+from fpsolver.arrays import Array, Indices, aligned_zeros
 from fpsolver.pde.operator import sparse
 from fpsolver.pde.space.stencils import GHOSTS
 from fpsolver.pde.stepping.schedule import Schedule
@@ -22,6 +22,7 @@ _DEGREE, _SMALL_NORM = 7, 1 / 32
 _PRODUCT_WORK, _SETUP_WORK = 0.1, 3e6
 # The work of the Python that takes the steps of one piece.
 _CALL_WORK = 2e5
+_PIECES_AT_ONCE = 64
 # Steps need a second solve for their error, and finer ones after that, so this many times their work is won.
 _GAIN = 3.0
 # Implicit steps are the least exact, and give way up to this work: about a tenth of a second.
@@ -43,10 +44,10 @@ def carried(stepper: Stepper, schedule: Schedule, stops: Indices, mu: Array) -> 
     At each, yield the integrals on each piece since the last. The last stop is the end of the schedule.
     """
     stretches = itertools.pairwise([0, *stops])
-    if len(stepper.grid.axes) > 1 or not _holds_still(schedule):
+    if len(stepper.grid.axes) > 1:
         yield from (stepper.forward(schedule[first:stop], mu) for first, stop in stretches)
         return
-    pieces = _piece_by_piece(stepper, schedule, mu)
+    pieces = (_piece_by_piece if _holds_still(schedule) else _by_steps)(stepper, schedule, mu)
     for first, stop in stretches:
         yield np.reshape(list(itertools.islice(pieces, stop - first)), (-1, stepper.equation.columns))
 
@@ -54,6 +55,16 @@ def carried(stepper: Stepper, schedule: Schedule, stops: Indices, mu: Array) -> 
 def _holds_still(schedule: Schedule) -> bool:
     """Return whether the coefficients change only at jumps, so that their pieces need not be short."""
     return bool((schedule.weights[:, 1] == 0).all())
+
+
+def _by_steps(stepper: Stepper, schedule: Schedule, mu: Array) -> Iterator[Array]:
+    """Carry mu over each piece, and yield its integrals. One call of the kernel serves many pieces."""
+    snapshots = aligned_zeros(min(len(schedule), _PIECES_AT_ONCE), len(mu))
+    for first in range(0, len(schedule), _PIECES_AT_ONCE):
+        integrals = stepper.forward(schedule[first : first + _PIECES_AT_ONCE], mu, snapshots)
+        for gained, masses in zip(integrals, snapshots, strict=False):
+            mu[:] = masses
+            yield gained
 
 
 def _piece_by_piece(stepper: Stepper, schedule: Schedule, mu: Array) -> Iterator[Array]:
@@ -66,7 +77,7 @@ def _piece_by_piece(stepper: Stepper, schedule: Schedule, mu: Array) -> Iterator
             _at_times(stepper, mu[unknowns], run.table[:, 0].cumsum()) if _is_better(stepper, run) else None
         )
         if rows is None:
-            yield from (stepper.forward(run[k : k + 1], mu)[0] for k in range(len(run)))
+            yield from _by_steps(stepper, run, mu)
             continue
         gains = np.diff(rows[:, len(unknowns) :], axis=0, prepend=0)
         for row, gained in zip(rows, gains, strict=True):

@@ -399,13 +399,14 @@ def retreat(
     p: Vector,
     weights: Vector,
     tape: Table,
+    sources: Table,
     gradients: Table,
     counts: Vector,
 ) -> None:
     """Carry p back over the steps on the tape, which end at the cursor.
 
     As each piece is finished, its row of `gradients` gets <slopes, coefficients>, followed by the derivative
-    of that in each free input.
+    of that in each free input. If there are `sources`, p gains a row of them at the end of each piece.
     """
     on = m.op.stencils
     lo = on.span[0]
@@ -419,6 +420,8 @@ def retreat(
             cursor[STEP] = stepping.steps
             for slope in on.slopes:
                 loops.clear(slope, lo, hi)
+            if len(sources):
+                move(m.op, p, sources[cursor[PIECE]], 1.0, True)
         while cursor[STEP] and cursor[TAPED]:
             cursor[STEP], cursor[TAPED] = cursor[STEP] - 1, cursor[TAPED] - stepping.stages
             _unwind(m, stepping, tape[cursor[TAPED] :], p, paying)

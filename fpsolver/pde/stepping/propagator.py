@@ -1,26 +1,33 @@
 """A system on one grid: its masses forward, its functions backward, and the exact gradient of its
 readings."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Expr, Float
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, aligned_zeros
 from fpsolver.budget import Budget
-from fpsolver.compiled.program import NO_NUMBERS
+from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS
+from fpsolver.core.courses import Followed, direct_gradient, followed, panels_for
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.probes import Mean, Probe, Total, weights_of
+from fpsolver.core.probes import Accumulation, Distance, Mean, Peak, Probe, Rate, Total, weights_of
 from fpsolver.core.readings import TOTAL, Weighing
 from fpsolver.core.system import System
-from fpsolver.expressions.functions import DIFFERENCE_STEP
+from fpsolver.pde.space.distances import Measurement
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import cost_values
 from fpsolver.pde.space.start import cut_off, spread_start
+from fpsolver.pde.space.tables import against_nodes
+from fpsolver.pde.stepping.looks import Looks
 from fpsolver.pde.stepping.schedule import Schedule
 from fpsolver.pde.stepping.stepper import Stepper
+
+# A gradient that follows a course holds about so many tables of all its looks.
+_TABLES_OF_LOOKS = 6
 
 
 class Start(NamedTuple):
@@ -41,17 +48,28 @@ class Adjoint(NamedTuple):
 class Propagator:
     """Masses mu and functions p are flat vectors of its `grid`. Its `schedule` also stops at the `stops`.
 
+    It stops at some further `looks` too, and at the nodes of the `panels` if a reading follows a course.
     It serves any values of the free inputs that break where the system's own do.
     """
 
     def __init__(
-        self, system: System, grid: Grid, budget: Budget | None = None, stops: Sequence[float] | Array = ()
+        self,
+        system: System,
+        grid: Grid,
+        budget: Budget | None = None,
+        stops: Sequence[float] | Array = (),
+        looks: Sequence[float] | Array = (),
     ) -> None:
         self.system = system
         self.budget = budget or Budget()
         self.stepper = Stepper(system, grid, self.budget)
         self.grid = self.stepper.grid
-        self.schedule = Schedule.of(system, self.grid, stops)
+        self.panels = panels_for(system, grid.slice_factor) if system.readings.courses else None
+        self.looks = Looks(system, self.grid)
+        self.schedule = Schedule.of(
+            system, self.grid, stops, np.append(looks, self.panels.times if self.panels else ())
+        )
+        self.follows_goals = any(isinstance(p, Accumulation | Peak) for p in system.readings.goals.probes)
         self.start = self.started(grid.scheme.reach)
         self.running_column = system.tallies.index(system.readings.running)
         self.running_weights = self.stepper.weights(np.eye(len(system.tallies))[self.running_column])
@@ -105,36 +123,24 @@ class Propagator:
             raise self.system.not_finite(t, grid.frame.to_states(t, point) if grid.frame else point)
         return self.stepper.exits.lifted(on_nodes)
 
-    def _final_slopes(self, probes: Sequence[Probe], weights: Array, mu: Array) -> Array:
-        """Return the derivative of a weighted sum of means in each derived input, at the horizon.
+    def distance(self, probe: Distance, mu: Array, t: float | None = None) -> Measurement:
+        at = np.array([self.system.horizon if t is None else t])
+        return self.looks.measure(probe, self.stepper.exits.on_nodes(mu[None]), at, self.system.inputs)
 
-        It is a difference, since a feature may jump where its mean does not.
-        """
-        final = np.array(self._derived.at(self.system.horizon))
-        sizes = np.abs(self._derived.columns(self.schedule.ends)).max(axis=0)
-        steps = np.diag(DIFFERENCE_STEP * np.where(sizes > 0, sizes, 1))
-        slopes = np.zeros(len(final))
-        for probe, weight in zip(probes, weights, strict=True):
-            for j, symbol in enumerate(self._derived.symbols):
-                if isinstance(probe, Mean) and probe.feature.has(symbol):
-                    above, below = (
-                        self._on_nodes(probe.feature, final + side * steps[j], None) for side in (1, -1)
-                    )
-                    slopes[j] += weight * (above - below) @ mu / (2 * steps[j, j])
-        return slopes
-
-    def influence(self, probes: Sequence[Probe], weights: Array) -> Array:
-        """Return the derivative of a weighted sum of probes in the final masses. Only the means have one."""
+    def influence(self, probes: Sequence[Probe], weights: Array, mu: Array = NO_NUMBERS) -> Array:
+        """Return the derivative of a weighted sum of probes in the final masses. A distance needs those."""
         total = self.grid.field()
         for probe, weight in zip(probes, weights, strict=True):
             if isinstance(probe, Mean):
                 total += weight * self.feature(probe.feature)
+            elif isinstance(probe, Distance) and weight:
+                total += weight * self.stepper.exits.lifted(self.distance(probe, mu).influence[0])
         return total
 
     def terminal_influence(self, mu: Array) -> Array:
         """Return the derivative of the terminal cost in the final masses, at mu."""
         terminal = self.system.readings.terminal
-        return self.influence(terminal.probes, terminal.gradient(self.measure(terminal.probes, mu)))
+        return self.influence(terminal.probes, terminal.gradient(self.measure(terminal.probes, mu)), mu)
 
     def measure(
         self,
@@ -143,17 +149,24 @@ class Propagator:
         totals: Array = NO_NUMBERS,
         rates: Array = NO_NUMBERS,
         t: float | None = None,
+        courses: Sequence[Followed] = (),
     ) -> Array:
-        """Return some probes, from the masses at the time t and the totals and rates of the tallies then."""
-        tallies = self.system.tallies
-        return np.array(
-            [
-                self.feature(probe.feature, t) @ mu
-                if isinstance(probe, Mean)
-                else (totals if isinstance(probe, Total) else rates)[tallies.index(probe.tally)]
-                for probe in probes
-            ]
-        )
+        """Return some probes, from the masses at the time t and the totals and rates of the tallies then.
+
+        Those over time have their values in the `courses`.
+        """
+
+        def measured(probe: Probe) -> Any:
+            if isinstance(probe, Mean):
+                return self.feature(probe.feature, t) @ mu
+            if isinstance(probe, Total | Rate):
+                return (totals if isinstance(probe, Total) else rates)[self.system.tallies.index(probe.tally)]
+            return self.distance(probe, mu, t).values[0] if isinstance(probe, Distance) else 0.0
+
+        found = np.array(list(map(measured, probes)))
+        for course in courses:
+            found[course.places] = course.values
+        return found
 
     def with_efforts(self, pieces: Schedule, integrals: Array) -> Array:
         """Add the effort on each piece to the integrals that the stepper returned for it, and return them."""
@@ -184,11 +197,12 @@ class Propagator:
         """Return the total cost by one solve, with no error estimate."""
         readings = self.system.readings
         pieces = self.under(inputs)
-        if not readings.terminal.linear:
-            mu = self.initial()
-            totals = self.start.integrals + self.forward(pieces, mu).sum(axis=0)
-            total = readings[TOTAL].statistic
-            return float(total.value(self.measure(total.probes, mu, totals)))
+        if not (total := readings[TOTAL].statistic).linear:
+            mu, snapshots = self.initial(), self._snapshots()
+            integrals = self.with_efforts(pieces, self.stepper.forward(pieces, mu, snapshots[1:]))
+            courses = _Courses(self, total.probes, snapshots, inputs).found
+            totals = self.start.integrals + integrals.sum(axis=0)
+            return float(total.value(self.measure(total.probes, mu, totals, courses=courses)))
         # The stencils of L are cheaper than those of its transpose.
         origin = np.zeros(len(readings.terminal.probes))
         p = self.influence(readings.terminal.probes, readings.terminal.gradient(origin))
@@ -200,24 +214,39 @@ class Propagator:
 
         The gradient is the reverse-mode derivative of the steps, and so is exact on this grid.
         """
-        pieces, mu = self.under(inputs), self.initial()
-        integrals, fillings = self.stepper.taped(pieces, mu)
-        measured = self.measure_goals(pieces, mu, integrals)
-        adjoint = self.adjoint(measured, weighing)
-        on_pieces = self.stepper.unwind(pieces, fillings, adjoint.p, adjoint.of_rates)
-        return self.system.readings.goals.values(measured), self.gradient(pieces, on_pieces, adjoint, mu)
+        pieces, mu, snapshots = self.under(inputs), self.initial(), self._snapshots()
+        integrals, fillings = self.stepper.taped(pieces, mu, snapshots[1:])
+        courses = _Courses(self, self.system.readings.goals.probes, snapshots, inputs)
+        measured = self.measure_goals(pieces, mu, integrals, courses.found)
+        adjoint = self.adjoint(measured, weighing, mu)
+        sources, direct = courses.pullback(adjoint.of_probes)
+        on_pieces = self.stepper.unwind(pieces, fillings, adjoint.p, adjoint.of_rates, sources)
+        return self.system.readings.goals.values(measured), direct + self.gradient(
+            pieces, on_pieces, adjoint, mu
+        )
 
-    def measure_goals(self, pieces: Schedule, mu: Array, integrals: Array) -> Array:
+    def _snapshots(self) -> Array:
+        """Return the start, and room for the masses after each piece, if a goal follows a course."""
+        if not self.follows_goals:
+            return NO_ROWS
+        self.budget.hold(self.stepper.stored_numbers + _TABLES_OF_LOOKS * len(self.schedule) * self.grid.size)
+        rows = aligned_zeros(1 + len(self.schedule), self.grid.size)
+        rows[0] = self.start.masses
+        return rows
+
+    def measure_goals(
+        self, pieces: Schedule, mu: Array, integrals: Array, courses: Sequence[Followed] = ()
+    ) -> Array:
         """Return the probes of the goals, from the final masses and the stepper's integrals on all pieces."""
         self.last_integrals = self.start.integrals + self.with_efforts(pieces, integrals).sum(axis=0)
-        return self.measure(self.system.readings.goals.probes, mu, self.last_integrals)
+        return self.measure(self.system.readings.goals.probes, mu, self.last_integrals, courses=courses)
 
-    def adjoint(self, measured: Array, weighing: Weighing) -> Adjoint:
+    def adjoint(self, measured: Array, weighing: Weighing, mu: Array = NO_NUMBERS) -> Adjoint:
         """Return what a backward solve starts from, to differentiate the weighted goals at these probes."""
         gauge = self.system.readings.goals
         weights = gauge.pullback(measured, weighing(gauge.values(measured)))
         of_rates = self.stepper.weights(weights_of(self.system.tallies, gauge.probes, weights))
-        return Adjoint(self.influence(gauge.probes, weights), weights, of_rates)
+        return Adjoint(self.influence(gauge.probes, weights, mu), weights, of_rates)
 
     def gradient(self, pieces: Schedule, on_pieces: Array, adjoint: Adjoint, mu: Array) -> Array:
         """Return the whole gradient, from the stepper's slopes on each piece and the final masses."""
@@ -227,6 +256,43 @@ class Propagator:
         gradient = inputs.pullback(times, on_pieces.reshape(len(times), -1).T)
         gradient += pieces.effort_gradient(integrands, weights_of(integrands, probes, adjoint.of_probes))
         if inputs.derived:
-            final = self._final_slopes(probes, adjoint.of_probes, mu)
-            gradient += inputs.derived[0].pullback(np.array([system.horizon]), final[:, None])
+            final, masses = np.array([system.horizon]), self.stepper.exits.on_nodes(mu[None])
+            gradient += inputs.pullback(
+                final, self.looks.input_slopes(probes, adjoint.of_probes, masses, final, inputs)
+            )
         return gradient
+
+
+class _Courses:
+    """What has been `found` of the probes over time, from the masses before and after each piece."""
+
+    def __init__(
+        self, propagator: Propagator, probes: Sequence[Probe], snapshots: Array, inputs: Inputs
+    ) -> None:
+        self._propagator = propagator
+        self._inputs = inputs
+        self.found: list[Followed] = []
+        if len(snapshots) and (panels := propagator.panels):
+            self._rows = propagator.schedule.finished_by(panels.times.ravel())
+            self._masses = masses = propagator.stepper.exits.on_nodes(snapshots)[self._rows]
+            self._t = t = panels.inside.ravel()
+            self._measured = functools.cache(lambda probe: propagator.looks.measure(probe, masses, t, inputs))
+            self.found = followed(probes, panels, inputs, lambda probe: self._measured(probe).values)
+
+    def pullback(self, weights: Array) -> tuple[Array, Array | float]:
+        """Return the derivative of weights . probes in the masses after each piece, and the rest of it."""
+        propagator, inputs = self._propagator, self._inputs
+        if not (self.found and propagator.panels):
+            return NO_ROWS, 0.0
+        on_looks = np.zeros(self._masses.shape)
+        gradient = direct_gradient(self.found, weights, propagator.panels, inputs)
+        for each in self.found:
+            probes, own = each.course.statistic.probes, each.on_probes(weights)
+            for probe, weight in zip(probes, own, strict=True):
+                on_looks += against_nodes(propagator.grid, weight) * self._measured(probe).influence
+            if (slopes := propagator.looks.input_slopes(probes, own, self._masses, self._t, inputs)).any():
+                gradient += inputs.pullback(self._t, slopes)
+        rows, firsts = np.unique(self._rows, return_index=True)
+        table = np.zeros((1 + len(propagator.schedule), *propagator.grid.shape))
+        table[rows] = np.add.reduceat(on_looks, firsts)
+        return propagator.stepper.exits.as_rows(table[1:]), gradient

@@ -41,6 +41,8 @@ class Quadrature:
     def if_cheaper(cls, propagator: Propagator) -> "Quadrature | None":
         stepper, pieces = propagator.stepper, propagator.schedule
         grid = propagator.grid
+        if propagator.follows_goals:
+            return None
         if len(grid.axes) == 1 or (stages := stepper.stages(pieces)).sum() * grid.size < _LEAST_WORK:
             return None
         rule = cls(propagator, np.ceil(stages / _STAGES_OF_SPAN))

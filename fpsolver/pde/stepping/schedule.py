@@ -46,8 +46,17 @@ class Schedule:
     weights: Array
 
     @classmethod
-    def of(cls, system: System, grid: Grid, stops: Sequence[float] | Array = ()) -> "Schedule":
-        """Return the whole horizon, cut wherever something breaks, and at each of the `stops`."""
+    def of(
+        cls,
+        system: System,
+        grid: Grid,
+        stops: Sequence[float] | Array = (),
+        looks: Sequence[float] | Array = (),
+    ) -> "Schedule":
+        """Return the whole horizon, cut wherever something breaks, and at each of the `stops`.
+
+        It stops at the `looks` too. Those grow in number with the slices, and so are not sliced again.
+        """
         cuts = _cuts(system, grid, stops)
         starts = cuts[:-1]
         lengths = np.diff(cuts)
@@ -61,6 +70,10 @@ class Schedule:
             starts = np.repeat(starts, counts) + within * lengths
             limits = np.repeat(limits, counts, axis=0)
             shares = _MAGNUS
+        if len(looks):
+            cuts = _distinct(np.concatenate([starts, looks, [system.horizon]]), system.horizon)
+            limits = limits[np.searchsorted(starts, (cuts[:-1] + cuts[1:]) / 2) - 1]
+            starts, lengths = cuts[:-1], np.diff(cuts)
 
         each = len(shares)
         durations = np.repeat(lengths / each, each)
@@ -148,8 +161,12 @@ def _cuts(system: System, grid: Grid, stops: Sequence[float] | Array) -> Array:
         wanted.append(grid.frame.knots)
     if grid.cap and not len(system.breaks):
         wanted.append(np.linspace(0, system.horizon, _CAP_STRETCHES + 1))
-    cuts = np.sort(np.concatenate(wanted))
-    return cuts[np.append(True, np.diff(cuts) > _SAME_TIME * system.horizon)]
+    return _distinct(np.concatenate(wanted), system.horizon)
+
+
+def _distinct(times: Array, horizon: float) -> Array:
+    cuts = np.sort(times)
+    return cuts[np.append(True, np.diff(cuts) > _SAME_TIME * horizon)]
 
 
 def _input_columns(inputs: Inputs, times: Array) -> Array:

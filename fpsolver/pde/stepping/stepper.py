@@ -263,7 +263,14 @@ class Stepper:
         return program
 
     def _record(
-        self, pieces: Schedule, cursor: Indices, mu: Array, integrals: Array = NO_ROWS, *, dry: bool = False
+        self,
+        pieces: Schedule,
+        cursor: Indices,
+        mu: Array,
+        integrals: Array = NO_ROWS,
+        snapshots: Array = NO_ROWS,
+        *,
+        dry: bool = False,
     ) -> None:
         """Go on from the cursor for as many steps as the tape holds, and for one at least.
 
@@ -274,12 +281,14 @@ class Stepper:
             self._tape = aligned_zeros(int(rows), self.grid.size)
         cursor[TAPED] = 0
         tape = np.empty((len(self._tape), 0)) if dry else self._tape
-        self._advance(pieces, cursor, True, mu, NO_NUMBERS, integrals, tape, NO_ROWS)
+        self._advance(pieces, cursor, True, mu, NO_NUMBERS, integrals, tape, snapshots)
         if not cursor[TAPED]:
             self._tape = aligned_zeros(len(self._marcher.table), self.grid.size)
-            self._record(pieces, cursor, mu, integrals, dry=dry)
+            self._record(pieces, cursor, mu, integrals, snapshots, dry=dry)
 
-    def taped(self, pieces: Schedule, mu: Array) -> tuple[Array, Iterator[Indices]]:
+    def taped(
+        self, pieces: Schedule, mu: Array, snapshots: Array = NO_ROWS
+    ) -> tuple[Array, Iterator[Indices]]:
         """Carry the masses forward as `forward` does, and keep what `unwind` needs.
 
         The second result refills the tape for each stretch that it can hold, from the last stretch to the
@@ -300,11 +309,11 @@ class Stepper:
                 stride = 2 * stride
             # Only the last filling is of use, and the last call shows which that is going to be.
             dry = count < self._fillings - 1
-            self._record(pieces, cursor, mu, integrals, dry=dry)
+            self._record(pieces, cursor, mu, integrals, snapshots, dry=dry)
             if count and len(self._tape) != rows:
                 # The fillings so far no longer fit the tape, which has grown.
                 mu[:] = kept[0][1]
-                return self.taped(pieces, mu)
+                return self.taped(pieces, mu, snapshots)
             count = count + 1
             rows = len(self._tape)
         self._fillings = count
@@ -324,8 +333,15 @@ class Stepper:
 
         return integrals, fillings()
 
-    def unwind(self, pieces: Schedule, fillings: Iterator[Indices], p: Array, weights: Array) -> Array:
-        """Carry p back over the steps that were `taped`.
+    def unwind(
+        self,
+        pieces: Schedule,
+        fillings: Iterator[Indices],
+        p: Array,
+        weights: Array,
+        sources: Array = NO_ROWS,
+    ) -> Array:
+        """Carry p back over the steps that were `taped`. It gains any `sources` at the end of each piece.
 
         Return the slope in the free inputs at each instant of each piece: shape (pieces, instants, symbols).
         """
@@ -336,7 +352,7 @@ class Stepper:
             self._counts[marching.SPENT] = 0
             with program.running(), self._load.running(), self._on_threads() as marcher:
                 marching.retreat(
-                    marcher, pieces.table, cursor, p, weights, self._tape, gradients, self._counts
+                    marcher, pieces.table, cursor, p, weights, self._tape, sources, gradients, self._counts
                 )
             self.budget.spend(self._counts[marching.SPENT])
         return gradients[:, 1:].reshape(len(pieces), len(instants(pieces.inputs)), -1)

@@ -1,0 +1,173 @@
+"""When the law is looked at for an integral or a peak, and what those come to, on any back end."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from sympy import Symbol
+
+from fpsolver.arrays import Array
+from fpsolver.core import laws
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.panels import Panels
+from fpsolver.core.probes import Accumulation, Course, Peak, Probe, Statistic
+from fpsolver.core.readings import Reading, Readings
+from fpsolver.core.system import System
+from fpsolver.expressions.functions import TIME
+
+# Towards a start that is sharp, each panel is so many times shorter than the next.
+_GRADING = 4.0
+# The shortest has this share of the horizon, or this share if the density itself is read.
+_SHORTEST, _SHORTEST_FOR_DENSITIES = 1e-4, 1e-9
+# A constrained peak gets about so many windows, and all of them about so many marks.
+_WINDOWS, _MARKS = 16, 80
+_MOST_MARKS_IN_WINDOW = 5
+
+
+def graded(length: float, shortest: float) -> Array:
+    """Return ever shorter shares of a length, down to about the `shortest`."""
+    return length * _GRADING ** -np.arange(1, math.ceil(math.log(length / shortest, _GRADING)) + 1)
+
+
+def _spreading_time(system: System) -> float:
+    """Return the time in which noise doubles the variance of a smooth start, or zero for any other."""
+    initial = system.initial
+    if not isinstance(initial, laws.Independent) or any(type(law) is laws.Law for law in initial.laws):
+        return 0.0
+    count = len(system.states)
+    _, *point = system.generic_point(0.0, system.somewhere)
+    noises = [system.diffusion[i, i] for i in range(count)]
+    rates = 2 * system.evaluate(noises, 0.0, point[:count], point[count:][: len(system.controls.names)])
+    marginals = map(initial.marginal, range(count))
+    variances = [masses @ (x - masses @ x) ** 2 for x, masses in marginals]
+    return float(1 / max(np.nan_to_num(rates / variances).max(), 1 / system.horizon))
+
+
+def panels_for(
+    system: System, factor: float, cuts: Sequence[float] = (), earliest: float | None = None
+) -> Panels:
+    """Return so many times the fewest panels, within which nothing breaks.
+
+    If densities are read at times of their own, panels get no shorter than the `earliest` of those.
+    """
+    horizon = system.horizon
+    windows = [end for probe in system.readings.probes if isinstance(probe, Peak) for end in probe.window]
+    edges = np.concatenate([[0, horizon], system.breaks, system.switching_times, windows, cuts])
+    edges = np.unique(np.clip(edges, 0, horizon))
+    edges = edges[np.append(True, np.diff(edges) > _SHORTEST_FOR_DENSITIES * horizon / _GRADING**2)]
+    edges[-1] = horizon
+    edges = _divided(edges, np.ceil(np.diff(edges) / horizon * system.time_slices - 1e-9))
+    shortest = horizon * (_SHORTEST_FOR_DENSITIES if earliest or system.readings.distances else _SHORTEST)
+    edges = np.union1d(edges, graded(edges[1], max(_spreading_time(system), shortest, earliest or 0)))
+    return Panels(_divided(edges, np.full(len(edges) - 1, math.ceil(factor))))
+
+
+def _divided(edges: Array, counts: Array) -> Array:
+    marks = np.append(0, np.cumsum(np.maximum(counts, 1)))
+    return np.interp(np.arange(marks[-1] + 1), marks, edges)
+
+
+class Followed(NamedTuple):
+    """What some probes over time come to, and the derivatives that lead from the looks to them.
+
+    places:    those of the probes among all that were asked for
+    slopes:    the derivative of each in the quantity at each look, with the shape (probes, looks)
+    inner:     that of the quantity in its own probes, with the shape (its probes, looks)
+    direct:    that of the quantity in the free inputs that its formula holds, by their symbols
+    """
+
+    course: Course
+    places: list[int]
+    values: Array
+    slopes: Array
+    inner: Array
+    direct: dict[Symbol, Array]
+
+    def pullback(self, weights: Array) -> Array:
+        """Return the weight of the quantity at each look, given those of all the probes."""
+        return weights[self.places] @ self.slopes
+
+    def on_probes(self, weights: Array) -> Array:
+        """Return the weight of each of the quantity's own probes at each look."""
+        on_looks = self.pullback(weights)
+        # A root has no finite slope where the start is a point, and no input changes the start.
+        return np.nan_to_num(self.inner * on_looks, posinf=0, neginf=0)
+
+
+def followed(
+    probes: Sequence[Probe], panels: Panels, inputs: Inputs, measure: Callable[[Probe], Array]
+) -> list[Followed]:
+    """Return the probes over time among some, course by course. `measure` gives a probe at each look."""
+    t = panels.inside.ravel()
+    places: dict[Course, list[int]] = {}
+    for k, probe in enumerate(probes):
+        if isinstance(probe, Accumulation | Peak):
+            places.setdefault(probe.course, []).append(k)
+    known = {TIME: t, **dict(zip(inputs.uniform.symbols, inputs.uniform.at(t), strict=True))}
+
+    def read(course: Course, own: list[int]) -> Followed:
+        statistic = course.statistic
+        measured = np.reshape([measure(probe) for probe in statistic.probes], (-1, len(t)))
+        free = [symbol for symbol in inputs.free.symbols if statistic.formula.has(symbol)]
+        curve, *slopes = statistic.with_slopes(measured, known, free)
+        over_time = [probe for k in own if isinstance(probe := probes[k], Accumulation | Peak)]
+        found, on_curve = panels.read(over_time, curve.reshape(panels.times.shape))
+        inner = np.reshape(slopes[: len(measured)], measured.shape)
+        direct = dict(zip(free, slopes[len(measured) :], strict=True))
+        return Followed(course, own, found, on_curve.reshape(len(own), -1), inner, direct)
+
+    return [read(course, own) for course, own in places.items()]
+
+
+def direct_gradient(courses: Sequence[Followed], weights: Array, panels: Panels, inputs: Inputs) -> Array:
+    """Return the part of a gradient that comes from the inputs in the formulas themselves."""
+    t = panels.inside.ravel()
+    slopes = np.zeros((len(inputs.free.symbols), len(t)))
+    for each in courses:
+        for symbol, slope in each.direct.items():
+            slopes[inputs.free.symbols.index(symbol)] += np.nan_to_num(slope * each.pullback(weights))
+    return inputs.pullback(t, slopes) if slopes.any() else np.zeros(inputs.vector.size)
+
+
+def with_marks(system: System) -> System:
+    """Return the system with each cap on a peak taken apart, into constraints that are smooth.
+
+    At an optimum the peak is reached at many times, so as one function it has a kink there.
+    """
+    intervals = len(system.inputs[0].breaks) + 1
+    edges = np.linspace(0, system.horizon, intervals * max(_WINDOWS // intervals, 1) + 1).tolist()
+    count = min(math.ceil(_MARKS / (len(edges) - 1)) + 1, _MOST_MARKS_IN_WINDOW)
+    marks = [
+        (window, mark)
+        for window in zip(edges, edges[1:], strict=False)
+        for mark in np.linspace(*window, count)
+    ]
+
+    def parts(reading: Reading) -> list[Reading]:
+        peak = capped_peak(reading)
+        return [
+            replace(
+                reading, statistic=_with(reading.statistic, peak, Peak(peak.course, *each)), whole=reading
+            )
+            for each in marks
+            if peak
+        ]
+
+    added = [part for reading in system.readings for part in parts(reading)]
+    return replace(system, readings=Readings([*system.readings, *added])) if added else system
+
+
+def capped_peak(reading: Reading) -> Peak | None:
+    """Return the peak that a constraint keeps down, if there is just one."""
+    statistic, limit = reading.statistic, reading.limit
+    peaks = [(k, probe) for k, probe in enumerate(statistic.probes) if isinstance(probe, Peak)]
+    if not limit or limit.relation == "==" or len(peaks) != 1:
+        return None
+    ((k, peak),) = peaks
+    return peak if limit.sign * statistic.gradient(np.full(len(statistic.probes), 0.37))[k] > 0 else None
+
+
+def _with(statistic: Statistic, old: Probe | None, new: Probe) -> Statistic:
+    return statistic.with_probes(lambda probe: new if probe == old else probe)

@@ -1,0 +1,95 @@
+"""Integrals and peaks of quantities of the law, on paths. The law is looked at on the ends of the steps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from fpsolver.arrays import Array
+from fpsolver.core.courses import Followed, direct_gradient, followed
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.panels import TRAPEZOID, Panels
+from fpsolver.core.probes import Accumulation, Mean, Peak, Probe, within
+from fpsolver.core.system import System
+from fpsolver.expressions.numeric import with_slopes
+from fpsolver.montecarlo.simulator import LENGTH, Simulator
+
+# The largest of many noisy values lies above the truth by up to a few standard errors, so a peak's counts so
+# many times.
+_PEAK_SCATTER = 2.0
+
+
+def follows(probes: Sequence[Probe]) -> bool:
+    return any(isinstance(probe, Accumulation | Peak) for probe in probes)
+
+
+class PathCourses:
+    """The probes over time among some `probes`, on one mesh. Each step has a look at each of its ends.
+
+    A *tape* has a block before each of some steps and after the last, with the shape (steps + 1, rows, paths).
+    """
+
+    def __init__(self, simulator: Simulator, probes: Sequence[Probe], mesh: Array) -> None:
+        self._simulator = simulator
+        self._probes = probes
+        self._panels = Panels(np.append(0, mesh[:, LENGTH].cumsum()), TRAPEZOID)
+        self._inner = within(probe for probe in probes if isinstance(probe, Accumulation | Peak))
+        self._features = tuple(probe.feature for probe in self._inner if isinstance(probe, Mean))
+
+    def _at(
+        self, expressions: Sequence[Expr], system: System, tape: Array, first: int
+    ) -> tuple[Array, Array]:
+        """Return some expressions with the shape (expressions, steps, 2, paths), and the paths' weights."""
+        simulator = self._simulator
+        ends = np.stack([tape[:-1], tape[1:]], axis=1)
+        x = np.moveaxis(np.clip(ends[:, :, : simulator.count], *simulator.ranges.T[..., None]), 2, 0)
+        t = self._panels.inside[first : first + len(ends), :, None]
+        return system.evaluate(expressions, t, x), ends[:, :, simulator.graph.weight]
+
+    def on_paths(self, system: System, tape: Array, first: int = 0) -> Array:
+        """Return what each path adds to each mean at each look: the shape is (means, looks, paths)."""
+        features, weights = self._at(self._features, system, tape, first)
+        return (features * weights).reshape(len(features), 2 * (len(tape) - 1), tape.shape[2])
+
+    def read(self, means: Array, inputs: Inputs) -> list[Followed]:
+        """Return the courses, from the `means` at all the looks."""
+        return followed(self._probes, self._panels, inputs, lambda probe: means[self._inner.index(probe)])
+
+    def _on_means(self, courses: Sequence[Followed], weights: Array) -> Array:
+        table = np.zeros((len(self._inner), self._panels.times.size))
+        for each in courses:
+            table[list(map(self._inner.index, each.course.statistic.probes))] += each.on_probes(weights)
+        return table
+
+    def shares(self, on_paths: Array, inputs: Inputs, wanted: Array | None = None) -> Array:
+        """Return how each path moves each probe, to first order, or each `wanted` sum of the probes."""
+        means = on_paths.mean(axis=2)
+        courses = self.read(means, inputs)
+        if wanted is None:
+            wanted = np.diag([_PEAK_SCATTER if isinstance(probe, Peak) else 1.0 for probe in self._probes])
+        slopes = np.array([self._on_means(courses, weights).ravel() for weights in wanted])
+        return slopes @ (on_paths - means[..., None]).reshape(-1, on_paths.shape[2])
+
+    def pullback(
+        self, system: System, tape: Array, courses: Sequence[Followed], weights: Array
+    ) -> tuple[Array, Array]:
+        """Return the derivative of weights . probes, times the number of paths, in a tape.
+
+        Its derivative in the free inputs at each look comes second, with the shape (inputs, looks).
+        """
+        simulator, count, free = self._simulator, self._simulator.count, system.inputs.free.symbols
+        on_means = self._on_means(courses, weights).reshape(len(self._features), len(tape) - 1, 2)
+        table, alive = self._at(with_slopes(self._features, (*system.symbols, *free)), system, tape, 0)
+        table = table.reshape(1 + count + len(free), len(self._features), *alive.shape)
+        weighed = np.einsum("dfsep,fse->dsep", np.nan_to_num(table), on_means)
+        sources = np.zeros_like(tape)
+        for end, rows in enumerate((sources[:-1], sources[1:])):
+            rows[:, :count] += np.moveaxis(weighed[1 : 1 + count, :, end] * alive[:, end], 0, 1)
+            rows[:, simulator.graph.weight] += weighed[0, :, end]
+        return sources, (weighed[1 + count :] * alive).sum(axis=3).reshape(len(free), -1)
+
+    def gradient(self, inputs: Inputs, courses: Sequence[Followed], weights: Array, slopes: Any) -> Array:
+        """Return the part of a gradient that no step carries, given the mean of the `pullback` in the inputs."""
+        through_features = inputs.pullback(self._panels.inside.ravel(), slopes)
+        return through_features + direct_gradient(courses, weights, self._panels, inputs)
