@@ -101,6 +101,10 @@ class Analysis(ABC):
         return Propagator(self.system, grid, budget, stops)
 
     @property
+    def reads_densities(self) -> bool:
+        return bool(self.target.at or self.system.readings.distances)
+
+    @property
     def stops(self) -> Array:
         """The times of the readings, at each of which a solve ends a piece."""
         return np.append(self.layout.times[When.ASKED], self.layout.times[When.THROUGHOUT])

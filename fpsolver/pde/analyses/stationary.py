@@ -1,5 +1,6 @@
 """The long-time limit of the law."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -93,8 +94,8 @@ class Stationary(Analysis):
         return long_run_geometry(self.system, self.target.scheme, self.target.rtol)
 
     def geometries(self) -> Iterator[Geometry]:
-        yield self._long_run[0]
-        yield from self._long_run[0].crowded()
+        for each in itertools.chain([self._long_run[0]], self._long_run[0].crowded()):
+            yield replace(each, pointwise=self.reads_densities)
 
     def laws(self, grid: Grid, budget: Budget) -> Laws:
         propagator = self.propagator(grid, budget)

@@ -5,6 +5,8 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
+from dataclasses import replace
+
 import numpy as np
 
 from fpsolver.arrays import Array, Indices, evenly
@@ -93,6 +95,7 @@ class Transient(Analysis):
                 keeps_apart(each.box.frame, distance.target) for distance in system.readings.distances
             ):
                 continue
+            each = replace(each, pointwise=self.reads_densities)
             if not (at and needs_backward_solve(at, system)):
                 yield each
             elif each.box.keeps_its_walls:

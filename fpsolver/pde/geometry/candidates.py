@@ -35,6 +35,9 @@ _MARGIN_CELLS = {1: 8, 2: 6, 3: 5, 4: 3}
 # deviations of a normal law; and the fewest cells. A limit may have tails that fall like a low power, and its
 # trials go so many times as far.
 _TRIAL_SHARE, _FEWEST_TRIED_CELLS, _LONG_TRIAL = {1: 0.2, 2: 0.12, 3: 0.1, 4: 0.1}, 2, 2.0
+# The damping of a density goes with a speed of at least so many times the mean. Its bend is then about as
+# wide as the law.
+_LEAST_SPEED = 1.5
 # A point has this share of the law's own reach on each side.
 _ROOM_AROUND_POINTS = 0.4
 # The fastest of the pilot's particles lies about this many deviations out.
@@ -62,6 +65,7 @@ class Geometry:
     axes:      those of a first grid
     headroom:  the cap over the speed of the pilot's fastest particles; infinite for no cap
     trial_share:  the share of its axis by which a trial moves an end out
+    pointwise:    whether its densities are read, and not only their means
     """
 
     box: Box
@@ -69,6 +73,7 @@ class Geometry:
     axes: tuple[Axis, ...]
     headroom: float
     trial_share: float
+    pointwise: bool = False
 
     @classmethod
     def of(cls, box: Box, scheme: str, headroom: float, *, crowded: bool = False) -> "Geometry":
@@ -87,7 +92,8 @@ class Geometry:
         first = np.array([axis.points for axis in self.axes])
         counts = points or (first if fineness is None else first * fineness)
         axes = tuple(axis.with_points(n) for axis, n in zip(self.axes, counts, strict=True))
-        return Grid(axes, self.scheme, frame=self.box.frame, cap=self._cap)
+        least = self.least_speeds if self.pointwise else ()
+        return Grid(axes, self.scheme, frame=self.box.frame, cap=self._cap, least_speeds=least)
 
     def crowded(self) -> Iterator["Geometry"]:
         """Yield the same geometry with crowded axes, if those are other ones."""
@@ -122,11 +128,17 @@ class Geometry:
         return replace(self, axes=tuple(axes), headroom=math.inf)
 
     @cached_property
-    def _speeds(self) -> tuple[Array, Array]:
+    def least_speeds(self) -> tuple[float, ...]:
+        typical = np.nan_to_num(np.median(self._speeds[2], axis=0), posinf=0)
+        return tuple(_LEAST_SPEED * speed * axis.step for speed, axis in zip(typical, self.axes, strict=True))
+
+    @cached_property
+    def _speeds(self) -> tuple[Array, Array, Array]:
         """The two speeds of a `Cap` and the whole diffusion, in cells of the first axes.
 
         The first array has their maxima over the pilot's particles at each of its times. The second has, at a
-        few of those times, how many times larger they get anywhere in the box.
+        few of those times, how many times larger they get anywhere in the box. The third has the mean
+        speed of the particles along each axis, at each time.
         """
         box = self.box
         count = len(self.axes)
@@ -147,9 +159,10 @@ class Geometry:
             *speeds(drift, diffusion, per_width),
             graph.total(diffusion[i, i] * w * w for i, w in enumerate(per_width)),
         ]
+        along = [abs(f) * w for f, w in zip(drift, per_width, strict=True)]
         tables = [z, [graph.field("w", i) for i in range(count)]]
         program = Program(
-            [t, *system.inputs.scalars(), *frame_scalars(box.frame, 0)], tables, largest=largest
+            [t, *system.inputs.scalars(), *frame_scalars(box.frame, 0)], tables, sums=along, largest=largest
         )
         before = times * (1 - 1e-9)
         rows = np.column_stack(
@@ -172,14 +185,16 @@ class Geometry:
         lines = (axis.position(np.linspace(0, axis.points - 1, 7)) for axis in self.axes)
         lattice = np.array(list(itertools.product(*lines))).T.copy()
         some = slice(None, None, len(times) // 8 + 1)
-        fastest = np.array([at(row, cloud) for row, cloud in zip(rows, box.clouds, strict=True)])
-        return fastest, np.array([at(row, lattice) for row in rows[some]]) / np.maximum(fastest[some], 1e-300)
+        found = np.array([at(row, cloud) for row, cloud in zip(rows, box.clouds, strict=True)])
+        fastest = found[:, count:]
+        corners = np.array([at(row, lattice)[count:] for row in rows[some]])
+        return fastest, corners / np.maximum(fastest[some], 1e-300), found[:, :count] / box.clouds.shape[2]
 
     @cached_property
     def _cap(self) -> Cap | None:
         if math.isinf(self.headroom):
             return None
-        fastest, corners = (part[:, :2] for part in self._speeds)
+        fastest, corners = (part[:, :2] for part in self._speeds[:2])
         if (
             not np.median(corners.max(axis=1)) > _GAIN_TO_CAP * self.headroom
             or not np.isfinite(fastest).all()

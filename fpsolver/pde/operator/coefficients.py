@@ -156,7 +156,7 @@ class Coefficients:
             f = drift[i] * slope + d * bend
             d = d * (slope * slope)
             fitted = grid.scheme.positive and f is not ZERO
-            coefficients |= {} if f is ZERO else {StencilTerm(DRIFT, i, i): f}
+            coefficients |= self._drift_terms(i, f, d)
             if d is not ZERO or fitted:
                 coefficients[
                     StencilTerm(CONSTANT_DIFFUSION if d.uniform and not fitted else DIFFUSION, i, i)
@@ -171,6 +171,22 @@ class Coefficients:
                 )
             coefficients[StencilTerm(CROSS, i, j)] = diffusion[i, j] * (2 * per_index[i] * per_index[j])
         return coefficients, per_index
+
+    def _drift_terms(self, i: int, f: Node, d: Node) -> dict[StencilTerm, Node]:
+        """Return the drift along an axis: as it is, or as the sum of one that is up and one that is down.
+
+        The damping goes with |f|. Where f changes sign that has a kink, which leaves a ripple in the masses:
+        no mean sees it, but a density does. The two parts are smooth, as in Lax and Friedrichs's splitting.
+        """
+        grid, axis = self.grid, self.grid.axes[i]
+        carried = grid.frame and i in grid.frame.carried
+        may_turn = carried or axis.scale or self.system.drift[i].has(self.system.symbols[i])
+        if f is ZERO or not (grid.least_speeds and may_turn) or grid.scheme.positive:
+            return {} if f is ZERO else {StencilTerm(DRIFT, i, i): f}
+        # The bend of a map turns diffusion into a drift of about this size.
+        least = grid.least_speeds[i] / axis.step + (d * axis.step if axis.scale else ZERO)
+        speed = graph.sqrt(f * f + least * least + _TINY)
+        return {StencilTerm(DRIFT, i, i): 0.5 * (f + speed), StencilTerm(DRIFT, i, -1): 0.5 * (f - speed)}
 
     def _clock(self, drift: list[Node], diffusion: dict[tuple[int, int], Node], limits: list[Node]) -> Node:
         """Return the factor by which the cap slows the motion at each node."""

@@ -61,7 +61,9 @@ def _spectral_bounds(
     """
     scheme = grid.scheme
     (first, damping, second) = grid.scheme.radii
-    drifts = {t.axis: abs(c) for t, c in coefficients.items() if t.kind == DRIFT}
+    drifts: dict[int, Node] = {}
+    for term in (term for term in coefficients if term.kind == DRIFT):
+        drifts[term.axis] = drifts.get(term.axis, ZERO) + abs(coefficients[term])
     spreads = {t.axis: c for t, c in coefficients.items() if t.kind in (DIFFUSION, CONSTANT_DIFFUSION)}
     crosses = {t: abs(c) for t, c in coefficients.items() if t.kind == CROSS}
     speed = graph.total(drifts.values())

@@ -31,7 +31,10 @@ Vectors = tuple[Vector, Vector, Vector, Vector]
 
 
 class StencilTerm(NamedTuple):
-    """A stencil of some kind along `axis`, and for a cross term along `other` too."""
+    """A stencil of some kind along `axis`, and for a cross term along `other` too.
+
+    A drift that is split has a second term, whose `other` is no axis.
+    """
 
     kind: int
     axis: int

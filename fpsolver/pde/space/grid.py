@@ -59,6 +59,7 @@ class Grid:
     time_factor:   multiplies the number of time steps that stability alone would need
     slice_factor:  multiplies the number of slices over which coefficients that follow time are averaged
     queues:        the axis of each wall behind which mass waits before it comes back
+    least_speeds:  for each axis, the speed in its even coordinate under which damping does not fall, if any
     """
 
     axes: tuple[Axis, ...]
@@ -68,6 +69,7 @@ class Grid:
     frame: Frame | None = None
     cap: Cap | None = None
     queues: tuple[int, ...] = ()
+    least_speeds: tuple[float, ...] = ()
 
     @property
     def scheme(self) -> Scheme:
