@@ -89,8 +89,8 @@ def require_cost_to_go(system: System, subject: str) -> None:
     """Refuse what rests on the cost-to-go as a function of the state."""
     if not system.readings.has_cost_to_go:
         raise system.refusal(
-            f"{subject} is not supported with a distance in the cost, or a running cost that is not linear in "
-            "the law; use evaluate, or solve with its default search"
+            f"{subject} is not supported with a distance in the cost, or a running cost that is not linear "
+            "in the law; use evaluate, or solve with its default search"
         )
 
 

@@ -37,8 +37,8 @@ def evaluate(
 
     `problem` is a Problem, a file or the name of a shipped one. `control` is a Control, a Policy, an array
     (intervals, controls), a file, or None for the problem's guess.
-    `at` asks for the density and the cost-to-go at some points: a CSV file, or a dict of columns for t and for
-    some states. By sampling, a tolerance holds only if one is given.
+    `at` asks for the density and the cost-to-go at some points: a CSV file, or a dict of columns for t and
+    for some states. By sampling, a tolerance holds only if one is given.
     """
     problem = as_problem(problem)
     steering = as_control_or_policy(problem, control)

@@ -1,5 +1,7 @@
 """When the law is looked at for an integral or a peak, and what those come to, on any back end."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,7 +14,7 @@ from fpsolver.arrays import Array
 from fpsolver.core import laws
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.panels import Panels
-from fpsolver.core.probes import Accumulation, Course, Peak, Probe, Statistic
+from fpsolver.core.probes import Accumulation, Course, Distance, Peak, Probe, Statistic, within
 from fpsolver.core.readings import Reading, Readings
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
@@ -73,6 +75,7 @@ class Followed(NamedTuple):
     """What some probes over time come to, and the derivatives that lead from the looks to them.
 
     places:    those of the probes among all that were asked for
+    curve:     the quantity at each look
     slopes:    the derivative of each in the quantity at each look, with the shape (probes, looks)
     inner:     that of the quantity in its own probes, with the shape (its probes, looks)
     direct:    that of the quantity in the free inputs that its formula holds, by their symbols
@@ -81,6 +84,7 @@ class Followed(NamedTuple):
     course: Course
     places: list[int]
     values: Array
+    curve: Array
     slopes: Array
     inner: Array
     direct: dict[Symbol, Array]
@@ -89,9 +93,9 @@ class Followed(NamedTuple):
         """Return the weight of the quantity at each look, given those of all the probes."""
         return weights[self.places] @ self.slopes
 
-    def on_probes(self, weights: Array) -> Array:
-        """Return the weight of each of the quantity's own probes at each look."""
-        on_looks = self.pullback(weights)
+    def on_probes(self, weights: Array, on_curve: Array | float = 0.0) -> Array:
+        """Return the weight of each of the quantity's probes at each look. The `curve` may have some too."""
+        on_looks = self.pullback(weights) + on_curve
         # A root has no finite slope where the start is a point, and no input changes the start.
         return np.nan_to_num(self.inner * on_looks, posinf=0, neginf=0)
 
@@ -116,7 +120,7 @@ def followed(
         found, on_curve = panels.read(over_time, curve.reshape(panels.times.shape))
         inner = np.reshape(slopes[: len(measured)], measured.shape)
         direct = dict(zip(free, slopes[len(measured) :], strict=True))
-        return Followed(course, own, found, on_curve.reshape(len(own), -1), inner, direct)
+        return Followed(course, own, found, curve, on_curve.reshape(len(own), -1), inner, direct)
 
     return [read(course, own) for course, own in places.items()]
 
@@ -131,6 +135,14 @@ def direct_gradient(courses: Sequence[Followed], weights: Array, panels: Panels,
     return inputs.pullback(t, slopes) if slopes.any() else np.zeros(inputs.vector.size)
 
 
+def follows_time(statistic: Statistic) -> bool:
+    """Return whether it has a peak, or integrates what depends on t. It then has no meaning in a limit."""
+    courses = [probe.course.statistic for probe in statistic.probes if isinstance(probe, Accumulation)]
+    timed = any(each.has(TIME) for course in courses for each in (course.formula, *course.features))
+    moving = any(isinstance(probe, Distance) and probe.target.moves for probe in within(statistic.probes))
+    return timed or moving or any(isinstance(probe, Peak) for probe in statistic.probes)
+
+
 def with_marks(system: System) -> System:
     """Return the system with each cap on a peak taken apart, into constraints that are smooth.
 
@@ -139,11 +151,7 @@ def with_marks(system: System) -> System:
     intervals = len(system.inputs[0].breaks) + 1
     edges = np.linspace(0, system.horizon, intervals * max(_WINDOWS // intervals, 1) + 1).tolist()
     count = min(math.ceil(_MARKS / (len(edges) - 1)) + 1, _MOST_MARKS_IN_WINDOW)
-    marks = [
-        (window, mark)
-        for window in zip(edges, edges[1:], strict=False)
-        for mark in np.linspace(*window, count)
-    ]
+    marks = [(window, mark) for window in itertools.pairwise(edges) for mark in np.linspace(*window, count)]
 
     def parts(reading: Reading) -> list[Reading]:
         peak = capped_peak(reading)
@@ -159,6 +167,7 @@ def with_marks(system: System) -> System:
     return replace(system, readings=Readings([*system.readings, *added])) if added else system
 
 
+@functools.lru_cache(maxsize=64)
 def capped_peak(reading: Reading) -> Peak | None:
     """Return the peak that a constraint keeps down, if there is just one."""
     statistic, limit = reading.statistic, reading.limit

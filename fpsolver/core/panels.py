@@ -13,7 +13,7 @@ from fpsolver.core.probes import Accumulation, Peak
 
 # Lobatto's five nodes. They include the ends, so that a layer after a jump shows however thin it is.
 LOBATTO = 0.5 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) / 2
-TRAPEZOID = np.array([0.0, 1.0])
+TRAPEZOID, MIDPOINT = np.array([0.0, 1.0]), np.array([0.5])
 # What may jump at an end of a panel is read this share of it inside.
 _INSIDE = 1e-10
 # The top of a polynomial is the best of so many places, after so many of Newton's steps.
@@ -75,7 +75,7 @@ class Panels:
         slopes[[k for k, probe in enumerate(probes) if isinstance(probe, Accumulation)]] = self.weights
         # A start at a point may have no value, where an integral from it has one.
         first, curve = curve[0, 0], curve.copy()
-        curve[0, 0] = first if np.isfinite(first) else curve[0, 1]
+        curve[0, 0] = first if np.isfinite(first) else curve.flat[min(1, curve.size - 1)]
         if not np.isfinite(curve).all():
             read = np.full(len(probes), (self.weights * curve).sum())
             read[peaks] = curve.max()

@@ -25,6 +25,7 @@ from fpsolver.core.probes import (
     Total,
     within,
 )
+from fpsolver.core.targets import TargetLaw
 
 # The first three readings of any system are the parts of its cost.
 TOTAL, TERMINAL, RUNNING = COSTS = [0, 1, 2]
@@ -79,6 +80,7 @@ class Reading:
     possible:   the least and the most that it can be, whatever the law
     whole:      the constraint that it is one mark of. It is then not reported, and only a search has it
     arrival:    whether it is the constraint that the law is its target. Its value is their `Distance`
+    size:       what a constraint's relative tolerance refers to, if its value is less
     """
 
     path: tuple[str, ...]
@@ -91,6 +93,12 @@ class Reading:
     possible: tuple[float, float] = (-np.inf, np.inf)
     whole: "Reading | None" = None
     arrival: bool = False
+    size: float = 0.0
+
+    @property
+    def goal(self) -> TargetLaw:
+        """The target of an `arrival`."""
+        return next(probe.target for probe in self.statistic.probes if isinstance(probe, Distance))
 
 
 class Readings(tuple[Reading, ...]):
@@ -251,7 +259,9 @@ class Layout:
         value. A mark need only be known to lie under its peak.
         """
         sizes = np.abs(values)
-        sizes[self.constraints] = sizes[self._wholes]
+        sizes[self.constraints] = np.maximum(
+            sizes[self._wholes], [each.size for each in self.readings.constrained]
+        )
         sizes[[TERMINAL, RUNNING]] = sizes[TOTAL]
         for curve in self.table(When.ASKED):
             sizes[curve] = sizes[curve].max(initial=0)

@@ -76,6 +76,7 @@ def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) ->
         if (
             report["status"] == Status.CONVERGED
             and _is_degenerate(system)
+            and not system.readings.distances
             and not (system.endless or settings.stationary)
         ):
             bar.note("checking the policy on paths")

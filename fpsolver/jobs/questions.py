@@ -7,10 +7,11 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.closed_loop import closed_loop, over_all_time, without_controls
+from fpsolver.core.courses import follows_time
 from fpsolver.core.policy import Policy
+from fpsolver.core.probes import Distance, Mean
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
-from fpsolver.pde.bellman.centres import curvature
 from fpsolver.pde.bellman.densities import fields
 from fpsolver.pde.bellman.finding import ChainLaw
 from fpsolver.pde.bellman.question import Question, Span
@@ -28,6 +29,9 @@ def question_for(problem: Problem, control: Array | Policy | None, settings: Set
     system = undiscounted_system_of(problem)
     span = Span.LONG_RUN_MEAN if settings.stationary else Span.ALL_TIME if system.endless else Span.HORIZON
     _refuse_unsupported(system, control, span)
+    readings = system.readings
+    if span is Span.HORIZON and (readings.courses or readings.limits or not readings.terminal.linear):
+        system = system.discounted  # Prices are then all of one time, and the law is the one that is read.
     policy = control if isinstance(control, Policy) else None
     system = without_controls(system, control) if isinstance(control, np.ndarray) else closed_loop(system)
     if span is Span.ALL_TIME:
@@ -54,11 +58,13 @@ def _refuse_unsupported(system: System, control: Array | Policy | None, span: Sp
     terminal = system.readings.terminal
     subject = "feedback" if control is None or isinstance(control, Policy) else 'a grid for horizon = "inf"'
     refused = {f"more than {CHAIN_STATES} states": len(system.states) > CHAIN_STATES}
-    if control is None:
-        refused["[constraints]"] = bool(system.readings.limits)
-        refused["a terminal cost that is neither linear in the law nor a sum of variances"] = (
-            curvature(terminal) is None
-        )
+    courses = system.readings.courses
+    running_distance = any(
+        isinstance(each, Distance) for course in courses for each in course.statistic.probes
+    )
+    refused["cost.stop beside a distance in a running cost, an integral or a peak"] = (
+        system.may_stop and running_distance
+    )
     for what in (what for what, present in refused.items() if present):
         remedy = "do without feedback" if subject == "feedback" else "give method = 'sampling'"
         raise system.refusal(f"{subject} is not supported with {what}; change that, or {remedy}")
@@ -68,8 +74,15 @@ def _refuse_unsupported(system: System, control: Array | Policy | None, span: Sp
         "cost.stop": system.may_stop,
         "mass that is lost for good": system.loses_mass,
         "cost.terminal": terminal.formula != 0,
-        "[constraints]": bool(system.readings.limits),
+        "a constraint that is no integral(...)": any(
+            isinstance(probe, Mean | Distance)
+            for each in system.readings.constrained
+            for probe in each.statistic.probes
+        ),
         "coefficients that depend on t": any(expression.has(TIME) for expression in system.coefficients),
+        "a peak, or a running quantity that depends on t": any(
+            follows_time(each.statistic) for each in system.readings
+        ),
         "a policy that depends on t": isinstance(control, Policy) and math.isfinite(control.horizon),
     }
     for what in (what for what, present in meaningless.items() if present):

@@ -27,7 +27,7 @@ def follows(probes: Sequence[Probe]) -> bool:
 class PathCourses:
     """The probes over time among some `probes`, on one mesh. Each step has a look at each of its ends.
 
-    A *tape* has a block before each of some steps and after the last, with the shape (steps + 1, rows, paths).
+    A *tape* has a block before each of some steps and after the last, of the shape (steps + 1, rows, paths).
     """
 
     def __init__(self, simulator: Simulator, probes: Sequence[Probe], mesh: Array) -> None:
@@ -90,6 +90,6 @@ class PathCourses:
         return sources, (weighed[1 + count :] * alive).sum(axis=3).reshape(len(free), -1)
 
     def gradient(self, inputs: Inputs, courses: Sequence[Followed], weights: Array, slopes: Any) -> Array:
-        """Return the part of a gradient that no step carries, given the mean of the `pullback` in the inputs."""
+        """Return the part of a gradient that no step carries, from the mean `pullback` in the inputs."""
         through_features = inputs.pullback(self._panels.inside.ravel(), slopes)
         return through_features + direct_gradient(courses, weights, self._panels, inputs)

@@ -198,7 +198,8 @@ class FixedPaths:
         def backward(number: int, size: int) -> Array:
             _, normals, tape = self._drawn(number, size)
             tape = tape if self._keeps else self._taped(number, size, mesh)
-            sources, on_looks = NO_TAPE, np.zeros((len(inputs.free.symbols), 0))
+            sources: Array = NO_TAPE
+            on_looks: Array = np.zeros((len(inputs.free.symbols), 0))
             if self._courses:
                 sources, on_looks = self._courses.pullback(
                     self.system.with_inputs(inputs), tape, found, weights

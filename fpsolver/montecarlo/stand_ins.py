@@ -42,15 +42,17 @@ _TIMES = 65
 def require_no_distance(system: System, subject: str) -> None:
     if reading := system.readings.first_with(Distance):
         raise system.refusal(
-            f"{subject} is not supported with a distance from a target, as in {reading.key}, since paths have "
-            "no density; remove it, or use a grid"
+            f"{subject} is not supported with a distance from a target, as in {reading.key}, since paths "
+            "have no density; remove it, or use a grid"
         )
 
 
 def with_stand_ins(system: System) -> System:
     if not system.readings.distances:
         return system
-    running = {each: _stand_in(system, each, TIME) for each in system.readings.distances}
+    running: dict[Probe, Statistic] = {
+        each: _stand_in(system, each, TIME) for each in system.readings.distances
+    }
     final = {each: _stand_in(system, each, number(system.horizon)) for each in system.readings.distances}
     courses = {
         course: course.changed(

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sympy import Expr, S
 
 from fpsolver.core.probes import (
@@ -165,7 +166,9 @@ def _constraint(name: str, written: Any, system: System, scope: Scope) -> Readin
     path, title = ("constraints", name), f"the constraint {name}"
     if goal:
         missed = _of_law(key, f"l2({goal})", system, scope)(system.horizon)
-        return Reading(path, title, missed, limit=Limit("==", 0.0), key=key, arrival=True)
+        target = next(target for target in system.targets if target.name == goal)
+        norm = float(np.sqrt(np.nan_to_num(target.norms(np.array([system.horizon])).square[0], posinf=1)))
+        return Reading(path, title, missed, limit=Limit("==", 0.0), key=key, arrival=True, size=norm)
     constrained = _of_law(key, left, system, scope)(system.horizon)
     return Reading(path, title, constrained, limit=Limit(relation, scope.constant(key, right)), key=key)
 

@@ -94,6 +94,8 @@ def estimates(layout: Layout, values: Array, errors: Array, tolerances: Array) -
             "active": limit.relation == "==" or bool(abs(values[place] - limit.bound) <= slack),
             "met": bool(limit.violation(values[place]) <= slack),
         }
+        if reading.arrival:
+            entry["target"] = reading.goal.name
     return report
 
 

@@ -1,5 +1,7 @@
 """What Bellman's equation has given, and what to change if it fell short."""
 
+from typing import Any
+
 import numpy as np
 
 from fpsolver.arrays import Array
@@ -20,6 +22,17 @@ def chain_entries(question: Question, finding: Finding, errors: Array, work: flo
     report = entries.estimates(layout, finding.readings, errors, tolerances)
     if report["lifetime"]:
         report["lifetime"]["infinite"] = False
+    broken = answer.unsettled > tolerances
+    for (name, entry), place in zip(report["constraints"].items(), layout.constraints, strict=True):
+        if name in answer.multipliers:
+            multiplier = answer.multipliers[name]
+            entry |= {"multiplier": multiplier, "active": entry["active"] or bool(multiplier)}
+        elif "target" in entry and not question.policy:
+            # The exact law has no miss, so all of this one is error.
+            broken[place] = name not in answer.potentials
+            entry |= {"value": (miss := float(answer.readings[place])), "error": miss, "met": True}
+    if finding.stop is Stop.INFEASIBLE:
+        return entries.failing(report, _missed(report, broken[layout.constraints]))
     worst = int(np.nan_to_num(finding.errors / tolerances).argmax())
     parts = {
         name: float(np.nan_to_num(own[worst], nan=np.inf, posinf=np.inf))
@@ -52,6 +65,29 @@ def chain_entries(question: Question, finding: Finding, errors: Array, work: flo
         f"{dominant['quantity']} has an error of {errors[worst]:.1e} where {tolerances[worst]:.1e} "
         f"is allowed, most of it from the {dominant['part']}; "
         f"{finding.reason or finding.stop.value}; {remedy}",
+    )
+
+
+def _missed(report: Report, broken: Any) -> str:
+    """Mark the constraints that are broken, and return what a user should know of them."""
+    misses = []
+    for (name, entry), own in zip(report["constraints"].items(), broken, strict=True):
+        entry |= {"met": not own, "multiplier": None}
+        if own and "target" in entry:
+            misses.append(
+                f"the law comes no nearer to {entry['target']} than {entry['value']:.2g}, in the L2 norm"
+            )
+        elif own:
+            misses.append(
+                f"the constraint {name} came to {entry['value']:.4g}, "
+                f"and should be {entry['relation']} {entry['bound']:g}"
+            )
+    return "; ".join(
+        [
+            *misses,
+            "no policy was found that does better, also on finer grids",
+            "relax that, widen the bounds, or lengthen the horizon",
+        ]
     )
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def grid_entries(refined: Refined, best: Assessment) -> Report:
 
 def _with_infinities(report: Report, system: System, layout: Layout, infinite: set[int]) -> Report:
     """Say which readings are infinite, and why if a distance is. A cost that is has not been resolved."""
-    causes = {}
+    causes: dict[Distance, Reading] = {}
     for reading, places in layout.places.items():
         for k in (k for k, place in enumerate(places.tolist()) if place in infinite and not reading.whole):
             causes |= {
@@ -57,7 +58,7 @@ def _with_infinities(report: Report, system: System, layout: Layout, infinite: s
             if reading.path[0] == "cost":
                 report["cost"] |= {reading.path[1]: None, "error": None, "infinite": True}
                 continue
-            entry = functools.reduce(operator.getitem, reading.path, report)
+            entry: Any = functools.reduce(operator.getitem, reading.path, report)
             (entry[k] if reading.when is When.ASKED else entry).update(INFINITE)
             if reading.limit:
                 entry.update(met=reading.limit.relation == ">=", active=False)

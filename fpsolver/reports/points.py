@@ -8,11 +8,11 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.core.points import Points
 from fpsolver.pde.fields import free_name
-from fpsolver.reports.records import Finished, Record, Report
+from fpsolver.reports.records import Record, Report, Rows
 from fpsolver.text.tables import csv_text
 
 
-def point_entries(points: Points, values: Array, errors: Array, infinite: Sequence[int]) -> Finished:
+def point_entries(points: Points, values: Array, errors: Array, infinite: Sequence[int]) -> Rows:
     """Return a record for each point: where it lies, its density, and any cost-to-go with its gradient."""
 
     def estimates(*columns: Array) -> list[Record]:
@@ -36,7 +36,7 @@ def point_entries(points: Points, values: Array, errors: Array, infinite: Sequen
     if points.whole:
         columns["cost_to_go"] = estimates(found.cost_to_go, doubted.cost_to_go)
         columns["gradient"] = by_state(map(estimates, found.gradient, doubted.gradient))
-    return Finished(Record(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    return Rows(Record(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
 
 
 def point_estimates(entry: Report) -> dict[str, Report]:

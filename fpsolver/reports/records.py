@@ -21,13 +21,13 @@ class Record(dict[str, Any]):
         return list(self)
 
 
-class Finished(list[Record]):
+class Rows(list[Record]):
     """Records that are plain data already. A hundred thousand would be slow to go through again."""
 
 
 def as_record(value: Any) -> Any:
     """Return plain data that JSON can hold. A number that is not finite is not known, and becomes None."""
-    if isinstance(value, Finished):
+    if isinstance(value, Rows):
         return value
     if isinstance(value, enum.Enum):
         return value.value

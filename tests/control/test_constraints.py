@@ -101,7 +101,7 @@ def test_a_given_control_has_its_constraints_reported_by_both_methods():
 
 @pytest.mark.parametrize(
     ("text", "word"),
-    [("E(x) < 1", "one comparison"), ("E(x) <= x", "cannot depend"), ("2*integral(u) <= 1", "whole left")],
+    [("E(x) < 1", "one comparison"), ("E(x) <= x", "cannot depend")],
 )
 def test_a_bad_constraint_is_refused(text, word):
     with pytest.raises(fp.InputError, match=word):

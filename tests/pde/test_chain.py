@@ -15,6 +15,7 @@ from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.machine import improve
+from fpsolver.pde.bellman.outer import Pricing
 from fpsolver.settings import Settings
 
 _WALLS = (Boundary.REFLECTING, Boundary.REFLECTING)
@@ -103,9 +104,8 @@ def test_the_order_is_two_and_the_law_has_the_cost_of_the_cost_to_go():
     problem = line(drift="u", noise=0.1, initial=1, controls={"names": ["u"]}, cost=cost)
     errors = []
     for count in (40, 80, 160):
-        answer = Horizon(_chain(problem, [np.linspace(-1, 3, count + 1)], count // 4, rtol=1e-9)).solve(
-            np.ones(1)
-        )
+        chain = _chain(problem, [np.linspace(-1, 3, count + 1)], count // 4, rtol=1e-9)
+        answer = Horizon(chain).solve(Pricing.first(chain.accounts).prices)
         errors.append(answer.readings[0] - 0.5 - 0.01 * np.log(2))
         assert answer.unsettled[0] < 1e-10 and abs(answer.mass_defect) < 1e-12
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.2)

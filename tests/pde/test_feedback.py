@@ -246,18 +246,6 @@ def test_a_budget_that_ends_early_leaves_an_error_that_covers_the_truth():
     assert _covered(result.cost, 0.3333690588) and result.cost.error < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("problem", "word"),
-    [
-        (_problem(terminal="E(x)^2"), "neither linear"),
-        (_problem(constraints={"c": "E(x) >= 1"}), "constraints"),
-    ],
-)
-def test_what_feedback_cannot_handle_is_refused_by_name(problem, word):
-    with pytest.raises(fp.InputError, match=word):
-        fp.solve(problem, feedback=True)
-
-
 def test_a_policy_that_wants_no_bound_is_unresolved():
     with pytest.warns(fp.UnresolvedWarning, match="no lower bound"):
         fp.solve(_problem(terminal="x", running=0), feedback=True, rtol=1e-2, max_work=2e9)

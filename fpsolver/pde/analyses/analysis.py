@@ -114,7 +114,7 @@ class Analysis(ABC):
         return self.system.time_dependent or grid.frame is not None
 
     def counts_slices(self, grid: Grid) -> bool:
-        """Return whether the error of time is that of slices, or of panels, which grow in number with them."""
+        """Return whether the error of time is that of slices, or of panels, which multiply with them."""
         return self.is_sliced(grid)
 
     def with_steps(self, grid: Grid, factor: float) -> Grid:

@@ -96,7 +96,7 @@ class Meter:
         return gauge.values(measured), np.where(doubts > 0, slopes * doubts, 0).sum(axis=1).T, tangent
 
     def at_start(self, probe: Probe, on_grid: float) -> float:
-        """Return a probe at t = 0. A start may lie on the very jump of a feature, where no grid would settle."""
+        """Return a probe at t = 0. A start may lie on the very jump of a feature, where no grid settles."""
         if isinstance(probe, Mean) and self._point_start:
             return float(self._system.evaluate([probe.feature], 0.0, self._point_start)[0])
         return (

@@ -49,6 +49,8 @@ def needs_backward_solve(points: Points, system: System) -> bool:
 def sightings(points: Points, system: System, grid: Grid) -> list[Sighting]:
     """Return the points in groups, by their time or else by their panel, from the earliest."""
     t, horizon = points.t, system.horizon
+    group: Indices
+    mixtures: Array
     if not is_interpolated(points):
         times, group = np.unique(t, return_inverse=True)
         table, mixtures = times[:, None], np.ones((len(t), 1))

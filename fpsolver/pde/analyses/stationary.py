@@ -11,12 +11,13 @@ import scipy.sparse
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.core.probes import LIFETIME, Accumulation, Mean, Peak, Probe, Statistic, Total
+from fpsolver.core.courses import follows_time
+from fpsolver.core.probes import LIFETIME, Accumulation, Mean, Probe, Statistic, Total
 from fpsolver.core.readings import When
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
-from fpsolver.expressions.functions import TIME, number
+from fpsolver.expressions.functions import number
 from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, open_ends
 from fpsolver.pde.analyses.meter import Meter
 from fpsolver.pde.analyses.pointwise import PointMeter, sightings
@@ -61,14 +62,10 @@ class Stationary(Analysis):
             raise InputError(
                 "stationary is not supported with a control that changes in time; give a constant one"
             )
-        if timed := next((each for each in system.readings if _follows_time(each.statistic)), None):
+        if timed := next((each for each in system.readings if follows_time(each.statistic)), None):
             raise system.refusal(
-                f"stationary is not supported with a peak, or a running quantity that depends on t, as in "
+                f"stationary is not supported with a peak, or a quantity that follows t, as in "
                 f"{timed.key or 'cost.running'}; evaluate without it"
-            )
-        for moving in (each.target for each in system.readings.distances if each.target.moves):
-            raise system.refusal(
-                f"stationary is not supported with targets.{moving.name}, which moves; fix it"
             )
         constants = dict(
             zip(system.inputs.symbols, map(number, system.under(control[:1]).inputs.at(0.0)), strict=True)
@@ -226,12 +223,6 @@ class Stationary(Analysis):
         far = [state.ends[side] + x] * len(system.states)
         f, d, slope = system.evaluate([drift, diffusion, diffusion.diff(state.symbol)], 0.0, far)
         return bool(((d > 0) & (x * (f - slope) >= -d)).all())
-
-
-def _follows_time(statistic: Statistic) -> bool:
-    courses = [probe.course.statistic for probe in statistic.probes if isinstance(probe, Accumulation)]
-    timed = any(each.has(TIME) for course in courses for each in (course.formula, *course.features))
-    return timed or any(isinstance(probe, Peak) for probe in statistic.probes)
 
 
 def _on_edges(grid: Grid, masses: Array) -> dict[Part, float]:

@@ -4,7 +4,6 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-
 from dataclasses import replace
 
 import numpy as np
@@ -127,7 +126,7 @@ class Transient(Analysis):
         so_far = np.tile(propagator.start.integrals, (1 + len(schedule), 1))
         efforts = propagator.with_efforts(schedule, np.zeros_like(so_far[1:]))
         watch = _Watch(schedule)
-        tangents = []
+        tangents: list[Array | None] = []
 
         def read_at(when: When, i: int, rates_at: Callable[[int, Array], Array], _: Array) -> None:
             earlier = layout.times[when][i] if when is When.ASKED else None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from fpsolver.core.readings import TOTAL
 from fpsolver.pde.bellman import slots
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.lattice import Lattice, Ticks
+from fpsolver.pde.bellman.ledger import Accounts, Ledger
 from fpsolver.pde.bellman.linear import KRYLOV_VECTORS, OFFSETS, Implicit
 from fpsolver.pde.bellman.machine import Machine
 from fpsolver.pde.bellman.question import Span
@@ -43,6 +44,14 @@ class Mesh(NamedTuple):
         return " x ".join(str(len(ticks.distinct)) for ticks in self.axes)
 
 
+class Potential(NamedTuple):
+    """The terminal cost that brings the law onto a target. It changes by about `scale` per relative miss."""
+
+    lattice: Lattice
+    values: Array
+    scale: float
+
+
 @dataclass(eq=False)
 class Answer:
     """The `readings` on one mesh, in their `Layout`, and what else that solve has found.
@@ -51,7 +60,9 @@ class Answer:
     times:              some times of the mesh, with the `laws` and the `costs_to_go` then
     visits:             how much mass each node has held, up to a factor
     choices:            what was chosen at the `choice_times`, which fall, of shape (times, rows, nodes)
-    moments:            the probes of the terminal cost
+    ledger:             what the goals are read from
+    multipliers:        those of the constraints by name, with `potentials` for those on the whole law
+    missed:             by what share of its size a constraint is broken, if the outer iteration left it so
     diverges:           whether the cost went on growing with time
     """
 
@@ -65,10 +76,13 @@ class Answer:
     visits: Array
     choice_times: Array
     choices: Array
-    moments: Array
+    ledger: Ledger
     mass_defect: float
     work: float = 0.0
     diverges: bool = False
+    multipliers: dict[str, float] = field(default_factory=dict)
+    potentials: dict[str, Potential] = field(default_factory=dict)
+    missed: float = 0.0
 
 
 class Chain:
@@ -88,6 +102,9 @@ class Chain:
         budget.hold(_NUMBERS_PER_NEIGHBOUR * entries * math.prod(len(each.nodes) for each in mesh.axes))
         self.lattice = lattice = Lattice(system, mesh.axes, mesh.waits)
 
+        self.accounts = Accounts(
+            question, lattice, mesh.times if question.span is Span.HORIZON else np.arange(2.0)
+        )
         self._higher = np.full(lattice.size, not question.monotone)
         for x, (lower, upper) in zip(lattice.coordinates, mesh.trusted, strict=False):
             self._higher &= (lower <= x) & (x <= upper)
@@ -135,7 +152,7 @@ class Chain:
         self.budget.spend(float((counts - before) @ self._prices))
 
     def stages(self, count: int) -> Array:
-        table = np.zeros((count, slots.STAGE_COLUMNS))
+        table = np.zeros((count, slots.STAGE_COLUMNS + len(self.question.priced)))
         table[:, slots.DISCOUNT] = self.system.discount
         table[:, slots.NEGLIGIBLE] = self.negligible
         return table
@@ -163,6 +180,13 @@ class Chain:
     def tally_rates(self) -> Array:
         """The assembled rate of each of the system's tallies, and then that of stopping."""
         return self.matrix.rates[self.jumps + slots.TALLIES :][: len(self.system.tallies) + 1]
+
+    def unpriced(self, gains: Array, prices: Ledger) -> Array:
+        """Return the gains of the tallies on each step, the running cost's without the others' prices."""
+        priced = self.question.priced
+        own = gains[:, : len(self.system.tallies)].copy()
+        own[:, 0] -= (own[:, priced] * prices.gains[:, priced]).sum(axis=1)
+        return own
 
     def lost(self, totals: Array) -> float:
         """Return the mass that is lost for good, from the totals of the `tally_rates`."""

@@ -12,6 +12,7 @@ from fpsolver.pde.bellman.finding import ChainLaw
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
 from fpsolver.pde.bellman.lattice import Ticks
+from fpsolver.pde.bellman.pricing import Pricing
 from fpsolver.pde.bellman.products import fixed_axes
 from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.timeless import Timeless
@@ -30,13 +31,16 @@ def fields(question: Question, law: ChainLaw, budget: Budget) -> Fields:
     question = replace(question, monotone=question.monotone or (timed and question.posed.may_stop))
     mesh = law.mesh._replace(times=_shown_times(law.mesh)) if timed else law.mesh
     chain = Chain(Hamiltonian(question), mesh, np.full(question.layout.size, np.nan_to_num(law.cost)), budget)
+    pricing = Pricing.first(chain.accounts)
     if not timed:
-        return _fields_of(question, Timeless(chain).solve(None))
-    terminal = question.system.readings.terminal
+        return _fields_of(question, Timeless(chain, pricing.prices).solve(None))
     horizon = Horizon(chain)
-    answer = horizon.solve(terminal.gradient(np.zeros(len(terminal.probes))))
-    if not terminal.linear:
-        answer = horizon.solve(terminal.gradient(answer.moments))
+    answer = horizon.solve(pricing.prices)
+    terminal = question.system.readings.terminal
+    if question.system.readings.has_cost_to_go and not terminal.linear:
+        places = list(map(question.features.index, terminal.features))
+        pricing.prices.means[places] = terminal.gradient(answer.ledger.means[places])
+        answer = horizon.solve(pricing.prices)
     return _fields_of(question, answer)
 
 
@@ -78,7 +82,7 @@ def _fields_of(question: Question, answer: Answer) -> Fields:
         negative_mass=np.abs(np.minimum(masses, 0).reshape(len(masses), -1).sum(axis=1)),
         frame_times=answer.times[framed],
         density=masses[framed] / math.prod(np.ix_(*volumes)),
-        cost_to_go=costs[framed],
+        cost_to_go=costs[framed] if question.posed.readings.has_cost_to_go else None,
     )
 
 

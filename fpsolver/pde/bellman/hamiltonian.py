@@ -10,13 +10,14 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Convert, Node, node
 from fpsolver.compiled.program import Program
+from fpsolver.core.probes import Integrand
 from fpsolver.core.terms import Exit
-from fpsolver.expressions.functions import TIME, Foreign, Rough
+from fpsolver.expressions.functions import TIME, Foreign, Rough, grouped, total
 from fpsolver.pde.bellman import slots
 from fpsolver.pde.bellman.lattice import AT_ONCE, CORNERS, Stencil, planes
 from fpsolver.pde.bellman.linear import OFFSETS
@@ -63,7 +64,8 @@ class Hamiltonian:
         self.question = question
         self.system = system = question.system
         count = len(system.states)
-        self._stage = [graph.scalar("stage", k) for k in range(slots.STAGE_COLUMNS)]
+        self._stage = [graph.scalar("stage", k) for k in range(slots.STAGE_COLUMNS + len(question.priced))]
+        self._prices = [Symbol(f"#price{j}") for j in question.priced]
         self._axes = [Stencil(*(graph.field(name, i) for name in Stencil._fields)) for i in range(count)]
         self._queue_rate = graph.field("queue")
         self._walls = {exit: graph.field("wall", k) for k, exit in enumerate(system.exits) if exit.wall}
@@ -79,11 +81,13 @@ class Hamiltonian:
         self._resting = tuple(map(node, question.resting))
 
         noises = [system.diffusion[i, j] for i, j in (*((i, i) for i in range(count)), *self._planes)]
+        rates = [tally.alive for j in question.priced if isinstance(tally := system.tallies[j], Integrand)]
+        priced = [price * grouped(rate) for price, rate in zip(self._prices, rates, strict=True)]
         self.factors: Sequence[Expr] = [
             *system.drift,
             *noises,
             system.exit_rate,
-            system.readings.running.alive,
+            total([system.readings.running.alive, *priced]) if priced else system.readings.running.alive,
         ]
         self._converter = functools.cache(self._new_converter)
         self._jumping = functools.cache(self._jumping_axes)
@@ -140,8 +144,9 @@ class Hamiltonian:
             x[i] += share * (self._axes[i].above if share > 0 else self._axes[i].below)
             if (state := self.system.states[i]).periodic:
                 x[i] = graph.wrapped(x[i], state.lower, state.length)
-        symbols = (TIME, *self.system.symbols, *self.system.controls.symbols)
-        return graph.converter(dict(zip(symbols, (self._stage[slots.STAGE_TIME], *x, *u), strict=True)))
+        symbols = (TIME, *self.system.symbols, *self.system.controls.symbols, *self._prices)
+        nodes = (self._stage[slots.STAGE_TIME], *x, *u, *self._stage[slots.STAGE_COLUMNS :])
+        return graph.converter(dict(zip(symbols, nodes, strict=True)))
 
     def _beside(self, expression: Expr, u: Point, share: float) -> Iterable[tuple[Node, Node]]:
         """Yield the values of an expression around a node, along the axes that it jumps on, with weights."""
@@ -283,9 +288,10 @@ class Hamiltonian:
             stopping = off_walls(AT_ONCE * self.choices[slots.STOPPED] * (1 - self._waiting))
             paid += priced(stopping, self._stop_price())
         tallies = [
-            exits[each] if isinstance(each, Exit) else off_walls(self.at(each.alive, u)) + paid * each.priced
+            exits[each] if isinstance(each, Exit) else off_walls(self.at(each.alive, u))
             for each in system.tallies
         ]
+        tallies[0] = off_walls(self.at(self.factors[-1], u)) + paid
         jumps = graph.pullback([(self._motion(u, range(len(self._axes))), ONE)], self._jumps)
         leaving = graph.total([self._stage[slots.DISCOUNT], self._queue_rate, stopping, *exits.values()])
         speeds = [

@@ -3,11 +3,12 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from fpsolver.arrays import Array, Indices, evenly
-from fpsolver.core.probes import Gauge, Integrand, Mean, Probe, Rate
+from fpsolver.core.probes import Distance, Gauge, Integrand, Mean, Probe, Rate, Total
 from fpsolver.core.quadrature import gauss
 from fpsolver.core.readings import COSTS, RUNNING, TERMINAL, TOTAL, When
 from fpsolver.core.terms import Exit
@@ -15,6 +16,7 @@ from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values
 from fpsolver.pde.bellman import slots, sweeps
 from fpsolver.pde.bellman.chain import Answer, Chain
+from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.machine import assemble
 
 # Each step has the two stages of Alexander's L-stable method (1977), which is of second order.
@@ -43,7 +45,8 @@ class Horizon:
         stages[1::2, slots.STAGE_TIME] = times[-2::-1] + _INSIDE * lengths
         stages[:, slots.SPAN] = np.outer(lengths, [_GAMMA, 1 - _GAMMA]).ravel()
         stages[1::2, slots.LEAD] = (1 - 2 * _GAMMA) / _GAMMA
-        stages[:, slots.SLACK] = chain.size / times[-1]
+        # A stage whose order changes from node to node leaves ripples in the law, which a distance would see.
+        stages[:, slots.SLACK] = math.inf if chain.question.prices_masses else chain.size / times[-1]
         # At the horizon and at a switch, p may jump to a price. No line is drawn through that.
         switches = self._nearest(np.append(chain.question.posed.switching_times, times[-1]))
         stages[self._stage_at(switches[switches > 0] - 1), slots.LEAD] = 0
@@ -55,8 +58,7 @@ class Horizon:
         chain.budget.hold(2.0 * len(self._framed) * chain.lattice.size)
         self._frame_of = np.full(2 * steps, -1)
         self._frame_of[self._stage_at(self._framed[:-1])] = np.arange(len(self._framed) - 1)
-        self._terminal = chain.system.readings.terminal
-        self.features = chain.lattice.features(self._terminal.features, times[-1])
+        self._features = chain.lattice.features(chain.question.features, times[-1])
 
     def _nearest(self, times: Array) -> Indices:
         return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
@@ -71,24 +73,32 @@ class Horizon:
             [*range(0, count, math.ceil(_WORK_AT_ONCE / self.chain.iteration_work)), count]
         )
 
-    def solve(self, weights: Array) -> Answer:
-        """Return the answer under the choices that are best for a terminal cost of weights . features."""
-        chain, layout = self.chain, self.chain.question.layout
+    def solve(self, prices: Ledger) -> Answer:
+        """Return the answer under the choices that are best at some prices."""
+        chain, question, layout = self.chain, self.chain.question, self.chain.question.layout
+        self._stages[:, slots.STAGE_COLUMNS :] = np.repeat(prices.gains[::-1, question.priced], 2, axis=0)
         choices = chain.first_choices(self._stages[:, slots.STAGE_TIME])
-        costs_to_go = self._backward(choices, final := weights @ self.features)
+        final = prices.means @ self._features + (prices.final if prices.final.size else 0)
+        costs_to_go = self._backward(choices, final, np.ascontiguousarray(prices.occupancy))
         stakes = 1 + np.abs(costs_to_go).max(axis=0) / chain.size
-        laws, visits, totals = self._forward(choices, self._stages, stakes)
+        occupancy = np.zeros(prices.occupancy.shape)
+        laws, visits, gains = self._forward(choices, self._stages, stakes, occupancy)
         unsettled = np.zeros(layout.size)
-        unsettled[COSTS] = abs(costs_to_go[0] @ chain.lattice.start - final @ laws[-1] - totals[-1, 0])
+        paid = final @ laws[-1] + gains[:, 0].sum() + (prices.occupancy * occupancy).sum()
+        unsettled[COSTS] = abs(costs_to_go[0] @ chain.lattice.start - paid)
         if chain.system.discount:
-            paid = totals[:, 0]
-            undiscounted = self._stages * (np.arange(slots.STAGE_COLUMNS) != slots.DISCOUNT)
-            laws, more, totals = self._forward(choices, undiscounted, stakes)
+            discounted = gains[:, 0]
+            undiscounted = self._stages * (np.arange(self._stages.shape[1]) != slots.DISCOUNT)
+            laws, more, gains = self._forward(choices, undiscounted, stakes, occupancy)
             visits = visits / visits.sum() + more / more.sum()
-            totals[:, 0] = paid
-        totals[:, :-1] += self._efforts()
-        moments = self.features @ laws[-1]
-        readings = self._readings(choices, laws, totals)
+            gains[:, 0] = discounted
+        ledger = Ledger(
+            self._features @ laws[-1],
+            chain.unpriced(gains, prices) + self._efforts,
+            laws[-1, : len(prices.final)],
+            occupancy,
+        )
+        readings = self._readings(choices, laws, ledger)
         readings[TERMINAL] *= math.exp(-chain.system.discount * self.times[-1])
         readings[TOTAL] = readings[TERMINAL] + readings[RUNNING]
         return Answer(
@@ -98,15 +108,15 @@ class Horizon:
             unsettled,
             self.times[self._framed],
             laws,
-            costs_to_go + self._left_to_pay(weights, moments)[:, None],
+            costs_to_go + self._left_to_pay(readings[TERMINAL], final @ laws[-1])[:, None],
             visits,
             self._stages[:, slots.STAGE_TIME],
             choices,
-            moments,
-            float(laws[-1].sum()) + chain.lost(totals[-1]) - 1,
+            ledger,
+            float(laws[-1].sum()) + chain.lost(gains.sum(axis=0)) - 1,
         )
 
-    def _backward(self, choices: Array, final: Array) -> Array:
+    def _backward(self, choices: Array, final: Array, sources: Array) -> Array:
         chain = self.chain
         frames = np.tile(final, (len(self._framed), 1))
         vectors = np.tile(final, (4, 1))
@@ -117,6 +127,7 @@ class Horizon:
                     chain.machine,
                     self._stages,
                     choices,
+                    sources,
                     first,
                     stop,
                     carried,
@@ -127,8 +138,10 @@ class Horizon:
                 )
         return frames
 
-    def _forward(self, choices: Array, stages: Array, stakes: Array) -> tuple[Array, Array, Array]:
-        """Return the framed laws, the visits, and the totals of the tallies at each node of time.
+    def _forward(
+        self, choices: Array, stages: Array, stakes: Array, occupancy: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the framed laws, the visits, and the tallies' gains on each step. Fill the `occupancy`.
 
         An error in the mass on a node counts by its `stakes`.
         """
@@ -137,37 +150,50 @@ class Horizon:
         vectors = np.zeros((4, chain.lattice.size))
         vectors[0] = chain.lattice.start
         vectors[3] = stakes
-        gains = np.zeros((len(stages) + 1, len(chain.tally_rates)))
+        gains = np.zeros((len(stages), len(chain.tally_rates)))
         fall = max(_FORWARD_SHARE * chain.tolerance, _ROUND_OFF)
         for first, stop in reversed(list(self._chunks())):
             with chain.running():
                 sweeps.forward(
-                    chain.machine, stages, choices, first, stop, vectors, fall, self._frame_of, frames, gains
+                    chain.machine,
+                    stages,
+                    choices,
+                    first,
+                    stop,
+                    vectors,
+                    fall,
+                    self._frame_of,
+                    frames,
+                    gains,
+                    occupancy,
                 )
         frames[-1] = vectors[0]
-        return frames, vectors[2], gains[::-1].cumsum(axis=0)[::2]
+        return frames, vectors[2], (gains[::2] + gains[1::2])[::-1]
 
+    @cached_property
     def _efforts(self) -> Array:
-        """Return what each tally has come to at each node of time, by its part that is paid in full."""
+        """What each tally gains on each step, by its part that is paid in full."""
         system = self.chain.system
-        totals = np.zeros((len(self.times), len(system.tallies)))
+        gains = np.zeros((len(self.times) - 1, len(system.tallies)))
         for j, each in enumerate(system.tallies):
             if isinstance(each, Integrand) and each.effort != 0:
                 t, weights = gauss(self.times[:-1], self.times[1:], _GAUSS_POINTS)
                 rates = values([each.effort], [TIME], t)[0] * np.exp(-system.discount * each.priced * t)
-                totals[1:, j] = (rates * weights).sum(axis=1).cumsum()
-        return totals
+                gains[:, j] = (rates * weights).sum(axis=1)
+        return gains
 
-    def _left_to_pay(self, weights: Array, moments: Array) -> Array:
-        """Return what p lacks at each frame for its mean to be the cost still to pay, as valued then."""
+    def _left_to_pay(self, terminal: float, priced: float) -> Array:
+        """Return what p lacks at each frame for its mean to be the cost still to pay, as valued then.
+
+        The `terminal` cost is discounted, and what p has `priced` it at is not.
+        """
         discount, times = self.chain.system.discount, self.times[self._framed]
-        paid = self._efforts()[self._framed, 0]
-        constant = self._terminal.value(moments) - weights @ moments
-        return np.nan_to_num((paid[-1] - paid) * np.exp(discount * times)) + constant * np.exp(
-            discount * (times - times[-1])
-        )
+        paid = np.append(0, self._efforts[:, 0].cumsum())[self._framed]
+        constant = terminal - priced * math.exp(-discount * times[-1])
+        return np.nan_to_num((paid[-1] - paid + np.nan_to_num(constant, posinf=0)) * np.exp(discount * times))
 
-    def _readings(self, choices: Array, laws: Array, totals: Array) -> Array:
+    def _readings(self, choices: Array, laws: Array, ledger: Ledger) -> Array:
+        accounts, totals = self.chain.accounts, np.pad(ledger.gains.cumsum(axis=0), ((1, 0), (0, 0)))
         layout, tallies = self.chain.question.layout, self.chain.system.tallies
         # The layout's own probes are in the states, and the system's in the coordinates of the lattice.
         readings = np.zeros(layout.size)
@@ -183,12 +209,21 @@ class Horizon:
                 with self.chain.running():
                     assemble(self.chain.machine, self._stages[stage], choices[stage])
                 return self.chain.flux(masses, self.chain.lattice.walls[probe.tally]) * (node > 0)
-            return float(totals[node, tallies.index(probe.tally)])
+            if isinstance(probe, Distance):
+                return accounts.distance(probe, masses, self.times[node])[0]
+            return float(totals[node, tallies.index(probe.tally)]) if isinstance(probe, Total) else 0.0
 
         def read(gauge: Gauge, node: int) -> Array:
-            return gauge.values(np.array([measured(own(probe), node) for probe in gauge.probes]))
+            probes = list(map(own, gauge.probes))
+            found = np.array([measured(probe, node) for probe in probes])
+            for each in accounts.courses(probes, ledger)[0]:
+                found[each.places] = each.values
+            return gauge.values(found)
 
         readings[layout.table(When.HORIZON)[:, 0]] = read(layout.gauge(When.HORIZON), len(self.times) - 1)
+        for reading in (each for each in layout.readings if each.arrival):
+            missed = accounts.on_lattice(reading.goal).missed(laws[-1], self.times[-1])
+            readings[layout.places[reading]] = math.sqrt(missed)
         for places, t, node in zip(
             layout.table(When.ASKED).T, layout.times[When.ASKED], self._asked, strict=True
         ):

@@ -330,19 +330,32 @@ class Lattice:
             masses[: self.inside] = functools.reduce(np.multiply.outer, factors).ravel()
         return masses / masses.sum()
 
+    def averaged(self, expression: Expr, t: Array, held: Sequence[int]) -> Array:
+        """Return an expression of the `held` states as its mean over each cell: the shape is (times, *nodes).
+
+        It has no length along the other states.
+        """
+        count = _SUBCELLS[len(held)]
+        rules = [
+            _subcells(ticks, count) if i in held else (ticks.nodes[:1], np.ones(1))
+            for i, ticks in enumerate(self.axes)
+        ]
+        points, weights = zip(*rules, strict=True)
+        fine = values([expression], (TIME, *self.system.symbols), *np.ix_(t, *self.system.wrapped(points)))[0]
+        cells = [n for i, size in enumerate(self.shape) for n in ((size, 2 * count) if i in held else (1, 1))]
+        return (
+            (fine * math.prod(np.ix_(*weights)))
+            .reshape(len(t), *cells)
+            .sum(axis=tuple(range(2, 1 + len(cells), 2)))
+        )
+
     def features(self, expressions: Sequence[Expr], t: float) -> Array:
         """Return some expressions on the nodes. A rough one is averaged over each cell."""
         variables = (TIME, *self.system.symbols)
         table = values(expressions, variables, t, *self.coordinates)
         for row, expression in zip(table, expressions, strict=True):
             if expression.has(Rough, Foreign):
-                count = _SUBCELLS[len(self.axes)]
-                points, weights = zip(*(_subcells(ticks, count) for ticks in self.axes), strict=True)
-                fine = values([expression], variables, t, *np.ix_(*self.system.wrapped(points)))[0]
-                fine = (fine * math.prod(np.ix_(*weights))).reshape(
-                    [n for size in self.shape for n in (size, 2 * count)]
-                )
-                row[: self.inside] = fine.sum(axis=tuple(range(1, fine.ndim, 2))).ravel()
+                row[: self.inside] = self.averaged(expression, np.array([t]), range(len(self.axes))).ravel()
         # No mass stays on an absorbing wall, where a feature need have no value.
         for nodes in self.walls.values():
             table[:, nodes] = np.nan_to_num(table[:, nodes], posinf=0, neginf=0)

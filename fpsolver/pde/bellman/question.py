@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,16 +12,28 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, Indices
 from fpsolver.core.closed_loop import resting_control
 from fpsolver.core.policy import Policy
-from fpsolver.core.probes import Probe, rewritten_probe
-from fpsolver.core.readings import TOTAL, Layout, When
+from fpsolver.core.probes import (
+    Accumulation,
+    Distance,
+    Gauge,
+    Integrand,
+    Mean,
+    Peak,
+    Probe,
+    Rate,
+    Total,
+    rewritten_probe,
+    within,
+)
+from fpsolver.core.readings import RUNNING, TERMINAL, TOTAL, Layout, Reading, When
 from fpsolver.core.roughness import Ends, Roughness
 from fpsolver.core.states import State
 from fpsolver.core.system import System
 from fpsolver.core.terms import Diffusion
-from fpsolver.expressions.functions import TIME, Larger, grouped, total
+from fpsolver.expressions.functions import TIME, Larger, degree, grouped, total
 from fpsolver.expressions.numeric import values
 
 # A looser tolerance gets no coarser boxes, iterations or first meshes, for those would mislead.
@@ -64,8 +77,13 @@ class Question:
         throughout = np.linspace(0, self.posed.horizon, 1 + _THROUGHOUT_TIMES * wanted)[1:]
         return self.posed.layout(self.times, throughout.tolist())
 
-    def tolerances(self, readings: Array) -> Array:
-        return self.layout.tolerances(readings, self.rtol, self.atol)
+    def tolerances(self, readings: Array, most: float = math.inf) -> Array:
+        """Return them for an rtol of at `most`. The miss of a target has none: the cost's error has it."""
+        tolerances = self.layout.tolerances(readings, min(self.rtol, most), self.atol)
+        tolerances[np.setdiff1d(self.layout.constraints, self.limited_places) if self.arrivals else []] = (
+            np.inf
+        )
+        return tolerances
 
     def precision(self, readings: Array) -> float:
         """Return the tolerance of the cost as a share of the cost."""
@@ -73,9 +91,7 @@ class Question:
 
     def sizes(self, readings: Array) -> Array:
         """Return the size of each reading, of which its tolerance is the share that the cost's is."""
-        return self.layout.tolerances(readings, min(self.rtol, _LOOSEST), self.atol) / self.precision(
-            readings
-        )
+        return self.tolerances(readings, _LOOSEST) / self.precision(readings)
 
     @cached_property
     def resting(self) -> Array:
@@ -109,7 +125,88 @@ class Question:
 
     def in_coordinates(self, probe: Probe) -> Any:
         """Return a probe of the posed system as one of the `system`."""
-        return rewritten_probe(probe, self._rewritten)
+        return _tallied(rewritten_probe(probe, self._rewritten))
+
+    @cached_property
+    def arrivals(self) -> list[Reading]:
+        """The constraints that the law be a target. A given policy has nothing to do for them."""
+        return [each for each in self.system.readings if each.arrival and not self.policy]
+
+    @cached_property
+    def limited(self) -> list[Reading]:
+        """The other constraints."""
+        return [each for each in self.system.readings.constrained if not each.arrival]
+
+    @cached_property
+    def limited_places(self) -> Indices:
+        return self.layout.constraints[[not each.arrival for each in self.system.readings.constrained]]
+
+    @cached_property
+    def goals(self) -> Gauge:
+        """What the outer iteration reads."""
+        readings = self.system.readings
+        return Gauge(each.statistic for each in (readings[TERMINAL], readings[RUNNING], *self.limited))
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether it needs no outer iteration."""
+        return bool(self.policy) or (self.system.readings[TOTAL].statistic.linear and not self.limited)
+
+    @cached_property
+    def features(self) -> list[Expr]:
+        return [probe.feature for probe in self.goals.probes if isinstance(probe, Mean)]
+
+    @cached_property
+    def priced(self) -> list[int]:
+        """The tallies besides the running cost that have a price on each step."""
+        tallied = {probe.tally for probe in within(self.goals.probes) if isinstance(probe, Total | Rate)}
+        return [
+            j for j, tally in enumerate(self.system.tallies) if j and tally in tallied and not self.policy
+        ]
+
+    @cached_property
+    def paying_for_controls(self) -> list[int]:
+        """Those of the priced tallies that hold a control which the running cost does not."""
+        system = self.system
+        free = [u for u in system.controls.symbols if not system.readings.running.alive.has(u)]
+        return [
+            j
+            for j in self.priced
+            if isinstance(own := system.tallies[j], Integrand) and degree(own.alive, set(free)) > 1
+        ]
+
+    @cached_property
+    def prices_final_masses(self) -> bool:
+        return bool(self.arrivals) or any(isinstance(probe, Distance) for probe in self.goals.probes)
+
+    @cached_property
+    def needs_occupancy(self) -> bool:
+        return any(
+            isinstance(p, Distance)
+            for course in self.system.readings.courses
+            for p in course.statistic.probes
+        )
+
+    @property
+    def prices_masses(self) -> bool:
+        return self.prices_final_masses or self.needs_occupancy
+
+    @cached_property
+    def unit_cost(self) -> float:
+        """What a control of one `unit` adds to the running cost where the law starts, or else one."""
+        system = self.system
+        u = np.clip(
+            self.resting + self.unit * np.array([[-1], [0], [1]]),
+            system.controls.lower,
+            system.controls.upper,
+        )
+        rates = system.evaluate([system.readings.running.alive], system.horizon / 2, system.somewhere, u.T)
+        return float(np.ptp(np.nan_to_num(rates, posinf=0, neginf=0)) * system.horizon) or 1.0
+
+    @cached_property
+    def limit_sizes(self) -> Array:
+        """The size of each constraint: that of its bound, or else one."""
+        return np.array([abs(each.limit.bound) or 1.0 for each in self.limited if each.limit])
 
     @cached_property
     def roughness(self) -> Callable[[tuple[Ends, ...]], list[Roughness]]:
@@ -119,6 +216,7 @@ class Question:
     def system(self) -> System:
         """The system with numbers for its parameters, in coordinates in which its walls stand still."""
         system = self.posed.rewritten(self._rewritten)
+        system = replace(system, readings=system.readings.with_probes(_tallied))
         if not self.moves:
             return system
         places = dict(zip(system.symbols, self._places, strict=True))
@@ -131,6 +229,17 @@ class Question:
             drift=tuple(total([f, -v]) / s for f, v, s in zip(system.drift, speeds, stretches, strict=True)),
             diffusion=Diffusion(tuple(tuple(grouped(g) / stretch for g in row) for row, stretch in rows)),
         )
+
+
+def _tallied(probe: Probe) -> Probe:
+    """Return a probe whose course has the rate of a tally for each mean. A chain can put a price on those."""
+    if not isinstance(probe, Accumulation | Peak):
+        return probe
+
+    def as_rate(own: Probe) -> Probe:
+        return Rate(Integrand(probe.course.key, sympy.S.Zero, own.feature)) if isinstance(own, Mean) else own
+
+    return replace(probe, course=replace(probe.course, statistic=probe.course.statistic.with_probes(as_rate)))
 
 
 def _place(state: State) -> Expr:

@@ -2,6 +2,7 @@
 
 # The columns of a table of stages. Its SLACK is the rate of p under which no change of that rate is abrupt.
 # The last three are the discount, the change of p that does not count, and the number of choices so far.
+# After them comes the price of each tally that has one.
 STAGE_TIME, SPAN, LEAD, BEFORE, SLACK, DISCOUNT, NEGLIGIBLE, TURN = range(8)
 STAGE_COLUMNS = TURN + 1
 # The rows of what is chosen at a node: the share of the higher order in time, whether to stop, and the

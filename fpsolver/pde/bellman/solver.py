@@ -16,18 +16,21 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.readings import TOTAL
 from fpsolver.errors import OverBudget
-from fpsolver.expressions.functions import TIME
-from fpsolver.expressions.numeric import values
 from fpsolver.pde.bellman import ladder, plans, survey
-from fpsolver.pde.bellman.centres import Centre, Tangents
-from fpsolver.pde.bellman.chain import Answer, Chain, Mesh
+from fpsolver.pde.bellman.arrival import Arrival
+from fpsolver.pde.bellman.chain import Answer, Chain, Mesh, Potential
 from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
 from fpsolver.pde.bellman.lattice import Ticks
+from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.lines import Line
+from fpsolver.pde.bellman.multipliers import MultiplierAscent
+from fpsolver.pde.bellman.outer import OuterIteration
 from fpsolver.pde.bellman.plans import Plan
+from fpsolver.pde.bellman.pricing import Pricing
 from fpsolver.pde.bellman.question import Question, Span
+from fpsolver.pde.bellman.rivals import rivals, scanned_places
 from fpsolver.pde.bellman.terrain import NEARBY, Terrain, scales
 from fpsolver.pde.bellman.timeless import Timeless
 from fpsolver.status import Stop
@@ -53,9 +56,9 @@ _EDGE_SAFETY = 30.0
 _FIRST_CHANGE = 0.3
 # The first rung may take this share of the work that its last of four would leave.
 _LADDER_SHARE = 0.25
-# So many centres of a variance are scanned, and so many of the best are followed to their minima. Those whose
-# cost is within this share of the best are resolved, unless they are the same.
-_SCANNED_CENTRES, _FOLLOWED_CENTRES, _RIVAL_SHARE, _SAME_CENTRE = 16, 3, 0.1, 0.05
+# A constraint that a first rung misses gets so many meshes that are twice as fine, while each leaves no more
+# than this share of the miss.
+_FINER_FOR_MISS, _LESS_MISSED = 3, 0.7
 # An edge beyond which an expression has no value may hold this share of the mass.
 _STRAY = 1e-6
 # A rung of less work than this takes a few milliseconds, and has to meet this share of the tolerance. That
@@ -107,8 +110,8 @@ class BellmanSolver:
         self._timed = question.span is Span.HORIZON
         self._scales = scales(question)
         self.hamiltonian = Hamiltonian(question)
-        self._tangents = Tangents(system.readings.terminal, math.exp(-system.discount * system.horizon))
-        self._centre = Centre.at(np.zeros(len(self._tangents.rows)))
+        self._pricing: Pricing | None = None
+        self._potentials: dict[str, Potential] = {}
         self._expected = np.zeros(question.layout.size)
         self._best: Finding | None = None
 
@@ -117,8 +120,8 @@ class BellmanSolver:
         findings = []
         try:
             terrains = self._terrains(_REACH[self._count])
-            for centre in self._rival_centres(terrains):
-                self._centre = centre
+            for pricing in self._rivals(terrains):
+                self._pricing = pricing
                 findings.append(self._resolved(terrains))
         except (OverBudget, KeyboardInterrupt) as limit:
             if self._best is None:
@@ -126,31 +129,66 @@ class BellmanSolver:
             stop = limit.reason if isinstance(limit, OverBudget) else Stop.INTERRUPT
             best = min([*findings, self._best], key=lambda each: each.readings[TOTAL] + each.errors[TOTAL])
             return replace(best, stop=stop, reason=str(limit) or stop.value)
-        best = min(findings, key=lambda each: each.readings[TOTAL])
-        rivals = (
+        best = min(findings, key=lambda each: (each.stop is Stop.INFEASIBLE, each.readings[TOTAL]))
+        doubtful = (
             each
             for each in findings
             if each.readings[TOTAL] - each.errors[TOTAL] < best.readings[TOTAL] - best.errors[TOTAL]
         )
-        return next((each for each in rivals if each.stop is not Stop.CONVERGED), best)
+        return next((each for each in doubtful if each.stop not in (Stop.CONVERGED, Stop.INFEASIBLE)), best)
 
     def _terrains(self, reach: float) -> list[Terrain]:
         return [Terrain(self.question, i, self._scales, reach) for i in range(self._count)]
 
-    def _answer(self, mesh: Mesh, coarser: Answer | None = None, *, centre: Array | None = None) -> Answer:
-        """Return the answer on a mesh. A variance takes the `centre`, or else the best near the last."""
+    def _allowed(self, rough: bool) -> Callable[[Array], Array]:
+        """Return the tolerances. A `rough` answer need only show where the law goes, and guide a mesh."""
+        question = self.question
+        return lambda readings: question.tolerances(readings) / question.precision(readings) ** (rough / 2)
+
+    def _solver(self, chain: Chain, coarser: Answer | None, rough: bool) -> Callable[[Ledger], Answer]:
+        """Return what gives the best policy at some prices, among those that arrive on the targets."""
+        latest = [coarser]
+
+        def timeless(prices: Ledger) -> Answer:
+            latest[0] = answer = Timeless(chain, prices).solve(latest[0])
+            return answer
+
+        allowed = self._allowed(rough)
+        solve = Horizon(chain).solve if self._timed else timeless
+        for each in self.question.arrivals:
+            solve = Arrival(each, chain.accounts, solve, allowed, self._potentials.get(each.path[1])).solve
+        return solve
+
+    def _settled(
+        self, pricing: Pricing, solve: Callable[[Ledger], Answer], rough: bool
+    ) -> tuple[Pricing, Answer]:
+        allowed = self._allowed(rough)
+
+        def settle(own: Pricing) -> tuple[Pricing, Answer]:
+            return OuterIteration(own, solve, allowed).run()
+
+        return MultiplierAscent(pricing, settle, allowed).run() if self.question.limited else settle(pricing)
+
+    def _answer(
+        self, mesh: Mesh, coarser: Answer | None = None, *, rough: bool = False, trial: bool = False
+    ) -> Answer:
+        """Return the answer on a mesh.
+
+        A `trial` leaves the prices as they are. It settles its own only to meet constraints, since otherwise
+        the cost is least at them, and so does not change with them.
+        """
         self._watcher(mesh, self._best)
-        spent = self.budget.spent
+        spent, question = self.budget.spent, self.question
         chain = Chain(self.hamiltonian, mesh, self._expected, self.budget)
-        if not self._timed:
-            answer = Timeless(chain).solve(coarser)
-        elif centre is None and not self.question.policy:
-            solve = Horizon(chain).solve
-            answer, self._centre = self._tangents.descend(solve, self._centre, self.question.tolerances)
+        solve = self._solver(chain, coarser, rough)
+        pricing = self._pricing.on(chain.accounts) if self._pricing else Pricing.first(chain.accounts)
+        if question.is_linear or (trial and not question.limited):
+            answer = solve(pricing.prices)
         else:
-            answer = Horizon(chain).solve(
-                self._tangents.weights(self._centre.place if centre is None else centre)
-            )
+            pricing, answer = self._settled(pricing, solve, rough)
+            # The multipliers of a constraint that is missed have only run away.
+            self._pricing = self._pricing if trial else None if answer.missed else pricing
+        self._potentials = self._potentials if trial else answer.potentials
         answer.work = self.budget.spent - spent
         if answer.unsettled[TOTAL] <= abs(answer.readings[TOTAL]) * _SOUND < math.inf:
             self._expected = np.nan_to_num(answer.readings)
@@ -159,46 +197,28 @@ class BellmanSolver:
     def _scouting_mesh(self, lines: Sequence[Line], answer: Answer | None) -> Mesh:
         return Plan.of(self.question, lines, plans.SCOUTING, answer).mesh()._replace(trusted=[_NOWHERE])
 
-    def _rival_centres(self, terrains: Sequence[Terrain]) -> list[Centre]:
-        """Return the centres from which the least cost may be reached, the likeliest first."""
-        rows, system = self._tangents.rows, self._system
-        if not len(rows) or self.question.policy:
-            return [self._centre]
-        near = [survey.line(each, i, []) for i, each in enumerate(self._terrains(NEARBY))]
-        shares = (
-            np.random.default_rng(0).permuted(np.tile(np.arange(_SCANNED_CENTRES), (self._count, 1)), axis=1)
-            + 0.5
-        ) / _SCANNED_CENTRES
-        x = [
-            np.append(np.interp(own, line.shares, line.places), each.centre)
-            for own, line, each in zip(shares, near, terrains, strict=True)
-        ]
-        places = (
-            rows @ values(system.readings.terminal.features, (TIME, *system.symbols), system.horizon, *x)
-        ).T
+    def _rivals(self, terrains: Sequence[Terrain]) -> Sequence[Pricing | None]:
+        """Return the prices from which the least cost may be reached, the likeliest first."""
+        if self.question.is_linear:
+            return [None]
         mesh = self._scouting_mesh([survey.line(each, i, []) for i, each in enumerate(terrains)], None)
-        scanned = []
-        for place in places:
-            answer = self._answer(mesh, centre=place)
-            scanned.append((np.nan_to_num(answer.readings[TOTAL], nan=np.inf), rows @ answer.moments))
-        minima: list[tuple[float, Centre]] = []
-        for _, place in sorted(scanned, key=lambda pair: pair[0])[:_FOLLOWED_CENTRES]:
-            self._centre = Centre.at(place)
-            minima.append((self._answer(mesh).readings[TOTAL], self._centre))
-        minima.sort(key=lambda pair: pair[0])
-        apart = _SAME_CENTRE * np.linalg.norm(np.subtract(*np.percentile(places, [75, 25], axis=0)))
-        rivals = [minima[0][1]]
-        for cost, centre in minima[1:]:
-            distinct = all(np.linalg.norm(centre.place - other.place) > apart for other in rivals)
-            if distinct and cost - minima[0][0] < _RIVAL_SHARE * abs(cost):
-                rivals.append(centre)
-        return rivals
+        chain = Chain(self.hamiltonian, mesh, self._expected, self.budget)
+        near = [survey.line(each, i, []) for i, each in enumerate(self._terrains(NEARBY))]
+        solve = self._solver(chain, None, True)
+
+        def settle(start: Pricing) -> tuple[Pricing, Answer]:
+            return self._settled(start, solve, True)
+
+        self._watcher(mesh, None)
+        pricing, answer = settle(Pricing.first(chain.accounts))
+        places = scanned_places(near, [each.centre for each in terrains])
+        return rivals(pricing, answer, places, solve, settle)
 
     def _scouted(self, terrains: Sequence[Terrain]) -> Answer:
         lines = [survey.line(each, i, []) for i, each in enumerate(terrains)]
         answer = None
         for _ in range(_MOST_SCOUTS):
-            answer = self._answer(self._scouting_mesh(lines, answer))
+            answer = self._answer(self._scouting_mesh(lines, answer), rough=True)
             self._best = self._best or Finding(
                 answer, answer.readings, {"spacing": np.inf + answer.unsettled}
             )
@@ -223,12 +243,12 @@ class BellmanSolver:
         lines = fit(answer := answers[-1])
         for _ in range(_MOST_FITS):
             plan = Plan.of(self.question, lines, plans.FITTING, answer)
-            answer = self._answer(plan.mesh())
+            answer = self._answer(plan.mesh(), rough=True)
             used, lines = lines, fit(answer)
             if max(map(Line.distance, used, lines)) < _FITTED:
                 break
         plan, first, doubt = self._balanced(Plan.of(self.question, lines, plans.FIRST, answer))
-        if first.work < answer.work:
+        if first.work < answer.work or first.missed:
             return FirstRung(plan, first, doubt)
         # The first rung knows the law far better than the solve that its lines were fitted to.
         plan = plan.moved_to(fit(first), first)
@@ -242,6 +262,9 @@ class BellmanSolver:
         for attempt in range(_MOST_BOXES):
             tail = _TAIL * question.precision(self._expected) / _TAIL_FALL**attempt
             plan, first, doubt = self._fitted(terrains, answers, held, tail)
+            if first.missed:
+                unknown = {"spacing": np.inf + first.unsettled}
+                return Finding(first, first.readings, unknown, stop=Stop.INFEASIBLE)
             terrains = self._terrains(_REACH[self._count] * _FURTHER[self._count] ** (attempt + 1))
             trial = self._tried(first, 2, terrains)
             wide, box_error = trial.wide, trial.error(trial.at_stake)
@@ -271,13 +294,22 @@ class BellmanSolver:
         """Return a plan in which no line is much too coarse, and its first rung."""
         question = self.question
         first = self._answer(plan.rung(2))
+        for _ in range(_FINER_FOR_MISS):
+            if not (missed := first.missed):
+                break
+            plan = plan.refined(2)
+            first = self._answer(plan.rung(2), first)
+            if first.missed > _LESS_MISSED * missed:
+                break
+        if first.missed:
+            return FirstRung(plan, first, first.unsettled)
         affordable = (
             _LADDER_SHARE * min(self.budget.left, self.budget.work_by_deadline) / 3 ** len(plan.lines)
         )
         while True:
             # The errors of two lines may cancel, so each halving is made afresh on each plan.
             halved = {
-                k: self._answer(plan.refined(2, k).rung(2), first, centre=self._centre.place)
+                k: self._answer(plan.refined(2, k).rung(2), first, rough=True, trial=True)
                 for k in range(self._count if question.points else 0, len(plan.lines))
             }
             share = _FIRST_CHANGE * math.sqrt(question.precision(first.readings))
@@ -289,7 +321,7 @@ class BellmanSolver:
             if max(excess.values(), default=0) <= 1 or 2 * first.work > affordable:
                 return FirstRung(plan, first, allowed * max([1, *excess.values()]))
             plan = plan.refined(2, k := max(excess, key=excess.__getitem__))
-            first = self._answer(plan.rung(2), first) if len(self._centre.place) else halved[k]
+            first = self._answer(plan.rung(2), first) if self._pricing or self._potentials else halved[k]
 
     def _tried(self, answer: Answer, multiple: int, terrains: Sequence[Terrain], finer: int = 1) -> BoxTrial:
         """Solve on the nodes of an answer, with more beyond each open end, out to the end of the terrain."""
@@ -300,7 +332,7 @@ class BellmanSolver:
         wide = answer
         if any(len(new.nodes) > len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
             trusted = [(own.nodes[0], own.nodes[-1]) for own in mesh.axes]
-            wide = self._answer(mesh._replace(axes=axes, trusted=trusted), centre=self._centre.place)
+            wide = self._answer(mesh._replace(axes=axes, trusted=trusted), trial=True)
         self._require_finite(wide, terrains)
         return BoxTrial(multiple, wide, wide.readings - answer.readings, self._at_stake(answer))
 
@@ -333,6 +365,11 @@ class BellmanSolver:
             readings.append(answer.readings)
             shown = answer.mesh if len(readings) <= _SHOWN_RUNG else shown
             limit, error = ladder.extrapolated(fineness, readings)
+            # A constraint that binds has its bound on every rung, but for what the iteration has left.
+            binding = question.limited_places[
+                [bool(each) for each in answer.multipliers.values()] or slice(0)
+            ]
+            limit[binding], error[binding] = answer.readings[binding], 0
             tolerances = question.tolerances(limit)
             box_error = trial.error(self._at_stake(answer))
             too_small = False

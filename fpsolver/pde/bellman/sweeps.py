@@ -48,7 +48,13 @@ def _total(row: Vector) -> float:
 
 @linked
 def _settle(
-    machine: Machine, stage: Vector, choices: Table, vectors: Table, tolerance: float, higher: bool
+    machine: Machine,
+    stage: Vector,
+    choices: Table,
+    source: Vector,
+    vectors: Table,
+    tolerance: float,
+    higher: bool,
 ) -> int:
     """Iterate on the policy of one stage, until no change of p is over tolerance |p| + negligible.
 
@@ -74,6 +80,8 @@ def _settle(
                     choices[row, i] = machine.trusted[i] * higher
         stopped = _total(choices[STOPPED])
         improve(machine, stage, choices, p, change)
+        for i in range(len(source)):
+            change[i] += source[i]
         for i in range(len(p)):
             ahead = choices[STEADINESS, i] * stage[LEAD] * trend[i]
             change[i] = behind[i] + ahead + matrix.lengths[i] * change[i]
@@ -102,6 +110,7 @@ def backward(
     machine: Machine,
     stages: Table,
     history: Stack,
+    sources: Table,
     first: int,
     stop: int,
     carried: bool,
@@ -113,6 +122,7 @@ def backward(
     """Carry p, the first of four `vectors`, over some stages. Each writes its choices into the `history`.
 
     If choices are `carried`, a stage starts from those of the one before. One with a frame keeps p there.
+    `sources` has a further running cost on the nodes for each step, in the order of time, or has no columns.
     """
     p = vectors[0]
     previous = vectors[1]
@@ -123,6 +133,7 @@ def backward(
             for row in range(STOPPED, history.shape[1]):
                 for i in range(len(p)):
                     history[s, row, i] = history[s - 1, row, i]
+        source = sources[len(sources) - 1 - s // 2]
         # The iteration starts on the line through the last two stages, if the last was easy. Beside an abrupt
         # change that line is rough, and would give a wild first policy.
         stretch = stages[s, SPAN] / stages[s, BEFORE] * (easy and s > 1)
@@ -130,13 +141,13 @@ def backward(
             trend[i] = p[i] - previous[i]
             previous[i] = p[i]
             p[i] += stretch * trend[i]
-        count = _settle(machine, stages[s], history[s], vectors, tolerance, True)
+        count = _settle(machine, stages[s], history[s], source, vectors, tolerance, True)
         easy = 0 < count <= _EASY
         if not count:
             for i in range(len(p)):
                 p[i] = previous[i]
             # What this leaves too shows as a difference between p and the cost of the law.
-            _settle(machine, stages[s], history[s], vectors, tolerance, False)
+            _settle(machine, stages[s], history[s], source, vectors, tolerance, False)
         blend(machine, stages[s], history[s], p)
         if frame_of[s] >= 0:
             for i in range(len(p)):
@@ -155,11 +166,13 @@ def forward(
     frame_of: IndexVector,
     frames: Table,
     gains: Table,
+    occupancy: Table,
 ) -> None:
     """Carry the masses, the first of four `vectors`, over some stages, from the last of them to the first.
 
     Each writes what it adds to the tallies into its row of `gains`. The other vectors are the mass that skips
-    a stage, the sum of the masses over the stages, and the weights of errors in the masses.
+    a stage, the sum of the masses over the stages, and the weights of errors in the masses. If the
+    `occupancy` has columns, it gets the integral of the masses over each step.
     """
     matrix = machine.matrix
     masses = vectors[0]
@@ -178,6 +191,8 @@ def forward(
             for i in range(len(masses)):
                 gain += masses[i] * (matrix.lengths[i] * rates[i])
             gains[s, j] = gain
+        for i in range(occupancy.shape[1]):
+            occupancy[len(occupancy) - 1 - s // 2, i] += masses[i] * matrix.lengths[i]
         for i in range(len(masses)):
             visits[i] += abs(masses[i])
             ahead = history[s, STEADINESS, i] * stages[s, LEAD] * masses[i]

@@ -10,10 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.core.probes import Integrand, Mean
+from fpsolver.core.probes import Distance, Integrand, Mean, Rate, Total
 from fpsolver.core.readings import COSTS, When
 from fpsolver.pde.bellman import linear, slots
 from fpsolver.pde.bellman.chain import Answer, Chain
+from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.machine import assemble, improve
 from fpsolver.pde.bellman.question import Span
 from fpsolver.pde.bellman.switches import blend
@@ -40,11 +41,16 @@ Solver = Callable[[Array, bool], Array]
 
 
 class Timeless:
-    def __init__(self, chain: Chain) -> None:
+    """Its ledger has one step, whose gains are the rates of the long run or the totals over all time."""
+
+    def __init__(self, chain: Chain, prices: Ledger) -> None:
         self.chain = chain
+        self._prices = prices
+        self._source = prices.occupancy[0] if prices.occupancy.size else np.zeros(chain.lattice.size)
         self._mean = chain.question.span is Span.LONG_RUN_MEAN
         self._stage = chain.stages(1)[0]
         self._stage[[slots.SPAN, slots.BEFORE, slots.SLACK]] = 1
+        self._stage[slots.STAGE_COLUMNS :] = prices.gains[0, chain.question.priced]
         self._choices = chain.first_choices(np.zeros(1))
         self._law = chain.lattice.start
         self._p = np.zeros(chain.lattice.size)
@@ -82,7 +88,7 @@ class Timeless:
             with chain.running():
                 improve(chain.machine, self._stage, self._choices[0], p, residual)
             solver, damping = self._damped(share)
-            change = solver(residual - self._rate, False)
+            change = solver(residual + self._source - self._rate, False)
             if self._mean:
                 # The mean is the rate at which the anchor's p stays as it is.
                 anchor = self._law.argmax()
@@ -143,7 +149,9 @@ class Timeless:
         first, *_, before, readings = map(self._readings, laws)
         unsettled = np.abs(readings - before)
         totals = chain.tally_rates @ self._law
-        unsettled[COSTS] += abs(totals[0] - (self._rate if self._mean else self._p @ lattice.start))
+        unsettled[COSTS] += abs(
+            totals[0] + self._source @ self._law - (self._rate if self._mean else self._p @ lattice.start)
+        )
         discounted = chain.system.discount * self._law.sum()
         defect = 0.0 if self._mean else chain.lost(totals) + discounted + damping @ (laws[-1] - laws[-2]) - 1
         law = self._law / self._law.sum()
@@ -158,27 +166,36 @@ class Timeless:
             np.abs(law),
             np.zeros(1),
             self._choices,
-            np.empty(0),
+            self._ledger(self._law),
             float(defect),
             diverges=not self._mean
             and abs(readings[0] - before[0]) > _DIVERGING * abs(first[0]) + chain.negligible,
         )
 
+    def _ledger(self, law: Array) -> Ledger:
+        chain, system = self.chain, self.chain.system
+        gains = chain.unpriced((chain.tally_rates @ law)[None], self._prices)
+        for j, each in enumerate(system.tallies):
+            if isinstance(each, Integrand) and each.effort != 0:
+                gains[0, j] += float(each.effort) / (1 if self._mean else system.discount)
+        return self._prices._replace(gains=gains, occupancy=law[None, : self._prices.occupancy.size])
+
     def _readings(self, law: Array) -> Array:
         """Return the readings of the long-run law, or of the masses summed over all time."""
-        chain, system = self.chain, self.chain.system
-        totals = dict(zip(system.tallies, chain.tally_rates @ law, strict=False))
-        for each in system.tallies:
-            if isinstance(each, Integrand) and each.effort != 0:
-                totals[each] += float(each.effort) / (1 if self._mean else system.discount)
+        chain, ledger = self.chain, self._ledger(law)
         gauge = chain.question.layout.gauge(When.HORIZON)
-        measured = [
-            chain.lattice.features([probe.feature], 0.0)[0] @ law
-            if isinstance(probe, Mean)
-            else totals[probe.tally]
-            for probe in map(chain.question.in_coordinates, gauge.probes)
-        ]
-        return gauge.values(np.array(measured))
+        probes = list(map(chain.question.in_coordinates, gauge.probes))
+        measured = np.zeros(len(probes))
+        for k, probe in enumerate(probes):
+            if isinstance(probe, Mean):
+                measured[k] = chain.lattice.features([probe.feature], 0.0)[0] @ law
+            elif isinstance(probe, Total | Rate):
+                measured[k] = ledger.gains[0, chain.system.tallies.index(probe.tally)]
+            elif isinstance(probe, Distance):
+                measured[k] = chain.accounts.distance(probe, law, 0.0)[0]
+        for each in chain.accounts.courses(probes, ledger)[0]:
+            measured[each.places] = each.values
+        return gauge.values(measured)
 
 
 def _direct(chain: Chain) -> Solver:

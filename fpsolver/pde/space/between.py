@@ -92,7 +92,7 @@ def coordinates(grid: Grid, t: Array, x: Sequence[Array]) -> Sequence[Array]:
     return grid.frame.from_states(t, nearest_turn(grid, t, x)) if grid.frame else x
 
 
-def nearest_nodes(grid: Grid, t: Array, x: Sequence[Array]) -> tuple[Any, ...]:
+def nearest_nodes(grid: Grid, t: Array, x: Any) -> tuple[Any, ...]:
     return tuple((np.rint(_indices(grid.axes, coordinates(grid, t, x))).astype(int) % grid.shape).T)
 
 

@@ -1,4 +1,4 @@
-"""The distances of a law on a grid from a target, at many times at once, with their derivatives in the masses.
+"""The distances of a law on a grid from a target, at many times at once, with their slopes in the masses.
 
 The target's own integrals do not come from the grid, so only what is paired with the law has to lie on it:
 
@@ -89,7 +89,7 @@ class GridDistance:
         grid = self._grid
         return np.asarray(math.prod(grid.along(i, grid.volumes[i] / grid.axes[i].widths) for i in self._held))
 
-    def _tables_at(self, times: bytes) -> tuple[Array, Array, Array]:
+    def _tables_at(self, times: bytes) -> tuple[Array, Array, Any]:
         """Return the volume of each cell, what the law is paired with, and where the target is zero."""
         grid, target, t = self._grid, self._target, np.frombuffer(times)
         cells = np.asarray(math.prod(grid.along(i, grid.axes[i].widths) for i in self._held))[None]
@@ -127,7 +127,7 @@ class GridDistance:
         if self._kind == "l2":
             own, slopes, paired, constant = smooth**2 / cells, 2 * smooth / cells, 2 * paired, norms.square
         else:
-            sizes = np.hypot(smooth, _NO_MASS)
+            sizes: Any = np.hypot(smooth, _NO_MASS)
             logs = np.log(sizes / cells)
             own, slopes = smooth * logs, logs + (smooth / sizes) ** 2
             ripples = -self._summed(np.minimum(smooth, 0))
@@ -168,7 +168,7 @@ class GridDistance:
         )
 
     def _places(self, z: Array, t: Array) -> tuple[Array, Any]:
-        """Return the state at some coordinates of its axis, and its derivative in them: shape (times, places)."""
+        """Return the state at some coordinates of its axis, and its slope in them: shape (times, places)."""
         (i,), frame = self._held, self._grid.frame
         if not frame:
             return np.tile(z, (len(t), 1)), 1.0

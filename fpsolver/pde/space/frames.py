@@ -78,7 +78,7 @@ class Frame(abc.ABC):
         return np.abs(np.linalg.det(np.moveaxis(own, (0, 1), (-2, -1)))) * self.distances(x, held)
 
     def distances(self, x: Sequence[Any], held: Sequence[int]) -> Any:
-        """Return dx / dy over some states: the product of their distances from the walls of their logarithms."""
+        """Return dx / dy over some states: where one is a logarithm, the distance from its wall."""
         pairs = zip(self.carried, self.logarithms, strict=True)
         return math.prod(np.abs(x[i] - log.wall) for i, log in pairs if log and i in held)
 
@@ -107,7 +107,7 @@ class Frame(abc.ABC):
     def substituted(
         self, t: Any, expression: Expr, symbols: Sequence[Symbol], written: Callable[[Any], Expr] = number
     ) -> Expr:
-        """Return the expression in z, each z under the name of its state. Entries of m and A are `written`."""
+        """Return the expression in z, each z named as its state. Entries of m and A are `written`."""
         (centre, spread) = self.at(t)
         meanings = {}
         for row, (i, logarithm) in enumerate(zip(self.carried, self.logarithms, strict=True)):

@@ -18,7 +18,7 @@ from fpsolver.pde.space.stencils import SCHEMES, WALL_NODES
 
 # The polynomial replaces so many nodes, and has so many moments.
 _LAYER, _MOMENTS = 8, 3
-# By Euler and Maclaurin, the integral of s^k from a wall exceeds its sum over the middles of the cells by this.
+# By Euler and Maclaurin, the integral of s^k from a wall exceeds its sum over the cells' middles by this.
 _BEYOND_MIDPOINTS = np.array([0, -1 / 24, 0, 7 / 960, 0, -31 / 8064, 0, 127 / 30720, 0])
 
 

@@ -1,0 +1,126 @@
+"""The outer iteration, for a merit that is not linear in the law.
+
+Bellman's equation gives the best policy for a linear cost. So the prices of that cost are sought, until they
+are the slopes of the merit at the law that they lead to. Each step must lower the merit.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.core.readings import TOTAL
+from fpsolver.pde.bellman.chain import Answer
+from fpsolver.pde.bellman.ledger import Ledger
+from fpsolver.pde.bellman.pricing import Pricing
+from fpsolver.pde.bellman.responses import Response, Visit, newton_step
+from fpsolver.pde.bellman.strides import Strides
+
+# The prices have settled once no reading would change by this share of its tolerance.
+SETTLED = 0.05
+# One step leaves at least this share of a price without which a control would be free.
+KEPT_PRICE = 0.1
+# A gap of so many times what is allowed shows that the responses have misled the steps.
+_MISLED = 1e4
+# So many responses are kept.
+_MEMORY = 8
+# A response whose square is under this share of the tolerance is mostly the noise of the solves.
+_NOISE = 1e-6
+# Before any response is known, prices on the nodes move by at most so many costs of a unit of control.
+_FIRST_STEP = 4.0
+_ROUND_OFF = 1e-13
+
+Settle = Callable[[Pricing], tuple[Pricing, Answer]]
+
+
+class _Attempt(NamedTuple):
+    answer: Answer
+    level: float
+    visit: Visit
+
+
+class OuterIteration:
+    """Settles the prices on one mesh. `solve` answers some prices, and `allowed` gives the tolerances."""
+
+    def __init__(
+        self, pricing: Pricing, solve: Callable[[Ledger], Answer], allowed: Callable[[Array], Array]
+    ) -> None:
+        self._pricing = pricing
+        self._solve = solve
+        self._allowed = allowed
+        self._question = pricing.merit.accounts.question
+        self._strides = Strides()
+
+    def run(self) -> tuple[Pricing, Answer]:
+        """Return the settled prices and their answer, in whose `unsettled` is what the iteration has left."""
+        here = self._tried(self._pricing.prices)
+        left = np.full(len(here.answer.readings), math.inf)
+        while np.isfinite(here.level) and np.isfinite(here.visit.residual).all() and not here.answer.missed:
+            allowed = SETTLED * self._allowed(here.answer.readings)
+            here, left = self._step(here, allowed[TOTAL])
+            if certain := (left <= allowed).all():
+                left[TOTAL] += self._gap(here, allowed[TOTAL])
+            if self._strides.done(left / allowed):
+                left[TOTAL] += 0 if certain else self._gap(here, math.inf)
+                break
+        here.answer.unsettled += left
+        return self._pricing, here.answer
+
+    def _tried(self, prices: Ledger) -> _Attempt:
+        answer = self._solve(prices)
+        level, slopes, _ = self._pricing.merit(answer.ledger)
+        residual = slopes - prices.flat
+        residual[np.abs(residual) <= _ROUND_OFF * np.abs(slopes).max()] = 0
+        return _Attempt(answer, level, Visit(prices.flat, answer.ledger.flat, residual))
+
+    def _moved(self, change: Array) -> Ledger:
+        """Return the prices after a change. What alone pays for a control keeps a share of its price."""
+        prices, paying = self._pricing.prices, self._question.paying_for_controls
+        moved = prices.like(prices.flat + change)
+        moved.gains[:, paying] = np.maximum(moved.gains[:, paying], KEPT_PRICE * prices.gains[:, paying])
+        return moved
+
+    def _gap(self, here: _Attempt, allowed: float) -> float:
+        """Return the most that the merit could still fall, if it is convex, whatever the responses say.
+
+        It is what the best policy for the merit's own slopes gains on those slopes.
+        """
+        if not here.visit.residual.any():
+            return 0.0
+        other = self._solve(self._moved(here.visit.residual))
+        gap = abs(float(here.visit.residual @ (here.visit.ledger - other.ledger.flat)))
+        if gap > _MISLED * allowed:
+            self._pricing = replace(self._pricing, responses=[], length=1.0)
+        return gap
+
+    def _plain_length(self, here: _Attempt) -> float:
+        """Return the length of a step without responses. Steep prices on the nodes would wreck the chain."""
+        terms = self._pricing.prices.like(np.abs(here.visit.residual * here.visit.ledger))
+        most = _FIRST_STEP * self._question.unit_cost
+        return min(self._pricing.length, most / max(terms.final.sum() + terms.occupancy.sum(), most))
+
+    def _step(self, here: _Attempt, noise: float) -> tuple[_Attempt, Array]:
+        """Try one step. Return the better attempt, and what its readings may still change by."""
+        if not here.visit.residual.any():
+            return here, np.zeros(len(here.answer.readings))
+        pricing, reach = self._pricing, self._strides.reach
+        step = newton_step(responses := pricing.responses, here.visit.residual, self._plain_length(here))
+        trial = self._tried(prices := self._moved(reach * (step.within + step.beyond)))
+        response = Response(here.visit, trial.visit)
+        if _NOISE * noise < response.square < math.inf and np.isfinite(trial.visit.residual).all():
+            responses = [response, *responses[: _MEMORY - 1]]
+
+        # The part beyond the responses was cut short, and the whole of it may be left.
+        beyond = -reach * step.beyond @ response.change.ledger
+        unexplored = math.sqrt(np.clip(beyond / response.square, 0, 1)) if response.square > 0 else 1
+        left = np.abs(trial.answer.readings - here.answer.readings)
+        left *= (1 + unexplored * (1 / step.length - 1)) / reach
+        if self._strides.took(trial.level < here.level + noise + here.answer.unsettled[TOTAL]):
+            self._pricing = replace(pricing, prices=prices, responses=responses, length=step.length)
+            return trial, left
+        kept = responses[: 1 if self._strides.stumbling else None]
+        self._pricing = replace(pricing, responses=kept, length=step.length)
+        return here, left

@@ -1,0 +1,95 @@
+"""Other prices to start the outer iteration from. A cost that is not convex in the law has several minima.
+
+A variance is such a cost: it is the least of E (X - c)^2 over c. So the law is gathered at each of some
+places in turn, and the slopes of the cost there are tried as prices.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.core.probes import Integrand
+from fpsolver.core.readings import TOTAL
+from fpsolver.pde.bellman.chain import Answer
+from fpsolver.pde.bellman.ledger import Ledger
+from fpsolver.pde.bellman.lines import Line
+from fpsolver.pde.bellman.outer import Settle
+from fpsolver.pde.bellman.pricing import Pricing
+
+# So many places are scanned, and so many of the best are followed to their minima. Those whose cost is within
+# this share of the best are resolved, unless their laws are this near, against the spread of the places.
+_SCANNED, _FOLLOWED, _RIVAL_SHARE, _SAME = 16, 3, 0.1, 0.05
+# A law is gathered but for this share, since a root or a logarithm of a variance has no slope at a point.
+_LEFT_SPREAD = 0.02
+# A bend under this share of the merit's changes is round-off.
+_FLAT = 1e-9
+
+
+def scanned_places(lines: Sequence[Line], start: Sequence[float]) -> Array:
+    """Return a Latin hypercube along some lines, and the start, with the shape (states, places)."""
+    ranks = np.random.default_rng(0).permuted(np.tile(np.arange(_SCANNED), (len(lines), 1)), axis=1)
+    pairs = zip((ranks + 0.5) / _SCANNED, lines, start, strict=True)
+    return np.array([np.append(np.interp(own, line.shares, line.places), x) for own, line, x in pairs])
+
+
+def _gathered(pricing: Pricing, ledger: Ledger, x: Array) -> Ledger:
+    """Return a ledger with the means that no control enters taken nearly all at one place."""
+    accounts = pricing.merit.accounts
+    question, system = accounts.question, accounts.question.system
+    means = system.evaluate(question.features, system.horizon, x, question.resting)
+    gains = ledger.gains.copy()
+    middles = (accounts.edges[1:] + accounts.edges[:-1]) / 2
+    for j in question.priced:
+        tally = system.tallies[j]
+        if isinstance(tally, Integrand) and not tally.alive.has(*system.controls.symbols):
+            gains[:, j] = system.evaluate([tally.alive], middles, x, question.resting)[0] * np.diff(
+                accounts.edges
+            )
+    return ledger.like(
+        ledger.flat + (1 - _LEFT_SPREAD) * (ledger._replace(means=means, gains=gains).flat - ledger.flat)
+    )
+
+
+def rivals(
+    pricing: Pricing,
+    answer: Answer,
+    places: Array,
+    solve: Callable[[Ledger], Answer],
+    settle: Settle,
+) -> list[Pricing | None]:
+    """Return the prices from which the least cost may be reached, the likeliest first. None starts afresh.
+
+    The `pricing` has settled on its `answer`. `settle` does that for others; `solve` takes prices as given.
+    """
+    lagrangian = pricing.merit
+    ledgers = [_gathered(pricing, answer.ledger, x) for x in places.T]
+    found = [(ledger.flat, lagrangian(ledger)) for ledger in ledgers]
+    found = [(flat, each) for flat, each in found if np.isfinite(each.slopes).all()]
+    rises = [((a.slopes - b.slopes) * (y - z)) for y, a in found for z, b in found]
+    if not any(terms.sum() < -_FLAT * np.abs(terms).sum() for terms in rises):
+        return [None if answer.missed else pricing]
+
+    scanned = []
+    for _, each in found:
+        ledger = solve(prices := pricing.prices.like(each.slopes)).ledger
+        scanned.append((np.nan_to_num(lagrangian(ledger).level, nan=np.inf), prices))
+    starts = sorted(scanned, key=lambda pair: pair[0])[:_FOLLOWED]
+    minima = [(pricing, answer), *(settle(Pricing(lagrangian, prices)) for _, prices in starts)]
+    minima.sort(key=lambda pair: (pair[1].missed > 0, np.nan_to_num(pair[1].readings[TOTAL], nan=np.inf)))
+
+    # Two laws differ as their slopes do, where the merit bends.
+    spread = np.subtract(*np.percentile([each.slopes for _, each in found], [75, 25], axis=0))
+    if minima[0][1].missed:
+        return [None]
+    kept, least = [minima[0][0]], minima[0][1].readings[TOTAL]
+    for other, own in minima[1:]:
+        apart = min(np.linalg.norm(other.prices.flat - each.prices.flat) for each in kept)
+        cost = own.readings[TOTAL]
+        if (
+            apart > _SAME * np.linalg.norm(spread)
+            and cost - least < _RIVAL_SHARE * abs(cost)
+            and not own.missed
+        ):
+            kept.append(other)
+    return [*kept]
