@@ -25,6 +25,8 @@ ENTRIES = {
         "When does attention pay, as the bounds of a decision close in?",
     ),
     "chance-constraint": ("solve chance-constraint", "What is the least effort that gets 95% past a mark?"),
+    "tracking": ("solve tracking", "How closely can two signals make a density follow a moving target?"),
+    "bridge": ("solve bridge --feedback", "What is the least effort that carries one law onto another?"),
     "feedback": (
         "solve double-well --feedback",
         "How much is gained if the control may see the state? Compare the next entry.",
@@ -71,6 +73,7 @@ def _equations(keys: dict) -> list[str]:
         ]
         lines.append(f"d{name} = {' + '.join(terms + kicks)}" + "".join(f"; {wall}" for wall in walls))
     lines += [f"{name} = {value}" for name, value in keys.get("define", {}).items()]
+    lines += [f"target {name}: {value}" for name, value in keys.get("targets", {}).items()]
     lines += [f"horizon: {keys['horizon']}"] * (keys["horizon"] == "inf")
     lines += [f"discount: {keys['discount']}"] if "discount" in keys else []
     lines += [f"{part} cost: {value}" for part, value in keys.get("cost", {}).items()]

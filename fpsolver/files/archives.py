@@ -16,6 +16,8 @@ from fpsolver.errors import InputError
 from fpsolver.pde.fields import Fields
 
 _WHOLE_ARRAYS = ("times", "negative_mass", "frame_times", "density")
+_OPTIONAL_ARRAYS = ("cost_to_go", "density_error")
+_BY_STATE = ("axes", "volumes", "marginals", "marginal_errors")
 
 
 @contextmanager
@@ -37,8 +39,10 @@ def _packed(**arrays: Any) -> bytes:
 
 def pack_fields(fields: Fields) -> bytes:
     arrays = {name: getattr(fields, name) for name in _WHOLE_ARRAYS}
-    arrays |= {} if fields.cost_to_go is None else {"cost_to_go": fields.cost_to_go}
-    for kind in ("axes", "volumes", "marginals"):
+    arrays |= {name: own for name in _OPTIONAL_ARRAYS if (own := getattr(fields, name)) is not None}
+    for name, marginals in fields.targets.items():
+        arrays |= {f"target_{list(fields.axes).index(state)}_{name}": own for state, own in marginals.items()}
+    for kind in _BY_STATE:
         arrays |= {f"{kind}_{i}": values for i, values in enumerate(getattr(fields, kind).values())}
     arrays |= {f"trajectory_{name}": values for name, values in fields.trajectories.items()}
     return _packed(states=list(fields.axes), resolved=fields.resolved, **arrays)
@@ -46,15 +50,19 @@ def pack_fields(fields: Fields) -> bytes:
 
 def read_fields(path: Path) -> Fields:
     with undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        axes, volumes, marginals = (
-            {name: saved[f"{kind}_{i}"] for i, name in enumerate(saved["states"].tolist())}
-            for kind in ("axes", "volumes", "marginals")
-        )
+        states = saved["states"].tolist()
         whole = {name: saved[name] for name in _WHOLE_ARRAYS}
+        whole |= {name: saved.get(name) for name in _OPTIONAL_ARRAYS}
+        for kind in _BY_STATE[: None if "density_error" in saved else -1]:
+            whole[kind] = {name: saved[f"{kind}_{i}"] for i, name in enumerate(states)}
         whole["trajectories"] = {
             key.removeprefix("trajectory_"): saved[key] for key in saved if key.startswith("trajectory_")
         }
-        return Fields(axes, volumes, marginals=marginals, cost_to_go=saved.get("cost_to_go"), **whole)
+        targets: dict[str, dict[str, Any]] = {}
+        for key in (key for key in saved if key.startswith("target_")):
+            _, i, name = key.split("_", 2)
+            targets.setdefault(name, {})[states[int(i)]] = saved[key]
+        return Fields(**whole, targets=targets)
 
 
 def pack_policy(policy: Policy) -> bytes:

@@ -219,7 +219,11 @@ def _densities(result: Result, deadline: float) -> dict[str, bytes]:
     if after:
         result.fields = after
         files[runs.FIELDS] = archives.pack_fields(after)
-        quality = {"resolved": after.resolved, "negative_mass": after.negative_mass.max()}
+        quality = {
+            "resolved": after.resolved,
+            "error": after.error,
+            "negative_mass": after.negative_mass.max(),
+        }
         result.report["densities"] = as_record(quality)
     # The picture comes last, so that a helper draws it while the rest is packed.
     return files | {runs.OVERVIEW: overview.png()}

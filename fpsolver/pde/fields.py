@@ -11,6 +11,8 @@ import numpy as np
 from fpsolver.arrays import Array
 
 MOST_NEGATIVE_MASS = 1e-3
+# An error of this share of a density's peak is two pixels of a panel, or two shades of its colours.
+INVISIBLE = 5e-3
 # The joint density is kept at so many times at most, which hold at most so many numbers in all.
 _MOST_FRAMES, _FRAME_NUMBERS = 41, 1e6
 
@@ -42,6 +44,9 @@ class Fields:
     cost_to_go:     like `density`, or None. For a cost that is not linear in the law it is the
                     derivative in the law, shifted so that its mean is the cost still to pay.
     trajectories:   for each state that follows an ODE, and so has no axis, its value at each of `times`
+    marginal_errors, density_error:  an estimate of the largest error on any node, at each of `times` and of
+                    `frame_times`. A run of format 1 or 2 may have none
+    targets:        for each target, its marginal densities at the last of `times`
     """
 
     axes: dict[str, Array]
@@ -53,11 +58,27 @@ class Fields:
     density: Array
     cost_to_go: Array | None = None
     trajectories: dict[str, Array] = field(default_factory=dict)
+    marginal_errors: dict[str, Array] = field(default_factory=dict)
+    density_error: Array | None = None
+    targets: dict[str, dict[str, Array]] = field(default_factory=dict)
+
+    @property
+    def error(self) -> float | None:
+        """The largest error after the start, as a share of the peak then, or of the median peak if larger."""
+        if self.density_error is None:
+            return None
+        tables = [(self.marginals[name], own, self.times) for name, own in self.marginal_errors.items()]
+        worst = 0.0
+        for table, errors, times in [*tables, (self.density, self.density_error, self.frame_times)]:
+            peaks = table.reshape(len(table), -1).max(axis=1)
+            shares = errors / np.maximum(peaks, max(np.median(peaks), np.finfo(float).tiny))
+            worst = max(worst, float(np.nan_to_num(shares[times > 0], nan=math.inf, posinf=math.inf).max()))
+        return worst
 
     @property
     def resolved(self) -> bool:
-        """Whether the negative mass stays under 1e-3 at all times."""
-        return bool(self.negative_mass.max() < MOST_NEGATIVE_MASS)
+        """Whether the `error` is under 0.5%, and the negative mass stays under 1e-3 at all times."""
+        return bool(self.negative_mass.max() < MOST_NEGATIVE_MASS and (self.error or 0) < INVISIBLE)
 
     def joint(self, *names: str) -> Array:
         """Return the density of some states, the others integrated out: shape (frame_times, *their nodes)."""
@@ -76,6 +97,8 @@ class Fields:
         data = {"density": (frames, self.density), "negative_mass": (("t",), self.negative_mass)}
         data |= {} if self.cost_to_go is None else {"cost_to_go": (frames, self.cost_to_go)}
         data |= {f"marginal_{name}": (("t", name), values) for name, values in self.marginals.items()}
+        data |= {f"marginal_error_{name}": (("t",), values) for name, values in self.marginal_errors.items()}
+        data |= {} if self.density_error is None else {"density_error": (frames[:1], self.density_error)}
         data |= {f"trajectory_{name}": (("t",), values) for name, values in self.trajectories.items()}
         data |= {f"volume_{name}": ((name,), values) for name, values in self.volumes.items()}
         return xarray.Dataset(

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, MultipleLo
 from fpsolver.arrays import Array
 from fpsolver.core.controls import Control
 from fpsolver.errors import printable
-from fpsolver.pde.fields import Fields
+from fpsolver.pde.fields import MOST_NEGATIVE_MASS, Fields
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _HARDLY, _FEW_TIMES = 1e-3, 25
@@ -36,7 +36,9 @@ def _legend(axes: Axes, lines: list[Any], names: list[str]) -> None:
 def marked(title: str, fields: Fields) -> str:
     if fields.resolved:
         return title
-    return f"{title}\nNOT RESOLVED: negative mass up to {fields.negative_mass.max():.1e}"
+    if fields.error is None or fields.negative_mass.max() >= MOST_NEGATIVE_MASS:
+        return f"{title}\nNOT RESOLVED: negative mass up to {fields.negative_mass.max():.1e}"
+    return f"{title}\nNOT RESOLVED: error up to {fields.error:.1%} of the peak"
 
 
 def when(t: float) -> str:
@@ -109,7 +111,8 @@ def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
     cost_to_go = fields.cost_to_go
     for i, (name, values) in enumerate(fields.marginals.items(), 1):
         nodes = fields.axes[name]
-        masses = np.abs(values).max(axis=0) * fields.volumes[name]
+        goals = [own[name] for own in fields.targets.values() if name in own]
+        masses = np.abs([*values, *goals]).max(axis=0) * fields.volumes[name]
         first, last = np.searchsorted(np.cumsum(masses), [_HARDLY, masses.sum() - _HARDLY])
         kept[name] = np.arange(len(nodes))[max(first - 2, 0) : last + 3]
         axes[name] = nodes[kept[name]]
@@ -125,6 +128,10 @@ def cropped(fields: Fields, centres: Mapping[str, float]) -> Fields:
         axes=axes,
         volumes={name: fields.volumes[name][part] for name, part in kept.items()},
         marginals={name: fields.marginals[name][:, part] for name, part in kept.items()},
+        targets={
+            target: {name: values[kept[name]] for name, values in own.items()}
+            for target, own in fields.targets.items()
+        },
         density=density,
         cost_to_go=cost_to_go,
     )
@@ -149,12 +156,16 @@ def marginal(
     mark_angles(axes.xaxis if len(fields.times) == 1 else axes.yaxis, nodes)
 
 
-def final_laws(axes: Axes, before: Fields, after: Fields, name: str, axis_label: str) -> None:
-    lines = [
-        axes.plot(f.axes[name], f.marginals[name][-1], color=colour)[0]
-        for f, colour in ((before, "0.55"), (after, "C3"))
-    ]
-    _legend(axes, lines, ["before", "after"])
+def final_laws(axes: Axes, before: Fields | None, after: Fields, name: str, axis_label: str) -> None:
+    """Draw the last marginal of a state, beside that `before` a search and those of the targets."""
+    lines = (
+        {"before": axes.plot(before.axes[name], before.marginals[name][-1], color="0.55")} if before else {}
+    )
+    lines["after" if before else "law"] = axes.plot(after.axes[name], after.marginals[name][-1], color="C3")
+    for target, own in after.targets.items():
+        if name in own:
+            lines[f"target {target}"] = axes.plot(after.axes[name], own[name], "--")
+    _legend(axes, [line for (line,) in lines.values()], list(lines))
     axes.locator_params(axis="x", nbins=6)
     label(axes, f"Density of {name} {when(after.times[-1])}", axis_label, "density")
     mark_angles(axes.xaxis, after.axes[name])

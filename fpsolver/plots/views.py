@@ -90,6 +90,8 @@ class Views:
         result = self.result
         after = self.fields
         drawn = self.marginals()
+        before = None
+        aimed = [name for own in after.targets.values() for name in own] if after else []
         if result.start_fields and after and result.start_fields.axes.keys() == after.axes.keys():
             before = panels.cropped(result.start_fields, self._centres)
             drawn = []
@@ -100,13 +102,12 @@ class Views:
                     self._marginal(before, name, ", before", after),
                     self._marginal(after, name, ", after", before),
                 ]
+            aimed = aimed or moved[:1]
+        for name in dict.fromkeys(aimed):
+            assert after
             drawn.append(
                 partial(
-                    panels.final_laws,
-                    before=before,
-                    after=after,
-                    name=moved[0],
-                    axis_label=self._label(moved[0]),
+                    panels.final_laws, before=before, after=after, name=name, axis_label=self._label(name)
                 )
             )
         drawn += self.trajectories()

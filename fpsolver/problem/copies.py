@@ -14,7 +14,7 @@ def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, obse
     """Independent copies of the state under one control, with a new terminal cost on all of them.
 
     A state x becomes x_1, x_2, ...; so `terminal="abs(x_1 - x_2)"` is the mean distance between two
-    samples. The running cost is that of the first copy, which by symmetry is that of any.
+    samples. The running cost and the targets are those of the first copy, which by symmetry stands for any.
     """
     require_count("copies", copies, 2)
     given = problem.definition
@@ -23,10 +23,11 @@ def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, obse
             f"{copies} copies of {len(problem.states)} states are over the limit of {GRID_STATES} states; "
             "write the cost with E, var and cov, which need no copies"
         )
-    if system_of(problem).exits or {"initial_samples", "constraints"} & given.keys():
+    sampled = any(isinstance(value, dict) for value in given.get("targets", {}).values())
+    if system_of(problem).exits or sampled or {"initial_samples", "constraints"} & given.keys():
         raise InputError(
             "independent copies are not supported with absorbing walls, killing, "
-            "constraints or initial_samples; "
+            "constraints or samples; "
             "write the cost with E, var and cov"
         )
     private = {*given["states"], *given.get("define", {})}
@@ -42,6 +43,8 @@ def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, obse
         if "initial_density" in given:
             result["define"][f"initial_density_{copy}"] = _renamed(given["initial_density"], private, copy)
             result["initial_density"] = "*".join(f"initial_density_{i + 1}" for i in range(copy))
+    if "targets" in given:
+        result["targets"] = {name: _renamed(value, private, 1) for name, value in given["targets"].items()}
     running = _renamed(given.get("cost", {}).get("running", 0), private, 1)
     return Problem(**result | {"cost": {"terminal": terminal, "running": running}})
 

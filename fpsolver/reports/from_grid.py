@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fpsolver.core.probes import LIFETIME, Distance, Total, within
-from fpsolver.core.readings import TOTAL, Layout, When
+from fpsolver.core.readings import TOTAL, Layout, Reading, When
 from fpsolver.core.system import System
 from fpsolver.pde.analyses.divergences import infinity
 from fpsolver.pde.analyses.solution import Source

@@ -94,8 +94,8 @@ class Analysis(ABC):
         """Return the readings on the grid of a propagator."""
 
     @abstractmethod
-    def laws(self, grid: Grid, budget: Budget) -> Laws:
-        """Return the law at the times that a picture shows."""
+    def laws(self, grid: Grid, budget: Budget, times: Array | None = None) -> Laws:
+        """Return the law at the times that a picture shows, or at those `times` of another grid's."""
 
     def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
         return Propagator(self.system, grid, budget, stops)

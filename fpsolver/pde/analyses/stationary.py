@@ -94,7 +94,7 @@ class Stationary(Analysis):
         for each in itertools.chain([self._long_run[0]], self._long_run[0].crowded()):
             yield replace(each, pointwise=self.reads_densities)
 
-    def laws(self, grid: Grid, budget: Budget) -> Laws:
+    def laws(self, grid: Grid, budget: Budget, times: Array | None = None) -> Laws:
         propagator = self.propagator(grid, budget)
         return Laws(propagator, np.array([math.inf]), [self.read(propagator).masses])
 

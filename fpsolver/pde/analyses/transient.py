@@ -19,7 +19,16 @@ from fpsolver.pde.analyses.course_meter import CourseMeter
 from fpsolver.pde.analyses.meter import Meter
 from fpsolver.pde.analyses.pointwise import PointMeter, is_interpolated, needs_backward_solve, sightings
 from fpsolver.pde.analyses.reduction import reduced
-from fpsolver.pde.analyses.solution import RANGE, SIZE, Part, Solution, Source, TimeSteps, negative_mass
+from fpsolver.pde.analyses.solution import (
+    RANGE,
+    SIZE,
+    Part,
+    Solution,
+    Source,
+    Tangent,
+    TimeSteps,
+    negative_mass,
+)
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.geometry.candidates import Geometry, geometries
 from fpsolver.pde.space.distances import keeps_apart
@@ -126,7 +135,7 @@ class Transient(Analysis):
         so_far = np.tile(propagator.start.integrals, (1 + len(schedule), 1))
         efforts = propagator.with_efforts(schedule, np.zeros_like(so_far[1:]))
         watch = _Watch(schedule)
-        tangents: list[Array | None] = []
+        tangents: list[Tangent] = []
 
         def read_at(when: When, i: int, rates_at: Callable[[int, Array], Array], _: Array) -> None:
             earlier = layout.times[when][i] if when is When.ASKED else None
@@ -218,10 +227,10 @@ class Transient(Analysis):
             floors[Part(Source.CLOSING)] = np.abs(mu).sum() * solution.doubts[RANGE]
         return floors
 
-    def laws(self, grid: Grid, budget: Budget) -> Laws:
+    def laws(self, grid: Grid, budget: Budget, times: Array | None = None) -> Laws:
         even = _even_times(self.system, _FEWEST_DRAWN)
         count = int(np.clip(_DRAWN_NUMBERS / grid.size, 2, _MOST_DRAWN + 1))
-        times = even[evenly(len(even) - 1, count)]
+        times = even[evenly(len(even) - 1, count)] if times is None else times
         propagator = self.propagator(grid, budget, even)
         landed = propagator.stepper.exits.landed
         mu = propagator.initial()

@@ -10,18 +10,20 @@ from fpsolver.budget import Budget
 from fpsolver.pde.bellman.chain import Answer, Chain, Mesh
 from fpsolver.pde.bellman.finding import ChainLaw
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
-from fpsolver.pde.bellman.horizon import Horizon
+from fpsolver.pde.bellman.horizon import Horizon, frames_of
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.pricing import Pricing
 from fpsolver.pde.bellman.products import fixed_axes
 from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.timeless import Timeless
 from fpsolver.pde.fields import Fields, frame_count
+from fpsolver.pde.goals import with_targets
+from fpsolver.pde.sharpening import sharpened
 
 # An axis with more nodes would only be slow to draw.
 _MOST_NODES = 500
-# By the number of states, a picture takes at least so many steps. Its first two are cut at these shares.
-_FEWEST_STEPS, _EARLY_TIMES = {1: 100, 2: 40, 3: 20}, 0.7 ** np.arange(1, 21)
+# By the number of states, a picture has at least so many times. Its first two are cut at these shares.
+_FEWEST_STEPS, _EARLY_TIMES = {1: 100, 2: 30, 3: 12}, 0.7 ** np.arange(1, 21)
 
 
 def fields(question: Question, law: ChainLaw, budget: Budget) -> Fields:
@@ -29,30 +31,48 @@ def fields(question: Question, law: ChainLaw, budget: Budget) -> Fields:
     timed = question.span is Span.HORIZON
     # A step of second order takes too much mass from a node that has just begun to stop.
     question = replace(question, monotone=question.monotone or (timed and question.posed.may_stop))
-    mesh = law.mesh._replace(times=_shown_times(law.mesh)) if timed else law.mesh
-    chain = Chain(Hamiltonian(question), mesh, np.full(question.layout.size, np.nan_to_num(law.cost)), budget)
-    pricing = Pricing.first(chain.accounts)
-    if not timed:
-        return _fields_of(question, Timeless(chain, pricing.prices).solve(None))
-    horizon = Horizon(chain)
-    answer = horizon.solve(pricing.prices)
+    hamiltonian, expected = Hamiltonian(question), np.full(question.layout.size, np.nan_to_num(law.cost))
+    times = _shown_times(law.mesh) if timed else law.mesh.times
+    nodes = math.prod(len(ticks.distinct) for ticks in law.mesh.axes)
+    framed = frames_of(times, nodes)
+
+    def on_mesh(number: int) -> Fields:
+        axes = [ticks._replace(nodes=_divided(ticks.nodes, 2.0**number)) for ticks in law.mesh.axes]
+        mesh = Mesh(axes, _divided(times, 2 ** (number + 1)), math.ceil(law.mesh.waits * 2.0**number))
+        chain = Chain(hamiltonian, mesh, expected, budget)
+        return _fields_of(question, _answer(chain, times[framed]), 2.0**number, frame_count(nodes))
+
+    return with_targets(sharpened(question.posed, on_mesh, 2, budget)[0], question.posed)
+
+
+def _answer(chain: Chain, shown: Array) -> Answer:
+    """Return the answer, whose cost-to-go is the derivative of the cost in the law."""
+    question, prices = chain.question, Pricing.first(chain.accounts).prices
+    if question.span is not Span.HORIZON:
+        return Timeless(chain, prices).solve(None)
+    horizon = Horizon(chain, shown)
+    answer = horizon.solve(prices)
     terminal = question.system.readings.terminal
     if question.system.readings.has_cost_to_go and not terminal.linear:
         places = list(map(question.features.index, terminal.features))
-        pricing.prices.means[places] = terminal.gradient(answer.ledger.means[places])
-        answer = horizon.solve(pricing.prices)
-    return _fields_of(question, answer)
+        prices.means[places] = terminal.gradient(answer.ledger.means[places])
+        answer = horizon.solve(prices)
+    return answer
+
+
+def _divided(nodes: Array, factor: float) -> Array:
+    """Return about so many times the cells, between the same ends."""
+    cells = len(nodes) - 1
+    return np.interp(np.linspace(0, cells, math.ceil(factor * cells) + 1), np.arange(cells + 1), nodes)
 
 
 def _shown_times(mesh: Mesh) -> Array:
     """Return the times of a mesh, and more. A law changes fast at first, when a mean of it does not."""
-    steps = len(mesh.times) - 1
-    parts = math.ceil(_FEWEST_STEPS[len(mesh.axes)] / steps)
-    times = np.interp(np.arange(steps * parts + 1) / parts, np.arange(steps + 1), mesh.times)
+    times = _divided(mesh.times, math.ceil(_FEWEST_STEPS[len(mesh.axes)] / (len(mesh.times) - 1)))
     return np.union1d(times, times[2] * _EARLY_TIMES)
 
 
-def _fields_of(question: Question, answer: Answer) -> Fields:
+def _fields_of(question: Question, answer: Answer, fineness: float, frames: int) -> Fields:
     lattice = answer.lattice
     names = [state.name for state in question.posed.states]
     masses = np.array(list(map(lattice.landed, answer.laws)))
@@ -61,8 +81,9 @@ def _fields_of(question: Question, answer: Answer) -> Fields:
     fixed = [ticks.nodes for ticks in axes]
     fixed = fixed_axes(question, fixed) if question.moves else fixed
     for i, (state, nodes) in enumerate(zip(question.posed.states, fixed, strict=True)):
-        if state.moving or (len(nodes) > _MOST_NODES and not state.periodic):
-            own, axes[i] = axes[i], Ticks(nodes[evenly(len(nodes) - 1, _MOST_NODES)], axes[i].ends)
+        most = round(fineness * _MOST_NODES)
+        if state.moving or (len(nodes) > most and not state.periodic):
+            own, axes[i] = axes[i], Ticks(nodes[evenly(len(nodes) - 1, most)], axes[i].ends)
             at = question.to_coordinates(answer.times[:, None], [axes[i].nodes] * len(axes))[i]
             masses, costs = (
                 np.array([f(own, *each, i) for each in zip(table, at, strict=True)])
@@ -70,7 +91,7 @@ def _fields_of(question: Question, answer: Answer) -> Fields:
             )
     volumes = [ticks.widths for ticks in axes]
     others = [tuple(j + 1 for j in range(len(axes)) if j != i) for i in range(len(axes))]
-    framed = evenly(len(answer.times) - 1, frame_count(masses[0].size))
+    framed = evenly(len(answer.times) - 1, frames)
     return Fields(
         axes={name: ticks.distinct for name, ticks in zip(names, axes, strict=True)},
         volumes=dict(zip(names, volumes, strict=True)),

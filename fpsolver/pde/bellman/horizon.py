@@ -32,10 +32,15 @@ _FORWARD_SHARE, _ROUND_OFF = 1e-3, 1e-14
 _GAUSS_POINTS = 4
 
 
-class Horizon:
-    """A chain, with its steps between the times of its mesh."""
+def frames_of(times: Array, nodes: int) -> Indices:
+    """Return those of some times at which the law on so many nodes is kept."""
+    return evenly(len(times) - 1, int(np.clip(_FRAME_NUMBERS / nodes, _FEWEST_FRAMES, _MOST_FRAMES)))
 
-    def __init__(self, chain: Chain) -> None:
+
+class Horizon:
+    """A chain, with its steps between the times of its mesh. Its answers keep the times `shown`, if given."""
+
+    def __init__(self, chain: Chain, shown: Array | None = None) -> None:
         self.chain = chain
         self.times = times = chain.mesh.times
         steps = len(times) - 1
@@ -53,8 +58,8 @@ class Horizon:
         stages[:, slots.BEFORE] = np.roll(stages[:, slots.SPAN], 1)
 
         self._asked = self._nearest(chain.question.layout.times[When.ASKED])
-        count = int(np.clip(_FRAME_NUMBERS / chain.lattice.size, _FEWEST_FRAMES, _MOST_FRAMES))
-        self._framed = np.union1d(evenly(steps, count), self._asked)
+        framed = frames_of(times, chain.lattice.size) if shown is None else self._nearest(shown)
+        self._framed = np.union1d(framed, self._asked)
         chain.budget.hold(2.0 * len(self._framed) * chain.lattice.size)
         self._frame_of = np.full(2 * steps, -1)
         self._frame_of[self._stage_at(self._framed[:-1])] = np.arange(len(self._framed) - 1)

@@ -8,20 +8,25 @@ import numpy as np
 
 from fpsolver.arrays import Array, Indices, evenly
 from fpsolver.budget import Budget
+from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
 from fpsolver.pde.analyses.analysis import Analysis, Laws
 from fpsolver.pde.analyses.solution import Solution, negative_mass
 from fpsolver.pde.fields import Fields, frame_count
+from fpsolver.pde.goals import with_targets
 from fpsolver.pde.refinement.history import Criterion, History, SolveLevel
 from fpsolver.pde.refinement.rule import next_action, smoothing_factors
+from fpsolver.pde.sharpening import REFINING_SHARE, sharpened
 from fpsolver.pde.space.grid import Grid, GridLaw
+from fpsolver.pde.space.projection import along
 from fpsolver.pde.space.resampling import Resampling
+from fpsolver.pde.space.walls import smoothed_volumes, smoothing
 from fpsolver.pde.stepping.cost_to_go import CostToGo
 
-# Refining takes at most this share of the budget: by default, a second or two.
-_REFINING_SHARE = 0.02
+# The error is measured between grids of this ratio.
+_RATIO = 1.3
 # A finer grid that should take under this share is solved without a look at all times on the known one.
-_SURE_SHARE = _REFINING_SHARE / 2
+_SURE_SHARE = REFINING_SHARE / 2
 
 
 def resolved_fields(
@@ -32,36 +37,58 @@ def resolved_fields(
     whole: bool,
     early: Callable[[Fields], None] | None = None,
 ) -> Fields:
-    """Return the densities, on a grid that is refined until their negative mass is small or the budget is
-    spent.
+    """Return the densities, on a grid that is refined until their error is small or the budget is spent.
 
     Unless they are to be `whole`, there are two frames and no cost-to-go. Otherwise `early` gets the fields
     before the cost-to-go is solved for, so that it can draw them meanwhile.
     """
-    laws = _resolved_laws(analysis, _first_grid(start, budget), budget)
-    seen = Resampling(laws.propagator.grid, laws.times, laws.masses)
-    frames = frame_count(seen.grid.size) if whole else 2
-    framed = evenly(len(laws.times) - 1, frames)
-    axes = list(enumerate(seen.grid.axes))
-    marginals = list(map(seen.marginals, range(len(laws.times))))
-    derived = analysis.system.inputs.derived
-    fields = Fields(
-        axes={axis.name: axis.nodes for _, axis in axes},
-        volumes={axis.name: seen.grid.volumes[i] for i, axis in axes},
-        times=laws.times,
-        marginals={
-            axis.name: np.array([row[i] for row in marginals]) / seen.grid.volumes[i] for i, axis in axes
-        },
-        negative_mass=_negative_masses(laws),
-        frame_times=laws.times[framed],
-        density=np.array(list(map(seen.masses, framed))) / seen.grid.cells,
-        trajectories=dict(zip(map(str, derived.symbols), derived.at(laws.times), strict=True)),
-    )
-    if not whole or math.isinf(laws.times[0]) or not analysis.system.readings.has_cost_to_go:
+    first = _resolved_laws(analysis, _first_grid(start, budget), budget)
+    grid, times = first.propagator.grid, first.times
+    views = {0: (first, Resampling(grid, times, first.masses, 1))}
+    framed = evenly(len(times) - 1, frame_count(views[0][1].grid.size) if whole else 2)
+
+    def on_grid(number: int) -> Fields:
+        if number:
+            fineness = _RATIO**number
+            # The steps follow the nodes by themselves. The slices do not, so even a coarser grid has more.
+            other = replace(
+                _scaled(grid, np.full(len(grid.axes), fineness)), slice_factor=_RATIO ** abs(number)
+            )
+            laws = analysis.laws(other, budget, times)
+            views[number] = laws, Resampling(laws.propagator.grid, times, laws.masses, fineness)
+        return _fields_of(analysis.system, *views[number], framed)
+
+    fields, number = sharpened(analysis.system, on_grid, _RATIO, budget)
+    fields = with_targets(fields, analysis.system)
+    if not whole or math.isinf(times[0]) or not analysis.system.readings.has_cost_to_go:
         return fields
     if early:
         early(fields)
-    return replace(fields, cost_to_go=_cost_to_go(laws, seen, framed))
+    return replace(fields, cost_to_go=_cost_to_go(*views[number], framed))
+
+
+def _fields_of(system: System, laws: Laws, seen: Resampling, framed: Indices) -> Fields:
+    grid, derived = seen.grid, system.inputs.derived
+
+    def per_length(masses: Array, i: int, dimension: int) -> Array:
+        axis = grid.axes[i]
+        matrix = smoothing(axis, grid.scheme_name) / axis.widths[:, None]
+        return along(matrix.dot, masses, dimension)
+
+    marginals = map(np.array, zip(*map(seen.marginals, range(len(laws.times))), strict=True))
+    density = np.array(list(map(seen.masses, framed)))
+    for i in range(len(grid.axes)):
+        density = per_length(density, i, 1 + i)
+    return Fields(
+        axes={axis.name: axis.nodes for axis in grid.axes},
+        volumes={axis.name: smoothed_volumes(axis, grid.scheme_name) for axis in grid.axes},
+        times=laws.times,
+        marginals={grid.axes[i].name: per_length(own, i, 1) for i, own in enumerate(marginals)},
+        negative_mass=_negative_masses(laws),
+        frame_times=laws.times[framed],
+        density=density,
+        trajectories=dict(zip(map(str, derived.symbols), derived.at(laws.times), strict=True)),
+    )
 
 
 def _scaled(grid: Grid, factors: Array) -> Grid:
@@ -97,7 +124,7 @@ def _resolved_laws(analysis: Analysis, grid: Grid, budget: Budget) -> Laws:
     while isinstance(action := next_action(history, criterion), SolveLevel):
         spent = budget.spent
         try:
-            with budget.at_most(_REFINING_SHARE * budget.work - spent if history.plan else math.inf):
+            with budget.at_most(REFINING_SHARE * budget.work - spent if history.plan else math.inf):
                 if history.plan:
                     budget.require(_work_on(action.fineness / history.plan.fineness, history.levels[-1].work))
                 laws = analysis.laws(_scaled(grid, action.fineness), budget)

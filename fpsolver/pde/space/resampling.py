@@ -22,9 +22,12 @@ _NOTICEABLE = 1e-4
 
 
 class Resampling:
-    """`grid` holds the law at all the `times`. Without a frame it is the given one, and nothing changes."""
+    """`grid` holds the law at all the `times`. Without a frame it is the given one, and nothing changes.
 
-    def __init__(self, grid: Grid, times: Array, masses: Sequence[Array]) -> None:
+    A `fineness` multiplies the nodes of the fixed axes.
+    """
+
+    def __init__(self, grid: Grid, times: Array, masses: Sequence[Array], fineness: float) -> None:
         self.grid = grid
         self._own = grid
         self._times = times
@@ -33,6 +36,7 @@ class Resampling:
         if self._frame is None:
             return
         count = len(grid.axes)
+        points = round(fineness * _POINTS[count])
         ends = []
         for t, on_nodes in zip(times, masses, strict=True):
             held = np.nonzero(~(on_nodes < _NOTICEABLE * on_nodes.max()))
@@ -43,13 +47,13 @@ class Resampling:
         spans = zip(self._frame.states, np.min(ends, axis=0), np.max(ends, axis=0), strict=True)
         self.grid = Grid(
             tuple(
-                Axis(s.name, *s.ends, _POINTS[count], s.walls)
+                Axis(s.name, *s.ends, points, s.walls)
                 if s.periodic
-                else Axis(s.name, low, high, _POINTS[count], (Boundary.OPEN, Boundary.OPEN))
+                else Axis(s.name, low, high, points, (Boundary.OPEN, Boundary.OPEN))
                 for s, low, high in spans
             )
         )
-        cuts = max(1, round((_PARTS[count] / math.prod(grid.shape)) ** (1 / count)))
+        cuts = max(1, round(fineness * (_PARTS[count] / math.prod(grid.shape)) ** (1 / count)))
         indices = [(np.arange(cuts * n) + 0.5) / cuts - 0.5 for n in grid.shape]
         self._parts = np.ix_(*(axis.position(index) for axis, index in zip(grid.axes, indices, strict=True)))
         self._cutting = [_cubic(axis, index) / cuts for axis, index in zip(grid.axes, indices, strict=True)]

@@ -18,6 +18,8 @@ from fpsolver.pde.space.stencils import SCHEMES, WALL_NODES
 
 # The polynomial replaces so many nodes, and has so many moments.
 _LAYER, _MOMENTS = 8, 3
+# The smoothing forgets the layer, so some of its singular values are round-off.
+_SINGULAR = 1e-9
 # By Euler and Maclaurin, the integral of s^k from a wall exceeds its sum over the cells' middles by this.
 _BEYOND_MIDPOINTS = np.array([0, -1 / 24, 0, 7 / 960, 0, -31 / 8064, 0, 127 / 30720, 0])
 
@@ -49,6 +51,16 @@ def _smoothing(points: int, ends: tuple[Boundary, Boundary], scheme: str) -> Any
         matrix[-WALL_NODES:, -WALL_NODES:] = _beside(ends[1], scheme)[::-1, ::-1]
         return matrix.tocsr()
     return scipy.sparse.diags_array(1 / SCHEMES[scheme].volumes(points, ends), format="csr")
+
+
+def smoothed_volumes(axis: Axis, scheme: str) -> Array:
+    """Return the lengths by which the smoothed density gives back the whole mass, nearest to the widths."""
+    shares = np.ones(axis.points)
+    matrix = smoothing(axis, scheme)
+    for part in (slice(WALL_NODES), slice(-WALL_NODES, None))[: axis.walled * 2]:
+        block = matrix[part, part].toarray().T
+        shares[part] += np.linalg.lstsq(block, 1 - block @ shares[part], _SINGULAR)[0]
+    return shares * axis.widths
 
 
 def smoothing(axis: Axis, scheme: str) -> Any:

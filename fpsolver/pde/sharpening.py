@@ -1,0 +1,93 @@
+"""The errors of saved densities, from those on a coarser grid, and finer grids where they are large."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.core.system import System
+from fpsolver.errors import OverBudget
+from fpsolver.pde.fields import INVISIBLE, Fields
+
+# Refining takes at most this share of the budget: by default, a second or two.
+REFINING_SHARE = 0.02
+# Splines of this degree carry a density to the finer nodes.
+_DEGREE = 5
+# Mass that waits for its reset is shown there, and has no density. So many nodes on each side are left out.
+_AT_RESET = 5
+# The errors are taken to fall at this order. Where a law is smooth they fall far faster, and are overstated.
+_ORDER = 1.5
+# Refining goes on while the budget has the grids that should be needed, at first if the error falls at this
+# order. No budget has more than so many.
+_HOPED_ORDER, _MOST_GRIDS = 8, 100
+
+
+def _compared(system: System, name: str, own: Array, others: Array) -> Any:
+    """Return which of the other nodes of a state count: those among its own, and away from a reset."""
+    i = [state.name for state in system.states].index(name)
+    counts = (own[0] <= others) & (others <= own[-1])
+    for place in (system.bound(each.destination[i]) for each in system.exits if each.destination):
+        if place.is_number:
+            beside = int(np.searchsorted(others, float(place)))
+            counts[max(beside - _AT_RESET, 0) : beside + _AT_RESET] = False
+    return counts
+
+
+def _apart(fine: Array, coarse: Array, nodes: list[tuple[Array, Array, Any]]) -> Array:
+    """Return the largest difference at each time, on those nodes of the coarser table that count."""
+    for i, (own, others, counts) in enumerate(nodes, 1):
+        spline = make_interp_spline(own, np.nan_to_num(fine), min(_DEGREE, len(own) - 1), axis=i)
+        fine, coarse = spline(others[counts]), coarse.compress(counts, i)
+    apart = np.abs(fine - coarse).max(axis=tuple(range(1, fine.ndim)), initial=0 if fine.size else math.inf)
+    return np.nan_to_num(apart, nan=math.inf, posinf=math.inf)
+
+
+def _with_errors(system: System, fields: Fields, coarser: Fields, ratio: float) -> Fields:
+    fall = ratio**_ORDER - 1
+    nodes = {
+        name: (own, coarser.axes[name], _compared(system, name, own, coarser.axes[name]))
+        for name, own in fields.axes.items()
+    }
+    return replace(
+        fields,
+        marginal_errors={
+            name: _apart(own, coarser.marginals[name], [nodes[name]]) / fall
+            for name, own in fields.marginals.items()
+        },
+        density_error=_apart(fields.density, coarser.density, list(nodes.values())) / fall,
+    )
+
+
+def sharpened(
+    system: System, on_grid: Callable[[int], Fields], ratio: float, budget: Budget
+) -> tuple[Fields, int]:
+    """Return fields with their errors, and the number of their grid.
+
+    Each grid is finer than the one before by a `ratio`, and all have the same times. That of the number zero
+    is the first to be shown.
+    """
+    fields, number = on_grid(0), 0
+    fields = replace(
+        fields,
+        marginal_errors={name: np.full(len(fields.times), math.inf) for name in fields.axes},
+        density_error=np.full(len(fields.frame_times), math.inf),
+    )
+    with suppress(OverBudget):
+        spent = budget.spent
+        fields = _with_errors(system, fields, on_grid(-1), ratio)
+        growth = ratio ** (len(fields.axes) + 1)
+        work = (budget.spent - spent) * growth
+        fall = ratio**_HOPED_ORDER
+        with budget.at_most(REFINING_SHARE * budget.work):
+            while fall > 1 and INVISIBLE < (error := fields.error or 0) < math.inf:
+                needed = min(math.ceil(math.log(error / INVISIBLE, fall)), _MOST_GRIDS)
+                budget.require(work * growth ** (number + needed))
+                fields, number = _with_errors(system, on_grid(number + 1), fields, ratio), number + 1
+                fall = error / (fields.error or math.inf)
+    return fields, number
