@@ -11,15 +11,21 @@ from validation.tools import Data, Runner, table
 
 # The estimates were tuned on other seeds than these.
 FIRST_SEED = 10_000
-_FIRST_SEEDS = {"wide errors": FIRST_SEED, "feedback errors": 30_000, "path errors": FIRST_SEED}
+_FIRST_SEEDS = {
+    "wide errors": FIRST_SEED,
+    "law errors": FIRST_SEED,
+    "feedback errors": 30_000,
+    "path errors": FIRST_SEED,
+}
 # For each table: its problems, how many of them, and the function that answers them.
 GROUPS = {
     "wide errors": (wide.known_problem, 1000, "evaluate"),
+    "law errors": (wide.known_law, 200, "evaluate"),
     "feedback errors": (policies.known_problem, 450, "solve"),
     "path errors": (passage.known_on_paths, 70, "simulate"),
 }
 # The quick mode takes so many problems, and else two.
-_QUICK = {"wide errors": 22, "feedback errors": 9}
+_QUICK = {"wide errors": 22, "law errors": 4, "feedback errors": 9}
 # The exact answers are good to about this share.
 _KNOWN_TO = 1e-11
 

@@ -9,6 +9,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core.courses import MOST_MARKS_IN_WINDOW
 from fpsolver.core.readings import RUNNING, TERMINAL
 from fpsolver.core.system import System
 from fpsolver.montecarlo.estimates import Sampled
@@ -62,6 +63,10 @@ class Scales:
         places = system.layout().constraints
         bounds = np.array([limit.bound for limit in system.readings.limits])
         constraints = np.max([np.abs(means[places] - bounds), np.abs(bounds), scatters[places]], axis=0)
+        # The marks in one window of a peak move together, so they share the penalty of one constraint.
+        constraints *= [
+            math.sqrt(MOST_MARKS_IN_WINDOW) if each.whole else 1 for each in system.readings.constrained
+        ]
         effort = min((effort for effort in efforts if effort > 0), default=math.inf)
         return cls(cost, sizes, np.where(constraints > 0, constraints, 1.0), effort=effort)
 

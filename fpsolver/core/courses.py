@@ -25,7 +25,7 @@ _GRADING = 4.0
 _SHORTEST, _SHORTEST_FOR_DENSITIES = 1e-4, 1e-9
 # A constrained peak gets about so many windows, and all of them about so many marks.
 _WINDOWS, _MARKS = 16, 80
-_MOST_MARKS_IN_WINDOW = 5
+MOST_MARKS_IN_WINDOW = 5
 
 
 def graded(length: float, shortest: float) -> Array:
@@ -150,7 +150,7 @@ def with_marks(system: System) -> System:
     """
     intervals = len(system.inputs[0].breaks) + 1
     edges = np.linspace(0, system.horizon, intervals * max(_WINDOWS // intervals, 1) + 1).tolist()
-    count = min(math.ceil(_MARKS / (len(edges) - 1)) + 1, _MOST_MARKS_IN_WINDOW)
+    count = min(math.ceil(_MARKS / (len(edges) - 1)) + 1, MOST_MARKS_IN_WINDOW)
     marks = [(window, mark) for window in itertools.pairwise(edges) for mark in np.linspace(*window, count)]
 
     def parts(reading: Reading) -> list[Reading]:

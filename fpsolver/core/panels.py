@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from fpsolver.arrays import Array, Indices
 from fpsolver.core.probes import Accumulation, Peak
@@ -59,11 +58,13 @@ class Panels:
 
     def _tops(self, curve: Array) -> Array:
         """Return the weights of each panel's nodes in its largest value."""
-        shares = _SCAN[(curve @ self._basis(_SCAN).T).argmax(axis=1)]
-        powers = self._to_powers @ curve.T
-        slopes, bends = polynomial.polyder(powers), polynomial.polyder(powers, 2)
+        powers, degrees = curve @ self._to_powers.T, np.arange(len(self.nodes))
+        shares = _SCAN[(powers @ _SCAN ** degrees[:, None]).argmax(axis=1)]
+        slopes = powers[:, 1:] * degrees[1:]
+        bends = slopes[:, 1:] * degrees[1:-1]
         for _ in range(_NEWTON_STEPS * (len(self.nodes) > 2)):
-            slope, bend = (polynomial.polyval(shares, each, tensor=False) for each in (slopes, bends))
+            at = np.vander(shares, len(degrees) - 1, increasing=True)
+            slope, bend = (slopes * at).sum(axis=1), (bends * at[:, :-1]).sum(axis=1)
             step = np.divide(slope, -bend, out=np.zeros(len(curve)), where=bend < 0)
             shares = np.clip(shares + np.clip(step, -_SCAN[1], _SCAN[1]), 0, 1)
         return self._basis(shares)

@@ -93,6 +93,11 @@ class Course:
     statistic: "Statistic"
     steered: "Statistic | None"
 
+    def __hash__(self) -> int:
+        return hash(
+            self.key
+        )  # A search looks up a hundred marks at each step, and a formula is slow to hash.
+
     def changed(self, change: Callable[["Statistic"], "Statistic"]) -> "Course":
         return Course(self.key, change(self.statistic), self.steered and change(self.steered))
 

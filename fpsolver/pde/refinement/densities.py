@@ -25,6 +25,8 @@ from fpsolver.pde.stepping.cost_to_go import CostToGo
 
 # The error is measured between grids of this ratio.
 _RATIO = 1.3
+# A tight tolerance may have taken far more nodes than a picture needs, so it begins with at most so many.
+_MOST_FIRST_POINTS = 400
 # A finer grid that should take under this share is solved without a look at all times on the known one.
 _SURE_SHARE = REFINING_SHARE / 2
 
@@ -50,9 +52,11 @@ def resolved_fields(
     def on_grid(number: int) -> Fields:
         if number:
             fineness = _RATIO**number
-            # The steps follow the nodes by themselves. The slices do not, so even a coarser grid has more.
+            # Slices, and the implicit steps of one state, do not follow the nodes. So a coarser grid has more too.
             other = replace(
-                _scaled(grid, np.full(len(grid.axes), fineness)), slice_factor=_RATIO ** abs(number)
+                _scaled(grid, np.full(len(grid.axes), fineness)),
+                slice_factor=_RATIO ** abs(number),
+                time_factor=2 ** abs(number) if len(grid.axes) == 1 else 1,
             )
             laws = analysis.laws(other, budget, times)
             views[number] = laws, Resampling(laws.propagator.grid, times, laws.masses, fineness)
@@ -105,6 +109,8 @@ def _first_grid(start: Grid | GridLaw, budget: Budget) -> Grid:
     """Return the grid to begin with. A final law that is known on it may show at once that it will not do."""
     if isinstance(start, Grid):
         return start
+    if max(start.grid.shape) > _MOST_FIRST_POINTS:
+        return _scaled(start.grid, np.minimum(_MOST_FIRST_POINTS / np.array(start.grid.shape), 1))
     factors = smoothing_factors(start.masses)
     return (
         _scaled(start.grid, factors)

@@ -11,7 +11,7 @@ import numpy as np
 
 from validation.problems import linear, nonlinear, passage
 from validation.problems.known import Known
-from validation.problems.wide import limits, transients
+from validation.problems.wide import laws, limits, transients
 from validation.problems.wide.disguises import Clock, disguised
 
 FAMILIES = {
@@ -30,6 +30,7 @@ _READY_MADE = {
     "nonlinear, several states": nonlinear.known_problem,
     "passage, two states": lambda seed: passage.known_problem(3 * seed),
 }
+_OF_THE_LAW = {"values at points": laws.points, "distances and peaks": laws.distances}
 _NAMES = [*FAMILIES, *_READY_MADE]
 
 
@@ -40,3 +41,10 @@ def known_problem(seed: int) -> Known:
         return replace(_READY_MADE[family](seed // len(_NAMES)), family=family)
     rng = np.random.default_rng(seed)
     return disguised(family, FAMILIES[family](rng, Clock.drawn(rng)), rng)
+
+
+def known_law(seed: int) -> Known:
+    """The same for the readings of the law itself."""
+    family, draw = list(_OF_THE_LAW.items())[seed % len(_OF_THE_LAW)]
+    rng = np.random.default_rng(seed)
+    return disguised(family, draw(rng, Clock.drawn(rng)), rng)

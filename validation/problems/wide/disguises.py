@@ -1,6 +1,7 @@
 """A plain process in y and the time s, and the same process as a user might type it in x and t."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +40,9 @@ class Plain:
     walls:     the place and the boundary of each end, or None for an open one
     returns:   the reset point and the refractory time, if mass comes back
     rare:      whether the answers are asked for with atol = 0
+    targets:   densities in y
+    points:    the time t and the place y of each point that is asked for
+    charted:   the exact answers that depend on the coordinate x, as functions of its `Chart`
     features:  the names of what was drawn
     """
 
@@ -54,6 +58,9 @@ class Plain:
     observe: dict[str, str] = field(default_factory=dict)
     cost: dict[str, str] = field(default_factory=dict)
     exact: dict[str, float] = field(default_factory=dict)
+    targets: dict[str, str] = field(default_factory=dict)
+    points: list[tuple[float, float]] = field(default_factory=list)
+    charted: dict[str, Callable[["Chart"], float]] = field(default_factory=dict)
     times: list[float] = field(default_factory=list)
     stationary: bool = False
     rare: bool = False
@@ -81,32 +88,44 @@ class Plain:
 
 
 @dataclass(frozen=True)
-class _Chart:
-    """x as a function of y, and as text: y in x, and the first and the second derivative of x in y."""
+class Chart:
+    """x and dx / dy as functions of y. As text: y in x, and the first two derivatives of x in y."""
 
     state: Any
+    stretch: Any
     inverse: str
     slope: str
     bend: str
     floor: Any = "-inf"
 
 
-def _chart(plain: Plain, rng: np.random.Generator) -> _Chart:
+def _chart(plain: Plain, rng: np.random.Generator) -> Chart:
     unit = log_uniform(rng, 1e-3, 1e3)
     length = plain.spread * rng.uniform(0.7, 4)
     kind = rng.integers(5) if isinstance(plain.drift, str) and not plain.features & _NEED_STRAIGHT else 0
     if kind == 3 and not plain.walls[0]:
         plain.features.add("heavy tails")
         inverse = f"{length}*log(x/{unit})"
-        return _Chart(lambda y: unit * math.exp(y / length), inverse, f"x/{length}", f"x/{length**2}", 0)
+        return Chart(
+            lambda y: unit * np.exp(y / length),
+            lambda y: unit * np.exp(y / length) / length,
+            inverse,
+            f"x/{length}",
+            f"x/{length**2}",
+            0,
+        )
     if kind == 4:
         plain.features.add("heavy tails")
         slope = f"sqrt({unit**2} + x^2)/{length}"
-        return _Chart(
-            lambda y: unit * math.sinh(y / length), f"{length}*asinh(x/{unit})", slope, f"x/{length**2}"
+        return Chart(
+            lambda y: unit * np.sinh(y / length),
+            lambda y: unit * np.cosh(y / length) / length,
+            f"{length}*asinh(x/{unit})",
+            slope,
+            f"x/{length**2}",
         )
     plain.features.add("straight")
-    return _Chart(lambda y: unit * y, f"x/{unit}", f"{unit}", "0")
+    return Chart(lambda y: unit * y, lambda y: unit + 0 * y, f"x/{unit}", f"{unit}", "0")
 
 
 def disguised(family: str, plain: Plain, rng: np.random.Generator) -> Known:
@@ -115,7 +134,11 @@ def disguised(family: str, plain: Plain, rng: np.random.Generator) -> Known:
     w = math.tau * plain.clock.turns / plain.horizon
     pace = f"(1 + {plain.clock.depth}*cos({w}*t))" if plain.clock.depth else "1"
     shift = speed = "0"
-    fixed = plain.stationary or plain.returns or plain.features & {"periodic", "noise dies", "noise jumps"}
+    fixed = (
+        plain.stationary
+        or plain.returns
+        or plain.features & {"periodic", "noise dies", "noise jumps", "points"}
+    )
     if "straight" in plain.features and any(plain.walls) and not fixed and rng.random() < 0.5:
         plain.features.add("moving walls")
         size = chart.state(plain.spread * rng.normal())
@@ -149,6 +172,7 @@ def disguised(family: str, plain: Plain, rng: np.random.Generator) -> Known:
         "states": {"x": x},
         "observe": plain.observe,
         "cost": plain.cost,
+        "targets": {name: f"{density}/({chart.slope})" for name, density in plain.targets.items()},
     }
     if plain.killing:
         definition["killing"] = f"{pace}*({plain.killing})"
@@ -166,4 +190,8 @@ def disguised(family: str, plain: Plain, rng: np.random.Generator) -> Known:
     features = (plain.features - {"straight"}) | {name for name, present in drawn.items() if present}
     rtol = float(rng.choice([1e-3, 1e-4, 1e-4, 1e-5]))
     settings = {"times": plain.times, "stationary": plain.stationary} | ({"atol": 0} if plain.rare else {})
-    return Known(family, definition, plain.exact, rtol, settings, tuple(sorted(features)))
+    if plain.points:
+        t, y = np.transpose(plain.points)
+        settings["at"] = {"t": t, "x": chart.state(y)}
+    exact = plain.exact | {path: truth(chart) for path, truth in plain.charted.items()}
+    return Known(family, definition, exact, rtol, settings, tuple(sorted(features)))
