@@ -26,6 +26,8 @@ _ORDER = 1.5
 # Refining goes on while the budget has the grids that should be needed, at first if the error falls at this
 # order. No budget has more than so many.
 _HOPED_ORDER, _MOST_GRIDS = 8, 100
+# An error that has not fallen may still do so, by this factor on each grid.
+_LEAST_FALL = 1.15
 
 
 def _compared(system: System, name: str, own: Array, others: Array) -> Any:
@@ -48,19 +50,34 @@ def _apart(fine: Array, coarse: Array, nodes: list[tuple[Array, Array, Any]]) ->
     return np.nan_to_num(apart, nan=math.inf, posinf=math.inf)
 
 
+def _on_open_ends(system: System, fields: Fields, table: Array, names: list[str]) -> Array:
+    """Return the largest density on an end of a box. The mass beyond is put there, on every grid alike."""
+    largest = np.zeros(len(table))
+    for i, name in enumerate(names, 1):
+        state, nodes = next(each for each in system.states if each.name == name), fields.axes[name]
+        for side, gap in ((0, nodes[1] - nodes[0]), (-1, nodes[-1] - nodes[-2])):
+            if not (state.periodic or state.moving) and abs(state.ends[side] - nodes[side]) > gap:
+                largest = np.maximum(largest, np.abs(table.take(side, i)).reshape(len(table), -1).max(axis=1))
+    return largest
+
+
 def _with_errors(system: System, fields: Fields, coarser: Fields, ratio: float) -> Fields:
     fall = ratio**_ORDER - 1
     nodes = {
         name: (own, coarser.axes[name], _compared(system, name, own, coarser.axes[name]))
         for name, own in fields.axes.items()
     }
+
+    def error(fine: Array, coarse: Array, names: list[str]) -> Array:
+        spacing = _apart(fine, coarse, [nodes[name] for name in names]) / fall
+        return spacing + _on_open_ends(system, fields, fine, names)
+
     return replace(
         fields,
         marginal_errors={
-            name: _apart(own, coarser.marginals[name], [nodes[name]]) / fall
-            for name, own in fields.marginals.items()
+            name: error(own, coarser.marginals[name], [name]) for name, own in fields.marginals.items()
         },
-        density_error=_apart(fields.density, coarser.density, list(nodes.values())) / fall,
+        density_error=error(fields.density, coarser.density, list(nodes)),
     )
 
 
@@ -85,9 +102,9 @@ def sharpened(
         work = (budget.spent - spent) * growth
         fall = ratio**_HOPED_ORDER
         with budget.at_most(REFINING_SHARE * budget.work):
-            while fall > 1 and INVISIBLE < (error := fields.error or 0) < math.inf:
+            while INVISIBLE < (error := fields.error or 0) < math.inf:
                 needed = min(math.ceil(math.log(error / INVISIBLE, fall)), _MOST_GRIDS)
                 budget.require(work * growth ** (number + needed))
                 fields, number = _with_errors(system, on_grid(number + 1), fields, ratio), number + 1
-                fall = error / (fields.error or math.inf)
+                fall = max(error / (fields.error or math.inf), _LEAST_FALL)
     return fields, number

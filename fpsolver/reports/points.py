@@ -1,6 +1,8 @@
 """What has been read at a user's points, as entries of a report and as a table."""
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,19 @@ from fpsolver.reports.records import Record, Report, Rows
 from fpsolver.text.tables import csv_text
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Half a million records hold no cycle, yet collecting as they are made would take most of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collections()
 def point_entries(points: Points, values: Array, errors: Array, infinite: Sequence[int]) -> Rows:
     """Return a record for each point: where it lies, its density, and any cost-to-go with its gradient."""
 

@@ -9,6 +9,7 @@ from problems import CIRCLE, covers, line
 from scipy.stats import lognorm, multivariate_normal, norm
 
 import fpsolver as fp
+from validation.problems import wide
 
 TIMES, PLACES = np.array([0.05, 0.4, 0.4, 1, 1]), np.array([0.9, 0.1, 1.5, -0.3, 4.5])
 
@@ -49,6 +50,30 @@ def test_the_density_is_right_on_a_wall_and_beside_it(boundary, image):
     off = np.abs(saved - _relaxed(1).pdf(nodes) - image * _relaxed(1).pdf(-nodes)).max()
     assert fields.resolved and off <= fields.marginal_errors["x"][-1] < 5e-3 * saved.max()
     assert saved @ fields.volumes["x"] == pytest.approx(1 - (image < 0) * 2 * _relaxed(1).cdf(0), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [170, 208, 270])
+def test_levels_that_agree_by_chance_on_a_wall_do_not_hide_its_error(seed):
+    known = wide.known_law(seed)
+    rows = known.compared(fp.evaluate(fp.Problem(**known.definition), **known.keywords).report)
+    assert all(abs(value - truth) <= 0.7 * error for truth, value, error in rows)
+
+
+def test_the_gradient_on_a_wall_whose_price_is_discounted():
+    """Far from the horizon, the discounted chance of arriving is exp(-rate x)."""
+    x = {"drift": -1, "noise": 1, "initial": 1, "range": [0, "inf"], "boundary": "absorbing"}
+    problem = fp.Problem(horizon=30, discount=0.3, states={"x": x}, cost={"exit": 1})
+    result = fp.evaluate(problem, at={"t": 1, "x": [0, 1]}, rtol=1e-3)
+    rate = math.sqrt(1.6) - 1
+    assert _all_covered(result, lambda point: point.gradient["x"], -rate * np.exp([0, -rate]))
+
+
+def test_the_error_of_a_saved_density_covers_the_ends_of_its_box():
+    state = {"drift": "x/20", "noise": "0.6*x", "initial": 1, "range": [0, "inf"], "boundary": "reflecting"}
+    fields = fp.evaluate(line({"mean": "x"}, horizon=4, **state)).fields
+    t = fields.times[1:, None]
+    truth = lognorm(0.6 * np.sqrt(t), scale=np.exp(-0.13 * t)).pdf(fields.axes["x"])
+    assert (np.abs(fields.marginals["x"][1:] - truth).max(axis=1) <= fields.marginal_errors["x"][1:]).all()
 
 
 def test_a_positive_state_and_a_circle_have_their_densities():

@@ -4,6 +4,7 @@ import math
 
 import pytest
 from scipy.optimize import minimize
+from scipy.stats import t as student
 
 import fpsolver as fp
 
@@ -44,6 +45,20 @@ def test_a_bridge_between_normal_laws(state, truth):
     result = _solved(state, constraints={"there": "law == goal"})
     there = result.constraints.there
     assert _covered(result, truth) and there.met and there.target == "goal" and 0 < there.value < 0.01
+
+
+def test_the_heavy_tail_of_a_target_is_paid_for():
+    """From a point, the least effort is the divergence of the target from the free law."""
+    result = _solved({"initial": 0}, goal="(1 + x^2/5)^(-3)", constraints={"there": "law == goal"}, rtol=1e-2)
+    assert _covered(result, student(5).var() / 2 + math.log(math.tau) / 2 - student(5).entropy())
+
+
+def test_a_cap_on_a_distance():
+    def on_edge(angle):
+        return _bridge(1 + 0.2 * math.cos(angle[0]), (0.5 + 0.2 * math.sin(angle[0])) ** 2)
+
+    result = _solved(constraints={"near": "wasserstein(goal) <= 0.2"})
+    assert _covered(result, minimize(on_edge, [2], tol=1e-12).fun)
 
 
 def test_a_target_out_of_reach_is_unresolved_with_the_reason():

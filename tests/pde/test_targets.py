@@ -115,7 +115,7 @@ def test_the_gradient_leaves_a_second_order_remainder(cost, state):
     on = fp.discretise(problem, control)
     value, gradient = on.cost_and_gradient(control)
     large, small = (
-        on.cost(control + h * direction) - value - h * np.vdot(gradient, direction) for h in (1e-2, 1e-3)
+        on.cost(control + h * direction) - value - h * np.vdot(gradient, direction) for h in (1e-3, 1e-4)
     )
     assert large / small == pytest.approx(100, rel=0.1)
 

@@ -69,6 +69,20 @@ def sightings(points: Points, system: System, grid: Grid) -> list[Sighting]:
     ]
 
 
+def wall_stops(points: Points, system: System, grid: Grid, times: Sequence[float]) -> Array:
+    """Return ever shorter slices on both sides of some times, down to the time that crosses a cell.
+
+    What a slice holds still leaves a layer at a wall. Its slope falls only as the root of the length.
+    """
+    walled = [axis.points for axis in grid.axes if axis.walled and axis.name in points.named]
+    if not (walled and system.time_dependent):
+        return np.empty(0)
+    longest = system.horizon / system.time_slices
+    offsets = graded(longest, min(system.horizon / max(walled) ** 2, longest))
+    offsets = np.append(-offsets, offsets if needs_backward_solve(points, system) else [])
+    return np.add.outer(times, offsets).clip(0, system.horizon).ravel()
+
+
 class PointMeter:
     """Fills the `values` and the `doubts` of the points, which are views of those of a solution."""
 

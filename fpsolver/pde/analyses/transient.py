@@ -17,7 +17,13 @@ from fpsolver.core.system import System
 from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements
 from fpsolver.pde.analyses.course_meter import CourseMeter
 from fpsolver.pde.analyses.meter import Meter
-from fpsolver.pde.analyses.pointwise import PointMeter, is_interpolated, needs_backward_solve, sightings
+from fpsolver.pde.analyses.pointwise import (
+    PointMeter,
+    is_interpolated,
+    needs_backward_solve,
+    sightings,
+    wall_stops,
+)
 from fpsolver.pde.analyses.reduction import reduced
 from fpsolver.pde.analyses.solution import (
     RANGE,
@@ -116,6 +122,7 @@ class Transient(Analysis):
     def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
         at = self.target.at
         looks = [t for each in sightings(at, self.system, grid) for t in each.times] if at else []
+        stops = np.append(stops, wall_stops(at, self.system, grid, looks) if at else [])
         if at and not is_interpolated(at):
             stops, looks = np.append(stops, looks), []
         return Propagator(self.system, grid, budget, stops, looks)

@@ -9,7 +9,7 @@ node to node with ripples, which no iteration settles. What the splines leave ou
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from fpsolver.pde.bellman.chain import Answer, Potential
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.ledger import Accounts, Ledger
 from fpsolver.pde.bellman.outer import SETTLED
-from fpsolver.pde.bellman.strides import Strides, hopeless
+from fpsolver.pde.bellman.strides import WILD, Strides, hopeless
 
 _DEGREE, _CELLS_PER_KNOT = 3, 4
 # A price is not changed much for less mass than this on a node.
@@ -34,8 +34,6 @@ _LUMPED = 0.05
 _FIRST_STEP = 0.5
 # So many steps are remembered.
 _MEMORY = 20
-# No coefficient changes by more than so many times what they do where the mass is.
-_WILD = 3.0
 
 
 def _splines(ticks: Ticks) -> Any:
@@ -48,6 +46,16 @@ def _splines(ticks: Ticks) -> Any:
     turns, within = np.divmod(np.arange(-_DEGREE, count + _DEGREE + 1), count)
     unrolled = BSpline.design_matrix(ticks.distinct, knots[within] + turns * np.ptp(knots), _DEGREE)
     return unrolled @ sparse.csr_array(np.eye(count)[np.arange(count + _DEGREE) % count])
+
+
+def _remoteness(axes: Sequence[Ticks], goal: Array) -> Array:
+    """Return half the squared distance of each node from the mean of a target, in units of its spread."""
+    shares = goal.reshape([len(ticks.distinct) for ticks in axes])
+    total = np.zeros(shares.shape)
+    for ticks, x in zip(axes, np.ix_(*(ticks.distinct for ticks in axes)), strict=True):
+        squares = (x - (shares * x).sum()) ** 2
+        total += 0 if ticks.periodic else squares / max((shares * squares).sum(), ticks.widths.min() ** 2)
+    return total.ravel() / 2
 
 
 class _Sounding(NamedTuple):
@@ -87,6 +95,7 @@ class Arrival:
         self._solve = solve
         self._allowed = allowed
         self._basis = sparse.csr_array(functools.reduce(sparse.kron, map(_splines, target.axes)))
+        self._remoteness = _remoteness(target.axes, self._goal)
         self._steps: list[tuple[Array, Array]] = []
         self._scale = earlier.scale if earlier else _FIRST_STEP * question.unit_cost
         self._coefficients = np.zeros(self._basis.shape[1])
@@ -126,7 +135,7 @@ class Arrival:
         for (step, fall), weight in zip(self._steps, reversed(weights), strict=True):
             direction += (weight - fall @ direction / (step @ fall)) * step
         # Where there is no mass, nothing would take back a wild step.
-        most = _WILD * (self._scale + math.sqrt(self._basis.T @ here.mass @ direction**2))
+        most = WILD * (self._scale + math.sqrt(self._basis.T @ here.mass @ direction**2))
         return np.clip(direction, -most, most)
 
     def solve(self, prices: Ledger) -> Answer:
@@ -139,7 +148,8 @@ class Arrival:
                 here.answer.missed = float(np.abs(np.nan_to_num(here.apart, nan=1)).sum())
                 return here.answer
             step, allowed = self._step(here), SETTLED * self._allowed(here.answer.readings)[TOTAL]
-            left = abs(price) + abs(step @ here.gradient)
+            # Mass that is missing far out has no price yet, and would be dear to bring there.
+            left = abs(price) + abs(step @ here.gradient) + self._scale * abs(self._remoteness @ here.apart)
             if strides.done(left / allowed):
                 break
             step *= strides.reach

@@ -16,6 +16,8 @@ from fpsolver.pde.bellman.lattice import Lattice
 _NO_MASS = 1e-10
 # The law reaches a place where the target is zero if it has this mass there.
 _STRAY = 1e-6
+# The mass in a tail of this share is all sent to one place, or its ripples would make the prices wild.
+_TAIL = 1e-7
 _SMOOTHING = np.array([0.25, 0.5, 0.25])
 
 
@@ -123,7 +125,8 @@ class LatticeTarget:
         found, slopes = np.zeros(len(t)), np.zeros((len(t), len(x)))
         for k, masses in enumerate(shares.reshape(len(t), -1)):
             quantiles = self._target.quantiles(float(t[k]))
-            partial, moved = quantiles.partial_mean(masses.cumsum()[:-1])
+            partial, _ = quantiles.partial_mean(below := masses.cumsum()[:-1])
+            _, moved = quantiles.partial_mean(below.clip(_TAIL, 1 - _TAIL))
             squares = (x - quantiles.mean) ** 2
             found[k] = squares @ masses + quantiles.variance + 2 * np.diff(x) @ partial
             rises = np.append(0, np.cumsum(np.diff(squares) - 2 * np.diff(x) * moved))

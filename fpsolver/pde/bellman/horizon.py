@@ -51,7 +51,11 @@ class Horizon:
         stages[:, slots.SPAN] = np.outer(lengths, [_GAMMA, 1 - _GAMMA]).ravel()
         stages[1::2, slots.LEAD] = (1 - 2 * _GAMMA) / _GAMMA
         # A stage whose order changes from node to node leaves ripples in the law, which a distance would see.
-        stages[:, slots.SLACK] = math.inf if chain.question.prices_masses else chain.size / times[-1]
+        stages[:, slots.SLACK] = (
+            math.inf
+            if chain.question.prices_masses or chain.question.system.readings.courses
+            else chain.size / times[-1]
+        )
         # At the horizon and at a switch, p may jump to a price. No line is drawn through that.
         switches = self._nearest(np.append(chain.question.posed.switching_times, times[-1]))
         stages[self._stage_at(switches[switches > 0] - 1), slots.LEAD] = 0

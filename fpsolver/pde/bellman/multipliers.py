@@ -10,23 +10,27 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
 from fpsolver.arrays import Array
 from fpsolver.core.readings import COSTS, TOTAL
 from fpsolver.pde.bellman.chain import Answer
+from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.merit import Appraisal, owners
-from fpsolver.pde.bellman.outer import KEPT_PRICE, Settle
+from fpsolver.pde.bellman.outer import KEPT_PRICE, OuterIteration
 from fpsolver.pde.bellman.pricing import Pricing
 from fpsolver.pde.bellman.strides import Strides, hopeless
 
 # The multipliers have settled once no reading would change by this share of its tolerance.
 _SETTLED = 0.1
-# One step takes the multipliers to at most so many times what they are, or what a first step would give.
-_GROWTH = 10.0
-# A model is kept positive by this share of its diagonal.
-_RIDGE = 1e-10
+# An excess is taken to have yielded at least this share of what was foretold.
+_LEAST_YIELD = 0.1
+# No direction of a model yields less than this share of what a single multiplier does.
+_FLATTEST = 1e-10
+# Far from the best multipliers, a merit need only be least to this share of what their step is to gain.
+_SHARE_OF_GAIN = 0.1
+# A mesh that has taken so many solves is too coarse to settle on.
+_MOST_SOLVES = 250
 
 
 class _Settled(NamedTuple):
@@ -40,10 +44,13 @@ class _Settled(NamedTuple):
 
 
 class MultiplierAscent:
-    """`settle` finds the least merit under given multipliers, and `allowed` gives the tolerances."""
+    """`solve` answers some prices, and `allowed` gives the tolerances."""
 
-    def __init__(self, pricing: Pricing, settle: Settle, allowed: Callable[[Array], Array]) -> None:
-        self._settle = settle
+    def __init__(
+        self, pricing: Pricing, solve: Callable[[Ledger], Answer], allowed: Callable[[Array], Array]
+    ) -> None:
+        self._solve = solve
+        self._solves = 0
         self._allowed = allowed
         self._accounts = accounts = pricing.merit.accounts
         self._question = question = accounts.question
@@ -58,8 +65,18 @@ class MultiplierAscent:
         self._yielding = self._guessed() if pricing.yielding is None else pricing.yielding
         self._scaled = pricing.yielding is not None
 
-    def _tried(self, pricing: Pricing) -> _Settled:
-        pricing, answer = self._settle(pricing)
+    def _counted(self, prices: Ledger) -> Answer:
+        self._solves += 1
+        return self._solve(prices)
+
+    def _tried(self, pricing: Pricing, gain: float = 0.0) -> _Settled:
+        """Return the least merit, after a step that was to `gain` so much."""
+
+        def allowed(readings: Array) -> Array:
+            tolerances = self._allowed(readings)
+            return tolerances * max(_SHARE_OF_GAIN * gain / tolerances[TOTAL], 1)
+
+        pricing, answer = OuterIteration(pricing, self._counted, allowed).run()
         return _Settled(pricing, answer, pricing.merit(answer.ledger))
 
     def _largest(self, each: Array) -> Array:
@@ -80,20 +97,26 @@ class MultiplierAscent:
         kept = KEPT_PRICE * bool(self._question.paying_for_controls)
         least = np.where(self._equal[self._owner], -np.inf, (kept - 1) * multipliers)
         units = yielding.diagonal() ** -0.5
-        root = np.linalg.cholesky(yielding * np.outer(units, units) + _RIDGE * np.eye(len(units)))
-        aim = solve_triangular(root, units * self._here.found.excess, lower=True)
+        sizes, directions = np.linalg.eigh(yielding * np.outer(units, units))
+        roots = np.sqrt(np.maximum(sizes, _FLATTEST))
+        aim = directions.T @ (units * self._here.found.excess) / roots
         size = np.linalg.norm(aim) or 1.0
-        step = lsq_linear(root.T, aim / size, (least / units / size, np.inf), "bvls", 1e-14).x * units * size
-        most = _GROWTH * (np.abs(multipliers) @ self._sizes + self._question.unit_cost)
-        return np.maximum(step, least) * most / max(np.abs(step) @ self._sizes, most)
+        found = lsq_linear((directions * roots).T, aim / size, (least / units / size, np.inf), "bvls", 1e-14)
+        return np.maximum(found.x * units * size, least)
 
     def _learn(self, step: Array, fall: Array) -> None:
+        """Update the model. Powell's damping keeps it positive, and lets a step grow only by a factor."""
         foretold = self._yielding @ step
-        if not 0 < step @ fall < math.inf:
+        expected, seen = float(step @ foretold), float(step @ fall)
+        if not (expected > 0 and math.isfinite(seen)):
             return
-        scale = 1.0 if self._scaled else step @ fall / (step @ foretold)
-        kept = self._yielding - np.outer(foretold, foretold) / (step @ foretold)
-        self._yielding, self._scaled = scale * kept + np.outer(fall, fall) / (step @ fall), True
+        if seen < _LEAST_YIELD * expected:
+            fall = foretold + (fall - foretold) * (1 - _LEAST_YIELD) * expected / (expected - seen)
+        scale = 1.0 if self._scaled else step @ fall / expected
+        kept = self._yielding - np.outer(foretold, foretold) / expected
+        learnt = scale * kept + np.outer(fall, fall) / (step @ fall)
+        if np.isfinite(learnt).all() and (learnt.diagonal() > 0).all():
+            self._yielding, self._scaled = learnt, True
 
     def _misses(self) -> Array:
         """Return by how much each constraint is broken, or is slack although it has a multiplier."""
@@ -110,7 +133,7 @@ class MultiplierAscent:
             here, step = self._here, strides.reach * self._step()
             left = np.zeros(len(left))
             if step.any():
-                trial = self._tried(self._repriced(here.multipliers + step))
+                trial = self._tried(self._repriced(here.multipliers + step), float(step @ here.found.excess))
                 self._learn(step, here.found.excess - trial.found.excess)
                 left = np.abs(trial.answer.readings - here.answer.readings) / strides.reach
                 noise = _SETTLED * self._allowed(here.answer.readings)[TOTAL] + here.answer.unsettled[TOTAL]
@@ -121,15 +144,21 @@ class MultiplierAscent:
             left[COSTS] += np.abs(here.multipliers) @ np.abs(here.found.excess)
             left[self._places] = np.maximum(left[self._places], self._misses())
             price = float(here.multipliers @ here.found.excess)
+            # No step can show less than what the outer iteration leaves.
             allowed = _SETTLED * self._allowed(here.answer.readings)
-            if strides.done(left / allowed) or hopeless(self._question, here.answer, price):
+            allowed += np.minimum(here.answer.unsettled, allowed / _SETTLED)
+            if (
+                strides.done(left / allowed)
+                or self._solves > _MOST_SOLVES
+                or hopeless(self._question, here.answer, price)
+            ):
                 break
         return self._finished(left)
 
     def _repriced(self, multipliers: Array) -> Pricing:
         """Return the pricing under other multipliers, with the prices moved as the slopes have."""
         pricing, answer, found = self._here
-        moved = pricing.with_multipliers(multipliers)
+        moved = replace(pricing, responses=[]).with_multipliers(multipliers)
         change = moved.merit(answer.ledger).slopes - found.slopes
         return replace(moved, prices=pricing.prices.like(pricing.prices.flat + change))
 

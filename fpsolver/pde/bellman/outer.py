@@ -17,7 +17,7 @@ from fpsolver.pde.bellman.chain import Answer
 from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.pricing import Pricing
 from fpsolver.pde.bellman.responses import Response, Visit, newton_step
-from fpsolver.pde.bellman.strides import Strides
+from fpsolver.pde.bellman.strides import WILD, Strides
 
 # The prices have settled once no reading would change by this share of its tolerance.
 SETTLED = 0.05
@@ -31,9 +31,9 @@ _MEMORY = 8
 _NOISE = 1e-6
 # Before any response is known, prices on the nodes move by at most so many costs of a unit of control.
 _FIRST_STEP = 4.0
+# A step that should lower the merit may raise it by this share.
+_GUARD = 0.01
 _ROUND_OFF = 1e-13
-
-Settle = Callable[[Pricing], tuple[Pricing, Answer]]
 
 
 class _Attempt(NamedTuple):
@@ -102,13 +102,27 @@ class OuterIteration:
         most = _FIRST_STEP * self._question.unit_cost
         return min(self._pricing.length, most / max(terms.final.sum() + terms.occupancy.sum(), most))
 
+    def _tamed(self, change: Array, here: _Attempt) -> Array:
+        """Return a change that is not wild where there is no mass, of which the responses know nothing."""
+        changes, residuals, ledger = map(
+            self._pricing.prices.like, (change, here.visit.residual, here.visit.ledger)
+        )
+        for own, residual, masses in (
+            (changes.final, residuals.final, ledger.final),
+            (changes.occupancy, residuals.occupancy, ledger.occupancy),
+        ):
+            if masses.any():
+                most = WILD * math.sqrt(np.average(own**2, weights=np.abs(masses)))
+                np.clip(own, np.minimum(residual, 0) - most, np.maximum(residual, 0) + most, out=own)
+        return changes.flat
+
     def _step(self, here: _Attempt, noise: float) -> tuple[_Attempt, Array]:
         """Try one step. Return the better attempt, and what its readings may still change by."""
         if not here.visit.residual.any():
             return here, np.zeros(len(here.answer.readings))
         pricing, reach = self._pricing, self._strides.reach
         step = newton_step(responses := pricing.responses, here.visit.residual, self._plain_length(here))
-        trial = self._tried(prices := self._moved(reach * (step.within + step.beyond)))
+        trial = self._tried(prices := self._moved(reach * self._tamed(step.within + step.beyond, here)))
         response = Response(here.visit, trial.visit)
         if _NOISE * noise < response.square < math.inf and np.isfinite(trial.visit.residual).all():
             responses = [response, *responses[: _MEMORY - 1]]
@@ -118,7 +132,11 @@ class OuterIteration:
         unexplored = math.sqrt(np.clip(beyond / response.square, 0, 1)) if response.square > 0 else 1
         left = np.abs(trial.answer.readings - here.answer.readings)
         left *= (1 + unexplored * (1 / step.length - 1)) / reach
-        if self._strides.took(trial.level < here.level + noise + here.answer.unsettled[TOTAL]):
+        # The choices on a coarse mesh are not quite the best, so its levels only guard against a wild step.
+        rise = float((here.visit.residual + trial.visit.residual) @ response.change.ledger) / 2
+        if self._strides.took(
+            rise < SETTLED * noise and trial.level < here.level + _GUARD * abs(here.level) + noise
+        ):
             self._pricing = replace(pricing, prices=prices, responses=responses, length=step.length)
             return trial, left
         kept = responses[: 1 if self._strides.stumbling else None]

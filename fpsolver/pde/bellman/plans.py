@@ -24,7 +24,7 @@ class Fineness(NamedTuple):
 # A scout covers the whole terrain, and a fit only a box. The first rung is twice as fine as the first plan.
 SCOUTING = Fineness((160, 56, 24), (12, 12, 12), 2)
 FITTING = Fineness((128, 40, 20), (24, 16, 12), 2)
-FIRST = Fineness((24, 9, 6), (4, 4, 4), 1)
+_FIRST, _FIRST_PRICED = Fineness((24, 9, 6), (4, 4, 4), 1), Fineness((48, 12, 6), (8, 4, 4), 1)
 # The nodes of a rung are shifted by up to this share of a cell.
 _MOST_SHIFT = 0.4
 # Points that were asked for are those of the rung of this fineness, which is the first with an error.
@@ -48,6 +48,11 @@ class Plan:
         steps = max(fineness.steps[len(lines) - 1], system.time_slices // 2 if system.time_dependent else 0)
         counts = [*[fineness.cells[len(lines) - 1]] * len(lines), steps]
         return cls(question, _divided(question, lines, counts, answer), fineness.waits)
+
+    @classmethod
+    def first(cls, question: Question, lines: Sequence[Line], answer: Answer) -> "Plan":
+        """Return the plan that a ladder is balanced from. Prices on the nodes settle only on finer cells."""
+        return cls.of(question, lines, _FIRST_PRICED if question.prices_masses else _FIRST, answer)
 
     def moved_to(self, lines: Sequence[Line], answer: Answer) -> "Plan":
         """Return a plan with as many cells, on other lines."""

@@ -14,7 +14,6 @@ from fpsolver.core.readings import TOTAL
 from fpsolver.pde.bellman.chain import Answer
 from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.lines import Line
-from fpsolver.pde.bellman.outer import Settle
 from fpsolver.pde.bellman.pricing import Pricing
 
 # So many places are scanned, and so many of the best are followed to their minima. Those whose cost is within
@@ -56,7 +55,7 @@ def rivals(
     answer: Answer,
     places: Array,
     solve: Callable[[Ledger], Answer],
-    settle: Settle,
+    settle: Callable[[Pricing], tuple[Pricing, Answer]],
 ) -> list[Pricing | None]:
     """Return the prices from which the least cost may be reached, the likeliest first. None starts afresh.
 

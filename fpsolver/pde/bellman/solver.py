@@ -85,17 +85,23 @@ class BoxTrial(NamedTuple):
 
     multiple:  the fineness of that rung
     change:    how the readings have moved in the `wide` answer
+    unsettled: what the search for a target has left there, which may be a tail that it has not reached
     at_stake:  how far they may move by what the rung has on its edges
     """
 
     multiple: int
     wide: Answer
     change: Array
+    unsettled: Array
     at_stake: Array
 
     def error(self, at_stake: Array) -> Array:
         """Return the error of the box on a finer rung, whose law may press harder on the edges."""
-        return _BOX_SAFETY * np.abs(self.change) + np.maximum(at_stake - _BOX_SAFETY * self.at_stake, 0)
+        return (
+            _BOX_SAFETY * np.abs(self.change)
+            + self.unsettled
+            + np.maximum(at_stake - _BOX_SAFETY * self.at_stake, 0)
+        )
 
 
 class BellmanSolver:
@@ -162,12 +168,8 @@ class BellmanSolver:
     def _settled(
         self, pricing: Pricing, solve: Callable[[Ledger], Answer], rough: bool
     ) -> tuple[Pricing, Answer]:
-        allowed = self._allowed(rough)
-
-        def settle(own: Pricing) -> tuple[Pricing, Answer]:
-            return OuterIteration(own, solve, allowed).run()
-
-        return MultiplierAscent(pricing, settle, allowed).run() if self.question.limited else settle(pricing)
+        iteration = MultiplierAscent if self.question.limited else OuterIteration
+        return iteration(pricing, solve, self._allowed(rough)).run()
 
     def _answer(
         self, mesh: Mesh, coarser: Answer | None = None, *, rough: bool = False, trial: bool = False
@@ -247,7 +249,7 @@ class BellmanSolver:
             used, lines = lines, fit(answer)
             if max(map(Line.distance, used, lines)) < _FITTED:
                 break
-        plan, first, doubt = self._balanced(Plan.of(self.question, lines, plans.FIRST, answer))
+        plan, first, doubt = self._balanced(Plan.first(self.question, lines, answer))
         if first.work < answer.work or first.missed:
             return FirstRung(plan, first, doubt)
         # The first rung knows the law far better than the solve that its lines were fitted to.
@@ -334,7 +336,13 @@ class BellmanSolver:
             trusted = [(own.nodes[0], own.nodes[-1]) for own in mesh.axes]
             wide = self._answer(mesh._replace(axes=axes, trusted=trusted), trial=True)
         self._require_finite(wide, terrains)
-        return BoxTrial(multiple, wide, wide.readings - answer.readings, self._at_stake(answer))
+        return BoxTrial(
+            multiple,
+            wide,
+            wide.readings - answer.readings,
+            wide.unsettled * bool(self.question.arrivals and wide is not answer),
+            self._at_stake(answer),
+        )
 
     def _require_finite(self, answer: Answer, terrains: Sequence[Terrain]) -> None:
         visits = answer.lattice.shaped(answer.visits)

@@ -15,6 +15,8 @@ _MOST_STEPS, _PATIENCE = 200, 18
 _SHORTER, _LONGER = 0.25, 2.0
 # A miss that is priced at so many times the cost shows a dual without a bound, so a constraint out of reach.
 _HOPELESS = 30.0
+# No price on a node changes by more than so many times what they do where the mass is.
+WILD = 3.0
 
 
 class Strides:

@@ -52,7 +52,7 @@ def resolved_fields(
     def on_grid(number: int) -> Fields:
         if number:
             fineness = _RATIO**number
-            # Slices, and the implicit steps of one state, do not follow the nodes. So a coarser grid has more too.
+            # Slices and implicit steps do not follow the nodes, so any other grid has more.
             other = replace(
                 _scaled(grid, np.full(len(grid.axes), fineness)),
                 slice_factor=_RATIO ** abs(number),

@@ -141,9 +141,12 @@ class Marginal:
         self._kept = sorted({*held, *mixed})
         self._axes = [grid.axes[i] for i in self._kept]
         tables = masses.sum(axis=tuple(1 + i for i in range(len(grid.axes)) if i not in self._kept))
-        for k, axis in enumerate(self._axes):
-            tables = along(smoothing(axis, grid.scheme_name).dot, tables, 1 + k) if axis.walled else tables
-        self._tables = tables
+        self._tables, rougher = tables, tables
+        for k, axis in (pair for pair in enumerate(self._axes) if pair[1].walled):
+            self._tables = along(smoothing(axis, grid.scheme_name).dot, self._tables, 1 + k)
+            rougher = along(smoothing(axis, grid.scheme_name, True).dot, rougher, 1 + k)
+        # Beside a wall the polynomial's error does not fall evenly, so levels may agree by chance.
+        self._wall_errors = np.abs(self._tables - rougher)
 
     def peaks(self, t: Array) -> Array:
         """Return the density in each table, at its time, where the law is densest on the nodes."""
@@ -216,5 +219,5 @@ class Marginal:
                 (_interpolated(axes, widths, tables, indices, weights) / cells).reshape(count, -1).sum(axis=1)
             )
 
-        rough = summed(_roughness(axes, self._tables, between), 2, np.abs(mixtures))
+        rough = summed(_roughness(axes, self._tables, between) + self._wall_errors, 2, np.abs(mixtures))
         return Sample(summed(self._tables, max(2 * self._grid.scheme.reach, 4), mixtures), np.abs(rough))

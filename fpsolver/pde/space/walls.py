@@ -1,7 +1,7 @@
 """The density beside a wall, from the masses there.
 
-The closure leaves a layer in the masses, which has the right low moments and the wrong values. It dies out
-tenfold from node to node. So the density on the first nodes is taken from a polynomial that has those
+The closure leaves a layer in the masses, which has the right mass and mean and the wrong values. It dies out
+eightfold from node to node. So the density on the first nodes is taken from a polynomial that has those two
 moments, and that meets the masses beyond the layer.
 """
 
@@ -14,55 +14,59 @@ import scipy.sparse
 from fpsolver.arrays import Array
 from fpsolver.core.states import Boundary
 from fpsolver.pde.space.axis import Axis
-from fpsolver.pde.space.stencils import SCHEMES, WALL_NODES
+from fpsolver.pde.space.stencils import SCHEMES
 
-# The polynomial replaces so many nodes, and has so many moments.
-_LAYER, _MOMENTS = 8, 3
-# The smoothing forgets the layer, so some of its singular values are round-off.
-_SINGULAR = 1e-9
+# The polynomial spans at most so many nodes, and replaces this share. Under 1e-7 of the layer is then left.
+_SPAN, _REPLACED = 18, 2 / 3
+_MOMENTS = np.arange(2)
 # By Euler and Maclaurin, the integral of s^k from a wall exceeds its sum over the cells' middles by this.
 _BEYOND_MIDPOINTS = np.array([0, -1 / 24, 0, 7 / 960, 0, -31 / 8064, 0, 127 / 30720, 0])
+# The smoothing forgets the layer, so some of its singular values are round-off.
+_SINGULAR = 1e-12
 
 
-def _beside(end: Boundary, scheme: str) -> Array:
+def _beside(span: int, rougher: bool) -> Array:
     """Return the matrix from the first masses to the density times the width of a cell, going inwards."""
-    shares = 1 / SCHEMES[scheme].wall_volumes(end)
-    matrix = np.diag(shares)
-    if not end.is_wall or SCHEMES[scheme].positive:
-        return matrix
-    s = np.arange(WALL_NODES) + 0.5
-    powers = np.arange(_MOMENTS + WALL_NODES - _LAYER)
-    basis = s[:, None] ** powers
-    moments = s ** np.arange(_MOMENTS)[:, None]
-    integrals = moments @ basis + _BEYOND_MIDPOINTS[np.add.outer(np.arange(_MOMENTS), powers)]
+    layer = int(_REPLACED * span)
+    layer, reach = (layer - 1, span - 2) if rougher else (layer, span)
+    s = np.arange(reach) + 0.5
+    powers = np.arange(len(_MOMENTS) + reach - layer)
+    basis, moments = s[:, None] ** powers, s ** _MOMENTS[:, None]
+    integrals = moments @ basis + _BEYOND_MIDPOINTS[np.add.outer(_MOMENTS, powers)]
     sizes = basis[-1]
-    fit = np.linalg.solve(
-        np.vstack([integrals, basis[_LAYER:]]) / sizes, np.vstack([moments, matrix[_LAYER:]])
-    )
-    matrix[:_LAYER] = basis[:_LAYER] / sizes @ fit
+    conditions = np.vstack([moments, np.eye(reach)[layer:]])
+    fit = np.linalg.solve(np.vstack([integrals, basis[layer:]]) / sizes, conditions)
+    matrix = np.eye(span)
+    matrix[:layer, :reach] = basis[:layer] / sizes @ fit
     return matrix
 
 
+def _near_walls(points: int, ends: tuple[Boundary, Boundary], scheme: str) -> list[Any]:
+    """Return the nodes that the polynomial of each wall spans, going inwards."""
+    walls = [side for side, end in enumerate(ends) if end.is_wall and not SCHEMES[scheme].positive]
+    return [np.arange(points)[:: 1 - 2 * side][: min(_SPAN, points // len(walls))] for side in walls]
+
+
 @functools.lru_cache(maxsize=64)
-def _smoothing(points: int, ends: tuple[Boundary, Boundary], scheme: str) -> Any:
-    matrix = scipy.sparse.eye_array(points, format="lil")
-    if points >= 2 * WALL_NODES:
-        matrix[:WALL_NODES, :WALL_NODES] = _beside(ends[0], scheme)
-        matrix[-WALL_NODES:, -WALL_NODES:] = _beside(ends[1], scheme)[::-1, ::-1]
-        return matrix.tocsr()
-    return scipy.sparse.diags_array(1 / SCHEMES[scheme].volumes(points, ends), format="csr")
+def _smoothing(points: int, ends: tuple[Boundary, Boundary], scheme: str, rougher: bool) -> Any:
+    matrix = scipy.sparse.diags_array(1 / SCHEMES[scheme].volumes(points, ends), format="lil")
+    for nodes in _near_walls(points, ends, scheme):
+        matrix[np.ix_(nodes, nodes)] = _beside(len(nodes), rougher)
+    return matrix.tocsr()
+
+
+def smoothing(axis: Axis, scheme: str, rougher: bool = False) -> Any:
+    """Return the sparse matrix from the masses on an axis to its density times the widths of its cells.
+
+    A `rougher` polynomial has one degree less, and more of the layer. The difference shows the error.
+    """
+    return _smoothing(axis.points, axis.ends, scheme, rougher)
 
 
 def smoothed_volumes(axis: Axis, scheme: str) -> Array:
     """Return the lengths by which the smoothed density gives back the whole mass, nearest to the widths."""
-    shares = np.ones(axis.points)
-    matrix = smoothing(axis, scheme)
-    for part in (slice(WALL_NODES), slice(-WALL_NODES, None))[: axis.walled * 2]:
-        block = matrix[part, part].toarray().T
-        shares[part] += np.linalg.lstsq(block, 1 - block @ shares[part], _SINGULAR)[0]
+    shares = SCHEMES[scheme].volumes(axis.points, axis.ends)
+    for nodes in _near_walls(axis.points, axis.ends, scheme):
+        block = _beside(len(nodes), False).T
+        shares[nodes] = 1 + np.linalg.lstsq(block, 1 - block.sum(axis=1), _SINGULAR)[0]
     return shares * axis.widths
-
-
-def smoothing(axis: Axis, scheme: str) -> Any:
-    """Return the sparse matrix from the masses on an axis to its density times the widths of its cells."""
-    return _smoothing(axis.points, axis.ends, scheme)
