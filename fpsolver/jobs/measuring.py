@@ -30,8 +30,9 @@ from fpsolver.pde.refinement.race import Refined, Watcher, refine
 from fpsolver.pde.space.grid import Grid, GridLaw
 from fpsolver.problem.problem import Problem, undiscounted_system_of
 from fpsolver.reports import entries
-from fpsolver.reports.from_grid import INFINITE, grid_entries
+from fpsolver.reports.from_grid import grid_entries
 from fpsolver.reports.from_paths import GridValues, compared, path_entries
+from fpsolver.reports.infinities import INFINITE
 from fpsolver.reports.records import Report
 from fpsolver.reports.summary import with_error
 from fpsolver.settings import Settings

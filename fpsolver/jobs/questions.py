@@ -7,9 +7,9 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.closed_loop import closed_loop, over_all_time, without_controls
-from fpsolver.core.courses import follows_time
+from fpsolver.core.courses import capped_peak, follows_time
 from fpsolver.core.policy import Policy
-from fpsolver.core.probes import Distance, Mean
+from fpsolver.core.probes import Distance, Mean, Peak
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
 from fpsolver.pde.bellman.densities import fields
@@ -64,6 +64,10 @@ def _refuse_unsupported(system: System, control: Array | Policy | None, span: Sp
     )
     refused["cost.stop beside a distance in a running cost, an integral or a peak"] = (
         system.may_stop and running_distance
+    )
+    refused["a constraint that does not keep one peak down"] = control is None and any(
+        not capped_peak(each) and any(isinstance(probe, Peak) for probe in each.statistic.probes)
+        for each in system.readings.constrained
     )
     for what in (what for what, present in refused.items() if present):
         remedy = "do without feedback" if subject == "feedback" else "give method = 'sampling'"

@@ -13,6 +13,8 @@ from fpsolver.arrays import Array
 MOST_NEGATIVE_MASS = 1e-3
 # An error of this share of a density's peak is two pixels of a panel, or two shades of its colours.
 INVISIBLE = 5e-3
+# For this share of the horizon, a sharp start is too bright or too thin for a picture to show.
+_EARLY = 0.1
 # The joint density is kept at so many times at most, which hold at most so many numbers in all.
 _MOST_FRAMES, _FRAME_NUMBERS = 41, 1e6
 
@@ -64,7 +66,7 @@ class Fields:
 
     @property
     def error(self) -> float | None:
-        """The largest error after the start, as a share of the peak then, or of the median peak if larger."""
+        """The largest error but early on, as a share of the peak then, or of the median peak if larger."""
         if self.density_error is None:
             return None
         tables = [(self.marginals[name], own, self.times) for name, own in self.marginal_errors.items()]
@@ -72,7 +74,12 @@ class Fields:
         for table, errors, times in [*tables, (self.density, self.density_error, self.frame_times)]:
             peaks = table.reshape(len(table), -1).max(axis=1)
             shares = errors / np.maximum(peaks, max(np.median(peaks), np.finfo(float).tiny))
-            worst = max(worst, float(np.nan_to_num(shares[times > 0], nan=math.inf, posinf=math.inf).max()))
+            worst = max(
+                worst,
+                float(
+                    np.nan_to_num(shares[times >= _EARLY * times[-1]], nan=math.inf, posinf=math.inf).max()
+                ),
+            )
         return worst
 
     @property

@@ -17,17 +17,16 @@ from fpsolver.pde.fields import INVISIBLE, Fields
 
 # Refining takes at most this share of the budget: by default, a second or two.
 REFINING_SHARE = 0.02
-# Splines of this degree carry a density to the finer nodes.
+# Splines of this degree carry a density to the coarser nodes.
 _DEGREE = 5
 # Mass that waits for its reset is shown there, and has no density. So many nodes on each side are left out.
 _AT_RESET = 5
 # The errors are taken to fall at this order. Where a law is smooth they fall far faster, and are overstated.
 _ORDER = 1.5
-# Refining goes on while the budget has the grids that should be needed, at first if the error falls at this
-# order. No budget has more than so many.
-_HOPED_ORDER, _MOST_GRIDS = 8, 100
-# An error that has not fallen may still do so, by this factor on each grid.
-_LEAST_FALL = 1.15
+# Refining goes on while the budget has the grids that are needed if the error falls at this order.
+_HOPED_ORDER = 4
+# An error of so many times the peak is that of no density at all.
+_HOPELESS = 100.0
 
 
 def _compared(system: System, name: str, own: Array, others: Array) -> Any:
@@ -100,11 +99,9 @@ def sharpened(
         fields = _with_errors(system, fields, on_grid(-1), ratio)
         growth = ratio ** (len(fields.axes) + 1)
         work = (budget.spent - spent) * growth
-        fall = ratio**_HOPED_ORDER
         with budget.at_most(REFINING_SHARE * budget.work):
-            while INVISIBLE < (error := fields.error or 0) < math.inf:
-                needed = min(math.ceil(math.log(error / INVISIBLE, fall)), _MOST_GRIDS)
+            while INVISIBLE < (error := fields.error or 0) < _HOPELESS:
+                needed = math.ceil(math.log(error / INVISIBLE, ratio**_HOPED_ORDER))
                 budget.require(work * growth ** (number + needed))
                 fields, number = _with_errors(system, on_grid(number + 1), fields, ratio), number + 1
-                fall = max(error / (fields.error or math.inf), _LEAST_FALL)
     return fields, number

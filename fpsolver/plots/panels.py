@@ -38,7 +38,7 @@ def marked(title: str, fields: Fields) -> str:
         return title
     if fields.error is None or fields.negative_mass.max() >= MOST_NEGATIVE_MASS:
         return f"{title}\nNOT RESOLVED: negative mass up to {fields.negative_mass.max():.1e}"
-    return f"{title}\nNOT RESOLVED: error up to {fields.error:.1%} of the peak"
+    return f"{title} (error up to {100 * fields.error:.2g}% of peak)"
 
 
 def when(t: float) -> str:

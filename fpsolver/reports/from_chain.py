@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.readings import TOTAL
 from fpsolver.pde.analyses.solution import negative_mass
 from fpsolver.pde.bellman import products
 from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.question import Question
 from fpsolver.reports import entries
+from fpsolver.reports.infinities import with_infinities
 from fpsolver.reports.records import Report
 from fpsolver.status import Status, Stop
 
@@ -27,7 +29,9 @@ def chain_entries(question: Question, finding: Finding, errors: Array, work: flo
         if name in answer.multipliers:
             multiplier = answer.multipliers[name]
             entry |= {"multiplier": multiplier, "active": entry["active"] or bool(multiplier)}
-        elif "target" in entry and not question.policy:
+        elif "target" in entry and question.policy:
+            entry["value"] = entry["value"] and abs(entry["value"])
+        elif "target" in entry:
             # The exact law has no miss, so all of this one is error.
             broken[place] = name not in answer.potentials
             entry |= {"value": (miss := float(answer.readings[place])), "error": miss, "met": True}
@@ -51,8 +55,15 @@ def chain_entries(question: Question, finding: Finding, errors: Array, work: flo
     if question.posed.may_stop and not question.policy and len(question.posed.states) == 1:
         stretches = products.stopping_stretches(answer, finding.wide or answer)
         report["stopping"] = {question.posed.states[0].name: [each._asdict() for each in stretches]}
+    report = with_infinities(report, question.posed, layout, set(answer.infinite))
     if finding.stop is Stop.CONVERGED:
         return report
+    if np.isinf(answer.readings[TOTAL]) and question.posed.readings.distances:
+        return entries.failing(
+            report,
+            "the cost is infinite under each policy that was tried, for a distance is; give the target "
+            "a floor and a finite variance, or ask for law == NAME",
+        )
     remedy = "loosen rtol or atol"
     if finding.stop.is_limit:
         remedy = f"raise that limit, or {remedy}"

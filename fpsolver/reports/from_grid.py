@@ -1,21 +1,16 @@
 """What a refinement has found, and what to change if it fell short."""
 
-import functools
-import operator
-from typing import Any
-
 import numpy as np
 
-from fpsolver.core.probes import LIFETIME, Distance, Total, within
-from fpsolver.core.readings import TOTAL, Layout, Reading, When
-from fpsolver.core.system import System
-from fpsolver.pde.analyses.divergences import infinity
+from fpsolver.core.probes import LIFETIME, Total
+from fpsolver.core.readings import Layout
 from fpsolver.pde.analyses.solution import Source
 from fpsolver.pde.analyses.stationary import Stationary
 from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.pde.refinement.race import Refined
 from fpsolver.pde.space.grid import Grid
 from fpsolver.reports import entries
+from fpsolver.reports.infinities import with_infinities
 from fpsolver.reports.points import point_entries
 from fpsolver.reports.records import Report
 from fpsolver.status import Status, Stop
@@ -24,7 +19,6 @@ from fpsolver.status import Status, Stop
 _RESOLVED = 1e-4
 # An error over this share of a value leaves even its first digit unknown.
 _FIRST_DIGIT = 0.1
-INFINITE = {"value": None, "error": None, "infinite": True}
 
 
 def grid_entries(refined: Refined, best: Assessment) -> Report:
@@ -44,27 +38,7 @@ def grid_entries(refined: Refined, best: Assessment) -> Report:
         "negative_mass": solution.negative_mass,
         "grid": _axes(solution.grid, analysis.system.horizon),
     }
-    return _with_infinities(report, analysis.system, layout, set(solution.infinite))
-
-
-def _with_infinities(report: Report, system: System, layout: Layout, infinite: set[int]) -> Report:
-    """Say which readings are infinite, and why if a distance is. A cost that is has not been resolved."""
-    causes: dict[Distance, Reading] = {}
-    for reading, places in layout.places.items():
-        for k in (k for k, place in enumerate(places.tolist()) if place in infinite and not reading.whole):
-            causes |= {
-                each: reading for each in within(reading.statistic.probes) if isinstance(each, Distance)
-            }
-            if reading.path[0] == "cost":
-                report["cost"] |= {reading.path[1]: None, "error": None, "infinite": True}
-                continue
-            entry: Any = functools.reduce(operator.getitem, reading.path, report)
-            (entry[k] if reading.when is When.ASKED else entry).update(INFINITE)
-            if reading.limit:
-                entry.update(met=reading.limit.relation == ">=", active=False)
-    message = "; ".join(filter(None, (infinity(system, each) for each in causes)))
-    message = message or "a target is zero where the law has mass, so its kl is infinite" * bool(causes)
-    return (entries.failing if TOTAL in infinite else entries.with_message)(report, message)
+    return with_infinities(report, analysis.system, layout, set(solution.infinite))
 
 
 def _axes(grid: Grid, horizon: float) -> Report:

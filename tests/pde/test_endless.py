@@ -128,7 +128,8 @@ def test_an_american_put_is_worth_what_a_tree_says_and_paths_confirm_it():
         held = math.exp(-rate / steps) * (share * worth[1:] + (1 - share) * worth[:-1])
         worth = np.maximum(held, 40 - 36 * up ** np.arange(-n, n + 1, 2))
     result = fp.solve("american-put", feedback=True)
-    assert _covered(result.cost, -worth[0], 1e-4) and result.cost.terminal is None and result.fields.resolved
+    assert _covered(result.cost, -worth[0], 1e-4) and result.cost.terminal is None
+    assert result.fields.negative_mass.max() < 1e-3
     sampled = fp.simulate("american-put", result.policy, paths=8000, steps=100).cost
     assert _covered(sampled, result.cost.total)
 

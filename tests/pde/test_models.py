@@ -175,7 +175,14 @@ def test_a_higher_moment_changes_the_answer():
     assert fourth < 0.55 * second
 
 
-@pytest.mark.parametrize("name", sorted(fp.examples()))
+def test_the_examples_with_a_target_come_near_it():
+    tracked, bridge = fp.solve("tracking", rtol=2e-2, starts=1), fp.solve("bridge", rtol=2e-2, feedback=True)
+    assert tracked.cost.total < fp.evaluate("tracking").cost.total / 10
+    fields = bridge.fields
+    assert np.allclose(fields.marginals["x"][-1], fields.targets["groups"]["x"], atol=0.01)
+
+
+@pytest.mark.parametrize("name", sorted(fp.examples().keys() - {"tracking", "bridge"}))
 def test_each_example_runs_and_both_methods_agree(name):
     problem = fp.load(name)
     feedback = "stop" in problem.definition.get("cost", {}) or math.isinf(problem.horizon)

@@ -121,6 +121,31 @@ def test_a_cap_on_the_variance_finds_the_well_and_not_the_ridge():
     assert result.cost.total < 0.2 and abs(result.observed.mean.value) > 0.8
 
 
+def test_a_peak_at_the_start_and_an_infinite_divergence_are_observed():
+    result = _solved(terminal="x^2", goal="0 < x < 1", observe={"top": "peak(var(x))", "apart": "kl(goal)"})
+    assert result.status == "converged" and result.observed.apart.infinite
+    assert abs(result.observed.top.value - 1) <= result.observed.top.error
+    with pytest.warns(fp.UnresolvedWarning, match="infinite under each policy"):
+        _solved(terminal="kl(goal)", goal="0 < x < 1")
+
+
+def test_a_peak_that_must_be_reached_at_any_time_is_refused():
+    with pytest.raises(fp.InputError, match="keep one peak down"):
+        _solved(constraints={"reached": "peak(E(x)) >= 1"})
+
+
+def test_a_budget_in_the_long_run():
+    """The gain k leaves the variance 1 / (2 k), and takes the effort k / 2."""
+    problem = fp.Problem(
+        horizon=1,
+        states={"x": {"drift": "u", "noise": 1, "initial": 0}},
+        controls={"names": ["u"]},
+        cost={"running": "var(x) + E(x)^2"},
+        constraints={"fuel": "integral(u^2) <= 1"},
+    )
+    assert _covered(fp.solve(problem, feedback=True, stationary=True), 0.25)
+
+
 def test_a_constraint_out_of_reach_is_unresolved():
     with pytest.warns(fp.UnresolvedWarning, match="came to 0.5"):
         assert not _solved(bounds=[-0.5, 0.5], constraints={"mean": "E(x) == 1"}).constraints.mean.met

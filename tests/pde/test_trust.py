@@ -130,7 +130,7 @@ def test_densities_pass_over_a_grid_whose_final_law_is_aliased(monkeypatch):
     result = fp.evaluate("theta", GOOD, rtol=1e-2)
     take, grids = Transient.laws, []
     monkeypatch.setattr(Transient, "laws", lambda *given: grids.append(given[1]) or take(*given))
-    assert result.negative_mass > 1e-3 and result.fields.resolved
+    assert result.negative_mass > 1e-3 > result.fields.negative_mass.max()
     assert grids[0].size > result._law.grid.size
 
 

@@ -63,6 +63,7 @@ class Answer:
     ledger:             what the goals are read from
     multipliers:        those of the constraints by name, with `potentials` for those on the whole law
     missed:             by what share of its size a constraint is broken, if the outer iteration left it so
+    infinite:           the places of the observed distances that are infinite. Their readings are zero
     diverges:           whether the cost went on growing with time
     """
 
@@ -83,6 +84,7 @@ class Answer:
     multipliers: dict[str, float] = field(default_factory=dict)
     potentials: dict[str, Potential] = field(default_factory=dict)
     missed: float = 0.0
+    infinite: Sequence[int] = ()
 
 
 class Chain:

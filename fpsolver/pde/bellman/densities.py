@@ -83,7 +83,7 @@ def _fields_of(question: Question, answer: Answer, fineness: float, frames: int)
     for i, (state, nodes) in enumerate(zip(question.posed.states, fixed, strict=True)):
         most = round(fineness * _MOST_NODES)
         if state.moving or (len(nodes) > most and not state.periodic):
-            own, axes[i] = axes[i], Ticks(nodes[evenly(len(nodes) - 1, most)], axes[i].ends)
+            own, axes[i] = axes[i], Ticks(_divided(nodes, min(most / len(nodes), 1)), axes[i].ends)
             at = question.to_coordinates(answer.times[:, None], [axes[i].nodes] * len(axes))[i]
             masses, costs = (
                 np.array([f(own, *each, i) for each in zip(table, at, strict=True)])
@@ -115,4 +115,4 @@ def _masses_at(ticks: Ticks, masses: Array, x: Array, axis: int) -> Array:
     """Return the masses in the cells around the places x, as differences of the mass below their edges."""
     edges, new = (np.concatenate([own[:1], (own[1:] + own[:-1]) / 2, own[-1:]]) for own in (ticks.nodes, x))
     below = np.insert(masses.cumsum(axis=axis), 0, 0, axis=axis)
-    return np.diff(_values_at(Ticks(edges, ticks.ends), below, new, axis), axis=axis)
+    return np.diff(Ticks(edges, ticks.ends).interpolated(below, new, axis), axis=axis)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fpsolver.arrays import Array, Indices, evenly
-from fpsolver.core.probes import Distance, Gauge, Integrand, Mean, Probe, Rate, Total
+from fpsolver.core.probes import Distance, Gauge, Integrand, Mean, Peak, Probe, Rate, Total
 from fpsolver.core.quadrature import gauss
 from fpsolver.core.readings import COSTS, RUNNING, TERMINAL, TOTAL, When
 from fpsolver.core.terms import Exit
@@ -227,6 +227,11 @@ class Horizon:
             found = np.array([measured(probe, node) for probe in probes])
             for each in accounts.courses(probes, ledger)[0]:
                 found[each.places] = each.values
+                # A curve has the means over the steps, and its peak may be at the very start.
+                first, second = (self.times[1:3] + self.times[:2]) / 2
+                start = each.curve[0] - (each.curve[1] - each.curve[0]) * first / (second - first)
+                for k in (k for k in each.places if isinstance(probes[k], Peak)):
+                    found[k] = np.fmax(found[k], start)
             return gauge.values(found)
 
         readings[layout.table(When.HORIZON)[:, 0]] = read(layout.gauge(When.HORIZON), len(self.times) - 1)

@@ -141,6 +141,7 @@ class MultiplierAscent:
                 rises = float(step @ (here.found.excess + trial.found.excess)) > 0
                 if strides.took(rises and trial.found.level > here.found.level - noise):
                     here = self._here = trial
+            left[np.isinf(here.answer.readings)] = 0
             left[COSTS] += np.abs(here.multipliers) @ np.abs(here.found.excess)
             left[self._places] = np.maximum(left[self._places], self._misses())
             price = float(here.multipliers @ here.found.excess)

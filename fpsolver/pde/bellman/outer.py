@@ -61,6 +61,7 @@ class OuterIteration:
         while np.isfinite(here.level) and np.isfinite(here.visit.residual).all() and not here.answer.missed:
             allowed = SETTLED * self._allowed(here.answer.readings)
             here, left = self._step(here, allowed[TOTAL])
+            left[np.isinf(here.answer.readings)] = 0
             if certain := (left <= allowed).all():
                 left[TOTAL] += self._gap(here, allowed[TOTAL])
             if self._strides.done(left / allowed):

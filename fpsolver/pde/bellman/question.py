@@ -142,6 +142,17 @@ class Question:
         return self.layout.constraints[[not each.arrival for each in self.system.readings.constrained]]
 
     @cached_property
+    def observed_distances(self) -> list[int]:
+        """The places of the readings that hold a distance, and that no iteration has to lower."""
+        return [
+            place
+            for reading, places in self.layout.places.items()
+            if (self.policy or reading.path[0] == "observed")
+            and any(isinstance(probe, Distance) for probe in within(reading.statistic.probes))
+            for place in places.tolist()
+        ]
+
+    @cached_property
     def goals(self) -> Gauge:
         """What the outer iteration reads."""
         readings = self.system.readings

@@ -191,6 +191,8 @@ class BellmanSolver:
             # The multipliers of a constraint that is missed have only run away.
             self._pricing = self._pricing if trial else None if answer.missed else pricing
         self._potentials = self._potentials if trial else answer.potentials
+        answer.infinite = [k for k in question.observed_distances if answer.readings[k] == math.inf]
+        answer.readings[answer.infinite] = answer.unsettled[answer.infinite] = 0
         answer.work = self.budget.spent - spent
         if answer.unsettled[TOTAL] <= abs(answer.readings[TOTAL]) * _SOUND < math.inf:
             self._expected = np.nan_to_num(answer.readings)
