@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.ndimage import maximum_filter1d
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
@@ -69,6 +70,8 @@ def _with_errors(system: System, fields: Fields, coarser: Fields, ratio: float) 
 
     def error(fine: Array, coarse: Array, names: list[str]) -> Array:
         spacing = _apart(fine, coarse, [nodes[name] for name in names]) / fall
+        # At one time two grids may agree by chance. The start is apart, since it may have no density.
+        spacing[1:] = maximum_filter1d(spacing[1:], 3)
         return spacing + _on_open_ends(system, fields, fine, names)
 
     return replace(

@@ -25,6 +25,7 @@ def chain_entries(question: Question, finding: Finding, errors: Array, work: flo
     if report["lifetime"]:
         report["lifetime"]["infinite"] = False
     broken = answer.unsettled > tolerances
+    priced = bool(answer.unsettled[TOTAL] <= tolerances[TOTAL])
     for (name, entry), place in zip(report["constraints"].items(), layout.constraints, strict=True):
         if name in answer.multipliers:
             multiplier = answer.multipliers[name]
@@ -34,7 +35,7 @@ def chain_entries(question: Question, finding: Finding, errors: Array, work: flo
         elif "target" in entry:
             # The exact law has no miss, so all of this one is error.
             broken[place] = name not in answer.potentials
-            entry |= {"value": (miss := float(answer.readings[place])), "error": miss, "met": True}
+            entry |= {"value": (miss := float(answer.readings[place])), "error": miss, "met": priced}
     if finding.stop is Stop.INFEASIBLE:
         return entries.failing(report, _missed(report, broken[layout.constraints]))
     worst = int(np.nan_to_num(finding.errors / tolerances).argmax())

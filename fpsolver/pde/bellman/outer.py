@@ -23,8 +23,6 @@ from fpsolver.pde.bellman.strides import WILD, Strides
 SETTLED = 0.05
 # One step leaves at least this share of a price without which a control would be free.
 KEPT_PRICE = 0.1
-# A gap of so many times what is allowed shows that the responses have misled the steps.
-_MISLED = 1e4
 # So many responses are kept.
 _MEMORY = 8
 # A response whose square is under this share of the tolerance is mostly the noise of the solves.
@@ -53,6 +51,7 @@ class OuterIteration:
         self._allowed = allowed
         self._question = pricing.merit.accounts.question
         self._strides = Strides()
+        self._last_excess = math.inf
 
     def run(self) -> tuple[Pricing, Answer]:
         """Return the settled prices and their answer, in whose `unsettled` is what the iteration has left."""
@@ -63,9 +62,9 @@ class OuterIteration:
             here, left = self._step(here, allowed[TOTAL])
             left[np.isinf(here.answer.readings)] = 0
             if certain := (left <= allowed).all():
-                left[TOTAL] += self._gap(here, allowed[TOTAL])
+                left = np.maximum(left, self._checked(here, allowed))
             if self._strides.done(left / allowed):
-                left[TOTAL] += 0 if certain else self._gap(here, math.inf)
+                left = left if certain else np.maximum(left, self._checked(here, allowed))
                 break
         here.answer.unsettled += left
         return self._pricing, here.answer
@@ -84,18 +83,24 @@ class OuterIteration:
         moved.gains[:, paying] = np.maximum(moved.gains[:, paying], KEPT_PRICE * prices.gains[:, paying])
         return moved
 
-    def _gap(self, here: _Attempt, allowed: float) -> float:
-        """Return the most that the merit could still fall, if it is convex, whatever the responses say.
+    def _checked(self, here: _Attempt, allowed: Array) -> Array:
+        """Return what the readings may still change by, from a solve at the merit's own slopes.
 
-        It is what the best policy for the merit's own slopes gains on those slopes.
+        That owes nothing to the responses. What it gains on those slopes is the *gap*: the most that a convex
+        merit could still fall. The other readings are taken where the merit is least between the two laws.
         """
         if not here.visit.residual.any():
-            return 0.0
-        other = self._solve(self._moved(here.visit.residual))
-        gap = abs(float(here.visit.residual @ (here.visit.ledger - other.ledger.flat)))
-        if gap > _MISLED * allowed:
-            self._pricing = replace(self._pricing, responses=[], length=1.0)
-        return gap
+            return np.zeros(len(allowed))
+        other = self._tried(self._moved(here.visit.residual))
+        towards = other.visit.ledger - here.visit.ledger
+        gap, rise = abs(float(here.visit.residual @ towards)), float(other.visit.residual @ towards)
+        left = np.abs(other.answer.readings - here.answer.readings) * (gap / (gap + rise) if rise > 0 else 1)
+        left[np.isinf(here.answer.readings)], left[TOTAL] = 0, gap
+        excess = float(np.nan_to_num(left / allowed, nan=math.inf).max())
+        if excess > max(self._last_excess / 2, 1):
+            self._pricing = replace(self._pricing, responses=[], length=1.0)  # They have misled the steps.
+        self._last_excess = excess
+        return left
 
     def _plain_length(self, here: _Attempt) -> float:
         """Return the length of a step without responses. Steep prices on the nodes would wreck the chain."""
