@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from problems import covers
 from scipy.optimize import minimize
 from scipy.stats import t as student
 
@@ -132,6 +133,19 @@ def test_a_peak_at_the_start_and_an_infinite_divergence_are_observed():
 def test_a_peak_that_must_be_reached_at_any_time_is_refused():
     with pytest.raises(fp.InputError, match="keep one peak down"):
         _solved(constraints={"reached": "peak(E(x)) >= 1"})
+
+
+def test_an_iteration_that_its_responses_mislead_does_not_pass_for_settled():
+    """At the variance v the least effort is 1 / (8 v). The first prices leave the law no limit at all."""
+    problem = fp.Problem(
+        horizon=1,
+        states={"x": {"drift": "u", "noise": 1, "initial": 0}},
+        controls={"names": ["u"]},
+        cost={"running": "u^2/2 + 4*var(x)^2 + (E(x) - 5)^2"},
+        observe={"width": "var(x)", "mean": "E(x)"},
+    )
+    result = fp.solve(problem, feedback=True, stationary=True, rtol=3e-4)
+    assert _covered(result, 0.75) and covers(result.observed.width, 0.25) and covers(result.observed.mean, 5)
 
 
 def test_a_budget_in_the_long_run():

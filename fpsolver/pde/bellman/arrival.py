@@ -23,13 +23,14 @@ from fpsolver.pde.bellman.chain import Answer, Potential
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.ledger import Accounts, Ledger
 from fpsolver.pde.bellman.outer import SETTLED
+from fpsolver.pde.bellman.pricing import Pricing
 from fpsolver.pde.bellman.strides import WILD, Strides, hopeless
 
 _DEGREE, _CELLS_PER_KNOT = 3, 4
 # A price is not changed much for less mass than this on a node.
-_FAINT = 1e-8
+_FAINT = 2e-8
 # A fit weighs each coefficient by itself with this share, or it would run wild where little mass is.
-_LUMPED = 0.05
+_LUMPED = 0.1
 # The first step changes the terminal cost by about this share of the cost of a unit of control.
 _FIRST_STEP = 0.5
 # So many steps are remembered.
@@ -48,14 +49,15 @@ def _splines(ticks: Ticks) -> Any:
     return unrolled @ sparse.csr_array(np.eye(count)[np.arange(count + _DEGREE) % count])
 
 
-def _remoteness(axes: Sequence[Ticks], goal: Array) -> Array:
-    """Return half the squared distance of each node from the mean of a target, in units of its spread."""
-    shares = goal.reshape([len(ticks.distinct) for ticks in axes])
-    total = np.zeros(shares.shape)
-    for ticks, x in zip(axes, np.ix_(*(ticks.distinct for ticks in axes)), strict=True):
-        squares = (x - (shares * x).sum()) ** 2
-        total += 0 if ticks.periodic else squares / max((shares * squares).sum(), ticks.widths.min() ** 2)
-    return total.ravel() / 2
+def _scores(axes: Sequence[Ticks], goal: Array) -> list[Array]:
+    """Return the distance of each node from a target's mean over its spread, for each state on a line."""
+    shares = goal.ravel()
+    scores = []
+    for ticks, x in zip(axes, np.meshgrid(*(ticks.distinct for ticks in axes), indexing="ij"), strict=True):
+        if not ticks.periodic:
+            apart = x.ravel() - shares @ x.ravel()
+            scores.append(apart / max(math.sqrt(abs(shares @ apart**2)), ticks.widths.min()))
+    return scores
 
 
 class _Sounding(NamedTuple):
@@ -72,12 +74,30 @@ class _Sounding(NamedTuple):
     mass: Array
 
 
-class Arrival:
-    """Adds to the prices of `solve` the terminal cost that meets a constraint `law == NAME`.
+def arriving(
+    reading: Reading,
+    accounts: Accounts,
+    solve: Callable[[Ledger], Answer],
+    allowed: Callable[[Array], Array],
+    earlier: Potential | None,
+) -> Callable[[Ledger], Answer]:
+    """Return `solve` with the terminal cost added that meets a constraint `law == NAME`.
 
-    Each call starts from the last one's, and the first from an `earlier` potential. `allowed` gives the
-    tolerances.
+    Each call starts from the last one's, and the first from an `earlier` potential. Without one, a quadratic
+    first brings the mean and the spread there, for a spline is local and would crawl to a far target.
     """
+    target = accounts.on_lattice(reading.goal)
+    scores = _scores(target.axes, target.goal(accounts.question.system.horizon))
+    if earlier is None and scores:
+        quadratics = np.column_stack([z**power for z in scores for power in (1, 2)])
+        first = _Ascent(reading, accounts, solve, allowed, quadratics, None)
+        earlier = first.solve(Pricing.first(accounts).prices).potentials.get(reading.path[1])
+    splines = functools.reduce(sparse.kron, map(_splines, target.axes))
+    return _Ascent(reading, accounts, solve, allowed, splines, earlier).solve
+
+
+class _Ascent:
+    """Maximises the dual over the columns of a `basis`. `allowed` gives the tolerances."""
 
     def __init__(
         self,
@@ -85,6 +105,7 @@ class Arrival:
         accounts: Accounts,
         solve: Callable[[Ledger], Answer],
         allowed: Callable[[Array], Array],
+        basis: Any,
         earlier: Potential | None,
     ) -> None:
         self._question = question = accounts.question
@@ -94,20 +115,14 @@ class Arrival:
         self._goal = target.goal(question.system.horizon)
         self._solve = solve
         self._allowed = allowed
-        self._basis = sparse.csr_array(functools.reduce(sparse.kron, map(_splines, target.axes)))
-        self._remoteness = _remoteness(target.axes, self._goal)
+        self._basis = basis = sparse.csr_array(basis)
+        self._remoteness = sum((z**2 / 2 for z in _scores(target.axes, self._goal)), 0 * self._goal.ravel())
         self._steps: list[tuple[Array, Array]] = []
         self._scale = earlier.scale if earlier else _FIRST_STEP * question.unit_cost
-        self._coefficients = np.zeros(self._basis.shape[1])
+        self._coefficients = np.zeros(basis.shape[1])
         if earlier:
             carried = target.on_held(self._lattice.resampled(earlier.lattice, earlier.values[None])).ravel()
-            self._coefficients = self._fitting(np.ones_like(carried), 0)(self._basis.T @ carried)
-
-    def _fitting(self, mass: Array, lumped: float) -> Callable[[Array], Array]:
-        """Return the inverse of the overlaps of the splines under a mass."""
-        basis = self._basis
-        overlaps = basis.T @ (basis * mass[:, None]) + lumped * sparse.diags_array(basis.T @ mass)
-        return factorized(overlaps.tocsc())
+            self._coefficients = factorized((basis.T @ basis).tocsc())(basis.T @ carried)
 
     def _terminal_cost(self, coefficients: Array) -> Array:
         """Return it on the nodes. Its mean under the target is zero, so that it lures no mass to an exit."""
@@ -117,14 +132,16 @@ class Arrival:
     def _visit(self, prices: Ledger, coefficients: Array) -> _Sounding:
         answer = self._solve(prices._replace(final=prices.final + self._terminal_cost(coefficients)))
         shares, _ = self._target.shares(answer.ledger.final[None])
-        apart, mass = (shares - self._goal).ravel(), (np.abs(shares) + self._goal).ravel() / 2 + _FAINT
+        apart, mass = (shares - self._goal).ravel(), (np.abs(shares) + self._goal).ravel() / 2
         gradient = self._basis.T @ apart
         dual = prices.flat @ answer.ledger.flat + coefficients @ gradient
         return _Sounding(answer, coefficients, dual, gradient, apart, mass)
 
     def _step(self, here: _Sounding) -> Array:
         """Return the step of L-BFGS, by Nocedal's two loops."""
-        fitted = self._fitting(here.mass, _LUMPED)
+        overlaps = self._basis.T @ (self._basis * here.mass[:, None])
+        sizes = overlaps.diagonal()
+        fitted = factorized((overlaps + sparse.diags_array(_LUMPED * sizes + _FAINT)).tocsc())
         gradient, weights = here.gradient, []
         for step, fall in reversed(self._steps):
             weights.append(step @ gradient / (step @ fall))
@@ -135,7 +152,7 @@ class Arrival:
         for (step, fall), weight in zip(self._steps, reversed(weights), strict=True):
             direction += (weight - fall @ direction / (step @ fall)) * step
         # Where there is no mass, nothing would take back a wild step.
-        most = WILD * (self._scale + math.sqrt(self._basis.T @ here.mass @ direction**2))
+        most = WILD * (self._scale + math.sqrt(sizes @ direction**2 / max(sizes.sum(), _FAINT)))
         return np.clip(direction, -most, most)
 
     def solve(self, prices: Ledger) -> Answer:
@@ -167,5 +184,5 @@ class Arrival:
         answer.potentials[self._name] = Potential(self._lattice, terminal_cost, self._scale)
         answer.readings[[RUNNING, TOTAL]] += price
         answer.ledger.gains[-1, 0] += price
-        answer.unsettled[COSTS] += left + self._scale * (here.apart @ (here.apart / here.mass)) / 2
+        answer.unsettled[COSTS] += left + self._scale * (here.apart @ (here.apart / (here.mass + _FAINT))) / 2
         return answer

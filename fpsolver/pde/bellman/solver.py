@@ -17,7 +17,7 @@ from fpsolver.budget import Budget
 from fpsolver.core.readings import TOTAL
 from fpsolver.errors import OverBudget
 from fpsolver.pde.bellman import ladder, plans, survey
-from fpsolver.pde.bellman.arrival import Arrival
+from fpsolver.pde.bellman.arrival import arriving
 from fpsolver.pde.bellman.chain import Answer, Chain, Mesh, Potential
 from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
@@ -160,9 +160,9 @@ class BellmanSolver:
             return answer
 
         allowed = self._allowed(rough)
-        solve = Horizon(chain).solve if self._timed else timeless
+        solve: Callable[[Ledger], Answer] = Horizon(chain).solve if self._timed else timeless
         for each in self.question.arrivals:
-            solve = Arrival(each, chain.accounts, solve, allowed, self._potentials.get(each.path[1])).solve
+            solve = arriving(each, chain.accounts, solve, allowed, self._potentials.get(each.path[1]))
         return solve
 
     def _settled(
