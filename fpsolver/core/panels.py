@@ -15,6 +15,8 @@ LOBATTO = 0.5 + np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) / 2
 TRAPEZOID, MIDPOINT = np.array([0.0, 1.0]), np.array([0.5])
 # What may jump at an end of a panel is read this share of it inside.
 _INSIDE = 1e-10
+# Within this share of the horizon, a grid may give a point start a negative variance, which has no root.
+_SHARP = 1e-3
 # The top of a polynomial is the best of so many places, after so many of Newton's steps.
 _SCAN, _NEWTON_STEPS = np.linspace(0, 1, 17), 3
 
@@ -77,6 +79,8 @@ class Panels:
         # A start at a point may have no value, where an integral from it has one.
         first, curve = curve[0, 0], curve.copy()
         curve[0, 0] = first if np.isfinite(first) else curve.flat[min(1, curve.size - 1)]
+        if (lost := np.isnan(curve) & (self.times < _SHARP * self.edges[-1])).any() and not lost.all():
+            curve[lost] = np.interp(self.times[lost], self.times[~lost], curve[~lost])
         if not np.isfinite(curve).all():
             read = np.full(len(probes), (self.weights * curve).sum())
             read[peaks] = curve.max()

@@ -14,7 +14,7 @@ MOST_NEGATIVE_MASS = 1e-3
 # An error of this share of a density's peak is two pixels of a panel, or two shades of its colours.
 INVISIBLE = 5e-3
 # For this share of the horizon, a sharp start is too bright or too thin for a picture to show.
-_EARLY = 0.1
+EARLY = 0.1
 # The joint density is kept at so many times at most, which hold at most so many numbers in all.
 _MOST_FRAMES, _FRAME_NUMBERS = 41, 1e6
 
@@ -76,9 +76,7 @@ class Fields:
             shares = errors / np.maximum(peaks, max(np.median(peaks), np.finfo(float).tiny))
             worst = max(
                 worst,
-                float(
-                    np.nan_to_num(shares[times >= _EARLY * times[-1]], nan=math.inf, posinf=math.inf).max()
-                ),
+                float(np.nan_to_num(shares[times >= EARLY * times[-1]], nan=math.inf, posinf=math.inf).max()),
             )
         return worst
 

@@ -76,6 +76,25 @@ def test_the_error_of_a_saved_density_covers_the_ends_of_its_box():
     assert (np.abs(fields.marginals["x"][1:] - truth).max(axis=1) <= fields.marginal_errors["x"][1:]).all()
 
 
+@pytest.mark.parametrize(
+    ("state", "truth"),
+    [
+        (
+            {"drift": "5*cos(t)", "noise": 0.15, "initial": "normal(0, 0.1)", "horizon": 10},
+            lambda t, x: norm(5 * np.sin(t), np.sqrt(0.01 + 0.0225 * t)).pdf(x),
+        ),
+        (
+            {"drift": 1, "noise": 0.1, "initial": "uniform(-1, 1)"},
+            lambda t, x: (norm(t - 1, np.sqrt(t) / 10).cdf(x) - norm(t + 1, np.sqrt(t) / 10).cdf(x)) / 2,
+        ),
+    ],
+)
+def test_saved_errors_cover_a_law_that_leaves_the_end_of_its_box_and_a_sharp_start(state, truth):
+    fields = fp.evaluate(line(cost={"terminal": "x^2"}, **state)).fields
+    off = np.abs(fields.marginals["x"][1:] - truth(fields.times[1:, None], fields.axes["x"]))
+    assert (off.max(axis=1) <= fields.marginal_errors["x"][1:]).all()
+
+
 def test_a_positive_state_and_a_circle_have_their_densities():
     growth = line(drift="x", noise="x/2", initial=1, range=[0, "inf"], boundary="reflecting", horizon=2)
     x = np.array([0.5, 4, 60])

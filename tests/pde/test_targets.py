@@ -131,6 +131,13 @@ def test_the_pathwise_gradient_of_a_running_variance_is_that_of_the_fixed_paths(
     assert (above - below) / 2e-6 == pytest.approx(slope, rel=1e-5)
 
 
+def test_the_root_of_a_variance_from_a_point_beside_a_distance():
+    x = {"drift": "x/10", "noise": "0.6*x", "initial": 1, "range": [0, "inf"], "boundary": "reflecting"}
+    observe = {"apart": "kl(goal)", "scatter": "integral(sqrt(var(x))/E(x))"}
+    result = fp.evaluate(_problem("exp(-log(x)^2/2)/x", x, horizon=4, observe=observe))
+    assert covers(result.observed.scatter, quad(lambda t: math.sqrt(math.expm1(0.36 * t)), 0, 4)[0])
+
+
 def test_a_search_moves_the_law_towards_its_target():
     result = fp.solve(_problem(cost={"terminal": "kl(goal)", "running": "u^2"}), starts=1)
     best = _apart(2 / 3, math.sqrt(1.25), 1, 0.5)["kl"] + 4 / 9

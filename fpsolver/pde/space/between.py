@@ -22,7 +22,7 @@ from fpsolver.pde.space.walls import smoothing
 
 # Near a kink or a jump, a value errs by about this share of the tenth difference there. Where a table is
 # smooth, that is under the error of the scheme.
-_ROUGH_ORDER, _ROUGH_SHARE = 10, 1 / 200
+ROUGH_DIFFERENCE, ROUGH_SHARE = 10, 1 / 200
 # A slope errs by so many times that, for each cell.
 _SLOPE_GAIN = 3.0
 
@@ -56,13 +56,13 @@ def _interpolated(
 
 def _roughness(axes: Sequence[Axis], tables: Array, among: Sequence[int]) -> Array:
     total = np.zeros(tables.shape)
-    for i in (i for i in among if axes[i].points > _ROUGH_ORDER):
-        ends = [(_ROUGH_ORDER // 2 * (j == 1 + i),) * 2 for j in range(tables.ndim)]
+    for i in (i for i in among if axes[i].points > ROUGH_DIFFERENCE):
+        ends = [(ROUGH_DIFFERENCE // 2 * (j == 1 + i),) * 2 for j in range(tables.ndim)]
         if axes[i].periodic:
-            total += np.abs(np.diff(np.pad(tables, ends, "wrap"), _ROUGH_ORDER, axis=1 + i))
+            total += np.abs(np.diff(np.pad(tables, ends, "wrap"), ROUGH_DIFFERENCE, axis=1 + i))
         else:
-            total += np.pad(np.abs(np.diff(tables, _ROUGH_ORDER, axis=1 + i)), ends, "edge")
-    return _ROUGH_SHARE * total
+            total += np.pad(np.abs(np.diff(tables, ROUGH_DIFFERENCE, axis=1 + i)), ends, "edge")
+    return ROUGH_SHARE * total
 
 
 def _indices(axes: Sequence[Axis], z: Sequence[Array]) -> Array:
