@@ -54,6 +54,17 @@ def test_the_heavy_tail_of_a_target_is_paid_for():
     assert _covered(result, student(5).var() / 2 + math.log(math.tau) / 2 - student(5).entropy())
 
 
+def test_what_a_bridge_misses_counts_in_the_errors_of_observed_quantities():
+    state, observe = (
+        {"noise": 0.3, "initial": "normal(0, 0.3)"},
+        {"tail": "x > 2.5", "scatter": "integral(var(x))"},
+    )
+    result = _solved(state, constraints={"there": "law == goal"}, observe=observe, rtol=1e-2)
+    shared = (math.sqrt(0.09**2 + 0.09) - 0.09) / 2
+    assert result.status == "converged" and covers(result.observed.tail, math.erfc(3 / math.sqrt(2)) / 2)
+    assert covers(result.observed.scatter, 0.34 / 3 + (2 * shared + 0.09) / 6)
+
+
 def test_a_cap_on_a_distance():
     def on_edge(angle):
         return _bridge(1 + 0.2 * math.cos(angle[0]), (0.5 + 0.2 * math.sin(angle[0])) ** 2)

@@ -18,7 +18,8 @@ from scipy.interpolate import BSpline
 from scipy.sparse.linalg import factorized
 
 from fpsolver.arrays import Array
-from fpsolver.core.readings import COSTS, RUNNING, TOTAL, Reading
+from fpsolver.core.probes import Mean
+from fpsolver.core.readings import COSTS, RUNNING, TOTAL, Reading, When
 from fpsolver.pde.bellman.chain import Answer, Potential
 from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.ledger import Accounts, Ledger
@@ -35,6 +36,8 @@ _LUMPED = 0.1
 _FIRST_STEP = 0.5
 # So many steps are remembered.
 _MEMORY = 20
+# An observed quantity may still change by so many times its range over so many steps.
+_DRIFT_SAFETY, _WATCHED = 2.0, 5
 
 
 def _splines(ticks: Ticks) -> Any:
@@ -155,25 +158,53 @@ class _Ascent:
         most = WILD * (self._scale + math.sqrt(sizes @ direction**2 / max(sizes.sum(), _FAINT)))
         return np.clip(direction, -most, most)
 
+    def _left(self, here: _Sounding, step: Array, seen: Sequence[Array]) -> Array:
+        """Return what each reading may still change by, given those that were `seen` on the way."""
+        observed = self._question.observed
+        left = np.zeros(len(here.answer.readings))
+        # Mass that is missing far out has no price yet, and would be dear to bring there.
+        remote = self._scale * abs(self._remoteness @ here.apart)
+        left[COSTS] = abs(here.coefficients @ here.gradient) + abs(step @ here.gradient) + remote
+        # The dual is flat at its top, and other readings are not. Their recent drift tells what is left.
+        recent = np.array([here.answer.readings, *seen[-_WATCHED:]])[:, observed]
+        drift = _DRIFT_SAFETY * np.ptp(np.nan_to_num(recent, posinf=0), axis=0)
+        left[observed] = drift if len(seen) >= _WATCHED else np.inf
+        return left + self._missed_means(here)
+
+    def _missed_means(self, here: _Sounding) -> Array:
+        """Return how the readings that are made of final means would change on the target itself."""
+        question, law = self._question, here.answer.laws[-1]
+        on_target = self._target.moved_onto(law, self._goal)
+        changes = np.zeros(len(here.answer.readings))
+        for reading, places in question.layout.places.items():
+            probes = list(map(question.in_coordinates, reading.statistic.probes))
+            observed = reading.path[0] == "observed" and reading.when is When.HORIZON
+            if observed and probes and all(isinstance(each, Mean) for each in probes):
+                features = self._lattice.features([each.feature for each in probes], question.system.horizon)
+                values = [reading.statistic.value(features @ masses) for masses in (law, on_target)]
+                changes[places[-1]] = abs(values[1] - values[0])
+        return changes
+
     def solve(self, prices: Ledger) -> Answer:
         """Return the answer. Its cost is that of the dual, which allows for the miss to the first order."""
         here = self._visit(prices, self._coefficients)
+        seen = [here.answer.readings]
         strides = Strides()
         while True:
             price = float(here.coefficients @ here.gradient)
             if hopeless(self._question, here.answer, price):
                 here.answer.missed = float(np.abs(np.nan_to_num(here.apart, nan=1)).sum())
                 return here.answer
-            step, allowed = self._step(here), SETTLED * self._allowed(here.answer.readings)[TOTAL]
-            # Mass that is missing far out has no price yet, and would be dear to bring there.
-            left = abs(price) + abs(step @ here.gradient) + self._scale * abs(self._remoteness @ here.apart)
+            step, allowed = self._step(here), SETTLED * self._allowed(here.answer.readings)
+            left = self._left(here, step, seen)
             if strides.done(left / allowed):
                 break
             step *= strides.reach
             trial = self._visit(prices, here.coefficients + step)
+            seen.append(here.answer.readings + (trial.answer.readings - here.answer.readings) / strides.reach)
             # The trapezoidal rule gives the gain, free of the noise in two costs.
-            rises = float(step @ (here.gradient + trial.gradient)) > 0
-            if strides.took(rises and trial.dual > here.dual - allowed):
+            rises = float(step @ (here.gradient + trial.gradient)) >= 0
+            if strides.took(rises and trial.dual > here.dual - allowed[TOTAL]):
                 if step @ (fall := here.gradient - trial.gradient) > 0:
                     self._steps = [*self._steps[1 - _MEMORY :], (step, fall)]
                 here = trial
@@ -184,5 +215,6 @@ class _Ascent:
         answer.potentials[self._name] = Potential(self._lattice, terminal_cost, self._scale)
         answer.readings[[RUNNING, TOTAL]] += price
         answer.ledger.gains[-1, 0] += price
-        answer.unsettled[COSTS] += left + self._scale * (here.apart @ (here.apart / (here.mass + _FAINT))) / 2
+        answer.unsettled += left
+        answer.unsettled[COSTS] += self._scale * (here.apart @ (here.apart / (here.mass + _FAINT))) / 2
         return answer

@@ -89,6 +89,12 @@ class LatticeTarget:
             table = np.lib.stride_tricks.sliding_window_view(padded, 3, 1 + i) @ _SMOOTHING
         return table
 
+    def moved_onto(self, masses: Array, goal: Array) -> Array:
+        """Return masses whose shares are those of a goal. The other states keep their law on each node."""
+        shaped = np.abs(self._lattice.shaped(masses[None])) + np.finfo(float).tiny
+        moved = shaped / shaped.sum(axis=self._others, keepdims=True) * goal * self.shares(masses[None])[1]
+        return np.append(moved, masses[self._lattice.inside :])
+
     def missed(self, masses: Array, t: float) -> float:
         """Return the square of the L2 distance from the `goal`, as far as the lattice can tell."""
         return float(((self.shares(masses[None])[0] - self.goal(t)) ** 2 / self.volumes).sum())

@@ -28,7 +28,7 @@ from fpsolver.core.probes import (
     rewritten_probe,
     within,
 )
-from fpsolver.core.readings import RUNNING, TERMINAL, TOTAL, Layout, Reading, When
+from fpsolver.core.readings import COSTS, RUNNING, TERMINAL, TOTAL, Layout, Reading, When
 from fpsolver.core.roughness import Ends, Roughness
 from fpsolver.core.states import State
 from fpsolver.core.system import System
@@ -140,6 +140,12 @@ class Question:
     @cached_property
     def limited_places(self) -> Indices:
         return self.layout.constraints[[not each.arrival for each in self.system.readings.constrained]]
+
+    @cached_property
+    def observed(self) -> Indices:
+        """The places of all but the costs and the misses of targets."""
+        unread = [*COSTS, *np.setdiff1d(self.layout.constraints, self.limited_places)]
+        return np.setdiff1d(np.arange(self.layout.size), unread)
 
     @cached_property
     def observed_distances(self) -> list[int]:

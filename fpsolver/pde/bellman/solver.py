@@ -14,7 +14,7 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.core.readings import TOTAL
+from fpsolver.core.readings import COSTS, TOTAL
 from fpsolver.errors import OverBudget
 from fpsolver.pde.bellman import ladder, plans, survey
 from fpsolver.pde.bellman.arrival import arriving
@@ -342,7 +342,9 @@ class BellmanSolver:
             multiple,
             wide,
             wide.readings - answer.readings,
-            wide.unsettled * bool(self.question.arrivals and wide is not answer),
+            wide.unsettled
+            * np.isin(np.arange(len(wide.unsettled)), COSTS)
+            * bool(self.question.arrivals and wide is not answer),
             self._at_stake(answer),
         )
 
