@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
-from scipy.ndimage import maximum_filter1d
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
@@ -18,8 +16,8 @@ from fpsolver.pde.space.between import ROUGH_DIFFERENCE, ROUGH_SHARE
 
 # Refining takes at most this share of the budget: by default, a second or two.
 REFINING_SHARE = 0.02
-# Splines of this degree carry a density to the coarser nodes.
-_DEGREE = 5
+# A density is interpolated through so many nodes.
+_POINTS = 6
 # Mass that waits for its reset is shown there, and has no density. So many nodes on each side are left out.
 _AT_RESET = 5
 # The errors are taken to fall at this order. Where a law is smooth they fall far faster, and are overstated.
@@ -43,13 +41,22 @@ def _compared(system: System, name: str, nodes: Array) -> Array:
     return nodes[counts]
 
 
+def _interpolated(table: Array, nodes: Array, x: Array, axis: int) -> Array:
+    """Return a table at other places, by Lagrange. SciPy's splines take longer to import than this to run."""
+    count = min(_POINTS, len(nodes))
+    first = np.clip(np.searchsorted(nodes, x) - count // 2, 0, len(nodes) - count)
+    at = nodes[first + np.arange(count)[:, None]]
+    weights = [math.prod((x - at[j]) / (at[k] - at[j]) for j in range(count) if j != k) for k in range(count)]
+    table = np.moveaxis(table, axis, -1)
+    return np.moveaxis(
+        np.asarray(sum(own * table[..., first + k] for k, own in enumerate(weights))), -1, axis
+    )
+
+
 def _apart(fine: Array, coarse: Array, nodes: list[tuple[Array, Array, Array]]) -> Array:
     """Return the largest difference at each time. An axis has the nodes of both, and those to compare on."""
     for i, (own, others, compared) in enumerate(nodes, 1):
-        fine, coarse = (
-            make_interp_spline(x, np.nan_to_num(table), min(_DEGREE, len(x) - 1), axis=i)(compared)
-            for x, table in ((own, fine), (others, coarse))
-        )
+        fine, coarse = _interpolated(fine, own, compared, i), _interpolated(coarse, others, compared, i)
     apart = np.abs(fine - coarse).max(axis=tuple(range(1, fine.ndim)), initial=0 if fine.size else math.inf)
     return np.nan_to_num(apart, nan=math.inf, posinf=math.inf)
 
@@ -77,7 +84,8 @@ def _with_errors(system: System, fields: Fields, coarser: Fields, ratio: float) 
     def error(fine: Array, coarse: Array, names: list[str], times: Array) -> Array:
         spacing = _apart(fine, coarse, [nodes[name] for name in names]) / fall
         # At one time two grids may agree by chance. The start is apart, since it may have no density.
-        spacing[1:] = maximum_filter1d(spacing[1:], 3)
+        spacing[2:] = beside = np.maximum(spacing[1:-1], spacing[2:])
+        spacing[1:-1] = np.maximum(spacing[1:-1], beside)
         # No grid may resolve a sharp start yet, and then two of them err alike.
         early = int((times < EARLY * times[-1]).sum())
         for i in range(1, fine.ndim):

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 from scipy.sparse.linalg import factorized
 
 from fpsolver.arrays import Array
@@ -42,6 +41,8 @@ _DRIFT_SAFETY, _WATCHED = 2.0, 5
 
 def _splines(ticks: Ticks) -> Any:
     """Return the B-splines of an axis on its nodes, as the columns of a sparse matrix."""
+    from scipy.interpolate import BSpline  # It is slow to import, and few problems need it.
+
     cells = len(ticks.nodes) - 1
     count = max(cells // _CELLS_PER_KNOT, _DEGREE + 1 if ticks.periodic else 1)
     knots = np.interp(np.linspace(0, cells, count + 1), np.arange(cells + 1), ticks.nodes)

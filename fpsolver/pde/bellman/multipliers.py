@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from fpsolver.arrays import Array
 from fpsolver.core.readings import COSTS, TOTAL
@@ -93,6 +92,8 @@ class MultiplierAscent:
         return shared * np.outer(self._sizes, self._sizes) / self._question.unit_cost
 
     def _step(self) -> Array:
+        from scipy.optimize import lsq_linear  # It is slow to import, and few problems need it.
+
         multipliers, yielding = self._here.multipliers, self._yielding
         kept = KEPT_PRICE * bool(self._question.paying_for_controls)
         least = np.where(self._equal[self._owner], -np.inf, (kept - 1) * multipliers)
