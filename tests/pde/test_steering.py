@@ -11,7 +11,14 @@ import fpsolver as fp
 
 
 def _solved(
-    state=None, running="u^2/2", terminal=0, bounds=None, goal="exp(-(x - 1)^2/0.5)", rtol=1e-3, **keys
+    state=None,
+    running="u^2/2",
+    terminal=0,
+    bounds=None,
+    goal="exp(-(x - 1)^2/0.5)",
+    rtol=1e-3,
+    stationary=False,
+    **keys,
 ):
     problem = fp.Problem(
         **{"horizon": 1} | keys,
@@ -20,7 +27,7 @@ def _solved(
         cost={"running": running, "terminal": terminal},
         targets={"goal": goal},
     )
-    return fp.solve(problem, feedback=True, rtol=rtol)
+    return fp.solve(problem, feedback=True, rtol=rtol, stationary=stationary)
 
 
 def _bridge(mean, variance, start=1.0, heat=1.0):
@@ -148,27 +155,16 @@ def test_a_peak_that_must_be_reached_at_any_time_is_refused():
 
 def test_an_iteration_that_its_responses_mislead_does_not_pass_for_settled():
     """At the variance v the least effort is 1 / (8 v). The first prices leave the law no limit at all."""
-    problem = fp.Problem(
-        horizon=1,
-        states={"x": {"drift": "u", "noise": 1, "initial": 0}},
-        controls={"names": ["u"]},
-        cost={"running": "u^2/2 + 4*var(x)^2 + (E(x) - 5)^2"},
-        observe={"width": "var(x)", "mean": "E(x)"},
-    )
-    result = fp.solve(problem, feedback=True, stationary=True, rtol=3e-4)
+    running, observe = "u^2/2 + 4*var(x)^2 + (E(x) - 5)^2", {"width": "var(x)", "mean": "E(x)"}
+    result = _solved({"initial": 0}, running, rtol=3e-4, stationary=True, observe=observe)
     assert _covered(result, 0.75) and covers(result.observed.width, 0.25) and covers(result.observed.mean, 5)
 
 
 def test_a_budget_in_the_long_run():
     """The gain k leaves the variance 1 / (2 k), and takes the effort k / 2."""
-    problem = fp.Problem(
-        horizon=1,
-        states={"x": {"drift": "u", "noise": 1, "initial": 0}},
-        controls={"names": ["u"]},
-        cost={"running": "var(x) + E(x)^2"},
-        constraints={"fuel": "integral(u^2) <= 1"},
-    )
-    assert _covered(fp.solve(problem, feedback=True, stationary=True), 0.25)
+    fuel = {"fuel": "integral(u^2) <= 1"}
+    result = _solved({"initial": 0}, "var(x) + E(x)^2", rtol=1e-4, stationary=True, constraints=fuel)
+    assert _covered(result, 0.25)
 
 
 def test_a_constraint_out_of_reach_is_unresolved():

@@ -5,6 +5,7 @@ until none is far behind the others. One solve out to the whole terrain measures
 also finds a better place far away, and a ladder of finer meshes measures the rest.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,15 +15,15 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
-from fpsolver.core.readings import COSTS, TOTAL
+from fpsolver.core.readings import TOTAL
 from fpsolver.errors import OverBudget
-from fpsolver.pde.bellman import ladder, plans, survey
+from fpsolver.pde.bellman import boxes, ladder, plans, survey
 from fpsolver.pde.bellman.arrival import arriving
+from fpsolver.pde.bellman.boxes import BoxTrial
 from fpsolver.pde.bellman.chain import Answer, Chain, Mesh, Potential
 from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
-from fpsolver.pde.bellman.lattice import Ticks
 from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.lines import Line
 from fpsolver.pde.bellman.multipliers import MultiplierAscent
@@ -39,19 +40,15 @@ from fpsolver.status import Stop
 _MOVED, _MOST_SCOUTS = 0.15, 5
 # The lines of a box are then fitted to its own law, until they move by less than this.
 _FITTED, _MOST_FITS = 0.06, 4
-# By the number of states, the trial of a box has the gaps of so many cells on the whole terrain.
-_TRIAL_CELLS = {1: 384, 2: 64, 3: 20}
 # The terrain reaches so many scales from the start. A trial reaches further, and so does the next box.
 _REACH, _FURTHER = {1: 1e3, 2: 50.0, 3: 30.0}, {1: 30.0, 2: 6.0, 3: 6.0}
 # A box leaves out this share of the tolerance, and less by a factor each time that its trial fails.
 _TAIL, _TAIL_FALL, _MOST_BOXES = 1e-3, 100.0, 5
-# A box may have this share of the tolerance. The change in its trial counts so many times.
-_BOX_SHARE, _BOX_SAFETY = 0.5, 2.0
+# A box may have this share of the tolerance.
+_BOX_SHARE = 0.5
 # The last rung whose trial takes less work than this, a tenth of a second, has one with finer cells.
 # Each rung is at most so many times as fine as the one before.
 _CHEAP_TRIAL, _NEXT_RUNG = 2e8, 1.5
-# Where little reaches the edge of a box, its error is at most so many times that share of the stakes.
-_EDGE_SAFETY = 30.0
 # A line is fine enough for the first rung if halving it changes no reading by this share of sqrt(rtol).
 _FIRST_CHANGE = 0.3
 # The first rung may take this share of the work that its last of four would leave.
@@ -59,8 +56,6 @@ _LADDER_SHARE = 0.25
 # A constraint that a first rung misses gets so many meshes that are twice as fine, while each leaves no more
 # than this share of the miss.
 _FINER_FOR_MISS, _LESS_MISSED = 3, 0.7
-# An edge beyond which an expression has no value may hold this share of the mass.
-_STRAY = 1e-6
 # A rung of less work than this takes a few milliseconds, and has to meet this share of the tolerance. That
 # guards against readings that line up by chance.
 _IDLE_WORK, _IDLE_SHARE = 1e7, 0.25
@@ -78,30 +73,6 @@ class FirstRung(NamedTuple):
     plan: Plan
     answer: Answer
     doubt: Array
-
-
-class BoxTrial(NamedTuple):
-    """What a rung, and the same rung on the whole terrain, say of the error of a box.
-
-    multiple:  the fineness of that rung
-    change:    how the readings have moved in the `wide` answer
-    unsettled: what the search for a target has left there, which may be a tail that it has not reached
-    at_stake:  how far they may move by what the rung has on its edges
-    """
-
-    multiple: int
-    wide: Answer
-    change: Array
-    unsettled: Array
-    at_stake: Array
-
-    def error(self, at_stake: Array) -> Array:
-        """Return the error of the box on a finer rung, whose law may press harder on the edges."""
-        return (
-            _BOX_SAFETY * np.abs(self.change)
-            + self.unsettled
-            + np.maximum(at_stake - _BOX_SAFETY * self.at_stake, 0)
-        )
 
 
 class BellmanSolver:
@@ -239,10 +210,10 @@ class BellmanSolver:
 
         def fit(own: Answer) -> list[Line]:
             visited = [survey.visited(self.question, own, i, tail) for i in range(self._count)]
-            boxes = [
+            ranges = [
                 (min(old[0], new[0]), max(old[1], new[1])) for old, new in zip(held, visited, strict=True)
             ]
-            return [survey.line(terrains[i], i, [*answers[:-1], own], box) for i, box in enumerate(boxes)]
+            return [survey.line(terrains[i], i, [*answers[:-1], own], box) for i, box in enumerate(ranges)]
 
         lines = fit(answer := answers[-1])
         for _ in range(_MOST_FITS):
@@ -328,39 +299,8 @@ class BellmanSolver:
             first = self._answer(plan.rung(2), first) if self._pricing or self._potentials else halved[k]
 
     def _tried(self, answer: Answer, multiple: int, terrains: Sequence[Terrain], finer: int = 1) -> BoxTrial:
-        """Solve on the nodes of an answer, with more beyond each open end, out to the end of the terrain."""
-        mesh, axes = answer.mesh, []
-        for i, (ticks, terrain) in enumerate(zip(mesh.axes, terrains, strict=True)):
-            line = survey.line(terrain, i, [answer]).divided(finer * _TRIAL_CELLS[self._count])
-            axes.append(ticks.extended(Ticks(line.nodes(), line.ends)))
-        wide = answer
-        if any(len(new.nodes) > len(old.nodes) for new, old in zip(axes, mesh.axes, strict=True)):
-            trusted = [(own.nodes[0], own.nodes[-1]) for own in mesh.axes]
-            wide = self._answer(mesh._replace(axes=axes, trusted=trusted), trial=True)
-        self._require_finite(wide, terrains)
-        return BoxTrial(
-            multiple,
-            wide,
-            wide.readings - answer.readings,
-            wide.unsettled
-            * np.isin(np.arange(len(wide.unsettled)), COSTS)
-            * bool(self.question.arrivals and wide is not answer),
-            self._at_stake(answer),
-        )
-
-    def _require_finite(self, answer: Answer, terrains: Sequence[Terrain]) -> None:
-        visits = answer.lattice.shaped(answer.visits)
-        for i, terrain in enumerate(terrains):
-            for side, place in enumerate(terrain.beyond):
-                if place is not None and visits.take(-side, i).sum() > _STRAY * visits.sum():
-                    raise terrain.not_finite(place)
-
-    def _at_stake(self, answer: Answer) -> Array:
-        """Return how far the edges of its box can move the readings of an answer."""
-        question = self.question
-        share = _EDGE_SAFETY * survey.on_edges(question, answer)
-        sizes = question.sizes(answer.readings)
-        return share * np.where(np.isfinite(sizes), sizes, np.abs(answer.readings))
+        solve = functools.partial(self._answer, trial=True)
+        return boxes.tried(self.question, solve, answer, multiple, terrains, finer)
 
     def _climbed(self, plan: Plan, terrains: Sequence[Terrain], answer: Answer, trial: BoxTrial) -> Finding:
         """Refine from a first rung until the tolerance is met, or the box turns out to be too small."""
@@ -383,7 +323,7 @@ class BellmanSolver:
             ]
             limit[binding], error[binding] = answer.readings[binding], 0
             tolerances = question.tolerances(limit)
-            box_error = trial.error(self._at_stake(answer))
+            box_error = trial.error(boxes.at_stake(question, answer))
             too_small = False
             doubted = (box_error > _BOX_SHARE * tolerances) & (len(readings) >= ladder.RUNGS - 1)
             # A place beyond the box may be better by less than the error of a first rung.
