@@ -13,6 +13,7 @@ from typing import Any
 from sympy import Expr, Symbol
 
 from fpsolver.expressions.functions import DIFFERENCE_STEP, NUMPY, Foreign
+from fpsolver.expressions.tabulated import Lookup
 from fpsolver.runtime.threads import fork_safe_lock
 
 _known: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
@@ -162,6 +163,8 @@ def converter(meanings: Mapping[Symbol, Node], jump: Callable[[Node], Node] = st
         arguments = [convert(argument) for argument in expression.args]
         if isinstance(expression, Foreign):
             return apply("call", *arguments, label=expression.call)
+        if isinstance(expression, Lookup):
+            return apply("lookup", *arguments, label=expression.spline)
         assert name in NUMPY
         return (
             arguments[0]
@@ -261,6 +264,14 @@ def _differences(call: Node) -> list[Node]:
     return slopes
 
 
+def _partials(result: Node) -> Sequence[Operand]:
+    if result.operation == "call":
+        return _differences(result)
+    if result.operation == "lookup":
+        return [apply("lookup", *result.arguments, label=result.label.slope)]
+    return _PARTIALS[result.operation](result, *result.arguments)
+
+
 def _shares(result: Node, weight: Node, masked: bool) -> Sequence[Node]:
     """Return what each argument inherits of the weight of a result."""
     arguments = result.arguments
@@ -270,14 +281,9 @@ def _shares(result: Node, weight: Node, masked: bool) -> Sequence[Node]:
         lead = arguments[0] - arguments[1]
         first = step(lead if result.operation == "Larger" else -lead)
         return choose(first, weight, 0), choose(first, 0, weight)
-    partials = (
-        _differences(result)
-        if result.operation == "call"
-        else _PARTIALS[result.operation](result, *arguments)
-    )
     return [
         apply("gate", weight, partial) if masked and not partial.uniform else weight * partial
-        for partial in map(node, partials)
+        for partial in map(node, _partials(result))
     ]
 
 

@@ -1,8 +1,40 @@
-"""Linear interpolation in a table of any number of axes."""
+"""Interpolation in tables: linear along any number of axes, or by a spline along one."""
 
 import numpy as np
 
 from fpsolver.compiled.linking import IndexVector, Table, Vector, linked
+from fpsolver.expressions.splines import Spline
+
+# A packed spline begins with these numbers. Its knots follow, and then its coefficients.
+_PIECES, _TERMS, _LOWEST, _HIGHEST, _PERIOD, _KNOTS = range(6)
+
+
+def packed(spline: Spline) -> list[float]:
+    """Return the numbers that `look_up` reads."""
+    head = [*spline.coefficients.shape, *spline.reach, spline.period]
+    return np.concatenate([head, spline.knots, spline.coefficients.ravel()]).tolist()
+
+
+@linked
+def look_up(spline: Vector, points: Vector, out: Vector) -> None:
+    """Evaluate a `packed` spline at some points."""
+    pieces = int(spline[_PIECES])
+    terms = int(spline[_TERMS])
+    period = spline[_PERIOD]
+    for k in range(len(points)):
+        x = points[k]
+        if period:
+            x -= period * np.floor((x - spline[_KNOTS]) / period)
+        piece = 0
+        left = pieces
+        while left > 1:
+            half = left // 2
+            piece += half * (spline[_KNOTS + piece + half] <= x)
+            left -= half
+        value = 0.0
+        for term in range(terms - 1, -1, -1):
+            value = value * (x - spline[_KNOTS + piece]) + spline[_KNOTS + pieces + 1 + piece * terms + term]
+        out[k] = value if spline[_LOWEST] <= x <= spline[_HIGHEST] else np.nan
 
 
 @linked

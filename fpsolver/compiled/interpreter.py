@@ -12,17 +12,18 @@ from numba.extending import intrinsic
 
 from fpsolver.arrays import Array
 from fpsolver.compiled import elementary
+from fpsolver.compiled.interpolation import look_up
 from fpsolver.compiled.linking import IndexTable, Table, Vector, linked
 from fpsolver.runtime.jit import IN_ORDER, helper, widest_vectors
 
 WIDTH = 256
 # A cache line between registers keeps them off each other's sets of the cache.
 STRIDE = WIDTH + 8
-LOAD, STORE, SUM, LARGEST, CONSTANT, SCALAR, SPREAD, CALL = range(8)
+LOAD, STORE, SUM, LARGEST, CONSTANT, SCALAR, SPREAD, CALL, LOOKUP = range(9)
 # SHIFT, SCALE and SCALE_ADD take their first argument from a uniform register.
-ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, SHIFT, SCALE, SCALE_ADD, GATE = range(8, 17)
-STEP, FLOOR, MAGNITUDE, LARGER, SMALLER, CHOOSE, SQRT, EXP, LOG, SIN, COS, TANH = range(17, 29)
-POWER, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ERFC = range(29, 42)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, SHIFT, SCALE, SCALE_ADD, GATE = range(9, 18)
+STEP, FLOOR, MAGNITUDE, LARGER, SMALLER, CHOOSE, SQRT, EXP, LOG, SIN, COS, TANH = range(18, 30)
+POWER, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, ASINH, ACOSH, ATANH, ERF, ERFC = range(30, 43)
 
 
 class Code(NamedTuple):
@@ -212,6 +213,8 @@ def interpret(
                 r[y] = code.constants[a]
             elif operation == SCALAR:
                 r[y] = scalars[a]
+            elif operation == LOOKUP:
+                look_up(code.constants[b:], r[a : a + count], r[y : y + count])
             elif operation == CALL:
                 r[y + uint64(WIDTH)] = width
                 _call_back(rows[k, 2], np.int64(r.ctypes.data) + 8 * rows[k, 1])

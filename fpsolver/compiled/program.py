@@ -13,13 +13,14 @@ import numpy as np
 from fpsolver.arrays import Array, aligned_zeros
 from fpsolver.compiled import interpreter as machine
 from fpsolver.compiled.graph import Node, apply, in_order, node
+from fpsolver.compiled.interpolation import packed
 from fpsolver.compiled.interpreter import STRIDE, WIDTH, Code, interpret
 
 NO_ROWS: Array = np.empty((0, 0))
 NO_NUMBERS: Array = np.empty(0)
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)
 # About what an instruction costs beside an addition, where that is much more.
-_DEAR = {machine.DIVIDE: 2, machine.SQRT: 3, machine.CALL: 1000} | {
+_DEAR = {machine.DIVIDE: 2, machine.SQRT: 3, machine.LOOKUP: 60, machine.CALL: 1000} | {
     operation: 10 if operation < machine.POWER else 120 for operation in range(machine.EXP, machine.ERFC + 1)
 }
 
@@ -94,6 +95,15 @@ class Program:
         places = {current: i for i, current in enumerate(uniform)}
         rows = []
         constants = list[float]()
+        splines = dict[Any, int]()
+        for spline in dict.fromkeys(each.label for each in ordered if each.operation == "lookup"):
+            splines[spline] = len(constants)
+            constants += packed(spline)
+
+        def operands_of(current: Node) -> list[int]:
+            own = [splines[current.label]] if current.operation == "lookup" else []
+            return [*(places[a] for a in current.arguments), *own]
+
         for current in uniform:
             if current.operation == "constant":
                 rows.append([machine.CONSTANT, places[current], len(constants)])
@@ -101,7 +111,7 @@ class Program:
             elif current.operation == "scalar":
                 rows.append([machine.SCALAR, places[current], self._scalars[current]])
             else:
-                rows.append([_code(current), places[current], *(places[a] for a in current.arguments)])
+                rows.append([_code(current), places[current], *operands_of(current)])
         varying = [current for current in ordered if current not in places]
         left = Counter([*(a for current in varying for a in current.arguments), *(end[-1] for end in ends)])
         # A row of the output is written as soon as it is known, unless the output is also read.
@@ -112,7 +122,7 @@ class Program:
         size = -(-len(uniform) // 8) * 8
         free = list[int]()
         for current in varying:
-            operands = [places[a] for a in current.arguments]
+            operands = operands_of(current)
             if current.operation == "call":
                 # The callable finds its arguments in registers of its own, and leaves its result in the
                 # first.

@@ -27,7 +27,7 @@ def kinks_of(system: System, j: int, size: float) -> Array:
     lower = controls.lower[j]
     upper = controls.upper[j]
     reach = max(lower, -_KINK_RANGE * size), min(upper, _KINK_RANGE * size)
-    found = [rough_points(e, symbol, *reach) for e in system.coefficients]
+    found = [rough_points(e, symbol, *reach, _is_bent) for e in system.coefficients]
     found += [_scanned(system, part, j, reach) for part in _suspects(system.coefficients) if part.has(symbol)]
     kinks = np.concatenate(found)
     kinks = np.unique(np.where(np.abs(kinks) < OFF_KINK * size / 10, 0, kinks))
@@ -70,7 +70,13 @@ def has_oblique_kinks(system: System) -> bool:
 
 def _bends(expressions: Sequence[Expr]) -> set[Expr]:
     """Return the parts that decide where some expressions may have a kink."""
-    return {rough.switch for e in expressions for rough in e.atoms(Rough)} | _suspects(expressions)
+    return {rough.switch for e in expressions for rough in e.atoms(Rough) if rough.bends} | _suspects(
+        expressions
+    )
+
+
+def _is_bent(rough: Rough) -> bool:
+    return rough.bends
 
 
 def _suspects(expressions: Iterable[Expr]) -> set[Expr]:

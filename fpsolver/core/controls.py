@@ -14,6 +14,11 @@ from fpsolver.errors import InputError
 MAX_INTERVALS = 100_000
 
 
+def slope_symbol(name: str) -> Symbol:
+    """Return the symbol of a control's slope. No user's name can look like it."""
+    return Symbol(f"dot({name})")
+
+
 @dataclass(frozen=True, eq=False)
 class Control:
     """`values[k, j]` is the control `names[j]` on the k-th of equal intervals of [0, horizon].

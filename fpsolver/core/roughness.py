@@ -9,8 +9,10 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.expressions.breaks import Breaks, breaks
+from fpsolver.expressions.functions import Rough
 from fpsolver.expressions.needles import WIDEST, Needles, landmarks, needles
 from fpsolver.expressions.numeric import rough_points, values
+from fpsolver.expressions.tabulated import Tabulated
 
 Ends = tuple[float, float]
 # Two jumps within this share of the range are one that was found twice.
@@ -63,7 +65,7 @@ def roughness(
             needles(partial(profile, e, through), landmarks(e, variables, through, along, ends), ends)
         )
     # Two jumps that lie close together are the sides of a needle.
-    windows = [rough_points(e, along, *ends) for e in named]
+    windows = [rough_points(e, along, *ends, _is_written) for e in named]
     for sides in (*windows, *(each.places[each.jumps] for each in found.values())):
         gaps = np.diff(sides)
         close = (gaps > _TOUCHING * (upper - lower)) & (gaps < WIDEST * (upper - lower))
@@ -72,3 +74,8 @@ def roughness(
     return Roughness(
         Breaks(*map(np.concatenate, zip(none, *found.values(), strict=True))), Needles.joined(narrow)
     )
+
+
+def _is_written(rough: Rough) -> bool:
+    """The rows of a table are no windows. Its `Grain` says whether a grid sees them."""
+    return not isinstance(rough, Tabulated)

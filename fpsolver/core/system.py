@@ -39,6 +39,7 @@ from fpsolver.errors import InputError, shown
 from fpsolver.expressions.functions import TIME, Foreign, Rough, exp, foreign, grouped, number
 from fpsolver.expressions.needles import WIDEST, Needles
 from fpsolver.expressions.numeric import rough_points, values
+from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.expressions.visibility import SCAN, samples_to_see
 
 # A generic control lies this share of its range above its mean. Any number that is not round would do.
@@ -377,13 +378,22 @@ class System:
             if each.key
             for feature in _features(within(each.statistic.probes))
         ]
-        key, _ = keyed[int(np.argmin(np.isfinite(self.evaluate([e for _, e in keyed], t, x))))]
+        key, expression = keyed[int(np.argmin(np.isfinite(self.evaluate([e for _, e in keyed], t, x))))]
         point = zip(self.variables, [t, *x, *self.inputs[0].at(t, x)], strict=False)
         where = ", ".join(f"{symbol} = {value:.4g}" for symbol, value in point)
+        remedy = "change the expression, or keep the state away with a range and a boundary"
         return self.refusal(
             f"{key} = {shown(self.origin.written.get(key, 0))} is not finite at {where}, "
-            "where the law lives; change the expression, or keep the state away with a range and a boundary"
+            f"where the law lives; {self.beyond_table(expression, t, x) or remedy}"
         )
+
+    def beyond_table(self, expression: Expr, t: float, x: Sequence[Any]) -> str:
+        """Return the complaint about a table that an expression reads beyond its rows, if there is one."""
+        for call in sorted(expression.atoms(Tabulated), key=str):
+            at, value = self.evaluate([*call.args, call], t, x)
+            if math.isfinite(at) and math.isnan(value):
+                return call.spline.shortfall(at)
+        return ""
 
 
 def _features(probes: Sequence[Probe]) -> list[Expr]:

@@ -139,9 +139,13 @@ class atan2(Call):
 
 
 class Rough(Call):
-    """A function that is smooth except where `switch` changes sign."""
+    """A function that is smooth except where `switch` changes sign.
+
+    There it `jumps`, or its slope does and it `bends`, or only a higher derivative does.
+    """
 
     jumps: ClassVar[bool] = True
+    bends: ClassVar[bool] = True
 
     @property
     def switch(self) -> Expr:

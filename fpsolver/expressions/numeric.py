@@ -13,10 +13,13 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.expressions.functions import NUMPY, Foreign, Group, switches
+from fpsolver.expressions.functions import NUMPY, Foreign, Group, Rough
+from fpsolver.expressions.tabulated import Lookup, Tabulated
 
 _SCAN_POINTS = 8193
 BISECTIONS = 50
+# A function is read this share of a range to each side of a jump.
+_BESIDE = 1e-13
 # Longer code gets a line of its own, because Python refuses 200 nested brackets.
 _LONGEST_CODE = 200
 
@@ -93,6 +96,7 @@ def function(expressions: tuple[Expr, ...], symbols: tuple[Symbol, ...]) -> Call
     lines, results = statements(expressions, names)
     body = "\n    ".join([*lines, f"return ({''.join(f'{result}, ' for result in results)})"])
     calls = {type(call).__name__: call.call for e in expressions for call in e.atoms(Foreign)}
+    calls |= {type(call).__name__: call.spline for e in expressions for call in e.atoms(Lookup)}
     namespace: dict[str, Any] = {**NUMPY, **calls, "power": np.power, "nan": np.nan, "inf": np.inf}
     exec(f"def generated({', '.join(names.values())}):\n    {body}", namespace)
     return namespace["generated"]
@@ -131,25 +135,63 @@ def bisect(positive: Callable[[Array], Any], left: Array, right: Array) -> Array
 
 
 @functools.lru_cache(maxsize=256)
-def rough_points(expression: Expr, symbol: Symbol, lower: float, upper: float) -> Array:
-    """Return the jumps and kinks in [lower, upper] whose place depends on `symbol` alone."""
+def rough_points(
+    expression: Expr,
+    symbol: Symbol,
+    lower: float,
+    upper: float,
+    wanted: Callable[[Rough], bool] | None = None,
+) -> Array:
+    """Return the jumps and kinks in [lower, upper] whose place depends on `symbol` alone.
+
+    They are those of all the rough parts, or only of those that are `wanted`.
+    """
     scan = np.linspace(lower, upper, _SCAN_POINTS)
     found: list[Array] = [np.empty(0)]
-    for switch in switches(expression):
-        if switch.free_symbols != {symbol}:
-            continue
 
-        def positive(at: Array, tested: Expr = switch) -> Any:
+    def zeros(tested: Expr) -> Array:
+        def positive(at: Array) -> Any:
             return values([tested], [symbol], at)[0] > 0
 
+        flips = np.flatnonzero(np.diff(positive(scan)))
+        return bisect(positive, scan[flips], scan[flips + 1]) if flips.size else scan[:0]
+
+    roughs = (node for node in sympy.postorder_traversal(expression) if isinstance(node, Rough))
+    for switch, rough in {node.switch: node for node in roughs}.items():
+        if switch.free_symbols != {symbol}:
+            continue
         # A window narrower than the scan still holds a turning point of its switch.
-        for tested in (switch.diff(symbol), switch):
-            flips = np.flatnonzero(np.diff(positive(scan, tested)))
-            if flips.size:
-                roots = bisect(functools.partial(positive, tested=tested), scan[flips], scan[flips + 1])
-                scan = np.union1d(scan, roots)
-                found += [roots] if tested is switch else []
+        scan = np.union1d(
+            scan, zeros((rough.args[0] if isinstance(rough, Tabulated) else switch).diff(symbol))
+        )
+        if isinstance(rough, Tabulated):
+            beside = np.add.outer(np.concatenate(found), np.array([-1, 1]) * _BESIDE * (upper - lower))
+            places = _rows_passed(rough, symbol, np.union1d(scan, beside.clip(lower, upper)))
+        else:
+            places = zeros(switch)
+        scan = np.union1d(scan, places)
+        found += [places] if wanted is None or wanted(rough) else []
     return np.unique(np.concatenate(found))
+
+
+def _rows_passed(table: Tabulated, symbol: Symbol, scan: Array) -> Array:
+    """Return where the argument of a table passes a row. It is monotone between the points of the scan."""
+
+    def rows_before(at: Array) -> Array:
+        return table.spline.rows_before(values(table.args, [symbol], at)[0])
+
+    passed = np.floor(rows_before(scan))
+    counts = np.nan_to_num(np.abs(np.diff(passed)))
+    # A step of the scan that spans whole periods says nothing of where they lie.
+    counts = np.where(counts < len(table.spline.knots), counts, 0).astype(int)
+    steps = np.repeat(np.arange(len(counts)), counts)
+    rows = (
+        np.minimum(passed[steps], passed[steps + 1])
+        + 1
+        + np.arange(len(steps))
+        - (counts.cumsum() - counts)[steps]
+    )
+    return bisect(lambda at: rows_before(at) >= rows, scan[steps], scan[steps + 1])
 
 
 @functools.lru_cache(maxsize=256)

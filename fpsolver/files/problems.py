@@ -15,6 +15,7 @@ from fpsolver.core.sampled_targets import SampledTarget
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.files.examples import example_path, examples
 from fpsolver.problem.problem import Problem, overridden, system_of
+from fpsolver.problem.tables import MAX_TABLES
 from fpsolver.problem.targets import MAX_SAMPLED_TARGETS
 from fpsolver.text.decoding import plain, read_text
 from fpsolver.text.tables import csv_text
@@ -22,6 +23,7 @@ from fpsolver.text.tables import csv_text
 MAX_PROBLEM_BYTES = 1_000_000
 SAMPLES_FILE = "initial_samples.csv"
 TARGET_FILES = tuple(f"target_samples_{k + 1}.csv" for k in range(MAX_SAMPLED_TARGETS))
+TABLE_FILES = tuple(f"table_{k + 1}.csv" for k in range(MAX_TABLES))
 CALLABLE_MARK = "<Python callable"
 _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _KEYS = re.compile(r"^(\s*\[?)([\w. ]+)(\]|=)", re.MULTILINE)
@@ -47,14 +49,14 @@ def load(problem: str | os.PathLike[str], /, **parameters: Any) -> Problem:
 
 
 def with_paths(definition: dict[str, Any], located: Callable[[str], Path]) -> dict[str, Any]:
-    """Return a definition in which each file of samples has been `located`, in place."""
-    targets = definition.get("targets")
-    tables = (
-        [each for each in targets.values() if isinstance(each, dict)] if isinstance(targets, dict) else []
-    )
-    for table, key in [(definition, "initial_samples"), *((each, "samples") for each in tables)]:
+    """Return a definition in which each file of samples or of rows has been `located`, in place."""
+    named = [(definition, "initial_samples")]
+    for group, key in (("targets", "samples"), ("tables", "file")):
+        entries = definition[group].values() if isinstance(definition.get(group), dict) else ()
+        named += [(each, key) for each in entries if isinstance(each, dict)]
+    for table, key in named:
         if isinstance(table.get(key), str):
-            table[key] = str(located(table[key]))
+            table[key] = str(located(os.path.expanduser(table[key])))
     return definition
 
 
@@ -120,7 +122,7 @@ def _explained(complaint: str, lines: list[str]) -> str:
 
 
 def problem_files(problem: Problem) -> dict[str, str]:
-    """Return the text of problem.toml, and of the samples that it names. A callable leaves only a mark."""
+    """Return the text of problem.toml, and of the files that it names. A callable leaves only a mark."""
     definition = dict(problem.definition)
     files = {}
     if isinstance(problem.initial, Samples):
@@ -131,6 +133,9 @@ def problem_files(problem: Problem) -> dict[str, str]:
         own = definition["targets"][target.name] | {"samples": file}
         definition["targets"] = definition["targets"] | {target.name: own}
         files[file] = csv_text([state.name for state in target.states], target.points.T.tolist())
+    for file, (name, table) in zip(TABLE_FILES, definition.get("tables", {}).items(), strict=False):
+        definition["tables"] = definition["tables"] | {name: table | {"file": file, "x": "x", "y": "y"}}
+        files[file] = csv_text("xy", zip(table["x"].tolist(), table["y"].tolist(), strict=True))
     return {"problem.toml": tomli_w.dumps(_as_toml(definition)), **files}
 
 

@@ -23,6 +23,7 @@ from fpsolver.files.folders import REPORT, current
 from fpsolver.files.problems import (
     CALLABLE_MARK,
     SAMPLES_FILE,
+    TABLE_FILES,
     TARGET_FILES,
     parse_toml,
     problem_files,
@@ -40,7 +41,7 @@ FIELDS, START_FIELDS, POLICY, CURVES = "fields.npz", "start_fields.npz", "policy
 POINTS, OVERVIEW, ANIMATION = "at.csv", "overview.png", "density.gif"
 PICTURES = ("overview", "marginals", "joint", "cost-to-go", "controls", "history", "curves", "policy")
 # What a run is loaded from, what else it may write, and what `plot` may add.
-_LOADED = (PROBLEM, SAMPLES_FILE, *TARGET_FILES, CONTROL, SEARCH, FIELDS, START_FIELDS, POLICY)
+_LOADED = (PROBLEM, SAMPLES_FILE, *TARGET_FILES, *TABLE_FILES, CONTROL, SEARCH, FIELDS, START_FIELDS, POLICY)
 _WRITTEN = (*_LOADED, CURVES, POINTS, OVERVIEW)
 _DRAWN = (*(f"{name}.png" for name in PICTURES), ANIMATION)
 # A spreadsheet keeps 15 digits, so a table that has been through one agrees to this share.

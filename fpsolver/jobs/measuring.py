@@ -14,6 +14,7 @@ from fpsolver.core.points import Points
 from fpsolver.core.policy import Policy
 from fpsolver.core.system import System
 from fpsolver.errors import OverBudget
+from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.jobs.progress import Bar
 from fpsolver.jobs.witness import witnessed
 from fpsolver.montecarlo.endless import truncated
@@ -129,9 +130,22 @@ def on_paths(
         )
     except OverBudget as limit:
         return Measured(_without_paths({}, limit))
-    return Measured(
-        path_entries(paths.sampler.layout, sampled, paths.tolerances(sampled) if has_tolerance else None)
-    )
+    report = path_entries(paths.sampler.layout, sampled, paths.tolerances(sampled) if has_tolerance else None)
+    return Measured(report if np.isfinite(sampled.values).all() else _blaming_tables(report, system))
+
+
+def _blaming_tables(report: Report, system: System) -> Report:
+    """Name each table that a path can leave. It has no value from then on."""
+    calls = (call for e in system.coefficients + system.features for call in e.atoms(Tabulated))
+    bounded = {
+        c.spline.name: c.spline.knots for c in calls if c.has(*system.symbols) and not c.spline.periodic
+    }
+    for name, knots in sorted(bounded.items()):
+        reach = f"{knots[0]:.10g} to {knots[-1]:.10g}"
+        report = entries.with_message(
+            report, f"they may have left the table {name}, which reaches from {reach}"
+        )
+    return report
 
 
 def beside_paths(

@@ -13,14 +13,17 @@ from fpsolver.arrays import Array
 from fpsolver.core.inputs import Input, Inputs, Parameter, Steps
 from fpsolver.core.readings import Readings
 from fpsolver.core.system import Origin, System
-from fpsolver.errors import InputError
+from fpsolver.errors import InputError, shown
 from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.tabulated import Tabulated
+from fpsolver.expressions.visibility import SCAN
 from fpsolver.problem import schema
 from fpsolver.problem.exits import exits
 from fpsolver.problem.parameters import are_generic, live_parameters
 from fpsolver.problem.readings import readings
 from fpsolver.problem.schema import Entries
 from fpsolver.problem.scope import Scope
+from fpsolver.problem.tables import splines
 from fpsolver.problem.targets import targets
 
 # The points of the start at which the rates of the exits are checked.
@@ -68,6 +71,7 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
     system = replace(system, readings=readings(given, system, scope))
     if endless:
         _require_timeless(system)
+    _require_long_tables(system)
     _require_valid_start(system)
     return system, parameters
 
@@ -93,7 +97,8 @@ def _names(given: Entries) -> tuple[Scope, dict[str, float]]:
     """Return the meaning of each name, and the value of each parameter."""
     named = {key: schema.table(key, given.get(key, {})) for key in ("parameters", "define")}
     inputs = [(name, "controls.names") for name in schema.control_names(given.get("controls", {}))]
-    scope = Scope(given["states"], inputs, schema.table("targets", given.get("targets", {})), **named)
+    compared = schema.table("targets", given.get("targets", {}))
+    scope = Scope(given["states"], inputs, compared, splines(given.get("tables", {})), **named)
     return scope, {
         name: scope.constant(f"parameters.{name}", value) for name, value in named["parameters"].items()
     }
@@ -125,6 +130,16 @@ def _require_timeless(system: System) -> None:
             f'{key} depends on t, which is not supported with horizon = "inf"; give a final time, '
             "or write a factor like exp(-0.1*t) as discount = 0.1"
         )
+
+
+def _require_long_tables(system: System) -> None:
+    """Refuse a table that is read at a time beyond its rows."""
+    for expression in (e for e in system.coefficients if e.has(Tabulated) and e.has(TIME)):
+        times = system.horizon * np.append(SCAN, [0, 1])
+        for t in times[np.isnan(system.evaluate([expression], times, system.somewhere)[0])][-1:]:
+            if complaint := system.beyond_table(expression, t, system.somewhere):
+                key = next(key for key, own in system.keyed_coefficients if own == expression)
+                raise InputError(f"{key} = {shown(system.origin.written.get(key))}: {complaint}")
 
 
 def _require_valid_start(system: System) -> None:

@@ -21,7 +21,7 @@ from fpsolver.problem.scope import Scope
 
 # The keys whose values act during the motion, and those that are no expression or count only where used.
 _COEFFICIENT = re.compile(r"states\.\w+\.(drift|noise)|killing|cost\.running")
-_PASSIVE = re.compile(r"title|states\.\w+\.(label|unit|boundary)|define\.\w+")
+_PASSIVE = re.compile(r"title|states\.\w+\.(label|unit|boundary)|define\.\w+|tables\..*")
 
 
 def live_parameters(

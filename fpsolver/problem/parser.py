@@ -12,14 +12,13 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy
 from sympy import Expr
 
 from fpsolver.errors import InputError, suggestion
 from fpsolver.expressions.functions import (
-    CALLABLE,
     COMPARISONS,
     Group,
     OfLaw,
@@ -39,8 +38,10 @@ MAX_POWER = 200
 # so the parts that would raise one above this height are taken in any order.
 _ORDERED_HEIGHT = 48
 
-# From the meaning of each name to an expression.
-Builder = Callable[[Mapping[str, Expr]], Expr]
+# From the meaning of each name to an expression. That of a function is under its name with a bracket.
+Builder = Callable[[Mapping[str, Any]], Expr]
+# What builds a call, and the least and the most arguments that it takes.
+Function = tuple[Callable[..., Expr], int, int]
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
@@ -64,14 +65,30 @@ class Parsed(NamedTuple):
     depth: int = 0
 
 
-def parse(text: str, resolve: Callable[[str], Parsed]) -> Parsed:
+def parse(text: str, resolve: Callable[[str], Parsed], functions: Mapping[str, Function]) -> Parsed:
     """Read `text`; `resolve` gives the meaning of a name or raises InputError."""
     syntax = _syntax(text)
+    called = {f"{name}(": _function(name, count, functions) for name, count in syntax.calls}
     meanings = {name: resolve(name) for name, _ in syntax.names}
     size = syntax.size + sum(meanings[name].size - 1 for name, _ in syntax.names)
     depth = max([syntax.depth, *(own + meanings[name].depth for name, own in syntax.names)])
     _require_small(size, depth)
-    return Parsed(syntax.build({name: meaning.expression for name, meaning in meanings.items()}), size, depth)
+    expressions = {name: meaning.expression for name, meaning in meanings.items()}
+    return Parsed(syntax.build(expressions | called), size, depth)
+
+
+def _function(name: str, count: int, functions: Mapping[str, Function]) -> Callable[..., Expr]:
+    if name == "std" and name not in functions:
+        raise InputError("there is no function 'std'; write sqrt(var(...))")
+    if name not in functions:
+        raise InputError(
+            f"{name!r} is not a function; write {name}*(...) for a product, or {suggestion(name, functions)}"
+        )
+    build, least, most = functions[name]
+    if not least <= count <= most:
+        wanted = str(least) if least == most else f"{least} to {most}"
+        raise InputError(f"{name} was given {count} argument(s); give it {wanted}")
+    return build
 
 
 @functools.lru_cache(maxsize=1024)
@@ -189,11 +206,15 @@ def _product(signs: list[str], factors: list[Expr]) -> Expr:
 
 
 class _Parser:
-    """`build` makes the expression. `names` has each use of a name, with how deeply it is nested."""
+    """`build` makes the expression. `names` has each use of a name, with how deeply it is nested.
+
+    `calls` has each use of a function, with the number of its arguments.
+    """
 
     def __init__(self, text: str) -> None:
         self.tokens = [*_tokens(text), ("end", "")]
         self.names = list[tuple[str, int]]()
+        self.calls = list[tuple[str, int]]()
         self.size = len(self.tokens) - 1
         self.depth = 0
         self.position = 0
@@ -273,19 +294,11 @@ class _Parser:
         raise InputError(f"a number or a name is missing {where}; complete the expression")
 
     def _call(self, name: str) -> Builder:
-        if name == "std":
-            raise InputError("there is no function 'std'; write sqrt(var(...))")
-        if name not in CALLABLE:
-            raise InputError(
-                f"{name!r} is not a function; write {name}*(...) for a product, "
-                f"or {suggestion(name, CALLABLE)}"
-            )
-        build, least, most = CALLABLE[name]
         arguments = [self._comparison()]
         while self._take(","):
             arguments.append(self._comparison())
         self._expect(")")
-        if not least <= len(arguments) <= most:
-            wanted = str(least) if least == most else f"{least} to {most}"
-            raise InputError(f"{name} was given {len(arguments)} argument(s); give it {wanted}")
-        return lambda meanings: _folded(grouped(build(*(argument(meanings) for argument in arguments))))
+        self.calls.append((name, len(arguments)))
+        return lambda meanings: _folded(
+            grouped(meanings[f"{name}("](*(each(meanings) for each in arguments)))
+        )

@@ -20,6 +20,7 @@ from fpsolver.problem import schema
 from fpsolver.problem.lowering import lowered, with_live_parameters
 from fpsolver.problem.schema import Entries
 from fpsolver.problem.scope import as_written
+from fpsolver.problem.tables import with_rows
 from fpsolver.text.decoding import plain
 
 
@@ -40,7 +41,7 @@ class Problem:
     """
 
     def __init__(self, /, **keys: Any) -> None:
-        definition = as_written(keys)
+        definition = with_rows(as_written(keys))
         self._define(definition, *lowered(definition))
 
     def _define(self, definition: dict[str, Any], system: System, parameters: dict[str, float]) -> None:

@@ -15,7 +15,7 @@ from fpsolver.core.density import Initial, JointDensity
 from fpsolver.core.states import Boundary, State
 from fpsolver.core.terms import Diffusion, Drift
 from fpsolver.errors import InputError, require_choice, shown, suggestion
-from fpsolver.expressions.functions import CALLABLE, TIME, Rough, number
+from fpsolver.expressions.functions import TIME, Rough, number
 from fpsolver.expressions.numeric import bisect, values
 from fpsolver.problem.scope import Scope, blaming
 from fpsolver.settings import GRID_STATES
@@ -29,11 +29,12 @@ DEFAULT_INTERVALS = 40
 TOP_KEYS = (
     *("title", "horizon", "discount", "calculus", "parameters", "define", "states"),
     *("initial_density", "initial_samples", "killing", "controls", "targets", "cost", "observe"),
-    "constraints",
+    *("constraints", "tables"),
 )
 STATE_KEYS = ("drift", "noise", "initial", "range", "boundary", "reset", "refractory", "label", "unit")
 CONTROL_KEYS = ("names", "intervals", "bounds", "guess")
 COST_KEYS = ("terminal", "running", "exit", "stop")
+TABLE_KEYS = ("file", "x", "y", "kind", "period")
 TARGET_KEYS = ("samples", "bandwidth")
 # Walls that touch for less than a step of this scan of the horizon go unnoticed.
 _MEETING_SCAN = np.linspace(0, 1, 4097)
@@ -171,7 +172,7 @@ def _law(key: str, value: Any, axis: State, scope: Scope) -> laws.Law:
             first, second = (scope.constant(key, part) for part in _two_arguments(call[2]))
             return laws.confined(laws.FAMILIES[call[1].casefold()](first, second, axis), axis)
         named = re.match(r"\s*([^\W\d]\w*)\s*\(", value) if isinstance(value, str) else None
-        if named and named[1] not in CALLABLE:
+        if named and named[1] not in scope.functions:
             raise InputError("use normal(mean, std), uniform(a, b), vonmises(mean, kappa) or a value")
         point = scope.constant(key, value)
         return laws.confined(laws.Law(point, point), axis)

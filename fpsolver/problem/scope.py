@@ -15,6 +15,8 @@ from sympy.printing.str import StrPrinter
 
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.expressions.functions import MILD_POWER, TIME, OfLaw, OverTime, ToTarget, foreign, number
+from fpsolver.expressions.splines import Spline
+from fpsolver.problem.calls import functions
 from fpsolver.problem.parser import MAX_DEPTH, NAME, Parsed, parse
 from fpsolver.text.decoding import plain
 
@@ -149,7 +151,8 @@ class Scope:
     """Gives each name its meaning.
 
     `inputs` has the name of each input, with the key that declares it. The `tables` are the parameters and
-    the definitions, each under its key. A target's name has a meaning only within a distance.
+    the definitions, each under its key. A target's name has a meaning only within a distance, and that of one
+    of the `splines` only in a call.
     """
 
     def __init__(
@@ -157,6 +160,7 @@ class Scope:
         states: Iterable[str],
         inputs: Sequence[tuple[str, str]],
         targets: Collection[str] = (),
+        splines: Mapping[str, Spline] | None = None,
         **tables: Mapping[str, Any],
     ) -> None:
         self._known = {"t": Parsed(TIME), "pi": Parsed(sympy.Float(math.pi))}
@@ -165,6 +169,9 @@ class Scope:
         self._open: list[str] = []
         self._live: Scope | None = None
         self.targets = tuple(targets)
+        self.functions = functions(splines or {})
+        for name in splines or ():
+            self._claim(name, "tables")
         named = [(name, "targets") for name in targets]
         for name, owner in [*((name, "states") for name in states), *inputs, *named]:
             self._claim(name, owner)
@@ -223,6 +230,8 @@ class Scope:
             return self._known[name]
         if name == "π":
             return self._known["pi"]
+        if self._owner.get(name) == "tables":
+            raise InputError(f"{name!r} is a table; call it, like {name}(t)")
         if name not in self._written:
             hint = _HINTS.get(name) or suggestion(name, self._owner)
             raise InputError(f"{name!r} is not defined; add it under [parameters], or {hint}")
@@ -242,7 +251,7 @@ class Scope:
     def _parsed(self, value: Any) -> Parsed:
         if isinstance(value, str):
             try:
-                return parse(value, self._resolve)
+                return parse(value, self._resolve, self.functions)
             except RecursionError:
                 raise InputError("it is nested too deeply through its definitions; merge some") from None
         if isinstance(value, numbers.Real) and not isinstance(value, bool):

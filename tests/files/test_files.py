@@ -97,7 +97,9 @@ def test_any_table_gives_finite_numbers_or_a_refusal(text):
 
 
 @pytest.mark.parametrize("first", [3, 30])
-@pytest.mark.parametrize(("header", "row"), [("x", "{}"), ("# x y", "{} 0"), ("id;X", "a;{},0")])
+@pytest.mark.parametrize(
+    ("header", "row"), [("x", "{}"), ("x\n# in mm", "{}"), ("# x y", "{} 0"), ("id;X", "a;{},0")]
+)
 def test_files_that_were_joined_are_read_whole(header, row, first):
     files = ["\n".join([header, *map(row.format, part)]) for part in (range(first), range(first, first + 2))]
     assert parse_columns("\n\ufeff".join(files), "x").values[:, 0].tolist() == list(range(first + 2))
@@ -107,7 +109,6 @@ def test_files_that_were_joined_are_read_whole(header, row, first):
     ("text", "words"),
     [
         ("10\n20\nx\n1", "line 1 is a row of numbers above the header in line 3"),
-        ("x\n# in mm\n10\nx\n1", "line 3 is a row of numbers"),
         ("10,a\nx,label\n1,b", "line 1 is a row of numbers"),
         ("x,y\n1,2\ny,x\n3,4", "line 3 is a second header"),
         ("# x y\n1 2\n# y x\n3 4", "line 3 is a second header"),

@@ -11,6 +11,7 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.core.grain import grains, hidden_share
 from fpsolver.core.points import Points
 from fpsolver.core.readings import Layout, When
 from fpsolver.core.roughness import Ends, Roughness
@@ -83,6 +84,7 @@ class Analysis(ABC):
         self.system = system
         self.target = target
         self._roughness = functools.cache(system.roughness)
+        self._grains = functools.cache(functools.partial(grains, system))
         self.layout = system.layout(target.times, throughout, target.at)
 
     @abstractmethod
@@ -127,9 +129,11 @@ class Analysis(ABC):
         system, spent = self.system, budget.spent
         solution = self.read(self.propagator(grid, budget, self.stops))
         solution = _without_infinities(solution)
-        roughness = self._roughness(_reached(grid))
+        roughness = self._roughness(ranges := _reached(grid))
         blind = any(_steps_over(axis, each.needles) for axis, each in zip(grid.axes, roughness, strict=True))
         solution.doubts[ALIASING] += np.where(blind & (solution.doubts[SIZE] > 0), np.inf, 0)
+        if hidden := hidden_share(self._grains(ranges), [axis.nodes for axis in grid.axes]):
+            solution.doubts[ALIASING] += hidden * solution.doubts[SIZE]
         solution.floors[Part(Source.ROUND_OFF)] += _misplacement(grid) * solution.doubts[[RANGE, SIZE]].min(
             axis=0
         )

@@ -212,19 +212,21 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
     cloud = _Cloud(system, rng, x, _LONG_OUTLIER_ERROR if horizon > system.horizon else 1.0)
     end = min(horizon, 0.999 * system.closing_time)
     inputs_over, jumps = _inputs_over_steps(system.inputs, horizon)
-    marks = np.unique([*jumps, *system.switching_times[:_ALIGNED_STRETCHES], end])
+    marks = np.unique([*jumps, *system.switching_times, end])
+    marks = marks[marks <= end]
+    few = len(marks) <= 2 * _ALIGNED_STRETCHES
     longest = horizon / max(
         _FEWEST_STEPS, min(system.time_slices, _MOST_STEPS / 4) if system.time_dependent else 0
     )
 
-    # A record has a time, the cloud then, and whether that time is a mark, which is never thinned out.
+    # A record has a time, the cloud then, and whether that time is one of a few marks, which are all kept.
     records = [(0.0, x, True)]
     t = 0.0
     dt = 1e-3 * horizon / _FEWEST_STEPS
     failures = taken = 0
     stride = 1
     lost = np.array([exit.destination is None for exit in system.exits], float)
-    for _ in range(int(effort * _MOST_STEPS)):
+    for _ in range(int(effort * _MOST_STEPS) + len(marks)):
         escaped = abs(cloud.x).max() > _ESCAPED
         if t >= end or dt < _SHORTEST * horizon or cloud.surviving < _EXTINCT or escaped:
             break
@@ -246,9 +248,9 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
             cloud.surviving *= 1 - min(taken_shares @ lost, 1)
             cloud.taken |= taken_shares > 0
             taken += 1
-            if t == mark or taken % stride == 0:
-                records.append((t, moved.copy(), t == mark))
-        if len(records) > _MOST_RECORDS + len(marks):
+            if (few and t == mark) or taken % stride == 0:
+                records.append((t, moved.copy(), few and t == mark))
+        if len(records) > _MOST_RECORDS + few * len(marks):
             records = [record for i, record in enumerate(records) if record[2] or i % 2 == 0]
             stride *= 2
     if records[-1][0] < t:

@@ -17,7 +17,7 @@ from sympy import Expr, Symbol
 from fpsolver.arrays import Array
 from fpsolver.core.quadrature import gauss
 from fpsolver.core.states import Boundary
-from fpsolver.expressions.functions import switches
+from fpsolver.expressions.functions import Rough, switches
 from fpsolver.expressions.numeric import bisect, has_seam, rough_points, values
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
@@ -212,8 +212,10 @@ def cost_values(grid: Grid, expression: Expr, t: float = 0.0) -> Array:
 
 
 def coefficient_values(grid: Grid, expression: Expr) -> Array:
-    """Return node values of a drift or a diffusion, which must not overshoot at a jump."""
-    return node_values(grid, expression, 1)
+    """Return node values of a drift or a diffusion, which must not overshoot at a jump or a kink."""
+    roughs = expression.atoms(Rough)
+    gentle = roughs and not any(rough.bends for rough in roughs)
+    return node_values(grid, expression, grid.scheme.reach if gentle else 1)
 
 
 def kron(factors: Iterable[Any]) -> Any:
