@@ -42,6 +42,8 @@ def as_control_or_policy(problem: Problem, control: Any) -> Array | Policy:
             )
         return steps[:1] if system.endless else steps
     controls = problem.controls
+    if controls.linear:
+        raise system.refusal('a policy is not supported with controls.shape = "linear"; remove that key')
     states = [state.name for state in problem.states]
     if (
         control.names != controls.names

@@ -41,10 +41,13 @@ class Discretisation:
     def volumes(self) -> Array:
         return self._grid.cells
 
+    def _count(self, control: Array) -> int:
+        return len(control) - self.problem.controls.linear
+
     def _intervals(self, control: Array) -> Intervals:
         """Return this thread's own solver for a control, because it works in place. Only the last is kept."""
         thread = threading.get_ident()
-        if thread not in self._of_thread or self._of_thread[thread].count != len(control):
+        if thread not in self._of_thread or self._of_thread[thread].count != self._count(control):
             try:
                 budget = Budget(memory=self._memory)
                 self._of_thread[thread] = Intervals(self._system.under(control), self._grid, budget)
@@ -54,7 +57,7 @@ class Discretisation:
 
     def times(self, control: Any = None) -> Array:
         """Return the ends of the control's intervals, at which `forward` and `backward` hold their values."""
-        return np.linspace(0, self.problem.horizon, len(as_control(self.problem, control)) + 1)
+        return np.linspace(0, self.problem.horizon, self._count(as_control(self.problem, control)) + 1)
 
     @computing()
     def generator(self, t: float = 0.0, u: Any = None) -> Any:
@@ -62,8 +65,10 @@ class Discretisation:
 
         With a refractory time, the places of the mass that waits follow those of the nodes.
         """
-        value = as_control(self.problem, None if u is None else np.reshape(u, (1, -1)))[:1]
-        propagator = self._intervals(self.problem.controls.guess).propagator
+        controls = self.problem.controls
+        held = replace(controls, ramps=None).checked(None if u is None else np.reshape(u, (1, -1)), 1.0)[:1]
+        value = held.repeat(1 + controls.linear, axis=0)
+        propagator = self._intervals(controls.guess).propagator
         propagator.stepper.load(propagator.instant(t).under(self._system.steered_by(value)))
         return propagator.stepper.matrix()
 
@@ -74,9 +79,9 @@ class Discretisation:
         intervals = self._intervals(values)
         landed = partial(intervals.propagator.stepper.exits.landed, keep_moments=True)
         mu = intervals.propagator.initial()
-        at_ends = np.empty((len(values) + 1, *self.shape))
+        at_ends = np.empty((intervals.count + 1, *self.shape))
         at_ends[0] = landed(mu)
-        for k, u in enumerate(values):
+        for k, u in enumerate(intervals.each(values)):
             intervals.forward(k, u, mu)
             at_ends[k + 1] = landed(mu)
         at_ends /= self.volumes
@@ -90,11 +95,11 @@ class Discretisation:
         values = as_control(self.problem, control)
         intervals = self._intervals(values)
         mu = intervals.propagator.initial()
-        at_ends = np.empty((len(values) + 1, *self.shape))
+        at_ends = np.empty((intervals.count + 1, *self.shape))
         for k, value in enumerate(intervals.costs_to_go(values)):
             at_ends[k] = intervals.propagator.grid.inner(value.function(mu))
-            if k < len(values) and not self._system.readings.terminal.linear:
-                intervals.forward(k, values[k], mu)
+            if k < intervals.count and not self._system.readings.terminal.linear:
+                intervals.forward(k, intervals.each(values)[k], mu)
         return at_ends
 
     @computing()

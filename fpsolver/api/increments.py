@@ -68,10 +68,15 @@ def increment(
     chosen = as_settings(problem, settings, GRID)
     system = system_of(problem)
     require_cost_to_go(system, "increment")
-    count = math.lcm(*map(len, controls))
+    if system.controls.linear and form == "integral":
+        raise InputError('form = "integral" is not supported with linear controls; use form = "discrete"')
+    counts = [len(control) - system.controls.linear for control in controls]
+    count = math.lcm(*counts)
     if count > MAX_INTERVALS:
         raise InputError("the two controls share no equal intervals; give them the same number")
-    before, after = (np.repeat(control, count // len(control), axis=0) for control in controls)
+    before, after = (
+        system.controls.divided(u, count // own) for u, own in zip(controls, counts, strict=True)
+    )
     with computing(), refusing("the increment is over budget"):
         grid, error, message = _common_grid(system, [before, after], chosen)
         shares = forms.discrete(Intervals(system.under(before), grid, chosen.budget()), before, after)

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
 from fpsolver.api.arguments import (
     as_control,
     as_control_or_policy,
@@ -20,7 +22,6 @@ from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
 from fpsolver.control.contest import DEFAULT_STARTS
 from fpsolver.core.policy import Policy
-from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.expressions.continuity import jumps_with
 from fpsolver.files import runs
@@ -33,6 +34,13 @@ from fpsolver.pde.analyses.reduction import reduced
 from fpsolver.pde.geometry.candidates import require_few_states
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.settings import SAMPLING, SOLVE, Settings
+
+# The limits and the prices of slopes are dense matrices, with a column for each value of the control.
+_MOST_KNOTS = 2000
+_BY_THE_PAPER = (
+    "by the paper's descent, which iterations, update and the sampling descent's settings ask for, as does "
+    "a reset with method = 'sampling'; leave those out"
+)
 
 
 @taking(SOLVE)
@@ -53,6 +61,7 @@ def solve(
     From a `control`, or from the problem's guess, it is the optimum near that one, unless `starts` are given.
     With `out`, each accepted iterate is saved in that folder, and `resume` goes on from the last of them.
     `workers` or `scheduler` run the paper's descent from several `starts`.
+    The `problem` of the result has the values that were chosen for any free parameters.
     With `feedback`, the result is the best `policy`.
     """
     problem = as_problem(problem)
@@ -102,7 +111,7 @@ def _resumed(folder: Path, given: Mapping[str, Any]) -> Result | None:
 def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
     settings = as_settings(problem, given, SOLVE)
     system = system_of(problem)
-    _require_steerable(system)
+    _require_steerable(problem, settings)
     _refuse_idle_settings(settings)
     settings = replace(settings, starts=settings.starts or _usual_starts(problem, control, settings))
     if settings.feedback:
@@ -127,12 +136,14 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
             system if settings.grid or follows_the_paper(problem, settings) else reduced(system)
         )
     if system.readings.limits and follows_the_paper(problem, settings):
-        raise system.refusal(
-            "[constraints] are not supported by the paper's descent, which iterations, update and the "
-            "sampling descent's settings ask for, as does a reset with method = 'sampling'; leave those out"
-        )
+        raise system.refusal(f"[constraints] are not supported {_BY_THE_PAPER}")
     start = problem.controls.on_own_intervals(as_control(problem, control))
-    return Task(problem, start, settings, settings.iterations)
+    return Task(
+        problem,
+        np.append(start, [problem.parameters[name] for name in problem.free]),
+        settings,
+        settings.iterations,
+    )
 
 
 def _usual_starts(problem: Problem, control: Any, settings: Settings) -> int:
@@ -142,15 +153,32 @@ def _usual_starts(problem: Problem, control: Any, settings: Settings) -> int:
     return 1 if told else DEFAULT_STARTS
 
 
-def _require_steerable(system: System) -> None:
-    controls = system.controls
-    if not ((steering := controls.symbols) or system.may_stop):
-        raise system.refusal("there are no [controls] to solve for; add some, or use evaluate")
+def _require_steerable(problem: Problem, settings: Settings) -> None:
+    system, controls = system_of(problem), problem.controls
+    if not (controls.names or system.may_stop or problem.free):
+        raise system.refusal(
+            "there are no [controls] or [free] parameters to solve for; add some, or use evaluate"
+        )
+    for what in ['controls.shape = "linear"'] * controls.linear + ["[free]"] * bool(problem.free):
+        if settings.feedback:
+            raise system.refusal(f"{what} is not supported with feedback; leave out one of them")
+        if follows_the_paper(problem, settings):
+            raise system.refusal(f"{what} is not supported {_BY_THE_PAPER}")
+    for name, (lower, upper) in problem.free.items():
+        if not lower <= problem.parameters[name] <= upper:
+            raise system.refusal(
+                f"parameters.{name} = {problem.parameters[name]:g} is outside free.{name} = "
+                f"[{lower:g}, {upper:g}]; start it inside"
+            )
+    ranges = list(zip(controls.symbols, controls.lower, controls.upper, strict=True))
+    if ramps := controls.ramps:
+        ranges += zip(controls.slopes, ramps.least, ramps.most, strict=True)
+        if controls.guess.size > _MOST_KNOTS:
+            raise system.refusal(
+                f"solve supports up to {_MOST_KNOTS:,} values of linear controls; give fewer intervals"
+            )
     for key, expression in system.keyed_coefficients:
-        if any(
-            jumps_with(expression, *each)
-            for each in zip(steering, controls.lower, controls.upper, strict=True)
-        ):
+        if any(jumps_with(expression, *each) for each in ranges):
             raise system.refusal(
                 f"solve is not supported where {key} jumps with a control; "
                 "smooth the jump, for example with tanh"

@@ -62,6 +62,8 @@ class Sweep:
         header += [
             f"constraint_{name}{suffix}" for name in limits for suffix in ("", "_error", "_multiplier")
         ]
+        free = list(dict.fromkeys(name for case in self.cases for name in case.free))
+        header += [f"free_{name}" for name in free]
         rows = [
             [*case.parameters.values(), case.status, *case.cost.values()]
             + [case.observed.get(name, {}).get(key) for name in observed for key in ("value", "error")]
@@ -70,7 +72,7 @@ class Sweep:
                 for name in limits
                 for key in ("value", "error", "multiplier")
             ]
-            + [case.message]
+            + [*map(case.free.get, free), case.message]
             for case in self.cases
         ]
         return csv_text([*header, "message"], rows)
@@ -83,9 +85,11 @@ class Sweep:
         return plots.trade_off(self.cases, [result and result.parameters for result in self.results])
 
     def __repr__(self) -> str:
-        rows = [[*self.cases[0].parameters, "total cost", "terminal", "status"]]
+        free = list(dict.fromkeys(name for case in self.cases for name in case.free))
+        rows = [[*self.cases[0].parameters, "total cost", "terminal", *free, "status"]]
         for case in self.cases:
             costs = [with_error(case.cost[part], case.cost.error) for part in ("total", "terminal")]
+            costs += [f"{case.free[name]:.6g}" if case.free else "" for name in free]
             outcome = printable(f"{case.status}: {case.message}") if case.message else case.status
             rows.append([*(printable(str(value)) for value in case.parameters.values()), *costs, outcome])
         return "\n".join([*aligned(rows), *noted(self.notes)])
@@ -187,7 +191,7 @@ def _entry(parameters: dict[str, Any], outcome: Outcome) -> Record:
     if isinstance(outcome, Result):
         entries = {
             key: outcome.report[key] for key in ("status", "message", "cost", "observed", "constraints")
-        }
+        } | {"free": outcome.report.get("free", {})}
     else:
         cost = dict.fromkeys(("total", "terminal", "running", "error"))
         entries = {
@@ -196,5 +200,6 @@ def _entry(parameters: dict[str, Any], outcome: Outcome) -> Record:
             "cost": cost,
             "observed": {},
             "constraints": {},
+            "free": {},
         }
     return as_record({"parameters": parameters, **entries})

@@ -11,7 +11,7 @@ import numpy as np
 from fpsolver.batches.cases import Case, Outcome, Runner
 from fpsolver.budget import Budget, out_of_time, refusing
 from fpsolver.control.contest import Standing
-from fpsolver.control.history import Iterate, Phase
+from fpsolver.control.history import Phase
 from fpsolver.control.screening import RACE_SECONDS, Screening
 from fpsolver.control.search import Candidate, Search
 from fpsolver.errors import InputError, OverBudget
@@ -20,7 +20,7 @@ from fpsolver.files.folders import remove_if_empty
 from fpsolver.jobs import resuming
 from fpsolver.jobs.result import Result
 from fpsolver.jobs.searching import Task, follows_the_paper, search_budget
-from fpsolver.problem.problem import system_of
+from fpsolver.problem.problem import searched_system_of
 from fpsolver.reports import entries
 from fpsolver.reports.from_paths import path_entries
 from fpsolver.reports.records import as_record
@@ -49,21 +49,19 @@ class _Batch:
         one = replace(task, settings=replace(task.settings, starts=1))
         folders = [folder and folder / STARTS_FOLDER / str(i + 1) for i in range(count)]
         saved = _saved_starts(one, folder, count, top) if folder and not runner.overwrite else {}
-        given = resuming.controls_of(known)[0] if (known := saved.get(0)) else np.asarray(task.start)
+        given = resuming.points_of(known)[0] if (known := saved.get(0)) else np.asarray(task.start)
         budget.hold(_CONTROLS_PER_START * count * given.size)
         self.settings = one.settings
         self.hurried = False
         self._by_the_paper = follows_the_paper(task.problem, one.settings)
-        self.search = Search(
-            system_of(task.problem), given, one.settings, search_budget(budget), lambda _: None
-        )
-        space = self.search.space
-        starts = [given, *map(space.control, space.scattered(given.ravel(), count - 1, one.settings.seed))]
+        system = searched_system_of(task.problem)
+        self.search = Search(system, given, one.settings, search_budget(budget), lambda _: None)
+        starts = [given, *self.search.space.scattered(given, count - 1, one.settings.seed)]
         if self._by_the_paper and one.settings.method == "sampling":
             starts = [given] * count
         self.cases = [
             Case(
-                replace(one, start=resuming.controls_of(saved[i])[0] if i in saved else start),
+                replace(one, start=resuming.points_of(saved[i])[0] if i in saved else start),
                 folders[i],
                 saved.get(i),
             )
@@ -92,9 +90,9 @@ class _Batch:
             {i: c for i, c in enumerate(self.cases) if c.saved and not resuming.was_screened(c.saved)}
         )
         self._race_for(RACE_SECONDS)
-        kept = {i: np.ravel(np.asarray(case.task.start)) for i, case in enumerate(self.cases) if case.saved}
+        kept = {i: np.asarray(case.task.start) for i, case in enumerate(self.cases) if case.saved}
         screening = Screening(self.search, len(self.cases), kept)
-        for i, start in enumerate(map(self.search.space.control, screening.starts)):
+        for i, start in enumerate(screening.starts):
             self.cases[i] = replace(self.cases[i], task=replace(self.cases[i].task, start=start))
         contender: tuple[int, Candidate | None] | None = screening.leader()
         self.hurried = self.search.budget.late
@@ -182,13 +180,15 @@ def _saved_starts(task: Task, folder: Path, count: int, top: Result | None) -> d
     if top and ("starts" not in top.report or not saved):
 
         def shared(i: int) -> int:
-            return sum(map(np.array_equal, resuming.controls_of(saved[i]), resuming.controls_of(top)))
+            return sum(map(np.array_equal, resuming.points_of(saved[i]), resuming.points_of(top)))
 
         i = max(filter(shared, saved), key=shared, default=0)
         if i in saved and not shared(i):
             raise InputError(f"{folders[i].parent}: holds the starts of another run; move it away")
-        Case(task, folders[i], saved.get(i)).keep(replace(top, problem=task.problem), overwrite=False)
-        saved[i] = replace(top, problem=task.problem)
+        Case(task, folders[i], saved.get(i)).keep(
+            replace(top, problem=top.problem or task.problem), overwrite=False
+        )
+        saved[i] = replace(top, problem=top.problem or task.problem)
     return saved
 
 
@@ -217,13 +217,11 @@ def _rough_result(task: Task, rough: Candidate | None, search: Search) -> Result
     """Return a start that went no further than its screening, scored on fresh paths. It can be resumed."""
     explorer = search.explorer
     start = np.asarray(task.start)
-    first = search.optimiser.lagrangian.score(explorer.rough_look(start.ravel())[0])
-    iterates = [Iterate(Phase.START, start, first.cost, first.terminal)]
+    first = search.optimiser.lagrangian.score(explorer.rough_look(start)[0])
+    iterates = [search.iterate(Phase.START, start, first.cost, first.terminal)]
     if rough:
-        iterates.append(
-            Iterate(Phase.EXPLORE, search.space.control(rough.point), rough.total, rough.terminal)
-        )
-    control = iterates[-1].control
-    report = task.heading() | path_entries(explorer.layout, explorer.score_at_once(control.ravel())[0])
+        iterates.append(search.iterate(Phase.EXPLORE, rough.point, rough.total, rough.terminal))
+    problem, control = task.posed_at(point := iterates[-1].point)
+    report = task.heading(problem) | path_entries(explorer.layout, explorer.score_at_once(point)[0])
     report = entries.failing(report | {"history": entries.history(iterates)}, resuming.SCREENED)
-    return Result.of(report, task.problem, control, search=replace(search.state, iterates=iterates))
+    return Result.of(report, problem, control, search=replace(search.state, iterates=iterates))

@@ -18,8 +18,22 @@ _SCALING_PAIRS = 8
 _ENOUGH_TRUSTED = 25
 
 
+class Metric(NamedTuple):
+    """The curvature that is known beforehand, over the least: a `stiffness`, whose inverse is R^T R.
+
+    A price on a control's slope makes each of its waves stiffer by the square of its frequency.
+    """
+
+    stiffness: Array
+    root: Array
+
+    @classmethod
+    def of(cls, stiffness: Array) -> "Metric":
+        return cls(stiffness, np.linalg.inv(np.linalg.cholesky(stiffness)))
+
+
 class InverseHessian(NamedTuple):
-    """H = softness P^T P + Z^T Z, with P = 1 - Y^T Z.
+    """H = softness P^T R^T R P + Z^T Z, with P = 1 - Y^T Z. Without a `metric`, R is one.
 
     The rows of Y are the `changes` of the gradient. Z gives the `weights` by which they explain a gradient,
     and P leaves the rest, which lies in directions that no step has explored.
@@ -28,25 +42,36 @@ class InverseHessian(NamedTuple):
     weights: Array
     changes: Array
     softness: float
+    metric: Metric | None = None
+
+    def _softened(self, unexplored: Array) -> Array:
+        return self.metric.root @ unexplored if self.metric else unexplored
+
+    def root(self) -> Array:
+        """Return a matrix B with H = B^T B."""
+        rest = np.eye(self.weights.shape[1]) - self.changes.T @ self.weights
+        return np.vstack([np.sqrt(self.softness) * self._softened(rest), self.weights])
 
     def times(self, gradient: Array) -> Array:
         known = self.weights @ gradient
-        unexplored = self.softness * (gradient - known @ self.changes)
+        unexplored = self.softness * self._softened(gradient - known @ self.changes)
+        unexplored = unexplored @ self.metric.root if self.metric else unexplored
         return unexplored + (known - self.changes @ unexplored) @ self.weights
 
     def gain(self, gradient: Array) -> float:
         """Return g H g / 2, which is what Newton's step gains."""
         known = self.weights @ gradient
-        unexplored = gradient - known @ self.changes
+        unexplored = self._softened(gradient - known @ self.changes)
         return float(known @ known + self.softness * (unexplored @ unexplored)) / 2
 
     def solve_on(self, chosen: Any, right: Array) -> Array:
         """Solve with the block of H that belongs to some entries: directly, or by Woodbury's identity."""
         z, y, softness = self.weights[:, chosen], self.changes[:, chosen], self.softness
         pairs, entries = z.shape
-        if entries <= 2 * pairs:
-            rest = -self.changes.T @ z
+        if self.metric or entries <= 2 * pairs:
+            rest: Array = -self.changes.T @ z
             rest[chosen] += np.eye(entries)
+            rest = self._softened(rest)
             return np.linalg.solve(softness * rest.T @ rest + z.T @ z, right)
         free = self.changes[:, ~chosen]
         across = z @ y.T - np.eye(pairs)
@@ -63,15 +88,16 @@ class Curvature:
     gap.
     """
 
-    def __init__(self, softness: float) -> None:
+    def __init__(self, softness: float, metric: Metric | None = None) -> None:
         self.softness = softness
+        self._metric = metric
         self.clear()
 
     def __bool__(self) -> bool:
         return bool(len(self._softnesses))
 
     def clear(self) -> None:
-        # Each pair is scaled so that s . y = 1. Its softness is then s . s.
+        # Each pair is scaled so that s . y = 1. Its softness is then s . s, in the metric.
         self._weights = self._changes = np.empty((0, 0))
         self._softnesses = np.empty(0)
         self._distrusted = 0
@@ -100,7 +126,9 @@ class Curvature:
         weights, changes = (rows.reshape(-1, len(step)) for rows in (self._weights, self._changes))
         self._weights = np.vstack([weights - np.outer(weights @ change, step), step])
         self._changes = np.vstack([changes, change])
-        self._softnesses = np.append(self._softnesses, step @ step)
+        self._softnesses = np.append(
+            self._softnesses, step @ (self._metric.stiffness @ step if self._metric else step)
+        )
         kept = int(max(min(_MOST_NUMBERS / step.size, _MOST_PAIRS), _FEWEST_PAIRS))
         self._forget(max(len(self._softnesses) - kept, 0))
         if len(self._softnesses) - self._distrusted == _ENOUGH_TRUSTED:
@@ -108,7 +136,7 @@ class Curvature:
 
     def _inverse(self, first: int, size: int, softness: float) -> InverseHessian:
         weights, changes = (rows.reshape(-1, size)[first:] for rows in (self._weights, self._changes))
-        return InverseHessian(weights, changes, softness)
+        return InverseHessian(weights, changes, softness, self._metric)
 
     def likely(self, size: int, first_softness: float) -> InverseHessian:
         """Return the model that steps are taken by. It has the `first_softness` until something is learnt.

@@ -1,21 +1,25 @@
 """The cheap part of a search: L-BFGS on a few fixed paths, which need no box and serve any states."""
 
+import functools
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.control.differences import differenced
 from fpsolver.control.lagrangian import Lagrangian, Score
 from fpsolver.control.optimiser import Model, Optimiser
 from fpsolver.control.quasi_newton import Ending
-from fpsolver.control.scales import Scales
+from fpsolver.control.scales import Scales, size_of_parameter
 from fpsolver.control.space import SearchSpace
-from fpsolver.core.readings import TOTAL
+from fpsolver.core.inputs import Inputs
+from fpsolver.core.readings import FIRST_CONSTRAINT, TOTAL, Weighing
 from fpsolver.core.system import System
+from fpsolver.errors import InputError
 from fpsolver.montecarlo.estimates import Sampled, Sampler
 from fpsolver.montecarlo.pathwise import FixedPaths
 from fpsolver.montecarlo.simulator import BLOCK, Simulator, fewest_steps
@@ -44,6 +48,15 @@ _WIDE_UPDATES = 2
 _RTOL, _SHARE_OF_START, _LOOSER = 1e-3, 0.05, 10
 # The most steps of a descent, and of one from near a minimum.
 _MOST_DESCENTS, _MOST_NEARBY = 400, 30
+# The paths of so many values of the structural parameters are kept.
+_KEPT_MEMBERS = 4
+
+
+class _Member(NamedTuple):
+    """The sharp paths of one system of a family, and those that have been `made` of them."""
+
+    simulator: Simulator
+    made: dict[tuple[int, ...], FixedPaths]
 
 
 class Explorer:
@@ -61,9 +74,24 @@ class Explorer:
         self.steps = settings.steps or fewest_steps(system)
         self.paths = PATHS
         self._settings = settings
-        self._sharp = Simulator(system, settings.integrator, budget)
-        self._made: dict[tuple[int, ...], FixedPaths] = {}
+        self._of_member = functools.lru_cache(_KEPT_MEMBERS)(
+            lambda member: _Member(Simulator(with_stand_ins(member), settings.integrator, budget), {})
+        )
         self.start_score = self.score(system.inputs.vector)
+
+    def admits(self, point: Array) -> bool:
+        """Return whether the parameters of a point make a problem. A start beyond a wall does not."""
+        try:
+            self._posed.member(point)
+        except InputError:
+            return False
+        return True
+
+    def _member(self, point: Array) -> _Member:
+        return self._of_member(self._posed.member(point))
+
+    def _inputs(self, point: Array) -> Inputs:
+        return self._member(point).simulator.system.inputs.with_vector(point)
 
     @cached_property
     def _start_cloud(self) -> tuple[Array, Array]:
@@ -81,17 +109,40 @@ class Explorer:
     def scales(self) -> Scales:
         atol, rtol = self._settings.atol, self._settings.rtol
         scales = Scales.of(self.system, self.start_score, *self._start_cloud)
-        return replace(scales, negligible=atol / rtol if atol and rtol else math.inf)
+        bounds = self._posed.family.bounds.values() if self._posed.family else ()
+        sizes = [
+            self._size(i, *each, scales) for i, each in enumerate(bounds, self.system.controls.guess.size)
+        ]
+        return replace(
+            scales, negligible=atol / rtol if atol and rtol else math.inf, parameters=np.array(sizes)
+        )
+
+    def _size(self, i: int, lower: float, upper: float, scales: Scales) -> float:
+        """Return that of the free parameter in one entry of a point."""
+        start = self.system.inputs.vector
+        goals = self.glance(start)[0]
+        sizes = np.append([scales.cost] * FIRST_CONSTRAINT, scales.constraints)
+
+        def effect(change: float) -> float:
+            """The lesser of the two sides counts, since a size that is too small would hide a gap."""
+            ends = [end for end in start[i] + np.array([-change, change]) if lower <= end <= upper]
+            points = (np.where(np.arange(len(start)) == i, end, start) for end in ends or (lower, upper))
+            changes = [
+                np.abs((self.glance(each)[0] - goals) / sizes).max() for each in points if self.admits(each)
+            ]
+            return float(np.nan_to_num(changes or np.inf, nan=np.inf).min())
+
+        return size_of_parameter(effect, start[i], upper - lower)
 
     @cached_property
     def space(self) -> SearchSpace:
-        return SearchSpace.of(self._posed, self.scales.controls)
+        return SearchSpace.of(self._posed, self.scales)
 
     def new_optimiser(self) -> Optimiser:
         return Optimiser(self.space, self.scales, self.system.readings.limits)
 
     def sampler(self, point: Array) -> Sampler:
-        return Sampler(self._sharp, self.system.inputs.with_vector(point), self._settings.seed, _JUDGING)
+        return Sampler(self._member(point).simulator, self._inputs(point), self._settings.seed, _JUDGING)
 
     def _cloud(self, point: Array) -> tuple[Array, Array]:
         sampler = self.sampler(point)
@@ -123,53 +174,68 @@ class Explorer:
 
     def effort(self, point: Array, running: float) -> float:
         """Return the part of a `running` cost that pays for the control. The rest may hold a reward."""
-        system, control = self.system, self.space.control(point)
-        effort = system.readings.running.effort
-        if not effort.has(*system.controls.symbols):
+        system = self._member(point).simulator.system.with_vector(point)
+        effort, intervals = system.readings.running.effort, system.controls.intervals
+        if not effort.has(*system.inputs.free.symbols):
             return running
-        middles = (np.arange(len(control)) + 0.5) * system.horizon / len(control)
-        return system.horizon * float(system.evaluate([effort], middles, system.somewhere, control.T).mean())
+        middles = (np.arange(intervals) + 0.5) * system.horizon / intervals
+        return system.horizon * float(system.evaluate([effort], middles, system.somewhere).mean())
 
     def rough_look(self, point: Array) -> tuple[Array, Array]:
         """Return the goals far sooner than `score` does, with no error, and the course of the mean.
 
         No point is fitted to these paths.
         """
-        return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).with_course(self.system.inputs.with_vector(point))
+        return self._fixed_paths(point, _ROUGH_PATHS, _UNFITTED).with_course(self._inputs(point))
 
     def rough_error(self, point: Array, lagrangian: Lagrangian) -> float:
         """Return the standard error of the merit in a `rough_look`."""
-        inputs = self.system.inputs.with_vector(point)
-        return self._fixed_paths(_ROUGH_PATHS, _UNFITTED).standard_error(inputs, lagrangian.weights)
+        paths = self._fixed_paths(point, _ROUGH_PATHS, _UNFITTED)
+        return paths.standard_error(self._inputs(point), lagrangian.weights)
 
     def glance(self, point: Array) -> tuple[Array, Array]:
         """Return the goals on very few paths, and the course of their mean."""
         self.budget.require(0)
-        return self._fixed_paths(_GLANCE_PATHS, _GLANCING).with_course(self.system.inputs.with_vector(point))
+        return self._fixed_paths(point, _GLANCE_PATHS, _GLANCING).with_course(self._inputs(point))
 
     def fitted_error(self, point: Array, lagrangian: Lagrangian) -> float:
         """Return the standard error of the merit, on the paths that points are fitted to."""
-        inputs = self.system.inputs.with_vector(point)
-        return self._fixed_paths(self.paths, 0).standard_error(inputs, lagrangian.weights)
+        return self._fixed_paths(point, self.paths, 0).standard_error(self._inputs(point), lagrangian.weights)
 
-    def _fixed_paths(self, paths: int, key: int) -> FixedPaths:
+    def _fixed_paths(self, point: Array, paths: int, key: int) -> FixedPaths:
         """Return the sharp paths of a key. Those with fewer steps or paths than are now needed are
         dropped."""
+        simulator, made = self._member(point)
         name = (self.steps, self.paths, key)
-        if name not in self._made:
-            self._made = {other: made for other, made in self._made.items() if other[:2] == name[:2]}
-            self._made[name] = FixedPaths(self._sharp, self.steps, paths, (self._settings.seed, key))
-        return self._made[name]
+        if name not in made:
+            for other in [other for other in made if other[:2] != name[:2]]:
+                del made[other]
+            made[name] = FixedPaths(simulator, self.steps, paths, (self._settings.seed, key))
+        return made[name]
 
     def model(self, near: Array, smoothing: float, key: int = 0) -> Model:
         """Return the goals on fixed paths, with any jumps smoothed for the law that is `near`."""
-        if jumps(self.system):
-            smooth = smoothed(self.system.with_vector(near), *self._cloud(near), smoothing)
+        cloud = self._cloud(near) if jumps(self.system) else None
+
+        @functools.lru_cache(_KEPT_MEMBERS)
+        def smooth_paths(sharp: System) -> FixedPaths:
+            assert cloud is not None
+            smooth = smoothed(sharp.with_vector(near), *cloud, smoothing)
             simulator = Simulator(smooth, self._settings.integrator, self.budget)
-            paths = FixedPaths(simulator, self.steps, self.paths, (self._settings.seed, key))
-        else:
-            paths = self._fixed_paths(self.paths, key)
-        return lambda point, weighing: paths.differentiate(self.system.inputs.with_vector(point), weighing)
+            return FixedPaths(simulator, self.steps, self.paths, (self._settings.seed, key))
+
+        def paths(point: Array) -> FixedPaths:
+            sharp = self._member(point).simulator.system
+            return smooth_paths(sharp) if cloud else self._fixed_paths(point, self.paths, key)
+
+        def adjoint(point: Array, weighing: Weighing) -> tuple[Array, Array] | None:
+            return paths(point).differentiate(self._inputs(point), weighing) if self.admits(point) else None
+
+        def goals(point: Array) -> Array | None:
+            self.budget.require(0)
+            return paths(point).goals(self._inputs(point)) if self.admits(point) else None
+
+        return differenced(adjoint, goals, self.space, self.system.inputs.structural)
 
     def fit(
         self, point: Array, optimiser: Optimiser, near: bool, rtol: float, most_steps: int

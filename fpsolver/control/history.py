@@ -20,10 +20,17 @@ class Phase(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Iterate:
+    """`chosen` has the values of the free parameters."""
+
     phase: Phase
     control: Array
     total: float
     terminal: float
+    chosen: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def point(self) -> Array:
+        return np.append(self.control, self.chosen)
 
 
 @dataclass(frozen=True)

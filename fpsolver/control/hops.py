@@ -78,7 +78,7 @@ class Hops:
         """
         point = self._best.point
         shifts = deque((shifted, later, 1) for later in (-1, 1) for shifted in self._shifts(point, later))
-        if not ((shifts or self._cheap) and self._settle()):
+        if not (self._space.entries and (shifts or self._cheap) and self._settle()):
             return
         while shifts:
             start, later, count = shifts.popleft()
@@ -97,7 +97,7 @@ class Hops:
         judgement = judge.roughly(best.point, search.size(best))
         if judgement.refined.best:
             grid = judgement.best.coarser.grid.with_level_cap()
-            self._grid = WorkingGrid(judgement, grid, search.budget, judge.rough_rtol)
+            self._grid = WorkingGrid(judgement, grid, self._space, search.budget, judge.rough_rtol)
             self._minima = list(filter(None, [self._descended(best.point)]))
         return bool(self._minima)
 
@@ -144,14 +144,16 @@ class Hops:
         parent, donor = (known[min(rank, len(known)) - 1] for rank in rng.geometric(0.5, 2))
         if rng.random() < _LEVELS:
             reach = np.maximum(np.abs(space.control(parent)).max(axis=0), space.sizes[:controls])
-            patch = space.clipped(np.tile(reach * rng.uniform(-_HIGHEST, _HIGHEST, controls), intervals))
+            patch = space.with_control(
+                parent, np.tile(reach * rng.uniform(-_HIGHEST, _HIGHEST, controls), intervals)
+            )
         else:
             later = rng.choice([-1, 1]) * (rng.geometric(0.5) - (donor is not parent))
             patch = space.shifted(donor, later)[rng.integers(2)]
         # Many stretches are to reach an end of the horizon.
         first, last = np.sort(rng.integers(-(intervals // 4), intervals + intervals // 4, 2))
         within = (first <= np.arange(intervals)) & (np.arange(intervals) <= last)
-        return np.where(within.repeat(controls), patch, parent)
+        return space.with_control(parent, np.where(within[:, None], *map(space.control, (patch, parent))))
 
     def _hop(self, start: Array, *, anywhere: bool) -> Candidate | None:
         """Return the minimum that a start leads to, unless it is known.

@@ -31,11 +31,15 @@ _ROOM = 1.0
 
 
 class Judgement(NamedTuple):
-    """The refinement at one point. A `final` one was to the user's tolerance."""
+    """The refinement of the `system` at one point. A `final` one was to the user's tolerance."""
 
-    point: Array
+    system: System
     refined: Refined
     final: bool
+
+    @property
+    def point(self) -> Array:
+        return self.system.inputs.vector
 
     @property
     def best(self) -> Assessment:
@@ -92,7 +96,8 @@ class Judge:
             allowed[layout.constraints] = rtol * self._constraint_sizes / 4
             return allowed
 
-        return Judgement(point, self._refined(point, rtol, atol, (), _ROOM), False)
+        system = self._system.at(point)
+        return Judgement(system, self._refined(system, rtol, atol, (), _ROOM), False)
 
     def fully(self, point: Array, size: float, affordable_misses: Array) -> Judgement:
         """Judge as `evaluate` does, or more strictly if a goal is tiny or a constraint is dear."""
@@ -108,11 +113,12 @@ class Judge:
             allowed[layout.constraints] = np.minimum(allowed[layout.constraints], affordable_misses)
             return allowed
 
-        return Judgement(point, self._refined(point, settings.rtol, atol, settings.times, 0.0), True)
+        system = self._system.at(point)
+        return Judgement(system, self._refined(system, settings.rtol, atol, settings.times, 0.0), True)
 
     def _refined(
         self,
-        point: Array,
+        system: System,
         rtol: float,
         atol: Callable[[Layout], Array],
         times: tuple[float, ...],
@@ -123,7 +129,7 @@ class Judge:
         target = Target(rtol, atol, settings.scheme, settings.grid, times, room, not self._needed_a_frame)
         target = replace(target, reused=True, fineness=self._fineness)
         budget = Budget(settings.max_work, self._budget.memory, self._budget.deadline)
-        refined = refine(Transient.of_fewest_axes(self._system.with_vector(point), target), budget)
+        refined = refine(Transient.of_fewest_axes(system, target), budget)
         self._budget.spent += budget.spent
         self._needed_a_frame = bool(refined.best and refined.best.solution.grid.frame)
         if refined.stop is Stop.INTERRUPT:

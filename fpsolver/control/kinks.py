@@ -37,7 +37,7 @@ def kinks_of(system: System, j: int, size: float) -> Array:
 
 def is_called(system: System) -> bool:
     """Return whether a Python callable reads a control. Its slope, a difference, then blurs a kink."""
-    return any(call.has(*system.controls.symbols) for e in system.coefficients for call in e.atoms(Foreign))
+    return any(call.has(*system.steering) for e in system.coefficients for call in e.atoms(Foreign))
 
 
 def has_oblique_kinks(system: System) -> bool:
@@ -52,7 +52,9 @@ def has_oblique_kinks(system: System) -> bool:
     whole_peaks = any(isinstance(probe, Peak) and probe.mark is None for probe in goals.probes)
     if whole_peaks or _bends([statistic.formula for statistic in {*goals.statistics, *courses}]):
         return True
-    steering = set(system.controls.symbols)
+    steering = set(system.steering)
+    # No list has a kink in a slope, or in a parameter. Each is one between several entries, or might be.
+    unlisted = {*system.controls.slopes, *system.inputs.besides_control.free.symbols}
     certain = {system.symbols[i] for i in certain_states(system)}
     uncertain = set(system.symbols) - certain
     integrands = system.readings.integrands
@@ -62,7 +64,7 @@ def has_oblique_kinks(system: System) -> bool:
     parts |= {part for part in _bends(system.coefficients) if part.has(*certain)}
     moving = {part for part in _bends(on_grid) if part.has(TIME) and part.has(*steering)}
     return any(
-        part in moving or part.has(*certain) or len(part.free_symbols & steering) > 1
+        part in moving or part.has(*certain, *unlisted) or len(part.free_symbols & steering) > 1
         for part in parts
         if not part.has(*uncertain)
     )

@@ -43,6 +43,8 @@ _LEAST_GAIN = 0.01
 _FLAT_GAIN = 0.1
 # Constraints whose gradients are dependent to this share are restored as one.
 _SINGULAR = 1e-8
+# A point lies on a face that it is this near to, in the units of the space.
+_ON_FACE = 1e-10
 
 
 class Optimiser:
@@ -218,14 +220,17 @@ class Optimiser:
         return point
 
     def _jacobian(self, model: Model, point: Array, constraints: Indices) -> Array:
-        """Return the slopes of some constraints in the entries that are off bounds and kinks, in sizes."""
+        """Return the slopes of some constraints along the bounds, kinks and faces that hold, in sizes."""
         weights = np.diag(
             np.append(np.zeros(FIRST_CONSTRAINT), self.lagrangian.signs / self.scales.constraints)
         )
         rows = [model(point, partial(_constant, weights[FIRST_CONSTRAINT + i])) for i in constraints]
         inside = (point > self.space.lower) & (point < self.space.upper) & ~self.space.on_kinks(point)
         # A root has no slope on its kink.
-        return np.where(inside, [row[1] for row in rows if row], 0) * self.space.sizes
+        slopes = np.where(inside, [row[1] for row in rows if row], 0) * self.space.sizes
+        faces = self.space.faces(point)
+        holding = faces.rows[faces.room < _ON_FACE] * inside * (self.space.sizes / self.space.units)
+        return slopes - slopes @ np.linalg.pinv(holding, _SINGULAR) @ holding
 
 
 def _constant(weights: Array, goals: Array) -> Array:

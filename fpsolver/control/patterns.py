@@ -36,6 +36,7 @@ def other_patterns(
     def trial(chosen: Indices) -> tuple[float, Array]:
         switched = point.copy()
         switched[entries[chosen]] = values[chosen]
+        switched = space.clipped(switched)
         found = objective(switched)
         tried.append((found[0].merit if found else np.inf, switched))
         return tried[-1][0] - merit, (found[1] if found else slope) - slope
@@ -59,10 +60,12 @@ def _switches(space: SearchSpace, point: Array) -> tuple[Indices, Array]:
     inward = space.inward(point)
     held, opposite = (inward != 0) | space.on_kinks(point), np.where(inward > 0, space.upper, space.lower)
     switches = {(int(i), opposite[i]) for i in np.flatnonzero((inward != 0) & np.isfinite(opposite))}
-    for early, late in enumerate(range(space.shape[1], len(point))):
+    for early, late in enumerate(range(space.shape[1], space.entries)):
         if held[early] or held[late]:
             switches |= {(early, point[late]), (late, point[early])}
-    changing = sorted((i, value) for i, value in switches if value != point[i])
+    changing = sorted(
+        (i, value) for i, value in switches if value != point[i] and space.lower[i] < space.upper[i]
+    )
     return np.array([i for i, _ in changing], int), np.array([value for _, value in changing])
 
 

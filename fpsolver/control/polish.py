@@ -248,7 +248,7 @@ class Polisher:
         grid = (judgement.best.solution if finest else judgement.best.coarser).grid
         # A level cap lets the next control be fast where this one is slow, at the price of more time steps.
         grid = grid.with_level_cap() if self._left_its_grid else grid
-        model = WorkingGrid(judgement, grid, self._budget, self.judge.rough_rtol)
+        model = WorkingGrid(judgement, grid, self._optimiser.space, self._budget, self.judge.rough_rtol)
         most_steps = int(np.clip(_ROUND_WORK / judgement.best.solution.work, _FEWEST_STEPS, _MOST_STEPS))
 
         spare = 0.0 if doubt else _SPARE_WORK / _gradient_work(judgement)

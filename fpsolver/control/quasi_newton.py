@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.control.box_step import box_step
 from fpsolver.control.bundle import Bundle
 from fpsolver.control.curvature import Curvature
+from fpsolver.control.faces import step_within
 from fpsolver.control.kinks import OFF_KINK
 from fpsolver.control.lagrangian import Score
 from fpsolver.control.scales import Scales
@@ -125,7 +125,7 @@ class QuasiNewton:
         self.wary = False
         self.spare_steps = 0
         # A size costs as much as the whole, which in these units is a curvature of twice that.
-        self.curvature = Curvature(1 / (2 * scales.cost))
+        self.curvature = Curvature(1 / (2 * scales.cost), space.metric)
 
     def minimise(
         self, objective: Objective, start: Array, tolerance: Callable[[Score], float], most_steps: int
@@ -275,20 +275,25 @@ class QuasiNewton:
             self._scales.of_cost(here.score.merit, here.score.terminal), _FIRST_GAIN * self._scales.cost
         )
         first_softness = min(_FIRST_GAIN * size / norm**2, wary.softness / 2)
-        direction, pushes = box_step(self.curvature.likely(len(slope), first_softness), slope, below, above)
+        faces = self._space.faces(here.point)
+        likely = self.curvature.likely(len(slope), first_softness)
+        (direction, pushes), of_faces = step_within(likely, slope, below, above, faces)
         if not slope @ direction < 0:
             direction = np.clip(-first_softness * slope, below, above)
+        # What the faces do not take up is left for the bounds.
+        held = of_faces @ faces.rows
+        rest = slope - held
+        gradient = rest * (np.where(rest > 0, below, above) != 0)
 
         def gap(pushes: Array) -> float:
             """Bound the model's gain. Any pushes will do, if each is paid for over the way to its bound."""
             ways = np.where(pushes > 0, below, np.where(pushes < 0, above, 0))
-            return wary.gain(slope - pushes) - float(pushes @ ways)
+            return wary.gain(rest - pushes) - float(pushes @ ways)
 
         longest = _LONGEST_STEP * max(1, float(np.linalg.norm(here.point / self._units)))
         direction *= min(1, longest / np.linalg.norm(direction))
-        return _Proposal(
-            direction, lower, upper, slope, min(map(gap, (pushes, slope - gradient, slope))), norm
-        )
+        least = min(map(gap, (pushes, rest - gradient, rest))) + float(of_faces @ faces.room)
+        return _Proposal(direction, lower, upper, slope, least, math.sqrt(gradient @ gradient))
 
     def _line_search(self, objective: Objective, here: _Trial, step: _Proposal) -> _LineSearch:
         """Lengthen or shorten a projected step until it meets Wolfe's conditions."""
@@ -301,7 +306,7 @@ class QuasiNewton:
             # A step to a bound must end on it, whatever the round-off.
             slack = _ROUND_OFF * (np.abs(here.point) + np.abs(point))
             point = np.where(point <= step.lower + slack, step.lower, point)
-            point = np.where(point >= step.upper - slack, step.upper, point)
+            point = self._space.clipped(np.where(point >= step.upper - slack, step.upper, point))
             moved = (point - here.point) / self._units
             promised = float(step.slope @ moved)
             if shortened and 0 < -promised < _ROUND_OFF * abs(here.score.merit):

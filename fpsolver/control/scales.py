@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.core.courses import MOST_MARKS_IN_WINDOW
@@ -23,6 +23,8 @@ _CUTS, _REFINEMENTS = 32, 4
 _SHARE_OF_PARTS, _SHARE_OF_START = 1e-2, 1e-6
 # A scatter counts up to so many times its mean. Through the logarithm of a tiny chance it has no limit.
 _MOST_SCATTER = 1e3
+# The size of a parameter is sought by so many changes, each this many times the last.
+_RUNGS, _LADDER = 8, 4.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,9 @@ class Scales:
     A change of a control by its size, held over the whole horizon, matters about as much as the whole cost. A
     cost under `negligible` is as good as zero, by the user's atol and rtol. `effort` is the least that
     a size costs, which is under the whole where bounds keep it small.
+
+    parameters:   the size of each free parameter
+    stiffnesses:  for each linear control, the share of the cost that a steady ramp of one size takes
     """
 
     cost: float
@@ -39,6 +44,8 @@ class Scales:
     constraints: Array
     negligible: float = math.inf
     effort: float = math.inf
+    parameters: Array = field(default_factory=lambda: np.empty(0))
+    stiffnesses: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, system: System, start: Sampled, times: Array, clouds: Array) -> "Scales":
@@ -54,10 +61,18 @@ class Scales:
         by_motion = np.where(np.isfinite(by_motion) & (by_motion > 0), by_motion, 1.0)
         cost = max(abs(means[TERMINAL]), abs(means[RUNNING]), scatters[TERMINAL] / 4)
         # Where the start costs nothing, the cost is that of a control which moves the law by its own width.
-        cost = cost or max(float(effects.running(j, by_motion[j : j + 1])[0]) for j in each) or 1.0
+        cost = (
+            cost or max((float(effects.running(j, by_motion[j : j + 1])[0]) for j in each), default=0) or 1.0
+        )
         by_cost = [_least_change(partial(effects.running, j), cost) for j in each]
         sizes = np.fmin(by_cost, np.where(widths > 0, widths, np.inf))
         sizes = np.where(np.isfinite(sizes), sizes, by_motion)
+        # Much of the work of moving a trap does not depend on the way, which may differ by its whole length.
+        sizes = (
+            np.fmax(sizes, np.nan_to_num(np.abs(ramps.end - ramps.start)))
+            if (ramps := system.controls.ramps)
+            else sizes
+        )
         efforts = [float(effects.running(j, sizes[j : j + 1])[0]) for j in each]
 
         places = system.layout().constraints
@@ -68,7 +83,10 @@ class Scales:
             math.sqrt(MOST_MARKS_IN_WINDOW) if each.whole else 1 for each in system.readings.constrained
         ]
         effort = min((effort for effort in efforts if effort > 0), default=math.inf)
-        return cls(cost, sizes, np.where(constraints > 0, constraints, 1.0), effort=effort)
+        prices = np.array([effects.price_of(slope) for slope in system.controls.slopes])
+        stiffnesses = prices * sizes[: len(prices)] ** 2 / (system.horizon * cost)
+        constraints = np.where(constraints > 0, constraints, 1.0)
+        return cls(cost, sizes, constraints, effort=effort, stiffnesses=stiffnesses)
 
     def least_curvature(self, total: float, terminal: float) -> float:
         """Return the curvature in sizes to expect near some cost. A dear start says nothing of it."""
@@ -105,6 +123,12 @@ class _Effects:
         running = self._system.readings.running
         return self._changes([running.effort, running.alive], j, changes).sum(axis=0) * self._system.horizon
 
+    def price_of(self, slope: Symbol) -> float:
+        """Return the least factor of a slope's square in the running cost, over time."""
+        running = self._system.readings.running
+        bends = self._system.evaluate([(running.effort + running.alive).diff(slope, 2)], self._t, self._x)
+        return float(np.nan_to_num(bends[0].mean(axis=-1).min(), posinf=0).clip(0)) / 2
+
     def motion(self, j: int, changes: Array) -> Array:
         """Return by how many of its widths they move or spread the law, in the state that they act on
         most."""
@@ -117,6 +141,22 @@ class _Effects:
         weights = np.array([time / self._widths[i] for _, i, time in steered])
         moved = self._changes([e for e, _, _ in steered], j, changes) * weights[:, None]
         return moved.max(axis=0, initial=0)
+
+
+def size_of_parameter(effect: Callable[[float], float], start: float, width: float) -> float:
+    """Return about the change of a parameter whose `effect` on the goals is their own size.
+
+    Where none has that much, as for a chance that no path meets, it is that of the `start` itself.
+    """
+    first = change = min(abs(start) or 1.0, width or math.inf)
+    if effect(first) > _LADDER:
+        while change > first / _LADDER**_RUNGS and effect(change := change / _LADDER) > _LADDER:
+            pass
+        return change
+    for change in np.minimum(first * _LADDER ** np.arange(_RUNGS), width or first):
+        if effect(change) > 1 / _LADDER or change == width:
+            return float(change)
+    return first
 
 
 def _least_change(effect: Callable[[Array], Array], wanted: float = 1.0) -> float:

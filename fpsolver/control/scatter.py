@@ -17,6 +17,8 @@ from fpsolver.core.probes import Mean
 # Each pool has so many opposite pairs of changes. It gives so many starts for their merit, and then up to two
 # mainly for what they reach: the way to a dear reward may not look cheap until it has been optimised.
 _PAIRS, _STARTS_OF_POOL = 120, 11
+# A structural parameter makes each look several times dearer, and its pool has only so many.
+_FEW_PAIRS = 30
 # Those count their effort by these shares.
 _GREEDY_PRICES = (0.2, 0.02)
 # The changes take these numbers of waves in turn. A constant change moves the law furthest.
@@ -70,14 +72,18 @@ def _of_pool(
     seed: tuple[int, ...],
 ) -> tuple[list[Array], list[Array]]:
     """Return the cheap changes of one pool, from the most unusual; and its greedy ones that are not cheap."""
-    pool = _changes(explorer, centre, reach, seed)
-    glances = [explorer.glance(point) for point in pool]
-    scores = [lagrangian.score(goals) for goals, _ in glances]
+    pool, glances, scores, efforts = [], [], [], []
+    for point in filter(explorer.admits, _changes(explorer, centre, reach, seed)):
+        pool.append(point)
+        glances.append(explorer.glance(point))
+        scores.append(score := lagrangian.score(glances[-1][0]))
+        efforts.append(explorer.effort(point, score.cost - score.terminal))
+    if not pool:
+        return [centre], []
     merits = np.nan_to_num([score.merit for score in scores], nan=math.inf)
-    cheap = np.argsort(merits, kind="stable")[: int(_CHEAP_SHARE * len(pool))]
+    cheap = np.argsort(merits, kind="stable")[: max(int(_CHEAP_SHARE * len(pool)), _STARTS_OF_POOL)]
     distances = _from_better(np.array([known_course, *(glances[i][1] for i in cheap)]))
     chosen = list(cheap[np.argsort(-distances, kind="stable")])
-    efforts = [explorer.effort(u, each.cost - each.terminal) for u, each in zip(pool, scores, strict=True)]
     return [pool[i] for i in chosen], [pool[i] for i in _greedy(merits, efforts) if i not in chosen]
 
 
@@ -118,14 +124,14 @@ def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, .
     space = explorer.space
     rng = np.random.default_rng(seed)
     points = []
-    for pair in range(_PAIRS):
+    for pair in range(_FEW_PAIRS if explorer.system.inputs.structural.size else _PAIRS):
         radius = reach * rng.uniform(*_USUAL)
         if pair % _CYCLE in (6, 13):
             radius = max(reach, 1) * _FARTHEST ** rng.uniform()
         elif pair % _CYCLE == 8:
             radius = reach * _USUAL[0] / _NEAREST ** rng.uniform()
         wave = space.wave(rng, _WAVES[pair % len(_WAVES)])
-        change = radius * space.sizes * wave / np.linalg.norm(wave / math.sqrt(space.shape[0]))
+        change = radius * space.sizes * wave / np.linalg.norm(wave * space.sizes / space.units)
         pair_of = (space.clipped(centre + change), space.clipped(centre - change))
         # What a bound cuts back to the centre would fill the cheap share of the pool with copies of that.
         points += [

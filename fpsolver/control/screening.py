@@ -36,7 +36,7 @@ class Screening:
     """
 
     def __init__(self, search: Search, count: int, kept: Mapping[int, Array]) -> None:
-        self.starts = [search.iterates[0].control.ravel()]
+        self.starts = [search.iterates[0].point]
         self.reached: dict[int, Candidate] = {}
         self.valleys = Valleys(search.explorer, self.reached)
         self._search = search
@@ -163,7 +163,7 @@ class Screening:
         """Return the valley that a resumed search lies in. The same race has led to it before."""
 
         def distance(i: int) -> float:
-            return self._search.space.distance(self.reached[i].point, iterate.control.ravel())
+            return self._search.space.distance(self.reached[i].point, iterate.point)
 
         return min(self.valleys.members, key=distance, default=0)
 
@@ -190,7 +190,7 @@ class Screening:
         if i in self.valleys.members and i not in self.valleys.confirmed:
             if not self.valleys.confirmed and not self._search.constrained:
                 self._misjudged = abs(self.reached[i].fitted - polished.total)
-            self.reached[i] = self.reached[i]._replace(point=polished.control.ravel(), total=polished.total)
+            self.reached[i] = self.reached[i]._replace(point=polished.point, total=polished.total)
             self.valleys.confirmed.add(i)
             with suppress(OverBudget):
                 self.valleys.found(i)

@@ -99,7 +99,7 @@ class Candidate(NamedTuple):
 
 
 class Search:
-    """Goes from a start, or from a saved state, to a local optimum. `on_accept` is told of each iterate.
+    """Goes from a point, or from a saved state, to a local optimum. `on_accept` is told of each iterate.
 
     `refined` is the last judgement of the best control, if no further one is going to improve on it. A search
     `on_paths` uses no grid.
@@ -113,8 +113,8 @@ class Search:
         budget: Budget,
         on_accept: Callable[[SearchState], object],
     ) -> None:
-        first = start.iterates[0].control if isinstance(start, SearchState) else start
-        self.system = system.under(first)
+        first = start.iterates[0].point if isinstance(start, SearchState) else np.ravel(start)
+        self.system = system.at(first)
         self.constrained = bool(system.readings.limits)
         # Paths then see another cost than grids do, and not only a rougher one.
         self.approximate = bool(system.readings.distances)
@@ -128,7 +128,7 @@ class Search:
         self.scales = self.explorer.scales
         self.space = self.explorer.space
         self.optimiser = self.explorer.new_optimiser()
-        self.iterates = [Iterate(Phase.START, first, *_costs(self.explorer.start_score))]
+        self.iterates = [self.iterate(Phase.START, first, *_costs(self.explorer.start_score))]
         self.refined: Refined | None = None
         self._on_accept = on_accept
         if isinstance(start, SearchState):
@@ -141,6 +141,11 @@ class Search:
         # A saved search may be resumed by the paper's descent, which needs these sizes for its damping.
         damping = Damping(self.scales.controls, self.scales.cost, 1.0)
         return SearchState(self.iterates, damping, self.optimiser.lagrangian.multipliers)
+
+    def iterate(self, phase: Phase, point: Array, total: float, terminal: float) -> Iterate:
+        return Iterate(
+            phase, self.space.control(point), float(total), float(terminal), self.space.chosen(point)
+        )
 
     @property
     def is_explored(self) -> bool:
@@ -179,8 +184,7 @@ class Search:
         Earlier scores that were too hopeful are dropped, so that without constraints the history never rises.
         """
         iterates = list(self.iterates)
-        control = self.space.control(point)
-        if np.array_equal(control, iterates[-1].control):
+        if np.array_equal(point, iterates[-1].point):
             phase = iterates.pop().phase
         while (
             not self.constrained
@@ -188,7 +192,7 @@ class Search:
             and not total <= iterates[-1].total <= iterates[-2].total
         ):
             iterates.pop()
-        self.iterates = [*iterates, Iterate(phase, control, float(total), float(terminal))]
+        self.iterates = [*iterates, self.iterate(phase, point, total, terminal)]
         self._on_accept(self.state)
 
     def _verdict(self, ending: Ending, allowed_gap: float) -> Verdict:
@@ -242,6 +246,8 @@ class Search:
         If the point is `near` a minimum, the optimiser that found that one goes on.
         """
         optimiser = near or self.explorer.new_optimiser()
+        if not self.explorer.admits(point):
+            return None
         if not differentiable(self.system):
             return self.on_rough_grids(point, optimiser)
         if (descended := self.explorer.descend(point, optimiser, near is not None, rtol)) is None:
@@ -256,9 +262,7 @@ class Search:
         iterate = iterate or self.iterates[0]
         total = iterate.total
         optimiser = self.optimiser.copy()
-        return Candidate(
-            iterate.control.ravel(), total, iterate.terminal, total, total, Stop.STALLED, optimiser
-        )
+        return Candidate(iterate.point, total, iterate.terminal, total, total, Stop.STALLED, optimiser)
 
     def explore(self, unmoved: Candidate) -> Candidate:
         """Return a rough minimum that is no saddle and no plateau."""
@@ -281,6 +285,7 @@ class Search:
     def _escapes(self, first: Candidate | None, unmoved: Candidate) -> list[Candidate]:
         """Return the minima that some large changes of the start lead to."""
         others = self.space.scattered(unmoved.point, _ESCAPES, self.settings.seed)
+        others = list(filter(self.explorer.admits, others))
         flat = not self.constrained and all(
             _costs(self.explorer.score(u))[0] == unmoved.total for u in others
         )
@@ -322,14 +327,14 @@ class Search:
             if (lucky or (self.approximate and self.iterates[-1].phase is not Phase.POLISH)) and len(
                 self.iterates
             ) > 1:
-                again = polisher.judge.roughly(start.control.ravel(), abs(total))
+                again = polisher.judge.roughly(start.point, abs(total))
                 self.iterates[0] = (
-                    Iterate(start.phase, start.control, *again.costs) if again.refined.best else start
+                    self.iterate(start.phase, start.point, *again.costs) if again.refined.best else start
                 )
             self._accept(Phase.POLISH, judgement.point, total, terminal)
 
         last = self.iterates[-1]
-        point = last.control.ravel()
+        point = last.point
         size = (
             self.scales.of_cost(last.total, last.terminal) if math.isfinite(last.total) else self.scales.cost
         )
@@ -346,7 +351,7 @@ class Search:
         try:
             ending = polisher.run(point, size, accept, near=quiet)
         finally:
-            if polisher.last and np.array_equal(polisher.last.point, self.iterates[-1].control.ravel()):
+            if polisher.last and np.array_equal(polisher.last.point, self.iterates[-1].point):
                 self.refined = polisher.last.refined
         allowed = polisher.tolerance(ending.score.cost, ending.score.terminal)
         if 0 < ending.gap < allowed:
@@ -369,7 +374,7 @@ class Search:
         while True:
             smoothing /= 2
             explorer.paths *= _MORE_PATHS
-            ending, allowed = self._refit(self.iterates[-1].control.ravel(), smoothing)
+            ending, allowed = self._refit(self.iterates[-1].point, smoothing)
             self._accept(Phase.POLISH, ending.point, *_costs(explorer.score(ending.point)))
             # A smoothed jump leaves a gap of its own, which falls more slowly.
             ending = ending._replace(

@@ -1,17 +1,25 @@
 """The flat vectors among which a search chooses, and seeded changes of them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.control.curvature import Metric
+from fpsolver.control.faces import Faces
 from fpsolver.control.kinks import OFF_KINK, has_oblique_kinks, is_called, kinks_of
+from fpsolver.control.scales import Scales
+from fpsolver.core.controls import ControlSet
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import DIFFERENCE_STEP, TIME, degree
 
 _WAVES = 6
+# The slope of the horizon in a parameter is a difference over this share of its size.
+_SPAN = 1e-6
 # A curvature under this share of the largest is round-off.
 _FLAT = 1e-9
 # Large changes take these in turn: a root mean square in sizes of each control, and a number of waves. A
@@ -22,16 +30,20 @@ _LARGE_CHANGES = ((0.6, _WAVES), (0.45, _WAVES), (0.9, 1))
 
 @dataclass(frozen=True, eq=False)
 class SearchSpace:
-    """A *point* is the vector of a system's free inputs. Each array here has a row for each of its entries.
+    """A *point* is the vector of a system's free inputs: its control, and then its free parameters.
+
+    Each array here has a row for each entry of a point.
 
     sizes:    the change of an entry that matters about as much as the whole cost, if it is held at all times
     kinks:    the values at which the cost has a kink, as it has at zero with abs(u); padded with infinity
-    shape:    that of the control, (intervals, controls)
+    shape:    that of the control, (rows, controls)
     bent:     whether the Hamiltonian may fail to be convex in a control, as it does where that sets the noise
     oblique:  whether the cost may have other kinks than those that are listed
     blurred:  whether slopes are differences
     bilinear: whether the effect of a control depends on the state
     fading:   whether some entries may count for far less than others, as they do where few survive to pay
+    ramped:   the controls, if their slopes are limited
+    metric:   what a price on those slopes says of the curvature
     """
 
     lower: Array
@@ -44,41 +56,84 @@ class SearchSpace:
     blurred: bool = False
     bilinear: bool = False
     fading: bool = False
+    ramped: "_Ramped | None" = None
+    metric: Metric | None = None
 
     @classmethod
-    def of(cls, system: System, sizes: Array) -> "SearchSpace":
-        """Return the space of a system's control, given the size of each control."""
-        controls, running = system.controls, system.readings.running
-        found = [kinks_of(system, j, size) for j, size in enumerate(sizes)]
-        kinks = np.full((len(found), max(map(len, found))), np.inf)
-        for row, own in zip(kinks, found, strict=True):
+    def of(cls, system: System, scales: Scales) -> "SearchSpace":
+        controls, running, family = system.controls, system.readings.running, system.family
+        rows, count = shape = controls.guess.shape
+        found = [kinks_of(system, j, size) for j, size in enumerate(scales.controls)]
+        owner = np.append(np.tile(np.arange(count), rows), np.full(len(scales.parameters), count))
+        kinks = np.full((count + 1, max(map(len, found), default=0)), np.inf)
+        for row, own in zip(kinks, found, strict=False):
             row[: len(own)] = own
-        owner = np.tile(np.arange(len(sizes)), controls.intervals)
-        shape = (controls.intervals, len(sizes))
-        lower, upper = controls.lower[owner], controls.upper[owner]
+        bounds = np.reshape(list(family.bounds.values()) if family else [], (-1, 2)).T
+        lower, upper = map(np.append, controls.box(rows), bounds)
+        ramped = None
+        if controls.ramps and controls.ramps.is_limited:
+            ramped = _Ramped(controls, family.horizon if family else partial(_always, system.horizon))
         return cls(
             lower,
             upper,
-            sizes[owner],
+            np.append(np.tile(scales.controls, rows), scales.parameters),
             kinks[owner],
-            shape,
+            (rows, count),
             _is_bent(system),
             has_oblique_kinks(system),
             is_called(system),
-            any(f.diff(u).has(*system.symbols) for f in system.drift for u in controls.symbols),
+            any(f.diff(u).has(*system.symbols) for f in system.drift for u in system.steering),
             system.loses_mass or (running.effort + running.alive).has(TIME),
+            ramped,
+            _metric(scales, shape) if scales.stiffnesses.any() else None,
         )
 
     @property
+    def entries(self) -> int:
+        """How many entries of a point belong to the control."""
+        return math.prod(self.shape)
+
+    @cached_property
     def units(self) -> Array:
-        """In these units, the Euclidean norm of a point is its root mean square over time, in sizes."""
-        return self.sizes * math.sqrt(self.shape[0])
+        """In these units, the Euclidean norm of a control is its root mean square over time, in sizes."""
+        return self.sizes * np.where(np.arange(len(self.sizes)) < self.entries, math.sqrt(self.shape[0]), 1)
 
     def control(self, point: Array) -> Array:
-        return point.reshape(self.shape)
+        return point[: self.entries].reshape(self.shape)
+
+    def chosen(self, point: Array) -> Array:
+        """Return the values of the free parameters."""
+        return point[self.entries :]
+
+    def with_control(self, point: Array, control: Array) -> Array:
+        return self.clipped(np.append(control, self.chosen(point)))
 
     def clipped(self, point: Array) -> Array:
-        return np.clip(point, self.lower, self.upper)
+        """Return a point near to this one that keeps all the limits."""
+        point = np.clip(point, self.lower, self.upper)
+        if self.ramped and (horizon := self.ramped.horizon(self.chosen(point))) > 0:
+            point[: self.entries] = self.ramped.controls.confined(self.control(point), horizon).ravel()
+        return point
+
+    def faces(self, point: Array) -> Faces:
+        """Return the limits on the slopes, for steps in the `units`. A free horizon moves them."""
+        if not (self.ramped and (ramps := self.ramped.controls.ramps)):
+            return Faces(np.empty((0, len(point))), np.empty(0))
+        intervals, chosen = self.shape[0] - 1, self.chosen(point)
+        spans = _SPAN * self.chosen(self.sizes)
+        horizon = self.ramped.horizon(chosen)
+        stretching = (
+            np.array([self.ramped.horizon(chosen + each) - horizon for each in np.diag(spans)]) / spans
+        )
+        rises = _rises(self.shape)
+        rows, room = [], []
+        for sign, rates in ((1, ramps.least), (-1, ramps.most)):
+            limits = np.tile(rates, intervals) / intervals
+            own, limits = rises[np.isfinite(limits)], limits[np.isfinite(limits)]
+            rows.append(sign * np.hstack([own, -np.outer(limits, stretching)]) * self.units)
+            room.append(sign * (own @ point[: self.entries] - limits * horizon))
+        lengths = np.linalg.norm(np.vstack(rows), axis=1)
+        return Faces(np.vstack(rows) / lengths[:, None], np.maximum(np.concatenate(room), 0) / lengths)
 
     def inward(self, point: Array) -> Array:
         """Return 1 for each entry on its lower bound, -1 for each on its upper, and else 0."""
@@ -100,27 +155,29 @@ class SearchSpace:
         return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
 
     def wave(self, rng: np.random.Generator, count: int) -> Array:
-        """Return a smooth random function of time for each control, as a point.
+        """Return a smooth random function of time for each control, and a number for each parameter.
 
-        Each is a sum of `count` cosines, of which the longest have the most weight.
+        Each function is a sum of `count` cosines, of which the longest have the most weight.
         """
         intervals, controls = self.shape
         middles = (np.arange(intervals) + 0.5) / intervals
         waves = np.cos(np.pi * np.outer(middles, np.arange(count))) / np.sqrt(1 + np.arange(count))
-        return (waves @ rng.standard_normal((count, controls))).ravel()
+        functions = waves @ rng.standard_normal((count, controls))
+        return np.append(functions, rng.standard_normal(len(self.chosen(self.sizes))))
 
     def kicked(self, point: Array, share: float, seed: tuple[int, ...], count: int = _WAVES) -> Array:
         """Return the point plus a `wave` whose root mean square is `share` sizes in each control."""
-        change = self.control(self.wave(np.random.default_rng(seed), count))
-        change /= np.sqrt(np.mean(change**2, axis=0))
-        return self.clipped(point + share * self.sizes * change.ravel())
+        change = self.wave(np.random.default_rng(seed), count)
+        functions = self.control(change)
+        functions /= np.sqrt(np.mean(functions**2, axis=0))
+        return self.clipped(point + share * self.sizes * change)
 
     def shifted(self, point: Array, later: int) -> tuple[Array, Array]:
         """Return the control so many intervals later: held at the end that it leaves, and at rest there."""
         sources = np.arange(self.shape[0]) - later
         inside = np.clip(sources, 0, self.shape[0] - 1)
         held = self.control(point)[inside]
-        return held.ravel(), self.clipped((held * (sources == inside)[:, None]).ravel())
+        return self.with_control(point, held), self.with_control(point, held * (sources == inside)[:, None])
 
     def distance(self, point: Array, other: Array) -> float:
         """Return the root mean square of the difference over time, in sizes."""
@@ -128,7 +185,8 @@ class SearchSpace:
 
     def variation(self, point: Array) -> float:
         """Return the `distance` of a control from its mean over time."""
-        return self.distance(point, np.tile(self.control(point).mean(axis=0), self.shape[0]))
+        level = np.tile(self.control(point).mean(axis=0), self.shape[0])
+        return self.distance(point, np.append(level, self.chosen(point)))
 
     def scattered(self, point: Array, count: int, seed: int) -> list[Array]:
         """Return so many large changes of a point.
@@ -143,8 +201,33 @@ class SearchSpace:
         return points
 
 
+class _Ramped(NamedTuple):
+    """Controls whose slopes are limited, and the `horizon` for some values of the free parameters."""
+
+    controls: ControlSet
+    horizon: Callable[[Array], float]
+
+
+def _always(horizon: float, _: Array) -> float:
+    return horizon
+
+
+def _rises(shape: tuple[int, int]) -> Array:
+    """Return the matrix that gives the change of each control over each interval."""
+    rows, controls = shape
+    return np.kron(np.diff(np.eye(rows), axis=0), np.eye(controls))
+
+
+def _metric(scales: Scales, shape: tuple[int, int]) -> Metric:
+    intervals, rises = shape[0] - 1, _rises(shape)
+    stiffness = rises.T @ (np.tile(scales.stiffnesses, intervals)[:, None] * intervals**2 * rises)
+    stiffness = np.pad(stiffness, (0, len(scales.parameters)))
+    return Metric.of(np.eye(len(stiffness)) + stiffness)
+
+
 def _is_bent(system: System) -> bool:
-    steering = set(system.controls.symbols)
+    if not (steering := set(system.steering)):
+        return False
     paid = [part for each in system.readings.integrands for part in (each.effort, each.alive)]
     moving = system.hamiltonian_factors.values()
     if any(degree(e, steering) > 1 for e in moving) or any(degree(e, steering) > 2 for e in paid):

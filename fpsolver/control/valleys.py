@@ -95,6 +95,8 @@ class Valleys:
         low, high = (lagrangian.score(self.goals(each.point)).merit for each in (lower, upper))
         for share in _BETWEEN:
             between = lower.point + share * (upper.point - lower.point)
+            if not self._explorer.admits(between):
+                return False
             hill = lagrangian.score(self.goals(between)).merit - (low + share * (high - low)) - slack
             if not (
                 hill <= 0 or (ended and hill <= UNLUCKY * self._explorer.rough_error(between, lagrangian))

@@ -1,17 +1,21 @@
-"""Piecewise-constant controls, and the set that they are chosen from."""
+"""Controls of time, in steps or as broken lines, and the set that they are chosen from."""
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from sympy import Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.inputs import BrokenLine, Input, Steps
+from fpsolver.core.ramps import Ramps
 from fpsolver.errors import InputError
 
 MAX_INTERVALS = 100_000
+SHAPES = STEPS, LINEAR = "steps", "linear"
+# A control that was saved with a few digits may break a limit by this share of its values.
+_ROUNDING = 1e-6
 
 
 def slope_symbol(name: str) -> Symbol:
@@ -21,19 +25,25 @@ def slope_symbol(name: str) -> Symbol:
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """`values[k, j]` is the control `names[j]` on the k-th of equal intervals of [0, horizon].
+    """`values[k, j]` is the control `names[j]` at `times[k]`, which divide [0, horizon] equally.
 
-    It converts to its array of shape (intervals, controls), and `control["u1"]` is one column.
+    It is held until the next time. A `linear` one goes there in a straight line, and has a last row for the
+    horizon. It converts to its array, and `control["u1"]` is one column.
     """
 
     names: tuple[str, ...]
     values: Array
     horizon: float
+    linear: bool = False
+
+    @property
+    def intervals(self) -> int:
+        return len(self.values) - self.linear
 
     @property
     def times(self) -> Array:
-        """The start of each interval."""
-        return np.append(0.0, np.arange(1, len(self.values)) * self.horizon / len(self.values))
+        """The time of each row."""
+        return np.append(0.0, np.arange(1, len(self.values)) * self.horizon / self.intervals)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,105 +59,134 @@ class Control:
         return self.values[:, self.names.index(key)] if isinstance(key, str) else self.values[key]
 
     def __repr__(self) -> str:
-        return f"Control({', '.join(self.names)} on {len(self)} intervals of [0, {self.horizon:g}])"
+        names = ", ".join(self.names) + ", linear" * self.linear
+        return f"Control({names} on {self.intervals} intervals of [0, {self.horizon:g}])"
 
 
 @dataclass(frozen=True, eq=False)
 class ControlSet:
-    """The names, the box [lower, upper] and the guess, of shape (intervals, controls)."""
+    """The names, the box [lower, upper] and the guess, with a column for each control.
+
+    Steps have a row for each interval. Linear controls have `ramps`, and a row for each end of an interval.
+    """
 
     names: tuple[str, ...]
     lower: Array
     upper: Array
     guess: Array
+    ramps: Ramps | None = None
 
     @property
     def symbols(self) -> tuple[Symbol, ...]:
         return tuple(Symbol(name) for name in self.names)
 
     @property
+    def slopes(self) -> tuple[Symbol, ...]:
+        return tuple(map(slope_symbol, self.names)) if self.linear else ()
+
+    @property
+    def linear(self) -> bool:
+        return self.ramps is not None
+
+    @property
     def intervals(self) -> int:
-        return len(self.guess)
+        return len(self.guess) - self.linear
+
+    def as_input(self, control: Array, horizon: float) -> Input:
+        kind = BrokenLine if self.linear else Steps
+        return kind((*self.symbols, *self.slopes), control, horizon, free=True)
+
+    def named(self, control: Array, horizon: float) -> Control:
+        return Control(self.names, control, horizon, self.linear)
+
+    def box(self, rows: int) -> tuple[Array, Array]:
+        """Return the bounds of each entry of a control. They meet at an end that is fixed."""
+        lower, upper = (np.tile(bound, (rows, 1)) for bound in (self.lower, self.upper))
+        return (self.ramps.pinned(lower), self.ramps.pinned(upper)) if self.ramps else (lower, upper)
+
+    def confined(self, control: Array, horizon: float) -> Array:
+        """Return a control that keeps all the limits. One that does is returned as it is."""
+        box = self.box(len(control))
+        return self.ramps.followed(control, *box, horizon) if self.ramps else np.clip(control, *box)
 
     def checked(self, control: Any, horizon: float) -> Array:
         """Return any accepted form of a control as an array, with its own number of equal intervals."""
         if control is None:
             return self.guess.copy()
         if isinstance(control, Control):
+            self.require_shape(LINEAR if control.linear else STEPS, f"{control} is")
             if set(control.names) != set(self.names) or not math.isclose(control.horizon, horizon):
                 raise InputError(
                     f"{control} belongs to another problem; this one needs {', '.join(self.names) or 'none'} "
                     f"on [0, {horizon:g}]"
                 )
             control = control.values[:, [control.names.index(name) for name in self.names]]
-        wanted = f"give an array of shape (intervals, controls) = {self.guess.shape}"
+        wanted = f"give an array of shape (intervals{' + 1' * self.linear}, controls) = {self.guess.shape}"
         try:
             array = np.array(control, float, order="C")
         except (TypeError, ValueError):
             raise InputError(f"the control is not an array of numbers; {wanted}") from None
         if array.ndim == 1 and len(self.names) == 1:
             array = array[:, None]
-        if array.ndim != 2 or array.shape[1] != len(self.names) or not 0 < len(array) <= MAX_INTERVALS:
+        if array.shape[1:] != (len(self.names),) or not 0 < len(array) - self.linear <= MAX_INTERVALS:
             raise InputError(f"the control has shape {array.shape}; {wanted}")
-        with np.errstate(invalid="ignore"):
-            excess = np.maximum(self.lower - array, array - self.upper)
-        # A control that was saved with a few digits may overshoot its bound by the rounding.
-        bad = ~np.isfinite(array) | (excess > 1e-6 * np.abs(array))
-        if bad.any():
-            k, j = np.argwhere(bad)[0]
+        self.require_bounds(array)
+        self._require_ramps(array, horizon)
+        return self.confined(array, horizon)
+
+    def require_shape(self, shape: str, subject: str) -> None:
+        if shape != (own := LINEAR if self.linear else STEPS):
             raise InputError(
-                f"the control {self.names[j]} is {array[k, j]:g} on interval {k + 1}; give a finite value "
+                f'{subject} of the shape "{shape}", but the problem has controls.shape = "{own}"; '
+                "change one of them"
+            )
+
+    def require_bounds(self, control: Array) -> None:
+        with np.errstate(invalid="ignore"):
+            excess = np.maximum(self.lower - control, control - self.upper)
+        for k, j in np.argwhere(~np.isfinite(control) | (excess > _ROUNDING * np.abs(control))):
+            raise InputError(
+                f"the control {self.names[j]} is {control[k, j]:g} "
+                f"{'in row' if self.linear else 'on interval'} {k + 1}; give a finite value "
                 f"within controls.bounds = [{self.lower[j]:g}, {self.upper[j]:g}]"
             )
-        return np.clip(array, self.lower, self.upper)
+
+    def _require_ramps(self, control: Array, horizon: float) -> None:
+        if not (ramps := self.ramps):
+            return
+        slack = 2 * _ROUNDING * np.abs(control).max(axis=0)
+        for key, row, fixed in (("start", control[0], ramps.start), ("end", control[-1], ramps.end)):
+            for j in np.flatnonzero(np.abs(row - fixed) > slack):
+                raise InputError(
+                    f"the control {self.names[j]} is {row[j]:g} at its {key}; "
+                    f"give controls.{key} = {fixed[j]:g} there, or remove that key"
+                )
+        length = horizon / (len(control) - 1)
+        slopes = np.diff(control, axis=0) / length
+        for k, j in np.argwhere(np.maximum(ramps.least - slopes, slopes - ramps.most) > slack / length):
+            raise InputError(
+                f"the control {self.names[j]} has the slope {slopes[k, j]:g} on interval {k + 1}; "
+                f"keep it within controls.rate = [{ramps.least[j]:g}, {ramps.most[j]:g}]"
+            )
+
+    def divided(self, control: Array, parts: int) -> Array:
+        """Return the same function, with each of its intervals in so many parts."""
+        if not self.linear:
+            return np.repeat(control, parts, axis=0)
+        rows = np.arange(len(control))
+        places = np.arange(parts * rows[-1] + 1) / parts
+        return np.column_stack([np.interp(places, rows, column) for column in control.T])
 
     def on_own_intervals(self, control: Array) -> Array:
-        """Return the same step function on this set's intervals."""
-        finest = np.repeat(control, self.intervals // math.gcd(self.intervals, len(control)), axis=0)
-        grouped = finest.reshape(self.intervals, -1, control.shape[1])
-        if (grouped != grouped[:, :1]).any():
+        """Return the same function on this set's intervals."""
+        count = len(control) - self.linear
+        common = math.lcm(self.intervals, count)
+        finest = self.divided(control, common // count)
+        own = np.ascontiguousarray(finest[:: common // self.intervals])
+        slack = _ROUNDING * self.linear * np.abs(control).max(axis=0)
+        if (np.abs(self.divided(own, common // self.intervals) - finest) > slack).any():
             raise InputError(
-                f"the control changes inside one of the problem's {self.intervals} intervals; "
-                f"set controls.intervals = {len(control)} to start from it"
+                f"the control {'bends' if self.linear else 'changes'} inside one of the problem's "
+                f"{self.intervals} intervals; set controls.intervals = {count} to start from it"
             )
-        return np.ascontiguousarray(grouped[:, 0])
-
-
-def from_steps(starts: Array, values: Array, horizon: float, intervals: int) -> Array:
-    """Return the step function that takes `values[i]` from `starts[i]` on, on equal intervals.
-
-    The problem's own `intervals` are used if the steps fit them, else the fewest that do fit.
-    """
-    if (np.diff(starts) <= 0).any():
-        at = starts[1:][np.diff(starts) <= 0][0]
-        raise InputError(f"t = {at:g} does not come after the row above it; sort the rows and drop repeats")
-    if abs(starts[0]) > 1e-9 * horizon:
-        raise InputError(f"the first row has t = {starts[0]:g}; t is the start of an interval, so begin at 0")
-    if starts[-1] > horizon * (1 + 1e-6):
-        raise InputError(f"t = {starts[-1]:g} is past the horizon {horizon:g}; drop those rows or raise it")
-    inside = starts < horizon * (1 - 1e-6)
-    shares = starts[inside] / horizon
-    values = values[inside]
-    rows = np.arange(len(shares))
-    # Times of equal intervals are often saved with few digits; other times must be exact.
-    if _fits(shares, rows, len(rows), 0.02):
-        return np.repeat(values, 1 if intervals % len(rows) else intervals // len(rows), axis=0)
-    if inside.all() and len(rows) > 2 and _fits(shares, rows, 1 / shares[1], 0.02):
-        raise InputError(
-            f"the evenly spaced rows stop at t = {starts[-1]:g} but the horizon is {horizon:g}; add the "
-            f"missing rows, or end with a row at t = {horizon:g} to hold the last value"
-        )
-    exact = math.lcm(*(Fraction(share).limit_denominator(2000).denominator for share in shares))
-    for count, slack in ((intervals, 1e-3), (min(exact, MAX_INTERVALS), 1e-6)):
-        marks = np.rint(shares * count)
-        if _fits(shares, marks, count, slack) and np.diff(marks).all():
-            return values[np.searchsorted(marks, np.arange(count), side="right") - 1]
-    raise InputError(
-        f"its times do not fall on any equal division of [0, {horizon:g}]; round them to multiples of "
-        f"{horizon / intervals:.10g}, the length of the problem's intervals"
-    )
-
-
-def _fits(shares: Array, marks: Any, count: float, slack: float) -> bool:
-    """Return whether each share of the horizon is within `slack` intervals of its mark."""
-    return bool(np.abs(shares * count - marks).max() <= slack)
+        return own

@@ -24,8 +24,9 @@ def efforts(integrands: Sequence[Integrand], inputs: Inputs, t: Array) -> Array:
 
 def moving_switches(integrands: Sequence[Integrand], inputs: Inputs) -> list[Expr]:
     """Return the switches of the efforts whose zeros in time move with an input, as in abs(u - t)."""
+    changing = [TIME, *(symbol for each in inputs.uniform if each.varies for symbol in each.symbols)]
     found = (switch for each in integrands for switch in switches(each.effort))
-    return [switch for switch in found if switch.has(TIME) and switch.has(*inputs.uniform.symbols)]
+    return [switch for switch in found if switch.has(*changing) and switch.has(*inputs.uniform.symbols)]
 
 
 def cut_at_zeros(moving: Sequence[Expr], inputs: Inputs, starts: Array, ends: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sympy import Symbol
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, Indices
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import Node
 
@@ -94,10 +94,63 @@ class Steps(Input):
 
 
 @dataclass(frozen=True, eq=False)
+class BrokenLine(Input):
+    """Is straight between `values` at the ends of equal intervals, of the shape (intervals + 1, controls).
+
+    Its symbols are the controls, and then their slopes.
+    """
+
+    values: Array
+    horizon: float
+    varies = True
+
+    @property
+    def _length(self) -> float:
+        return self.horizon / (len(self.values) - 1)
+
+    def _place(self, t: Any) -> tuple[Any, Any]:
+        """Return the interval of each time, and the share of it that has passed."""
+        passed = np.asarray(t) / self._length
+        interval = np.minimum(passed, len(self.values) - 2).astype(int)
+        return interval, passed - interval
+
+    def at(self, t: Any, x: Sequence[Any] = ()) -> Sequence[Any]:
+        interval, share = self._place(t)
+        before, after = self.values.T[:, interval], self.values.T[:, interval + 1]
+        # Rounding must not take it past a bound on which both ends lie, as under a root.
+        between = np.clip(
+            before + share * (after - before), np.minimum(before, after), np.maximum(before, after)
+        )
+        return [*between, *((after - before) / self._length)]
+
+    @property
+    def breaks(self) -> Array:
+        return np.linspace(0, self.horizon, len(self.values))[1:-1]
+
+    @property
+    def vector(self) -> Array:
+        return self.values.ravel()
+
+    def with_vector(self, vector: Array) -> Self:
+        return replace(self, values=vector.reshape(self.values.shape))
+
+    def pullback(self, t: Array, slopes: Array) -> Array:
+        interval, share = self._place(t)
+        of_values, of_slopes = np.split(slopes, 2)
+        later = share * of_values + of_slopes / self._length
+        knots, weights = np.append(interval, interval + 1), np.hstack([of_values - later, later])
+        return np.ravel([np.bincount(knots, row, len(self.values)) for row in weights], "F")
+
+
+@dataclass(frozen=True, eq=False)
 class Parameter(Input):
-    """Gives one symbol the same `value` at all times."""
+    """Gives one symbol the same `value` at all times.
+
+    No term reads one that is `structural`. Its number was put in as the problem was lowered.
+    """
 
     value: float
+    structural: bool = False
     constant = True
 
     def at(self, t: Any, x: Sequence[Any] = ()) -> Sequence[Any]:
@@ -199,6 +252,12 @@ class Inputs(tuple[Input, ...]):
     def vector(self) -> Array:
         """The vectors of the free inputs, end to end."""
         return np.concatenate([_NO_NUMBERS, *(each.vector for each in self._drivers.free)])
+
+    @cached_property
+    def structural(self) -> Indices:
+        """The places of the `vector` that hold structural parameters. A `pullback` has zero there."""
+        flags = [isinstance(each, Parameter) and each.structural for each in self._drivers.free]
+        return np.flatnonzero(np.repeat(flags, [each.vector.size for each in self._drivers.free]))
 
     def with_vector(self, vector: Array) -> "Inputs":
         parts = iter(np.split(vector, np.cumsum([each.vector.size for each in self._drivers.free])))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -16,7 +16,7 @@ from fpsolver.compiled import graph
 from fpsolver.compiled.graph import Convert, Node
 from fpsolver.core.controls import ControlSet
 from fpsolver.core.density import Initial
-from fpsolver.core.inputs import Input, Inputs, Steps
+from fpsolver.core.inputs import Input, Inputs
 from fpsolver.core.points import Points
 from fpsolver.core.probes import (
     Accumulation,
@@ -55,6 +55,17 @@ class Origin(NamedTuple):
     written: Mapping[str, Any]
 
 
+class Family(NamedTuple):
+    """The systems among which a search chooses by its free parameters, each of which has its `bounds`.
+
+    `member` gives the system for some values of the structural ones, and `horizon` that for values of all.
+    """
+
+    bounds: Mapping[str, tuple[float, float]]
+    member: Callable[[tuple[float, ...]], "System"]
+    horizon: Callable[[Array], float]
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """dX = drift dt + noise dW on [0, horizon], with its exits, the values of its inputs, and its readings.
@@ -65,6 +76,7 @@ class System:
     discount:    the rate by which its costs have yet to be `discounted`; it is then the `applied_discount`
     endless:     whether its cost runs over all time. The `horizon` is then only a scale of time
     stop_price:  what mass pays if it chooses to stop, where it may
+    family:      the others that a search may choose in its place, if it has free parameters
     """
 
     states: tuple[State, ...]
@@ -83,6 +95,7 @@ class System:
     endless: bool = False
     stop_price: Expr | None = None
     targets: tuple[TargetLaw, ...] = ()
+    family: Family | None = None
 
     @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
@@ -93,9 +106,9 @@ class System:
         return (TIME, *self.symbols, *self.inputs.symbols)
 
     def steered_by(self, control: Array | Input) -> Inputs:
-        """Return the inputs with another control: an `Input`, or steps of the shape (intervals, controls)."""
+        """Return the inputs with another control: an `Input`, or an array of the `controls`."""
         if not isinstance(control, Input):
-            control = Steps(self.controls.symbols, control, self.horizon, free=True)
+            control = self.controls.as_input(control, self.horizon)
         return self.inputs.replaced(control)
 
     def under(self, control: Array | Input) -> "System":
@@ -108,6 +121,22 @@ class System:
     def with_vector(self, vector: Array) -> "System":
         """Return the system with another vector of its free inputs."""
         return self.with_inputs(self.inputs.with_vector(vector))
+
+    def member(self, vector: Array) -> "System":
+        """Return the one of its `family` that has the structural parameters of a vector.
+
+        It raises `InputError` if they make no problem.
+        """
+        return self.family.member(tuple(vector[self.inputs.structural].tolist())) if self.family else self
+
+    def at(self, vector: Array) -> "System":
+        """Return the system at a point of a search."""
+        return self.member(vector).with_vector(vector)
+
+    @property
+    def steering(self) -> tuple[Symbol, ...]:
+        """The controls, and then their slopes if they are linear."""
+        return self.inputs[0].symbols
 
     def rewritten(self, rewrite: Rewrite) -> "System":
         """Return the system with each expression of its terms and its probes rewritten."""
@@ -186,7 +215,10 @@ class System:
         The inputs have their own values there, unless `u` gives other values to the controls.
         """
         x = self.wrapped(x)
-        inputs = self.inputs.at(t, x) if u is None else [*u, *self.inputs.besides_control.at(t, x)]
+        steered = [] if u is None else list(u)
+        if len(steered) < len(self.steering):
+            steered += self.inputs[0].at(t, x)[len(steered) :]
+        inputs = [*steered, *self.inputs.besides_control.at(t, x)]
         return values(expressions, self.variables, t, *x, *inputs)
 
     def converter(self, t: Node, x: Sequence[Node]) -> Convert:
@@ -235,10 +267,10 @@ class System:
             (): -self.exit_rate,
             **{(i,): f for i, f in enumerate(self.drift)},
         }
-        if self.diffusion.has(*self.controls.symbols):
+        if self.diffusion.has(*self.steering):
             pairs = itertools.combinations_with_replacement(range(count), 2)
             factors |= {(i, j): self.diffusion[i, j] * (1 + (i != j)) for i, j in pairs}
-        return {states: factor for states, factor in factors.items() if factor.has(*self.controls.symbols)}
+        return {states: factor for states, factor in factors.items() if factor.has(*self.steering)}
 
     def noise_dies(self, i: int, side: int) -> bool:
         """Return whether a state's own noise vanishes at one end of its range."""
@@ -343,17 +375,17 @@ class System:
         """Return values of the `variables` at t and x, with a control that makes no term vanish."""
         control = self.control_history
         generic = control.mean(axis=0) + _GENERIC_SHARE * (np.ptp(control, axis=0) + 0.1)
-        return [t, *x, *generic, *self.inputs.besides_control.at(t, x)]
+        slopes = generic[: len(self.controls.slopes)] / self.horizon
+        return [t, *x, *generic, *slopes, *self.inputs.besides_control.at(t, x)]
 
     @cached_property
     def time_slices(self) -> int:
         """The fewest slices of the horizon that notice every bump of a coefficient in time."""
         point = self.generic_point(0.0, self.somewhere)
+        cuts = np.append(self.switching_times, self.breaks if self.controls.linear else ())
         return max(
             _FEWEST_SLICES,
-            samples_to_see(
-                self._in_time, self.variables, TIME, SCAN * self.horizon, point, self.switching_times
-            ),
+            samples_to_see(self._in_time, self.variables, TIME, SCAN * self.horizon, point, cuts),
         )
 
     def refusal(self, message: str) -> InputError:

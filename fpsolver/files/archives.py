@@ -88,6 +88,7 @@ def pack_search(state: SearchState) -> bytes:
     return _packed(
         phases=[iterate.phase.value for iterate in iterates],
         controls=[iterate.control for iterate in iterates],
+        chosen=[iterate.chosen for iterate in iterates],
         costs=[(iterate.total, iterate.terminal) for iterate in iterates],
         damping=[damping.cost, damping.strength, *damping.sizes],
         # Every reader of this format expects the key. A search finds its grid again from its last control.
@@ -98,9 +99,13 @@ def pack_search(state: SearchState) -> bytes:
 
 def read_search(path: Path) -> SearchState:
     with undamaged(path), path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-        rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), strict=True)
+        chosen = saved.get("chosen", np.empty((len(saved["phases"]), 0)))
+        rows = zip(saved["phases"].tolist(), saved["controls"], saved["costs"].tolist(), chosen, strict=True)
         cost, strength, *sizes = saved["damping"].tolist()
-        iterates = [Iterate(Phase(phase), control, *costs) for phase, control, costs in rows]
+        iterates = [
+            Iterate(Phase(phase), control, total, terminal, own)
+            for phase, control, (total, terminal), own in rows
+        ]
         return SearchState(
             iterates, Damping(np.array(sizes), cost, strength), saved.get("multipliers", np.empty(0))
         )

@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from fpsolver.core.controls import Control, from_steps
+from fpsolver.core.controls import LINEAR, Control
+from fpsolver.core.divisions import from_knots, from_steps
 from fpsolver.errors import InputError
 from fpsolver.problem.problem import Problem
 from fpsolver.text.columns import read_columns
 from fpsolver.text.tables import csv_text
+
+# The column in which a file says that its control is linear. No control can have this name.
+SHAPE_COLUMN = "controls.shape"
 
 
 def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:
@@ -27,18 +31,22 @@ def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:
         from fpsolver.files.archives import read_policy  # it is slow to import
 
         return read_policy(Path(os.path.expanduser(path)))
-    table = read_columns(Path(os.path.expanduser(path)), ["t", *allowed.names]).values
+    columns = read_columns(Path(os.path.expanduser(path)), ["t", *allowed.names], label=SHAPE_COLUMN)
+    times, rows = columns.values[:, 0], columns.values[:, 1:]
     try:
-        endless = math.isinf(problem.horizon)
-        steps = (
-            table[:, 1:]
-            if endless
-            else from_steps(table[:, 0], table[:, 1:], problem.horizon, allowed.intervals)
-        )
-        return Control(allowed.names, allowed.checked(steps, problem.horizon), problem.horizon)
+        for shape in sorted(columns.labels):
+            allowed.require_shape(shape, "it holds a control")
+        if math.isfinite(problem.horizon):
+            rows = (from_knots if allowed.linear else from_steps)(
+                times, rows, problem.horizon, allowed.intervals
+            )
+        return allowed.named(allowed.checked(rows, problem.horizon), problem.horizon)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def control_text(control: Control) -> str:
-    return csv_text(["t", *control.names], np.column_stack([control.times, control.values]).tolist())
+    rows = np.column_stack([control.times, control.values]).tolist()
+    if control.linear:
+        return csv_text(["t", *control.names, SHAPE_COLUMN], ([*row, LINEAR] for row in rows))
+    return csv_text(["t", *control.names], rows)

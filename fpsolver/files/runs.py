@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from fpsolver.control.history import SearchState
-from fpsolver.core.controls import Control
+from fpsolver.core.controls import LINEAR, Control
 from fpsolver.core.policy import Policy
 from fpsolver.errors import InputError
 from fpsolver.files import folders
 from fpsolver.files.archives import read_fields, read_policy, read_search, undamaged
+from fpsolver.files.controls import SHAPE_COLUMN
 from fpsolver.files.folders import REPORT, current
 from fpsolver.files.problems import (
     CALLABLE_MARK,
@@ -262,12 +263,15 @@ def _read_problem(folder: Path) -> Problem | None:
 
 
 def difference(folder: Path, problem: Problem) -> str:
-    """Return the first key in which the saved problem differs from this one; empty if there is none."""
+    """Return the first key in which the saved problem differs from this one; empty if there is none.
 
+    A saved problem has the values that were chosen for its free parameters, and those do not count.
+    """
     files = problem_files(problem)
     saved, given = (flattened(parse_toml(t)) for t in (read_text(current(folder, PROBLEM)), files[PROBLEM]))
+    ignored = {"title", *(f"parameters.{name}" for name in problem.free)}
     for key in saved | given:
-        if key != "title" and saved.get(key) != given.get(key):
+        if key not in ignored and saved.get(key) != given.get(key):
             return f"{key} = {saved.get(key)!r}, not {given.get(key)!r}"
     for name in files.keys() - {PROBLEM}:
         if read_text(current(folder, name)) != files[name]:
@@ -279,8 +283,9 @@ def _read_control(folder: Path, report: dict[str, Any], search: SearchState | No
     """Return the control. In a run without checksums, it must agree with the report and the search."""
     names = tuple(report["controls"])
     horizon = report["horizon"] or math.inf
-    table = read_columns(current(folder, CONTROL), ["t", *names]).values
-    control = Control(names, table[:, 1:], horizon)
+    columns = read_columns(current(folder, CONTROL), ["t", *names], label=SHAPE_COLUMN)
+    table = columns.values
+    control = Control(names, table[:, 1:], horizon, LINEAR in columns.labels)
     if not _agree(table[:, 0], control.times):
         raise _mismatch(
             folder / CONTROL, f"its {len(table)} rows do not divide the horizon {horizon:g} evenly"

@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,6 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.control.history import SearchState
-from fpsolver.core.controls import Control
 from fpsolver.core.policy import Policy
 from fpsolver.errors import InputError, OverBudget, UnresolvedWarning
 from fpsolver.files import archives, runs
@@ -24,7 +23,7 @@ from fpsolver.files.folders import Place
 from fpsolver.files.problems import problem_files
 from fpsolver.jobs.drawing import Overview
 from fpsolver.pde.fields import Fields, free_name, import_xarray
-from fpsolver.problem.problem import Problem, system_of
+from fpsolver.problem.problem import Problem, system_of, with_chosen
 from fpsolver.reports.curves import curves, curves_text
 from fpsolver.reports.notes import notes
 from fpsolver.reports.points import points_text
@@ -68,12 +67,9 @@ class Result(Keys):
         search: SearchState | None = None,
         law: "GridLaw | ChainLaw | None" = None,
     ) -> "Result":
-        named = (
-            control
-            if isinstance(control, Policy)
-            else Control(problem.controls.names, control, problem.horizon)
-        )
-        report = report | {"notes": notes(system_of(problem), isinstance(control, Policy))}
+        named = control if isinstance(control, Policy) else problem.controls.named(control, problem.horizon)
+        remarks = [*notes(system_of(problem), isinstance(control, Policy)), *report.get("notes", ())]
+        report = report | {"notes": list(dict.fromkeys(remarks))}
         return cls(as_record(report), named, problem, _search=search, _law=law)
 
     def announced(self) -> "Result":
@@ -101,9 +97,11 @@ class Result(Keys):
     @cached_property
     def start_fields(self) -> Fields | None:
         """The densities under the control that a search started from."""
-        if self._search is None:
+        if self._search is None or self.problem is None:
             return None
-        return self._computed_fields(self._search.iterates[0].control, None, whole=False)
+        first = self._search.iterates[0]
+        before = replace(self, problem=with_chosen(self.problem, first.chosen))
+        return before._computed_fields(first.control, None, whole=False)
 
     def _computed_fields(
         self,

@@ -59,21 +59,21 @@ def sweep_limit(saved: Result, iterations: int | None) -> int | None:
     return None if iterations is None else iterations + (saved._search.sweeps if saved._search else 0)
 
 
-def controls_of(saved: Result) -> list[Array]:
-    """Return the controls that a search went through. One that ran out of time at once has its start."""
-    return (
-        [iterate.control for iterate in saved._search.iterates] if saved._search else [saved.control.values]
-    )
+def points_of(saved: Result) -> list[Array]:
+    """Return the points that a search went through. One that ran out of time at once has its start."""
+    if saved._search:
+        return [iterate.point for iterate in saved._search.iterates]
+    return [np.append(saved.control.values, list(saved.report.get("free", {}).values()))]
 
 
 def going_on(task: Task, saved: Result) -> Task:
     """Return the task from where the saved run stands. A policy has no iterates, and is found afresh."""
-    return task if saved.policy else replace(task, start=saved._search or saved.control.values)
+    return task if saved.policy else replace(task, start=saved._search or points_of(saved)[0])
 
 
 def was_asked_for(saved: Result, task: Task) -> bool:
     """Tell whether a run has the start and the settings of a task. A time limit holds for one call only."""
-    same_start = bool(saved.policy) or np.array_equal(controls_of(saved)[0], np.asarray(task.start))
+    same_start = bool(saved.policy) or np.array_equal(points_of(saved)[0], np.asarray(task.start))
     if saved.command != "solve" or not same_start:
         return False
     return replace(Settings(**saved.settings), max_seconds=task.settings.max_seconds) == task.settings

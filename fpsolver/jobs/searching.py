@@ -16,16 +16,16 @@ from fpsolver.control.history import SearchState, Verdict
 from fpsolver.control.paper.grid_descent import GridDescent
 from fpsolver.control.paper.sampling_descent import SamplingDescent
 from fpsolver.control.search import Candidate, Search
-from fpsolver.core.courses import with_marks
 from fpsolver.core.system import System
 from fpsolver.errors import Interrupted, OverBudget
 from fpsolver.jobs import measuring
-from fpsolver.jobs.progress import progress_bar
+from fpsolver.jobs.progress import Bar, progress_bar
 from fpsolver.jobs.result import Result
 from fpsolver.montecarlo.exits import differentiable
 from fpsolver.pde.refinement.race import Refined
-from fpsolver.problem.problem import Problem, system_of
+from fpsolver.problem.problem import Problem, searched_system_of, system_of, with_chosen
 from fpsolver.reports import entries
+from fpsolver.reports.free import free_entries
 from fpsolver.reports.records import Report, as_record
 from fpsolver.reports.starts import HURRIED, starts_entry
 from fpsolver.runtime.threads import computing
@@ -61,6 +61,7 @@ class _Searched(NamedTuple):
 class Task:
     """One call of `solve`, in a form that can be sent to a worker.
 
+    start:     a point, which is the control and then the free parameters; or a search to go on with
     sweeps:    limits the paper's descent, a resumed part included
     explored:  the rough minimum from the start, if that has been found
     ends_at:   a deadline that it shares with others; by the calendar, which other machines know too
@@ -77,16 +78,23 @@ class Task:
     def starts(self) -> int:
         return self.settings.starts or 1
 
-    def heading(self) -> Report:
-        report = entries.heading("solve", self.problem, self.settings.named(SOLVE))
-        return report | {"history": [], "optimality": None, "optimality_gap": None}
+    def heading(self, problem: Problem | None = None) -> Report:
+        """Return the keys that every search has. `problem` has the values that it has chosen."""
+        problem = problem or self.problem
+        report = entries.heading("solve", problem, self.settings.named(SOLVE))
+        return report | {"history": [], "optimality": None, "optimality_gap": None} | free_entries(problem)
+
+    def posed_at(self, point: Array) -> tuple[Problem, Array]:
+        """Return the problem with the free parameters of a point, and the control."""
+        control, chosen = np.split(np.ravel(point), [self.problem.controls.guess.size])
+        return with_chosen(self.problem, chosen), control.reshape(self.problem.controls.guess.shape)
 
     def run(self, on_accept: Callable[[Result], object] | None = None, progress: bool = False) -> Result:
         if self.settings.feedback:
             from fpsolver.jobs.feedback import solve_with_feedback  # see `needs_chain`
 
             return solve_with_feedback(self.problem, self.settings, progress)
-        system = system_of(self.problem)
+        system = searched_system_of(self.problem)
         states: list[SearchState] = []
         with computing(), progress_bar(progress, "solve", self.sweeps and self.sweeps + 1) as bar:
 
@@ -99,32 +107,41 @@ class Task:
 
             try:
                 budget = self.settings.budget().within(self.ends_at - time.time())
-                verdict, state, judged, contest = self._search(search_budget(budget), accepted)
-                control = state.kept.control if state else np.asarray(self.start)
-                if self.settings.method == "sampling":
-                    measured = measuring.on_paths(system, control, self.settings, budget)
-                else:
-                    measured = measuring.by_best_method(system, control, self.settings, budget, bar, judged)
+                verdict, state, judged, contest = self._search(system, search_budget(budget), accepted)
+                problem, control = self.posed_at(state.kept.point if state else np.asarray(self.start))
+                measured = self._measured(problem, control, budget, bar, None if problem.free else judged)
                 if measured.interrupted:
                     raise KeyboardInterrupt
             except KeyboardInterrupt as interrupt:
                 raise Interrupted(self._unfinished(states[-1])) if states else interrupt from None
-        report = _concluded(self.heading() | measured.entries, verdict, state, _multipliers(system, state))
+        report = _concluded(
+            self.heading(problem) | measured.entries, verdict, state, _multipliers(system, state)
+        )
         if state and report["source"] is None:
             report["cost"] = _rough_cost(state)
-        result = Result.of(report, self.problem, control, search=state, law=measured.law)
+        result = Result.of(report, problem, control, search=state, law=measured.law)
         return _with_starts(result, self.starts, contest) if self.starts > 1 else result
 
-    def _search(self, budget: Budget, accepted: Callable[[SearchState], None]) -> _Searched:
-        system = with_marks(system_of(self.problem))
-        settings = self.settings
+    def _measured(
+        self, problem: Problem, control: Array, budget: Budget, bar: Bar, judged: Refined | None
+    ) -> measuring.Measured:
+        """Measure what was found, at those of the times that lie within its horizon."""
+        times = tuple(t for t in self.settings.times if t <= problem.horizon or not problem.free)
+        system, settings = system_of(problem), replace(self.settings, times=times)
+        if settings.method == "sampling":
+            return measuring.on_paths(system, control, settings, budget)
+        return measuring.by_best_method(system, control, settings, budget, bar, judged)
+
+    def _search(self, system: System, budget: Budget, accepted: Callable[[SearchState], None]) -> _Searched:
+        settings = replace(self.settings, times=()) if self.problem.free else self.settings
         search: Search | SamplingDescent | GridDescent | None = None
         contest = None
         try:
             if follows_the_paper(self.problem, settings):
                 kind = SamplingDescent if settings.method == "sampling" else GridDescent
                 search = kind(system, settings, budget, accepted)
-                verdict = search.run(self.start, self.sweeps)
+                start = self.start if isinstance(self.start, SearchState) else self.posed_at(self.start)[1]
+                verdict = search.run(start, self.sweeps)
             elif self.starts > 1:
                 contest = Contest(Search(system, self.start, settings, budget, accepted), accepted)
                 verdict = contest.run()
@@ -149,7 +166,8 @@ class Task:
             "history": entries.history(state.iterates),
         }
         so_far["unfinished"] = {"sweeps": self.sweeps}
-        return Result.of(self.heading() | so_far, self.problem, state.kept.control, search=state)
+        problem, control = self.posed_at(state.kept.point)
+        return Result.of(self.heading(problem) | so_far, problem, control, search=state)
 
 
 def _with_starts(result: Result, count: int, contest: Contest | None) -> Result:
@@ -173,9 +191,7 @@ def _rough_cost(state: SearchState) -> Report:
 def _multipliers(system: System, state: SearchState | None) -> dict[str, float]:
     """Return that of each constraint. A peak has the sum of those of its marks."""
     sums = defaultdict[str, float](float)
-    for reading, own in zip(
-        with_marks(system).readings.constrained, state.multipliers if state else (), strict=False
-    ):
+    for reading, own in zip(system.readings.constrained, state.multipliers if state else (), strict=False):
         sums[reading.path[1]] += own
     return sums
 

@@ -201,8 +201,11 @@ def against_parameter(
 
 
 def controls(axes: Axes, control: Control) -> None:
-    edges = np.append(control.times, control.horizon)
-    lines = [axes.step(edges, np.append(u, u[-1]), where="post")[0] for u in control.values.T]
+    if control.linear:
+        lines = axes.plot(control.times, control.values)
+    else:
+        edges = np.append(control.times, control.horizon)
+        lines = [axes.step(edges, np.append(u, u[-1]), where="post")[0] for u in control.values.T]
     _legend(axes, lines, list(control.names))
     label(axes, "Control", "t", "value")
 

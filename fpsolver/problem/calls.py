@@ -12,13 +12,13 @@ from fpsolver.expressions.continuity import jumps_with
 from fpsolver.expressions.functions import CALLABLE, OfLaw
 from fpsolver.expressions.splines import Spline
 from fpsolver.expressions.tabulated import tabulated
-from fpsolver.problem.parser import Function
+from fpsolver.problem.parser import Callee
 
 
-def functions(tables: Mapping[str, Spline]) -> dict[str, Function]:
+def functions(tables: Mapping[str, Spline]) -> dict[str, Callee]:
     """Return each function by its name. A table hides a built-in one, so a new word takes no name away."""
-    derivatives: dict[str, Function] = {"diff": (_derivative, 2, 2), "dot": (_slope, 1, 1)}
-    own: dict[str, Function] = {name: (partial(_looked_up, spline), 1, 1) for name, spline in tables.items()}
+    derivatives: dict[str, Callee] = {"diff": (_derivative, 2, 2), "dot": (_slope, 1, 1)}
+    own: dict[str, Callee] = {name: (partial(_looked_up, spline), 1, 1) for name, spline in tables.items()}
     return CALLABLE | derivatives | own
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from sympy import Symbol
 
 from fpsolver.arrays import Array
-from fpsolver.core.inputs import Input, Inputs, Parameter, Steps
+from fpsolver.core.controls import ControlSet
+from fpsolver.core.inputs import Inputs, Parameter
 from fpsolver.core.readings import Readings
 from fpsolver.core.system import Origin, System
 from fpsolver.errors import InputError, shown
@@ -18,11 +19,12 @@ from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.expressions.visibility import SCAN
 from fpsolver.problem import schema
+from fpsolver.problem.controls import control_names, control_set, slope_names
 from fpsolver.problem.exits import exits
 from fpsolver.problem.parameters import are_generic, live_parameters
 from fpsolver.problem.readings import readings
 from fpsolver.problem.schema import Entries
-from fpsolver.problem.scope import Scope
+from fpsolver.problem.scope import SLOPES, Scope
 from fpsolver.problem.tables import splines
 from fpsolver.problem.targets import targets
 
@@ -30,13 +32,16 @@ from fpsolver.problem.targets import targets
 _CHECKED_STARTS = 64
 
 
-def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
-    """Return the system under the guess of the control, and the value of each parameter."""
+def lowered(definition: Entries, free: Mapping[str, bool] | None = None) -> tuple[System, dict[str, float]]:
+    """Return the system under the guess of the control, and the value of each parameter.
+
+    For a search, `free` has the parameters that it chooses, with whether each stays live.
+    """
     given = schema.table("", definition, schema.TOP_KEYS)
     tables = schema.state_tables(given)
     control_table = schema.table("controls", given.get("controls", {}), schema.CONTROL_KEYS)
     cost = schema.table("cost", given.get("cost", {}), schema.COST_KEYS)
-    scope, parameters = _names(given)
+    scope, parameters = names_of(given)
     written = flattened(given)
 
     discount = schema.discount(given, scope)
@@ -44,12 +49,15 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
     if endless := math.isinf(horizon):
         horizon = 1 / (discount or 1)
     states = tuple(schema.state(name, entries, scope) for name, entries in tables.items())
-    controls = schema.controls(control_table, horizon, scope)
+    controls = control_set(control_table, horizon, scope)
     if endless:
-        controls = replace(controls, guess=_constant(controls.guess))
+        controls = replace(controls, guess=_constant(controls))
     initial = schema.initial(given, states, scope)
-    live = live_parameters(written, parameters, states, scope)
-    scope = scope.keeping(live)
+    if free:
+        given_by = [Parameter((Symbol(n),), parameters[n], not live, free=True) for n, live in free.items()]
+    else:
+        given_by = _as_inputs(live_parameters(written, parameters, states, scope))
+    scope = scope.keeping([each.symbols[0].name for each in given_by if not each.structural])
     diffusion = schema.diffusion(tables, scope)
     system = System(
         states=states,
@@ -60,7 +68,7 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
         diffusion=diffusion,
         exits=exits(given, states, initial.centre, scope),
         controls=controls,
-        inputs=Inputs([Steps(controls.symbols, controls.guess, horizon, free=True), *_as_inputs(live)]),
+        inputs=Inputs([controls.as_input(controls.guess, horizon), *given_by]),
         readings=Readings(),
         origin=Origin("", written),
         discount=discount,
@@ -68,7 +76,7 @@ def lowered(definition: Entries) -> tuple[System, dict[str, float]]:
         stop_price=scope.coefficient("cost.stop", cost["stop"], inputs=False) if "stop" in cost else None,
         targets=tuple(targets(given, states, horizon, scope).values()),
     )
-    system = replace(system, readings=readings(given, system, scope))
+    system = replace(system, readings=readings(given, system, scope, free or ()))
     if endless:
         _require_timeless(system)
     _require_long_tables(system)
@@ -83,7 +91,7 @@ def with_live_parameters(
 
     The terms and the readings are the system's own. That fails, with None, if a bound parameter has changed.
     """
-    _, parameters = _names(definition)
+    _, parameters = names_of(definition)
     live = {symbol.name: parameters[symbol.name] for symbol in system.constants}
     bound_changed = any(value != before[name] for name, value in parameters.items() if name not in live)
     if bound_changed or not are_generic(live, system.coefficients):
@@ -93,10 +101,11 @@ def with_live_parameters(
     return system, parameters
 
 
-def _names(given: Entries) -> tuple[Scope, dict[str, float]]:
+def names_of(given: Entries) -> tuple[Scope, dict[str, float]]:
     """Return the meaning of each name, and the value of each parameter."""
     named = {key: schema.table(key, given.get(key, {})) for key in ("parameters", "define")}
-    inputs = [(name, "controls.names") for name in schema.control_names(given.get("controls", {}))]
+    inputs = [(name, "controls.names") for name in control_names(given.get("controls", {}))]
+    inputs += [(name, SLOPES) for name in slope_names(given.get("controls", {}))]
     compared = schema.table("targets", given.get("targets", {}))
     scope = Scope(given["states"], inputs, compared, splines(given.get("tables", {})), **named)
     return scope, {
@@ -104,16 +113,18 @@ def _names(given: Entries) -> tuple[Scope, dict[str, float]]:
     }
 
 
-def _as_inputs(parameters: Mapping[str, float]) -> list[Input]:
+def _as_inputs(parameters: Mapping[str, float]) -> list[Parameter]:
     return [Parameter((Symbol(name),), value) for name, value in parameters.items()]
 
 
-def _constant(guess: Array) -> Array:
-    if np.ptp(guess, axis=0).any():
+def _constant(controls: ControlSet) -> Array:
+    if controls.linear:
+        raise InputError('controls.shape = "linear" is not supported with horizon = "inf"; give a final time')
+    if np.ptp(controls.guess, axis=0).any():
         raise InputError(
             'controls.guess depends on t, which is not supported with horizon = "inf"; give a value'
         )
-    return guess[:1]
+    return controls.guess[:1]
 
 
 def _require_timeless(system: System) -> None:

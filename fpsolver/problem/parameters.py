@@ -6,7 +6,7 @@ exponent, beside a jump, or where it makes a term vanish.
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,20 @@ from fpsolver.problem.scope import Scope
 
 # The keys whose values act during the motion, and those that are no expression or count only where used.
 _COEFFICIENT = re.compile(r"states\.\w+\.(drift|noise)|killing|cost\.running")
-_PASSIVE = re.compile(r"title|states\.\w+\.(label|unit|boundary)|define\.\w+|tables\..*")
+_PASSIVE = re.compile(r"title|states\.\w+\.(label|unit|boundary)|define\.\w+|(tables|free)\..*")
 
 
 def live_parameters(
-    written: Mapping[str, Any], parameters: Mapping[str, float], states: Sequence[State], scope: Scope
+    written: Mapping[str, Any],
+    parameters: Mapping[str, float],
+    states: Sequence[State],
+    scope: Scope,
+    free: Collection[str] = (),
 ) -> dict[str, float]:
-    """Return the parameters that can stay live. `written` has each value of a problem under its dotted
-    key."""
+    """Return the parameters that can stay live. `written` has each value of a problem under its dotted key.
+
+    If some are `free`, only those are considered, whatever their values: a search changes them.
+    """
     coefficients = [
         entry for key in filter(_COEFFICIENT.fullmatch, written) for entry in _entries(written[key])
     ]
@@ -38,11 +44,15 @@ def live_parameters(
         if not (_COEFFICIENT.fullmatch(key) or _PASSIVE.fullmatch(key))
         for entry in _entries(value)
     ]
-    names = (scope.names_in(*coefficients) & parameters.keys()) - scope.names_in(*elsewhere)
+    names = (scope.names_in(*coefficients) & set(free or parameters)) - scope.names_in(*elsewhere)
     symbolic = scope.keeping(names)
     for entry in coefficients:
         used = scope.names_in(entry) & names
-        if used and not _may_stay_live(symbolic.symbolic(entry), parameters, states):
+        coefficient = symbolic.symbolic(entry) if used else None
+        if not (
+            _may_stay_live(coefficient, parameters, states)
+            and (free or are_generic(parameters, [coefficient]))
+        ):
             names -= used
     return {name: value for name, value in parameters.items() if name in names}
 
@@ -62,7 +72,7 @@ def _may_stay_live(
     in_exponent = any(power.exp.has(*symbols) for power in coefficient.atoms(sympy.Pow))
     bare = coefficient.replace(Expect, lambda inner: inner)
     seamed = any(state.periodic and has_seam(bare, state.symbol, state.length) for state in states)
-    return not (in_exponent or seamed) and are_generic(parameters, [coefficient])
+    return not (in_exponent or seamed)
 
 
 def are_generic(parameters: Mapping[str, float], coefficients: Iterable[Expr]) -> bool:

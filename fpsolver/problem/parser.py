@@ -41,7 +41,7 @@ _ORDERED_HEIGHT = 48
 # From the meaning of each name to an expression. That of a function is under its name with a bracket.
 Builder = Callable[[Mapping[str, Any]], Expr]
 # What builds a call, and the least and the most arguments that it takes.
-Function = tuple[Callable[..., Expr], int, int]
+Callee = tuple[Callable[..., Expr], int, int]
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
@@ -65,7 +65,7 @@ class Parsed(NamedTuple):
     depth: int = 0
 
 
-def parse(text: str, resolve: Callable[[str], Parsed], functions: Mapping[str, Function]) -> Parsed:
+def parse(text: str, resolve: Callable[[str], Parsed], functions: Mapping[str, Callee]) -> Parsed:
     """Read `text`; `resolve` gives the meaning of a name or raises InputError."""
     syntax = _syntax(text)
     called = {f"{name}(": _function(name, count, functions) for name, count in syntax.calls}
@@ -77,7 +77,7 @@ def parse(text: str, resolve: Callable[[str], Parsed], functions: Mapping[str, F
     return Parsed(syntax.build(expressions | called), size, depth)
 
 
-def _function(name: str, count: int, functions: Mapping[str, Function]) -> Callable[..., Expr]:
+def _function(name: str, count: int, functions: Mapping[str, Callee]) -> Callable[..., Expr]:
     if name == "std" and name not in functions:
         raise InputError("there is no function 'std'; write sqrt(var(...))")
     if name not in functions:

@@ -9,6 +9,8 @@ from typing import Any
 import sympy
 from sympy import Expr
 
+from fpsolver.arrays import Array
+from fpsolver.core.courses import with_marks
 from fpsolver.core.laws import Samples
 from fpsolver.core.probes import Statistic
 from fpsolver.core.readings import Limit, Reading, When
@@ -17,6 +19,7 @@ from fpsolver.core.system import System
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.expressions.functions import TIME
 from fpsolver.problem import schema
+from fpsolver.problem.freedom import free_parameters, freed, off_zero
 from fpsolver.problem.lowering import lowered, with_live_parameters
 from fpsolver.problem.schema import Entries
 from fpsolver.problem.scope import as_written
@@ -48,6 +51,7 @@ class Problem:
         self.definition: dict[str, Any] = definition
         self.parameters = parameters
         self._system = system
+        self.free = free_parameters(definition)
         self.title = str(self.definition.get("title", ""))
         self.labels = {name: _label(name, entries) for name, entries in self.definition["states"].items()}
         self.horizon = math.inf if system.endless else system.horizon
@@ -55,7 +59,7 @@ class Problem:
         self.states = self._system.states
         self.symbols = self._system.symbols
         self.controls = self._system.controls
-        self.variables = (TIME, *self.symbols, *self.controls.symbols)
+        self.variables = (TIME, *self.symbols, *system.steering)
         self.initial = self._system.initial
         if isinstance(self.initial, Samples):
             self.definition["initial_samples"] = self.initial.points.T
@@ -132,6 +136,26 @@ class Problem:
 def system_of(problem: Problem) -> System:
     """Return what a problem was lowered into. It is no attribute, because it is no part of the public API."""
     return problem._system.discounted
+
+
+def searched_system_of(problem: Problem) -> System:
+    """Return the system that a search sees. Its vector is the control, and then the free parameters."""
+    return (
+        freed(problem.definition, problem.free, problem._system)
+        if problem.free
+        else with_marks(system_of(problem))
+    )
+
+
+def with_chosen(problem: Problem, values: Array) -> Problem:
+    """Return a problem with some values of its free parameters. A zero that makes none is moved a little."""
+    chosen = dict(zip(problem.free, values.tolist(), strict=True))
+    if all(problem.parameters[name] == value for name, value in chosen.items()):
+        return problem
+    try:
+        return problem.with_parameters(**chosen)
+    except InputError:
+        return problem.with_parameters(**off_zero(problem.free, chosen))
 
 
 def undiscounted_system_of(problem: Problem) -> System:

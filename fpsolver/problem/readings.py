@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -26,7 +26,7 @@ from fpsolver.core.states import SIDES
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit, Wall
 from fpsolver.errors import InputError, suggestion
-from fpsolver.expressions.functions import TIME, Covariance, OverTime, PeakOf, number, total
+from fpsolver.expressions.functions import TIME, Covariance, OverTime, PeakOf, grouped, number, total
 from fpsolver.problem.averages import by_linearity, integrand, statistic
 from fpsolver.problem.comparisons import sides
 from fpsolver.problem.schema import Entries, table
@@ -35,8 +35,11 @@ from fpsolver.problem.scope import Scope, blaming
 _NOT_NEGATIVE = (0.0, math.inf)
 
 
-def readings(given: Entries, system: System, scope: Scope) -> Readings:
-    """Return all that is reported of a system, which has its terms and no readings yet."""
+def readings(given: Entries, system: System, scope: Scope, free: Collection[str] = ()) -> Readings:
+    """Return all that is reported of a system, which has its terms and no readings yet.
+
+    A search is going to change the parameters that are `free`.
+    """
     cost = given.get("cost", {})
     written = cost.get("running", 0)
     with blaming("cost.running", written):
@@ -64,7 +67,7 @@ def readings(given: Entries, system: System, scope: Scope) -> Readings:
             Reading(("lifetime",), "the lifetime", Statistic.of(Total(LIFETIME)), possible=_NOT_NEGATIVE)
         )
     for name, written in table("constraints", given.get("constraints", {})).items():
-        listed.append(_constraint(name, written, system, scope))
+        listed.append(_constraint(name, written, system, scope, free))
     return Readings(listed)
 
 
@@ -158,7 +161,7 @@ def _of_wall(exit: Exit, wall: Wall, system: System) -> list[Reading]:
     ]
 
 
-def _constraint(name: str, written: Any, system: System, scope: Scope) -> Reading:
+def _constraint(name: str, written: Any, system: System, scope: Scope, free: Collection[str]) -> Reading:
     key = f"constraints.{name}"
     with blaming(key, written):
         left, relation, right = sides(written)
@@ -170,7 +173,12 @@ def _constraint(name: str, written: Any, system: System, scope: Scope) -> Readin
         norm = float(np.sqrt(np.nan_to_num(target.norms(np.array([system.horizon])).square[0], posinf=1)))
         return Reading(path, title, missed, limit=Limit("==", 0.0), key=key, arrival=True, size=norm)
     constrained = _of_law(key, left, system, scope)(system.horizon)
-    return Reading(path, title, constrained, limit=Limit(relation, scope.constant(key, right)), key=key)
+    bound = scope.constant(key, right)
+    if scope.names_in(right).isdisjoint(free):
+        return Reading(path, title, constrained, limit=Limit(relation, bound), key=key)
+    # The bounds of a search stay where they are, so one that moves goes to the other side.
+    excess = replace(constrained, formula=total([grouped(constrained.formula), number(-bound)]))
+    return Reading(path, title, excess, limit=Limit(relation, 0.0), key=key, size=abs(bound))
 
 
 def _goal(left: str, relation: str, right: str, scope: Scope) -> str | None:

@@ -1,4 +1,4 @@
-"""The tables of a problem file, checked and turned into states, laws and controls."""
+"""The tables of a problem file, checked and turned into states, laws and terms."""
 
 import math
 import re
@@ -10,7 +10,6 @@ import numpy as np
 import sympy
 
 from fpsolver.core import laws
-from fpsolver.core.controls import MAX_INTERVALS, ControlSet
 from fpsolver.core.density import Initial, JointDensity
 from fpsolver.core.states import Boundary, State
 from fpsolver.core.terms import Diffusion, Drift
@@ -25,14 +24,13 @@ Entries = Mapping[str, Any]
 
 MAX_STATES = 256
 MAX_ENTRIES = 500
-DEFAULT_INTERVALS = 40
 TOP_KEYS = (
     *("title", "horizon", "discount", "calculus", "parameters", "define", "states"),
     *("initial_density", "initial_samples", "killing", "controls", "targets", "cost", "observe"),
-    *("constraints", "tables"),
+    *("constraints", "tables", "free"),
 )
 STATE_KEYS = ("drift", "noise", "initial", "range", "boundary", "reset", "refractory", "label", "unit")
-CONTROL_KEYS = ("names", "intervals", "bounds", "guess")
+CONTROL_KEYS = ("names", "intervals", "bounds", "guess", "shape", "start", "end", "rate")
 COST_KEYS = ("terminal", "running", "exit", "stop")
 TABLE_KEYS = ("file", "x", "y", "kind", "period")
 TARGET_KEYS = ("samples", "bandwidth")
@@ -55,7 +53,7 @@ def table(key: str, value: Any, valid: Sequence[str] | None = None) -> Entries:
     return value
 
 
-def _span(key: str, value: Any, scope: Scope) -> tuple[float, float]:
+def span(key: str, value: Any, scope: Scope) -> tuple[float, float]:
     if not isinstance(value, list) or len(value) != 2:
         raise InputError(f"{key} = {shown(value)} is not a pair; write [low, high]")
     low, high = (scope.constant(key, end, infinite=True) for end in value)
@@ -79,7 +77,7 @@ def _range(key: str, written: Any, scope: Scope) -> tuple[float, float, Any]:
     """Return the ends at t = 0, and their expressions if one of them moves."""
     ends = [_moving_end(key, end, scope) for end in written] if isinstance(written, list) else []
     if len(ends) != 2 or not any(end is not None and end.has(TIME) for end in ends):
-        return *_span(key, written, scope), None
+        return *span(key, written, scope), None
     lower, upper = (
         far if end is None else float(values([end], [TIME], 0.0)[0])
         for end, far in zip(ends, (-math.inf, math.inf), strict=True)
@@ -183,47 +181,6 @@ def _two_arguments(text: str) -> tuple[str, str]:
     if len(commas) != 1:
         raise InputError("a law takes two arguments; write it like normal(0, 0.5), decimals with a point")
     return text[: commas[0]], text[commas[0] + 1 :]
-
-
-def control_names(entries: Entries) -> tuple[str, ...]:
-    names = entries.get("names", [])
-    names = [names] if isinstance(names, str) else names
-    if not isinstance(names, list) or (entries and not 0 < len(names) <= 64):
-        raise InputError(f'controls.names = {shown(names)} cannot be used; list 1 to 64 names, like ["u"]')
-    return tuple(names)
-
-
-def controls(entries: Entries, horizon: float, scope: Scope) -> ControlSet:
-    names = control_names(entries)
-    intervals = scope.constant(
-        "controls.intervals", entries.get("intervals", DEFAULT_INTERVALS if names else 1)
-    )
-    if abs(intervals - round(intervals)) > 1e-9 or not 1 <= intervals <= MAX_INTERVALS:
-        raise InputError(
-            f"controls.intervals = {intervals:g} cannot be used; "
-            f"give a whole number from 1 to {MAX_INTERVALS:,}"
-        )
-    bounds = entries.get("bounds", {})
-    guess = entries.get("guess", {})
-    if isinstance(guess, list) and len(guess) == len(names):
-        guess = dict(zip(names, guess, strict=True))
-    bounds, guess = (
-        table(f"controls.{key}", value, names) if isinstance(value, Mapping) else dict.fromkeys(names, value)
-        for key, value in (("bounds", bounds), ("guess", guess))
-    )
-    spans = [_span("controls.bounds", bounds.get(name, [-math.inf, math.inf]), scope) for name in names]
-    lower, upper = np.array(spans, float).reshape(-1, 2).T
-    # Where no guess is given, it is the allowed value nearest to zero.
-    formulas = [
-        scope.expression("controls.guess", guess.get(name, float(nearest)), [TIME])
-        for name, nearest in zip(names, np.clip(0, lower, upper), strict=True)
-    ]
-    middles = (np.arange(round(intervals)) + 0.5) * horizon / round(intervals)
-    start = np.ascontiguousarray(values(formulas, [TIME], middles).T)
-    allowed = ControlSet(names, lower, upper, start)
-    with blaming("controls.guess", entries.get("guess")):
-        allowed.checked(start, horizon)
-    return allowed
 
 
 def meeting_time(state: State, horizon: float) -> float:

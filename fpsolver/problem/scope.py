@@ -28,6 +28,8 @@ _HINTS = {
 }
 # A factor this far from 1 was split off an exponential or a power, which then overflows without it.
 _SPLIT_OFF = 1e30
+# This key declares the slopes of the controls, whose names no user can type.
+SLOPES = "controls.shape"
 
 
 class KeyedError(InputError):
@@ -217,7 +219,7 @@ class Scope:
         return None
 
     def _claim(self, name: str, owner: str) -> None:
-        if not isinstance(name, str) or not NAME.fullmatch(name):
+        if not isinstance(name, str) or not (NAME.fullmatch(name) or owner == SLOPES):
             raise InputError(
                 f"{owner}: {shown(name)} is not a name; use letters, digits and _, a letter first"
             )
@@ -291,6 +293,8 @@ class Scope:
                 )
             bare = self._without_distances(expression)
             outside = bare.xreplace({call: call.func(k) for k, call in enumerate(bare.atoms(OverTime))})
+            for name in sorted({str(symbol) for symbol in bare.free_symbols} - self._owner.keys()):
+                raise InputError(f'{name} is the slope of a control; give that controls.shape = "linear"')
             if extra := outside.free_symbols - set(allowed):
                 names = ", ".join(sorted(map(str, extra)))
                 raise InputError(f"it cannot depend on {names}; write it without")

@@ -111,6 +111,8 @@ if TYPE_CHECKING:
         history: list[Iteration]
         optimality: float
         optimality_gap: float
+        free: ByName[float]
+        on_bound: ByName[str]
         stopping: ByName[list[Record]]
         starts: Record
         unfinished: Record

@@ -122,6 +122,9 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
         steps = ", ".join(f"{count} {phase}" for phase, count in counts.items() if count) or "no"
         first = "no finite cost" if (total := history[0]["total"]) is None else f"a cost of {total:.4g}"
         yield ["search", f"from {first}, by {steps} iterates"]
+    for name, value in report.get("free", {}).items():
+        side = report["on_bound"].get(name)
+        yield [f"free {name}", f"{value:.6g}" + f", on its {side} bound" * bool(side)]
     for name, entry in report.get("constraints", {}).items():
         if "met" in entry:
             state = "not met" if not entry["met"] else "met, active" if entry["active"] else "met, slack"

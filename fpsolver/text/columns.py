@@ -19,7 +19,7 @@ _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 # A header lies within so many lines that are no comments.
 _HEADER_WITHIN = 100
 _PLAIN_NUMBER = str.maketrans(",dD", ".ee")
-Line = tuple[int, str]
+TextLine = tuple[int, str]
 TextRow = tuple[int, list[str]]
 # A column is known by its name, or by its number from 1.
 Column = str | int
@@ -91,7 +91,7 @@ def parse_columns(text: str, names: Sequence[Column], *, some: bool = False, lab
     return Columns(np.array(values), [number for number, _ in rows], list(map(str, names)), labels - {""})
 
 
-def _require_no_row_above(lines: list[Line], header: _Header, places: list[int]) -> None:
+def _require_no_row_above(lines: list[TextLine], header: _Header, places: list[int]) -> None:
     for number, line in lines[: max(header.below - 1, 0)]:
         cells = [] if COMMENT.match(line) else cells_of(line, header.separator)
         if all_numbers([cells[place] for place in places] if len(cells) == len(header.cells) else cells):
@@ -101,7 +101,7 @@ def _require_no_row_above(lines: list[Line], header: _Header, places: list[int])
             )
 
 
-def _rows(lines: list[Line], header: _Header, places: list[int]) -> list[TextRow]:
+def _rows(lines: list[TextLine], header: _Header, places: list[int]) -> list[TextRow]:
     """Read the rows. Files that were joined repeat their header, which must then mean the same."""
     rows = list[TextRow]()
     wanted = [header.cells[place].casefold() for place in places]
@@ -136,13 +136,13 @@ def _is_of_units(line: str, separator: str) -> bool:
     )
 
 
-def _top(lines: list[Line]) -> list[tuple[int, str]]:
+def _top(lines: list[TextLine]) -> list[tuple[int, str]]:
     """Return the first lines that are no comments, each with its index."""
     uncommented = ((index, line) for index, (_, line) in enumerate(lines) if not COMMENT.match(line))
     return list(itertools.islice(uncommented, _HEADER_WITHIN))
 
 
-def _find_header(lines: list[Line], names: Sequence[str]) -> _Header:
+def _find_header(lines: list[TextLine], names: Sequence[str]) -> _Header:
     """Return the line and separator that show the most wanted names; anything above is a title.
 
     Of several, it is the first that has numbers under those names, or else the last. Of comments that do, it
@@ -169,7 +169,7 @@ def _find_header(lines: list[Line], names: Sequence[str]) -> _Header:
     return best[1]
 
 
-def _numbered(lines: list[Line], columns: Sequence[int]) -> _Header:
+def _numbered(lines: list[TextLine], columns: Sequence[int]) -> _Header:
     """Return a header for rows that begin where the first of some columns holds a number."""
     for index, line in _top(lines):
         for separator in SEPARATORS:

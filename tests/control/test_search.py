@@ -211,8 +211,8 @@ def test_a_search_leaves_a_grid_whose_errors_bar_its_way(fault, monkeypatch):
 
 
 def test_curvature_from_paths_is_dropped_where_they_were_far_off():
-    space = SearchSpace.of(system_of(pushed("u", "x^2")), np.ones(1))
-    descent = QuasiNewton(space, Scales(1.0, np.ones(1), np.empty(0)))
+    scales = Scales(1.0, np.ones(1), np.empty(0))
+    descent = QuasiNewton(SearchSpace.of(system_of(pushed("u", "x^2")), scales), scales)
     for step in np.eye(10)[5:]:
         descent.curvature.learn(step, 1e4 * step)
     descent.curvature.learn(np.eye(10)[0], 2 * np.eye(10)[0])
@@ -230,7 +230,8 @@ def test_a_working_grid_has_no_value_for_a_control_that_presses_the_law_against_
     system = system_of(pushed("u", "x^2"))
     rest = system.inputs.vector
     refined = refine(measuring.analysis_for(system, system.controls.guess, Settings()), Budget())
-    working = WorkingGrid(Judgement(rest, refined, True), refined.best.solution.grid, Budget(), 0.02)
+    space = SearchSpace.of(system, Scales(1.0, np.ones(1), np.empty(0)))
+    working = WorkingGrid(Judgement(system, refined, True), refined.best.solution.grid, space, Budget(), 0.02)
     assert working(rest, cost_alone) and working(rest + 0.1, cost_alone)
     assert working(rest + 5, cost_alone) is None
 

@@ -18,11 +18,12 @@ def discrete(intervals: Intervals, reference: Array, target: Array) -> Array:
     V is the cost-to-go of the reference and mu the law of the target u. These sum to J[u] - J[reference].
     """
     mu = intervals.propagator.initial()
-    shares = np.zeros(len(target))
+    shares = np.zeros(intervals.count)
+    pairs = list(zip(intervals.each(reference), intervals.each(target), strict=True))
     for k, (here, later) in enumerate(itertools.pairwise(intervals.costs_to_go(reference))):
         before = here(mu)
-        paid = intervals.forward(k, target[k], mu)
-        if not np.array_equal(reference[k], target[k]):
+        paid = intervals.forward(k, pairs[k][1], mu)
+        if not np.array_equal(*pairs[k]):
             shares[k] = paid + later(mu) - before
     return shares
 

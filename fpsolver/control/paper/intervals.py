@@ -1,6 +1,8 @@
 """A system on one grid, taken one interval of its control at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
@@ -17,6 +19,7 @@ from fpsolver.pde.stepping.schedule import Schedule
 
 class Intervals:
     """The k-th interval is that of the system's own control. A value u of the controls is held over it.
+    A linear control is never held, so there u is the whole of it.
 
     Masses mu and functions p are flat vectors of the grid. r is the rate of the running cost.
     """
@@ -31,11 +34,15 @@ class Intervals:
         self._efforts = with_slopes((system.readings.running.effort,), system.controls.symbols)
 
     def _under(self, pieces: Schedule, u: Array) -> Schedule:
-        return pieces.under(self.system.steered_by(u[None]))
+        return pieces.under(self.system.steered_by(np.atleast_2d(u)))
+
+    def each(self, control: Array) -> Sequence[Array]:
+        """Return the u of a control on each interval."""
+        return [control] * self.count if self.system.controls.linear else list(control)
 
     def costs_to_go(self, control: Array) -> Iterator[CostToGo]:
         """Yield the cost-to-go of a control at the start of each interval, and then at the horizon."""
-        return costs_to_go(self.propagator, list(map(self._under, self._pieces, control)))
+        return costs_to_go(self.propagator, list(map(self._under, self._pieces, self.each(control))))
 
     def forward(self, k: int, u: Array, mu: Array) -> float:
         """Carry mu over an interval in place, and return the running cost that is paid on it."""

@@ -53,6 +53,10 @@ class Stationary(Analysis):
     """
 
     def __init__(self, system: System, target: Target) -> None:
+        if system.controls.linear:
+            raise system.refusal(
+                'stationary is not supported with controls.shape = "linear"; remove that, and give a constant'
+            )
         if system.time_dependent:
             raise system.refusal(
                 "stationary is not supported with coefficients that depend on t; evaluate without it"

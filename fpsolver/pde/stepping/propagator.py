@@ -15,7 +15,7 @@ from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS
 from fpsolver.core.courses import Followed, direct_gradient, followed, panels_for
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Accumulation, Distance, Mean, Peak, Probe, Rate, Total, weights_of
-from fpsolver.core.readings import TOTAL, Weighing
+from fpsolver.core.readings import FIRST_CONSTRAINT, TOTAL, Weighing
 from fpsolver.core.system import System
 from fpsolver.pde.space.distances import Measurement
 from fpsolver.pde.space.grid import Grid
@@ -193,16 +193,20 @@ class Propagator:
         self._derived = inputs.derived
         return self.schedule.under(inputs)
 
+    def goals(self, inputs: Inputs) -> Array:
+        """Return the goals by one forward solve, on the steps that `differentiate` takes."""
+        pieces, mu, snapshots = self.under(inputs), self.initial(), self._snapshots()
+        integrals = self.stepper.forward(pieces, mu, snapshots[1:])
+        goals = self.system.readings.goals
+        courses = _Courses(self, goals.probes, snapshots, inputs).found
+        return goals.values(self.measure_goals(pieces, mu, integrals, courses))
+
     def cost(self, inputs: Inputs) -> float:
         """Return the total cost by one solve, with no error estimate."""
         readings = self.system.readings
+        if not readings[TOTAL].statistic.linear:
+            return float(self.goals(inputs)[:FIRST_CONSTRAINT].sum())
         pieces = self.under(inputs)
-        if not (total := readings[TOTAL].statistic).linear:
-            mu, snapshots = self.initial(), self._snapshots()
-            integrals = self.with_efforts(pieces, self.stepper.forward(pieces, mu, snapshots[1:]))
-            courses = _Courses(self, total.probes, snapshots, inputs).found
-            totals = self.start.integrals + integrals.sum(axis=0)
-            return float(total.value(self.measure(total.probes, mu, totals, courses=courses)))
         # The stencils of L are cheaper than those of its transpose.
         origin = np.zeros(len(readings.terminal.probes))
         p = self.influence(readings.terminal.probes, readings.terminal.gradient(origin))
