@@ -215,12 +215,13 @@ class Explorer:
 
     def model(self, near: Array, smoothing: float, key: int = 0) -> Model:
         """Return the goals on fixed paths, with any jumps smoothed for the law that is `near`."""
-        cloud = self._cloud(near) if jumps(self.system) else None
+        there = self._member(near).simulator.system.with_vector(near)
+        cloud = self._cloud(near) if jumps(there) else None
 
         @functools.lru_cache(_KEPT_MEMBERS)
         def smooth_paths(sharp: System) -> FixedPaths:
             assert cloud is not None
-            smooth = smoothed(sharp.with_vector(near), *cloud, smoothing)
+            smooth = smoothed(sharp.with_vector(near), *cloud, smoothing, there)
             simulator = Simulator(smooth, self._settings.integrator, self.budget)
             return FixedPaths(simulator, self.steps, self.paths, (self._settings.seed, key))
 

@@ -134,11 +134,16 @@ class QuasiNewton:
         self._bundle = Bundle()
         if (here := self._trial(objective, start)) is None:
             return None
-        self.curvature.softness = 1 / self._scales.least_curvature(here.score.merit, here.score.terminal)
+        softness = 1 / self._scales.least_curvature(here.score.merit, here.score.terminal)
         merits = [here.score.merit]
         norms = []
         untrusted = crept = null_steps = 0
         while True:
+            # A parameter that has come far may have as far to go, whatever its size was at the start.
+            size = self._scales.of_cost(here.score.merit, here.score.terminal)
+            self.curvature.softness = max(
+                softness, self._space.farthest_parameter(here.point) ** 2 / (2 * size)
+            )
             step = self._step(here)
             norms.append(step.norm / self._scales.cost)
             allowed = tolerance(here.score)

@@ -132,7 +132,12 @@ def _changes(explorer: Explorer, centre: Array, reach: float, seed: tuple[int, .
             radius = reach * _USUAL[0] / _NEAREST ** rng.uniform()
         wave = space.wave(rng, _WAVES[pair % len(_WAVES)])
         change = radius * space.sizes * wave / np.linalg.norm(wave * space.sizes / space.units)
-        pair_of = (space.clipped(centre + change), space.clipped(centre - change))
+        pair_of = [space.clipped(centre + change), space.clipped(centre - change)]
+        if pair % 2:
+            pair_of = [
+                space.spread_over_bounds(point, pair + k + seed[1] * 2 * _PAIRS)
+                for k, point in enumerate(pair_of)
+            ]
         # What a bound cuts back to the centre would fill the cheap share of the pool with copies of that.
         points += [
             point for point in pair_of if space.distance(point, centre) > _LEAST_KEPT * min(radius, reach)

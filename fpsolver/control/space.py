@@ -18,6 +18,8 @@ from fpsolver.core.system import System
 from fpsolver.expressions.functions import DIFFERENCE_STEP, TIME, degree
 
 _WAVES = 6
+# So many iterations find the generalised golden ratio.
+_RATIO_ITERATIONS = 20
 # The slope of the horizon in a parameter is a difference over this share of its size.
 _SPAN = 1e-6
 # A curvature under this share of the largest is round-off.
@@ -42,6 +44,7 @@ class SearchSpace:
     blurred:  whether slopes are differences
     bilinear: whether the effect of a control depends on the state
     fading:   whether some entries may count for far less than others, as they do where few survive to pay
+    first:    the values of the free parameters at which the sizes were found
     ramped:   the controls, if their slopes are limited
     metric:   what a price on those slopes says of the curvature
     """
@@ -56,6 +59,7 @@ class SearchSpace:
     blurred: bool = False
     bilinear: bool = False
     fading: bool = False
+    first: Array | float = 0.0
     ramped: "_Ramped | None" = None
     metric: Metric | None = None
 
@@ -84,6 +88,7 @@ class SearchSpace:
             is_called(system),
             any(f.diff(u).has(*system.symbols) for f in system.drift for u in system.steering),
             system.loses_mass or (running.effort + running.alive).has(TIME),
+            system.inputs.vector[rows * count :],
             ramped,
             _metric(scales, shape) if scales.stiffnesses.any() else None,
         )
@@ -171,6 +176,23 @@ class SearchSpace:
         functions = self.control(change)
         functions /= np.sqrt(np.mean(functions**2, axis=0))
         return self.clipped(point + share * self.sizes * change)
+
+    def spread_over_bounds(self, point: Array, number: int) -> Array:
+        """Return the point with each parameter that has two bounds somewhere between them.
+
+        Successive numbers fill that box evenly, by Roberts's sequence.
+        """
+        lower, upper, chosen = map(self.chosen, (self.lower, self.upper, point))
+        ratio = 2.0
+        for _ in range(_RATIO_ITERATIONS):
+            ratio = (1 + ratio) ** (1 / (len(chosen) + 1))
+        shares = (0.5 + number / ratio ** np.arange(1, len(chosen) + 1)) % 1
+        within = np.where(np.isfinite(upper - lower), lower + shares * (upper - lower), chosen)
+        return self.clipped(np.append(self.control(point), within))
+
+    def farthest_parameter(self, point: Array) -> float:
+        """Return by how many of its sizes a parameter lies furthest from where it started."""
+        return float(np.abs((self.chosen(point) - self.first) / self.chosen(self.sizes)).max(initial=0))
 
     def shifted(self, point: Array, later: int) -> tuple[Array, Array]:
         """Return the control so many intervals later: held at the end that it leaves, and at rest there."""

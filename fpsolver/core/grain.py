@@ -4,7 +4,7 @@ Ripples of the size psi in a potential, in units of the temperature, slow a diff
 1988). All grids that average them away agree on the wrong answer.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +56,9 @@ def hidden_share(grains: Sequence[Sequence[Grain]], nodes: Sequence[Array]) -> f
     return _SENSITIVITY * float(np.expm1(np.minimum(ripples, _LARGEST) ** 2).sum())
 
 
-def grains(system: System, ranges: Sequence[Ends]) -> list[list[Grain]]:
-    """Return those of the drift and the noise along each state, within some ranges."""
-    return [list(_along(system, i, ends)) for i, ends in enumerate(ranges)]
-
-
-def _along(system: System, i: int, ends: Ends) -> Iterator[Grain]:
+def grains(system: System, i: int, ends: Ends) -> list[Grain]:
+    """Return those of the drift and the noise along one state, between two ends."""
+    found = []
     x = system.symbols[i]
 
     def is_tabulated(expression: Expr) -> bool:
@@ -82,8 +79,9 @@ def _along(system: System, i: int, ends: Ends) -> Iterator[Grain]:
             heated = j == i and bool((spreading[np.isfinite(force)] > 0).all())
             gains = np.nan_to_num(force / (spreading if heated else 1), posinf=0, neginf=0) * np.diff(rows)
             potential = np.append(0, gains.cumsum())
-            yield Grain(rows, potential * (1 if heated else _TEMPERATURES / (np.ptp(potential) or 1)))
+            found.append(Grain(rows, potential * (1 if heated else _TEMPERATURES / (np.ptp(potential) or 1))))
         if is_tabulated(diffusion):
             rows, (spreading, _) = on_rows(diffusion, diffusion)
             if (known := spreading > 0).any():
-                yield Grain((rows[:-1] + rows[1:])[known] / 2, np.log(spreading[known]))
+                found.append(Grain((rows[:-1] + rows[1:])[known] / 2, np.log(spreading[known])))
+    return found

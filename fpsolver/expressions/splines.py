@@ -82,6 +82,14 @@ class Spline:
         return Spline.through(self.name, self.knots, counts, "linear", periodic=self.periodic)
 
     @cached_property
+    def area(self) -> tuple[float, "Spline"]:
+        """The mean of a spline of steps, and the integral of what lies above that."""
+        lengths, levels = np.diff(self.knots), self.coefficients[:, 0]
+        mean = float(np.average(levels, weights=lengths))
+        areas = np.append(0, np.cumsum((levels - mean) * lengths))
+        return mean, Spline.through(self.name, self.knots, areas, "linear", periodic=self.periodic)
+
+    @cached_property
     def slope(self) -> "Spline":
         """Its derivative between the knots."""
         powers = np.arange(1, self.coefficients.shape[1])

@@ -3,14 +3,18 @@
 import functools
 import itertools
 import math
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 import sympy
-from sympy import Expr
+from sympy import Expr, Symbol
 
-from fpsolver.expressions.functions import Call, Group, Rough, number, opened, sin
+from fpsolver.expressions.functions import Call, Group, Magnitude, Rough, grouped, number, opened, sin, total
 from fpsolver.expressions.splines import Spline
+
+# A mean is taken over this share of a table's shortest piece at least, which is within its reach.
+_NARROWEST = 1e-5
 
 
 class Lookup(Call):
@@ -51,3 +55,22 @@ def _function(base: type[Lookup], spline: Spline) -> type[Lookup]:
 
 def tabulated(spline: Spline) -> type[Lookup]:
     return _function(Tabulated, spline)
+
+
+def over_cells(expression: Expr, widths: Mapping[Symbol, Expr]) -> Expr:
+    """Return an expression with each table of steps averaged over a cell that has some widths.
+
+    A step that is only sampled errs by its place in the cell, which is of first order.
+    """
+
+    def mean(call: Expr) -> Expr:
+        (at,) = call.args
+        level, area = call.spline.area
+        spans = [Magnitude(at.diff(x)) * width for x, width in widths.items() if at.has(x)]
+        half = total([*spans, number(_NARROWEST * np.diff(area.knots).min())]) / 2
+        above, below = (_function(Lookup, area)(grouped(at) + side * half) for side in (1, -1))
+        return total([number(level), grouped(above - below) / (2 * half)])
+
+    return expression.replace(
+        lambda part: isinstance(part, Tabulated) and part.jumps and part.has(*widths), mean
+    )

@@ -1,5 +1,6 @@
 """Measured functions: their values, their rows, their files, and the errors of what is computed from them."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -74,7 +75,7 @@ def test_every_row_is_found_through_any_argument():
 def test_the_response_to_a_record_is_covered_on_grids_and_on_paths(kind):
     problem = drift("-x + 3*f(t - 3)", 6, kind=kind)
     mean = 0.0
-    for span in zip(X[:-1], X[1:], strict=True):
+    for span in itertools.pairwise(X):
 
         def slope(t, m, last=span[1]):
             return -m + 3 * TRUTHS[kind](min(t, last - 1e-13))
@@ -127,7 +128,7 @@ def test_a_table_is_never_extended_in_silence():
         fp.InputError, match=r"states.x.drift.*table f is read at 3.5, but reaches only .* to 3;"
     ):
         drift("f(t)", 3.5)
-    with pytest.raises(fp.InputError, match="table f is read at .* reaches only from -3 to 3"):
+    with pytest.raises(fp.InputError, match=r"table f is read at .* reaches only from -3 to 3"):
         fp.evaluate(drift("f(x)", 9))
     with pytest.warns(fp.UnresolvedWarning, match="may have left the table f"):
         fp.evaluate(drift("f(x)", 9), method="sampling", paths=1024)
@@ -138,7 +139,7 @@ def test_a_table_is_never_extended_in_silence():
 
 PROFILES = {
     "spaces and a header behind a sign": "# made by a run\n#  z    U   spread\n0 1 nan\n 1  3 nan\n2 2 0.1\n",
-    "double tabs and a second table in comments": "#z\t\tU\t+/-\n0\t1\t-nan\n1\t3\t-nan\n2\t2\t1\n#Window\t\tU\n#0\t0\n",
+    "double tabs and comments": "#z\t\tU\t+/-\n0\t1\t-nan\n1\t3\t-nan\n2\t2\t1\n#Window\n#0\t0\n",
     "fields and settings": "#! FIELDS z U der_z\n#! SET min_z 0\n#! SET nbins_z 3\n 0 1 2\n 1 3 0\n 2 2 0\n",
     "units": "% title\n% n  z (nm) U [kJ/mol]\n5 0 1\n6 1 3\n7 2 2\n",
     "a row of units": "z,U\n(nm),(kT)\n0,1\n1,3\n2,2\n",

@@ -17,7 +17,9 @@ from fpsolver.core.readings import Layout, When
 from fpsolver.core.roughness import Ends, Roughness
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
+from fpsolver.expressions.functions import TIME, Rough
 from fpsolver.expressions.needles import Needles
+from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.pde.analyses.solution import (
     ALIASING,
     JUMP_ORDER,
@@ -132,7 +134,8 @@ class Analysis(ABC):
         roughness = self._roughness(ranges := _reached(grid))
         blind = any(_steps_over(axis, each.needles) for axis, each in zip(grid.axes, roughness, strict=True))
         solution.doubts[ALIASING] += np.where(blind & (solution.doubts[SIZE] > 0), np.inf, 0)
-        if hidden := hidden_share(self._grains(ranges), [axis.nodes for axis in grid.axes]):
+        grainy = [self._grains(i, ends) for i, ends in enumerate(ranges)]
+        if hidden := hidden_share(grainy, [axis.nodes for axis in grid.axes]):
             solution.doubts[ALIASING] += hidden * solution.doubts[SIZE]
         solution.floors[Part(Source.ROUND_OFF)] += _misplacement(grid) * solution.doubts[[RANGE, SIZE]].min(
             axis=0
@@ -190,6 +193,11 @@ def _orders(system: System, grid: Grid, roughness: list[Roughness]) -> list[int]
     paid = [each.alive for each in system.readings.integrands]
     terms = (*system.drift, *system.diffusion.entries.values(), system.exit_rate, *paid)
     rough = {i for expression in terms for i in rough_axes(grid.axes, expression)}
+    # A jump whose place an input sets is only sampled. Unless it moves, it errs by its place in a cell.
+    steps = (
+        step for term in terms for step in term.atoms(Rough) if step.jumps and not isinstance(step, Tabulated)
+    )
+    placed = [step for step in steps if step.has(*system.inputs.symbols) and not step.has(TIME)]
     orders = []
     for i, (axis, (found, _)) in enumerate(zip(grid.axes, roughness, strict=True)):
         smooth = grid.scheme.wall_order if axis.walled else grid.scheme.order
@@ -198,7 +206,7 @@ def _orders(system: System, grid: Grid, roughness: list[Roughness]) -> list[int]
         )
         orders.append(
             JUMP_ORDER
-            if singular or found.jumps.any()
+            if singular or found.jumps.any() or any(step.has(system.symbols[i]) for step in placed)
             else ROUGH_ORDER
             if found.places.size or i in rough
             else smooth

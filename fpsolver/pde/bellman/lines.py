@@ -28,20 +28,29 @@ class Line:
     anchors: Array
     cuts: Array
     cells: Indices
+    all_needed: bool
 
     @classmethod
-    def of(cls, places: Array, shares: Array, ends: tuple[Boundary, Boundary], anchors: Array) -> "Line":
+    def of(
+        cls,
+        places: Array,
+        shares: Array,
+        ends: tuple[Boundary, Boundary],
+        anchors: Array,
+        *,
+        all_needed: bool = False,
+    ) -> "Line":
         inside = anchors[(anchors > places[0]) & (anchors < places[-1])]
-        return cls(places, shares, ends, inside, np.array([0.0, 1.0]), np.ones(1, int))
+        return cls(places, shares, ends, inside, np.array([0.0, 1.0]), np.ones(1, int), all_needed)
 
-    def divided(self, count: int, needed: int = 0) -> "Line":
-        """Return a line of about so many cells, with as many anchors as fit, and the first `needed`."""
+    def divided(self, count: int) -> "Line":
+        """Return a line of about so many cells, with all its anchors if needed, or else as many as fit."""
         cuts = [0.0, 1.0]
         shares = np.interp(self.anchors, self.places, self.shares)
-        for share in shares[needed : needed + count].tolist():
+        for share in shares[: 0 if self.all_needed else count].tolist():
             if len(cuts) < _MOST_ANCHORS * count and min(abs(share - cut) for cut in cuts) * count > _CLOSEST:
                 cuts.append(share)
-        kept = np.union1d(cuts, shares[:needed])
+        kept = np.union1d(cuts, shares if self.all_needed else [])
         return replace(self, cuts=kept, cells=np.maximum(np.rint(np.diff(kept) * count), 1).astype(int))
 
     def evenly_divided(self, count: int) -> "Line":

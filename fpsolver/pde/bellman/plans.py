@@ -84,6 +84,5 @@ def _divided(
 ) -> tuple[Line, ...]:
     divided = list(map(Line.divided, lines, counts))
     if question.span is Span.HORIZON:
-        line, needed = survey.time_line(question, answer)
-        divided.append(line.divided(counts[-1], needed))
+        divided.append(survey.time_line(question, answer).divided(counts[-1]))
     return tuple(divided)

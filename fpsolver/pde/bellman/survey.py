@@ -93,7 +93,9 @@ def line(terrain: Terrain, i: int, answers: Sequence[Answer], box: tuple[float, 
         for kind, own in zip(terrain.ends, whole == [lower, upper], strict=True)
     )
     grading = _FEW_CELLS_GRADING if box and len(answers[0].lattice.axes) > 1 else _GRADING
-    return Line.of(*graded(places, density, grading), (first, second), terrain.anchors)
+    return Line.of(
+        *graded(places, density, grading), (first, second), terrain.anchors, all_needed=terrain.is_grainy
+    )
 
 
 def _stakes(question: Question, answer: Answer, i: int) -> Array:
@@ -146,8 +148,8 @@ def widened(line: Line, visited: tuple[float, float]) -> tuple[float, float]:
     return min(line.places[0] - room, visited[0]), max(line.places[-1] + room, visited[1])
 
 
-def time_line(question: Question, answer: Answer | None) -> tuple[Line, int]:
-    """Return the line of time, and how many of its anchors must be nodes, since something happens then."""
+def time_line(question: Question, answer: Answer | None) -> Line:
+    """Return the line of time. Each time at which something happens is a node."""
     system = question.posed
     horizon = system.horizon
     left = _STEPS_LEFT * (_STEPS_LEFT * (1 + _GRADED_SHARE) / (_STEPS_LEFT + _GRADED_SHARE)) ** (
@@ -164,5 +166,5 @@ def time_line(question: Question, answer: Answer | None) -> tuple[Line, int]:
         wanted = np.nan_to_num((np.abs(answer.laws) * thirds).sum(axis=1), posinf=0) ** _CUBE_ROOT
         shares = shares + cumulative(shares, _normalised(shares, np.interp(shares, framed, wanted)))
     events = np.unique([*system.switching_times, *question.layout.times[When.ASKED], system.closing_time])
-    own = Line.of(places, shares / shares[-1], _NO_ENDS, events[np.diff(events, prepend=0) > 1e-9 * horizon])
-    return own, len(own.anchors)
+    distinct = events[np.diff(events, prepend=0) > 1e-9 * horizon]
+    return Line.of(places, shares / shares[-1], _NO_ENDS, distinct, all_needed=True)

@@ -7,6 +7,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core.grain import grains, hidden_share
 from fpsolver.core.roughness import Roughness
 from fpsolver.core.states import Boundary
 from fpsolver.expressions.functions import TIME, Rough, degree
@@ -32,6 +33,8 @@ _PLAIN_POWER = 3.0
 # One bump has about this much of `bumpiness`. No stretch of the scan gets more.
 ONE_BUMP = 4.0
 _STRETCHES = 32
+# Each row of a table is a node, if so many even nodes would hide more than this share of a value.
+_EVEN_NODES, _NEGLIGIBLE_GRAIN = 128, 1e-7
 _SHARES_OF_HORIZON = np.array([0.05, 0.5, 0.95])
 
 
@@ -227,6 +230,13 @@ class Terrain:
     @cached_property
     def _roughness(self) -> Roughness:
         return self._question.roughness(tuple(self._nearby))[self._i]
+
+    @cached_property
+    def is_grainy(self) -> bool:
+        """Whether a table changes from row to row in a way that only a node on each row can follow."""
+        ends = np.clip(self._nearby[self._i], *self.places[[0, -1]])
+        own = grains(self._system, self._i, (ends[0], ends[1]))
+        return hidden_share([own], [np.linspace(ends[0], ends[1], _EVEN_NODES)]) > _NEGLIGIBLE_GRAIN
 
     @cached_property
     def fine_places(self) -> Array:

@@ -25,6 +25,8 @@ _LOOKS, _BRIEF_LOOKS = 20, 4
 _ROOM, _NEAR_WALL = 0.01, 0.1
 # Distances from a wall, as shares of the law's extent, at which the noise and the drift show their powers.
 _PROBES = np.array([1e-7, 1e-6])
+# The way to an end is looked at in so many steps.
+_FINITE_SCAN = 1024
 
 
 class Box:
@@ -211,17 +213,20 @@ class Box:
         return replace(axis, lower=float(ends[0]), upper=float(ends[1]), ends=(kinds[0], kinds[1]))
 
     def _finite_until(self, i: int, end: float) -> float:
+        if (place := self.first_not_finite(i, end)) is None:
+            return end
+        (lowest, highest) = self.spreads[i].extremes
+        if place == self.middle[i] or lowest <= place <= highest:
+            raise self.not_finite_at(i, place)
+        return place - (end - self.middle[i]) / _FINITE_SCAN
+
+    def first_not_finite(self, i: int, end: float) -> float | None:
+        """Return where the model first has no value, on the way from the middle of the law to an end."""
         system = self.system
-        line = np.linspace(self.middle[i], end, 1025)
+        line = np.linspace(self.middle[i], end, _FINITE_SCAN + 1)
         held = [e for e in system.coefficients + system.features if e.has(system.symbols[i])]
         finite = np.isfinite(self.along(held, i, line)).all(axis=0)
-        if finite.all():
-            return end
-        last = int(np.argmin(finite))
-        (lowest, highest) = self.spreads[i].extremes
-        if last == 0 or lowest <= line[last] <= highest:
-            raise self.not_finite_at(i, line[last])
-        return float(line[last - 1])
+        return None if finite.all() else float(line[np.argmin(finite)])
 
     def not_finite_at(self, i: int, x: float) -> InputError:
         point = [x if j == i else value for j, value in enumerate(self.middle)]

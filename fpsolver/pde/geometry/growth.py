@@ -18,12 +18,15 @@ _MOST_GROWTH = 10
 _MOST_WEIGHT, _LOOKS = 1e4, 65
 # Of an axis that has grown this much and still asks for more, the tail falls off like a power.
 _POWER_TAIL_GROWTH = 3
+# A table may end just beyond the law. A trial there moves by this share of the axis, to spare the core.
+_SHORT_TRIAL = 0.04
+_ROUNDING = 1e-6
 
 
 def extended(box: Box, i: int, axis: Axis, side: int, cells: int) -> Axis:
     """Return an axis with so many more cells at an open end, and else the same nodes if no wall is met.
 
-    Where the model has no value beyond the end, it gets fewer cells instead, which changes more. An end
+    Where the model has no value beyond the end, it gets a few cells fewer instead, which changes more. An end
     that stops short of an absorbing wall absorbs in its place, for a mirror would show none of that loss.
     """
     cells = max(min(cells, math.floor(_furthest_cells(box, i, axis, side))), 1)
@@ -42,8 +45,13 @@ def extended(box: Box, i: int, axis: Axis, side: int, cells: int) -> Axis:
         return wider.with_points(wider.points * wider.step / axis.step)
 
     wider = moved(cells)
-    stuck = wider.ends == axis.ends and wider.points < axis.points + cells / 2
-    return moved(-cells) if stuck else wider
+    gained = math.floor((wider.step * wider.points - axis.step * axis.points) / axis.step + _ROUNDING)
+    if gained >= cells or wider.ends[side] is not Boundary.OPEN:
+        return wider
+    end = (axis.lower, axis.upper)[side]
+    inside = end + (1 - 2 * side) * _SHORT_TRIAL * (axis.upper - axis.lower)
+    fewest = min(math.ceil(abs(axis.index(inside) - axis.index(end))), cells)
+    return moved(gained if gained >= fewest else -fewest)
 
 
 def _absorbs(box: Box, i: int, side: int) -> bool:
@@ -62,7 +70,8 @@ def widened(box: Box, i: int, axis: Axis, side: int, share: float) -> Axis:
     wider = box.between(i, axis, *ends)
     extent = wider.step * wider.points
     if extent < 1.001 * axis.step * axis.points and wider.ends == axis.ends:
-        raise box.not_finite_at(i, ends[side])
+        place = box.first_not_finite(i, ends[side])
+        raise box.not_finite_at(i, ends[side] if place is None else place)
     return wider.with_points(extent / axis.step)
 
 

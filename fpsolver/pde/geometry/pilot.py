@@ -41,8 +41,9 @@ _NORMALS = 2**17
 # The cloud is given up once it is this far out, or this share of it is left, or its steps are this share of
 # the horizon.
 _ESCAPED, _EXTINCT, _SHORTEST = 1e40, 1e-16, 1e-20
-# One overshoot into a forbidden place is the step's fault; this many are the model's.
-_MOST_FAILURES = 12
+# An overshoot into a forbidden place is the step's fault, unless it is under this share of the longest step
+# so far. This many of those are the model's.
+_SHORT_STEP, _MOST_FAILURES = 1 / 64, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,6 +224,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
     records = [(0.0, x, True)]
     t = 0.0
     dt = 1e-3 * horizon / _FEWEST_STEPS
+    boldest = dt
     failures = taken = 0
     stride = 1
     lost = np.array([exit.destination is None for exit in system.exits], float)
@@ -235,7 +237,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         stop = t + (mark - t) / math.ceil((mark - t) / dt) if dt < mark - t else mark
         moved, taken_shares, excess = cloud.trial(t, stop - t, inputs_over(t, stop))
         if math.isnan(excess):
-            if (failures := failures + 1) > _MOST_FAILURES:
+            if (failures := failures + (stop - t < _SHORT_STEP * boldest)) > _MOST_FAILURES:
                 raise _not_finite(
                     system, (t + stop) / 2, cloud.x, int(np.argmin(np.isfinite(moved).all(axis=0)))
                 )
@@ -243,6 +245,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
             continue
         dt = (stop - t) * min(max(0.9 / math.sqrt(excess + 1e-9), 0.2), 3)
         if excess < _REFUSED or stop - t < 1e-12 * horizon:
+            boldest = max(boldest, stop - t)
             t = stop
             cloud.x = moved
             cloud.surviving *= 1 - min(taken_shares @ lost, 1)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.compiled import graph
@@ -19,8 +19,10 @@ from fpsolver.core.inputs import Inputs
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.expressions.separation import expand
+from fpsolver.expressions.tabulated import over_cells
 from fpsolver.pde.operator.dynamics import dynamics, frame_scalars, speeds
 from fpsolver.pde.operator.kernels import CONSTANT_DIFFUSION, CROSS, DIFFUSION, DRIFT, StencilTerm
+from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import coefficient_values, cost_values, rough_axes
 
@@ -66,13 +68,17 @@ class Coefficients:
         self.scalars += [node for k in instants(inputs) for node in inputs.scalars(k)]
 
         z = [self._along(("z", i), i, axis.nodes) for i, axis in enumerate(grid.axes)]
+        self._widths = {x: Symbol(f"#width of {x}") for x in system.symbols}
+        widths = {
+            symbol: self._along(("width", i), i, _cells_within(axis))
+            for i, (symbol, axis) in enumerate(zip(self._widths.values(), grid.axes, strict=True))
+        }
         sample = functools.partial(self._sampled, coefficient_values)
         self._instants = []
         for k, t in enumerate(times):
             nodes = inputs.scalars(k if inputs.varies else 0)
-            self._instants.append(
-                dynamics(system, grid.frame, k, t, dict(zip(inputs.symbols, nodes, strict=True)), z, sample)
-            )
+            known = dict(zip(inputs.symbols, nodes, strict=True)) | widths
+            self._instants.append(dynamics(system, grid.frame, k, t, known, z, sample))
         early, late = self._instants
         drift = list(map(self._mean, early.drift, late.drift))
         diffusion = {pair: self._mean(d, late.diffusion[pair]) for pair, d in early.diffusion.items()}
@@ -123,9 +129,8 @@ class Coefficients:
             return self._finite_leaf((project.__name__, shape), lambda: project(grid, shape))
 
         weights, shapes, remainder = expand(expression, self.system.symbols, self.system.initial.centre)
-        return graph.total(convert(w) * on_nodes(s) for w, s in zip(weights, shapes, strict=True)) + convert(
-            remainder
-        )
+        products = (convert(w) * on_nodes(s) for w, s in zip(weights, shapes, strict=True))
+        return graph.total(products) + convert(over_cells(remainder, self._widths))
 
     def _mean(self, early: Node, late: Node) -> Node:
         return early if early is late else self._shares[0] * early + self._shares[1] * late
@@ -195,6 +200,12 @@ class Coefficients:
         widths = zip(self.per_index, self.grid.axes, self.grid.cap.widths, strict=True)
         per_width = [slope * (axis.step / width) for slope, axis, width in widths]
         return math.prod(map(_slowing, speeds(drift, diffusion, per_width), limits), start=ONE)
+
+
+def _cells_within(axis: Axis) -> Array:
+    """Return the width of each cell, or less where half of that would reach past an end."""
+    room = np.inf if axis.periodic else 2 * np.minimum(axis.nodes - axis.lower, axis.upper - axis.nodes)
+    return np.minimum(axis.widths, room)
 
 
 def instants(inputs: Inputs) -> range:

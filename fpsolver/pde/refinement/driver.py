@@ -81,18 +81,30 @@ class Refinement:
         return self._analysis.with_steps(self.geometry.grid(action.fineness, points), action.time_factor)
 
     def _correct(self, corrections: Sequence[Correction]) -> Stop | None:
-        """Change the geometry. Return why not, if the model has no value where an end would go."""
+        """Change the geometry. Return why not, if the model has no value where the ends would go.
+
+        The first time, what presses on them may be aliasing, and the rule chooses again.
+        """
+        before = self.geometry
+        refusals = []
         for part, amount in corrections:
             if part.source is Source.CAP:
                 self.geometry = replace(self.geometry, headroom=self.geometry.headroom * amount)
                 continue
             try:
                 self.geometry = self.geometry.widened(part.axis, part.side, amount)
-            except InputError:
-                if self.history.levels[-1].displacements[part] > _LIVED_IN:
-                    raise
-                return Stop.OVERFLOW
-        return None
+            except InputError as refusal:
+                refusals.append((self.history.levels[-1].displacements[part], refusal))
+        if not refusals or self.geometry is not before:
+            return None
+        if not self.history.hemmed_in:
+            self.history = replace(self.history, hemmed_in=True)
+            self.action = next_action(self.history, self._criterion)
+            return self._correct(self.action.corrections) if isinstance(self.action, SolveLevel) else None
+        displaced, worst = max(refusals, key=lambda each: each[0])
+        if displaced > _LIVED_IN:
+            raise worst
+        return Stop.OVERFLOW
 
     @property
     def _pending(self) -> History:

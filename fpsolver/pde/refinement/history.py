@@ -142,6 +142,7 @@ class History:
     probes:        the solves of a round of probes that is under way
     probed_at:     how many levels the ladder had when its `axis_changes` were measured
     wasted:        the work of the ladders that were given up
+    hemmed_in:     whether the box has had to stay as it was, since the model has no value further out
     """
 
     plan: SolveLevel | None = None
@@ -152,6 +153,7 @@ class History:
     probed_at: int = 0
     corrections: tuple[Correction, ...] = ()
     wasted: float = 0.0
+    hemmed_in: bool = False
 
     def before(self, plan: SolveLevel) -> "History":
         """Return the history as a level finds it, without what that level replaces."""

@@ -160,7 +160,7 @@ def _against_bounds(history: History, criterion: Criterion, error: float, *, set
 
     Aliasing inflates a trial on a coarse level. Its change is real if it is well over the error that the
     spacing has there, and the finest level displaces as much. Otherwise it waits until the spacing has
-    `settled`, and finer levels have the last word.
+    `settled`, and finer levels have the last word. They always do for a box that is hemmed in.
     """
     plan, levels, bounds = history.plan, history.levels, bounds_of(history)
     assert plan is not None
@@ -168,8 +168,12 @@ def _against_bounds(history: History, criterion: Criterion, error: float, *, set
     aliased = _ALIASED_TRIAL * np.abs(trial.level.values - levels[-1].values)
     real = in_tolerances(np.where(trial.change > aliased, trial.change, 0), history, criterion) > _SMALL
     then, now = (sum(map(abs, level.displacements.values())) for level in (trial.level, levels[-1]))
-    if not (real and now > _STEADY_SHARE * then) and trial.level is not levels[-1]:
+    steady = real and now > _STEADY_SHARE * then and not history.hemmed_in
+    if not steady and trial.level is not levels[-1]:
         return Relax(levels.index(trial.level) + 1, bounds) if settled or criterion.points else None
+    fading = now < _STEADY_SHARE * sum(map(abs, levels[-2].displacements.values()))
+    if history.hemmed_in and (fading or not settled) and not criterion.points:
+        return None
     # What each end displaces is a fair guess at its share, and saves dear trials until it has failed once.
     for part in bounds if history.corrections or levels[-3].work <= _CHEAP_TRIAL else ():
         if own_trial := _trial_due(history, (part,), renew=True):
