@@ -25,6 +25,8 @@ ENTRIES = {
         "When does attention pay, as the bounds of a decision close in?",
     ),
     "chance-constraint": ("solve chance-constraint", "What is the least effort that gets 95% past a mark?"),
+    "trap": ("solve trap", "How should a trap be moved, so that it does the least work on its particle?"),
+    "barrier": ("evaluate barrier", "How soon does a molecule escape over a free energy that is a table?"),
     "tracking": ("solve tracking", "How closely can two signals make a density follow a moving target?"),
     "bridge": ("solve bridge --feedback", "What is the least effort that carries one law onto another?"),
     "feedback": (
@@ -73,6 +75,9 @@ def _equations(keys: dict) -> list[str]:
         ]
         lines.append(f"d{name} = {' + '.join(terms + kicks)}" + "".join(f"; {wall}" for wall in walls))
     lines += [f"{name} = {value}" for name, value in keys.get("define", {}).items()]
+    lines += [f"{name}: a table of {len(own['x'])} rows" for name, own in keys.get("tables", {}).items()]
+    limits = {key: own for key, own in keys.get("controls", {}).items() if key in ("start", "end", "rate")}
+    lines += [f"control {key}: {value}".replace("'", "") for key, value in limits.items()]
     lines += [f"target {name}: {value}" for name, value in keys.get("targets", {}).items()]
     lines += [f"horizon: {keys['horizon']}"] * (keys["horizon"] == "inf")
     lines += [f"discount: {keys['discount']}"] if "discount" in keys else []
