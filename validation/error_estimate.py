@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 import fpsolver as fp
-from validation.problems import passage, policies, wide
+from validation.problems import choices, passage, policies, wide
 from validation.tools import Data, Runner, table
 
 # The estimates were tuned on other seeds than these.
@@ -14,6 +14,8 @@ FIRST_SEED = 10_000
 _FIRST_SEEDS = {
     "wide errors": FIRST_SEED,
     "law errors": FIRST_SEED,
+    "table errors": FIRST_SEED,
+    "choice errors": FIRST_SEED,
     "feedback errors": 30_000,
     "path errors": FIRST_SEED,
 }
@@ -21,6 +23,8 @@ _FIRST_SEEDS = {
 GROUPS = {
     "wide errors": (wide.known_problem, 1000, "evaluate"),
     "law errors": (wide.known_law, 200, "evaluate"),
+    "table errors": (wide.known_table, 200, "evaluate"),
+    "choice errors": (choices.known_problem, 100, "solve"),
     "feedback errors": (policies.known_problem, 450, "solve"),
     "path errors": (passage.known_on_paths, 70, "simulate"),
 }

@@ -14,10 +14,10 @@ from fpsolver.control.differences import differenced
 from fpsolver.control.lagrangian import Lagrangian, Score
 from fpsolver.control.optimiser import Model, Optimiser
 from fpsolver.control.quasi_newton import Ending
-from fpsolver.control.scales import Scales, size_of_parameter
+from fpsolver.control.scales import Scales
 from fpsolver.control.space import SearchSpace
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.readings import FIRST_CONSTRAINT, TOTAL, Weighing
+from fpsolver.core.readings import TOTAL, Weighing
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.montecarlo.estimates import Sampled, Sampler
@@ -109,30 +109,13 @@ class Explorer:
     def scales(self) -> Scales:
         atol, rtol = self._settings.atol, self._settings.rtol
         scales = Scales.of(self.system, self.start_score, *self._start_cloud)
-        bounds = self._posed.family.bounds.values() if self._posed.family else ()
-        sizes = [
-            self._size(i, *each, scales) for i, each in enumerate(bounds, self.system.controls.guess.size)
-        ]
-        return replace(
-            scales, negligible=atol / rtol if atol and rtol else math.inf, parameters=np.array(sizes)
-        )
+        bounds = list(self._posed.family.bounds.values() if self._posed.family else ())
+        if bounds:
+            scales = scales.with_parameters(self._glanced_goals, self.system.inputs.vector, bounds)
+        return replace(scales, negligible=atol / rtol if atol and rtol else math.inf)
 
-    def _size(self, i: int, lower: float, upper: float, scales: Scales) -> float:
-        """Return that of the free parameter in one entry of a point."""
-        start = self.system.inputs.vector
-        goals = self.glance(start)[0]
-        sizes = np.append([scales.cost] * FIRST_CONSTRAINT, scales.constraints)
-
-        def effect(change: float) -> float:
-            """The lesser of the two sides counts, since a size that is too small would hide a gap."""
-            ends = [end for end in start[i] + np.array([-change, change]) if lower <= end <= upper]
-            points = (np.where(np.arange(len(start)) == i, end, start) for end in ends or (lower, upper))
-            changes = [
-                np.abs((self.glance(each)[0] - goals) / sizes).max() for each in points if self.admits(each)
-            ]
-            return float(np.nan_to_num(changes or np.inf, nan=np.inf).min())
-
-        return size_of_parameter(effect, start[i], upper - lower)
+    def _glanced_goals(self, point: Array) -> Array | None:
+        return self.glance(point)[0] if self.admits(point) else None
 
     @cached_property
     def space(self) -> SearchSpace:

@@ -11,6 +11,7 @@ import numpy as np
 from fpsolver.arrays import Array, Indices
 from fpsolver.control.lagrangian import Lagrangian, Score
 from fpsolver.control.patterns import other_patterns
+from fpsolver.control.plateaus import off_plateaus
 from fpsolver.control.quasi_newton import Ending, Objective, QuasiNewton
 from fpsolver.control.scales import Scales
 from fpsolver.control.space import SearchSpace
@@ -113,8 +114,8 @@ class Optimiser:
         ending = self.descent.minimise(objective, start, allowed, most_steps)
         if not (ending and ending.stop.at_minimum):
             return ending
-        lower = None
-        if self.space.bent or (self.space.fading and not self._on_paths):
+        lower = off_plateaus(objective, self.space, ending, _FLAT_GAIN * allowed(ending.score))
+        if lower is None and (self.space.bent or (self.space.fading and not self._on_paths)):
             lower = self.descent.off_flats(objective, ending, _FLAT_GAIN * allowed(ending.score))
         if lower is None and (self.space.bent or self.space.bilinear) and not lagrangian.bounds.size:
             lower = self._rearranged(objective, ending, allowed)

@@ -1,16 +1,16 @@
 """The sizes of the cost, the controls and the constraints. A search has no other units than these."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.core.courses import MOST_MARKS_IN_WINDOW
-from fpsolver.core.readings import RUNNING, TERMINAL
+from fpsolver.core.readings import FIRST_CONSTRAINT, RUNNING, TERMINAL
 from fpsolver.core.system import System
 from fpsolver.montecarlo.estimates import Sampled
 
@@ -88,6 +88,25 @@ class Scales:
         constraints = np.where(constraints > 0, constraints, 1.0)
         return cls(cost, sizes, constraints, effort=effort, stiffnesses=stiffnesses)
 
+    def with_parameters(
+        self, goals_at: Callable[[Array], Array | None], start: Array, bounds: Sequence[tuple[float, float]]
+    ) -> "Scales":
+        """Return the scales with the sizes of the free parameters, which are the last entries of a point.
+
+        The cost is at least what it takes to move the constraints by them, or it could not hold them back.
+        """
+        first = len(start) - len(bounds)
+        levers = [_Lever(goals_at, start, i, *own) for i, own in enumerate(bounds, first)]
+        cost = self.cost
+        for lever in levers:
+            if reach := lever.size(np.append([np.inf] * FIRST_CONSTRAINT, self.constraints)):
+                cost = max(
+                    cost, lever.effect(reach, np.append([1] * FIRST_CONSTRAINT, np.inf * self.constraints))
+                )
+        goals = np.append([cost] * FIRST_CONSTRAINT, self.constraints)
+        sizes = np.array([lever.size(goals) or lever.fallback for lever in levers])
+        return replace(self, cost=cost, parameters=sizes, stiffnesses=self.stiffnesses * self.cost / cost)
+
     def least_curvature(self, total: float, terminal: float) -> float:
         """Return the curvature in sizes to expect near some cost. A dear start says nothing of it."""
         return 2 * min(self.cost, max(self.effort, self.of_cost(total, terminal)))
@@ -143,20 +162,42 @@ class _Effects:
         return moved.max(axis=0, initial=0)
 
 
-def size_of_parameter(effect: Callable[[float], float], start: float, width: float) -> float:
-    """Return about the change of a parameter whose `effect` on the goals is their own size.
+class _Lever:
+    """What changes of the free parameter in the entry i of a point do to the goals."""
 
-    Where none has that much, as for a chance that no path meets, it is that of the `start` itself.
-    """
-    first = change = min(abs(start) or 1.0, width or math.inf)
-    if effect(first) > _LADDER:
-        while change > first / _LADDER**_RUNGS and effect(change := change / _LADDER) > _LADDER:
-            pass
-        return change
-    for change in np.minimum(first * _LADDER ** np.arange(_RUNGS), width or first):
-        if effect(change) > 1 / _LADDER or change == width:
-            return float(change)
-    return first
+    def __init__(
+        self, goals_at: Callable[[Array], Array | None], start: Array, i: int, lower: float, upper: float
+    ) -> None:
+        self._goals = cache(lambda value: goals_at(np.where(np.arange(len(start)) == i, value, start)))
+        self._start = float(start[i])
+        self._bounds = lower, upper
+        self.usual = min(abs(self._start) or 1.0, (upper - lower) or math.inf)
+        # Where no change has much effect, as on a chance that no path meets, only the bounds tell.
+        self.fallback = upper - lower if 0 < upper - lower <= self.usual * _LADDER**_RUNGS else self.usual
+
+    def effect(self, change: float, sizes: Array) -> float:
+        """Return by how many of their sizes the goals move, or zero where they have no value.
+
+        The lesser of the two sides counts, since a size that is too small would hide a gap.
+        """
+        lower, upper = self._bounds
+        ends = [end for end in (self._start - change, self._start + change) if lower <= end <= upper]
+        here, sides = self._goals(self._start), map(self._goals, ends or {lower, upper} - {self._start})
+        moves = (
+            np.abs((side - here) / sizes).max() for side in sides if side is not None and here is not None
+        )
+        return min((float(move) for move in moves if np.isfinite(move)), default=0.0)
+
+    def size(self, sizes: Array) -> float:
+        """Return about the change that moves a goal by its size, or zero if none does."""
+        if np.isinf(sizes).all():
+            return 0.0
+        rungs = _LADDER ** np.arange(_RUNGS)
+        if self.effect(self.usual, sizes) > _LADDER:
+            smaller = self.usual / rungs
+            return next((change for change in smaller if self.effect(change, sizes) <= _LADDER), smaller[-1])
+        larger = np.unique(np.minimum(self.usual * rungs, np.ptp(self._bounds)))
+        return next((change for change in larger if self.effect(change, sizes) > 1 / _LADDER), 0.0)
 
 
 def _least_change(effect: Callable[[Array], Array], wanted: float = 1.0) -> float:

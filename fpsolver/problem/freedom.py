@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -62,15 +63,26 @@ def freed(definition: Entries, bounds: Bounds, posed: System) -> System:
     live = live_parameters(flattened(definition), parameters, posed.states, scope, bounds)
     structural = [name for name in bounds if name not in live]
 
+    def lowered_with(chosen: Mapping[str, float]) -> System:
+        with warnings.catch_warnings(action="ignore"):
+            return lowered(_with(definition, chosen), {name: name in live for name in bounds})[0]
+
     @functools.lru_cache(maxsize=_KEPT)
     def at(values: tuple[float, ...]) -> System:
-        chosen = off_zero(bounds, dict(zip(structural, values, strict=True)))
-        with warnings.catch_warnings(action="ignore"):
-            system, _ = lowered(_with(definition, chosen), {name: name in live for name in bounds})
+        chosen = dict(zip(structural, values, strict=True))
+        system = lowered_with(off_zero(bounds, chosen))
+        with suppress(InputError):
+            if not all(values) and _structure(exact := lowered_with(chosen)) == _structure(system):
+                system = exact
         return with_marks(replace(system, origin=posed.origin, family=family).discounted)
 
     family = Family(bounds, at, functools.partial(_horizon, definition, list(bounds)))
     return at(tuple(parameters[name] for name in structural))
+
+
+def _structure(system: System) -> tuple[Any, ...]:
+    """Return what all the members of a family must share."""
+    return [reading.path for reading in system.readings], list(system.diffusion.entries)
 
 
 def _with(definition: Entries, chosen: Mapping[str, float]) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 from problems import line
-from sympy import Symbol
+from sympy import Symbol, symbols
 
 from fpsolver.budget import Budget
-from fpsolver.core.inputs import Input, Inputs, Parameter, Steps
+from fpsolver.core.inputs import BrokenLine, Input, Inputs, Parameter, Steps
 from fpsolver.core.readings import TOTAL, cost_alone
 from fpsolver.montecarlo.estimates import Sampler
 from fpsolver.montecarlo.pathwise import FixedPaths
@@ -50,14 +50,15 @@ def test_the_pullback_is_the_transpose_of_the_map_from_the_vector_to_the_values(
     inputs = Inputs(
         [
             Steps((A, B), rng.normal(size=(5, 2)), 2.0, free=True),
+            BrokenLine(symbols("c slope"), rng.normal(size=(4, 1)), 2.0, free=True),
             Parameter((Symbol("held"),), 3.0),
             Parameter((Symbol("chosen"),), 0.5, free=True),
             Wave((U,), rng.normal(size=2), free=True),
         ]
     )
-    t, slopes, vector = 2 * rng.random(30), rng.normal(size=(4, 30)), rng.normal(size=13)
+    t, slopes, vector = 2 * rng.random(30), rng.normal(size=(6, 30)), rng.normal(size=17)
     changed = inputs.with_vector(vector)
-    assert np.array_equal(changed.vector, vector) and changed[1] is inputs[1]
+    assert np.array_equal(changed.vector, vector) and changed[2] is inputs[2]
     assert np.vdot(changed.free.columns(t).T, slopes) == pytest.approx(inputs.pullback(t, slopes) @ vector)
 
 

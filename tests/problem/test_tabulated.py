@@ -17,6 +17,7 @@ from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.pde.analyses import analysis
 from fpsolver.problem.problem import system_of
 from fpsolver.text.columns import parse_columns
+from validation.problems import wide
 
 RNG = np.random.default_rng(5)
 X = np.sort(np.append([-3.0, 3.0], RNG.uniform(-3, 3, 20)))
@@ -123,6 +124,43 @@ def test_ripples_between_the_nodes_are_not_averaged_away(monkeypatch):
     assert abs(blind.lifetime.value - truth) > blind.lifetime.error
 
 
+def _double_well(rows, drift="-diff(U(x), x)", **keys):
+    """Return a problem whose table ends soon after its law does, and the limit of its mean."""
+    x, z = np.linspace(-3, 3, rows), np.linspace(-3, 3, 60_001)
+    heights = 2 * (x**2 - 1) ** 2 + 0.3 * x + np.random.default_rng(0).normal(0, 0.1, rows)
+    states = {"x": {"drift": drift, "noise": "sqrt(2)", "initial": 1}}
+    keys |= {"tables": {"U": {"x": x, "y": heights}}, "cost": {"terminal": "x"}}
+    return fp.Problem(horizon=200, states=states, **keys), np.average(
+        z, weights=np.exp(-np.interp(z, x, heights))
+    )
+
+
+def test_a_table_that_a_control_shifts_is_averaged_over_each_cell():
+    problem, mean = _double_well(31, "-diff(U(x - u), x)", controls={"names": ["u"], "intervals": 1})
+    result = fp.evaluate(problem, [0.71], rtol=1e-2)
+    assert result.status == "converged" and abs(result.cost.total - mean - 0.71) <= result.cost.error
+
+
+def test_a_box_may_end_where_its_table_does():
+    problem, mean = _double_well(31)
+    result = fp.evaluate(problem)
+    assert result.status == "converged" and abs(result.cost.total - mean) <= result.cost.error
+
+
+def test_a_wall_beyond_the_rows_is_left_out_of_the_box():
+    known = wide.known_table(9)
+    rows = known.compared(fp.evaluate(fp.Problem(**known.definition), **known.keywords).report)
+    assert all(abs(value - truth) <= error for truth, value, error in rows)
+
+
+def test_a_chain_has_a_node_on_each_row_of_a_rough_table():
+    rows = np.linspace(0, 2, 1001)
+    result, truth = barrier(rows, np.random.default_rng(2).normal(0, 0.1, len(rows)))
+    endless = fp.Problem(**result.problem.definition | {"horizon": "inf", "cost": {"running": "E(1)"}})
+    total = fp.evaluate(endless, rtol=1e-3).cost
+    assert abs(total.total - truth) <= total.error < 2e-3 * truth
+
+
 def test_a_table_is_never_extended_in_silence():
     with pytest.raises(
         fp.InputError, match=r"states.x.drift.*table f is read at 3.5, but reaches only .* to 3;"
@@ -131,7 +169,7 @@ def test_a_table_is_never_extended_in_silence():
     with pytest.raises(fp.InputError, match=r"table f is read at .* reaches only from -3 to 3"):
         fp.evaluate(drift("f(x)", 9))
     with pytest.warns(fp.UnresolvedWarning, match="may have left the table f"):
-        fp.evaluate(drift("f(x)", 9), method="sampling", paths=1024)
+        fp.evaluate(drift("f(x)", 9), method="sampling", paths=1024, steps=64)
     assert (
         fp.evaluate(drift("where(t < 3, f(t), 0) + f(clip(x, -3, 3))", 3.5), rtol=1e-2).status == "converged"
     )

@@ -29,14 +29,15 @@ class Known:
         return {"rtol": self.rtol, "atol": self.rtol / 100} | self.settings
 
     def compared(self, report: Any) -> list[tuple[float, float, float]]:
-        """For each exact answer: it, the reported value and the reported error."""
+        """For each exact answer: it, the reported value and the reported error, with any optimality gap."""
         rows = []
+        gap = report.get("optimality_gap") or 0
         for path, truth in self.exact.items():
             *keys, last = path.split(".")
             entry = functools.reduce(
                 lambda part, key: part[int(key) if key.isdecimal() else key], keys, report
             )
-            rows.append((truth, entry[last], entry["error"]))
+            rows.append((truth, entry[last], entry["error"] and entry["error"] + gap * (keys == ["cost"])))
         return rows
 
 

@@ -14,6 +14,7 @@ from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.expressions.functions import number
+from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.pde.geometry.pilot import Pilot
 from fpsolver.pde.geometry.spread import Spread
 from fpsolver.pde.space.axis import Axis
@@ -206,11 +207,18 @@ class Box:
             unreachable = (
                 crowded and logarithm and logarithm.wall == wall and (1 - 2 * side) * (ends[side] - wall) > 0
             )
-            if (1 - 2 * side) * (ends[side] - wall) <= _NEAR_WALL * (upper - lower) and not unreachable:
+            near = (1 - 2 * side) * (ends[side] - wall) <= _NEAR_WALL * (upper - lower) and not unreachable
+            if near and not self._has_no_value_short_of(i, wall):
                 ends[side], kinds[side] = wall, self.wall(i, side)
             elif not state.moving:
                 ends[side] = self._finite_until(i, ends[side])
         return replace(axis, lower=float(ends[0]), upper=float(ends[1]), ends=(kinds[0], kinds[1]))
+
+    def _has_no_value_short_of(self, i: int, wall: float) -> bool:
+        """Return whether a table ends before a wall. A formula may well have no value on the wall itself."""
+        tabulated = [e for e in self.system.coefficients + self.system.features if e.has(Tabulated)]
+        inside = wall + _PROBES[0] * (self.middle[i] - wall)
+        return not self.system.states[i].moving and bool(np.isnan(self.along(tabulated, i, inside)).any())
 
     def _finite_until(self, i: int, end: float) -> float:
         if (place := self.first_not_finite(i, end)) is None:

@@ -174,7 +174,8 @@ def load(m: Marcher, row: Vector) -> bool:
         for share in range(1, shares):
             for i in range(BOUNDS):
                 totals[0, i] = np.maximum(totals[0, i], totals[share, i])
-    return math.isfinite(totals[0, STEP_RATE] + totals[0, FINITE])
+    # Numba's isfinite subtracts a number from itself, which a reordered sum takes for zero.
+    return totals[0, STEP_RATE] + totals[0, FINITE] < math.inf
 
 
 @linked

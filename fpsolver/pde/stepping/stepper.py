@@ -21,6 +21,7 @@ from fpsolver.pde.operator import indexing, kernels, sparse
 from fpsolver.pde.operator.coefficients import instants
 from fpsolver.pde.operator.equation import Equation
 from fpsolver.pde.operator.exits import GridExits
+from fpsolver.pde.space.frames import Following
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping import marching, polynomials
 from fpsolver.pde.stepping.checkpoints import reversed_states
@@ -183,7 +184,8 @@ class Stepper:
         """Return the error for coefficients that are not finite on the first of some pieces."""
         grid = self.grid
         system = self.system.with_inputs(pieces.inputs)
-        for t in pieces.times[0]:
+        # The corners of a frame may lie where no mass does. A fixed box shows whether the model is at fault.
+        for t in () if isinstance(grid.frame, Following) else pieces.times[0]:
             x = np.broadcast_arrays(*(grid.frame.to_states(t, grid.nodes) if grid.frame else grid.nodes))
             for expression in system.coefficients:
                 if (bad := np.argwhere(~np.isfinite(system.evaluate([expression], t, x)[0]))).size:

@@ -6,12 +6,13 @@ disguise.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from validation.problems import linear, nonlinear, passage
 from validation.problems.known import Known
-from validation.problems.wide import laws, limits, transients
+from validation.problems.wide import laws, limits, measured, transients
 from validation.problems.wide.disguises import Clock, disguised
 
 FAMILIES = {
@@ -31,6 +32,7 @@ _READY_MADE = {
     "passage, two states": lambda seed: passage.known_problem(3 * seed),
 }
 _OF_THE_LAW = {"values at points": laws.points, "distances and peaks": laws.distances}
+_OF_TABLES = {"records": measured.records, "potentials": measured.potentials}
 _NAMES = [*FAMILIES, *_READY_MADE]
 
 
@@ -45,6 +47,15 @@ def known_problem(seed: int) -> Known:
 
 def known_law(seed: int) -> Known:
     """The same for the readings of the law itself."""
-    family, draw = list(_OF_THE_LAW.items())[seed % len(_OF_THE_LAW)]
+    return _in_turn(_OF_THE_LAW, seed)
+
+
+def known_table(seed: int) -> Known:
+    """The same for measured functions."""
+    return _in_turn(_OF_TABLES, seed)
+
+
+def _in_turn(families: dict[str, Any], seed: int) -> Known:
+    family, draw = list(families.items())[seed % len(families)]
     rng = np.random.default_rng(seed)
     return disguised(family, draw(rng, Clock.drawn(rng)), rng)

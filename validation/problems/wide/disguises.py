@@ -59,6 +59,7 @@ class Plain:
     cost: dict[str, str] = field(default_factory=dict)
     exact: dict[str, float] = field(default_factory=dict)
     targets: dict[str, str] = field(default_factory=dict)
+    tables: dict[str, Any] = field(default_factory=dict)
     points: list[tuple[float, float]] = field(default_factory=list)
     charted: dict[str, Callable[["Chart"], float]] = field(default_factory=dict)
     times: list[float] = field(default_factory=list)
@@ -172,6 +173,7 @@ def disguised(family: str, plain: Plain, rng: np.random.Generator) -> Known:
         "states": {"x": x},
         "observe": plain.observe,
         "cost": plain.cost,
+        "tables": plain.tables,
         "targets": {name: f"{density}/({chart.slope})" for name, density in plain.targets.items()},
     }
     if plain.killing:

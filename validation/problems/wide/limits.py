@@ -15,10 +15,10 @@ _POINTS, _WEIGHTS = legendre.leggauss(12)
 _RUNNING = legendre.legval(
     _POINTS, legendre.legint(np.linalg.inv(legendre.legvander(_POINTS, 11)), lbnd=-1)
 ).T
-_REACH, _PIECES = 6.0, 2400
+REACH, _PIECES = 6.0, 2400
 
 
-class _Rule:
+class Rule:
     """Gauss's rule on short pieces, which end at some cuts."""
 
     def __init__(self, lower: float, upper: float, cuts: Any) -> None:
@@ -34,7 +34,7 @@ class _Rule:
         return np.append(0, pieces.cumsum()[:-1])[:, None] + (values * self.halves) @ _RUNNING.T
 
 
-class _Landscape(NamedTuple):
+class Landscape(NamedTuple):
     """A process that starts in the left well, its drift and its noise as functions, and where those break."""
 
     plain: Plain
@@ -42,7 +42,7 @@ class _Landscape(NamedTuple):
     noise: Callable[[Any], Any]
     cuts: Any
 
-    def densities(self, rule: _Rule) -> tuple[Any, Any]:
+    def densities(self, rule: Rule) -> tuple[Any, Any]:
         """Return the densities of the speed measure and of the scale function."""
         diffusion = self.noise(rule.y) ** 2 / 2
         potential = rule.running(self.drift(rule.y) / diffusion)
@@ -50,7 +50,7 @@ class _Landscape(NamedTuple):
         return np.exp(potential) / diffusion, np.exp(np.minimum(-potential, 700))
 
 
-def _landscape(rng: np.random.Generator) -> _Landscape:
+def _landscape(rng: np.random.Generator) -> Landscape:
     """The force is a formula or a table. The noise is constant, grows outwards, or jumps."""
     pace = log_uniform(rng, 1e-3, 10)
     heat = 0.25 / log_uniform(rng, 1, 30)
@@ -64,7 +64,7 @@ def _landscape(rng: np.random.Generator) -> _Landscape:
     growth = rng.uniform(0.1, 1) * (kind == 1)
     jump = rng.uniform(1.2, 3) if kind == 2 else 1
     place = rng.uniform(-0.9, 0.5)
-    knots = np.linspace(-_REACH, _REACH, int(log_uniform(rng, 40, 1000)))
+    knots = np.linspace(-REACH, REACH, int(log_uniform(rng, 40, 1000)))
 
     def drift(y: Any) -> Any:
         return pace * (np.interp(y, knots, knots - knots**3) + tilt if kind == 3 else y - y**3 + tilt)
@@ -78,32 +78,32 @@ def _landscape(rng: np.random.Generator) -> _Landscape:
     if kind == 3:
         plain.drift = drift
         cuts.extend(knots)
-    return _Landscape(
+    return Landscape(
         plain, drift, lambda y: size * np.sqrt(1 + growth * y**2) * np.where(y > place, jump, 1), cuts
     )
 
 
-def wells(rng: np.random.Generator, _: Clock) -> Plain:
+def wells(rng: np.random.Generator, _: Clock, drawn: Callable[..., Landscape] = _landscape) -> Plain:
     """The limit, on the line or above a reflecting wall."""
-    land = _landscape(rng)
+    land = drawn(rng)
     plain = land.plain
-    lower = rng.uniform(-1.5, -1.01) if rng.random() < 0.4 else -_REACH
-    plain.walls = ((lower, "reflecting") if lower > -_REACH else None, None)
-    rule = _Rule(lower, _REACH, land.cuts)
+    lower = rng.uniform(-1.5, -1.01) if rng.random() < 0.4 else -REACH
+    plain.walls = ((lower, "reflecting") if lower > -REACH else None, None)
+    rule = Rule(lower, REACH, land.cuts)
     speed = land.densities(rule)[0]
     for name, text, values in (("right", "y > 0", rule.y > 0), ("square", "y^2", rule.y**2)):
         plain.observed(name, text, lambda _, values=values: rule.total(speed * values) / rule.total(speed))
     return plain
 
 
-def escape(rng: np.random.Generator, _: Clock) -> Plain:
+def escape(rng: np.random.Generator, _: Clock, drawn: Callable[..., Landscape] = _landscape) -> Plain:
     """The mean time to a wall on or beyond the barrier, or the rate of firing if mass comes back."""
-    land = _landscape(rng)
+    land = drawn(rng)
     plain = land.plain
     wall = rng.uniform(-0.1, 1.1)
     plain.walls = (None, (wall, "absorbing"))
     plain.rare = True
-    rule = _Rule(-_REACH, wall, [*land.cuts, -1])
+    rule = Rule(-REACH, wall, [*land.cuts, -1])
     speed, scale = land.densities(rule)
     time = rule.total(np.where(rule.y > -1, scale * rule.running(speed), 0))
     if rng.random() < 0.5:
