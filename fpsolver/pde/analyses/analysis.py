@@ -35,6 +35,7 @@ from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.projection import rough_axes
+from fpsolver.pde.space.tables import against_nodes
 from fpsolver.pde.stepping.propagator import Propagator
 
 # A grid notices a needle if its cells there are at most so many of the needle's widths.
@@ -164,17 +165,15 @@ def _without_infinities(solution: Solution) -> Solution:
     return solution
 
 
-def _corners(grid: Grid, t: float) -> Sequence[Array]:
+def _corners(grid: Grid, t: float | Array) -> Sequence[Array]:
     corners = np.ix_(*([axis.lower, axis.upper] for axis in grid.axes))
     return grid.frame.to_states(t, corners) if grid.frame else corners
 
 
 def _reached(grid: Grid) -> tuple[Ends, ...]:
     """Return the range of each state that the grid covers at some time."""
-    seen = [_corners(grid, t) for t in (grid.frame.knots if grid.frame else [0.0])]
-    return tuple(
-        (min(x[i].min() for x in seen), max(x[i].max() for x in seen)) for i in range(len(grid.axes))
-    )
+    seen = _corners(grid, against_nodes(grid, grid.frame.knots) if grid.frame else 0.0)
+    return tuple((x.min(), x.max()) for x in seen)
 
 
 def _steps_over(axis: Axis, needles: Needles) -> bool:

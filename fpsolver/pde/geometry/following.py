@@ -70,12 +70,16 @@ def following_frame(box: Box) -> Following | None:
     velocities = [_velocities(box, carried, logarithms, records) for records in (slice(-1), slice(1, None))]
     kept = _knots(pilot.times, centres, spreads, velocities)
     stretching = np.gradient(spreads[kept], pilot.times[kept], axis=0)
+    # The centre goes in parabolas. A cubic would wiggle to match the velocities with the pilot's rough steps,
+    # and each wiggle takes time steps.
+    chords = np.diff(centres[kept], axis=0) / np.diff(pilot.times[kept])[:, None]
+    turns = (velocities[1][kept[1:] - 1] - velocities[0][kept[:-1]]) / 2
     stacked = [
         np.concatenate([m[..., None], a], axis=2)
         for m, a in (
             (centres[kept], spreads[kept]),
-            (velocities[0][kept[:-1]], stretching[:-1]),
-            (velocities[1][kept[1:] - 1], stretching[1:]),
+            (chords - turns, stretching[:-1]),
+            (chords + turns, stretching[1:]),
         )
     ]
     if not all(np.isfinite(part).all() for part in stacked):
