@@ -35,12 +35,13 @@ def cells_of(line: str, separator: str) -> list[str]:
 def headers_in(line: str, separator: str, names: Sequence[str]) -> list[list[str]]:
     """Return the ways to read a line as a header.
 
-    Where spaces part the columns, a name may hold some too. It is then set off by wider gaps or by quotes,
-    or it is one of the `names`, or it is a word with a unit.
+    Tabs may be doubled to line it up. Where spaces part the columns, a name may hold some too. It is then set
+    off by wider gaps or by quotes, or it is one of the `names`, or it is a word with a unit.
     """
     line = _BEFORE_HEADER.sub("", line)
     if separator != " ":
-        return [cells_of(line, separator)]
+        cells = cells_of(line, separator)
+        return [cells, [cell for cell in cells if cell or separator != "\t"]]
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     words = re.finditer(rf'("[^"]*"|{known}|\S+)({UNIT.pattern})?(?=\s|$)', line, re.IGNORECASE)
     return [line.split(), _WIDE_GAP.split(line.strip()), [word[0].strip('"') for word in words]]

@@ -178,6 +178,7 @@ def test_a_table_is_never_extended_in_silence():
 PROFILES = {
     "spaces and a header behind a sign": "# made by a run\n#  z    U   spread\n0 1 nan\n 1  3 nan\n2 2 0.1\n",
     "double tabs and comments": "#z\t\tU\t+/-\n0\t1\t-nan\n1\t3\t-nan\n2\t2\t1\n#Window\n#0\t0\n",
+    "double tabs and text": "#z\t\tU\tnote\n0\t1\t5 6\n1\t3\t7\n2\t2\ta b\n",
     "fields and settings": "#! FIELDS z U der_z\n#! SET min_z 0\n#! SET nbins_z 3\n 0 1 2\n 1 3 0\n 2 2 0\n",
     "units": "% title\n% n  z (nm) U [kJ/mol]\n5 0 1\n6 1 3\n7 2 2\n",
     "a row of units": "z,U\n(nm),(kT)\n0,1\n1,3\n2,2\n",
