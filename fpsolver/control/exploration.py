@@ -17,7 +17,7 @@ from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.scales import Scales
 from fpsolver.control.space import SearchSpace
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.readings import TOTAL, Weighing
+from fpsolver.core.readings import COSTS, TOTAL, Readings, Weighing
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.montecarlo.estimates import Sampled, Sampler
@@ -221,11 +221,22 @@ class Explorer:
 
         return differenced(adjoint, goals, self.space, self.system.inputs.structural)
 
+    def _seeks_a_jump(self, point: Array, optimiser: Optimiser) -> bool:
+        """Return whether a jump has to be felt from afar: one in the cost, or in a constraint that is missed.
+
+        A risk that the law keeps clear of would only be made up by a wide smoothing.
+        """
+        system = self.system
+        if not jumps(system):
+            return False
+        costs = replace(system, readings=Readings(system.readings[: len(COSTS)]))
+        return bool(jumps(costs) or optimiser.lagrangian.violations(self.rough_look(point)[0]).any())
+
     def fit(
         self, point: Array, optimiser: Optimiser, near: bool, rtol: float, most_steps: int
     ) -> Ending | None:
         """Minimise on the fixed paths, as the jumps get sharper. From `near` a minimum they start sharp."""
-        *wide, narrow = SMOOTHING if jumps(self.system) and not near else SMOOTHING[-1:]
+        *wide, narrow = SMOOTHING if not near and self._seeks_a_jump(point, optimiser) else SMOOTHING[-1:]
 
         def tolerance(score: Score) -> float:
             size = self.scales.of_cost(score.cost, score.terminal)

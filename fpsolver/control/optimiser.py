@@ -112,6 +112,10 @@ class Optimiser:
             return max(share * tolerance(score), _SHARE_OF_UPDATE * float(unpriced))
 
         ending = self.descent.minimise(objective, start, allowed, most_steps)
+        if ending and ending.stop is Stop.STALLED and self.space.chosen(start).size and not self.descent.wary:
+            # No expression shows a kink in a structural parameter, as at the row of a table.
+            self.descent.wary = True
+            return _after(ending, self._minimise(model, ending.point, tolerance, most_steps))
         if not (ending and ending.stop.at_minimum):
             return ending
         lower = off_plateaus(objective, self.space, ending, _FLAT_GAIN * allowed(ending.score))
@@ -119,10 +123,9 @@ class Optimiser:
             lower = self.descent.off_flats(objective, ending, _FLAT_GAIN * allowed(ending.score))
         if lower is None and (self.space.bent or self.space.bilinear) and not lagrangian.bounds.size:
             lower = self._rearranged(objective, ending, allowed)
-        if lower is None or (further := self._minimise(model, lower, tolerance, most_steps)) is None:
-            return ending
-        gain = ending.gain + ending.score.merit - further.score.merit
-        return further._replace(gain=gain, first_slope=ending.first_slope)
+        return (
+            ending if lower is None else _after(ending, self._minimise(model, lower, tolerance, most_steps))
+        )
 
     def _rearranged(self, objective: Objective, ending: Ending, allowed: Tolerance) -> Array | None:
         """Return a lower point, if the `other_patterns` that the `spare_trials` allow lead to one."""
@@ -232,6 +235,14 @@ class Optimiser:
         faces = self.space.faces(point)
         holding = faces.rows[faces.room < _ON_FACE] * inside * (self.space.sizes / self.space.units)
         return slopes - slopes @ np.linalg.pinv(holding, _SINGULAR) @ holding
+
+
+def _after(first: Ending, further: Ending | None) -> Ending:
+    """Return where a further minimisation has ended, with the gain of both."""
+    if further is None:
+        return first
+    gain = first.gain + first.score.merit - further.score.merit
+    return further._replace(gain=gain, first_slope=first.first_slope)
 
 
 def _constant(weights: Array, goals: Array) -> Array:

@@ -154,6 +154,8 @@ class QuasiNewton:
                 settled = gap <= allowed
             obstacle = self._obstacle(start, here, untrusted, crept, len(merits) > most_steps)
             eager = self.spare_steps > 0 and max(gap, _recent_gain(merits) * (gap > 0)) > _EAGER * allowed
+            # Until one step has shown a curvature, the gap rests on the sizes alone.
+            eager |= gap > 0 and not self.curvature
             if settled and (obstacle or not eager):
                 stop = Stop.CONVERGED
                 break
@@ -258,11 +260,18 @@ class QuasiNewton:
         change *= trial.right * change < 0
         best, least = ending.point, ending.score.merit
         while change.any():
-            point = space.clipped(ending.point + change)
-            if not ((found := objective(point)) and found[0].merit < least):
+            if not (
+                found := objective(point := space.clipped(np.where(change, ending.point + change, best)))
+            ):
                 break
-            best, least = point, found[0].merit
-            change *= _LONGER * (np.abs(change) < space.sizes)
+            # A stiff entry soon passes its own least point. It then stays behind, or it would stop them all.
+            passed = found[1] * change > 0
+            if found[0].merit < least:
+                best, least = point, found[0].merit
+                change *= _LONGER * (np.abs(change) < space.sizes)
+            elif not passed.any():
+                break
+            change[passed] = 0
         return best if ending.score.merit - least > least_gain else None
 
     def _step(self, here: _Trial) -> _Proposal:

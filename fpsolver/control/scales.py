@@ -1,5 +1,7 @@
 """The sizes of the cost, the controls and the constraints. A search has no other units than these."""
 
+import bisect
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,8 +25,8 @@ _CUTS, _REFINEMENTS = 32, 4
 _SHARE_OF_PARTS, _SHARE_OF_START = 1e-2, 1e-6
 # A scatter counts up to so many times its mean. Through the logarithm of a tiny chance it has no limit.
 _MOST_SCATTER = 1e3
-# The size of a parameter is sought by so many changes, each this many times the last.
-_RUNGS, _LADDER = 8, 4.0
+# The size of a parameter is sought on a ladder whose rungs differ by this factor, first on these of them.
+_LADDER, _RUNGS = 4.0, (0, 1, 2, 4, 8, 16, 32)
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,10 @@ class Scales:
         )
         by_cost = [_least_change(partial(effects.running, j), cost) for j in each]
         sizes = np.fmin(by_cost, np.where(widths > 0, widths, np.inf))
+        # A control that costs nothing itself goes as far as the price of its slope lets it.
+        slopes = range(len(widths), len(system.steering))
+        by_slope = np.array([_least_change(partial(effects.running, j), cost) for j in slopes] or [np.inf])
+        by_motion = np.fmax(by_motion, np.where(np.isfinite(by_slope), by_slope * system.horizon, 0))
         sizes = np.where(np.isfinite(sizes), sizes, by_motion)
         # Much of the work of moving a trap does not depend on the way, which may differ by its whole length.
         sizes = (
@@ -97,12 +103,10 @@ class Scales:
         """
         first = len(start) - len(bounds)
         levers = [_Lever(goals_at, start, i, *own) for i, own in enumerate(bounds, first)]
-        cost = self.cost
-        for lever in levers:
-            if reach := lever.size(np.append([np.inf] * FIRST_CONSTRAINT, self.constraints)):
-                cost = max(
-                    cost, lever.effect(reach, np.append([1] * FIRST_CONSTRAINT, np.inf * self.constraints))
-                )
+        of_constraints = np.append([np.inf] * FIRST_CONSTRAINT, self.constraints)
+        of_costs = np.where(np.isinf(of_constraints), 1, np.inf)
+        prices = [lever.effect(reach, of_costs) for lever in levers if (reach := lever.size(of_constraints))]
+        cost = max([self.cost, *filter(math.isfinite, prices)])
         goals = np.append([cost] * FIRST_CONSTRAINT, self.constraints)
         sizes = np.array([lever.size(goals) or lever.fallback for lever in levers])
         return replace(self, cost=cost, parameters=sizes, stiffnesses=self.stiffnesses * self.cost / cost)
@@ -173,10 +177,10 @@ class _Lever:
         self._bounds = lower, upper
         self.usual = min(abs(self._start) or 1.0, (upper - lower) or math.inf)
         # Where no change has much effect, as on a chance that no path meets, only the bounds tell.
-        self.fallback = upper - lower if 0 < upper - lower <= self.usual * _LADDER**_RUNGS else self.usual
+        self.fallback = upper - lower if 0 < upper - lower < math.inf else self.usual
 
     def effect(self, change: float, sizes: Array) -> float:
-        """Return by how many of their sizes the goals move, or zero where they have no value.
+        """Return by how many of their sizes the goals move, or infinity where they have no value.
 
         The lesser of the two sides counts, since a size that is too small would hide a gap.
         """
@@ -186,18 +190,30 @@ class _Lever:
         moves = (
             np.abs((side - here) / sizes).max() for side in sides if side is not None and here is not None
         )
-        return min((float(move) for move in moves if np.isfinite(move)), default=0.0)
+        return min((float(move) for move in moves if np.isfinite(move)), default=math.inf)
 
     def size(self, sizes: Array) -> float:
         """Return about the change that moves a goal by its size, or zero if none does."""
         if np.isinf(sizes).all():
             return 0.0
-        rungs = _LADDER ** np.arange(_RUNGS)
+
+        def change(rung: int) -> float:
+            return min(self.usual * _LADDER**rung, self._bounds[1] - self._bounds[0])
+
         if self.effect(self.usual, sizes) > _LADDER:
-            smaller = self.usual / rungs
-            return next((change for change in smaller if self.effect(change, sizes) <= _LADDER), smaller[-1])
-        larger = np.unique(np.minimum(self.usual * rungs, np.ptp(self._bounds)))
-        return next((change for change in larger if self.effect(change, sizes) > 1 / _LADDER), 0.0)
+            return change(-_first_rung(lambda rung: self.effect(change(-rung), sizes) <= _LADDER))
+        rung = _first_rung(lambda rung: self.effect(change(rung), sizes) > 1 / _LADDER)
+        if rung and math.isinf(self.effect(change(rung), sizes)):
+            return change(rung - 1)
+        return change(rung) if rung < _RUNGS[-1] else 0.0
+
+
+def _first_rung(reached: Callable[[int], bool]) -> int:
+    """Return the first rung that passes a test, or else the last of all."""
+    for low, high in itertools.pairwise([-1, *_RUNGS]):
+        if reached(high):
+            return bisect.bisect(range(high), False, low + 1, key=reached)
+    return _RUNGS[-1]
 
 
 def _least_change(effect: Callable[[Array], Array], wanted: float = 1.0) -> float:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fpsolver.core.controls import LINEAR, Control
+from fpsolver.core.controls import LINEAR, SHAPES, Control
 from fpsolver.core.divisions import from_knots, from_steps
-from fpsolver.errors import InputError
+from fpsolver.errors import InputError, require_choice
 from fpsolver.problem.problem import Problem
 from fpsolver.text.columns import read_columns
 from fpsolver.text.tables import csv_text
@@ -35,6 +35,7 @@ def load_control(path: str | os.PathLike[str], problem: Problem) -> Any:
     times, rows = columns.values[:, 0], columns.values[:, 1:]
     try:
         for shape in sorted(columns.labels):
+            require_choice(SHAPE_COLUMN, shape, SHAPES)
             allowed.require_shape(shape, "it holds a control")
         if math.isfinite(problem.horizon):
             rows = (from_knots if allowed.linear else from_steps)(

@@ -109,5 +109,5 @@ def _require_a_way(allowed: ControlSet, horizon: float) -> None:
     ):
         raise InputError(
             f"controls.rate = [{ramps.least[j]:g}, {ramps.most[j]:g}] leaves {allowed.names[j]} no way "
-            f"that keeps its start, end and bounds until t = {horizon:g}; widen it, or change the horizon"
+            f"that keeps its start, end and bounds until t = {horizon:g}; widen it, or give a longer horizon"
         )

@@ -69,6 +69,19 @@ def test_a_threshold_that_the_law_does_not_reach_is_walked_back(monkeypatch):
     assert not covers(fp.solve(problem, starts=1, rtol=1e-3), best)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_unit_of_a_parameter_does_not_matter(unit):
+    problem = chosen(0, [0, "inf"], x={"drift": f"a/{unit}"}, cost={"terminal": "(x - 3)^2"})
+    assert covers(fp.solve(problem, starts=1), 1)
+
+
+def test_an_optimum_may_lie_on_the_row_of_a_table():
+    tables = {"price": {"x": [0, 1, 2, 4], "y": [3, 2.5, 1, 3]}}
+    assert covers(
+        fp.solve(chosen(0.5, [0, 4], tables=tables, cost={"terminal": "price(a) + x^2"}), starts=1), 2
+    )
+
+
 def test_the_starts_look_over_the_whole_of_the_bounds():
     wells = {"terminal": "-exp(-x^2) - 2*exp(-(x - 6)^2)"}
     assert covers(

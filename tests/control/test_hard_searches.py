@@ -64,6 +64,12 @@ def test_the_gap_covers_controls_that_few_survivors_pay_for():
     _assert_covers(fp.solve(problem, starts=1), 1.42558449)
 
 
+def test_a_control_with_no_price_goes_far_beyond_its_size():
+    states = {"x": {"drift": "u", "noise": 0.01, "initial": 0}}
+    problem = fp.Problem(horizon=10, states=states, controls=_controls(2), cost={"terminal": "(x - 1000)^2"})
+    assert fp.solve(problem, starts=1).cost.total == pytest.approx(1e-3, rel=1e-3)
+
+
 def test_an_entry_that_one_in_a_thousand_pays_for_is_moved_too():
     """The second control is better by twice the tolerance, nearly all of it in the last but one entry."""
     wall = {"range": ["-inf", 1], "boundary": "absorbing"}

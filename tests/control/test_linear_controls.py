@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
+from scipy.stats import norm
 
 import fpsolver as fp
 from fpsolver.control.curvature import Curvature, Metric
@@ -44,6 +45,36 @@ def test_the_least_work_keeps_its_limits_and_is_covered(seed):
     u, limits = result.control["u"], known.definition["controls"]
     assert (u[0], u[-1]) == (0, limits["end"])
     assert np.abs(np.diff(u) / np.diff(result.control.times)).max() <= limits["rate"][1] * (1 + 1e-11)
+
+
+def test_a_far_target_is_reached_where_only_the_slope_has_a_price():
+    problem = fp.Problem(
+        horizon=10,
+        states={"x": {"drift": "u", "noise": 0.01, "initial": 0}},
+        controls={"names": ["u"], "intervals": 2, "shape": "linear", "start": 0, "end": 0},
+        cost={"running": "dot(u)^2", "terminal": "(x - 1000)^2"},
+    )
+    result = fp.solve(problem, starts=1)
+    # The middle knot h costs 0.4 h^2 + (5 h - 1000)^2, and the variance is added.
+    assert abs(result.cost.total - 1e6 * 0.4 / 25.4 - 1e-3) <= result.cost.error + result.optimality_gap
+
+
+def test_a_risk_that_the_start_keeps_clear_of_is_not_run_from():
+    """The law keeps its width, so the cap on the chance is one on the mean."""
+    states = {"x": {"drift": "u - x", "noise": 0.2, "initial": "normal(0, sqrt(0.02))"}}
+    controls = {"names": ["u"], "intervals": 2, "shape": "linear", "start": 0, "end": 0}
+    keys = {
+        "horizon": 4,
+        "states": states,
+        "controls": controls,
+        "cost": {"running": "(x - 2)^2 + 0.01*dot(u)^2"},
+    }
+    by_chance, by_mean = (
+        fp.solve(fp.Problem(**keys, constraints={"cap": cap}), starts=1, rtol=1e-3)
+        for cap in ("peak(E(x > 1.5)) <= 0.001", f"peak(E(x)) <= {1.5 - 0.02**0.5 * norm.isf(0.001)}")
+    )
+    assert by_chance.status == "converged"
+    assert by_chance.cost.total == pytest.approx(by_mean.cost.total, rel=2e-3)
 
 
 def test_a_constraint_may_hold_the_slope():
