@@ -3,6 +3,7 @@
 There its slope is next to nothing, however much is to be gained further on.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -21,19 +22,19 @@ _HALVINGS = 4
 
 def off_plateaus(objective: Objective, space: SearchSpace, ending: Ending, margin: float) -> Array | None:
     """Return a point that is lower by a `margin`, if one parameter leads there without a rise of as much."""
-    for i in range(space.entries, len(ending.point) if ending.stop is Stop.CONVERGED else 0):
-        for direction in (-1, 1):
-            lower = _walked(
-                objective, space, ending, direction * space.sizes * (np.arange(len(space.sizes)) == i), margin
-            )
-            if lower is not None:
-                return lower
+    if ending.stop is not Stop.CONVERGED:
+        return None
+    for i, direction in itertools.product(range(space.entries, len(ending.point)), (-1, 1)):
+        way = direction * space.sizes * (np.arange(len(space.sizes)) == i)
+        if (lower := _walked(objective, space, ending, way, margin)) is not None:
+            return lower
     return None
 
 
 def _walked(
     objective: Objective, space: SearchSpace, ending: Ending, way: Array, margin: float
 ) -> Array | None:
+    """The cost is known to be `level` up to so many sizes along the way, and higher at `beyond`."""
     level, beyond, distance, halvings = 0.0, math.inf, _FIRST_STEP, 0
     last = ending.point
     for _ in range(_MOST_STEPS + _HALVINGS):

@@ -1,16 +1,15 @@
 """The sizes of the cost, the controls and the constraints. A search has no other units than these."""
 
-import bisect
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.control.levers import Lever
 from fpsolver.core.courses import MOST_MARKS_IN_WINDOW
 from fpsolver.core.readings import FIRST_CONSTRAINT, RUNNING, TERMINAL
 from fpsolver.core.system import System
@@ -25,8 +24,6 @@ _CUTS, _REFINEMENTS = 32, 4
 _SHARE_OF_PARTS, _SHARE_OF_START = 1e-2, 1e-6
 # A scatter counts up to so many times its mean. Through the logarithm of a tiny chance it has no limit.
 _MOST_SCATTER = 1e3
-# The size of a parameter is sought on a ladder whose rungs differ by this factor, first on these of them.
-_LADDER, _RUNGS = 4.0, (0, 1, 2, 4, 8, 16, 32)
 
 
 @dataclass(frozen=True)
@@ -73,12 +70,9 @@ class Scales:
         by_slope = np.array([_least_change(partial(effects.running, j), cost) for j in slopes] or [np.inf])
         by_motion = np.fmax(by_motion, np.where(np.isfinite(by_slope), by_slope * system.horizon, 0))
         sizes = np.where(np.isfinite(sizes), sizes, by_motion)
-        # Much of the work of moving a trap does not depend on the way, which may differ by its whole length.
-        sizes = (
-            np.fmax(sizes, np.nan_to_num(np.abs(ramps.end - ramps.start)))
-            if (ramps := system.controls.ramps)
-            else sizes
-        )
+        if ramps := system.controls.ramps:
+            # Much of the work of moving a trap does not depend on its way, which may differ by its length.
+            sizes = np.fmax(sizes, np.abs(ramps.end - ramps.start))
         efforts = [float(effects.running(j, sizes[j : j + 1])[0]) for j in each]
 
         places = system.layout().constraints
@@ -102,7 +96,7 @@ class Scales:
         The cost is at least what it takes to move the constraints by them, or it could not hold them back.
         """
         first = len(start) - len(bounds)
-        levers = [_Lever(goals_at, start, i, *own) for i, own in enumerate(bounds, first)]
+        levers = [Lever(goals_at, start, i, *own) for i, own in enumerate(bounds, first)]
         of_constraints = np.append([np.inf] * FIRST_CONSTRAINT, self.constraints)
         of_costs = np.where(np.isinf(of_constraints), 1, np.inf)
         prices = [lever.effect(reach, of_costs) for lever in levers if (reach := lever.size(of_constraints))]
@@ -164,56 +158,6 @@ class _Effects:
         weights = np.array([time / self._widths[i] for _, i, time in steered])
         moved = self._changes([e for e, _, _ in steered], j, changes) * weights[:, None]
         return moved.max(axis=0, initial=0)
-
-
-class _Lever:
-    """What changes of the free parameter in the entry i of a point do to the goals."""
-
-    def __init__(
-        self, goals_at: Callable[[Array], Array | None], start: Array, i: int, lower: float, upper: float
-    ) -> None:
-        self._goals = cache(lambda value: goals_at(np.where(np.arange(len(start)) == i, value, start)))
-        self._start = float(start[i])
-        self._bounds = lower, upper
-        self.usual = min(abs(self._start) or 1.0, (upper - lower) or math.inf)
-        # Where no change has much effect, as on a chance that no path meets, only the bounds tell.
-        self.fallback = upper - lower if 0 < upper - lower < math.inf else self.usual
-
-    def effect(self, change: float, sizes: Array) -> float:
-        """Return by how many of their sizes the goals move, or infinity where they have no value.
-
-        The lesser of the two sides counts, since a size that is too small would hide a gap.
-        """
-        lower, upper = self._bounds
-        ends = [end for end in (self._start - change, self._start + change) if lower <= end <= upper]
-        here, sides = self._goals(self._start), map(self._goals, ends or {lower, upper} - {self._start})
-        moves = (
-            np.abs((side - here) / sizes).max() for side in sides if side is not None and here is not None
-        )
-        return min((float(move) for move in moves if np.isfinite(move)), default=math.inf)
-
-    def size(self, sizes: Array) -> float:
-        """Return about the change that moves a goal by its size, or zero if none does."""
-        if np.isinf(sizes).all():
-            return 0.0
-
-        def change(rung: int) -> float:
-            return min(self.usual * _LADDER**rung, self._bounds[1] - self._bounds[0])
-
-        if self.effect(self.usual, sizes) > _LADDER:
-            return change(-_first_rung(lambda rung: self.effect(change(-rung), sizes) <= _LADDER))
-        rung = _first_rung(lambda rung: self.effect(change(rung), sizes) > 1 / _LADDER)
-        if rung and math.isinf(self.effect(change(rung), sizes)):
-            return change(rung - 1)
-        return change(rung) if rung < _RUNGS[-1] else 0.0
-
-
-def _first_rung(reached: Callable[[int], bool]) -> int:
-    """Return the first rung that passes a test, or else the last of all."""
-    for low, high in itertools.pairwise([-1, *_RUNGS]):
-        if reached(high):
-            return bisect.bisect(range(high), False, low + 1, key=reached)
-    return _RUNGS[-1]
 
 
 def _least_change(effect: Callable[[Array], Array], wanted: float = 1.0) -> float:

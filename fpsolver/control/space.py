@@ -1,10 +1,9 @@
 """The flat vectors among which a search chooses, and seeded changes of them."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +12,13 @@ from fpsolver.control.curvature import Metric
 from fpsolver.control.faces import Faces
 from fpsolver.control.kinks import OFF_KINK, has_oblique_kinks, is_called, kinks_of
 from fpsolver.control.scales import Scales
-from fpsolver.core.controls import ControlSet
+from fpsolver.control.slopes import SlopeLimits, metric_of_slopes
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import DIFFERENCE_STEP, TIME, degree
 
 _WAVES = 6
 # So many iterations find the generalised golden ratio.
 _RATIO_ITERATIONS = 20
-# The slope of the horizon in a parameter is a difference over this share of its size.
-_SPAN = 1e-6
 # A curvature under this share of the largest is round-off.
 _FLAT = 1e-9
 # Large changes take these in turn: a root mean square in sizes of each control, and a number of waves. A
@@ -45,7 +42,7 @@ class SearchSpace:
     bilinear: whether the effect of a control depends on the state
     fading:   whether some entries may count for far less than others, as they do where few survive to pay
     first:    the values of the free parameters at which the sizes were found
-    ramped:   the controls, if their slopes are limited
+    ramped:   the limits on the slopes of the controls, if they have any
     metric:   what a price on those slopes says of the curvature
     """
 
@@ -60,13 +57,13 @@ class SearchSpace:
     bilinear: bool = False
     fading: bool = False
     first: Array | float = 0.0
-    ramped: "_Ramped | None" = None
+    ramped: SlopeLimits | None = None
     metric: Metric | None = None
 
     @classmethod
     def of(cls, system: System, scales: Scales) -> "SearchSpace":
         controls, running, family = system.controls, system.readings.running, system.family
-        rows, count = shape = controls.guess.shape
+        rows, count = controls.guess.shape
         found = [kinks_of(system, j, size) for j, size in enumerate(scales.controls)]
         owner = np.append(np.tile(np.arange(count), rows), np.full(len(scales.parameters), count))
         kinks = np.full((count + 1, max(map(len, found), default=0)), np.inf)
@@ -74,9 +71,6 @@ class SearchSpace:
             row[: len(own)] = own
         bounds = np.reshape(list(family.bounds.values()) if family else [], (-1, 2)).T
         lower, upper = map(np.append, controls.box(rows), bounds)
-        ramped = None
-        if controls.ramps and controls.ramps.is_limited:
-            ramped = _Ramped(controls, family.horizon if family else partial(_always, system.horizon))
         return cls(
             lower,
             upper,
@@ -89,8 +83,8 @@ class SearchSpace:
             any(f.diff(u).has(*system.symbols) for f in system.drift for u in system.steering),
             system.loses_mass or (running.effort + running.alive).has(TIME),
             system.inputs.vector[rows * count :],
-            ramped,
-            _metric(scales, shape) if scales.stiffnesses.any() else None,
+            SlopeLimits.if_any(system),
+            metric_of_slopes(controls, scales),
         )
 
     @property
@@ -116,29 +110,15 @@ class SearchSpace:
     def clipped(self, point: Array) -> Array:
         """Return a point near to this one that keeps all the limits."""
         point = np.clip(point, self.lower, self.upper)
-        if self.ramped and (horizon := self.ramped.horizon(self.chosen(point))) > 0:
-            point[: self.entries] = self.ramped.controls.confined(self.control(point), horizon).ravel()
+        if self.ramped:
+            point[: self.entries] = self.ramped.kept(self.control(point), self.chosen(point)).ravel()
         return point
 
     def faces(self, point: Array) -> Faces:
-        """Return the limits on the slopes, for steps in the `units`. A free horizon moves them."""
-        if not (self.ramped and (ramps := self.ramped.controls.ramps)):
-            return Faces(np.empty((0, len(point))), np.empty(0))
-        intervals, chosen = self.shape[0] - 1, self.chosen(point)
-        spans = _SPAN * self.chosen(self.sizes)
-        horizon = self.ramped.horizon(chosen)
-        stretching = (
-            np.array([self.ramped.horizon(chosen + each) - horizon for each in np.diag(spans)]) / spans
-        )
-        rises = _rises(self.shape)
-        rows, room = [], []
-        for sign, rates in ((1, ramps.least), (-1, ramps.most)):
-            limits = np.tile(rates, intervals) / intervals
-            own, limits = rises[np.isfinite(limits)], limits[np.isfinite(limits)]
-            rows.append(sign * np.hstack([own, -np.outer(limits, stretching)]) * self.units)
-            room.append(sign * (own @ point[: self.entries] - limits * horizon))
-        lengths = np.linalg.norm(np.vstack(rows), axis=1)
-        return Faces(np.vstack(rows) / lengths[:, None], np.maximum(np.concatenate(room), 0) / lengths)
+        """Return the limits on several entries at once, for steps in the `units`."""
+        if self.ramped:
+            return self.ramped.faces(self.control(point), self.chosen(point), self.units)
+        return Faces(np.empty((0, len(point))), np.empty(0))
 
     def inward(self, point: Array) -> Array:
         """Return 1 for each entry on its lower bound, -1 for each on its upper, and else 0."""
@@ -221,30 +201,6 @@ class SearchSpace:
             share, waves = _LARGE_CHANGES[pair % len(_LARGE_CHANGES)]
             points.append(self.kicked(point, (-1) ** opposite * share, (seed, pair), waves))
         return points
-
-
-class _Ramped(NamedTuple):
-    """Controls whose slopes are limited, and the `horizon` for some values of the free parameters."""
-
-    controls: ControlSet
-    horizon: Callable[[Array], float]
-
-
-def _always(horizon: float, _: Array) -> float:
-    return horizon
-
-
-def _rises(shape: tuple[int, int]) -> Array:
-    """Return the matrix that gives the change of each control over each interval."""
-    rows, controls = shape
-    return np.kron(np.diff(np.eye(rows), axis=0), np.eye(controls))
-
-
-def _metric(scales: Scales, shape: tuple[int, int]) -> Metric:
-    intervals, rises = shape[0] - 1, _rises(shape)
-    stiffness = rises.T @ (np.tile(scales.stiffnesses, intervals)[:, None] * intervals**2 * rises)
-    stiffness = np.pad(stiffness, (0, len(scales.parameters)))
-    return Metric.of(np.eye(len(stiffness)) + stiffness)
 
 
 def _is_bent(system: System) -> bool:

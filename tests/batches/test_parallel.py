@@ -170,12 +170,19 @@ def cluster(tmp_path):
             process.wait()
 
 
-def test_a_cluster_gives_the_same_table_with_a_worker_stopped_midway(cluster, serial, monkeypatch):
+def test_a_cluster_gives_the_same_table_with_a_worker_stopped_midway(cluster, serial, monkeypatch, tmp_path):
     from distributed import Client
 
     address, (_, *workers) = cluster
     with Client(address) as client:
         client.wait_for_workers(2, timeout=60)
+    (rows := tmp_path / "rows.csv").write_text("t,pull\n0,0\n9,9\n")
+    tabulated = steered().definition | {"tables": {"pull": {"file": rows, "x": "t", "y": "pull"}}}
+    problem = fp.Problem(**tabulated | {"observe": {"end": "pull(t)"}})
+    rows.unlink()
+    (case,) = fp.sweep(problem, {name: values[:1] for name, values in VARY.items()}, scheduler=address).cases
+    assert case.observed.end.value == problem.horizon
+
     monkeypatch.setattr(Bar, "advance", lambda *_: workers[0].kill())
     assert fp.sweep(steered(), VARY, scheduler=address).cases == serial.cases
     assert workers[0].wait() != 0
