@@ -12,9 +12,8 @@ from fpsolver.control.optimiser import Model
 from fpsolver.control.space import SearchSpace
 from fpsolver.core.readings import Weighing
 
-# A difference spans this share of a parameter's size. The square of that is far under any tolerance of the
-# gap, and round-off leaves it nine digits.
-_SPAN = 1e-5
+# A difference spans this share of a parameter's size to each side. That leaves it about nine digits.
+_SPAN, _SIDES = 1e-5, np.array([-1, 1])
 
 
 def differenced(
@@ -23,11 +22,16 @@ def differenced(
     """Return a model with all the slopes, from one that lacks those in some entries."""
 
     def slope(point: Array, i: int, goals: Array, weights: Array) -> float:
-        for span in _SPAN * space.sizes[i] * np.array([1, -1]):
-            beside = point + span * (np.arange(len(point)) == i)
-            if space.lower[i] <= beside[i] <= space.upper[i] and (others := goals_at(beside)) is not None:
-                return float(weights[weights != 0] @ (others - goals)[weights != 0]) / span
-        return 0.0 if space.lower[i] == space.upper[i] else np.nan
+        """It is central where both sides have a value."""
+        known = {float(point[i]): goals}
+        for value in np.clip(point[i] + _SPAN * space.sizes[i] * _SIDES, space.lower[i], space.upper[i]):
+            beside = np.where(np.arange(len(point)) == i, value, point)
+            if value not in known and (others := goals_at(beside)) is not None:
+                known[value] = others
+        if len(known) == 1:
+            return 0.0 if space.lower[i] == space.upper[i] else np.nan
+        rise = known[max(known)] - known[min(known)]
+        return float(weights[weights != 0] @ rise[weights != 0]) / (max(known) - min(known))
 
     def model(point: Array, weighing: Weighing) -> tuple[Array, Array] | None:
         if len(structural) < len(point):

@@ -85,7 +85,8 @@ class _Trial(NamedTuple):
 class _Proposal(NamedTuple):
     """A `direction` within the smooth piece from `lower` to `upper`, on which the gradient is `slope`.
 
-    `gap` is the gain that may be left, and `norm` is that of the projected gradient.
+    `gap` is the gain that may be left, and `norm` is that of the projected gradient. `lean` is that of
+    the `SearchSpace`.
     """
 
     direction: Array
@@ -94,6 +95,7 @@ class _Proposal(NamedTuple):
     slope: Array
     gap: float
     norm: float
+    lean: float = 0.0
 
 
 class _LineSearch(NamedTuple):
@@ -156,7 +158,9 @@ class QuasiNewton:
             eager = self.spare_steps > 0 and max(gap, _recent_gain(merits) * (gap > 0)) > _EAGER * allowed
             # Until one step has shown a curvature, the gap rests on the sizes alone.
             eager |= gap > 0 and not self.curvature
-            if settled and (obstacle or not eager):
+            # Parameters that make up for each other form a valley, far flatter than their sizes say.
+            leaning = step.lean > allowed and not self.wary and obstacle in (None, Stop.STEPS)
+            if settled and not leaning and (obstacle or not eager):
                 stop = Stop.CONVERGED
                 break
             if obstacle:
@@ -235,7 +239,8 @@ class QuasiNewton:
             trial = self._trial(objective, inside) if not space.inward(inside).any() else None
             return trial and trial._replace(point=point, score=right[0])
         left = objective(point - nudge) if nudge.any() and right else right
-        if not (right and left and math.isfinite(right[0].merit + right[1].sum() + left[1].sum())):
+        # A slope whose square overflows comes from time steps that are unstable.
+        if not (right and left and math.isfinite(right[0].merit + right[1] @ right[1] + left[1] @ left[1])):
             return None
         score = right[0]._replace(merit=right[0].merit - float(right[1] @ nudge))
         if self.wary:
@@ -307,7 +312,15 @@ class QuasiNewton:
         longest = _LONGEST_STEP * max(1, float(np.linalg.norm(here.point / self._units)))
         direction *= min(1, longest / np.linalg.norm(direction))
         least = min(map(gap, (pushes, rest - gradient, rest))) + float(of_faces @ faces.room)
-        return _Proposal(direction, lower, upper, slope, least, math.sqrt(gradient @ gradient))
+        return _Proposal(
+            direction,
+            lower,
+            upper,
+            slope,
+            least,
+            math.sqrt(gradient @ gradient),
+            self._space.lean(here.point, gradient),
+        )
 
     def _line_search(self, objective: Objective, here: _Trial, step: _Proposal) -> _LineSearch:
         """Lengthen or shorten a projected step until it meets Wolfe's conditions."""

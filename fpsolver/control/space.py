@@ -174,6 +174,14 @@ class SearchSpace:
         """Return by how many of its sizes a parameter lies furthest from where it started."""
         return float(np.abs((self.chosen(point) - self.first) / self.chosen(self.sizes)).max(initial=0))
 
+    def lean(self, point: Array, gradient: Array) -> float:
+        """Return what the parameters would gain if they kept their slopes over their whole value, or size.
+
+        The `gradient` is in the `units`.
+        """
+        lengths = np.maximum(np.abs(point) / self.sizes, 1)
+        return float(self.chosen(np.abs(gradient) * lengths).sum())
+
     def shifted(self, point: Array, later: int) -> tuple[Array, Array]:
         """Return the control so many intervals later: held at the end that it leaves, and at rest there."""
         sources = np.arange(self.shape[0]) - later

@@ -5,6 +5,7 @@ from sympy import Expr, Float, Mul, Symbol
 
 from fpsolver.expressions.functions import Rough
 from fpsolver.expressions.numeric import rough_points, values
+from fpsolver.expressions.tabulated import Tabulated
 
 # Each step is read in the narrowest of these ranges about zero that holds it, so that units do not matter.
 _WIDER = 1e3
@@ -25,6 +26,8 @@ def jumps_with(expression: Expr, symbol: Symbol, lower: float, upper: float) -> 
     steps = [rough for rough in expression.atoms(Rough) if rough.jumps and rough.args[0].has(symbol)]
     if not steps:
         return False
+    if any(isinstance(step, Tabulated) for step in steps):
+        return True
     known = set().union(*(step.args[0].free_symbols for step in steps))
     factors = Mul.make_args(expression)
     own = Mul(*(factor for factor in factors if factor.free_symbols <= known))

@@ -38,7 +38,7 @@ def _derivative(expression: Expr, variable: Expr) -> Expr:
     if jumps_with(expression, variable, -math.inf, math.inf):
         raise InputError(
             f"diff is given what may jump in {variable}, and a jump has no finite slope; "
-            'smooth it, or give a table kind = "linear" or "cubic"'
+            'smooth it, or give a table kind = "cubic"'
         )
     return expression.diff(variable)
 

@@ -82,6 +82,24 @@ def test_an_optimum_may_lie_on_the_row_of_a_table():
     )
 
 
+def test_parameters_that_make_up_for_each_other_follow_their_valley():
+    problem = fp.Problem(
+        horizon=1,
+        parameters={"a": 0.2, "b": 5},
+        free={"a": [0.01, 20], "b": [0.01, 20]},
+        states={"x": {"drift": "a*b", "noise": 1, "initial": 0}},
+        cost={"terminal": "100*(E(x) - 1)^2 + var(x)/2", "running": "1e-3*(a - 3)^2"},
+    )
+    assert covers(fp.solve(problem, starts=1), 0.5)
+
+
+def test_a_horizon_that_makes_the_paths_unstable_is_no_reward():
+    x = {"drift": "u - x", "noise": "sqrt(2)", "initial": "normal(0, 1)"}
+    controls = {"names": ["u"], "intervals": 10, "shape": "linear", "start": 0, "end": 5}
+    problem = chosen(100, [0.01, "inf"], "a", x, controls=controls, cost={"running": "dot(u)*(u - x) + 2"})
+    assert fp.solve(problem, starts=2, rtol=1e-3).cost.total == pytest.approx(10.315836, rel=1e-3)
+
+
 def test_the_starts_look_over_the_whole_of_the_bounds():
     wells = {"terminal": "-exp(-x^2) - 2*exp(-(x - 6)^2)"}
     assert covers(

@@ -225,6 +225,7 @@ def test_a_bad_file_is_refused_with_its_line(text, complaint, tmp_path):
     [
         ("diff(f(x), x)", {"kind": "steps"}, "a jump has no finite slope"),
         ("diff(diff(f(x), x), x)", {}, "a jump has no finite slope"),
+        ("diff(diff(f(x), x), x)", {"x": [-9, 0, 9], "y": [9, 0, 9]}, "a jump has no finite slope"),
         ("diff(x > 0, x)", {}, "a jump has no finite slope"),
         ("diff(x^2, 2)", {}, "a state, a control or t"),
         ("f", {}, "is a table; call it"),
