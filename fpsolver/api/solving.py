@@ -160,8 +160,8 @@ def _require_steerable(problem: Problem, settings: Settings) -> None:
             "there are no [controls] or [free] parameters to solve for; add some, or use evaluate"
         )
     for what in ['controls.shape = "linear"'] * controls.linear + ["[free]"] * bool(problem.free):
-        if settings.feedback:
-            raise system.refusal(f"{what} is not supported with feedback; leave out one of them")
+        for mode in settings.changed(("feedback", "stationary")):
+            raise system.refusal(f"{what} is not supported with {mode}; leave out one of them")
         if follows_the_paper(problem, settings):
             raise system.refusal(f"{what} is not supported {_BY_THE_PAPER}")
     for name, (lower, upper) in problem.free.items():

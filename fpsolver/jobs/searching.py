@@ -25,7 +25,7 @@ from fpsolver.montecarlo.exits import differentiable
 from fpsolver.pde.refinement.race import Refined
 from fpsolver.problem.problem import Problem, searched_system_of, system_of, with_chosen
 from fpsolver.reports import entries
-from fpsolver.reports.free import free_entries
+from fpsolver.reports.free import free_entries, obstacle
 from fpsolver.reports.records import Report, as_record
 from fpsolver.reports.starts import HURRIED, starts_entry
 from fpsolver.runtime.threads import computing
@@ -117,6 +117,8 @@ class Task:
         report = _concluded(
             self.heading(problem) | measured.entries, verdict, state, _multipliers(system, state)
         )
+        if verdict.status == Status.UNRESOLVED:
+            report = entries.with_message(report, obstacle(problem))
         if state and report["source"] is None:
             report["cost"] = _rough_cost(state)
         result = Result.of(report, problem, control, search=state, law=measured.law)

@@ -100,6 +100,13 @@ def test_a_horizon_that_makes_the_paths_unstable_is_no_reward():
     assert fp.solve(problem, starts=2, rtol=1e-3).cost.total == pytest.approx(10.315836, rel=1e-3)
 
 
+def test_a_search_that_the_end_of_a_table_stops_says_so():
+    tables = {"f": {"x": [0, 2], "y": [1, 1]}}
+    problem = chosen(1, [0.1, 9], "a", {"drift": "f(t)"}, tables=tables, cost={"terminal": "(x - 50)^2"})
+    with pytest.warns(fp.UnresolvedWarning, match="makes no problem.*reaches only from 0 to 2"):
+        fp.solve(problem, starts=1, method="sampling", paths=1024)
+
+
 def test_the_starts_look_over_the_whole_of_the_bounds():
     wells = {"terminal": "-exp(-x^2) - 2*exp(-(x - 6)^2)"}
     assert covers(
