@@ -40,11 +40,12 @@ class JointDensity:
         self.states = states
         self._symbols = [state.symbol for state in states]
         self.edges = [_first_edges(state, _CELLS[len(states)]) for state in states]
-        marks = [self._around_landmarks(i) for i in range(len(states))]
+        counts = [edges.size for edges in self.edges]
+        marks = [self._marks(i) for i in range(len(states))]
         self.edges = list(map(_with_marks, self.edges, marks))
         masses = self._masses()
         for _ in range(_ZOOMS):
-            self.edges = [_zoomed(edges, _marginal(masses, i)) for i, edges in enumerate(self.edges)]
+            self.edges = [_zoomed(self.edges[i], _marginal(masses, i), n) for i, n in enumerate(counts)]
             self.edges = list(map(_with_marks, self.edges, marks))
             masses = self._masses()
         self._marginals = [_marginal(masses, i) for i in range(len(states))]
@@ -62,15 +63,30 @@ class JointDensity:
         self._chances = 0.9 * masses + 0.1 / masses.size
         self._cumulative = np.cumsum(self._chances)
 
-    def _around_landmarks(self, i: int) -> Array:
-        """Return edges that close in on each peak of a mixture, which zooming in on one could lose."""
+    def _marks(self, i: int) -> Array:
+        """Return edges that close in on each part of a mixture, which zooming in on one could lose."""
         ends = (self.edges[i][0], self.edges[i][-1])
         point = [np.clip(_TYPICAL, *state.ends) for state in self.states]
         places = landmarks(self.expression, self._symbols, point, self._symbols[i], ends)
-        if not 1 < len(places) <= _MOST_LANDMARKS.get(len(self.states), 0):
-            return np.empty(0)
-        distances = np.ptp(places) * _LANDMARK_DISTANCES
-        return np.add.outer(places, [*-distances, *distances]).ravel()
+        joints = self._joints(i)
+        if len(places) + len(joints) < 2 or len(places) > _MOST_LANDMARKS.get(len(self.states), 0):
+            return joints
+        distances = np.ptp([*places, *joints]) * _LANDMARK_DISTANCES
+        return np.append(joints, np.add.outer(places, [*-distances, *distances]))
+
+    def _joints(self, i: int) -> Array:
+        """Return the jumps and kinks along one state, between which a spike of any narrowness may stand.
+
+        There are none if they outnumber the cells.
+        """
+        edges = self.edges[i]
+        places = rough_points(self.expression, self._symbols[i], edges[0], edges[-1])
+        if places.size:
+            # The first look spans 24 decades, and places them only coarsely.
+            margin = np.ptp(places) + _NEAREST * np.ptp(edges)
+            ends = np.clip([places[0] - margin, places[-1] + margin], edges[0], edges[-1])
+            places = rough_points(self.expression, self._symbols[i], *ends)
+        return places if places.size <= _CELLS[len(self.states)] else places[:0]
 
     def _examine(self, i: int) -> None:
         """Along one state, with the others at values that are typical and no place of symmetry."""
@@ -185,14 +201,14 @@ def _marginal(masses: Array, axis: int) -> Array:
     return masses.sum(axis=tuple(other for other in range(masses.ndim) if other != axis))
 
 
-def _zoomed(edges: Array, marginal: Array) -> Array:
-    """Return as many new edges over the cells with any mass: even in the bulk, and ever wider outside."""
+def _zoomed(edges: Array, marginal: Array, count: int) -> Array:
+    """Return so many new edges over the cells with any mass: even in the bulk, and ever wider outside."""
     held = np.flatnonzero(marginal > math.exp(-_NEGLIGIBLE))
     ends = edges[[max(held[0] - 1, 0), min(held[-1] + 2, marginal.size)]]
     low, centre, high = np.interp([0.1, 0.5, 0.9], np.cumsum(np.append(0, marginal)), edges)
     scale = max((high - low) / 2, 1e-12 * abs(centre), 1e-300)
     first, last = np.arcsinh((ends - centre) / scale)
-    return np.clip(centre + scale * np.sinh(np.linspace(first, last, edges.size)), ends[0], ends[1])
+    return np.clip(centre + scale * np.sinh(np.linspace(first, last, count)), ends[0], ends[1])
 
 
 # Any initial law: it has a `centre`, a `marginal` along each state, and it can be sampled.

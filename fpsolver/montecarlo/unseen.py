@@ -11,7 +11,10 @@ from fpsolver.arrays import Array
 from fpsolver.core.probes import Accumulation, Mean, Peak, Probe, Rate, Total
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit
-from fpsolver.expressions.functions import Rough
+from fpsolver.expressions.functions import Rough, exp
+from fpsolver.expressions.needles import landmarks
+from fpsolver.expressions.numeric import rough_points
+from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.montecarlo.moments import Moments
 
 # A probe that deviates by under this share of its mean is the same on all paths but for round-off.
@@ -87,9 +90,25 @@ def _first_change(system: System, feature: Expr, x: Array) -> float:
     That gives the size of an unseen event the feature's own units.
     """
     centre = x.mean(axis=1, keepdims=True)
-    flat = any(rough.jumps or rough.levels_off for rough in feature.atoms(Rough))
+    flat = feature.has(Tabulated) or any(rough.jumps or rough.levels_off for rough in feature.atoms(Rough))
+    # The foot of a bell is flat too, where it underflows.
+    flat |= feature.has(exp) and not np.ptp(system.evaluate([feature], system.horizon, x))
     for stretch in _STRETCHES if flat else ():
-        read = system.evaluate([feature], system.horizon, centre + stretch * (x - centre))
+        cloud = _with_spikes(system, feature, centre + stretch * (x - centre))
+        read = system.evaluate([feature], system.horizon, cloud)
         if (read := read[np.isfinite(read)]).size and np.ptp(read):
             return float(np.ptp(read))
     return 0.0
+
+
+def _with_spikes(system: System, feature: Expr, cloud: Array) -> Array:
+    """Return a cloud with more points where a spike may hide: between jumps or kinks, and atop a bell."""
+    clouds = [cloud]
+    point = system.generic_point(system.horizon, cloud.mean(axis=1))
+    for i, symbol in enumerate(system.symbols):
+        ends = float(cloud[i].min()), float(cloud[i].max())
+        rough = rough_points(feature, symbol, *ends)
+        places = [*(rough[1:] + rough[:-1]) / 2, *landmarks(feature, system.variables, point, symbol, ends)]
+        clouds.append(cloud.take(range(len(places)), axis=1, mode="wrap"))
+        clouds[-1][i] = places
+    return np.hstack(clouds)

@@ -8,6 +8,7 @@ import pytest
 import sympy
 from scipy.integrate import cumulative_trapezoid, solve_ivp
 from scipy.interpolate import CubicSpline
+from scipy.stats import norm
 
 import fpsolver as fp
 from fpsolver.compiled import graph
@@ -255,3 +256,33 @@ def test_a_saved_run_and_a_worker_have_the_rows_without_the_file(tmp_path):
     moved = (tmp_path / "run").rename(tmp_path / "elsewhere")
     for copy in (fp.load_run(moved).problem, fp.load(moved), pickle.loads(pickle.dumps(problem))):
         assert fp.evaluate(copy).observed.mean.value == pytest.approx(5, abs=1e-4)  # by Simpson's rule
+
+
+# Each has the area 1, within 0.001 of x = 3.001.
+SPIKE_ROWS = {"f": {"x": [-20, 3, 3.001, 3.002, 20], "y": [0, 0, 1000, 0, 0]}}
+SPIKES = [
+    "f(clip(x, -20, 20))",
+    "1000*(abs(x - 3.001) < 0.0005)",
+    "10000/sqrt(pi)*exp(-(10000*(x - 3.001))^2)",
+]
+
+
+@pytest.mark.parametrize("spike", SPIKES)
+def test_paths_that_miss_a_spike_neither_overrule_the_grid_nor_claim_to_be_exact(spike):
+    states = {"x": {"noise": 1, "initial": -1}}
+    problem = fp.Problem(horizon=1, states=states, tables=SPIKE_ROWS, cost={"running": spike})
+    local_time = 2 * norm.pdf(4.001) - 2 * 4.001 * norm.sf(4.001)
+    on_grid = fp.evaluate(problem, atol=1e-10).cost
+    assert abs(on_grid.total - local_time) <= on_grid.error <= 1e-4 * local_time
+    on_paths = fp.evaluate(problem, method="sampling", paths=1000).cost
+    assert abs(on_paths.total - local_time) <= on_paths.error
+
+
+@pytest.mark.parametrize("spike", SPIKES)
+def test_a_spike_far_from_the_bulk_of_an_initial_density_keeps_its_mass(spike):
+    density = f"max(0, 1 - abs(x)) + {spike}"
+    problem = fp.Problem(
+        horizon=1, states={"x": {"noise": 1}}, tables=SPIKE_ROWS, initial_density=density, observe={"m": "x"}
+    )
+    mean = fp.evaluate(problem).observed.m
+    assert abs(mean.value - 3.001 / 2) <= mean.error <= 2e-4
