@@ -23,7 +23,7 @@ def _abscissae(rng: np.random.Generator, lower: float, upper: float, count: int)
 
 def _through(x: Any, y: Any, kind: str) -> Callable[[Any], Any]:
     if kind == "steps":
-        return lambda at: y[np.searchsorted(x, at, "right") - 1]
+        return lambda at: y[np.searchsorted(x[1:-1], at, "right")]
     return CubicSpline(x, y) if kind == "cubic" else lambda at: np.interp(at, x, y)
 
 
