@@ -17,7 +17,7 @@ from fpsolver.control.quasi_newton import Ending
 from fpsolver.control.scales import Scales
 from fpsolver.control.space import SearchSpace
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.readings import COSTS, TOTAL, Readings, Weighing
+from fpsolver.core.readings import COSTS, FIRST_CONSTRAINT, TOTAL, Readings, Weighing, cost_alone
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.montecarlo.estimates import Sampled, Sampler
@@ -40,6 +40,9 @@ _MOST_STEPS, _STEP_BIAS = 8192, 0.01
 _MOST_ROUNDS = 3
 # The widths of smoothed jumps, one after the other, as shares of the law's distance from them.
 SMOOTHING = (1.0, 0.5, 0.2)
+# A smoothing that misses a constraint by so many times the room that it really has drives the law several
+# widths away, and the next one is then wider still.
+_MOST_MADE_UP = 10.0
 # A widely smoothed chance may never get small. So there the multipliers of constraints are updated only so
 # many times, which leads towards them.
 _WIDE_UPDATES = 2
@@ -221,22 +224,24 @@ class Explorer:
 
         return differenced(adjoint, goals, self.space, self.system.inputs.structural)
 
-    def _seeks_a_jump(self, point: Array, optimiser: Optimiser) -> bool:
-        """Return whether a jump has to be felt from afar: one in the cost, or in a constraint that is missed.
-
-        A risk that the law keeps clear of would only be made up by a wide smoothing.
-        """
-        system = self.system
+    def _bears_wide_smoothing(self, point: Array, optimiser: Optimiser) -> bool:
+        """Return whether there is a jump, unless it is only a rare risk that the law keeps clear of."""
+        system, lagrangian = self.system, optimiser.lagrangian
         if not jumps(system):
             return False
         costs = replace(system, readings=Readings(system.readings[: len(COSTS)]))
-        return bool(jumps(costs) or optimiser.lagrangian.violations(self.rough_look(point)[0]).any())
+        if jumps(costs) or lagrangian.violations(sharp := self.rough_look(point)[0]).any():
+            return True
+        room = np.abs(sharp[FIRST_CONSTRAINT:] - lagrangian.bounds)
+        smooth = self.model(point, SMOOTHING[0])(point, cost_alone)
+        return not (smooth and (lagrangian.violations(smooth[0]) > _MOST_MADE_UP * room).any())
 
     def fit(
         self, point: Array, optimiser: Optimiser, near: bool, rtol: float, most_steps: int
     ) -> Ending | None:
         """Minimise on the fixed paths, as the jumps get sharper. From `near` a minimum they start sharp."""
-        *wide, narrow = SMOOTHING if not near and self._seeks_a_jump(point, optimiser) else SMOOTHING[-1:]
+        widely = not near and self._bears_wide_smoothing(point, optimiser)
+        *wide, narrow = SMOOTHING if widely else SMOOTHING[-1:]
 
         def tolerance(score: Score) -> float:
             size = self.scales.of_cost(score.cost, score.terminal)
