@@ -24,6 +24,10 @@ class OverBudget(RuntimeError):
         self.reason = reason
 
 
+class NoSolution(OverBudget):
+    """A coupled law blows up or has no limit, as far as one grid can tell."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C, with the best `result` so far."""
 

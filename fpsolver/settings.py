@@ -25,7 +25,7 @@ TRACE = (*PATHS, "max_work", "max_memory")
 SIMULATE = (*TRACE, "times", "max_seconds")
 CROSSCHECK = (*GRID, "times", "max_seconds", *PATHS)
 EVALUATE = (*CROSSCHECK, "stationary", "method")
-SOLVE = (*CROSSCHECK, "stationary", "method", "feedback", "iterations", "update", "starts", *SAMPLING)
+SOLVE = (*CROSSCHECK, "stationary", "method", "feedback", "game", "iterations", "update", "starts", *SAMPLING)
 
 # For the help of the commands and of the functions.
 MEANINGS = {
@@ -40,6 +40,7 @@ MEANINGS = {
     "stationary": "the long-time limit from the initial law; with feedback, the least long-run mean cost",
     "method": "grid, or sampling: paths alone, for any number of states",
     "feedback": "let the controls depend on the state and on continuous time",
+    "game": "with feedback: the Nash equilibrium, in which each member takes the law as given",
     "iterations": "run the paper's descent instead, for at most so many accepted sweeps",
     "update": "damped, or literal: the paper's descent as published, which may raise the cost",
     "starts": "search from so many starts and keep the best (default: 12, or 1 from a control or a guess)",
@@ -82,6 +83,7 @@ class Settings:
     damping: float | None = None
     fresh_particles: bool = False
     common_noise: bool = False
+    game: bool = False
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol"):

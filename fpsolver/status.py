@@ -39,6 +39,11 @@ class Stop(enum.Enum):
         "raise the discount, shorten the horizon, or give the controls bounds"
     )
 
+    BLOW_UP = "the population blows up: its coupling has no solution any more"
+    OSCILLATING = "the law keeps oscillating, and has no limit"
+    UNSETTLED = "the law keeps moving, or nears its limit too slowly"
+    UNSTABLE = "the law rests in a state that is unstable, and the least disturbance takes it to another"
+
     STEPS = "the minimisation has taken all of its steps"
     STALLED = "no step lowers the cost, though its gradient says that one should"
     UNTRUSTED = "the steps lead to controls that this grid was not made for"

@@ -1,6 +1,7 @@
 """The layer below `evaluate` and `solve`: one grid, with no error estimate."""
 
 import threading
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -10,11 +11,13 @@ import numpy as np
 from fpsolver.api.arguments import as_control, as_problem, as_settings, require_cost_to_go
 from fpsolver.api.keywords import DiscretiseSettings, taking
 from fpsolver.arrays import Array
-from fpsolver.budget import Budget
+from fpsolver.budget import Budget, refusing
 from fpsolver.control.paper.intervals import Intervals
 from fpsolver.core.readings import FIRST_CONSTRAINT, cost_alone
 from fpsolver.errors import InputError, OverBudget, require_size
 from fpsolver.files.folders import Place
+from fpsolver.pde.coupling.march import Slicing
+from fpsolver.pde.coupling.propagator import propagator_for
 from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.space.grid import Grid
 from fpsolver.problem.problem import Problem, system_of
@@ -28,13 +31,16 @@ class Discretisation:
     A control is accepted in every form that `evaluate` takes. Make one with `discretise`.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, memory: float) -> None:
+    def __init__(
+        self, problem: Problem, grid: Grid, memory: float, cuts: Sequence[float] | Array = ()
+    ) -> None:
         self.problem = problem
         self.axes = {axis.name: axis.nodes for axis in grid.axes}
         self.shape = grid.shape
         self._system = system_of(problem)
         self._grid = grid
         self._memory = memory
+        self._cuts = cuts
         self._of_thread: dict[int, Intervals] = {}
 
     @property
@@ -50,7 +56,9 @@ class Discretisation:
         if thread not in self._of_thread or self._of_thread[thread].count != self._count(control):
             try:
                 budget = Budget(memory=self._memory)
-                self._of_thread[thread] = Intervals(self._system.under(control), self._grid, budget)
+                self._of_thread[thread] = Intervals(
+                    self._system.under(control), self._grid, budget, self._cuts
+                )
             except OverBudget as limit:
                 raise InputError(f"grid = {self._grid}: {limit}; give fewer points, or raise it") from None
         return self._of_thread[thread]
@@ -65,6 +73,8 @@ class Discretisation:
 
         With a refractory time, the places of the mass that waits follow those of the nodes.
         """
+        if self._system.coupling:
+            raise InputError("generator is not supported where a population reads its own law; use forward")
         controls = self.problem.controls
         held = replace(controls, ramps=None).checked(None if u is None else np.reshape(u, (1, -1)), 1.0)[:1]
         value = held.repeat(1 + controls.linear, axis=0)
@@ -81,8 +91,8 @@ class Discretisation:
         mu = intervals.propagator.initial()
         at_ends = np.empty((intervals.count + 1, *self.shape))
         at_ends[0] = landed(mu)
-        for k, u in enumerate(intervals.each(values)):
-            intervals.forward(k, u, mu)
+        for k, pieces in enumerate(intervals.stretches(values)):
+            intervals.across(pieces, mu)
             at_ends[k + 1] = landed(mu)
         at_ends /= self.volumes
         return at_ends
@@ -96,10 +106,11 @@ class Discretisation:
         intervals = self._intervals(values)
         mu = intervals.propagator.initial()
         at_ends = np.empty((intervals.count + 1, *self.shape))
+        stretches = intervals.stretches(values)
         for k, value in enumerate(intervals.costs_to_go(values)):
             at_ends[k] = intervals.propagator.grid.inner(value.function(mu))
             if k < intervals.count and not self._system.readings.terminal.linear:
-                intervals.forward(k, intervals.each(values)[k], mu)
+                intervals.across(stretches[k], mu)
         return at_ends
 
     @computing()
@@ -137,9 +148,11 @@ def discretise(
     require_size("time_factor", time_factor)
     if time_factor < 1:
         raise InputError(f"time_factor = {time_factor:g} would be unstable; give 1 or more")
-    with computing():
+    with computing(), refusing("discretise"):
         system = system_of(problem).under(as_control(problem, control))
         grid = fixed_geometry(system, chosen.scheme, chosen.rtol).grid(points=chosen.grid)
-    return Discretisation(
-        problem, replace(grid, time_factor=time_factor, slice_factor=time_factor), 1e9 * chosen.max_memory
-    )
+        slicing = Slicing(chosen.rtol or chosen.atol)
+        if system.coupling:
+            propagator_for(system, grid, chosen.budget(), slicing=slicing)
+    grid = replace(grid, time_factor=time_factor, slice_factor=time_factor)
+    return Discretisation(problem, grid, 1e9 * chosen.max_memory, slicing.cuts)

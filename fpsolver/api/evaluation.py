@@ -56,7 +56,12 @@ def evaluate(
             asked = "rtol" in settings or "atol" in settings
             counted = "paths" in settings or not asked
             measured = measuring.on_paths(
-                system_of(problem), steering, chosen, budget, has_tolerance=asked, has_count=counted
+                measuring.system_under(problem, steering),
+                steering,
+                chosen,
+                budget,
+                has_tolerance=asked,
+                has_count=counted,
             )
             named |= {} if asked else {"rtol": None, "atol": None}
     result = Result.of(
@@ -113,7 +118,7 @@ def crosscheck(
                 raise KeyboardInterrupt
             bar.note(f"{chosen.paths:,} paths")
             report = measuring.beside_paths(
-                report, measured.values, system_of(problem), steering, chosen, budget
+                report, measured.values, measuring.system_under(problem, steering), steering, chosen, budget
             )
         except KeyboardInterrupt:
             raise Interrupted(

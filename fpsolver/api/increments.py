@@ -21,10 +21,10 @@ from fpsolver.errors import InputError, UnresolvedWarning, require_choice, requi
 from fpsolver.files.folders import Place
 from fpsolver.pde.analyses.analysis import Target
 from fpsolver.pde.analyses.transient import Transient
+from fpsolver.pde.coupling.propagator import propagator_for
 from fpsolver.pde.geometry.candidates import fixed_geometry
 from fpsolver.pde.refinement.race import refine
 from fpsolver.pde.space.grid import Grid
-from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.problem.problem import Problem, system_of
 from fpsolver.reports.from_grid import shortfall
 from fpsolver.runtime.threads import computing
@@ -68,8 +68,10 @@ def increment(
     chosen = as_settings(problem, settings, GRID)
     system = system_of(problem)
     require_cost_to_go(system, "increment")
-    if system.controls.linear and form == "integral":
-        raise InputError('form = "integral" is not supported with linear controls; use form = "discrete"')
+    if (system.controls.linear or system.coupling) and form == "integral":
+        raise InputError(
+            'form = "integral" is not supported with linear controls or a coupling; use form = "discrete"'
+        )
     counts = [len(control) - system.controls.linear for control in controls]
     count = math.lcm(*counts)
     if count > MAX_INTERVALS:
@@ -78,8 +80,8 @@ def increment(
         system.controls.divided(u, count // own) for u, own in zip(controls, counts, strict=True)
     )
     with computing(), refusing("the increment is over budget"):
-        grid, error, message = _common_grid(system, [before, after], chosen)
-        shares = forms.discrete(Intervals(system.under(before), grid, chosen.budget()), before, after)
+        grid, cuts, error, message = _common_grid(system, [before, after], chosen)
+        shares = forms.discrete(Intervals(system.under(before), grid, chosen.budget(), cuts), before, after)
         if form == "integral":
             exact = shares.sum()
             steps = Intervals(system.under(np.repeat(before, 2 * panels, axis=0)), grid, chosen.budget())
@@ -88,12 +90,12 @@ def increment(
     if message:
         warnings.warn(message, UnresolvedWarning, stacklevel=2)
     status = Status.UNRESOLVED if message else Status.CONVERGED
-    on = Discretisation(problem, grid, 1e9 * chosen.max_memory)
+    on = Discretisation(problem, grid, 1e9 * chosen.max_memory, cuts)
     return Increment(float(shares.sum()), float(error), status.value, shares, on)
 
 
-def _common_grid(system: System, controls: list[Array], settings: Settings) -> tuple[Grid, float, str]:
-    """Return a fixed grid for both laws, the sum of the errors of the two costs on it, and what fell short.
+def _common_grid(system: System, controls: list[Array], settings: Settings) -> tuple[Grid, Array, float, str]:
+    """Return a fixed grid and cuts of time for both laws, the two costs' errors there, and what fell short.
 
     Each cost is resolved by itself. Its error on the common grid is that error, plus how far it differs
     there.
@@ -113,17 +115,18 @@ def _common_grid(system: System, controls: list[Array], settings: Settings) -> t
         for run in runs
         if not run.converged
     ]
+    cuts = np.union1d(*(run.analysis.slicing.cuts for run in runs))
     resolved = [run.best for run in runs if run.best]
     if len(resolved) < len(runs):
-        return geometries[0].grid(), math.inf, obstacles[0]
+        return geometries[0].grid(), cuts, math.inf, obstacles[0]
 
     grid = resolved[0].solution.grid.covering(resolved[1].solution.grid)
     grid = grid.with_points(settings.grid) if settings.grid else grid
-    common = Propagator(systems[0], grid, Budget(memory=1e9 * settings.max_memory))
+    common = propagator_for(systems[0], grid, Budget(memory=1e9 * settings.max_memory), cuts)
     error = allowed = 0.0
     for run, best in zip(runs, resolved, strict=True):
         error += best.errors[TOTAL] + abs(common.cost(run.analysis.system.inputs) - best.values[TOTAL])
         allowed += run.analysis.tolerances(best.values)[TOTAL]
     if not error <= 2 * allowed:
         obstacles.append("no one grid suited both controls; evaluate each by itself")
-    return grid, error, "; ".join(obstacles[:1])
+    return grid, cuts, error, "; ".join(obstacles[:1])

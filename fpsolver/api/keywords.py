@@ -55,6 +55,7 @@ class EvaluateSettings(CrosscheckSettings, total=False):
 class SolveSettings(CrosscheckSettings, total=False):
     method: Literal["grid", "sampling"]
     feedback: bool
+    game: bool
     stationary: bool
     iterations: int | None
     update: Literal["damped", "literal"]

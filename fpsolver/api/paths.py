@@ -57,14 +57,18 @@ def simulate(problem: Problem | Place, control: Any = None, **settings: Unpack[S
     steering = as_control_or_policy(problem, control)
     chosen = as_settings(problem, settings, SIMULATE)
     with computing():
-        measured = measuring.on_paths(system_of(problem), steering, chosen, chosen.budget())
+        measured = measuring.on_paths(
+            measuring.system_under(problem, steering), steering, chosen, chosen.budget()
+        )
     report = entries.heading("simulate", problem, chosen.named(SIMULATE)) | measured.entries
     return Result.of(report, problem, steering).announced()
 
 
 def _calibrated(problem: Problem, control: Array | Policy, settings: Settings) -> tuple[Sampler, int]:
     """Return a sampler, and the number of steps that it needs."""
-    sampler = measuring.sampler_for(with_stand_ins(system_of(problem)), control, settings, settings.budget())
+    sampler = measuring.sampler_for(
+        with_stand_ins(measuring.system_under(problem, control)), control, settings, settings.budget()
+    )
     return sampler, settings.steps or len(sampler.calibrated(settings.paths).mesh)
 
 
@@ -130,6 +134,10 @@ def feynman_kac(
         raise system.refusal(
             "feynman_kac is not supported with a cost that is not linear in the law; "
             "ask for each of its expectations in turn"
+        )
+    if system.coupling:
+        raise system.refusal(
+            "feynman_kac is not supported where a population reads its own law; use evaluate with at"
         )
     places = samples(points, problem.states).points.T
     origin = np.zeros(len(terminal.probes))

@@ -22,6 +22,7 @@ from fpsolver.batches.cases import Runner
 from fpsolver.batches.starts import STARTS_FOLDER, best_of_starts, discard_older_starts
 from fpsolver.control.contest import DEFAULT_STARTS
 from fpsolver.core.policy import Policy
+from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.expressions.continuity import jumps_with
 from fpsolver.files import runs
@@ -122,13 +123,15 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
         return Task(problem, problem.controls.guess if isinstance(start, Policy) else start, settings, None)
     if settings.stationary:
         raise InputError("solve supports stationary only with feedback; add that, or use evaluate")
+    if settings.game:
+        raise InputError("game needs feedback, since each member steers by its own state; add that")
     for reading in (each for each in system.readings if each.arrival):
         raise system.refusal(
             f"{reading.key}: a control of time alone cannot shape the whole law; add feedback, or bound a "
             "distance such as l2(...) instead"
         )
     if follows_the_paper(problem, settings):
-        require_cost_to_go(system, "the paper's descent")
+        _refuse_the_paper(system, settings)
     if settings.method == "sampling":
         require_no_distance(system, "sampling")
     if settings.method == "grid":
@@ -144,6 +147,20 @@ def new_task(problem: Problem, control: Any, given: Mapping[str, Any]) -> Task:
         settings,
         settings.iterations,
     )
+
+
+def _refuse_the_paper(system: System, settings: Settings) -> None:
+    if (system.coupling or system.kernels) and not settings.changed(("iterations", "update", *SAMPLING)):
+        raise system.refusal(
+            "solve by sampling is not supported with a rate, a reset or an average over x' that does not "
+            "separate, since paths have no gradient through those; use the grid"
+        )
+    if system.coupling:
+        raise system.refusal(
+            "the paper's descent is not supported where a population reads its own law, for a sweep is then "
+            "not sure to lower the cost; leave out iterations, update and the sampling descent's settings"
+        )
+    require_cost_to_go(system, "the paper's descent")
 
 
 def _usual_starts(problem: Problem, control: Any, settings: Settings) -> int:

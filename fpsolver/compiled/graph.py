@@ -287,15 +287,17 @@ def _shares(result: Node, weight: Node, masked: bool) -> Sequence[Node]:
     ]
 
 
-def pullback(weights: Iterable[tuple[Node, Node]], inputs: Sequence[Node]) -> list[Node]:
+def pullback(
+    weights: Iterable[tuple[Node, Node]], inputs: Sequence[Node], held: Sequence[Node] = ()
+) -> list[Node]:
     """Return the derivative in each input of the sum of weight * output over the pairs (output, weight).
 
-    It costs a few times the outputs themselves, however many inputs there are.
+    It costs a few times the outputs themselves, however many inputs there are. It stops at the `held` nodes.
     """
     adjoints: dict[Node, Node] = {}
     for output, weight in weights:
         adjoints[output] = adjoints.get(output, ZERO) + weight
-    dependent = depending_on(inputs, adjoints)
+    dependent = depending_on(inputs, adjoints) - set(held)
     masked = set[Node]()
     for result in reversed(in_order(adjoints)):
         if result.operation in _MASKING or result in masked:

@@ -22,6 +22,8 @@ from fpsolver.core.system import System
 from fpsolver.errors import InputError
 from fpsolver.montecarlo.estimates import Sampled, Sampler
 from fpsolver.montecarlo.pathwise import FixedPaths
+from fpsolver.montecarlo.populations import simulator_for
+from fpsolver.montecarlo.replicas import sampler_of
 from fpsolver.montecarlo.simulator import BLOCK, Simulator, fewest_steps
 from fpsolver.montecarlo.smoothing import jumps, smoothed
 from fpsolver.montecarlo.stand_ins import with_stand_ins
@@ -78,7 +80,7 @@ class Explorer:
         self.paths = PATHS
         self._settings = settings
         self._of_member = functools.lru_cache(_KEPT_MEMBERS)(
-            lambda member: _Member(Simulator(with_stand_ins(member), settings.integrator, budget), {})
+            lambda member: _Member(simulator_for(with_stand_ins(member), settings.integrator, budget), {})
         )
         self.start_score = self.score(system.inputs.vector)
 
@@ -128,7 +130,7 @@ class Explorer:
         return Optimiser(self.space, self.scales, self.system.readings.limits)
 
     def sampler(self, point: Array) -> Sampler:
-        return Sampler(self._member(point).simulator, self._inputs(point), self._settings.seed, _JUDGING)
+        return sampler_of(self._member(point).simulator, self._inputs(point), self._settings.seed, _JUDGING)
 
     def _cloud(self, point: Array) -> tuple[Array, Array]:
         sampler = self.sampler(point)
@@ -208,7 +210,7 @@ class Explorer:
         def smooth_paths(sharp: System) -> FixedPaths:
             assert cloud is not None
             smooth = smoothed(sharp.with_vector(near), *cloud, smoothing, there)
-            simulator = Simulator(smooth, self._settings.integrator, self.budget)
+            simulator = simulator_for(smooth, self._settings.integrator, self.budget)
             return FixedPaths(simulator, self.steps, self.paths, (self._settings.seed, key))
 
         def paths(point: Array) -> FixedPaths:

@@ -18,6 +18,7 @@ from fpsolver.errors import InputError, OverBudget
 from fpsolver.pde.analyses.analysis import Analysis, displacements
 from fpsolver.pde.analyses.reduction import reduced
 from fpsolver.pde.analyses.solution import displaced_share
+from fpsolver.pde.coupling.propagator import propagator_for
 from fpsolver.pde.geometry.adapting import adapted
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.propagator import Propagator
@@ -81,7 +82,7 @@ class WorkingGrid:
         if system.symbols != own.system.symbols or not (grid := adapted(own.grid, own.system, system)):
             return None
         stops = analysis.stops * system.horizon / own.system.horizon if analysis.is_sliced(grid) else ()
-        return Propagator(system, grid, own.budget, stops)
+        return propagator_for(system, grid, own.budget, stops)
 
     def _guarded(self, point: Array, solve: Callable[[Propagator, Inputs], Solved]) -> Solved | None:
         budget = self._propagator.budget
@@ -112,14 +113,14 @@ def _with_enough_steps(analysis: Analysis, grid: Grid, budget: Budget) -> Propag
     Slices of time are those of the judgement, whose stops may have made them far shorter than the fewest.
     """
     system, stops = analysis.system, analysis.stops if analysis.is_sliced(grid) else ()
-    propagator = Propagator(system, grid, budget, stops)
+    propagator = propagator_for(system, grid, budget, stops)
     if len(grid.axes) > 1:
         return propagator
     cost = propagator.cost(system.inputs)
     _, implicit_steps = propagator.stepper.inexact_steps
     for _ in range(_MOST_HALVINGS if implicit_steps else 0):
         grid = replace(grid, time_factor=2 * grid.time_factor)
-        finer = Propagator(system, grid, budget, stops)
+        finer = propagator_for(system, grid, budget, stops)
         change = abs(cost - (cost := finer.cost(system.inputs)))
         if change <= _STEP_SHARE * analysis.target.rtol * abs(cost):
             break

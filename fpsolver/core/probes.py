@@ -1,7 +1,8 @@
 """Probes: what a back end can measure of the law.
 
-Three are linear in the law: a `Mean`, a `Total` and a `Rate`. A `Distance` is not. An `Accumulation` and a
-`Peak` follow a formula in those over time. Every reported number is a `Statistic`, a formula in some probes.
+Three are linear in the law: a `Mean`, a `Total` and a `Rate`. A `Pair` and a `Distance` are not. An
+`Accumulation` and a `Peak` follow a formula in those over time. Every reported number is a `Statistic`, a
+formula in some probes.
 """
 
 import functools
@@ -71,6 +72,13 @@ class Rate:
 
 
 @dataclass(frozen=True)
+class Pair:
+    """E kernel(X_t, X'_t), over two independent members that both survive."""
+
+    kernel: Expr
+
+
+@dataclass(frozen=True)
 class Distance:
     """How far the survivors' law is from a target: the square of l2 or of wasserstein, or kl itself."""
 
@@ -122,7 +130,9 @@ class Peak:
     mark: float | None = None
 
 
-Probe = Mean | Total | Rate | Distance | Accumulation | Peak
+# What is read off all the masses at once, with a derivative in each of them.
+OfMasses = Pair | Distance
+Probe = Mean | Total | Rate | OfMasses | Accumulation | Peak
 
 
 def rewritten_probe(probe: Probe, rewrite: Rewrite) -> Probe:
@@ -130,7 +140,7 @@ def rewritten_probe(probe: Probe, rewrite: Rewrite) -> Probe:
         return Mean(rewrite(probe.feature))
     if isinstance(probe, Total | Rate):
         return replace(probe, tally=probe.tally.rewritten(rewrite))
-    return probe if isinstance(probe, Distance) else replace(probe, course=_rewritten(probe.course, rewrite))
+    return probe if isinstance(probe, OfMasses) else replace(probe, course=_rewritten(probe.course, rewrite))
 
 
 @functools.lru_cache(maxsize=16)

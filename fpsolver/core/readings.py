@@ -17,6 +17,7 @@ from fpsolver.core.probes import (
     Gauge,
     Integrand,
     Mean,
+    Pair,
     Peak,
     Probe,
     Rate,
@@ -145,6 +146,10 @@ class Readings(tuple[Reading, ...]):
     @cached_property
     def distances(self) -> list[Distance]:
         return [probe for probe in within(self.probes) if isinstance(probe, Distance)]
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        return [probe for probe in within(self.probes) if isinstance(probe, Pair)]
 
     @property
     def has_cost_to_go(self) -> bool:

@@ -15,6 +15,7 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import Convert, Node
 from fpsolver.core.controls import ControlSet
+from fpsolver.core.coupling import NO_COUPLING, Coupling
 from fpsolver.core.density import Initial
 from fpsolver.core.inputs import Input, Inputs
 from fpsolver.core.points import Points
@@ -77,6 +78,9 @@ class System:
     endless:     whether its cost runs over all time. The `horizon` is then only a scale of time
     stop_price:  what mass pays if it chooses to stop, where it may
     family:      the others that a search may choose in its place, if it has free parameters
+    coupling:    what its terms read of its own law. Until a back end knows better, the inputs have the
+                 averages of the start
+    own_terminal:  in a game, what one member pays at the horizon, given those averages
     """
 
     states: tuple[State, ...]
@@ -96,6 +100,8 @@ class System:
     stop_price: Expr | None = None
     targets: tuple[TargetLaw, ...] = ()
     family: Family | None = None
+    coupling: Coupling = NO_COUPLING
+    own_terminal: Expr | None = None
 
     @cached_property
     def symbols(self) -> tuple[Symbol, ...]:
@@ -147,6 +153,7 @@ class System:
             exits=tuple(exit.rewritten(rewrite) for exit in self.exits),
             readings=self.readings.with_probes(lambda probe: rewritten_probe(probe, rewrite)),
             stop_price=None if self.stop_price is None else rewrite(self.stop_price),
+            coupling=self.coupling.rewritten(rewrite),
         )
 
     @cached_property
@@ -183,6 +190,7 @@ class System:
             self,
             exits=exits,
             readings=readings.with_costs(replace(terminal, formula=final), running),
+            own_terminal=self.own_terminal and math.exp(-self.discount * self.horizon) * self.own_terminal,
             discount=0.0,
             applied_discount=self.discount,
             stop_price=None if self.stop_price is None else lessened(self.stop_price),
@@ -221,11 +229,13 @@ class System:
         inputs = [*steered, *self.inputs.besides_control.at(t, x)]
         return values(expressions, self.variables, t, *x, *inputs)
 
-    def converter(self, t: Node, x: Sequence[Node]) -> Convert:
-        """Return what turns an expression into a graph over particles at the time t and the states x."""
-        return graph.converter(
-            {TIME: t, **dict(zip(self.symbols, x, strict=True)), **self.inputs.nodes(t, x)}
-        )
+    def converter(self, t: Node, x: Sequence[Node], averages: Mapping[Symbol, Node]) -> Convert:
+        """Return what turns an expression into a graph over particles at the time t and the states x.
+
+        Some `averages` have nodes of their own, in the place of those of the inputs.
+        """
+        states = dict(zip(self.symbols, x, strict=True))
+        return graph.converter({TIME: t, **states, **self.inputs.nodes(t, x), **averages})
 
     @property
     def may_stop(self) -> bool:
@@ -298,7 +308,16 @@ class System:
     @cached_property
     def features(self) -> list[Expr]:
         """Every expression that is averaged over the law, or that the law is compared with."""
-        return _features(within(self.readings.probes))
+        return [*_features(within(self.readings.probes)), *self.coupling.means.values()]
+
+    @cached_property
+    def kernels(self) -> list[Expr]:
+        """Every expression that is averaged over a partner."""
+        return [*self.coupling.kernels.values(), *(pair.kernel for pair in self.readings.pairs)]
+
+    def exits_of(self, state: str) -> list[Exit]:
+        """Return the exits at the walls of a state."""
+        return [exit for exit in self.exits if exit.wall and self.states[exit.wall.axis].name == state]
 
     @cached_property
     def time_dependent(self) -> bool:
@@ -319,7 +338,7 @@ class System:
             for j, symbol in enumerate(each.symbols)
             if each.varies
         }
-        followed = list(self.coefficients)
+        followed = [*self.coefficients, *self.coupling.means.values()]
         for statistic in (course.statistic for course in self.readings.courses):
             generic = {
                 each: number(_GENERIC_SHARE ** (1 + k / 2)) for k, each in enumerate(statistic.arguments)
@@ -403,7 +422,9 @@ class System:
     def not_finite(self, t: float, x: Iterable[Any]) -> InputError:
         """Return the refusal for a point that the law reaches, and at which some expression has no value."""
         x = self.wrapped(x)
-        keyed = list(self.keyed_coefficients)
+        averaged = self.coupling.means.items()
+        keyed = [(key, f) for symbol, f in averaged for key, e in self.keyed_coefficients if e.has(symbol)]
+        keyed += self.keyed_coefficients
         keyed += [
             (each.key, feature)
             for each in self.readings

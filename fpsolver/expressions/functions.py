@@ -228,6 +228,10 @@ class Covariance(OfLaw):
     """cov(..., ...)"""
 
 
+class FluxOf(OfLaw):
+    """rate(state), or rate(state, delay)"""
+
+
 class ToTarget(OfLaw):
     """A distance from the target that its argument names. Each kind has the name that a user calls it by."""
 
@@ -387,6 +391,7 @@ CALLABLE: dict[str, tuple[Callable[..., Expr], int, int]] = {
     "E": (Expect, 1, 1),
     "var": (lambda z: Covariance(z, z), 1, 1),
     "cov": (Covariance, 2, 2),
+    "rate": (FluxOf, 1, 2),
     **{name: (type(name, (ToTarget,), {}), 1, 1) for name in DISTANCES},
     "integral": (IntegralOf, 1, 1),
     "peak": (PeakOf, 1, 1),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.budget import Budget
+from fpsolver.core.policy import Policy
 from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
 from fpsolver.errors import Interrupted, OverBudget
@@ -15,13 +16,16 @@ from fpsolver.jobs.questions import question_for
 from fpsolver.jobs.result import Result
 from fpsolver.pde.bellman import products
 from fpsolver.pde.bellman.chain import Mesh
+from fpsolver.pde.bellman.coupling import deviation_gain
 from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.question import Question
 from fpsolver.pde.bellman.solver import BellmanSolver
-from fpsolver.problem.problem import Problem, system_of
+from fpsolver.problem.coupling import Chooser
+from fpsolver.problem.problem import Problem, undiscounted_system_of
 from fpsolver.reports import entries
 from fpsolver.reports.from_chain import chain_entries
 from fpsolver.reports.from_paths import GridValues
+from fpsolver.reports.records import Report
 from fpsolver.reports.summary import with_error
 from fpsolver.runtime.threads import computing
 from fpsolver.settings import SOLVE, Settings
@@ -56,7 +60,7 @@ def answered(question: Question, budget: Budget, bar: Bar) -> OnChain:
 
 
 def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) -> Result:
-    system = system_of(problem)
+    system = undiscounted_system_of(problem, Chooser.PLANNER).discounted
     report = entries.heading("solve", problem, settings.named(SOLVE))
     report |= {"history": [], "optimality": None, "optimality_gap": None}
     budget = settings.budget()
@@ -73,6 +77,8 @@ def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) ->
                 f"the best {name} is unbounded where the law lives, so the cost has no lower bound or no "
                 "least value; give it bounds, or a cost",
             )
+        if question.is_game:
+            report["deviation_gain"] = _deviation(question, policy, finding, report["cost"]["error"], budget)
         if (
             report["status"] == Status.CONVERGED
             and _is_degenerate(system)
@@ -87,6 +93,17 @@ def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) ->
     if measured.interrupted:
         raise Interrupted(result)
     return result
+
+
+def _deviation(question: Question, policy: Policy, finding: Finding, error: float, budget: Budget) -> Report:
+    """Return what one member could still gain. The finest mesh knows that as well as it does the cost."""
+    try:
+        return {
+            "value": deviation_gain(question, policy, finding.answer, replace(budget, spent=0)),
+            "error": error,
+        }
+    except OverBudget:
+        return {"value": None, "error": None}
 
 
 def _is_degenerate(system: System) -> bool:

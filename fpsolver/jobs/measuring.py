@@ -19,16 +19,19 @@ from fpsolver.jobs.progress import Bar
 from fpsolver.jobs.witness import witnessed
 from fpsolver.montecarlo.endless import truncated
 from fpsolver.montecarlo.estimates import READING_WORK, Sampler
-from fpsolver.montecarlo.simulator import Simulator
+from fpsolver.montecarlo.populations import simulator_for
+from fpsolver.montecarlo.replicas import sampler_of
 from fpsolver.montecarlo.stand_ins import require_no_distance, with_stand_ins
 from fpsolver.montecarlo.tolerance import ToTolerance
 from fpsolver.pde.analyses.analysis import Analysis, Target
+from fpsolver.pde.analyses.coupled_limit import CoupledLimit
 from fpsolver.pde.analyses.solution import RANGE
 from fpsolver.pde.analyses.stationary import Stationary
 from fpsolver.pde.analyses.transient import Transient
 from fpsolver.pde.refinement.estimate import Assessment
 from fpsolver.pde.refinement.race import Refined, Watcher, refine
 from fpsolver.pde.space.grid import Grid, GridLaw
+from fpsolver.problem.coupling import Chooser
 from fpsolver.problem.problem import Problem, undiscounted_system_of
 from fpsolver.reports import entries
 from fpsolver.reports.from_grid import grid_entries
@@ -48,6 +51,13 @@ _NEVER = (
     "the mean time of passage is infinite, for nothing pulls the law back from its open end; "
     "evaluate at a finite horizon"
 )
+# What to do where a coupled law has no answer. Paths would give a number all the same.
+_REMEDIES = {
+    Stop.BLOW_UP: "shorten the horizon, weaken the coupling, or give a rate a delay",
+    Stop.OSCILLATING: "evaluate at a finite horizon, with times",
+    Stop.UNSETTLED: "evaluate at a finite horizon, with times",
+    Stop.UNSTABLE: "move the start off its symmetry",
+}
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,13 @@ def needs_chain(problem: Problem, control: Array | Policy, settings: Settings) -
     return isinstance(control, Policy) or system.may_stop or (system.endless and not settings.stationary)
 
 
+def system_under(problem: Problem, control: Array | Policy) -> System:
+    """Return the system that paths run. Under a policy, members differ in their control."""
+    return undiscounted_system_of(
+        problem, Chooser.PLANNER if isinstance(control, Policy) else Chooser.CLOCK
+    ).discounted
+
+
 def on_chain(
     problem: Problem, control: Array | Policy, settings: Settings, budget: Budget, bar: Bar
 ) -> Measured:
@@ -81,7 +98,9 @@ def analysis_for(system: System, control: Array, settings: Settings, at: Points 
     """Return the analysis that measures a control in the way that the settings ask."""
     target = Target(settings.rtol, settings.atol, settings.scheme, settings.grid, settings.times, at=at)
     steered = system.under(control)
-    return Stationary(steered, target) if settings.stationary else Transient.of_fewest_axes(steered, target)
+    if not settings.stationary:
+        return Transient.of_fewest_axes(steered, target)
+    return (CoupledLimit if system.coupling else Stationary)(steered, target)
 
 
 def sampler_for(system: System, control: Array | Policy, settings: Settings, budget: Budget) -> Sampler:
@@ -93,8 +112,8 @@ def sampler_for(system: System, control: Array | Policy, settings: Settings, bud
         system = without_controls(system, control) if system.endless else system.under(control)
     if system.endless:
         system = truncated(over_all_time(system), settings.integrator, budget, settings.seed)
-    return Sampler(
-        Simulator(system, settings.integrator, budget), system.inputs, settings.seed, times=settings.times
+    return sampler_of(
+        simulator_for(system, settings.integrator, budget), system.inputs, settings.seed, times=settings.times
     )
 
 
@@ -188,6 +207,8 @@ def on_grid(refined: Refined) -> Measured:
         values = GridValues(best.values, best.errors, solution.doubts[RANGE])
         law = GridLaw(solution.grid, solution.masses, solution.work)
         return Measured(grid_entries(refined, best), values, law, interrupted)
+    if refined.stop in _REMEDIES:
+        return Measured(entries.failing({}, f"{refined.reason}; {_REMEDIES[refined.stop]}"))
     cause = "its values are not finite" if refined.converged else refined.reason
     remedy = "simplify the problem"
     if isinstance(refined.analysis, Stationary):
@@ -230,7 +251,13 @@ def by_best_method(
         refined = witnessed(refined, sampler_for(seen, control, settings, replace(budget, work=math.inf)))
     measured = on_grid(refined)
     no_use_for_paths = measured.values and (refined.stop is Stop.FLOOR or not may_sample)
-    if refined.converged or measured.interrupted or needs_a_grid or no_use_for_paths:
+    if (
+        refined.converged
+        or measured.interrupted
+        or needs_a_grid
+        or no_use_for_paths
+        or refined.stop in _REMEDIES
+    ):
         return measured
     bar.note("paths")
     return _nearer_of(measured, refined, paths(), budget.work)

@@ -9,7 +9,7 @@ from fpsolver.budget import Budget
 from fpsolver.core.closed_loop import closed_loop, over_all_time, without_controls
 from fpsolver.core.courses import capped_peak, follows_time
 from fpsolver.core.policy import Policy
-from fpsolver.core.probes import Distance, Mean, Peak
+from fpsolver.core.probes import Mean, OfMasses, Peak
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
 from fpsolver.pde.bellman.densities import fields
@@ -17,6 +17,7 @@ from fpsolver.pde.bellman.finding import ChainLaw
 from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.solver import BellmanSolver
 from fpsolver.pde.fields import Fields
+from fpsolver.problem.coupling import Chooser
 from fpsolver.problem.problem import Problem, undiscounted_system_of
 from fpsolver.settings import Settings
 
@@ -26,11 +27,15 @@ CHAIN_STATES = 3
 
 def question_for(problem: Problem, control: Array | Policy | None, settings: Settings) -> Question:
     """Return the question of the cost of a control, or without one that of the least cost."""
-    system = undiscounted_system_of(problem)
+    chooser = Chooser.MEMBER if settings.game and control is None else Chooser.PLANNER
+    system = undiscounted_system_of(problem, Chooser.CLOCK if isinstance(control, np.ndarray) else chooser)
     span = Span.LONG_RUN_MEAN if settings.stationary else Span.ALL_TIME if system.endless else Span.HORIZON
     _refuse_unsupported(system, control, span)
     readings = system.readings
-    if span is Span.HORIZON and (readings.courses or readings.limits or not readings.terminal.linear):
+    coupled = system.coupling or settings.game
+    if span is Span.HORIZON and (
+        coupled or readings.courses or readings.limits or not readings.terminal.linear
+    ):
         system = system.discounted  # Prices are then all of one time, and the law is the one that is read.
     policy = control if isinstance(control, Policy) else None
     system = without_controls(system, control) if isinstance(control, np.ndarray) else closed_loop(system)
@@ -60,7 +65,7 @@ def _refuse_unsupported(system: System, control: Array | Policy | None, span: Sp
     refused = {f"more than {CHAIN_STATES} states": len(system.states) > CHAIN_STATES}
     courses = system.readings.courses
     running_distance = any(
-        isinstance(each, Distance) for course in courses for each in course.statistic.probes
+        isinstance(each, OfMasses) for course in courses for each in course.statistic.probes
     )
     refused["cost.stop beside a distance in a running cost, an integral or a peak"] = (
         system.may_stop and running_distance
@@ -72,6 +77,7 @@ def _refuse_unsupported(system: System, control: Array | Policy | None, span: Sp
     for what in (what for what, present in refused.items() if present):
         remedy = "do without feedback" if subject == "feedback" else "give method = 'sampling'"
         raise system.refusal(f"{subject} is not supported with {what}; change that, or {remedy}")
+    _refuse_coupling(system, control is None, span)
     if span is not Span.LONG_RUN_MEAN:
         return
     meaningless = {
@@ -79,7 +85,7 @@ def _refuse_unsupported(system: System, control: Array | Policy | None, span: Sp
         "mass that is lost for good": system.loses_mass,
         "cost.terminal": terminal.formula != 0,
         "a constraint that is no integral(...)": any(
-            isinstance(probe, Mean | Distance)
+            isinstance(probe, Mean | OfMasses)
             for each in system.readings.constrained
             for probe in each.statistic.probes
         ),
@@ -93,4 +99,24 @@ def _refuse_unsupported(system: System, control: Array | Policy | None, span: Sp
         raise system.refusal(
             f"stationary feedback is not supported with {what}; remove that, or leave out stationary and "
             'give a horizon, which may be "inf"'
+        )
+
+
+def _refuse_coupling(system: System, is_sought: bool, span: Span) -> None:
+    is_game = system.own_terminal is not None
+    if (system.coupling or is_game) and span is not Span.HORIZON:
+        raise system.refusal(
+            'stationary and horizon = "inf" are not supported with a game, or with feedback where a '
+            "population reads its own law; give a long final time"
+        )
+    if is_game and system.readings.limits:
+        raise system.refusal(
+            "[constraints] are not supported with game, since no member controls the law; price them in the "
+            "cost, or leave out game"
+        )
+    steered = any(feature.has(*system.controls.symbols) for feature in system.coupling.means.values())
+    if steered and is_sought and not is_game:
+        raise system.refusal(
+            "a planner's feedback is not supported where members feel an average of the control; give game, "
+            "or do without feedback"
         )

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sympy import Expr
+from sympy import S
 
 from fpsolver.arrays import Array
 from fpsolver.core.courses import Followed, direct_gradient, followed
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.panels import TRAPEZOID, Panels
-from fpsolver.core.probes import Accumulation, Mean, Peak, Probe, within
+from fpsolver.core.probes import Accumulation, Mean, Pair, Peak, Probe, within
 from fpsolver.core.system import System
 from fpsolver.expressions.numeric import with_slopes
+from fpsolver.montecarlo.pairs import pair_shares
 from fpsolver.montecarlo.simulator import LENGTH, Simulator
 
 # The largest of many noisy values lies above the truth by up to a few standard errors, so a peak's counts so
@@ -35,22 +36,23 @@ class PathCourses:
         self._probes = probes
         self._panels = Panels(np.append(0, mesh[:, LENGTH].cumsum()), TRAPEZOID)
         self._inner = within(probe for probe in probes if isinstance(probe, Accumulation | Peak))
-        self._features = tuple(probe.feature for probe in self._inner if isinstance(probe, Mean))
+        self._features = tuple(probe.feature if isinstance(probe, Mean) else S.Zero for probe in self._inner)
 
-    def _at(
-        self, expressions: Sequence[Expr], system: System, tape: Array, first: int
-    ) -> tuple[Array, Array]:
-        """Return some expressions with the shape (expressions, steps, 2, paths), and the paths' weights."""
+    def _looks(self, tape: Array, first: int) -> tuple[Array, Array, Array]:
+        """Return the times, the states and the weights of the paths, each in the shape (steps, 2, paths)."""
         simulator = self._simulator
         ends = np.stack([tape[:-1], tape[1:]], axis=1)
         x = np.moveaxis(np.clip(ends[:, :, : simulator.count], *simulator.ranges.T[..., None]), 2, 0)
-        t = self._panels.inside[first : first + len(ends), :, None]
-        return system.evaluate(expressions, t, x), ends[:, :, simulator.graph.weight]
+        return self._panels.inside[first : first + len(ends), :, None], x, ends[:, :, simulator.graph.weight]
 
     def on_paths(self, system: System, tape: Array, first: int = 0) -> Array:
         """Return what each path adds to each mean at each look: the shape is (means, looks, paths)."""
-        features, weights = self._at(self._features, system, tape, first)
-        return (features * weights).reshape(len(features), 2 * (len(tape) - 1), tape.shape[2])
+        t, x, weights = self._looks(tape, first)
+        table = system.evaluate(self._features, t, x) * weights
+        for row, probe in zip(table, self._inner, strict=True):
+            if isinstance(probe, Pair):
+                row[...] = pair_shares(system, probe.kernel, t, x, weights)
+        return table.reshape(len(table), 2 * (len(tape) - 1), tape.shape[2])
 
     def read(self, means: Array, inputs: Inputs) -> list[Followed]:
         """Return the courses, from the `means` at all the looks."""
@@ -80,7 +82,8 @@ class PathCourses:
         """
         simulator, count, free = self._simulator, self._simulator.count, system.inputs.free.symbols
         on_means = self._on_means(courses, weights).reshape(len(self._features), len(tape) - 1, 2)
-        table, alive = self._at(with_slopes(self._features, (*system.symbols, *free)), system, tape, 0)
+        t, x, alive = self._looks(tape, 0)
+        table = system.evaluate(with_slopes(self._features, (*system.symbols, *free)), t, x)
         table = table.reshape(1 + count + len(free), len(self._features), *alive.shape)
         weighed = np.einsum("dfsep,fse->dsep", np.nan_to_num(table), on_means)
         sources = np.zeros_like(tape)

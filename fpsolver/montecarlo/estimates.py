@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -59,6 +59,7 @@ _NUMBERS_PER_READING = 1000
 _NUMBERS_PER_LOOK = 8
 # Reading one time off a block takes about this work, and so does turning its moments into quantities.
 READING_WORK = 3e6
+_SHOWN_POPULATION = 8 * BLOCK
 _VALUES, _BIASES = 0, 1  # keys of the random streams
 
 
@@ -120,7 +121,8 @@ class Sampler:
         self.layout = layout = self.system.layout(times)
         self.budget = simulator.budget
         self.step_work = simulator.step_work
-        self._stream = functools.partial(stream, seed, key)
+        self.block = BLOCK
+        self.stream: Callable[..., np.random.Generator] = functools.partial(stream, seed, key)
         self._looks = [
             _Look(t, layout.gauge(when, t if when is When.ASKED else None), places)
             for when in (When.ASKED, When.HORIZON)
@@ -143,19 +145,19 @@ class Sampler:
         simulator = self.simulator
         meshes = self._halvings(coarse, halvings)
         stops = steps_before(coarse, np.array([look.time for look in self._looks]))
-        simulator.hold(len(self._looks) * (2 * simulator.count * BLOCK + _NUMBERS_PER_READING))
+        simulator.hold(len(self._looks) * (2 * simulator.count * self.block + _NUMBERS_PER_READING))
         final = self._looks[-1].gauge.probes
         courses = [PathCourses(simulator, final, mesh) for mesh in meshes if follows(final)]
         simulator.hold(
             _NUMBERS_PER_LOOK
-            * BLOCK
+            * self.block
             * sum(len(mesh) for mesh in meshes[: len(courses)])
             * len(self.system.features)
         )
         examples: list[Array] = []  # These are the starts and the states of the first block, at each look.
 
         def job(number: int, size: int) -> tuple[list[Moments], list[Array]]:
-            rng = self._stream(_BIASES if halvings else _VALUES, number)
+            rng = self.stream(_BIASES if halvings else _VALUES, number)
             start = self.system.initial.sample(rng, size)
             noise = simulator.noise(rng, size)
             blocks = [simulator.block(start) for _ in meshes]
@@ -183,7 +185,7 @@ class Sampler:
                     examples.append(np.hstack([start, simulator.states(blocks[-1])]))
             return gathered, [table.sum(axis=2) for table in on_paths]
 
-        finished = in_blocks(job, paths)
+        finished = in_blocks(job, paths, self.block)
         moments, sums = next(finished)
         with suppress(OverBudget):
             for more, further in finished:
@@ -244,6 +246,7 @@ class Sampler:
             or rough
             or walls
             or system.inputs.spatial
+            or system.diffusion.has(*system.coupling.symbols)
             or system.diffusion.has(*system.symbols)
         )
         return _SMOOTH_FALL if self.simulator.heun and not first_order else _FIRST_ORDER_FALL
@@ -340,17 +343,19 @@ class Sampler:
         The states have the shape (times, states, paths).
         """
         simulator = self.simulator
+        # A few paths that feel each other would be a poor population, so they are drawn from a larger one.
+        drawn = max(paths, _SHOWN_POPULATION) if self.system.coupling else paths
 
         def job(number: int, size: int) -> Array:
-            rng = self._stream(_VALUES, number)
+            rng = self.stream(_VALUES, number)
             block = simulator.block(self.system.initial.sample(rng, size))
             kept = []
             for first, stop in itertools.pairwise([0, *marks]):
                 simulator.run([block], mesh[first:stop], simulator.noise(rng, size))
-                kept.append(np.vstack([simulator.states(block), simulator.weights(block)]))
+                kept.append(np.vstack([simulator.states(block), simulator.weights(block)])[:, :paths])
             return np.array(kept)
 
-        traced = np.concatenate(list(in_blocks(job, paths)), axis=2)
+        traced = np.concatenate(list(in_blocks(job, drawn, drawn if self.system.coupling else BLOCK)), axis=2)
         return np.append(0, np.cumsum(mesh[:, LENGTH]))[marks], traced[:, :-1], traced[:, -1]
 
     def cloud(self, mesh: Array, paths: int = 256, times: int = 9) -> tuple[Array, Array]:

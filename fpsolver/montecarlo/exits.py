@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Convert, Node
+from fpsolver.core.probes import Pair, within
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit, Wall
 
@@ -48,10 +49,15 @@ class Departures(NamedTuple):
 def differentiable(system: System) -> bool:
     """Return whether the derivative along a path sees all that a control does.
 
-    It misses a jump to a destination, and a wall that no noise blurs.
+    It misses a jump to a destination, and a wall that no noise blurs. It is not taken through a flux or a
+    partner.
     """
     walls = (exit.wall for exit in system.exits if exit.wall)
-    return not system.returns_mass and all(wall.axis in system.diffusion.noisy for wall in walls)
+    felt = system.coupling.fluxes or system.coupling.kernels
+    paired = any(isinstance(probe, Pair) for probe in within(system.readings.goals.probes))
+    return not (system.returns_mass or felt or paired) and all(
+        wall.axis in system.diffusion.noisy for wall in walls
+    )
 
 
 def normals_for_exits(system: System) -> int:

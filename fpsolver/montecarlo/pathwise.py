@@ -14,12 +14,11 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import NO_NUMBERS, Program
-from fpsolver.compiled.recurrence import march_back
 from fpsolver.core.courses import Followed
 from fpsolver.core.efforts import effort_slopes
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.laws import Independent
-from fpsolver.core.probes import Mean, weights_of
+from fpsolver.core.probes import Mean, Pair, weights_of
 from fpsolver.core.readings import Weighing
 from fpsolver.montecarlo.courses import PathCourses, follows
 from fpsolver.montecarlo.simulator import (
@@ -36,6 +35,8 @@ from fpsolver.runtime.threads import at_most_threads, thread_count
 
 # The paths that go through the steps together: as many as a register holds.
 _BLOCK = 256
+# Paths that feel each other are one population, of at most so many.
+_POPULATION = 2**14
 # Each starting point is the middle one of so many neighbours in a larger sample.
 _STRATUM = 16
 # Noise and states are kept for the gradient while they are fewer numbers than this, and else made again.
@@ -55,6 +56,7 @@ class FixedPaths:
         self.system = system = simulator.system
         self.paths = paths
         self._key = key
+        self._block = min(paths, _POPULATION) if system.coupling else _BLOCK
         self._goals = system.readings.goals
         self._mesh = simulator.mesh(system.inputs, steps)
 
@@ -62,21 +64,11 @@ class FixedPaths:
             PathCourses(simulator, self._goals.probes, self._mesh) if follows(self._goals.probes) else None
         )
         per_path = len(self._mesh) * (simulator.rows + 2 * simulator.processes)
-        simulator.hold(_BLOCK * per_path + paths * simulator.rows)
+        simulator.hold(self._block * per_path + paths * simulator.rows)
         room = _SHARE_OF_MEMORY * simulator.budget.memory / 8
         self._keeps = paths * per_path < min(_KEPT_NUMBERS, room)
-        self._threads = int(np.clip(room / (_BLOCK * per_path), 1, thread_count()))
+        self._threads = int(np.clip(room / (self._block * per_path), 1, thread_count()))
         self._kept: dict[int, tuple[Array, Array, Array]] = {}
-
-    @cached_property
-    def _backward_step(self) -> Program:
-        """Carries the adjoint of a block back over one step, and sums the slope in each free input."""
-        step = self.simulator.graph
-        adjoints = [graph.field("adjoint", i) for i in range(len(step.before))]
-        wanted = [*step.before, *self.system.inputs.free.scalars()]
-        slopes = graph.pullback(zip(step.after, adjoints, strict=True), wanted)
-        changed = {i: slopes[i] for i, old in enumerate(adjoints) if slopes[i] is not old}
-        return Program(step.scalars, [step.normals, step.before, adjoints], changed, slopes[len(adjoints) :])
 
     @cached_property
     def _at_horizon(self) -> tuple[Program, Program]:
@@ -122,13 +114,13 @@ class FixedPaths:
 
     def _mean(self, job: Callable[[int, int], Array]) -> Any:
         with at_most_threads(self._threads):
-            return sum(in_blocks(job, self.paths, _BLOCK)) / self.paths
+            return sum(in_blocks(job, self.paths, self._block)) / self.paths
 
     def _taped(self, number: int, size: int, mesh: Array) -> Array:
         """Run a block, and return it before each step and after the last."""
         start, normals, tape = self._drawn(number, size)
-        tape[-1] = self.simulator.block(start)
-        self.simulator.step(tape[-1], mesh, normals, tape[:-1])
+        self.simulator.step(block := self.simulator.block(start), mesh, normals, tape[:-1])
+        tape[-1] = block
         return tape
 
     def _forward(
@@ -148,9 +140,12 @@ class FixedPaths:
                 )
             else:
                 start, normals, _ = self._drawn(number, size)
-                ends[number] = simulator.block(start)
-                simulator.step(ends[number], mesh, normals)
-            return np.append(sums.run(NO_NUMBERS, ends[number]), seen)
+                simulator.step(block := simulator.block(start), mesh, normals)
+                ends[number] = np.asarray(block)
+            summed = sums.run(NO_NUMBERS, ends[number])
+            if pairs := {k: probe for k, probe in enumerate(self._goals.probes) if isinstance(probe, Pair)}:
+                summed[list(pairs)] = simulator.measure(ends[number], list(pairs.values())).sum(axis=1)
+            return np.append(summed, seen)
 
         paid = simulator.efforts(inputs, mesh)
         measured, means = np.split(self._mean(forward), [len(self._goals.probes)])
@@ -168,7 +163,7 @@ class FixedPaths:
         simulator = self.simulator
         mesh = mesh_under(inputs, self._mesh)
         measured, _, _ = self._forward(inputs, mesh, self._keeps)
-        tape = self._kept[0][2] if self._keeps else self._taped(0, min(self.paths, _BLOCK), mesh)
+        tape = self._kept[0][2] if self._keeps else self._taped(0, min(self.paths, self._block), mesh)
         looks = tape[len(mesh) * np.arange(1, _LOOKS + 1) // _LOOKS]
         return self._goals.values(measured), looks[:, : simulator.count].mean(axis=2)
 
@@ -179,9 +174,9 @@ class FixedPaths:
         each = weights @ self.simulator.measure(np.hstack(list(ends.values())), self._goals.probes)
         if courses := self._courses:
             first = courses.on_paths(
-                self.system.with_inputs(inputs), self._taped(0, min(self.paths, _BLOCK), mesh)
+                self.system.with_inputs(inputs), self._taped(0, min(self.paths, self._block), mesh)
             )
-            each = each[:_BLOCK] + courses.shares(first, inputs, weights[None])[0]
+            each = each[: self._block] + courses.shares(first, inputs, weights[None])[0]
         return float(each.std() / np.sqrt(self.paths))
 
     def differentiate(self, inputs: Inputs, weighing: Weighing) -> tuple[Array, Array]:
@@ -192,7 +187,6 @@ class FixedPaths:
         measured, ends, found = self._forward(inputs, mesh, self._keeps)
         goals = self._goals.values(measured)
         weights = self._goals.pullback(measured, weighing(goals))
-        program = self._backward_step
         _, seeds = self._at_horizon
 
         def backward(number: int, size: int) -> Array:
@@ -206,11 +200,7 @@ class FixedPaths:
                 )
             adjoint = np.empty_like(ends[number])
             seeds.run(weights, ends[number], out=adjoint)
-            slopes = np.zeros((len(mesh), len(inputs.free.symbols)))
-            with program.running():
-                march_back(
-                    program.code, mesh, normals, tape, sources[1:], adjoint, slopes, program.registers()
-                )
+            slopes = simulator.step_back(mesh, normals, tape, sources[1:], adjoint)
             return np.hstack([slopes.T, on_looks])
 
         integrands = self.system.readings.integrands

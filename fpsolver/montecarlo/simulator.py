@@ -4,20 +4,23 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.compiled import graph
 from fpsolver.compiled.elementary import standard_normal
 from fpsolver.compiled.program import Program
-from fpsolver.compiled.recurrence import march
+from fpsolver.compiled.recurrence import march, march_back
 from fpsolver.core.efforts import efforts
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.probes import Mean, Probe, Rate, Total
+from fpsolver.core.probes import Mean, Pair, Probe, Rate, Total
 from fpsolver.core.system import System
 from fpsolver.expressions.numeric import values, with_slopes
+from fpsolver.montecarlo.pairs import pair_shares
 from fpsolver.montecarlo.steps import PathStep
 from fpsolver.runtime.threads import computing, thread_count
 
@@ -170,6 +173,24 @@ class Simulator:
         with self.program.running():
             march(self.program.code, mesh, normals, block, tape, self.program.registers())
 
+    @cached_property
+    def _backward_step(self) -> Program:
+        """Carries the adjoint of a block back over one step, and sums the slope in each free input."""
+        step = self.graph
+        adjoints = [graph.field("adjoint", i) for i in range(len(step.before))]
+        wanted = [*step.before, *self.system.inputs.free.scalars()]
+        slopes = graph.pullback(zip(step.after, adjoints, strict=True), wanted)
+        changed = {i: slopes[i] for i, old in enumerate(adjoints) if slopes[i] is not old}
+        return Program(step.scalars, [step.normals, step.before, adjoints], changed, slopes[len(adjoints) :])
+
+    def step_back(self, mesh: Array, normals: Array, tape: Array, sources: Array, adjoint: Array) -> Array:
+        """Carry the adjoint of a block back in place. Return the slope in each free input on each step."""
+        program = self._backward_step
+        slopes = np.zeros((len(mesh), program.totals))
+        with program.running():
+            march_back(program.code, mesh, normals, tape, sources, adjoint, slopes, program.registers())
+        return slopes
+
     def taped(self, block: Array, mesh: Array, normals: Array) -> Array:
         """Take the steps, and return the block before each of them and after the last."""
         tape = np.empty((len(mesh) + 1, *block.shape))
@@ -186,11 +207,11 @@ class Simulator:
 
     def states(self, block: Array) -> Array:
         """Return the states of a block, within their ranges. A periodic one keeps its whole turns."""
-        return np.clip(block[: self.count], *self.ranges.T[..., None])
+        return np.clip(np.asarray(block[: self.count]), *self.ranges.T[..., None])
 
     def weights(self, block: Array) -> Array:
         """Return the chance that each path is still alive."""
-        return block[self.graph.weight]
+        return np.asarray(block[self.graph.weight])
 
     def measure(self, block: Array, probes: Sequence[Probe]) -> Array:
         """Return what each path adds to each probe, with the shape (probes, paths).
@@ -204,6 +225,8 @@ class Simulator:
         for row, probe in zip(rows, probes, strict=True):
             if isinstance(probe, Mean | Total | Rate):
                 row[:] = next(means) if isinstance(probe, Mean) else block[self.graph.rows[probe]]
+            elif isinstance(probe, Pair):
+                row[:] = pair_shares(self.system, probe.kernel, 0.0, np.array(x), self.weights(block))
         return rows
 
     def efforts(self, inputs: Inputs, mesh: Array) -> dict[Probe, Array]:

@@ -12,7 +12,11 @@ from fpsolver.expressions.functions import Choose, Step, grouped, number, tanh
 def jumps(system: System) -> list[Expr]:
     """Return the steps in the states that the goals of a search depend on."""
     features = [probe.feature for probe in within(system.readings.goals.probes) if isinstance(probe, Mean)]
-    steps = {step for e in (*features, *system.coefficients) for step in e.atoms(Step)}
+    steps = {
+        step
+        for e in (*features, *system.coefficients, *system.coupling.means.values())
+        for step in e.atoms(Step)
+    }
     return sorted((step for step in steps if step.has(*system.symbols)), key=str)
 
 
@@ -62,7 +66,11 @@ def _widths(system: System, times: Array, clouds: Array) -> dict[Expr, float]:
     followed = (
         p.course.statistic for p in system.readings.goals.probes if isinstance(p, Accumulation | Peak)
     )
-    running = [*system.coefficients, *(feature for statistic in followed for feature in statistic.features)]
+    running = [
+        *system.coefficients,
+        *system.coupling.means.values(),
+        *(feature for statistic in followed for feature in statistic.features),
+    ]
     during = {step for e in running for step in e.atoms(Step)}
     return {
         step: float(np.sqrt(np.mean((z if step in during else z[-1]) ** 2)))

@@ -11,7 +11,7 @@ from fpsolver.core.closed_loop import STOPS
 from fpsolver.core.inputs import Feedback
 from fpsolver.core.probes import Rate, Tally, Total
 from fpsolver.core.system import System
-from fpsolver.core.terms import Wall
+from fpsolver.core.terms import Exit, Wall
 from fpsolver.expressions.functions import TIME, number
 from fpsolver.montecarlo.exits import Move, departures, normals_for_exits
 
@@ -21,7 +21,8 @@ class PathStep:
 
     A block has a column for each path. Its rows are the states; the `weight`, which is the chance that the
     path is still alive; where mass returns, the time that the path has to wait; and the `rows` of the probes
-    that are totals or rates. The scalars are the middle of the step, its length, and the uniform inputs.
+    that are totals or rates. A coupled system also has its `averages` at each end of the step. The scalars are
+    the middle of the step, its length, and the uniform inputs.
     """
 
     def __init__(self, system: System, heun: bool) -> None:
@@ -31,12 +32,17 @@ class PathStep:
         tallied = [probe for probe in system.readings.probes if isinstance(probe, Total | Rate)]
         self.rows = {probe: row for row, probe in enumerate(tallied, first_probe)}
 
+        count, early = len(system.coupling.symbols), first_probe + len(tallied)
+        late = early + count
+        self.averages = slice(early, late), slice(late, late + count)
+
         self._t = graph.scalar("t")
         self._dt = graph.scalar("dt")
         self.scalars = [self._t, self._dt, *system.inputs.scalars()]
         normals = system.diffusion.processes + normals_for_exits(system)
         self.normals = [graph.field("normal", j) for j in range(normals)]
-        self.before = [graph.field("row", i) for i in range(first_probe + len(tallied))]
+        self.before = [graph.field("row", i) for i in range(late + count)]
+        self.taken: dict[Exit, Node] = {}
         self.after = self._stepped(heun)
 
     def _stepped(self, heun: bool) -> list[Node]:
@@ -47,6 +53,7 @@ class PathStep:
         weight, stop_price = self._stopped(weight, wait)
         left = departures(system, move, weight, wait, self.normals[system.diffusion.processes :])
 
+        self.taken = left.taken
         gains: dict[Tally, Node] = dict(left.taken.items())
         first, last = (weight, left.weight) if system.loses_mass else (ONE, ONE)
         for each in system.readings.integrands:
@@ -59,7 +66,13 @@ class PathStep:
             else gains[probe.tally] / self._dt
             for probe, row in self.rows.items()
         ]
-        return [*left.states, left.weight, *([left.wait] if system.returns_mass else []), *probes]
+        return [
+            *left.states,
+            left.weight,
+            *([left.wait] if system.returns_mass else []),
+            *probes,
+            *self.before[self.averages[0].start :],
+        ]
 
     def _stopped(self, weight: Node, wait: Node) -> tuple[Node, Node]:
         """Return the weight that goes on, and what the rest pays for stopping as the step begins."""
@@ -87,12 +100,12 @@ class PathStep:
             kicks[i] += (graph.sqrt(h) * start(g)) * self.normals[j]
         free = [own + h * start(f) + kick for own, f, kick in zip(x, system.drift, kicks, strict=True)]
         if heun:
-            end = self.converter(self._confined(free))
+            end = self.converter(self._confined(free), late=True)
             for i, f in enumerate(system.drift):
                 free[i] += ZERO if start(f) is end(f) else (0.5 * h) * (end(f) - start(f))
         return Move(x, free, self._confined(free), self._dt, h, start, end, self.converter, self._wall)
 
-    def converter(self, x: Sequence[Node], t: Node | None = None) -> Convert:
+    def converter(self, x: Sequence[Node], t: Node | None = None, *, late: bool = False) -> Convert:
         """Return what turns an expression into a node at the states x, once those are within their ranges."""
         seen = []
         for i, state in enumerate(self.system.states):
@@ -100,7 +113,11 @@ class PathStep:
             upper = state.upper if self._truncates(i, 1) else math.inf
             inside = graph.clipped(x[i], lower, upper)
             seen.append(graph.wrapped(inside, state.lower, state.length) if state.periodic else inside)
-        return self.system.converter(t or self._t, seen)
+        return self.system.converter(
+            t or self._t,
+            seen,
+            dict(zip(self.system.coupling.symbols, self.before[self.averages[late]], strict=True)),
+        )
 
     def _truncates(self, i: int, side: int) -> bool:
         """Return whether a path may pass this wall, while the coefficients see it on the wall.

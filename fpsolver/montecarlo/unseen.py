@@ -8,7 +8,8 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
-from fpsolver.core.probes import Accumulation, Mean, Peak, Probe, Rate, Total
+from fpsolver.core.crowds import between
+from fpsolver.core.probes import Accumulation, Mean, Pair, Peak, Probe, Rate, Total
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit
 from fpsolver.expressions.functions import Rough, exp
@@ -61,6 +62,10 @@ def _unmet(system: System, probe: Probe, x: Array) -> float:
     if isinstance(probe, Accumulation | Peak):
         changes = (_first_change(system, feature, x) for feature in probe.course.statistic.features)
         return max(changes, default=0.0) * (system.horizon if isinstance(probe, Accumulation) else 1)
+    if isinstance(probe, Pair):
+        # No two paths have come near enough for a narrow kernel, but each is near itself.
+        alone, apart = (between(system, [probe.kernel], 0.0, x, others) for others in (x, x[:, ::-1]))
+        return float(np.abs(np.nan_to_num(alone - apart, posinf=0, neginf=0)).max())
     assert isinstance(probe, Total | Rate) and not isinstance(probe.tally, Exit)
     return system.horizon * _first_change(system, probe.tally.alive, x)
 

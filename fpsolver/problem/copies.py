@@ -24,11 +24,17 @@ def independent_copies(problem: Problem, terminal: Any, *, copies: int = 2, obse
             "write the cost with E, var and cov, which need no copies"
         )
     sampled = any(isinstance(value, dict) for value in given.get("targets", {}).values())
-    if system_of(problem).exits or sampled or {"initial_samples", "constraints"} & given.keys():
+    system = system_of(problem)
+    if (
+        system.exits
+        or system.coupling
+        or system.kernels
+        or sampled
+        or {"initial_samples", "constraints"} & given.keys()
+    ):
         raise InputError(
-            "independent copies are not supported with absorbing walls, killing, "
-            "constraints or samples; "
-            "write the cost with E, var and cov"
+            "independent copies are not supported with absorbing walls, killing, coupling, "
+            "constraints or samples; write the cost with E, var and cov, and a partner as x'"
         )
     private = {*given["states"], *given.get("define", {})}
     result = {**given, "states": {}, "define": {}, "observe": observe or {}}

@@ -14,10 +14,11 @@ from fpsolver.problem.schema import Entries, table
 from fpsolver.problem.scope import Scope, blaming
 
 
-def exits(given: Entries, states: Sequence[State], centre: Sequence[float], scope: Scope) -> tuple[Exit, ...]:
-    """Return an exit for each absorbing wall, and one for killing. `centre` is that of the initial law."""
+def exits(
+    given: Entries, states: Sequence[State], centre: Sequence[float], scope: Scope, rate: Expr
+) -> tuple[Exit, ...]:
+    """Return an exit for each absorbing wall, and one for killing at a `rate`. `centre` is the start's."""
     at_walls = [exit for i in range(len(states)) for exit in _at_walls(i, given, states, centre, scope)]
-    rate = scope.coefficient("killing", given.get("killing", 0))
     price = scope.coefficient("cost.exit", given.get("cost", {}).get("exit", 0), inputs=False)
     if price != 0 and not at_walls:
         raise InputError('cost.exit is paid at a wall; give a state boundary = "absorbing", or remove it')

@@ -2,17 +2,20 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sympy import Symbol
+from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.core.controls import ControlSet
+from fpsolver.core.coupling import Coupling
+from fpsolver.core.crowds import Crowd, as_inputs
 from fpsolver.core.inputs import Inputs, Parameter
 from fpsolver.core.readings import Readings
+from fpsolver.core.states import Boundary, State
 from fpsolver.core.system import Origin, System
 from fpsolver.errors import InputError, shown
 from fpsolver.expressions.functions import TIME
@@ -20,19 +23,24 @@ from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.expressions.visibility import SCAN
 from fpsolver.problem import schema
 from fpsolver.problem.controls import control_names, control_set, slope_names
+from fpsolver.problem.coupling import Averager, Chooser
 from fpsolver.problem.exits import exits
 from fpsolver.problem.parameters import are_generic, live_parameters
-from fpsolver.problem.readings import readings
+from fpsolver.problem.readings import with_readings
 from fpsolver.problem.schema import Entries
-from fpsolver.problem.scope import SLOPES, Scope
+from fpsolver.problem.scope import SLOPES, Scope, blaming
 from fpsolver.problem.tables import splines
 from fpsolver.problem.targets import targets
 
 # The points of the start at which the rates of the exits are checked.
 _CHECKED_STARTS = 64
+# So many points give the rough averages of the start.
+_AVERAGED_STARTS = 256
 
 
-def lowered(definition: Entries, free: Mapping[str, bool] | None = None) -> tuple[System, dict[str, float]]:
+def lowered(
+    definition: Entries, free: Mapping[str, bool] | None = None, chooser: Chooser = Chooser.CLOCK
+) -> tuple[System, dict[str, float]]:
     """Return the system under the guess of the control, and the value of each parameter.
 
     For a search, `free` has the parameters that it chooses, with whether each stays live.
@@ -56,17 +64,25 @@ def lowered(definition: Entries, free: Mapping[str, bool] | None = None) -> tupl
     if free:
         given_by = [Parameter((Symbol(n),), parameters[n], not live, free=True) for n, live in free.items()]
     else:
-        given_by = _as_inputs(live_parameters(written, parameters, states, scope))
+        given_by = _as_inputs(
+            live_parameters(written, parameters, states, scope) if chooser is Chooser.CLOCK else {}
+        )
     scope = scope.keeping([each.symbols[0].name for each in given_by if not each.structural])
-    diffusion = schema.diffusion(tables, scope)
+    averager = _averager(given, states, initial.centre, controls, chooser, scope)
+
+    def coefficient(key: str, value: Any) -> Expr:
+        with blaming(key, value):
+            return averager.reduced(scope.coefficient(key, value, averages=True))
+
+    diffusion = schema.diffusion(tables, coefficient)
     system = System(
         states=states,
         initial=initial,
         horizon=horizon,
         closing_time=min(schema.meeting_time(state, horizon) for state in states),
-        drift=schema.drift(tables, given.get("calculus", "ito"), diffusion, scope),
+        drift=schema.drift(tables, given.get("calculus", "ito"), diffusion, coefficient),
         diffusion=diffusion,
-        exits=exits(given, states, initial.centre, scope),
+        exits=exits(given, states, initial.centre, scope, coefficient("killing", given.get("killing", 0))),
         controls=controls,
         inputs=Inputs([controls.as_input(controls.guess, horizon), *given_by]),
         readings=Readings(),
@@ -76,12 +92,50 @@ def lowered(definition: Entries, free: Mapping[str, bool] | None = None) -> tupl
         stop_price=scope.coefficient("cost.stop", cost["stop"], inputs=False) if "stop" in cost else None,
         targets=tuple(targets(given, states, horizon, scope).values()),
     )
-    system = replace(system, readings=readings(given, system, scope, free or ()))
+    system = with_readings(given, system, scope, averager, chooser, free or ())
+    if averager.coupling:
+        system = _coupled(system, averager.coupling)
     if endless:
         _require_timeless(system)
     _require_long_tables(system)
     _require_valid_start(system)
     return system, parameters
+
+
+def _averager(
+    given: Entries,
+    states: Sequence[State],
+    centre: Sequence[float],
+    controls: ControlSet,
+    chooser: Chooser,
+    scope: Scope,
+) -> Averager:
+    walled = [state.name for state in states if Boundary.ABSORBING in state.walls]
+    loses_mass = (
+        any("reset" not in given["states"][name] for name in walled)
+        or scope.coefficient("killing", given.get("killing", 0), averages=True) != 0
+        or "stop" in given.get("cost", {})
+    )
+    steered = slice(0 if chooser is Chooser.CLOCK else None)
+    middle = [*centre, *controls.guess.mean(axis=0)[steered]]
+    return Averager(scope.states, controls.symbols[steered], middle, loses_mass, walled)
+
+
+def _coupled(system: System, coupling: Coupling) -> System:
+    """Return the system with its coupling, and the averages of its start as inputs."""
+    if system.diffusion.has(*coupling.kernels) and str(system.origin.written.get("calculus"))[0] in "sS":
+        raise InputError(
+            "calculus = 'stratonovich' is not supported with an average over x' in a noise; give Ito's drift"
+        )
+    system = replace(system, coupling=coupling)
+    x = system.initial.sample(np.random.default_rng(0), _AVERAGED_STARTS)
+    start = Crowd(0.0, x, 1.0, np.zeros(len(coupling.fluxes)))
+    uniform = start.uniform(system)
+    system = system.with_inputs(Inputs([*system.inputs, *as_inputs(system, [start], uniform[None])]))
+    if not np.isfinite(uniform).all():
+        finite = np.isfinite(system.evaluate(list(coupling.means.values()), 0.0, x)).all(axis=0)
+        raise system.not_finite(0.0, x[:, np.argmin(finite)])
+    return system
 
 
 def with_live_parameters(
@@ -131,6 +185,11 @@ def _require_timeless(system: System) -> None:
     """Refuse what has no meaning without a horizon."""
     if system.readings.terminal.formula != 0:
         raise InputError('cost.terminal is never paid with horizon = "inf"; remove it, or give a final time')
+    if system.coupling:
+        raise InputError(
+            'a population that reads its own law is not supported with horizon = "inf"; give a final time, '
+            "and for the limit evaluate with stationary"
+        )
     if system.readings.limits:
         raise InputError('[constraints] are not supported with horizon = "inf"; give a final time')
     timed = [key for key, expression in system.keyed_coefficients if expression.has(TIME)]

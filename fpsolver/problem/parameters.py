@@ -14,7 +14,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolver.core.states import State
-from fpsolver.expressions.functions import Expect, Foreign, Rough
+from fpsolver.expressions.functions import Expect, Foreign, OfLaw, Rough
 from fpsolver.expressions.numeric import has_seam, values
 from fpsolver.problem.averages import is_linear
 from fpsolver.problem.scope import Scope
@@ -50,7 +50,7 @@ def live_parameters(
         used = scope.names_in(entry) & names
         coefficient = symbolic.symbolic(entry) if used else None
         if not (
-            _may_stay_live(coefficient, parameters, states)
+            _may_stay_live(coefficient, parameters, states, is_cost=entry is written.get("cost.running"))
             and (free or are_generic(parameters, [coefficient]))
         ):
             names -= used
@@ -62,17 +62,24 @@ def _entries(value: Any) -> list[Any]:
 
 
 def _may_stay_live(
-    coefficient: Expr | None, parameters: Mapping[str, float], states: Sequence[State]
+    coefficient: Expr | None, parameters: Mapping[str, float], states: Sequence[State], *, is_cost: bool
 ) -> bool:
     if coefficient is None or coefficient.has(Rough, Foreign):
         return False
-    if not is_linear(coefficient, [state.symbol for state in states]):
-        return False
     symbols = list(map(Symbol, parameters))
+    calls = coefficient.atoms(OfLaw)
+    if is_cost and not is_linear(coefficient, [state.symbol for state in states]):
+        return False
+    if not is_cost and any(call.has(*symbols) for call in calls):
+        return False
     in_exponent = any(power.exp.has(*symbols) for power in coefficient.atoms(sympy.Pow))
-    bare = coefficient.replace(Expect, lambda inner: inner)
+    bare = coefficient.replace(Expect, lambda inner: inner) if is_cost else _without(calls, coefficient)
     seamed = any(state.periodic and has_seam(bare, state.symbol, state.length) for state in states)
     return not (in_exponent or seamed)
+
+
+def _without(calls: Iterable[Expr], coefficient: Expr) -> Expr:
+    return coefficient.xreplace({call: Symbol(f"#call{k}") for k, call in enumerate(calls)})
 
 
 def are_generic(parameters: Mapping[str, float], coefficients: Iterable[Expr]) -> bool:
@@ -83,7 +90,7 @@ def are_generic(parameters: Mapping[str, float], coefficients: Iterable[Expr]) -
         part
         for coefficient in coefficients
         for part in sympy.preorder_traversal(coefficient)
-        if part.free_symbols and part.free_symbols <= set(symbols) and not part.has(Expect)
+        if part.free_symbols and part.free_symbols <= set(symbols) and not part.has(OfLaw)
     }
     numbers = values(sorted(parts, key=sympy.default_sort_key), symbols, *parameters.values())
     return bool((np.isfinite(numbers) & (numbers != 0)).all())

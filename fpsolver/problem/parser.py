@@ -4,7 +4,7 @@ comparison = sum (("<" | "<=" | ">" | ">=" | "==" | "!=") sum)*
 sum        = product (("+" | "-") product)*
 product    = signed (("*" | "/") signed)*
 signed     = ("+" | "-") signed | atom (("^" | "**") signed)?
-atom       = number | name | name "(" comparison ("," comparison)* ")" | "(" comparison ")"
+atom       = number | name | name "'" | name "(" comparison ("," comparison)* ")" | "(" comparison ")"
 """
 
 import functools
@@ -44,7 +44,7 @@ Builder = Callable[[Mapping[str, Any]], Expr]
 Callee = tuple[Callable[..., Expr], int, int]
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern}'?)"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<stray>\S))"
 )
 _REMEDIES = {
@@ -54,6 +54,7 @@ _REMEDIES = {
     "&": "multiply comparisons to combine them",
     ".": "write functions without a prefix, like sin(x)",
     "[": "group with round brackets",
+    "'": "a prime follows the name of a state, as in x'; write a derivative as diff(..., x)",
 }
 
 

@@ -1,6 +1,7 @@
 """The `Problem`: a controlled diffusion and its cost, as a user writes them."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from fpsolver.core.system import System
 from fpsolver.errors import InputError, shown, suggestion
 from fpsolver.expressions.functions import TIME
 from fpsolver.problem import schema
+from fpsolver.problem.coupling import Chooser
 from fpsolver.problem.freedom import free_parameters, freed, off_zero
 from fpsolver.problem.lowering import lowered, with_live_parameters
 from fpsolver.problem.schema import Entries
@@ -51,6 +53,7 @@ class Problem:
         self.definition: dict[str, Any] = definition
         self.parameters = parameters
         self._system = system
+        self._under_feedback: dict[Chooser, System] = {}
         self.free = free_parameters(definition)
         self.title = str(self.definition.get("title", ""))
         self.labels = {name: _label(name, entries) for name, entries in self.definition["states"].items()}
@@ -158,9 +161,15 @@ def with_chosen(problem: Problem, values: Array) -> Problem:
         return problem.with_parameters(**off_zero(problem.free, chosen))
 
 
-def undiscounted_system_of(problem: Problem) -> System:
+def undiscounted_system_of(problem: Problem, chooser: Chooser = Chooser.CLOCK) -> System:
     """Return the system with its discount apart, so that costs that do not depend on t still do not."""
-    return problem._system
+    system = problem._system
+    if chooser is Chooser.CLOCK:
+        return system
+    if chooser not in problem._under_feedback:
+        with warnings.catch_warnings(action="ignore"):
+            problem._under_feedback[chooser] = lowered(problem.definition, chooser=chooser)[0]
+    return replace(problem._under_feedback[chooser], origin=system.origin)
 
 
 def overridden(definition: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:

@@ -26,27 +26,44 @@ from fpsolver.core.states import SIDES
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit, Wall
 from fpsolver.errors import InputError, suggestion
-from fpsolver.expressions.functions import TIME, Covariance, OverTime, PeakOf, grouped, number, total
-from fpsolver.problem.averages import by_linearity, integrand, statistic
+from fpsolver.expressions.functions import (
+    TIME,
+    Covariance,
+    Expect,
+    FluxOf,
+    IntegralOf,
+    OverTime,
+    PeakOf,
+    grouped,
+    number,
+    total,
+)
+from fpsolver.problem.averages import by_linearity, integrand, no_course, statistic
 from fpsolver.problem.comparisons import sides
+from fpsolver.problem.coupling import NO_WALL, Averager, Chooser
 from fpsolver.problem.schema import Entries, table
 from fpsolver.problem.scope import Scope, blaming
 
 _NOT_NEGATIVE = (0.0, math.inf)
 
 
-def readings(given: Entries, system: System, scope: Scope, free: Collection[str] = ()) -> Readings:
-    """Return all that is reported of a system, which has its terms and no readings yet.
+def with_readings(
+    given: Entries, system: System, scope: Scope, averager: Averager, chooser: Chooser, free: Collection[str]
+) -> System:
+    """Return a system that has its terms, with all that is reported of it.
 
     A search is going to change the parameters that are `free`.
     """
     cost = given.get("cost", {})
     written = cost.get("running", 0)
     with blaming("cost.running", written):
-        rate = scope.coefficient("cost.running", written, averages=True)
-        paid, nonlinear = _integrated("cost.running", rate, system)
+        rate = averager.with_rates(scope.coefficient("cost.running", written, averages=True))
+        if chooser is not Chooser.CLOCK:
+            own, rest = averager.by_member(rate, selfish=chooser is Chooser.MEMBER)
+            rate = total([Expect(own), rest]) if own != 0 else rate
+        paid, nonlinear = _integrated("cost.running", rate, system, averager)
     paid = replace(paid, priced=True)
-    terminal = _of_law("cost.terminal", cost.get("terminal", 0), system, scope, final=True)(system.horizon)
+    terminal = _of_law("cost.terminal", cost.get("terminal", 0), system, scope)(system.horizon)
     if system.may_stop:
         # Stopping would be no way out of a cost that is paid in full.
         paid = replace(paid, effort=S.Zero, alive=total([paid.effort, paid.alive]))
@@ -59,7 +76,7 @@ def readings(given: Entries, system: System, scope: Scope, free: Collection[str]
         Reading(("cost", "running"), "the running cost", running, key="cost.running"),
     ]
     for name, written in table("observe", given.get("observe", {})).items():
-        listed += _observed(name, written, system, scope)
+        listed += _observed(name, written, system, scope, averager)
     for exit in system.exits:
         listed += _of_wall(exit, exit.wall, system) if exit.wall else []
     if system.loses_mass and not system.may_stop:
@@ -67,11 +84,18 @@ def readings(given: Entries, system: System, scope: Scope, free: Collection[str]
             Reading(("lifetime",), "the lifetime", Statistic.of(Total(LIFETIME)), possible=_NOT_NEGATIVE)
         )
     for name, written in table("constraints", given.get("constraints", {})).items():
-        listed.append(_constraint(name, written, system, scope, free))
-    return Readings(listed)
+        listed.append(_constraint(name, written, system, scope, averager, free))
+    system = replace(system, readings=Readings(listed))
+    if chooser is not Chooser.MEMBER:
+        return system
+    with blaming("cost.terminal", final := cost.get("terminal", 0)):
+        expression = scope.expression("cost.terminal", final, (TIME, *system.symbols), averages=True)
+        own, rest = averager.by_member(expression, selfish=True)
+    plain = by_linearity(rest, system.symbols)[0]
+    return replace(system, own_terminal=total([own, integrand("", plain, system.symbols).alive]))
 
 
-def _sum(*probes: Total | Accumulation) -> Statistic:
+def _sum(*probes: Total | Rate | Accumulation) -> Statistic:
     return Statistic.of(*probes, formula=lambda *parts: sum(parts, S.Zero))
 
 
@@ -97,48 +121,64 @@ def _course(key: str, expression: Expr, system: System) -> Course:
     return Course(key, own, steered)
 
 
-def _integrated(key: str, rate: Expr, system: System) -> tuple[Integrand, list[Accumulation]]:
-    """Return the part of a rate that is linear in the law, and any integral of the rest."""
+def _integrated(
+    key: str, rate: Expr, system: System, averager: Averager
+) -> tuple[Integrand, list[Accumulation]]:
+    """Return the part of a rate that is linear in the law, given the averages, and any other's integral."""
     linear, rest = by_linearity(rate, system.symbols)
-    nonlinear = [] if rest == 0 else [Accumulation(_course(key, rest, system))]
-    return integrand(key, linear, system.symbols), nonlinear
+    averages = averager.coupling.symbols
+    if rest.has(*averages):
+        raise InputError("rate is not supported within a term that is not linear in E; give it its own term")
+    paid = integrand(key, linear, system.symbols)
+    if paid.effort.has(*averages):
+        # Only what the survivors pay follows the law.
+        shared = grouped(paid.effort) / averager.mean(S.One)
+        paid = replace(paid, effort=S.Zero, alive=total([paid.alive, shared]))
+    return paid, [] if rest == 0 else [Accumulation(_course(key, rest, system))]
 
 
 def _of_law(
-    key: str, written: Any, system: System, scope: Scope, *, final: bool = False
+    key: str, written: Any, system: System, scope: Scope, averager: Averager | None = None
 ) -> Callable[[float], Statistic]:
     """Return a quantity of the law, as a function from a time to its formula at that time.
 
-    Unless it is `final`, it may hold integrals and peaks.
+    With an `averager`, it may hold integrals and peaks, and what is observed may hold a rate.
     """
     expression = scope.expression(key, written, (TIME, *system.symbols), averages=True)
     own_time = {call: call for call in expression.atoms(OverTime)}
 
     def over_time(call: Expr) -> Statistic:
-        if isinstance(call, PeakOf):
+        if averager and isinstance(call, IntegralOf):
+            linear, nonlinear = _integrated(key, averager.with_rates(call.args[0]), system, averager)
+            return _sum(*[Total(linear)] * (linear.effort != 0 or linear.alive != 0), *nonlinear)
+        if averager and isinstance(call, PeakOf):
             return Statistic.of(Peak(_course(key, call.args[0], system)))
-        linear, nonlinear = _integrated(key, call.args[0], system)
-        return _sum(*[Total(linear)] * (linear.effort != 0 or linear.alive != 0), *nonlinear)
+        if isinstance(call, FluxOf) and key.startswith("observe") and not any(call.args[1:]):
+            if exits := system.exits_of(str(call.args[0])):
+                return _sum(*map(Rate, exits))
+            raise InputError(NO_WALL)
+        return no_course(call)
 
     @functools.lru_cache(maxsize=1)
     def reduced(then: Expr) -> Statistic:
         with blaming(key, written):
-            return _reduced(then, system) if final else _reduced(then, system, over_time=over_time)
+            return _reduced(then, system, over_time=over_time)
 
     timed = expression.has(TIME)
     return lambda t: reduced(expression.xreplace(own_time | {TIME: number(t)}) if timed else expression)
 
 
-def _observed(name: str, written: Any, system: System, scope: Scope) -> list[Reading]:
+def _observed(name: str, written: Any, system: System, scope: Scope, averager: Averager) -> list[Reading]:
     """Return the reading at the horizon, and its curve unless it takes the whole horizon itself."""
-    at = _of_law(key := f"observe.{name}", written, system, scope)
+    at = _of_law(key := f"observe.{name}", written, system, scope, averager)
     final = Reading(("observed", name), name, at(system.horizon), key=key)
     expression = scope.expression(key, written, (TIME, *system.symbols), averages=True)
     if isinstance(expression, Covariance) and len(set(expression.args)) == 1:
         final = replace(final, possible=_NOT_NEGATIVE)
     if expression.has(OverTime):
         return [final]
-    return [final, replace(final, path=(*final.path, "over_time"), when=When.ASKED, earlier=at)]
+    earlier = at if expression.has(TIME) else None
+    return [final, replace(final, path=(*final.path, "over_time"), when=When.ASKED, earlier=earlier)]
 
 
 def _of_wall(exit: Exit, wall: Wall, system: System) -> list[Reading]:
@@ -161,7 +201,9 @@ def _of_wall(exit: Exit, wall: Wall, system: System) -> list[Reading]:
     ]
 
 
-def _constraint(name: str, written: Any, system: System, scope: Scope, free: Collection[str]) -> Reading:
+def _constraint(
+    name: str, written: Any, system: System, scope: Scope, averager: Averager, free: Collection[str]
+) -> Reading:
     key = f"constraints.{name}"
     with blaming(key, written):
         left, relation, right = sides(written)
@@ -172,7 +214,7 @@ def _constraint(name: str, written: Any, system: System, scope: Scope, free: Col
         target = next(target for target in system.targets if target.name == goal)
         norm = float(np.sqrt(np.nan_to_num(target.norms(np.array([system.horizon])).square[0], posinf=1)))
         return Reading(path, title, missed, limit=Limit("==", 0.0), key=key, arrival=True, size=norm)
-    constrained = _of_law(key, left, system, scope)(system.horizon)
+    constrained = _of_law(key, left, system, scope, averager)(system.horizon)
     bound = scope.constant(key, right)
     if scope.names_in(right).isdisjoint(free):
         return Reading(path, title, constrained, limit=Limit(relation, bound), key=key)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ from fpsolver.settings import GRID_STATES
 from fpsolver.text.columns import read_columns
 
 Entries = Mapping[str, Any]
+# Reads the value under a key as a coefficient, with a symbol for each average of the law.
+Coefficient = Callable[[str, Any], sympy.Expr]
 
 MAX_STATES = 256
 MAX_ENTRIES = 500
@@ -119,7 +121,7 @@ def state(name: str, entries: Entries, scope: Scope) -> State:
     return State(name, lower, upper, (first, second), moving)
 
 
-def diffusion(tables: Mapping[str, Entries], scope: Scope) -> Diffusion:
+def diffusion(tables: Mapping[str, Entries], coefficient: Coefficient) -> Diffusion:
     """Return the noise, with the shared Wiener processes first, and then one for each state that has
     its own."""
     given = {f"states.{name}.noise": entries.get("noise", 0) for name, entries in tables.items()}
@@ -132,7 +134,7 @@ def diffusion(tables: Mapping[str, Entries], scope: Scope) -> Diffusion:
                 f"one for each Wiener process (at most {MAX_STATES})"
             )
     entries = {
-        (i, j): scope.coefficient(key, entry)
+        (i, j): coefficient(key, entry)
         for i, (key, value) in enumerate(given.items())
         for j, entry in (enumerate(value) if key in rows else [(shared + i, value)])
     }
@@ -203,24 +205,25 @@ def meeting_time(state: State, horizon: float) -> float:
     return float(bisect(lambda t: values([gap], [TIME], t)[0] > 0, times[first - 1], times[first]))
 
 
-def drift(tables: Mapping[str, Entries], calculus: Any, diffusion: Diffusion, scope: Scope) -> Drift:
+def drift(
+    tables: Mapping[str, Entries], calculus: Any, diffusion: Diffusion, coefficient: Coefficient
+) -> Drift:
     """Return the Ito drift. Stratonovich noise adds sum over j and k of sigma_jk d(sigma_ik)/dx_j / 2
     to f_i."""
     calculus = calculus.casefold().replace("ô", "o") if isinstance(calculus, str) else calculus
     require_choice("calculus", calculus, ("ito", "stratonovich"))
-    written = [scope.coefficient(f"states.{name}.drift", own.get("drift", 0)) for name, own in tables.items()]
+    written = [coefficient(f"states.{name}.drift", own.get("drift", 0)) for name, own in tables.items()]
     if calculus == "ito":
         return tuple(written)
+    states = tuple(map(sympy.Symbol, tables))
     roughs = (rough for g in diffusion.entries.values() for rough in g.atoms(Rough))
-    if any(rough.jumps and rough.args[0].has(*scope.states) for rough in roughs):
+    if any(rough.jumps and rough.args[0].has(*states) for rough in roughs):
         raise InputError(
             "calculus = 'stratonovich' is not supported with noise that jumps in the state; "
             "smooth the jump, for example with tanh"
         )
     for (i, k), g in diffusion.entries.items():
-        slopes = (
-            g.diff(x) * row[k] for x, row in zip(scope.states, diffusion.noise, strict=True) if row[k] != 0
-        )
+        slopes = (g.diff(x) * row[k] for x, row in zip(states, diffusion.noise, strict=True) if row[k] != 0)
         written[i] += sympy.Add(*slopes) / 2
     return tuple(written)
 

@@ -13,8 +13,19 @@ import sympy
 from sympy import Expr, Symbol
 from sympy.printing.str import StrPrinter
 
+from fpsolver.core.coupling import has_partner, partner
 from fpsolver.errors import InputError, shown, suggestion
-from fpsolver.expressions.functions import MILD_POWER, TIME, OfLaw, OverTime, ToTarget, foreign, number
+from fpsolver.expressions.functions import (
+    MILD_POWER,
+    TIME,
+    Covariance,
+    Expect,
+    OfLaw,
+    OverTime,
+    ToTarget,
+    foreign,
+    number,
+)
 from fpsolver.expressions.splines import Spline
 from fpsolver.problem.calls import functions
 from fpsolver.problem.parser import MAX_DEPTH, NAME, Parsed, parse
@@ -232,6 +243,12 @@ class Scope:
             return self._known[name]
         if name == "π":
             return self._known["pi"]
+        if name.endswith("'"):
+            if self._owner.get(name[:-1]) != "states":
+                raise InputError(
+                    f"{name} is no state of a partner; put the prime on a state, as in E(x' - x)"
+                )
+            return Parsed(Symbol(name))
         if self._owner.get(name) == "tables":
             raise InputError(f"{name!r} is a table; call it, like {name}(t)")
         if name not in self._written:
@@ -288,14 +305,19 @@ class Scope:
             expression = self._parsed(value).expression
             if not averages and expression.has(OfLaw):
                 raise InputError(
-                    "E, var, cov and the other functions of the law are supported only in cost.terminal, "
-                    "cost.running, [observe] and [constraints]; remove them"
+                    "E, var, cov and the other functions of the law are supported only in a drift, a noise, "
+                    "killing, cost.terminal, cost.running, [observe] and [constraints]; remove them"
                 )
+            if has_partner(
+                expression.xreplace({call: Symbol("#") for call in expression.atoms(Expect, Covariance)})
+            ):
+                raise InputError("a partner's state stands outside an average; write it like E(x' - x)")
             bare = self._without_distances(expression)
+            partners = set(map(partner, self.states))
             outside = bare.xreplace({call: call.func(k) for k, call in enumerate(bare.atoms(OverTime))})
-            for name in sorted({str(symbol) for symbol in bare.free_symbols} - self._owner.keys()):
+            for name in sorted({str(symbol) for symbol in bare.free_symbols - partners} - self._owner.keys()):
                 raise InputError(f'{name} is the slope of a control; give that controls.shape = "linear"')
-            if extra := outside.free_symbols - set(allowed):
+            if extra := outside.free_symbols - {*allowed, *partners}:
                 names = ", ".join(sorted(map(str, extra)))
                 raise InputError(f"it cannot depend on {names}; write it without")
             return expression

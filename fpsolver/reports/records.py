@@ -111,6 +111,7 @@ if TYPE_CHECKING:
         history: list[Iteration]
         optimality: float
         optimality_gap: float
+        deviation_gain: Estimate
         free: ByName[float]
         on_bound: ByName[str]
         stopping: ByName[list[Record]]

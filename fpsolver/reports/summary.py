@@ -142,6 +142,11 @@ def _details(report: dict[str, Any]) -> Iterator[list[str]]:
         ]
     elif report.get("optimality") is not None:
         yield ["optimality", f"{report['optimality']:.1e} (relative size of the projected gradient)"]
+    if gain := report.get("deviation_gain"):
+        yield [
+            "deviation gain",
+            f"{with_error(gain['value'], gain['error'])} (what one member could still save)",
+        ]
     if starts := report.get("starts"):
         yield from _of_starts(starts)
     if report["grid"]:

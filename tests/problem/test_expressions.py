@@ -81,7 +81,7 @@ def test_any_other_name_is_the_users(name):
         ({"drift": "x > 0 and x < 1"}, r"\(a\)\*\(b\) for and"),
         ({"drift": lambda x: math.sin(x)}, "states.x.drift.*NumPy arrays"),
         ({"drift": lambda x: None}, "states.x.drift.*NumPy arrays"),
-        ({"drift": "E(x)"}, "only in cost.terminal"),
+        ({"initial": "normal(E(x), 1)"}, "only in a drift"),
         ({"initial": 3, "range": [0, 1], "boundary": "reflecting"}, "initial = 3.*outside the range"),
         ({"initial": "normal(0, -1)"}, "standard deviation"),
         ({"range": [0, 1]}, "boundary is missing"),

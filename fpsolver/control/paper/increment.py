@@ -16,14 +16,15 @@ def discrete(intervals: Intervals, reference: Array, target: Array) -> Array:
     """Return (running cost of u_k) + V_{k+1}(mu_{k+1}) - V_k(mu_k) for each interval k.
 
     V is the cost-to-go of the reference and mu the law of the target u. These sum to J[u] - J[reference].
+    With a coupling, each control comes with its own averages.
     """
     mu = intervals.propagator.initial()
     shares = np.zeros(intervals.count)
-    pairs = list(zip(intervals.each(reference), intervals.each(target), strict=True))
+    old, new = map(intervals.stretches, (reference, target))
     for k, (here, later) in enumerate(itertools.pairwise(intervals.costs_to_go(reference))):
         before = here(mu)
-        paid = intervals.forward(k, pairs[k][1], mu)
-        if not np.array_equal(*pairs[k]):
+        paid = intervals.across(new[k], mu)
+        if not (np.array_equal(old[k].table, new[k].table) and np.array_equal(old[k].fields, new[k].fields)):
             shares[k] = paid + later(mu) - before
     return shares
 

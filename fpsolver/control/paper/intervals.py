@@ -10,23 +10,24 @@ from fpsolver.control.paper.damping import MeanHamiltonian
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.numeric import values, with_slopes
+from fpsolver.pde.coupling.propagator import propagator_for
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping.checkpoints import reversed_states
 from fpsolver.pde.stepping.cost_to_go import CostToGo, costs_to_go
-from fpsolver.pde.stepping.propagator import Propagator
 from fpsolver.pde.stepping.schedule import Schedule
 
 
 class Intervals:
     """The k-th interval is that of the system's own control. A value u of the controls is held over it.
-    A linear control is never held, so there u is the whole of it.
 
     Masses mu and functions p are flat vectors of the grid. r is the rate of the running cost.
     """
 
-    def __init__(self, system: System, grid: Grid, budget: Budget) -> None:
+    def __init__(
+        self, system: System, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()
+    ) -> None:
         self.system = system
-        self.propagator = Propagator(system, grid, budget)
+        self.propagator = propagator_for(system, grid, budget, stops)
         self.count = len(system.inputs[0].breaks) + 1
         self.length = system.horizon / self.count
         self._pieces = self.propagator.schedule.split(system.inputs[0].breaks)
@@ -36,18 +37,20 @@ class Intervals:
     def _under(self, pieces: Schedule, u: Array) -> Schedule:
         return pieces.under(self.system.steered_by(np.atleast_2d(u)))
 
-    def each(self, control: Array) -> Sequence[Array]:
-        """Return the u of a control on each interval."""
-        return [control] * self.count if self.system.controls.linear else list(control)
+    def stretches(self, control: Array) -> list[Schedule]:
+        """Return the pieces of each interval under a whole control, with the averages that it leads to."""
+        return self.propagator.under(self.system.steered_by(control)).split(self.system.inputs[0].breaks)
 
     def costs_to_go(self, control: Array) -> Iterator[CostToGo]:
         """Yield the cost-to-go of a control at the start of each interval, and then at the horizon."""
-        return costs_to_go(self.propagator, list(map(self._under, self._pieces, self.each(control))))
+        return costs_to_go(self.propagator, self.stretches(control))
 
     def forward(self, k: int, u: Array, mu: Array) -> float:
         """Carry mu over an interval in place, and return the running cost that is paid on it."""
-        integrals = self.propagator.forward(self._under(self._pieces[k], u), mu)
-        return float(integrals[:, self.propagator.running_column].sum())
+        return self.across(self._under(self._pieces[k], u), mu)
+
+    def across(self, pieces: Schedule, mu: Array) -> float:
+        return float(self.propagator.forward(pieces, mu)[:, self.propagator.running_column].sum())
 
     def _hamiltonian(self, pieces: Schedule, slopes: list[Array]) -> MeanHamiltonian:
         """Return the sum over some pieces of <slopes, coefficients> and of the effort, as a function of u."""

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from sympy import Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.core.coupling import has_partner, partner
 from fpsolver.core.grain import grains, hidden_share
 from fpsolver.core.points import Points
 from fpsolver.core.readings import Layout, When
@@ -31,6 +33,8 @@ from fpsolver.pde.analyses.solution import (
     Source,
     Tangent,
 )
+from fpsolver.pde.coupling.march import Slicing
+from fpsolver.pde.coupling.propagator import CoupledPropagator, propagator_for
 from fpsolver.pde.geometry.candidates import Geometry
 from fpsolver.pde.space.axis import Axis
 from fpsolver.pde.space.grid import Grid
@@ -44,6 +48,8 @@ _CELL_OVER_NEEDLE = 3.0
 _UNBALANCED = 1e-3
 # The box is up to this many times as long as the distance over which the law's tail changes by its own size.
 _WIDTHS_IN_BOX = 50
+# Where only an atol is given, a coupling's first slices aim at this.
+_RTOL_BESIDE_ATOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,7 @@ class Analysis(ABC):
         self._roughness = functools.cache(system.roughness)
         self._grains = functools.cache(functools.partial(grains, system))
         self.layout = system.layout(target.times, throughout, target.at)
+        self.slicing = Slicing(target.rtol or _RTOL_BESIDE_ATOL)
 
     @abstractmethod
     def geometries(self) -> Iterable[Geometry]:
@@ -103,7 +110,7 @@ class Analysis(ABC):
         """Return the law at the times that a picture shows, or at those `times` of another grid's."""
 
     def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
-        return Propagator(self.system, grid, budget, stops)
+        return propagator_for(self.system, grid, budget, stops, slicing=self.slicing)
 
     @property
     def reads_densities(self) -> bool:
@@ -130,10 +137,12 @@ class Analysis(ABC):
     def solve(self, grid: Grid, budget: Budget) -> Solution:
         """Return the readings on one grid, with all that a refinement needs to know of that solve."""
         system, spent = self.system, budget.spent
-        solution = self.read(self.propagator(grid, budget, self.stops))
-        solution = _without_infinities(solution)
+        propagator = self.propagator(grid, budget, self.stops)
+        solution = _without_infinities(self.read(propagator))
         roughness = self._roughness(ranges := _reached(grid))
         blind = any(_steps_over(axis, each.needles) for axis, each in zip(grid.axes, roughness, strict=True))
+        if isinstance(propagator, CoupledPropagator):
+            blind |= any(pair.blind for pair in propagator.mean_field.pairs)
         solution.doubts[ALIASING] += np.where(blind & (solution.doubts[SIZE] > 0), np.inf, 0)
         grainy = [self._grains(i, ends) for i, ends in enumerate(ranges)]
         if hidden := hidden_share(grainy, [axis.nodes for axis in grid.axes]):
@@ -190,13 +199,24 @@ def _misplacement(grid: Grid) -> float:
 def _orders(system: System, grid: Grid, roughness: list[Roughness]) -> list[int]:
     """Return the order of convergence along each axis."""
     paid = [each.alive for each in system.readings.integrands]
-    terms = (*system.drift, *system.diffusion.entries.values(), system.exit_rate, *paid)
+    terms = (
+        *system.drift,
+        *system.diffusion.entries.values(),
+        system.exit_rate,
+        *paid,
+        *system.coupling.means.values(),
+    )
     rough = {i for expression in terms for i in rough_axes(grid.axes, expression)}
     # A jump whose place an input sets is only sampled. Unless it moves, it errs by its place in a cell.
     steps = (
         step for term in terms for step in term.atoms(Rough) if step.jumps and not isinstance(step, Tabulated)
     )
     placed = [step for step in steps if step.has(*system.inputs.symbols) and not step.has(TIME)]
+    # A kernel is integrated over the partner, but only sampled at a member's own nodes.
+    for kernel in system.kernels:
+        alike = {partner(x): x + Symbol("#apart") for x in system.symbols}
+        rough |= rough_axes(grid.axes, kernel) | rough_axes(grid.axes, kernel.xreplace(alike))
+        placed += [step for step in kernel.atoms(Rough) if step.jumps and not has_partner(step)]
     orders = []
     for i, (axis, (found, _)) in enumerate(zip(grid.axes, roughness, strict=True)):
         smooth = grid.scheme.wall_order if axis.walled else grid.scheme.order

@@ -9,7 +9,8 @@ from sympy import Expr
 
 from fpsolver.arrays import Array
 from fpsolver.core.courses import Followed
-from fpsolver.core.probes import Distance, Gauge, Mean, Probe, Rate, Total
+from fpsolver.core.crowds import between
+from fpsolver.core.probes import Distance, Gauge, Mean, OfMasses, Pair, Probe, Rate, Total
 from fpsolver.core.states import Boundary
 from fpsolver.core.terms import Exit
 from fpsolver.expressions.functions import switches
@@ -82,7 +83,7 @@ class Meter:
                 doubts[k] = self._of_mean(probe, mu, t)
             elif isinstance(probe, Total | Rate):
                 doubts[k] = self._of_tally(probe, measured[k])
-            elif isinstance(probe, Distance):
+            elif isinstance(probe, OfMasses):
                 masses = self._propagator.stepper.exits.on_nodes(mu[None])
                 at = np.array([self._system.horizon if t is None else t])
                 (measured[k],), (doubts[k],) = self.at_looks(probe, masses, at, 1)
@@ -99,6 +100,8 @@ class Meter:
         """Return a probe at t = 0. A start may lie on the very jump of a feature, where no grid settles."""
         if isinstance(probe, Mean) and self._point_start:
             return float(self._system.evaluate([probe.feature], 0.0, self._point_start)[0])
+        if isinstance(probe, Pair) and self._point_start:
+            return float(between(self._system, [probe.kernel], 0.0, self._point_start, self._point_start)[0])
         return (
             math.inf if isinstance(probe, Distance) and self._is_infinite(probe, at_start=True) else on_grid
         )
@@ -116,6 +119,8 @@ class Meter:
         doubts[:, ALIASING] = found.aliasing
         if isinstance(probe, Distance):
             return np.where((t > 0) & bool(self._is_infinite(probe)), np.inf, found.values), doubts
+        if isinstance(probe, Pair):
+            return found.values, doubts
         assert isinstance(probe, Mean)
         doubts[:, UNSEEN] = self._unseen(probe.feature)
         if (rough := self._rough(probe.feature)) or grid.scheme.positive:

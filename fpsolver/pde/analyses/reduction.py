@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fpsolver.core.coupling import partner
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.laws import Independent, Samples
 from fpsolver.core.probes import Probe, Rate, Total
@@ -30,6 +31,8 @@ def reduced(system: System, asked: Collection[str] = ()) -> System:
     One state always stays, and so do those of a target, and those whose density is `asked` for.
     """
     kept = {*asked, *(state.name for each in system.readings.distances for state in each.target.states)}
+    averaged = [*system.coupling.expressions, *system.kernels]
+    kept |= {x.name for x in system.symbols if any(each.has(x, partner(x)) for each in averaged)}
     solved = _closed(system, [i for i in certain_states(system) if system.states[i].name not in kept])
     if not solved or len(solved) == len(system.states):
         return system
@@ -64,7 +67,7 @@ def _is_certain(system: System, i: int) -> bool:
 def _closed(system: System, chosen: list[int]) -> list[int]:
     """Return the most of some states whose drifts read no other state."""
     others = [symbol for i, symbol in enumerate(system.symbols) if i not in chosen]
-    kept = [i for i in chosen if not system.drift[i].has(*others)]
+    kept = [i for i in chosen if not system.drift[i].has(*others, *system.coupling.symbols)]
     return kept if kept == chosen else _closed(system, kept)
 
 

@@ -59,6 +59,13 @@ class Mixing(NamedTuple):
     differences: Array
 
 
+class Passage(NamedTuple):
+    """The `course` of a coupling's averages, with the shape (averages, times), and their sizes."""
+
+    course: Array
+    sizes: Array
+
+
 class TimeSteps(NamedTuple):
     """How a solve crossed the horizon.
 
@@ -94,6 +101,7 @@ class Solution:
     orders:         the orders of convergence that the spacing is expected to show
     impossible:     how far each value lies outside the range that it can have, as a negative variance does
     infinite:       the places whose true value is infinite; they hold zero
+    overhead:       the part of its work that a finer grid would not increase
     """
 
     grid: Grid
@@ -110,6 +118,8 @@ class Solution:
     impossible: Array | float = 0.0
     infinite: Sequence[int] = ()
     tangent: Tangent | None = None
+    passage: Passage | None = None
+    overhead: float = 0.0
 
     @cached_property
     def negative_mass(self) -> float:

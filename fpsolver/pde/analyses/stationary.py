@@ -17,7 +17,7 @@ from fpsolver.core.readings import When
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
 from fpsolver.errors import InputError
-from fpsolver.expressions.functions import number
+from fpsolver.expressions.functions import TIME, number
 from fpsolver.pde.analyses.analysis import Analysis, Laws, Target, displacements, open_ends
 from fpsolver.pde.analyses.meter import Meter
 from fpsolver.pde.analyses.pointwise import PointMeter, sightings
@@ -27,12 +27,11 @@ from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.space.stencils import GHOSTS
 from fpsolver.pde.stepping import gibbs
 from fpsolver.pde.stepping.propagator import Propagator
-from fpsolver.pde.stepping.regeneration import Regeneration, factors, well_nodes
+from fpsolver.pde.stepping.regeneration import STIFFEST, Regeneration, factors, well_nodes
 
 # Up to this many states, the limit comes from a sparse factorisation.
-_DIRECT_STATES = 2
-# Implicit steps this many times the fastest time scale still leave six digits of the slowest modes.
-_STIFFEST, _IMPLICIT_STEPS = 1e9, 12
+DIRECT_STATES = 2
+_IMPLICIT_STEPS = 12
 # Explicit runs start with one horizon, and each is this much longer than the last.
 _RUN_GROWTH, _MOST_RUNS = 1.5, 12
 # Round-off, as a share of a quantity's size, after a factorisation.
@@ -57,7 +56,7 @@ class Stationary(Analysis):
             raise system.refusal(
                 'stationary is not supported with controls.shape = "linear"; remove that, and give a constant'
             )
-        if system.time_dependent:
+        if any(each.has(TIME) for each in (*system.coefficients, *system.coupling.expressions)):
             raise system.refusal(
                 "stationary is not supported with coefficients that depend on t; evaluate without it"
             )
@@ -71,9 +70,8 @@ class Stationary(Analysis):
                 f"stationary is not supported with a peak, or a quantity that follows t, as in "
                 f"{timed.key or 'cost.running'}; evaluate without it"
             )
-        constants = dict(
-            zip(system.inputs.symbols, map(number, system.under(control[:1]).inputs.at(0.0)), strict=True)
-        )
+        uniform = system.under(control[:1]).inputs.uniform
+        constants = dict(zip(uniform.symbols, map(number, uniform.at(0.0)), strict=True))
 
         def as_rate(probe: Probe) -> Statistic:
             return probe.course.statistic if isinstance(probe, Accumulation) else Statistic.of(probe)
@@ -106,12 +104,12 @@ class Stationary(Analysis):
         grid = propagator.grid
         propagator.stepper.load(propagator.instant(0.0))
         if (exact := gibbs.masses(self.system, grid, propagator.budget)) is not None:
-            return self._measured(propagator, grid.field(exact))
-        if len(grid.axes) <= _DIRECT_STATES and _forgets_its_start(self.system, grid):
+            return self.measured(propagator, grid.field(exact))
+        if len(grid.axes) <= DIRECT_STATES and forgets_its_start(self.system, grid):
             return self._by_regeneration(propagator)
         return self._by_settling(propagator)
 
-    def _measured(self, propagator: Propagator, mu: Array, occupancy: Array | None = None) -> Solution:
+    def measured(self, propagator: Propagator, mu: Array, occupancy: Array | None = None) -> Solution:
         """Return the readings of the limit mu. The `occupancy` is the integral of the masses over all
         time."""
         system, layout, stepper = self.system, self.layout, propagator.stepper
@@ -163,11 +161,11 @@ class Stationary(Analysis):
             survivors = occupancy = chain.occupancy(propagator.start.masses[grid.unknowns])
             for _ in range(_IMPLICIT_STEPS):
                 survivors = chain.occupancy(survivors / survivors.sum())
-            return self._measured(propagator, flat(_SURVIVORS * survivors / survivors.sum()), flat(occupancy))
+            return self.measured(propagator, flat(_SURVIVORS * survivors / survivors.sum()), flat(occupancy))
 
-        solution = self._measured(propagator, flat(chain.stationary()))
+        solution = self.measured(propagator, flat(chain.stationary()))
         if len(chain.excursions) > 1:
-            within = [self._measured(propagator, flat(excursion)).values for excursion in chain.excursions]
+            within = [self.measured(propagator, flat(excursion)).values for excursion in chain.excursions]
             solution.mixing = Mixing(chain.slowest_rate, np.ptp(within, axis=0))
         return solution
 
@@ -175,7 +173,7 @@ class Stationary(Analysis):
         """Take ever longer steps from the initial law. Their last change is their error."""
         system, grid = self.system, propagator.grid
         # Over steps that long, the errors of the grid would wear a conserved quantity away.
-        direct = len(grid.axes) <= _DIRECT_STATES and not _moves_along_curves(system, grid)
+        direct = len(grid.axes) <= DIRECT_STATES and not _moves_along_curves(system, grid)
         advance = _implicit(propagator) if direct else _explicit(propagator)
 
         def settle(mu: Array) -> tuple[Solution, Array]:
@@ -185,24 +183,21 @@ class Stationary(Analysis):
                 before = mu.copy()
                 occupancy += advance(mu, step)
                 mu /= 1 if system.loses_mass else mu.sum()
-                solutions.append(self._measured(propagator, mu, occupancy))
+                solutions.append(self.measured(propagator, mu, occupancy))
                 if step and not direct and np.abs(mu - before).sum() < self.target.rtol / 10:
                     break
             change = np.abs(solutions[-1].values - solutions[-2].values)
             return solutions[-1], change * (_IMPLICIT_STEPS if direct else 1)
 
         solution, unsettled = settle(mu := propagator.initial())
-        forgets = _forgets_its_start(system, grid)
+        forgets = forgets_its_start(system, grid)
         if system.loses_mass and mu.sum() > math.sqrt(_ROUNDING) and not forgets:
             solution.infinite = [*solution.infinite, *self._lifetime]  # Some mass stays for ever.
         elif system.loses_mass:
             unsettled += abs(mu.sum()) * solution.doubts[RANGE]
         elif forgets:
             # Wells that have not yet exchanged their mass keep the shares that they started with.
-            ramp = grid.field(
-                math.prod(grid.along(i, np.linspace(0, 1, n) ** 2) for i, n in enumerate(grid.shape))
-            )
-            unsettled += 2 ** len(grid.axes) * np.abs(settle(ramp / ramp.sum())[0].values - solution.values)
+            unsettled += 2 ** len(grid.axes) * np.abs(settle(ramp(grid))[0].values - solution.values)
         solution.floors[Part(Source.SETTLING)] = unsettled
         return solution
 
@@ -229,13 +224,20 @@ class Stationary(Analysis):
         return bool(((d > 0) & (x * (f - slope) >= -d)).all())
 
 
+def ramp(grid: Grid) -> Array:
+    """Return a law that is unlike any start, with some mass in every well."""
+    masses = grid.field(math.prod(grid.along(i, np.linspace(0, 1, n) ** 2) for i, n in enumerate(grid.shape)))
+    masses /= masses.sum()
+    return masses
+
+
 def _on_edges(grid: Grid, masses: Array) -> dict[Part, float]:
     """Return the mass on the last nodes before each open end, which stands for its displacement."""
     layers = (range(GHOSTS), range(-GHOSTS, 0))
     return {end: float(np.abs(masses.take(layers[end.side], end.axis)).sum()) for end in open_ends(grid)}
 
 
-def _forgets_its_start(system: System, grid: Grid) -> bool:
+def forgets_its_start(system: System, grid: Grid) -> bool:
     """Return whether noise reaches every state, directly or through a drift or an exit, up to the walls."""
     noisy = {system.symbols[i] for i in system.diffusion.noisy}
     for exit in system.exits:
@@ -276,7 +278,7 @@ def _moves_along_curves(system: System, grid: Grid) -> bool:
 def _implicit(propagator: Propagator) -> Advance:
     transposed = propagator.stepper.matrix().T
     unknowns = propagator.grid.unknowns
-    length = _STIFFEST / max(abs(transposed).sum(axis=0).max(), 1 / propagator.system.horizon)
+    length = STIFFEST / max(abs(transposed).sum(axis=0).max(), 1 / propagator.system.horizon)
     solver = factors(
         scipy.sparse.eye_array(len(unknowns)) - length * transposed, propagator.grid, propagator.budget
     )

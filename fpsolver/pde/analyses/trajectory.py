@@ -85,7 +85,7 @@ class Trajectory(Input):
 
     @property
     def _compiled(self) -> _Programs:
-        return _programs(self.symbols, self.drift, self.drivers.symbols, self.drivers.free.symbols)
+        return _programs(self.symbols, self.drift, self.drivers.uniform.symbols, self.drivers.free.symbols)
 
     @cached_property
     def _mesh(self) -> Array:

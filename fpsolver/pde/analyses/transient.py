@@ -10,6 +10,7 @@ import numpy as np
 
 from fpsolver.arrays import Array, Indices, evenly
 from fpsolver.budget import Budget
+from fpsolver.core.courses import graded
 from fpsolver.core.density import JointDensity
 from fpsolver.core.probes import Rate
 from fpsolver.core.readings import When
@@ -29,12 +30,14 @@ from fpsolver.pde.analyses.solution import (
     RANGE,
     SIZE,
     Part,
+    Passage,
     Solution,
     Source,
     Tangent,
     TimeSteps,
     negative_mass,
 )
+from fpsolver.pde.coupling.propagator import CoupledPropagator, propagator_for
 from fpsolver.pde.fields import MOST_NEGATIVE_MASS
 from fpsolver.pde.geometry.candidates import Geometry, geometries
 from fpsolver.pde.space.distances import keeps_apart
@@ -51,6 +54,8 @@ _FEWEST_DRAWN, _MOST_DRAWN, _DRAWN_NUMBERS = 120, 240, 8e6
 _EPSILON = 1e-15
 # Under this surviving mass, the series leaves fewer than eight digits.
 _FADED = 1e-7
+# The slice before a flux is read has about this share of the usual length.
+_LAST_SLICE = 0.02
 
 
 def _even_times(system: System, fewest: int) -> Array:
@@ -103,7 +108,7 @@ class Transient(Analysis):
         target = self.target
         system, at = self.system, target.at
         for each in geometries(
-            system, target.scheme, target.rtol, room=target.room, follow=not target.points
+            system, target.scheme, target.rtol, room=target.room, follow=not (target.points or system.kernels)
         ):
             if not all(
                 keeps_apart(each.box.frame, distance.target) for distance in system.readings.distances
@@ -115,6 +120,18 @@ class Transient(Analysis):
             elif each.box.keeps_its_walls:
                 yield each.holding(at.t, at.x)
 
+    @property
+    def stops(self) -> Array:
+        """Those of a coupling too. A flux lags behind a slice, so slices shrink towards its times."""
+        if not self.system.coupling:
+            return super().stops
+        layout, longest = self.layout, self.system.horizon / self.system.time_slices
+        fluxes = [when for when in When if any(isinstance(each, Rate) for each in layout.gauge(when).probes)]
+        before = [
+            np.subtract.outer(layout.times[when], graded(longest, _LAST_SLICE * longest)) for when in fluxes
+        ]
+        return np.concatenate([super().stops, self.slicing.cuts, *(each[each > 0] for each in before)])
+
     def counts_slices(self, grid: Grid) -> bool:
         at = self.target.at
         return self.is_sliced(grid) or bool(self.system.readings.courses or (at and is_interpolated(at)))
@@ -125,7 +142,7 @@ class Transient(Analysis):
         stops = np.append(stops, wall_stops(at, self.system, grid, looks) if at else [])
         if at and not is_interpolated(at):
             stops, looks = np.append(stops, looks), []
-        return Propagator(self.system, grid, budget, stops, looks)
+        return propagator_for(self.system, grid, budget, stops, looks, self.slicing)
 
     def read(self, propagator: Propagator) -> Solution:
         return self.read_with_masses(propagator)[0]
@@ -202,6 +219,8 @@ class Transient(Analysis):
             infinite=infinite,
             tangent=tangents[-1],
         )
+        if isinstance(propagator, CoupledPropagator):
+            solution.passage, solution.overhead = Passage(*propagator.passage()), propagator.march.overhead
         solution.floors = self._floors(solution, mu, (propagator.budget.spent - spent) / propagator.grid.size)
         return solution, mu
 
@@ -238,7 +257,7 @@ class Transient(Analysis):
         even = _even_times(self.system, _FEWEST_DRAWN)
         count = int(np.clip(_DRAWN_NUMBERS / grid.size, 2, _MOST_DRAWN + 1))
         times = even[evenly(len(even) - 1, count)] if times is None else times
-        propagator = self.propagator(grid, budget, even)
+        propagator = self.propagator(grid, budget, np.append(even, self.slicing.cuts))
         landed = propagator.stepper.exits.landed
         mu = propagator.initial()
         masses = [landed(mu).copy()]

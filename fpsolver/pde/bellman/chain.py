@@ -12,6 +12,7 @@ from fpsolver.arrays import Array, Indices
 from fpsolver.budget import Budget
 from fpsolver.core.readings import TOTAL
 from fpsolver.pde.bellman import slots
+from fpsolver.pde.bellman.felt import Remembered
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.lattice import Lattice, Ticks
 from fpsolver.pde.bellman.ledger import Accounts, Ledger
@@ -65,6 +66,7 @@ class Answer:
     missed:             by what share of its size a constraint is broken, if the outer iteration left it so
     infinite:           the places of the observed distances that are infinite. Their readings are zero
     diverges:           whether the cost went on growing with time
+    felt:               the averages of a coupling
     """
 
     mesh: Mesh
@@ -85,6 +87,7 @@ class Answer:
     potentials: dict[str, Potential] = field(default_factory=dict)
     missed: float = 0.0
     infinite: Sequence[int] = ()
+    felt: Remembered | None = None
 
 
 class Chain:
@@ -105,7 +108,7 @@ class Chain:
         self.lattice = lattice = Lattice(system, mesh.axes, mesh.waits)
 
         self.accounts = Accounts(
-            question, lattice, mesh.times if question.span is Span.HORIZON else np.arange(2.0)
+            question, lattice, mesh.times if question.span is Span.HORIZON else np.arange(2.0), budget
         )
         self._higher = np.full(lattice.size, not question.monotone)
         for x, (lower, upper) in zip(lattice.coordinates, mesh.trusted, strict=False):

@@ -8,6 +8,7 @@ import numpy as np
 from fpsolver.arrays import Array, evenly
 from fpsolver.budget import Budget
 from fpsolver.pde.bellman.chain import Answer, Chain, Mesh
+from fpsolver.pde.bellman.coupling import CoupledHorizon
 from fpsolver.pde.bellman.finding import ChainLaw
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon, frames_of
@@ -51,12 +52,13 @@ def _answer(chain: Chain, shown: Array) -> Answer:
     if question.span is not Span.HORIZON:
         return Timeless(chain, prices).solve(None)
     horizon = Horizon(chain, shown)
-    answer = horizon.solve(prices)
+    solve = CoupledHorizon(horizon, question.tolerances).solve if question.is_coupled else horizon.solve
+    answer = solve(prices)
     terminal = question.system.readings.terminal
     if question.system.readings.has_cost_to_go and not terminal.linear:
         places = list(map(question.features.index, terminal.features))
         prices.means[places] = terminal.gradient(answer.ledger.means[places])
-        answer = horizon.solve(prices)
+        answer = solve(prices)
     return answer
 
 

@@ -77,7 +77,10 @@ class Hamiltonian:
         self._own = [graph.field("own", k) for k in range(slots.TURNING + count)]
         self._p, self._behind, self._trend, *self._turning = self._own
         self.controls = slice(slots.CONTROLS, slots.CONTROLS + len(system.controls.names))
-        self.choices = [graph.field("choice", k) for k in range(self.controls.stop + count)]
+        felt = len(system.coupling.symbols)
+        self.averages = slice(self.controls.stop, self.controls.stop + felt)
+        self.sensitivities = slice(self.averages.stop, self.averages.stop + felt * question.is_planned)
+        self.choices = [graph.field("choice", k) for k in range(self.sensitivities.stop + count)]
         self._resting = tuple(map(node, question.resting))
 
         noises = [system.diffusion[i, j] for i, j in (*((i, i) for i in range(count)), *self._planes)]
@@ -144,8 +147,20 @@ class Hamiltonian:
             x[i] += share * (self._axes[i].above if share > 0 else self._axes[i].below)
             if (state := self.system.states[i]).periodic:
                 x[i] = graph.wrapped(x[i], state.lower, state.length)
-        symbols = (TIME, *self.system.symbols, *self.system.controls.symbols, *self._prices)
-        nodes = (self._stage[slots.STAGE_TIME], *x, *u, *self._stage[slots.STAGE_COLUMNS :])
+        symbols = (
+            TIME,
+            *self.system.symbols,
+            *self.system.controls.symbols,
+            *self._prices,
+            *self.system.coupling.symbols,
+        )
+        nodes = (
+            self._stage[slots.STAGE_TIME],
+            *x,
+            *u,
+            *self._stage[slots.STAGE_COLUMNS :],
+            *self.choices[self.averages],
+        )
         return graph.converter(dict(zip(symbols, nodes, strict=True)))
 
     def _beside(self, expression: Expr, u: Point, share: float) -> Iterable[tuple[Node, Node]]:
@@ -319,7 +334,7 @@ class Hamiltonian:
             sensed = graph.smaller(
                 smooth, graph.larger(_share(self._turning[i], _STRAIGHT, _TURNED), parabolic)
             )
-            shares.append(graph.smaller(self.choices[self.controls.stop + i], sensed))
+            shares.append(graph.smaller(self.choices[self.sensitivities.stop + i], sensed))
         return shares
 
     def _steadiness(self) -> Node:
@@ -335,7 +350,10 @@ class Hamiltonian:
     def _chosen(self) -> dict[int, Node]:
         system, stage = self.system, self._stage
         self._take(smoothness := self._smoothness())
-        chosen = {slots.STEADINESS: self._steadiness(), **dict(enumerate(smoothness, self.controls.stop))}
+        chosen = {
+            slots.STEADINESS: self._steadiness(),
+            **dict(enumerate(smoothness, self.sensitivities.stop)),
+        }
         if self.question.policy:
             return chosen
         u = tuple(self.choices[self.controls])
@@ -356,4 +374,13 @@ class Hamiltonian:
                 self._p - self._stop_price() - _TIE * stage[slots.NEGLIGIBLE],
             )
             chosen[slots.STOPPED] = graph.step(gain)
+        if system.coupling and self.question.is_planned:
+            chosen |= enumerate(self._slopes_in_averages(u), self.sensitivities.start)
         return chosen | dict(enumerate(u, slots.CONTROLS))
+
+    def _slopes_in_averages(self, u: Point) -> list[Node]:
+        """Return the derivative of H in each average, with the controls held as they are."""
+        level = self._motion(u, range(len(self._axes))) - self.at(self.factors[-2], u) * self._p
+        level += self.at(self.factors[-1], u)
+        slopes = graph.pullback([(level, ONE)], self.choices[self.averages], held=u)
+        return [graph.choose(self._on_wall, 0, each) for each in slopes]

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fpsolver.arrays import Array, Indices, evenly
-from fpsolver.core.probes import Distance, Gauge, Integrand, Mean, Peak, Probe, Rate, Total
+from fpsolver.core.probes import Gauge, Integrand, Mean, OfMasses, Peak, Probe, Rate, Total
 from fpsolver.core.quadrature import gauss
 from fpsolver.core.readings import COSTS, RUNNING, TERMINAL, TOTAL, When
 from fpsolver.core.terms import Exit
@@ -53,7 +53,7 @@ class Horizon:
         # A stage whose order changes from node to node leaves ripples in the law, which a distance would see.
         stages[:, slots.SLACK] = (
             math.inf
-            if chain.question.prices_masses or chain.question.system.readings.courses
+            if chain.question.prices_masses or chain.system.coupling or chain.question.system.readings.courses
             else chain.size / times[-1]
         )
         # At the horizon and at a switch, p may jump to a price. No line is drawn through that.
@@ -82,11 +82,20 @@ class Horizon:
             [*range(0, count, math.ceil(_WORK_AT_ONCE / self.chain.iteration_work)), count]
         )
 
-    def solve(self, prices: Ledger) -> Answer:
-        """Return the answer under the choices that are best at some prices."""
+    def on_steps(self, table: Array) -> Array:
+        """Return the mean over each step, in the order of time, of a table with a row for each stage."""
+        return ((1 - _GAMMA) * table[::2] + _GAMMA * table[1::2])[::-1]
+
+    def solve(self, prices: Ledger, averages: Array | None = None) -> Answer:
+        """Return the answer under the choices that are best at some prices.
+
+        A coupling needs its `averages`, with the shape (steps, averages, nodes).
+        """
         chain, question, layout = self.chain, self.chain.question, self.chain.question.layout
         self._stages[:, slots.STAGE_COLUMNS :] = np.repeat(prices.gains[::-1, question.priced], 2, axis=0)
         choices = chain.first_choices(self._stages[:, slots.STAGE_TIME])
+        if averages is not None:
+            choices[:, chain.hamiltonian.averages] = np.repeat(averages[::-1], 2, axis=0)
         final = prices.means @ self._features + (prices.final if prices.final.size else 0)
         costs_to_go = self._backward(choices, final, np.ascontiguousarray(prices.occupancy))
         stakes = 1 + np.abs(costs_to_go).max(axis=0) / chain.size
@@ -129,7 +138,10 @@ class Horizon:
         chain = self.chain
         frames = np.tile(final, (len(self._framed), 1))
         vectors = np.tile(final, (4, 1))
-        carried = chain.question.policy is None
+        rows = np.arange(choices.shape[1])
+        carried = np.setdiff1d(
+            rows[slots.STOPPED :], rows if chain.question.policy else rows[chain.hamiltonian.averages]
+        )
         for first, stop in self._chunks():
             with chain.running():
                 sweeps.backward(
@@ -218,8 +230,8 @@ class Horizon:
                 with self.chain.running():
                     assemble(self.chain.machine, self._stages[stage], choices[stage])
                 return self.chain.flux(masses, self.chain.lattice.walls[probe.tally]) * (node > 0)
-            if isinstance(probe, Distance):
-                return accounts.distance(probe, masses, self.times[node])[0]
+            if isinstance(probe, OfMasses):
+                return accounts.of_masses(probe, masses, self.times[node])[0]
             return float(totals[node, tallies.index(probe.tally)]) if isinstance(probe, Total) else 0.0
 
         def read(gauge: Gauge, node: int) -> Array:

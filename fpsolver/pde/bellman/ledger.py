@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.core.courses import Followed, followed
 from fpsolver.core.panels import MIDPOINT, Panels
-from fpsolver.core.probes import Distance, Mean, Probe, Rate, Total
+from fpsolver.core.probes import Mean, OfMasses, Pair, Probe, Rate, Total
 from fpsolver.pde.bellman.distances import LatticeTarget
 from fpsolver.pde.bellman.lattice import Lattice
+from fpsolver.pde.bellman.pairs import LatticePairs
 from fpsolver.pde.bellman.question import Question
 
 
@@ -41,11 +43,12 @@ class Ledger(NamedTuple):
 class Accounts:
     """Reads probes off the ledgers of one lattice, whose steps lie between some `edges`."""
 
-    def __init__(self, question: Question, lattice: Lattice, edges: Array) -> None:
+    def __init__(self, question: Question, lattice: Lattice, edges: Array, budget: Budget) -> None:
         self.question = question
         self.lattice = lattice
         self.edges = edges
         self.on_lattice = functools.cache(functools.partial(LatticeTarget, lattice))
+        self.pairs = functools.cache(functools.partial(LatticePairs, question, lattice, budget))
         self._panels = Panels(edges, MIDPOINT)
         self._lengths = np.diff(edges)
         self._tallies = question.system.tallies
@@ -69,15 +72,20 @@ class Accounts:
         def on_steps(probe: Probe) -> tuple[Array, Array]:
             if isinstance(probe, Rate):
                 return ledger.gains[:, self._tallies.index(probe.tally)] / self._lengths, np.empty(0)
-            assert isinstance(probe, Distance)
+            assert isinstance(probe, OfMasses)
             masses = ledger.occupancy / self._lengths[:, None]
-            return self.on_lattice(probe.target).distance(probe.kind, masses, self._panels.times.ravel())
+            return self._at_times(probe, masses, self._panels.times.ravel())
 
         found = followed(probes, self._panels, self.question.system.inputs, lambda probe: on_steps(probe)[0])
         return found, lambda probe: on_steps(probe)[1]
 
-    def distance(self, probe: Distance, masses: Array, t: float) -> tuple[float, Array]:
-        found, slopes = self.on_lattice(probe.target).distance(probe.kind, masses[None], np.array([t]))
+    def _at_times(self, probe: OfMasses, masses: Array, t: Array) -> tuple[Array, Array]:
+        if isinstance(probe, Pair):
+            return self.pairs(probe.kernel).mean(masses, t)
+        return self.on_lattice(probe.target).distance(probe.kind, masses, t)
+
+    def of_masses(self, probe: OfMasses, masses: Array, t: float) -> tuple[float, Array]:
+        found, slopes = self._at_times(probe, masses[None], np.array([t]))
         return float(found[0]), slopes[0]
 
     def read(self, probes: Sequence[Probe], ledger: Ledger) -> "Balance":
@@ -101,8 +109,8 @@ class Balance:
                 self.values[k] = ledger.means[accounts.question.features.index(probe.feature)]
             elif isinstance(probe, Total):
                 self.values[k] = ledger.gains[:, self._tallies.index(probe.tally)].sum()
-            elif isinstance(probe, Distance):
-                self.values[k], self._slopes[probe] = accounts.distance(
+            elif isinstance(probe, OfMasses):
+                self.values[k], self._slopes[probe] = accounts.of_masses(
                     probe, ledger.final, accounts.edges[-1]
                 )
         for each in self.courses:
@@ -117,7 +125,7 @@ class Balance:
                 slopes.means[self._accounts.question.features.index(probe.feature)] += weight
             elif isinstance(probe, Total):
                 slopes.gains[:, self._tallies.index(probe.tally)] += weight
-            elif isinstance(probe, Distance):
+            elif isinstance(probe, OfMasses):
                 slopes.final[:] += weight * self._slopes[probe]
         for each, more in zip(self.courses, on_curves, strict=True):
             for probe, own in zip(each.course.statistic.probes, each.on_probes(weights, more), strict=True):

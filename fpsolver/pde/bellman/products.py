@@ -36,10 +36,14 @@ class Stretch(NamedTuple):
     error: float
 
 
+def _policy_rows(answer: Answer) -> slice:
+    return slice(slots.STOPPED, slots.CONTROLS + len(answer.lattice.system.controls.names))
+
+
 def _trimmed(answer: Answer, stages: Indices) -> tuple[list[Ticks], Array]:
     """Return the axes and the choices of some stages, without the nodes where nothing was freely chosen."""
     axes = []
-    table = answer.lattice.shaped(answer.choices[stages, slots.STOPPED : -len(answer.lattice.axes)])
+    table = answer.lattice.shaped(answer.choices[stages, _policy_rows(answer)])
     for i, ticks in enumerate(answer.lattice.axes):
         cuts = [{Boundary.OPEN: _DISTURBED, Boundary.ABSORBING: 1}.get(end, 0) for end in ticks.ends]
         kept = np.arange(len(ticks.nodes))
@@ -66,7 +70,7 @@ def _tabulated(question: Question, answer: Answer) -> Policy:
     times = answer.choice_times
     if question.span is Span.HORIZON:
         count = max(
-            int(_POLICY_NUMBERS / answer.choices[0, slots.STOPPED : -len(answer.lattice.axes)].size),
+            int(_POLICY_NUMBERS / answer.choices[0, _policy_rows(answer)].size),
             _FEWEST_TIMES,
         )
         switches = np.append(system.switching_times[system.switching_times > 0], system.horizon)

@@ -21,6 +21,7 @@ from fpsolver.core.probes import (
     Gauge,
     Integrand,
     Mean,
+    OfMasses,
     Peak,
     Probe,
     Rate,
@@ -164,10 +165,23 @@ class Question:
         readings = self.system.readings
         return Gauge(each.statistic for each in (readings[TERMINAL], readings[RUNNING], *self.limited))
 
+    @property
+    def is_game(self) -> bool:
+        return self.posed.own_terminal is not None
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether the cost of the whole population is to be lowered."""
+        return not (self.policy or self.is_game)
+
+    @property
+    def is_coupled(self) -> bool:
+        return bool(self.posed.coupling) or self.is_game
+
     @cached_property
     def is_linear(self) -> bool:
         """Whether it needs no outer iteration."""
-        return bool(self.policy) or (self.system.readings[TOTAL].statistic.linear and not self.limited)
+        return not self.is_planned or (self.system.readings[TOTAL].statistic.linear and not self.limited)
 
     @cached_property
     def features(self) -> list[Expr]:
@@ -194,12 +208,12 @@ class Question:
 
     @cached_property
     def prices_final_masses(self) -> bool:
-        return bool(self.arrivals) or any(isinstance(probe, Distance) for probe in self.goals.probes)
+        return bool(self.arrivals) or any(isinstance(probe, OfMasses) for probe in self.goals.probes)
 
     @cached_property
     def needs_occupancy(self) -> bool:
         return any(
-            isinstance(p, Distance)
+            isinstance(p, OfMasses)
             for course in self.system.readings.courses
             for p in course.statistic.probes
         )

@@ -6,7 +6,8 @@
 STAGE_TIME, SPAN, LEAD, BEFORE, SLACK, DISCOUNT, NEGLIGIBLE, TURN = range(8)
 STAGE_COLUMNS = TURN + 1
 # The rows of what is chosen at a node: the share of the higher order in time, whether to stop, and the
-# controls. At the end, each axis has its own share of the higher order.
+# controls. Then come a coupling's averages, and the slope of H in each.
+# At the end, each axis has its own share of the higher order.
 STEADINESS, STOPPED, CONTROLS = range(3)
 # The rows of the differences after those of the neighbours: p, p1 - p, p1 - p0, and how each drift turns.
 VALUE, BEHIND, TREND, TURNING = range(4)

@@ -21,6 +21,8 @@ from fpsolver.pde.bellman import boxes, ladder, plans, survey
 from fpsolver.pde.bellman.arrival import arriving
 from fpsolver.pde.bellman.boxes import BoxTrial
 from fpsolver.pde.bellman.chain import Answer, Chain, Mesh, Potential
+from fpsolver.pde.bellman.coupling import CoupledHorizon
+from fpsolver.pde.bellman.felt import Remembered
 from fpsolver.pde.bellman.finding import Finding
 from fpsolver.pde.bellman.hamiltonian import Hamiltonian
 from fpsolver.pde.bellman.horizon import Horizon
@@ -89,6 +91,7 @@ class BellmanSolver:
         self.hamiltonian = Hamiltonian(question)
         self._pricing: Pricing | None = None
         self._potentials: dict[str, Potential] = {}
+        self._felt: Remembered | None = None
         self._expected = np.zeros(question.layout.size)
         self._best: Finding | None = None
 
@@ -132,6 +135,8 @@ class BellmanSolver:
 
         allowed = self._allowed(rough)
         solve: Callable[[Ledger], Answer] = Horizon(chain).solve if self._timed else timeless
+        if self.question.is_coupled:
+            solve = CoupledHorizon(Horizon(chain), allowed, self._felt).solve
         for each in self.question.arrivals:
             solve = arriving(each, chain.accounts, solve, allowed, self._potentials.get(each.path[1]))
         return solve
@@ -167,6 +172,7 @@ class BellmanSolver:
         answer.work = self.budget.spent - spent
         if answer.unsettled[TOTAL] <= abs(answer.readings[TOTAL]) * _SOUND < math.inf:
             self._expected = np.nan_to_num(answer.readings)
+            self._felt = answer.felt
         return answer
 
     def _scouting_mesh(self, lines: Sequence[Line], answer: Answer | None) -> Mesh:

@@ -113,7 +113,7 @@ def backward(
     sources: Table,
     first: int,
     stop: int,
-    carried: bool,
+    carried: IndexVector,
     vectors: Table,
     tolerance: float,
     frame_of: IndexVector,
@@ -121,7 +121,7 @@ def backward(
 ) -> None:
     """Carry p, the first of four `vectors`, over some stages. Each writes its choices into the `history`.
 
-    If choices are `carried`, a stage starts from those of the one before. One with a frame keeps p there.
+    A stage starts from the `carried` rows of the one before. One with a frame keeps p there.
     `sources` has a further running cost on the nodes for each step, in the order of time, or has no columns.
     """
     p = vectors[0]
@@ -129,8 +129,8 @@ def backward(
     trend = machine.differences[len(machine.matrix.neighbours) + TREND]
     easy = False
     for s in range(first, stop):
-        if carried and s:
-            for row in range(STOPPED, history.shape[1]):
+        if s:
+            for row in carried:
                 for i in range(len(p)):
                     history[s, row, i] = history[s - 1, row, i]
         source = sources[len(sources) - 1 - s // 2]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.core.probes import Distance, Integrand, Mean, Rate, Total
+from fpsolver.core.probes import Integrand, Mean, OfMasses, Rate, Total
 from fpsolver.core.readings import COSTS, When
 from fpsolver.pde.bellman import linear, slots
 from fpsolver.pde.bellman.chain import Answer, Chain
@@ -191,8 +191,8 @@ class Timeless:
                 measured[k] = chain.lattice.features([probe.feature], 0.0)[0] @ law
             elif isinstance(probe, Total | Rate):
                 measured[k] = ledger.gains[0, chain.system.tallies.index(probe.tally)]
-            elif isinstance(probe, Distance):
-                measured[k] = chain.accounts.distance(probe, law, 0.0)[0]
+            elif isinstance(probe, OfMasses):
+                measured[k] = chain.accounts.of_masses(probe, law, 0.0)[0]
         for each in chain.accounts.courses(probes, ledger)[0]:
             measured[each.places] = each.values
         return gauge.values(measured)

@@ -47,7 +47,7 @@ class Box:
         *,
         to_exits: bool = False,
     ) -> None:
-        self.system = system
+        self.system = system = system.with_inputs(pilot.inputs) if system.coupling else system
         self.pilot = pilot
         self.frame = frame
         self._deviations = deviations

@@ -15,6 +15,7 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Node
 from fpsolver.compiled.program import Program
+from fpsolver.core.crowds import Crowd, as_inputs
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
@@ -38,6 +39,8 @@ _NARROWEST = 1e-3
 # The particles whose quartiles give the width of the law at each step.
 _WIDTH_SAMPLE = 256
 _NORMALS = 2**17
+# Few particles take an exit in one step, so a flux is counted over so many.
+_FLUX_STEPS = 4
 # The cloud is given up once it is this far out, or this share of it is left, or its steps are this share of
 # the horizon.
 _ESCAPED, _EXTINCT, _SHORTEST = 1e40, 1e-16, 1e-20
@@ -50,13 +53,14 @@ _SHORT_STEP, _MOST_FAILURES = 1 / 64, 12
 class Pilot:
     """`clouds` has the shape (times, states, particles). A periodic state keeps its whole turns.
 
-    `taken` tells for each exit whether a particle took it.
+    `taken` tells for each exit whether a particle took it. The `inputs` have the averages of the clouds.
     """
 
     times: Array
     clouds: Array
     complete: bool
     taken: tuple[bool, ...]
+    inputs: Inputs
 
 
 def _mirrored(system: System, x: list[Node], t: Node) -> list[Node]:
@@ -99,13 +103,14 @@ def _step(dynamics: _Forces) -> Program:
     dt = graph.scalar("dt")
     x = [graph.field("x", i) for i in range(len(system.states))]
     normals = [graph.field("normal", j) for j in range(system.diffusion.processes)]
+    averages = {symbol: graph.field(symbol) for symbol in system.coupling.symbols}
 
     def coefficients(at: list[Node]) -> tuple[list[Node], list[Node]]:
         seen = [
             graph.wrapped(a, s.lower, s.length) if s.periodic else a
             for s, a in zip(system.states, at, strict=True)
         ]
-        convert = system.converter(t + 0.5 * dt, seen)
+        convert = system.converter(t + 0.5 * dt, seen, averages)
         kicks = [
             graph.total(convert(g) * n for g, n in zip(row, normals, strict=True))
             for row in system.diffusion.noise
@@ -139,7 +144,7 @@ def _step(dynamics: _Forces) -> Program:
     gone = crossings(system, free, t + dt)
     return Program(
         [t, dt, *system.inputs.scalars()],
-        [x, normals],
+        [x, [*normals, *averages.values()]],
         dict(enumerate([*_mirrored(system, moved, t + dt), *errors, *gone])),
     )
 
@@ -160,6 +165,44 @@ class _Cloud:
         self._program = _step(_Forces.of(system))
         self._periods = np.array([state.length if state.periodic else np.inf for state in system.states])
         self._origin = np.median(x, axis=1)
+        self._times, self._exited = [0.0], [np.zeros(len(system.exits))]
+
+    def advance(self, t: float, x: Array, taken_shares: Array) -> None:
+        lost = np.array([exit.destination is None for exit in self.system.exits], float)
+        self.x = x
+        self._times.append(t)
+        self._exited.append(self._exited[-1] + self.surviving * taken_shares)
+        self.surviving *= 1 - min(taken_shares @ lost, 1)
+        self.taken |= taken_shares > 0
+
+    def crowd(self, x: Array) -> Crowd:
+        """Return some particles at the latest time. A flux is a mean over the last few steps."""
+        system, t = self.system, self._times[-1]
+        window = max(t - self._times[-_FLUX_STEPS:][0], _BRIEF * system.horizon)
+        fluxes = []
+        for state, delay in system.coupling.fluxes.values():
+            exited = np.array(self._exited)[:, list(map(system.exits.index, system.exits_of(state)))].sum(
+                axis=1
+            )
+            fluxes.append(np.ptp(np.interp([t - delay - window, t - delay], self._times, exited)) / window)
+        return Crowd(t, x, self.surviving, np.array(fluxes))
+
+    def _averages(self, x: Array) -> Array:
+        crowd = self.crowd(x)
+        return np.vstack(
+            [np.repeat(crowd.uniform(self.system)[:, None], x.shape[1], 1), crowd.fields(self.system)]
+        )
+
+    def _step(self, scalars: Array, normals: Array, out: Array) -> None:
+        """Fill the rows of a step. With a coupling, it is taken again under the averages of its middle."""
+        if not self.system.coupling:
+            self._program.run(scalars, self.x, normals, out)
+            return
+        count, before = len(self.x), self._averages(self.x)
+        self._program.run(scalars, self.x, np.vstack([normals, before]), out)
+        first = out[:count].copy()
+        self._program.run(scalars, self.x, np.vstack([normals, (before + self._averages(first)) / 2]), out)
+        out[count : 2 * count] += np.abs(out[:count] - first)
 
     def trial(self, t: float, dt: float, inputs: Array) -> tuple[Array, Array, float]:
         """Return the cloud after a step, the share that took each exit, and its error over the allowed."""
@@ -173,7 +216,7 @@ class _Cloud:
             if needed < _NORMALS
             else self.rng.standard_normal(needed)
         )
-        self._program.run(np.array([t, dt, *inputs]), self.x, normals.reshape(-1, size), out)
+        self._step(np.array([t, dt, *inputs]), normals.reshape(-1, size), out)
         moved = out[:count]
         error = out[count : 2 * count]
         gone = out[2 * count :] > 0
@@ -220,14 +263,13 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         _FEWEST_STEPS, min(system.time_slices, _MOST_STEPS / 4) if system.time_dependent else 0
     )
 
-    # A record has a time, the cloud then, and whether that time is one of a few marks, which are all kept.
-    records = [(0.0, x, True)]
+    # A record has the cloud at some time, and whether that time is one of a few marks, which are all kept.
+    records = [(cloud.crowd(x), True)]
     t = 0.0
     dt = 1e-3 * horizon / _FEWEST_STEPS
     boldest = dt
     failures = taken = 0
     stride = 1
-    lost = np.array([exit.destination is None for exit in system.exits], float)
     for _ in range(int(effort * _MOST_STEPS) + len(marks)):
         escaped = abs(cloud.x).max() > _ESCAPED
         if t >= end or dt < _SHORTEST * horizon or cloud.surviving < _EXTINCT or escaped:
@@ -239,7 +281,10 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         if math.isnan(excess):
             if (failures := failures + (stop - t < _SHORT_STEP * boldest)) > _MOST_FAILURES:
                 raise _not_finite(
-                    system, (t + stop) / 2, cloud.x, int(np.argmin(np.isfinite(moved).all(axis=0)))
+                    _among(system, [cloud.crowd(cloud.x)]),
+                    (t + stop) / 2,
+                    cloud.x,
+                    int(np.argmin(np.isfinite(moved).all(axis=0))),
                 )
             dt = (stop - t) / 2
             continue
@@ -247,20 +292,26 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
         if excess < _REFUSED or stop - t < 1e-12 * horizon:
             boldest = max(boldest, stop - t)
             t = stop
-            cloud.x = moved
-            cloud.surviving *= 1 - min(taken_shares @ lost, 1)
-            cloud.taken |= taken_shares > 0
+            cloud.advance(t, moved, taken_shares)
             taken += 1
             if (few and t == mark) or taken % stride == 0:
-                records.append((t, moved.copy(), few and t == mark))
+                records.append((cloud.crowd(moved.copy()), few and t == mark))
         if len(records) > _MOST_RECORDS + few * len(marks):
-            records = [record for i, record in enumerate(records) if record[2] or i % 2 == 0]
+            records = [record for i, record in enumerate(records) if record[1] or i % 2 == 0]
             stride *= 2
-    if records[-1][0] < t:
-        records.append((t, cloud.x, True))
-    times, clouds, _ = map(np.array, zip(*records, strict=True))
+    crowds = [crowd for crowd, _ in records] + [cloud.crowd(cloud.x)] * bool(records[-1][0].t < t)
+    times, clouds = np.array([crowd.t for crowd in crowds]), np.array([crowd.x for crowd in crowds])
+    system = _among(system, crowds)
     system.require_exit_rates(times[:, None], clouds.swapaxes(0, 1))
-    return Pilot(times, clouds, t >= end, tuple(cloud.taken))
+    return Pilot(times, clouds, t >= end, tuple(cloud.taken), system.inputs)
+
+
+def _among(system: System, crowds: list[Crowd]) -> System:
+    """Return the system with the averages of some crowds."""
+    if not system.coupling:
+        return system
+    found = as_inputs(system, crowds, np.array([crowd.uniform(system) for crowd in crowds]))
+    return system.with_inputs(functools.reduce(Inputs.replaced, found, system.inputs))
 
 
 def _inputs_over_steps(inputs: Inputs, horizon: float) -> tuple[Callable[[float, float], Array], Array]:

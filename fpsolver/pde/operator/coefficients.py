@@ -40,6 +40,7 @@ class Coefficients:
 
     scalars:      the leaves that have one value on a piece of time, in the order of a row of the `Schedule`
     arrays:       what makes the flat vector of each other leaf that varies in space
+    fields:       the leaves of a coupling's fields at each instant, whose vectors a `Schedule` brings
     stencils:     the coefficient of each stencil of the drift and the diffusion
     per_index:    the derivative of each axis's index in its coordinate
     withheld:     the cells of travel in unit time that a cap, or a frame's box past a wall, keeps mass from
@@ -74,10 +75,12 @@ class Coefficients:
             for i, (symbol, axis) in enumerate(zip(self._widths.values(), grid.axes, strict=True))
         }
         sample = functools.partial(self._sampled, coefficient_values)
+        fields = [{symbol: graph.field(symbol, k) for symbol in system.coupling.kernels} for k in (0, 1)]
+        self.fields = [leaf for instant in fields for leaf in instant.values()]
         self._instants = []
         for k, t in enumerate(times):
             nodes = inputs.scalars(k if inputs.varies else 0)
-            known = dict(zip(inputs.symbols, nodes, strict=True)) | widths
+            known = dict(zip(inputs.uniform.symbols, nodes, strict=True)) | widths | fields[k]
             self._instants.append(dynamics(system, grid.frame, k, t, known, z, sample))
         early, late = self._instants
         drift = list(map(self._mean, early.drift, late.drift))
@@ -185,7 +188,11 @@ class Coefficients:
         """
         grid, axis = self.grid, self.grid.axes[i]
         carried = grid.frame and i in grid.frame.carried
-        may_turn = carried or axis.scale or self.system.drift[i].has(self.system.symbols[i])
+        may_turn = (
+            carried
+            or axis.scale
+            or self.system.drift[i].has(self.system.symbols[i], *self.system.coupling.kernels)
+        )
         if f is ZERO or not (grid.least_speeds and may_turn) or grid.scheme.positive:
             return {} if f is ZERO else {StencilTerm(DRIFT, i, i): f}
         # The bend of a map turns diffusion into a drift of about this size.

@@ -20,9 +20,9 @@ class Equation:
     """What a stepper compiles.
 
     `rates` are integrated against the masses over time, each into its own column of the integrals. The
-    columns are those of the system's tallies; then the travel that a cap has `withheld`; and then the
-    distance by which each open end has `pushed` mass back, with the shape (axes, 2). A rate that is zero is
-    left out.
+    columns are those of the system's tallies; then the travel that a cap has `withheld`; then a `source`
+    that a coupling's adjoint fills; and then the distance by which each open end has `pushed` mass back, with
+    the shape (axes, 2). A rate that is zero is left out.
     """
 
     def __init__(self, system: System, exits: GridExits) -> None:
@@ -43,6 +43,8 @@ class Equation:
         ]
         self.withheld = len(rates)
         rates.append(coefficients.withheld * coefficients.on_nodes)
+        self.source = len(rates)
+        rates.append(coefficients.leaf("source", exits.grid.field) if system.coupling else ZERO)
         self.rates = {column: rate for column, rate in enumerate(rates) if rate is not ZERO}
         self.pushed = len(rates) + np.arange(2 * len(system.states)).reshape(-1, 2)
         self.columns = len(rates) + self.pushed.size

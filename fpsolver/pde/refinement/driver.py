@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from fpsolver.errors import InputError
+from fpsolver.errors import InputError, NoSolution
 from fpsolver.pde.analyses.analysis import Analysis
 from fpsolver.pde.analyses.solution import Solution, Source, displaced_share
 from fpsolver.pde.geometry.candidates import Geometry
@@ -29,6 +29,8 @@ from fpsolver.status import Stop
 _MOST_FORESEEN = 20
 # The law lives at an end that displaces more than this, so a model that has no value there is at fault.
 _LIVED_IN = 1e-9
+# A coarse grid may feign a blow-up or an oscillation, so that takes so many ever finer ones.
+_FAILURES_TO_BELIEVE = 3
 
 
 class Refinement:
@@ -47,17 +49,33 @@ class Refinement:
         self._analysis = analysis
         self._criterion = criterion
         self._solve = solve
+        self._failures = 0
 
     def advance(self) -> Stop | None:
         """Solve the next level, and whatever the rule needs beside it. Return why, if that is the end."""
         while not isinstance(action := self.action, Stop):
-            self.history = self.history.after(action, self._solve(self._grid(action)))
+            try:
+                self.history = self.history.after(action, self._solve(self._grid(action)))
+            except NoSolution:
+                plan = action if isinstance(action, SolveLevel) else self.history.plan
+                if not (plan and (finer := self._after_failure(plan))):
+                    self.assessment = None
+                    raise
+                self.action = finer
+                return None
             self.action = next_action(self.history, self._criterion)
             if self._criterion.tolerances and is_assessable(self.history):
                 self.assessment = assess(self.history, self._criterion)
             if isinstance(self.action, SolveLevel):
                 return self._correct(self.action.corrections)
         return action
+
+    def _after_failure(self, plan: SolveLevel) -> SolveLevel | None:
+        """Return a new ladder from a finer grid, unless enough grids have found no solution."""
+        self._failures += 1
+        if self._failures >= _FAILURES_TO_BELIEVE or self._criterion.points:
+            return None
+        return SolveLevel((plan.fineness * self._criterion.ratio**2,), 0, plan.time_factor)
 
     def _grid(self, action: Solve) -> Grid:
         levels, plan = self.history.levels, self.history.plan
@@ -122,7 +140,7 @@ class Refinement:
     @property
     def next_work(self) -> float:
         if kept := self._pending.levels:
-            return kept[-1].work * self._growth
+            return (kept[-1].work - kept[-1].overhead) * self._growth
         dropped = self.history.levels[-3:]
         return dropped[0].work if dropped else self.geometry.first_work / self._growth**2
 

@@ -35,6 +35,8 @@ _MOST_RANGE = 300.0
 _VISIBLY_MORE_STEPS = 1.15
 # Rates of exchange between wells that differ by more than this between levels are made by the grid's errors.
 _STEADY_MIXING = 1.3
+# Two courses differ once an average does by this share of its size.
+_ASTRAY = 0.2
 # A reported error is up to this many times its estimate.
 _SPARE_MARGIN = 3.0
 # As a share of rtol times its value, it is at least this, and this much of the worst error's share.
@@ -129,6 +131,7 @@ def spacing_error(history: History, criterion: Criterion) -> Array:
     errors = richardson_error(fine.values, middle.values, coarse.values, criterion.ratio, orders, noise)
     if fine.mixing and misses_a_barrier(history):
         errors = errors + fine.mixing.differences
+    errors = errors + _if_astray(middle, fine)
     # A fixed grid that misses the tolerance may lie before the asymptotic range, and no finer one will tell.
     if fine.negative_mass > UNRESOLVED_LAW or (
         criterion.points and in_tolerances(errors, history, criterion) > 1
@@ -142,6 +145,18 @@ def spacing_error(history: History, criterion: Criterion) -> Array:
     # A value outside its possible range shows an error of at least that much, whatever the levels say.
     errors = np.maximum(errors, 2 * fine.impossible)
     return errors + np.abs(coarse.values - fine.values) * criterion.from_above
+
+
+def _if_astray(one: Solution, other: Solution) -> Array:
+    """Return the whole range of each value if two solves of a coupled law take different courses, or zero.
+
+    Near an unstable state, the errors of a grid decide when and where the law leaves it. All grids may then
+    end in the same wrong place, but they do not get there at the same time.
+    """
+    if not (one.passage and other.passage):
+        return 0 * other.values
+    apart = np.abs(one.passage.course - other.passage.course).max(axis=1)
+    return np.where((apart > _ASTRAY * other.passage.sizes).any(), other.doubts[RANGE], 0)
 
 
 def misses_a_barrier(history: History) -> bool:
@@ -200,7 +215,7 @@ def trial_error(history: History, settings: Relaxation) -> Array:
     level = trial.level
     if settings == STEPS:
         fewer = 1 if _shares_its_steps(finest) else min(level.steps.explicit / finest.steps.explicit, 1)
-        return _TIME_SAFETY * trial.change * fewer ** (TIME_ORDER - 1)
+        return _TIME_SAFETY * trial.change * fewer ** (TIME_ORDER - 1) + _if_astray(*trial)
     before, after = (np.abs([each.displacements.get(part, 0.0) for part in settings]) for each in trial)
     # Mass that is further out weighs more, so the error falls more slowly than the displacement does.
     left = min(math.cbrt(after.sum() / (before.sum() + _NO_MASS)), _MOST_LEFT)
@@ -213,4 +228,4 @@ def trial_error(history: History, settings: Relaxation) -> Array:
     unseen = sum(finest.unseen(end) for end in settings if end.source is Source.BOX)
     # A finer level may displace more.
     growth = max(sum(abs(finest.displacements[part]) for part in settings) / (before.sum() + _NO_MASS), 1)
-    return _BOX_SAFETY * growth * trial.change / (1 - left) + beyond + unseen
+    return _BOX_SAFETY * growth * trial.change / (1 - left) + beyond + unseen + _if_astray(*trial)

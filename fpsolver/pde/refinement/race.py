@@ -8,7 +8,7 @@ import numpy as np
 
 from fpsolver.budget import Budget
 from fpsolver.core.readings import COSTS
-from fpsolver.errors import OverBudget
+from fpsolver.errors import NoSolution, OverBudget
 from fpsolver.pde.analyses.analysis import Analysis, Target
 from fpsolver.pde.analyses.solution import Solution
 from fpsolver.pde.geometry.candidates import Geometry
@@ -93,6 +93,8 @@ def refine(
                 prospects = [prospect(each) * (_TAKE_OVER if each is leader else 1) for each in racing]
                 leader = racing[int(np.argmin(prospects))]
             stop, reason = _advanced(leader, budget, path_work)
+        except NoSolution as failure:
+            return Refined(analysis, None, failure.reason, str(failure), leader.geometry, budget.spent)
         except KeyboardInterrupt:
             stop, reason = Stop.INTERRUPT, ""
         best = _better(best, leader.assessment)
@@ -123,6 +125,8 @@ def _advanced(
             hopeless = remaining > 2 * budget.left and refinement.next_work > _HOPELESS_SHARE * budget.work
             budget.require(remaining if hopeless else refinement.next_work)
         return refinement.advance(), ""
+    except NoSolution:
+        raise
     except OverBudget as limit:
         return limit.reason, f"a finer grid is over budget: {limit}"
 

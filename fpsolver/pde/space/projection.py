@@ -188,12 +188,17 @@ def _fit(axis: Axis, reach: int) -> Callable[[Array], Array]:
     return lambda integrals: overlaps.solve(fold @ integrals)
 
 
-def node_values(grid: Grid, expression: Expr, reach: int, states: int | None = None) -> Array:
-    """Return an expression on the nodes. If only so many axes are `states`, the others are just sampled."""
-    rough = rough_axes(grid.axes[:states], expression)
+def node_values(
+    grid: Grid, expression: Expr, reach: int, states: int | None = None, cuts: dict[int, Array] | None = None
+) -> Array:
+    """Return an expression on the nodes. If only so many axes are `states`, the others are just sampled.
+
+    Along an axis that has `cuts` it is integrated between those, even if it is smooth.
+    """
+    rough = dict.fromkeys(rough_axes(grid.axes[:states], expression), _NO_CUTS) | (cuts or {})
     if not rough:
         return values([expression], [Symbol(axis.name) for axis in grid.axes], *grid.nodes)[0]
-    integrals = Integral(grid, expression, dict.fromkeys(rough, _NO_CUTS), reach).result()
+    integrals = Integral(grid, expression, rough, reach).result()
     for i in rough:
         integrals = along(_fit(grid.axes[i], reach), integrals, i)
     return integrals

@@ -1,4 +1,4 @@
-"""Means and distances of the law on one grid, at many times at once."""
+"""Means, pair means and distances of the law on one grid, at many times at once."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -7,12 +7,14 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.budget import Budget
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.probes import Distance, Mean, Probe
+from fpsolver.core.probes import Distance, Mean, Pair, Probe
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import DIFFERENCE_STEP, TIME
 from fpsolver.pde.space.distances import GridDistance, Measurement
 from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.pairs import PairMatrix
 from fpsolver.pde.space.tables import cost_table, states_at
 
 # The size of an input is its largest value at so many times.
@@ -22,10 +24,11 @@ _SIZING_TIMES = 33
 class Looks:
     """Masses are on the nodes, with the shape (times, *nodes)."""
 
-    def __init__(self, system: System, grid: Grid) -> None:
+    def __init__(self, system: System, grid: Grid, budget: Budget) -> None:
         self._system = system
         self._grid = grid
         self._distances = functools.cache(functools.partial(GridDistance, grid))
+        self._pairs = functools.cache(functools.partial(PairMatrix, grid, budget=budget))
         self._fixed = functools.lru_cache(maxsize=16)(self._without_inputs)
 
     def _without_inputs(self, feature: Expr, times: bytes) -> Array:
@@ -46,6 +49,8 @@ class Looks:
     def measure(self, probe: Probe, masses: Array, t: Array, inputs: Inputs) -> Measurement:
         if isinstance(probe, Distance):
             return self._distances(probe).measure(masses, t)
+        if isinstance(probe, Pair):
+            return self._pairs(probe.kernel).measure(masses, t)
         assert isinstance(probe, Mean)
         if probe.feature.has(*inputs.symbols):
             table = self._table(probe.feature, self._known(t, inputs))

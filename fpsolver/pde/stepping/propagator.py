@@ -2,7 +2,7 @@
 readings."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from fpsolver.budget import Budget
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS
 from fpsolver.core.courses import Followed, direct_gradient, followed, panels_for
 from fpsolver.core.inputs import Inputs
-from fpsolver.core.probes import Accumulation, Distance, Mean, Peak, Probe, Rate, Total, weights_of
+from fpsolver.core.probes import Accumulation, Mean, OfMasses, Peak, Probe, Rate, Total, weights_of
 from fpsolver.core.readings import FIRST_CONSTRAINT, TOTAL, Weighing
 from fpsolver.core.system import System
 from fpsolver.pde.space.distances import Measurement
@@ -28,6 +28,8 @@ from fpsolver.pde.stepping.stepper import Stepper
 
 # A gradient that follows a course holds about so many tables of all its looks.
 _TABLES_OF_LOOKS = 6
+# From p, the weights of the rates and any sources, to the slopes in the free inputs on each piece.
+Unwind = Callable[[Array, Array, Array], Array]
 
 
 class Start(NamedTuple):
@@ -65,7 +67,7 @@ class Propagator:
         self.stepper = Stepper(system, grid, self.budget)
         self.grid = self.stepper.grid
         self.panels = panels_for(system, grid.slice_factor) if system.readings.courses else None
-        self.looks = Looks(system, self.grid)
+        self.looks = Looks(system, self.grid, self.budget)
         self.schedule = Schedule.of(
             system, self.grid, stops, np.append(looks, self.panels.times if self.panels else ())
         )
@@ -123,7 +125,7 @@ class Propagator:
             raise self.system.not_finite(t, grid.frame.to_states(t, point) if grid.frame else point)
         return self.stepper.exits.lifted(on_nodes)
 
-    def distance(self, probe: Distance, mu: Array, t: float | None = None) -> Measurement:
+    def of_masses(self, probe: OfMasses, mu: Array, t: float | None = None) -> Measurement:
         at = np.array([self.system.horizon if t is None else t])
         return self.looks.measure(probe, self.stepper.exits.on_nodes(mu[None]), at, self.system.inputs)
 
@@ -133,8 +135,8 @@ class Propagator:
         for probe, weight in zip(probes, weights, strict=True):
             if isinstance(probe, Mean):
                 total += weight * self.feature(probe.feature)
-            elif isinstance(probe, Distance) and weight:
-                total += weight * self.stepper.exits.lifted(self.distance(probe, mu).influence[0])
+            elif isinstance(probe, OfMasses) and weight:
+                total += weight * self.stepper.exits.lifted(self.of_masses(probe, mu).influence[0])
         return total
 
     def terminal_influence(self, mu: Array) -> Array:
@@ -161,7 +163,7 @@ class Propagator:
                 return self.feature(probe.feature, t) @ mu
             if isinstance(probe, Total | Rate):
                 return (totals if isinstance(probe, Total) else rates)[self.system.tallies.index(probe.tally)]
-            return self.distance(probe, mu, t).values[0] if isinstance(probe, Distance) else 0.0
+            return self.of_masses(probe, mu, t).values[0] if isinstance(probe, OfMasses) else 0.0
 
         found = np.array(list(map(measured, probes)))
         for course in courses:
@@ -219,15 +221,20 @@ class Propagator:
         The gradient is the reverse-mode derivative of the steps, and so is exact on this grid.
         """
         pieces, mu, snapshots = self.under(inputs), self.initial(), self._snapshots()
-        integrals, fillings = self.stepper.taped(pieces, mu, snapshots[1:])
+        integrals, unwind = self._taped(pieces, mu, snapshots)
         courses = _Courses(self, self.system.readings.goals.probes, snapshots, inputs)
         measured = self.measure_goals(pieces, mu, integrals, courses.found)
         adjoint = self.adjoint(measured, weighing, mu)
         sources, direct = courses.pullback(adjoint.of_probes)
-        on_pieces = self.stepper.unwind(pieces, fillings, adjoint.p, adjoint.of_rates, sources)
+        on_pieces = unwind(adjoint.p, adjoint.of_rates, sources)
         return self.system.readings.goals.values(measured), direct + self.gradient(
             pieces, on_pieces, adjoint, mu
         )
+
+    def _taped(self, pieces: Schedule, mu: Array, snapshots: Array) -> tuple[Array, Unwind]:
+        """Carry mu forward. Return the integrals, and what carries a function back over the same steps."""
+        integrals, fillings = self.stepper.taped(pieces, mu, snapshots[1:])
+        return integrals, functools.partial(self.stepper.unwind, pieces, fillings)
 
     def _snapshots(self) -> Array:
         """Return the start, and room for the masses after each piece, if a goal follows a course."""

@@ -41,7 +41,7 @@ class Quadrature:
     def if_cheaper(cls, propagator: Propagator) -> "Quadrature | None":
         stepper, pieces = propagator.stepper, propagator.schedule
         grid = propagator.grid
-        if propagator.follows_goals:
+        if propagator.follows_goals or propagator.system.coupling:
             return None
         if len(grid.axes) == 1 or (stages := stepper.stages(pieces)).sum() * grid.size < _LEAST_WORK:
             return None

@@ -16,6 +16,8 @@ from fpsolver.budget import Budget
 from fpsolver.core.system import System
 from fpsolver.pde.space.grid import Grid
 
+# Implicit steps this many times the fastest time scale still leave six digits of the slowest modes.
+STIFFEST = 1e9
 # Groups of particles that lie in separate patches of a histogram of this many bins a side are separate wells.
 _BINS, _MOST_WELLS = 24, 24
 # A patch with fewer particles is a straggler.

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,12 +21,14 @@ from fpsolver.pde.space.grid import Grid
 # The fourth-order commutator-free Magnus step crosses a slice of time in two pieces. The coefficients of each
 # are a weighted mean of those at the two Gauss points of the slice.
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
-_MAGNUS = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3
+MAGNUS = 0.5 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 3
 _FIRST_INSTANT_ALONE = np.array([[1.0, 0.0]])
+_NO_FIELDS = np.empty((0, 0, 0))
 # Times closer than this share of the horizon are one.
 _SAME_TIME = 1e-12
 # A cap is set anew at least this often, since a law is seldom fast all the time.
 _CAP_STRETCHES = 8
+_ECHOES = np.arange(1, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Schedule:
     ends:     the time at which each piece ends
     times:    the two instants of each piece
     weights:  the weights of those instants in an integral over time
+    fields:   for each piece, the fields of a coupling at its two instants, as the stepper reads them
     """
 
     inputs: Inputs
@@ -44,6 +47,7 @@ class Schedule:
     ends: Array
     times: Array
     weights: Array
+    fields: Array = field(default_factory=lambda: _NO_FIELDS)
 
     @classmethod
     def of(
@@ -69,12 +73,31 @@ class Schedule:
             lengths = np.repeat(lengths / counts, counts)
             starts = np.repeat(starts, counts) + within * lengths
             limits = np.repeat(limits, counts, axis=0)
-            shares = _MAGNUS
+            shares = MAGNUS
         if len(looks):
             cuts = _distinct(np.concatenate([starts, looks, [system.horizon]]), system.horizon)
             limits = limits[np.searchsorted(starts, (cuts[:-1] + cuts[1:]) / 2) - 1]
             starts, lengths = cuts[:-1], np.diff(cuts)
+        return cls._of_slices(system, grid, starts, lengths, shares, limits)
 
+    @classmethod
+    def of_slice(cls, system: System, grid: Grid, start: float, length: float) -> "Schedule":
+        """Return the two pieces of one slice."""
+        starts, lengths = np.array([[start], [length]])
+        limits = grid.cap.over(starts, starts + lengths) if grid.cap else np.zeros((1, 2))
+        return cls._of_slices(system, grid, starts, lengths, MAGNUS, limits)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Schedule"]) -> "Schedule":
+        names = ("table", "ends", "times", "weights", "fields")
+        return cls(
+            parts[0].inputs, *(np.concatenate([getattr(each, name) for each in parts]) for name in names)
+        )
+
+    @classmethod
+    def _of_slices(
+        cls, system: System, grid: Grid, starts: Array, lengths: Array, shares: Array, limits: Array
+    ) -> "Schedule":
         each = len(shares)
         durations = np.repeat(lengths / each, each)
         ends = (starts[:, None] + lengths[:, None] * np.arange(1, each + 1) / each).ravel()
@@ -97,7 +120,12 @@ class Schedule:
 
     def __getitem__(self, which: slice) -> "Schedule":
         return Schedule(
-            self.inputs, self.table[which], self.ends[which], self.times[which], self.weights[which]
+            self.inputs,
+            self.table[which],
+            self.ends[which],
+            self.times[which],
+            self.weights[which],
+            self.fields[which],
         )
 
     def under(self, inputs: Inputs) -> "Schedule":
@@ -157,6 +185,8 @@ def _varies(system: System, grid: Grid) -> bool:
 
 def _cuts(system: System, grid: Grid, stops: Sequence[float] | Array) -> Array:
     wanted: list[Any] = [[0, system.horizon], system.breaks, system.switching_times, stops]
+    # A flux starts from zero, so what it does at first comes back after each of the next delays.
+    wanted += [np.minimum(flux.delay * _ECHOES, system.horizon) for flux in system.coupling.fluxes.values()]
     if grid.frame:
         wanted.append(grid.frame.knots)
     if grid.cap and not len(system.breaks):
@@ -176,7 +206,7 @@ def _input_columns(inputs: Inputs, times: Array) -> Array:
 def _table(system: System, grid: Grid, durations: Array, times: Array, shares: Array, limits: Array) -> Array:
     # Once walls have met, nothing moves. Coefficients that do not follow time all get the same time, so that
     # the kernel need not load them again.
-    last_time = grid.frame.knots[-1] if grid.frame else system.horizon
+    last_time = grid.frame.knots[-1] if grid.frame else math.inf
     seen = np.minimum(times, last_time) * _varies(system, grid)
     frames = [frame_numbers(grid.frame, column) for column in seen.T] if grid.frame else []
     moving = durations * (times[:, 0] < last_time)

@@ -12,7 +12,9 @@ from fpsolver.arrays import LANES, Array, Indices, aligned_zeros
 from fpsolver.budget import Budget
 from fpsolver.compiled import graph
 from fpsolver.compiled.crew import Crew, mustered
+from fpsolver.compiled.graph import Node
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS, Program
+from fpsolver.core.coupling import Averages
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Total
 from fpsolver.core.system import System
@@ -70,11 +72,11 @@ class Stepper:
         self._outputs = [*equation.terms.values(), *equation.rates.values()]
         self._settled = Inputs(each for each in system.inputs if each.constant and not each.free)
         self._settled_scalars = [node for k in instants(system.inputs) for node in self._settled.scalars(k)]
-        changing = {*coefficients.scalars} - {*self._settled_scalars}
+        changing = {*coefficients.scalars, *coefficients.fields} - {*self._settled_scalars}
         moving = graph.depending_on(changing, self._outputs)
         loaded = {row: output for row, output in enumerate(self._outputs) if output in moving}
         bounds = [*equation.bounds, graph.total(equation.rates.values())]
-        self._parts = graph.fixed_fields([*loaded.values(), *bounds], changing)
+        self._parts = [*coefficients.fields, *graph.fixed_fields([*loaded.values(), *bounds], changing)]
 
         rows = len(self._parts) + len(self._outputs) + marching.SPARE_ROWS + len(grid.axes)
         self.stored_numbers = grid.size * rows
@@ -91,7 +93,7 @@ class Stepper:
         """Return the outputs, with all but the `loaded` ones filled in, and the fixed parts of those."""
         coefficients = self.equation.coefficients
         rows = [*self._outputs, *self._parts]
-        stores = {i: row for i, row in enumerate(rows) if i not in loaded}
+        stores = {i: row for i, row in enumerate(rows) if i not in loaded and row not in coefficients.fields}
         needed = [node for node in graph.in_order(stores.values()) if node in coefficients.arrays]
         leaves = aligned_zeros(len(needed), self.grid.size)
         for leaf, node in zip(leaves, needed, strict=True):
@@ -164,10 +166,23 @@ class Stepper:
 
     def weights(self, of_tallies: Array) -> Array:
         """Return the weight of each of the equation's rates, given that of each of the system's tallies."""
-        return np.append(of_tallies, 0.0)[self._marcher.columns]
+        return np.append(of_tallies, [0.0, 0.0])[self._marcher.columns]
+
+    def with_source(self, source: Array, of_columns: Array) -> Array:
+        """Return the weights of the rates under which p gathers some columns, and a vector as it is."""
+        self.fields[-1] = source
+        weights = of_columns[self._marcher.columns]
+        weights[-1] = 1
+        return weights
+
+    def _load_fields(self, piece: Schedule) -> None:
+        if len(piece.fields):
+            self._marcher.loader.fixed[: piece.fields.shape[1]] = piece.fields[0]
+            self._marcher.loader.current[0] = 0
 
     def load(self, piece: Schedule) -> None:
         """Compute the coefficients of one piece, for `applied`, `rates` and `matrix`."""
+        self._load_fields(piece)
         loader, row = self._marcher.loader, piece.table[0, 1:]
         if (
             loader.current[0]
@@ -184,6 +199,9 @@ class Stepper:
         """Return the error for coefficients that are not finite on the first of some pieces."""
         grid = self.grid
         system = self.system.with_inputs(pieces.inputs)
+        if symbols := system.coupling.uniform:
+            read = pieces.table[0, pieces.columns_of(symbols)]
+            system = system.with_inputs(system.inputs.replaced(Averages(symbols, pieces.times[0], read)))
         # The corners of a frame may lie where no mass does. A fixed box shows whether the model is at fault.
         for t in () if isinstance(grid.frame, Following) else pieces.times[0]:
             x = np.broadcast_arrays(*(grid.frame.to_states(t, grid.nodes) if grid.frame else grid.nodes))
@@ -197,6 +215,7 @@ class Stepper:
     ) -> None:
         """Call `marching.advance` with these buffers, until the pieces end or the tape is full."""
         table = np.ascontiguousarray(pieces.table)
+        self._load_fields(pieces)
         counts = self._counts
         status = marching.PAUSED
         while status not in (marching.DONE, marching.TAPE_FULL):
@@ -226,32 +245,79 @@ class Stepper:
         Any `snapshots` get the masses after each piece.
         """
         integrals = np.zeros((len(pieces), self.equation.columns))
-        self._advance(pieces, np.zeros(3, np.int64), True, mu, NO_NUMBERS, integrals, NO_ROWS, snapshots)
+        for run in _runs(pieces):
+            self._advance(
+                pieces[run],
+                np.zeros(3, np.int64),
+                True,
+                mu,
+                NO_NUMBERS,
+                integrals[run],
+                NO_ROWS,
+                snapshots[run],
+            )
         return integrals
 
     def backward(
         self, pieces: Schedule, p: Array, weights: Array = NO_NUMBERS, snapshots: Array = NO_ROWS
     ) -> None:
         """Carry a function back in place. On the way it gathers the rates, by their `weights`."""
-        self._advance(pieces[::-1], np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS, snapshots)
+        for run in _runs(pieces := pieces[::-1]):
+            self._advance(
+                pieces[run], np.zeros(3, np.int64), False, p, weights, NO_ROWS, NO_ROWS, snapshots[run]
+            )
+
+    @cached_property
+    def _seeds(self) -> tuple[list[int], list[Node], list[tuple[Node, Node]]]:
+        """The terms that a free input or an average changes, the rows of the slopes, and what those weigh."""
+        system = self.system
+        dependent = graph.depending_on(
+            [*self._free, *self._averages, *self.equation.coefficients.fields], self._outputs
+        )
+        steered = [t for t in range(len(self.terms)) if self._outputs[t] in dependent]
+        *slopes, occupancy = rows = [graph.field("slope", i) for i in range(len(steered) + 1)]
+        seeds = [(self._outputs[t], slope) for t, slope in zip(steered, slopes, strict=True)]
+        felt = [exit for flux in system.coupling.fluxes.values() for exit in system.exits_of(flux.state)]
+        goals = [
+            i
+            for i, tally in enumerate(system.tallies)
+            if Total(tally) in system.readings.goals.probes or tally in felt
+        ]
+        for (column, rate), weight in zip(self.equation.rates.items(), self._weights, strict=True):
+            seeds += [(rate, weight * occupancy)] if column in goals and rate in dependent else []
+        return steered, rows, seeds
+
+    @property
+    def _free(self) -> list[Node]:
+        return [node for k in instants(self.system.inputs) for node in self.system.inputs.free.scalars(k)]
+
+    @property
+    def _averages(self) -> list[Node]:
+        return [graph.scalar("input", symbol, k) for k in (0, 1) for symbol in self.system.coupling.uniform]
+
+    @cached_property
+    def _to_averages(self) -> Program:
+        _, rows, seeds = self._seeds
+        on_fields = graph.pullback(seeds, self.equation.coefficients.fields)
+        return Program(
+            self._scalars,
+            [self._parts, rows],
+            dict(enumerate(on_fields)),
+            graph.pullback(seeds, self._averages),
+        )
+
+    def slopes_in_averages(self) -> tuple[Array, Array]:
+        """Return those of the piece that was unwound last: in the uniform ones by instant, and in fields."""
+        m = self._marcher
+        on_fields = np.zeros((len(self.equation.coefficients.fields), self.grid.size))
+        sums = self._to_averages.run(m.loader.scalars, m.loader.fixed, m.op.stencils.slopes, on_fields)
+        return sums.reshape(2, -1), on_fields
 
     @cached_property
     def _pullback(self) -> Program:
         """The program for <slopes, coefficients> + <occupancy, rates>, and its slope in the free inputs."""
-        inputs = self.system.inputs
-        free = [node for k in instants(inputs) for node in inputs.free.scalars(k)]
-        dependent = graph.depending_on(free, self._outputs)
-        steered = [t for t in range(len(self.terms)) if self._outputs[t] in dependent]
-        *slopes, occupancy = rows = [graph.field("slope", i) for i in range(len(steered) + 1)]
-        seeds = [(self._outputs[t], slope) for t, slope in zip(steered, slopes, strict=True)]
-        goals = [
-            i
-            for i, tally in enumerate(self.system.tallies)
-            if Total(tally) in self.system.readings.goals.probes
-        ]
-        for (column, rate), weight in zip(self.equation.rates.items(), self._weights, strict=True):
-            seeds += [(rate, weight * occupancy)] if column in goals and rate in dependent else []
-        sums = [graph.total(output * seed for output, seed in seeds), *graph.pullback(seeds, free)]
+        steered, rows, seeds = self._seeds
+        sums = [graph.total(output * seed for output, seed in seeds), *graph.pullback(seeds, self._free)]
         program = Program(self._scalars, [self._parts, rows], sums=sums)
 
         self.budget.hold(self.stored_numbers + len(rows) * self.grid.size)
@@ -426,3 +492,8 @@ class Stepper:
     def matrix(self) -> Any:
         """Return L as a sparse matrix, with the loaded coefficients."""
         return sparse.matrix(self.exits, self.terms, self.fields)
+
+
+def _runs(pieces: Schedule) -> list[slice]:
+    """Return the pieces that one call of the kernel can take: all, unless each brings its own fields."""
+    return [slice(k, k + 1) for k in range(len(pieces.fields))] or [slice(None)]

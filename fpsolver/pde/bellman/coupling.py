@@ -1,0 +1,256 @@
+"""Bellman's equation for a population that reads its own law.
+
+Under given averages it is the usual one, and the law that it leads to has averages of its own. A member takes
+them as given. A planner also charges each member for what it does to the others: the derivative of the
+Hamiltonian in each average, times the member's share in that. Both are found as one fixed point.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.core.policy import Policy
+from fpsolver.core.secants import Secants
+from fpsolver.expressions.functions import TIME, Rough
+from fpsolver.expressions.numeric import values
+from fpsolver.pde.bellman.chain import Answer, Chain
+from fpsolver.pde.bellman.felt import Felt, Remembered
+from fpsolver.pde.bellman.hamiltonian import Hamiltonian
+from fpsolver.pde.bellman.horizon import Horizon
+from fpsolver.pde.bellman.lattice import AT_ONCE
+from fpsolver.pde.bellman.ledger import Ledger
+from fpsolver.pde.bellman.pairs import cell_points
+from fpsolver.pde.bellman.pricing import Pricing
+from fpsolver.pde.bellman.question import Question
+
+# The iteration leaves this share of the tolerance, since one that settles the prices may lie around it.
+_SETTLED = 0.02
+_MOST_SOLVES, _SECANTS = 120, 40
+# It goes back to its best guess, with half the step, once the residual is so many times that one's.
+_ASTRAY = 10.0
+# It ends after so many solves that have not lowered the residual.
+_PATIENCE = 16
+# A node counts in the residual by its share of the mass, and by no less than this.
+_LEAST_SHARE = 1e-8
+
+
+class CoupledHorizon:
+    """Solves as its `Horizon` does, under the averages of its own law. `allowed` gives the tolerances."""
+
+    def __init__(
+        self, horizon: Horizon, allowed: Callable[[Array], Array], start: Remembered | None = None
+    ) -> None:
+        self._horizon = horizon
+        self._chain = chain = horizon.chain
+        self._allowed = allowed
+        self._question = question = chain.question
+        self._system = system = question.system
+        self._lengths = np.diff(horizon.times)
+        self._times = np.append(horizon.times[:-1] + self._lengths / 2, horizon.times[-1])
+        self._pairs = list(map(chain.accounts.pairs, system.coupling.kernels.values()))
+        self._walls = np.zeros((len(system.coupling.fluxes), chain.lattice.size))
+        for row, flux in zip(self._walls, system.coupling.fluxes.values(), strict=True):
+            row[np.concatenate([chain.lattice.walls[exit] for exit in system.exits_of(flux.state)])] = AT_ONCE
+        self._echoes = [self._overlaps(flux.delay) for flux in system.coupling.fluxes.values()]
+        self._fixed = {
+            feature: chain.lattice.features([feature], 0.0)
+            for feature in system.coupling.means.values()
+            if not feature.has(TIME, *system.controls.symbols)
+        }
+        self._felt = start.on(chain.lattice, self._times) if start else self._at_rest()
+        self._share = 1.0
+        chain.budget.hold(2.0 * _SECANTS * self._felt.flat.size)
+        self._secants = Secants(self._felt.flat.size, _SECANTS)
+        self._weights: Array | None = None
+
+    @property
+    def settled(self) -> Remembered:
+        return Remembered(self._chain.lattice, self._times, self._felt)
+
+    def _overlaps(self, delay: float) -> Array:
+        """Return the share of each step that lay in each other one, a delay ago."""
+        edges = self._horizon.times
+        later, earlier = edges[:, None] - delay, edges[None]
+        common = np.minimum(later[1:], earlier[:, 1:]) - np.maximum(later[:-1], earlier[:, :-1])
+        return np.maximum(common, 0) / self._lengths[:, None]
+
+    def _at_rest(self) -> Felt:
+        """Return the averages of a law that stays as it starts, and no charges."""
+        size, steps = self._chain.lattice.size, len(self._lengths)
+        laws = np.tile(self._chain.lattice.start * ~self._walls.any(axis=0), (steps + 1, 1))
+        uniform, fields = self._averages(laws, self._features(self._question.resting[:, None, None]))
+        return Felt(uniform, fields, np.zeros_like(uniform[1:]), np.zeros((steps, size * bool(self._pairs))))
+
+    def _features(self, controls: Array) -> list[Array]:
+        """Return that of each mean on the nodes, with one row or with one for each time."""
+        system, lattice = self._system, self._chain.lattice
+        return [
+            self._fixed[feature]
+            if feature in self._fixed
+            else system.evaluate([feature], self._times[:, None], lattice.coordinates, controls)[0]
+            if feature.has(*system.controls.symbols)
+            else np.vstack([lattice.features([feature], t) for t in self._times])
+            for feature in system.coupling.means.values()
+        ]
+
+    def _averages(self, laws: Array, features: list[Array]) -> tuple[Array, Array]:
+        means = [(feature * laws).sum(axis=1) for feature in features]
+        fluxes = [
+            np.append(echo @ (laws[:-1] @ wall), 0)
+            for echo, wall in zip(self._echoes, self._walls, strict=True)
+        ]
+        fields = np.reshape([each.field(laws, self._times) for each in self._pairs], (-1, *laws.shape))
+        return np.reshape([*means, *fluxes], (-1, len(laws))).T, fields.swapaxes(0, 1)
+
+    def _on_nodes(self, felt: Felt) -> Array:
+        """Return every average on each node, with the shape (times, averages, nodes)."""
+        return np.hstack([np.repeat(felt.uniform[..., None], self._chain.lattice.size, axis=2), felt.fields])
+
+    def _charged(self, felt: Felt) -> Array:
+        """Return a planner's charges as a running cost on the nodes."""
+        total = np.zeros((len(self._lengths), self._chain.lattice.size)) + (
+            felt.sources if self._pairs else 0
+        )
+        if self._question.is_planned:
+            features = self._features(np.empty(0))
+            on_means, on_fluxes = np.split(felt.charges.T, [len(features)])
+            for charges, feature in zip(on_means, features, strict=True):
+                total += charges[:, None] * feature[: len(total)]
+            for charges, echo, wall in zip(on_fluxes, self._echoes, self._walls, strict=True):
+                total += np.outer((charges * self._lengths) @ echo / self._lengths, wall)
+        return total
+
+    def _own_terminal(self, averages: Array) -> Array:
+        """Return what a member pays at the horizon, on each node."""
+        question, lattice = self._question, self._chain.lattice
+        system, cost = question.posed, question.posed.own_terminal
+        assert cost is not None
+        symbols = (TIME, *system.symbols, *system.coupling.symbols)
+        held = [i for i, x in enumerate(system.symbols) if any(each.has(x) for each in cost.atoms(Rough))]
+        total = np.zeros(lattice.size)
+        for points, shares in cell_points(lattice, held, np.arange(lattice.size)):
+            x = system.wrapped(question.to_states(system.horizon, points))
+            total += shares * values([cost], symbols, system.horizon, *x, *averages)[0]
+        return np.nan_to_num(total, posinf=0, neginf=0)
+
+    def under(self, felt: Felt, prices: Ledger) -> tuple[Answer, float]:
+        """Return the answer under what is `felt`, and what a member of a game pays in it."""
+        averages = self._on_nodes(felt)
+        source = self._charged(felt) + (prices.occupancy if prices.occupancy.size else 0)
+        if self._question.is_game:
+            gains = prices.gains * (np.arange(prices.gains.shape[1]) == 0)
+            prices = Ledger(0 * prices.means, gains, self._own_terminal(averages[-1]), source)
+        answer = self._horizon.solve(prices._replace(occupancy=source), averages[:-1])
+        return answer, float(answer.ledger.gains[:, 0].sum() + prices.final @ answer.ledger.final)
+
+    def _found(self, answer: Answer) -> Felt:
+        """Return what the members would feel of the law of an answer."""
+        hamiltonian, horizon = self._chain.hamiltonian, self._horizon
+        laws = np.vstack([answer.ledger.occupancy / self._lengths[:, None], answer.laws[-1]])
+        controls = horizon.on_steps(answer.choices[:, hamiltonian.controls])
+        uniform, fields = self._averages(
+            laws, self._features(np.vstack([controls, controls[-1:]]).swapaxes(0, 1))
+        )
+        charges, sources = map(np.zeros_like, self._felt[2:])
+        if self._question.is_planned:
+            weighted = horizon.on_steps(answer.choices[:, hamiltonian.sensitivities]) * laws[:-1, None]
+            on_uniform, on_fields = np.split(weighted, [charges.shape[1]], axis=1)
+            charges = on_uniform.sum(axis=2)
+            for k, pairs in enumerate(self._pairs):
+                sources += pairs.pullback(on_fields[:, k], self._times[:-1])
+        return Felt(uniform, fields, charges, sources)
+
+    def _weighing(self, found: Felt, answer: Answer) -> Array:
+        """Return weights under which a residual's norm is a relative error, where the law lives."""
+        shares = np.maximum(answer.visits / answer.visits.sum(), _LEAST_SHARE)
+        lived = answer.visits / answer.visits.sum()
+        features = self._features(self._question.resting[:, None, None])
+        spreads = [(np.abs(each - (each @ lived)[:, None]) @ lived).max() for each in features]
+        tiny, horizon = np.finfo(float).tiny ** 0.25, self._system.horizon
+        sizes = (
+            np.abs(found.uniform).max(axis=0) + np.append(spreads, [1 / horizon] * len(self._walls)) + tiny
+        )
+        fields = (
+            np.sqrt(found.fields**2 @ lived).max(axis=0) + 1e-3 * np.abs(found.fields).mean()
+            if self._pairs
+            else 0
+        )
+        cost = (abs(answer.readings[0]) + self._chain.size) / horizon
+        return Felt(
+            np.ones_like(found.uniform) / sizes,
+            np.ones_like(found.fields) * np.sqrt(shares) / np.reshape(fields + tiny, (-1, 1)),
+            np.ones_like(found.charges) / (np.abs(found.charges).max(axis=0) + cost / sizes),
+            np.ones_like(found.sources) * np.sqrt(shares[: found.sources.shape[1]]) / cost,
+        ).flat / math.sqrt(len(self._times))
+
+    def solve(self, prices: Ledger) -> Answer:
+        """Return the answer at some prices. What the iteration has left is in its `unsettled`."""
+        felt, readings = self._felt, np.full(self._question.layout.size, math.inf)
+        best: tuple[float, Answer, Felt, Felt] | None = None
+        left, idle = readings, 0
+        self._secants.begin()
+        for _ in range(_MOST_SOLVES):
+            answer, _ = self.under(felt, prices)
+            found = self._found(answer)
+            self._weights = weights = (
+                self._weighing(found, answer) if self._weights is None else self._weights
+            )
+            residual = (found.flat - felt.flat) * weights
+            size = float(np.nan_to_num(np.linalg.norm(residual), nan=math.inf, posinf=math.inf))
+            change, readings, idle = np.abs(answer.readings - readings), answer.readings, idle + 1
+            if best is None or size < best[0]:
+                best, idle = (size, answer, felt, found), 0
+            if not size < _ASTRAY * best[0]:
+                self._share /= 2
+                self._secants = Secants(len(residual), _SECANTS, self._share)
+                size, answer, felt, found = best
+                residual, readings = (found.flat - felt.flat) * weights, np.full_like(readings, math.inf)
+            step = self._secants.step(felt.flat * weights, residual)
+            if not idle:
+                left = self._left(answer, max(size, float(np.linalg.norm(step))), change)
+            if (
+                (left <= _SETTLED * self._allowed(best[1].readings)).all()
+                or idle > _PATIENCE
+                or size == math.inf
+            ):
+                break
+            felt = felt.like(felt.flat + step / weights)
+            fluxes = felt.uniform[:, len(self._system.coupling.means) :]
+            np.maximum(fluxes, 0, out=fluxes)
+        assert best
+        _, answer, self._felt, _ = best
+        ledger = answer.ledger
+        answer.ledger = ledger._replace(
+            final=ledger.final[: len(prices.final)],
+            occupancy=ledger.occupancy[:, : prices.occupancy.shape[1]],
+        )
+        answer.unsettled += left
+        answer.felt = self.settled
+        return answer
+
+    def _left(self, answer: Answer, distance: float, change: Array) -> Array:
+        """Return what the readings may still change by, at a relative distance from the fixed point.
+
+        They have moved by `change` on the way there. A first guess that is near enough has no such change.
+        """
+        sizes = np.nan_to_num(self._question.sizes(answer.readings), posinf=0)
+        return np.nan_to_num(
+            distance * sizes + np.where(np.isfinite(change), change, distance * sizes), nan=math.inf
+        )
+
+
+def deviation_gain(question: Question, policy: Policy, answer: Answer, budget: Budget) -> float:
+    """Return how much one member saves by its best reply, if all the others follow a policy."""
+    horizons = []
+    for own in (replace(question, policy=policy), question):
+        chain = Chain(Hamiltonian(own), answer.mesh, answer.readings, budget)
+        horizons.append(CoupledHorizon(Horizon(chain), question.tolerances, answer.felt))
+    following = horizons[0]
+    prices = Pricing.first(chain.accounts).prices
+    following.solve(prices)
+    paid, least = (each.under(following.settled.felt, prices)[1] for each in horizons)
+    return max(paid - least, 0.0)

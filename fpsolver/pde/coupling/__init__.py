@@ -1,0 +1,1 @@
+"""A population that reads its own law, on one grid."""

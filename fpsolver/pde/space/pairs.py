@@ -1,0 +1,114 @@
+"""A kernel K(x, x') on a grid: the matrix from the masses to its mean over the partner, at each node."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+from sympy import Expr, Symbol
+
+from fpsolver.arrays import Array
+from fpsolver.budget import Budget
+from fpsolver.core.coupling import partner
+from fpsolver.expressions.functions import TIME, number, switches
+from fpsolver.expressions.numeric import values
+from fpsolver.pde.space.distances import Measurement
+from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.projection import node_values, rough_axes
+
+# A kernel's width is sought at these distances between two members, as shares of an axis.
+_DISTANCES = np.geomspace(1e-9, 1, 150)
+# Towards each node, the pieces of a quadrature shrink by this factor, so many times at most.
+_GRADING, _MOST_GRADES = 4.0, 10
+# Cells notice a kernel if they are at most so many of its widths.
+_CELL_OVER_WIDTH = 3.0
+# The work of one value of a kernel, and the values that each piece of a quadrature takes.
+_VALUE_WORK, _PIECE_VALUES = 40, 5
+# The work of one entry in a product with the masses.
+_ENTRY_WORK = 0.5
+
+
+class PairMatrix:
+    """Masses have the shape of the grid. A field has no length along a state that its kernel does not hold.
+
+    A kernel that holds one state of the partner is integrated within the cells, however narrow or sharp it
+    is. With more, only its jumps and kinks are, and it is `blind` if it could hide between the nodes.
+    """
+
+    def __init__(self, grid: Grid, kernel: Expr, budget: Budget) -> None:
+        self._grid = grid
+        self._kernel = kernel
+        self._budget = budget
+        self._symbols = [Symbol(axis.name) for axis in grid.axes]
+        self._own = [i for i, x in enumerate(self._symbols) if kernel.has(x)]
+        self._others = [i for i, x in enumerate(self._symbols) if kernel.has(partner(x))]
+        self.shape, self._partner_shape = (
+            tuple(n if i in held else 1 for i, n in enumerate(grid.shape))
+            for held in (self._own, self._others)
+        )
+        self._moves = bool(grid.frame) or kernel.has(TIME)
+        self._cached = functools.lru_cache(maxsize=3)(self._matrix)
+        self._coarseness = max(grid.axes[i].widths.max() / self._width(i) for i in self._others)
+        self.blind = len(self._others) > 1 and self._coarseness > _CELL_OVER_WIDTH
+
+    def at(self, t: float) -> Array:
+        """Return the matrix, with a row for each node of a field."""
+        return self._cached(t if self._moves else 0.0)
+
+    def field(self, masses: Array, t: float) -> Array:
+        return self._product(self.at(t), masses, self._others).reshape(self.shape)
+
+    def pullback(self, weights: Array, t: float) -> Array:
+        """Return the derivative of sum(weights * field) in the masses."""
+        return self._product(self.at(t).T, weights, self._own).reshape(self._partner_shape)
+
+    def measure(self, masses: Array, t: Array) -> Measurement:
+        """Return the mean over both members. The masses have a first axis of times."""
+        fields = np.array([self.field(*look) for look in zip(masses, t, strict=True)])
+        felt = np.array([self.pullback(*look) for look in zip(masses, t, strict=True)])
+        terms = (fields * masses).reshape(len(t), -1)
+        unknown = np.full(len(t), math.inf if self.blind else 0.0)
+        return Measurement(terms.sum(axis=1), fields + felt, np.abs(terms).sum(axis=1), unknown)
+
+    def _product(self, matrix: Array, table: Array, held: list[int]) -> Array:
+        self._budget.spent += _ENTRY_WORK * matrix.size
+        others = tuple(i for i in range(table.ndim) if i not in held)
+        return matrix @ (table.sum(axis=others) if others else table).ravel()
+
+    def _in_coordinates(self, t: float) -> Expr:
+        meanings = {TIME: number(t)}
+        if frame := self._grid.frame:
+            for x in self._symbols:
+                meanings[x] = frame.substituted(t, x, self._symbols)
+                meanings[partner(x)] = meanings[x].xreplace({each: partner(each) for each in self._symbols})
+        return self._kernel.xreplace(meanings)
+
+    def _width(self, i: int) -> float:
+        """Return the distance along an axis within which the kernel makes half of its change, on a side."""
+        axes = self._grid.axes
+        middle = [axis.nodes[axis.points // 2] for axis in axes]
+        distances = (axes[i].upper - axes[i].lower) * _DISTANCES / 2
+        others = [x + np.outer([-1, 1], distances) * (j == i) for j, x in enumerate(middle)]
+        symbols = [*self._symbols, *map(partner, self._symbols)]
+        (sides,) = np.nan_to_num(
+            values([self._in_coordinates(0.0)], symbols, *middle, *others), posinf=0, neginf=0
+        )
+        changes = np.abs(sides - sides[:, :1])
+        return float(np.where(changes > changes.max(axis=1, keepdims=True) / 2, distances, math.inf).min())
+
+    def _matrix(self, t: float) -> Array:
+        grid, kernel = self._grid, self._in_coordinates(t)
+        partners = tuple(replace(grid.axes[i], name=partner(self._symbols[i]).name) for i in self._others)
+        both = Grid((*partners, *(grid.axes[i] for i in self._own)), grid.scheme_name)
+        entries = math.prod(both.shape)
+        cuts, pieces = {}, _PIECE_VALUES ** len(rough_axes(partners, kernel)) * (1 + len(switches(kernel)))
+        if len(partners) == 1:
+            grades = 1 + math.ceil(math.log(self._coarseness, _GRADING)) if self._coarseness > 1 else 0
+            offsets = np.outer([-1, 1], _GRADING ** -np.arange(1, 1 + min(grades, _MOST_GRADES))).ravel()
+            cuts = {0: partners[0].position(np.add.outer(np.arange(partners[0].points + 1), offsets).ravel())}
+            pieces = max(pieces, _PIECE_VALUES) * (1 + len(offsets))
+        self._budget.hold(4.0 * entries * (1 + self._moves))
+        self._budget.require_time_for(work := _VALUE_WORK * pieces * entries)
+        self._budget.spend(work)
+        table = node_values(both, kernel, grid.scheme.reach, len(partners), cuts)
+        return np.broadcast_to(table, both.shape).reshape(math.prod(self._partner_shape), -1).T
