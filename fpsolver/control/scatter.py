@@ -12,7 +12,8 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.control.exploration import Explorer
 from fpsolver.control.lagrangian import Lagrangian, Score
-from fpsolver.core.probes import Mean
+from fpsolver.core.coupling import partner
+from fpsolver.core.probes import Mean, Pair
 
 # Each pool has so many opposite pairs of changes. It gives so many starts for their merit, and then up to two
 # mainly for what they reach: the way to a dear reward may not look cheap until it has been optimised.
@@ -95,7 +96,12 @@ def _possible_gain(explorer: Explorer, end: Array, known: Score) -> float:
     """
     system = explorer.system
     terminal = system.readings.terminal
-    probes = [probe.feature for probe in terminal.probes if isinstance(probe, Mean)]
+    together = {partner(x): x for x in system.symbols}
+    probes = [
+        probe.feature if isinstance(probe, Mean) else probe.kernel.xreplace(together)
+        for probe in terminal.probes
+        if isinstance(probe, Mean | Pair)
+    ]
     gain = 0.0
     for i, state in enumerate(system.states):
         points = [np.full(len(_DISTANCES), x) for x in end]

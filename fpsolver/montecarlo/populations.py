@@ -4,6 +4,7 @@ Each average is a row of the block, so that a step stays a function of one path.
 average is taken between two programs. The first predicts the end of a step, and the second takes it.
 """
 
+import operator
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -14,13 +15,12 @@ from fpsolver.budget import Budget
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import Node
 from fpsolver.compiled.program import Program
+from fpsolver.core.coupling import partner
 from fpsolver.core.system import System
-from fpsolver.montecarlo.pairs import PARTNERS, over_partners
+from fpsolver.expressions.functions import TIME
+from fpsolver.montecarlo.pairs import PARTNERS, shifts
 from fpsolver.montecarlo.simulator import LENGTH, MIDDLE, NO_TAPE, Simulator
 from fpsolver.montecarlo.steps import PathStep
-
-# The work of one value of a kernel.
-_KERNEL_WORK = 30
 
 
 class _Population(np.ndarray):
@@ -43,7 +43,7 @@ class Interacting(Simulator):
         self._predicted = self._with_shares(PathStep(system, heun=False), self._late)
         self._stepped = self._with_shares(self.graph, self._early)
         self._predict, self._step = (self._program(rows) for rows in (self._predicted, self._stepped))
-        self.step_work = 2 * (self.step_work + _KERNEL_WORK * PARTNERS * len(coupling.kernels))
+        self.step_work = 2 * (self.step_work + PARTNERS * self._meeting.work)
 
     def _with_shares(self, step: PathStep, averages: slice) -> list[Node]:
         """Return the rows after a step, with what a path adds to each mean and flux in the place of those."""
@@ -79,10 +79,32 @@ class Interacting(Simulator):
     def _gather(self, block: Array, averages: slice, t: float, turn: int = 0) -> None:
         """Turn what the paths add to the averages into those, and fill in the fields."""
         self._mix(block[averages][: self._fields.start])
-        if kernels := list(self._coupling.kernels.values()):
-            x, weights = self._grouped(self.states(block)), self._grouped(self.weights(block)[None])[0]
-            fields = over_partners(self.system, kernels, t, x, weights, turn)
-            block[averages][self._fields] = fields.reshape(len(kernels), -1)
+        if self._coupling.kernels:
+            block[averages][self._fields] = self._over_partners(block, t, turn)
+
+    @cached_property
+    def _meeting(self) -> Program:
+        """Adds each kernel between two tables of paths to its row. Their last rows are the weights."""
+        system, t = self.system, graph.scalar("t")
+        own, others = ([graph.field(name, i) for i in range(self.count + 1)] for name in ("own", "other"))
+        sums = [graph.field("sum", k) for k in range(len(self._coupling.kernels))]
+        symbols = (*system.symbols, *map(partner, system.symbols))
+        convert = graph.converter({TIME: t, **dict(zip(symbols, own[:-1] + others[:-1], strict=True))})
+        terms = (convert(kernel) * others[-1] for kernel in self._coupling.kernels.values())
+        return Program([t], [own, others, sums], dict(enumerate(map(operator.add, sums, terms))))
+
+    def _over_partners(self, block: Array, t: float, turn: int) -> Array:
+        """Return the fields. A path counts itself as one of its group, so that it is never alone."""
+        paths = np.vstack([*self.system.wrapped(self.states(block)), self.weights(block)])
+        count, scalars = paths.shape[1] // self._groups, np.array([t])
+        twice = np.tile(self._grouped(paths), 2)
+        others, own = np.zeros((2, len(self._coupling.kernels), paths.shape[1]))
+        for shift in (chosen := shifts(count, turn)):
+            self._meeting.run(
+                scalars, paths, twice[:, :, shift : shift + count].copy().reshape(paths.shape), others
+            )
+        self._meeting.run(scalars, paths, paths, own)
+        return (others * ((count - 1) / len(chosen)) + np.where(np.isfinite(own), own, 0)) / count
 
     def _delay(self, block: Array, past: tuple[list[float], list[Array]], step: Array, flux: Array) -> None:
         """Give both ends of a step the mean flux over it, or over a step that lies its delay back."""

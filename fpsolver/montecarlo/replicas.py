@@ -90,7 +90,7 @@ def _standard_error(table: Array) -> Array:
 def _combined(ladders: list[Ladder]) -> Ladder:
     """Return the mean of some replicas. What none of them has met counts as it does for independent paths."""
     values = np.array([each.values for each in ladders])
-    alone = np.mean([each.errors for each in ladders], axis=0) / math.sqrt(len(ladders))
+    alone = np.median([each.errors for each in ladders], axis=0) / math.sqrt(len(ladders))
     errors = np.maximum(_standard_error(values), alone)
     return Ladder(
         values.mean(axis=0),

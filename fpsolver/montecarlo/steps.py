@@ -21,8 +21,8 @@ class PathStep:
 
     A block has a column for each path. Its rows are the states; the `weight`, which is the chance that the
     path is still alive; where mass returns, the time that the path has to wait; and the `rows` of the probes
-    that are totals or rates. A coupled system also has its `averages` at each end of the step. The scalars are
-    the middle of the step, its length, and the uniform inputs.
+    that are totals or rates. A coupled system also has its `averages` at each end of the step.
+    The scalars are the middle of the step, its length, and the uniform inputs.
     """
 
     def __init__(self, system: System, heun: bool) -> None:

@@ -13,6 +13,7 @@ from fpsolver.expressions.functions import (
     Covariance,
     Expect,
     FluxOf,
+    Larger,
     OfLaw,
     OverTime,
     ToTarget,
@@ -80,7 +81,10 @@ class Averager(Reducer):
                     raise InputError("an average of an average over x' is not supported; write only one")
                 inner = [each.xreplace(self._primes) for each in inner]
             expression = expression.func(*inner)
-        return super().reduced(expression, nested)
+        formula = super().reduced(expression, nested)
+        # From a point, a variance is the difference of two equal moments, and its root must have a value.
+        is_variance = isinstance(expression, Covariance) and len(set(expression.args)) == 1
+        return Larger(formula, sympy.S.Zero) if is_variance else formula
 
     def _flux(self, state: Expr, delay: Expr = sympy.S.Zero) -> Symbol:
         if str(state) not in self._walled:

@@ -27,6 +27,10 @@ _FIRST_RUN, _MOST_RUNS, _RUN_SLICES = 1 / 4, 32, 2
 # Distances between laws are shares of the mass. A state of rest is sought once a run moves less than the
 # first, and is reached within the second. Along a neutral direction a run may still move the third.
 _SLOW, _ARRIVED, _CREEPING = 0.02, 1e-5, 1e-3
+# A motion that keeps this share of itself from one run to the next does not die out exponentially.
+_LASTING = 0.6
+# A law that hardly moves in a run of so many slices is at a phase transition, or too near to one.
+_MOST_SLOW_SLICES = 2000
 # What is left to go is at most so many times the last change, even where the law nears its limit as t^-1/2.
 _TO_COME = 3.0
 # A limit is disturbed by the first share, and is unstable if the law then ends the second away.
@@ -133,6 +137,8 @@ class _Approach:
             rest = self._rest(march.mu, averages)
             if np.abs(rest.mu - march.mu).sum() < _ARRIVED and (not rest.neutral or self._creeps(reached)):
                 return self._polished(rest, reached)
+            if len(course) > _MOST_SLOW_SLICES * self._factor:
+                break
         raise NoSolution(f"{Stop.UNSETTLED.value}, even by t = {self._t:.3g}", Stop.UNSETTLED)
 
     def _swing(self, course: Array, before: float) -> float:
@@ -147,13 +153,13 @@ class _Approach:
         return swing
 
     def _creeps(self, reached: list[_Reached]) -> bool:
-        """Return whether the last run changed next to nothing, or no less than the errors of the grid do."""
+        """Return whether the last run changed next to nothing, or goes on as the errors of a grid would."""
         if len(reached) < 2 or reached[-1].moved > _CREEPING:
             return False
         before, last = reached[-2:]
         change = np.abs(last.solution.values - before.solution.values)
         small = (_TO_COME**2 * change <= self._analysis.tolerances(last.solution.values)).all()
-        return bool(small and last.moved < _ARRIVED) or last.moved >= before.moved > 0
+        return bool(small and last.moved < _ARRIVED) or last.moved > _LASTING * before.moved
 
     def _polished(self, rest: Rest, reached: list[_Reached]) -> Solution:
         """Return the readings after one more step. Its change, and a neutral run's, is their error."""

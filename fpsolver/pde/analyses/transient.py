@@ -54,8 +54,8 @@ _FEWEST_DRAWN, _MOST_DRAWN, _DRAWN_NUMBERS = 120, 240, 8e6
 _EPSILON = 1e-15
 # Under this surviving mass, the series leaves fewer than eight digits.
 _FADED = 1e-7
-# The slice before a flux is read has about this share of the usual length.
-_LAST_SLICE = 0.02
+# The slice before a flux is read has about so many times rtol of the usual length.
+_LAST_SLICE = 100.0
 
 
 def _even_times(system: System, fewest: int) -> Array:
@@ -127,9 +127,9 @@ class Transient(Analysis):
             return super().stops
         layout, longest = self.layout, self.system.horizon / self.system.time_slices
         fluxes = [when for when in When if any(isinstance(each, Rate) for each in layout.gauge(when).probes)]
-        before = [
-            np.subtract.outer(layout.times[when], graded(longest, _LAST_SLICE * longest)) for when in fluxes
-        ]
+        delays = np.append(0, [flux.delay for flux in self.system.coupling.fluxes.values()])
+        offsets = np.add.outer(delays, graded(longest, min(_LAST_SLICE * self.slicing.rtol, 1) * longest))
+        before = [np.subtract.outer(layout.times[when], offsets) for when in fluxes]
         return np.concatenate([super().stops, self.slicing.cuts, *(each[each > 0] for each in before)])
 
     def counts_slices(self, grid: Grid) -> bool:

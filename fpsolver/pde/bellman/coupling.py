@@ -8,6 +8,7 @@ Hamiltonian in each average, times the member's share in that. Both are found as
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +35,21 @@ _MOST_SOLVES, _SECANTS = 120, 40
 _ASTRAY = 10.0
 # It ends after so many solves that have not lowered the residual.
 _PATIENCE = 16
+# A residual of this size is no fixed point at all.
+_FAILED = 0.03
+# What has been learnt is kept for other prices, unless those change a weight by this factor.
+_REWEIGHED = 5.0
 # A node counts in the residual by its share of the mass, and by no less than this.
 _LEAST_SHARE = 1e-8
+
+
+class _Guess(NamedTuple):
+    """The answer under what was `felt`, and the weighted `residual` of that with its `size`."""
+
+    felt: Felt
+    answer: Answer
+    residual: Array
+    size: float
 
 
 class CoupledHorizon:
@@ -62,10 +76,9 @@ class CoupledHorizon:
             if not feature.has(TIME, *system.controls.symbols)
         }
         self._felt = start.on(chain.lattice, self._times) if start else self._at_rest()
-        self._share = 1.0
         chain.budget.hold(2.0 * _SECANTS * self._felt.flat.size)
         self._secants = Secants(self._felt.flat.size, _SECANTS)
-        self._weights: Array | None = None
+        self._weights = np.full(self._felt.flat.size, math.nan)
 
     @property
     def settled(self) -> Remembered:
@@ -179,55 +192,68 @@ class CoupledHorizon:
             if self._pairs
             else 0
         )
-        cost = (abs(answer.readings[0]) + self._chain.size) / horizon
+        cost = (np.abs(answer.laws * answer.costs_to_go).sum(axis=1).max() + self._chain.size) / horizon
         return Felt(
             np.ones_like(found.uniform) / sizes,
             np.ones_like(found.fields) * np.sqrt(shares) / np.reshape(fields + tiny, (-1, 1)),
-            np.ones_like(found.charges) / (np.abs(found.charges).max(axis=0) + cost / sizes),
+            np.ones_like(found.charges)
+            / (np.abs([found.charges, self._felt.charges]).max(axis=(0, 1)) + cost / sizes),
             np.ones_like(found.sources) * np.sqrt(shares[: found.sources.shape[1]]) / cost,
         ).flat / math.sqrt(len(self._times))
 
-    def solve(self, prices: Ledger) -> Answer:
-        """Return the answer at some prices. What the iteration has left is in its `unsettled`."""
-        felt, readings = self._felt, np.full(self._question.layout.size, math.inf)
-        best: tuple[float, Answer, Felt, Felt] | None = None
-        left, idle = readings, 0
+    def _visited(self, felt: Felt, prices: Ledger, *, first: bool) -> _Guess:
+        """Solve under a guess. The `first` at some prices sets the weights, unless the old ones still suit."""
+        answer, _ = self.under(felt, prices)
+        found = self._found(answer)
+        if first:
+            weights = self._weighing(found, answer)
+            if not (np.abs(np.log(weights / self._weights)) < math.log(_REWEIGHED)).all():
+                self._weights, self._secants = weights, Secants(len(weights), _SECANTS)
+        residual = (found.flat - felt.flat) * self._weights
+        size = np.nan_to_num(np.linalg.norm(residual), nan=math.inf, posinf=math.inf)
+        return _Guess(felt, answer, residual, float(size))
+
+    def _settled(self, prices: Ledger) -> tuple[_Guess, Array]:
+        """Return the best guess that the iteration comes to, and what its readings may still change by."""
         self._secants.begin()
+        best = here = self._visited(self._felt, prices, first=True)
+        change = np.full(self._question.layout.size, math.inf)
+        share, idle = 1.0, 0
         for _ in range(_MOST_SOLVES):
-            answer, _ = self.under(felt, prices)
-            found = self._found(answer)
-            self._weights = weights = (
-                self._weighing(found, answer) if self._weights is None else self._weights
-            )
-            residual = (found.flat - felt.flat) * weights
-            size = float(np.nan_to_num(np.linalg.norm(residual), nan=math.inf, posinf=math.inf))
-            change, readings, idle = np.abs(answer.readings - readings), answer.readings, idle + 1
-            if best is None or size < best[0]:
-                best, idle = (size, answer, felt, found), 0
-            if not size < _ASTRAY * best[0]:
-                self._share /= 2
-                self._secants = Secants(len(residual), _SECANTS, self._share)
-                size, answer, felt, found = best
-                residual, readings = (found.flat - felt.flat) * weights, np.full_like(readings, math.inf)
-            step = self._secants.step(felt.flat * weights, residual)
+            step = self._secants.step(here.felt.flat * self._weights, here.residual)
             if not idle:
-                left = self._left(answer, max(size, float(np.linalg.norm(step))), change)
+                left = self._left(here.answer, max(here.size, float(np.linalg.norm(step))), change)
             if (
-                (left <= _SETTLED * self._allowed(best[1].readings)).all()
+                (left <= _SETTLED * self._allowed(best.answer.readings)).all()
                 or idle > _PATIENCE
-                or size == math.inf
+                or best.size == math.inf
             ):
                 break
-            felt = felt.like(felt.flat + step / weights)
+            felt = here.felt.like(here.felt.flat + step / self._weights)
             fluxes = felt.uniform[:, len(self._system.coupling.means) :]
             np.maximum(fluxes, 0, out=fluxes)
-        assert best
-        _, answer, self._felt, _ = best
+            before, here = here, self._visited(felt, prices, first=False)
+            change = np.abs(here.answer.readings - before.answer.readings)
+            best, idle = (here, 0) if here.size < best.size else (best, idle + 1)
+            if not here.size < _ASTRAY * best.size:
+                here, share = best, share / 2
+                self._secants = Secants(len(step), _SECANTS, share)
+        return best, left
+
+    def solve(self, prices: Ledger) -> Answer:
+        """Return the answer at some prices. What the iteration has left is in its `unsettled`."""
+        (felt, answer, _, size), left = self._settled(prices)
         ledger = answer.ledger
         answer.ledger = ledger._replace(
             final=ledger.final[: len(prices.final)],
             occupancy=ledger.occupancy[:, : prices.occupancy.shape[1]],
         )
+        if size < _FAILED:
+            self._felt = felt
+        else:
+            # No law has these averages, so the answer must not guide the prices.
+            answer.ledger.gains[:], left[:] = math.nan, math.inf
+            self._secants = Secants(len(self._weights), _SECANTS)
         answer.unsettled += left
         answer.felt = self.settled
         return answer

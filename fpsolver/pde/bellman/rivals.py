@@ -45,9 +45,12 @@ def _gathered(pricing: Pricing, ledger: Ledger, x: Array) -> Ledger:
             gains[:, j] = system.evaluate([tally.alive], middles, x, question.resting)[0] * np.diff(
                 accounts.edges
             )
-    return ledger.like(
-        ledger.flat + (1 - _LEFT_SPREAD) * (ledger._replace(means=means, gains=gains).flat - ledger.flat)
-    )
+    gathered = ledger._replace(means=means, gains=gains)
+    if system.readings.pairs:
+        masses = accounts.lattice.deposit(x[:, None], np.ones(1), 2)
+        occupancy = np.outer(np.diff(accounts.edges), masses[: ledger.occupancy.shape[1]])
+        gathered = gathered._replace(final=masses[: len(ledger.final)], occupancy=occupancy)
+    return ledger.like(ledger.flat + (1 - _LEFT_SPREAD) * (gathered.flat - ledger.flat))
 
 
 def rivals(

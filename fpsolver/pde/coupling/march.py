@@ -46,6 +46,10 @@ _SHRINK, _GROW, _MARGIN = 0.25, 2.0, 0.8
 _SHORTEST, _MOST_SLICES = 1e-10, 20_000
 # A coefficient that jumps with an average gets a slice of this share of rtol times the horizon there.
 _AT_SWITCH = 1e-3
+# A flux is a burst if it lasts under this share of the horizon, and then sets no size for later times.
+_BURST = 0.01
+# A slice gets the mass of a flux right, and errs by its square. Under this mass, a falling one may bend.
+_FADING_MASS = 1e-4
 # A guess goes on from the last slice for at most so many of its half lengths.
 _FURTHEST = 6.0
 # The work of the Python of one sweep.
@@ -72,7 +76,9 @@ class Slice(NamedTuple):
 
     taken:  the mean flux on each piece
     final:  the averages at its end, with the fluxes of that moment
-    bend:   how far those lie off the line through the Gauss points; `change` is the rise of that line
+    bend:   how far those lie off the line through the Gauss points
+    curving, change:  the largest bend, and the largest rise of that line, in the sizes of the averages
+    gist:   what another grid can compare of the final averages
     """
 
     start: float
@@ -82,6 +88,7 @@ class Slice(NamedTuple):
     taken: Array
     final: Array
     bend: Array
+    curving: float
     change: float
     gist: Array
 
@@ -179,8 +186,7 @@ class March:
             if np.diff(values(self._switches, (TIME, *uniform), times, *ends.T) > 0).any():
                 return math.inf
         change = max(found.change, _REMEMBERED * self._lately) + _NOISE
-        bend = float(np.abs(found.bend / self.mean_field.spread(self.sizes)).max())
-        return 12 * bend / change / min((_ERROR_DIVISOR * rtol / change) ** 0.25, _LONGEST)
+        return 12 * found.curving / change / min((_ERROR_DIVISOR * rtol / change) ** 0.25, _LONGEST)
 
     def _guess(self, start: float, length: float) -> Array:
         if not self.slices:
@@ -261,11 +267,23 @@ class March:
         final = mean_field.at_once(mu, end)
         found[:, fluxes] = MAGNUS @ taken
         change = float(np.abs((found[1] - found[0]) / units).max()) / _GAUSS
-        self.sizes = np.maximum(self.sizes, mean_field.sizes(mu, end, found[1]))
+        lasting = min(length / (_BURST * stepper.system.horizon), 1)
+        self.sizes = np.maximum(self.sizes, mean_field.sizes(mu, end, found[1], lasting))
         bend = final - _TO_ENDS[1] @ found
+        if echoes:
+            bend[fluxes] = self._bend_of_fluxes(length, taken)
+        curving = float(np.abs(bend / units).max())
         return Slice(
-            start, length, pieces, averages, taken, final, bend, change, mean_field.gist(final, mu)
+            start, length, pieces, averages, taken, final, bend, curving, change, mean_field.gist(final, mu)
         ), mu
+
+    def _bend_of_fluxes(self, length: float, taken: Array) -> Array:
+        """Return it from the slope of the slice before. The flux of a moment shows what a piece held still."""
+        last = self.slices[-1] if self.slices else None
+        before, since = ((last.taken[1] - last.taken[0]) / last.length, last.length) if last else (0.0, 0.0)
+        # A start that touches its wall has a flux like t^-1/2, which no slice is short enough to follow.
+        fading = (taken[1] < taken[0]) & (np.abs(taken[0]) * length < _FADING_MASS)
+        return ((taken[1] - taken[0]) / length - before) * length**2 / (3 * (length + since)) * ~fading
 
     def _swept(self, pieces: Schedule, mu: Array, laws: Array, taken: Array) -> bool:
         """Cross the pieces, and fill in their integrals of the law and of the fluxes.
@@ -302,6 +320,10 @@ class March:
         self._stepper.budget.hold(4.0 * len(self.slices) * len(mean_field.pairs) * len(self.mu))
         joined = Schedule.joined([each.pieces for each in self.slices])
         if symbols := self._stepper.system.coupling.uniform:
-            table = np.concatenate([each.averages[:, mean_field.uniform] for each in self.slices])
-            inputs = inputs.replaced(Averages(symbols, joined.times[::2].ravel(), table))
+            table = np.array([each.averages[:, mean_field.uniform] for each in self.slices])
+            ends = _TO_ENDS[1] @ table
+            ends[:, mean_field.fluxes] = np.maximum(ends[:, mean_field.fluxes], 0)
+            times = np.column_stack([joined.times[::2], joined.ends[1::2]]).ravel()
+            knots = np.hstack([table, ends[:, None]]).reshape(len(times), -1)
+            inputs = inputs.replaced(Averages(symbols, times, knots))
         return replace(joined, inputs=inputs)

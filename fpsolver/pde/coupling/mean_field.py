@@ -135,11 +135,13 @@ class MeanField:
             found[:, places] = table[:, k].sum(axis=summed).reshape(2, -1)
         return found
 
-    def sizes(self, mu: Array, t: float, averages: Array) -> Array:
-        """Return a size for each symbol, against which its errors count."""
+    def sizes(self, mu: Array, t: float, averages: Array, lasting: float = 1.0) -> Array:
+        """Return a size for each symbol, against which its errors count. A flux counts by a `lasting` share."""
         means = averages[self.means]
-        spreads = np.abs(self.features(t) - means[:, None]) @ np.abs(mu) + _LEAST_SPREAD * np.abs(means)
-        fluxes = np.abs(averages[self.fluxes]) + _LEAST_FLUX / self._system.horizon
+        spreads = np.sqrt(np.abs((self.features(t) - means[:, None]) ** 2 @ mu)) + _LEAST_SPREAD * np.abs(
+            means
+        )
+        fluxes = lasting * np.abs(averages[self.fluxes]) + _LEAST_FLUX / self._system.horizon
         return np.concatenate([spreads, fluxes, self._pair_sizes]) + np.finfo(float).tiny ** 0.5
 
     def spread(self, sizes: Array) -> Array:

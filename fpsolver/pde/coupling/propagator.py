@@ -52,13 +52,13 @@ class CoupledPropagator(Propagator):
 
     def instant(self, t: float | Array, duration: float = 0.0) -> Schedule:
         instants, schedule = super().instant(t, duration), self.schedule
-        holding = np.searchsorted(schedule.ends, instants.times[:, 0]).clip(max=len(schedule) - 1)
         if not len(schedule.fields):
             return instants
-        nearest = np.split(schedule.fields[holding], 2, axis=1)
-        return replace(
-            instants, fields=np.tile(np.where(holding[:, None, None] % 2, *nearest[::-1]), (1, 2, 1))
-        )
+        holding = np.searchsorted(schedule.ends, instants.times[:, 0]).clip(max=len(schedule) - 1)
+        early, late = np.split(schedule.fields[holding], 2, axis=1)
+        first, second = schedule.times[holding].T
+        shares = ((instants.times[:, 0] - first) / (second - first))[:, None, None]
+        return replace(instants, fields=np.tile(early + shares * (late - early), (1, 2, 1)))
 
     def _taped(self, pieces: Schedule, mu: Array, snapshots: Array) -> tuple[Array, Unwind]:
         if not len(snapshots):

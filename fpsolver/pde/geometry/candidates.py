@@ -50,6 +50,8 @@ _FRAME_OVERHEAD = 2.0
 _PARTIAL_FRAME = 5.0
 # In one state, implicit steps take over at about the work of so many explicit ones.
 _STEPS_ALONE = 1500
+# A coupling crosses each slice so many times, and has about so many times the slices.
+_COUPLED_SWEEPS = 4
 # The long run lasts this many horizons. Its cloud takes this share of the usual steps, and so do those from
 # afar, which start from a box this many times as wide.
 _LONG_RUN, _LONG_EFFORT, _FAR_STARTS = 64, 0.1, (30, 4, 1)
@@ -229,7 +231,8 @@ class Geometry:
             len(box.system.breaks) + 1,
             2 * len(box.frame.knots) if box.frame else 0,
         )
-        steps = min(steps, _STEPS_ALONE) if len(self.axes) == 1 else steps
+        sweeps = _COUPLED_SWEEPS if box.system.coupling else 1
+        steps = sweeps * (min(steps, _STEPS_ALONE * sweeps) if len(self.axes) == 1 else steps)
         count = len(self.axes)
         coupled = box.frame and box.frame.coupled
         terms = (2 * count + count * (count + 1) // 2 if coupled else 2 * count) * (

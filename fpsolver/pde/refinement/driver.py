@@ -29,8 +29,8 @@ from fpsolver.status import Stop
 _MOST_FORESEEN = 20
 # The law lives at an end that displaces more than this, so a model that has no value there is at fault.
 _LIVED_IN = 1e-9
-# A coarse grid may feign a blow-up or an oscillation, so that takes so many ever finer ones.
-_FAILURES_TO_BELIEVE = 3
+# A coarse grid may feign a blow-up or an oscillation, so that takes so many, each finer than the last.
+_FAILURES_TO_BELIEVE = 2
 
 
 class Refinement:
