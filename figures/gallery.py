@@ -25,6 +25,15 @@ ENTRIES = {
         "When does attention pay, as the bounds of a decision close in?",
     ),
     "chance-constraint": ("solve chance-constraint", "What is the least effort that gets 95% past a mark?"),
+    "oscillators": (
+        "solve oscillators --times 0:4:41",
+        "Can one common input break the synchrony of oscillators?",
+    ),
+    "network": (
+        "evaluate network --times 0:4:81 --rtol 1e-3",
+        "How does the firing rate of a network ring, if its inhibition comes late?",
+    ),
+    "crowd": ("solve crowd --feedback --game", "How does a crowd move, if each member looks after itself?"),
     "trap": ("solve trap", "How should a trap be moved, so that it does the least work on its particle?"),
     "barrier": ("evaluate barrier", "How soon does a molecule escape over a free energy that is a table?"),
     "tracking": ("solve tracking", "How closely can two signals make a density follow a moving target?"),

@@ -7,6 +7,7 @@ import numpy as np
 
 import fpsolver as fp
 from validation.problems import choices, passage, policies, wide
+from validation.problems.wide import coupled
 from validation.tools import Data, Runner, table
 
 # The estimates were tuned on other seeds than these.
@@ -15,6 +16,8 @@ _FIRST_SEEDS = {
     "wide errors": FIRST_SEED,
     "law errors": FIRST_SEED,
     "table errors": FIRST_SEED,
+    "coupling errors": FIRST_SEED,
+    "crowd errors": FIRST_SEED,
     "choice errors": FIRST_SEED,
     "feedback errors": 30_000,
     "path errors": FIRST_SEED,
@@ -24,6 +27,8 @@ GROUPS = {
     "wide errors": (wide.known_problem, 1000, "evaluate"),
     "law errors": (wide.known_law, 200, "evaluate"),
     "table errors": (wide.known_table, 200, "evaluate"),
+    "coupling errors": (coupled.known_population, 180, "evaluate"),
+    "crowd errors": (coupled.known_crowd, 40, "solve"),
     "choice errors": (choices.known_problem, 100, "solve"),
     "feedback errors": (policies.known_problem, 450, "solve"),
     "path errors": (passage.known_on_paths, 70, "simulate"),

@@ -6,7 +6,7 @@ import importlib
 from validation import pictures
 from validation.tools import ROOT, publish
 
-BENCHMARKS = ("textbook", "searches", "feedback", "decisions", "kernels", "threads")
+BENCHMARKS = ("textbook", "searches", "feedback", "coupling", "decisions", "kernels", "threads")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m validation.benchmarks", description=__doc__)

@@ -202,7 +202,7 @@ class CoupledHorizon:
         ).flat / math.sqrt(len(self._times))
 
     def _visited(self, felt: Felt, prices: Ledger, *, first: bool) -> _Guess:
-        """Solve under a guess. The `first` at some prices sets the weights, unless the old ones still suit."""
+        """Solve under a guess. The `first` at some prices sets the weights, unless the old ones suit."""
         answer, _ = self.under(felt, prices)
         found = self._found(answer)
         if first:

@@ -278,7 +278,7 @@ class March:
         ), mu
 
     def _bend_of_fluxes(self, length: float, taken: Array) -> Array:
-        """Return it from the slope of the slice before. The flux of a moment shows what a piece held still."""
+        """Return it from the slope of the slice before. A momentary flux shows what a piece held still."""
         last = self.slices[-1] if self.slices else None
         before, since = ((last.taken[1] - last.taken[0]) / last.length, last.length) if last else (0.0, 0.0)
         # A start that touches its wall has a flux like t^-1/2, which no slice is short enough to follow.

@@ -136,7 +136,7 @@ class MeanField:
         return found
 
     def sizes(self, mu: Array, t: float, averages: Array, lasting: float = 1.0) -> Array:
-        """Return a size for each symbol, against which its errors count. A flux counts by a `lasting` share."""
+        """Return a size for each symbol, to measure its errors by. A flux counts by a `lasting` share."""
         means = averages[self.means]
         spreads = np.sqrt(np.abs((self.features(t) - means[:, None]) ** 2 @ mu)) + _LEAST_SPREAD * np.abs(
             means
