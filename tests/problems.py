@@ -128,6 +128,15 @@ KINDS = {
     ),
 }
 
+_NEURON = {"range": ["-inf", 1], "boundary": "absorbing", "reset": {"x": 0}, "exit": -1}
+# One controlled problem for each kind of coupling.
+COUPLED = {
+    "means": lambda: _kind(drift="u*E(x^2) - x", noise="sqrt(0.3 + var(x))", killing="E(x)^2"),
+    "kernel": lambda: _kind("E(abs(x' - x))", drift="u*x - x + E(tanh(3*(x' - x)))"),
+    "delayed rate": lambda: _kind(running="u^2 + rate(x)^2", drift="u - x - 2*rate(x, 0.25)", **_NEURON),
+    "rate": lambda: _kind(drift="u - x + rate(x)/3", **_NEURON),
+}
+
 
 def falls(history):
     return all(later.total <= earlier.total for earlier, later in itertools.pairwise(history))

@@ -48,7 +48,7 @@ class Needles(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _insides(expression: Expr) -> tuple[Expr, ...]:
+def insides(expression: Expr) -> tuple[Expr, ...]:
     """Return the arguments of the functions that can make a bump or a step."""
     calls = expression.atoms(exp, cosh, tanh, atan, erf, erfc)
     divisors = [each.base for each in expression.atoms(sympy.Pow) if not each.exp.is_nonnegative]
@@ -72,7 +72,7 @@ def landmarks(
     """Return where the inside of a function turns or is zero along one variable, from a point."""
     scan = np.linspace(*ends, _SCAN_POINTS)
     found: list[Array] = [np.empty(0)]
-    for inside in (each for each in _insides(expression) if each.has(along)):
+    for inside in (each for each in insides(expression) if each.has(along)):
         for tested in (inside, inside.diff(along)):
 
             def positive(line: Array, tested: Expr = tested) -> Any:

@@ -40,8 +40,13 @@ class Tabulated(Lookup, Rough):
     """A user's table, or a derivative of one. It is rough at each of its rows."""
 
     @property
+    def row(self) -> Expr:
+        """A number that is whole at each row, and counts them."""
+        return _function(Lookup, self.spline.counter)(*self.args)
+
+    @property
     def switch(self) -> Expr:
-        return sin(math.pi * _function(Lookup, self.spline.counter)(*self.args))
+        return sin(math.pi * self.row)
 
 
 _serial = itertools.count()

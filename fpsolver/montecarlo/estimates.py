@@ -265,6 +265,9 @@ class Sampler:
         finest = last / (fall - 1)
         return np.array([finest + last + before + run.change_errors[0], finest + last, finest])
 
+    def _most_steps(self, paths: int) -> float:
+        return min(_MOST_STEPS, self.budget.left / self.step_work / paths)
+
     def calibrated(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Calibration:
         """Return a mesh with its bias.
 
@@ -276,7 +279,7 @@ class Sampler:
             _MOST_STEPS / 4, self.budget.left / self.step_work / max(paths, _THREE_MESHES * pilot)
         )
         coarse = self.mesh(steps or self._first_steps(affordable))
-        most_steps = min(_MOST_STEPS, self.budget.left / self.step_work / paths)
+        most_steps = self._most_steps(paths)
         run = self.run(coarse, pilot, 2)
         while True:
             biases = self._biases(run)

@@ -24,6 +24,14 @@ _REPLICAS, _FEWEST_PATHS, _MOST_PATHS, _FEWEST_REPLICAS = 16, 256, 2**16, 4
 # The bias of a finite population is measured by dividing each replica into so many. Where it falls as the
 # root of the size, it equals the change that this makes; where it falls as the size, it is a third of that.
 _GROUPS = 4
+# A rate is a count over one step, whose scatter grows as the step shrinks and biases any curved function of
+# it. So a replica has at least so many paths for each step.
+_PATHS_PER_STEP = 16
+
+
+def _count_and_size(paths: int) -> tuple[int, int]:
+    count = max(min(_REPLICAS, paths // _FEWEST_PATHS), math.ceil(paths / _MOST_PATHS), _FEWEST_REPLICAS)
+    return count, _GROUPS * max(math.ceil(paths / count / _GROUPS), 2)
 
 
 class Replicas(Sampler):
@@ -32,9 +40,12 @@ class Replicas(Sampler):
     def run(self, coarse: Array, paths: int, halvings: int = 0) -> Ladder:
         return _combined(self._each(self.simulator, coarse, paths, halvings))
 
+    def _most_steps(self, paths: int) -> float:
+        counted = _count_and_size(paths)[1] / _PATHS_PER_STEP if self.system.coupling.fluxes else math.inf
+        return min(super()._most_steps(paths), counted)
+
     def _each(self, simulator: Simulator, coarse: Array, paths: int, halvings: int = 0) -> list[Ladder]:
-        count = max(min(_REPLICAS, paths // _FEWEST_PATHS), math.ceil(paths / _MOST_PATHS), _FEWEST_REPLICAS)
-        size = _GROUPS * max(math.ceil(paths / count / _GROUPS), 2)
+        count, size = _count_and_size(paths)
 
         def job(number: int, _: int) -> Ladder:
             own = copy.copy(self)

@@ -16,9 +16,8 @@ from fpsolver.arrays import Array
 from fpsolver.core.coupling import Averages
 from fpsolver.core.secants import Secants
 from fpsolver.errors import InputError, NoSolution, OverBudget
-from fpsolver.expressions.functions import TIME, Rough
-from fpsolver.expressions.numeric import values
 from fpsolver.pde.coupling.mean_field import MeanField
+from fpsolver.pde.coupling.responses import Responses
 from fpsolver.pde.stepping.schedule import MAGNUS, Schedule
 from fpsolver.status import Stop
 
@@ -44,8 +43,8 @@ _TOLERATED, _REMEMBERED = 2.0, 0.7
 _SHRINK, _GROW, _MARGIN = 0.25, 2.0, 0.8
 # The shortest slice, as a share of the horizon or of a later time, and the most that one is cut into.
 _SHORTEST, _MOST_SLICES = 1e-10, 20_000
-# A coefficient that jumps with an average gets a slice of this share of rtol times the horizon there.
-_AT_SWITCH = 1e-3
+# What a slice misses of a coefficient, times its length, stays under this share of rtol times the horizon.
+_UNSEEN = 1e-3
 # A flux is a burst if it lasts under this share of the horizon, and then sets no size for later times.
 _BURST = 0.01
 # A slice gets the mass of a flux right, and errs by its square. Under this mass, a falling one may bend.
@@ -118,14 +117,7 @@ class March:
         self._wanted = math.inf
         self._lately = self.overhead = 0.0
         self._failure: Exception | None = None
-        system = stepper.system
-        known = {TIME, *system.inputs.uniform.symbols}
-        steps = (step for each in system.coefficients for step in each.atoms(Rough) if step.jumps)
-        self._switches = [
-            step.switch
-            for step in steps
-            if step.has(*system.coupling.uniform) and step.switch.free_symbols <= known
-        ]
+        self._responses = Responses(stepper.system) if slicing else None
 
     def over(self, schedule: Schedule) -> None:
         """Go on over the slices of a schedule, and cut those that are too long."""
@@ -179,14 +171,20 @@ class March:
 
     def _excess(self, found: Slice, rtol: float) -> float:
         """Return how many times too long a slice is. A parabola's end is 1/12 of its bend off its line."""
-        if self._switches and found.length > _AT_SWITCH * rtol * self._stepper.system.horizon:
-            uniform = self._inputs.uniform.symbols
-            ends = _TO_ENDS @ found.pieces.table[0, found.pieces.columns_of(uniform)]
-            times = found.start + np.array([0, found.length])
-            if np.diff(values(self._switches, (TIME, *uniform), times, *ends.T) > 0).any():
+        if self._responses:
+            unseen = self._responses.unseen(self._course(found)) * found.length
+            if unseen > _UNSEEN * rtol * self._stepper.system.horizon:
                 return math.inf
         change = max(found.change, _REMEMBERED * self._lately) + _NOISE
         return 12 * found.curving / change / min((_ERROR_DIVISOR * rtol / change) ** 0.25, _LONGEST)
+
+    def _course(self, found: Slice) -> Array:
+        """Return the parabolas that the time and the uniform inputs follow, from -1 to 1 over a slice."""
+        pieces, uniform = found.pieces, self._inputs.uniform.symbols
+        early, late = np.column_stack([pieces.times[0], pieces.table[0, pieces.columns_of(uniform)]])
+        bends = dict(zip(self._stepper.system.coupling.uniform, found.bend, strict=False))
+        bend = np.array([0.0, *(bends.get(symbol, 0.0) for symbol in uniform)])
+        return np.array([1.5 * bend, (late - early) / (2 * _GAUSS), (early + late - bend) / 2])
 
     def _guess(self, start: float, length: float) -> Array:
         if not self.slices:

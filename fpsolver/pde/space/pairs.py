@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -20,6 +21,9 @@ from fpsolver.pde.space.projection import node_values, rough_axes
 _DISTANCES = np.geomspace(1e-9, 1, 150)
 # Towards each node, the pieces of a quadrature shrink by this factor, so many times at most.
 _GRADING, _MOST_GRADES = 4.0, 10
+# A pole whose parts fall more slowly than this from grade to grade is not integrable, or barely. Parts under
+# the second share of the matrix are noise.
+_SLOWEST_RATIO, _ROUND_OFF = 0.95, 1e-8
 # Cells notice a kernel if they are at most so many of its widths.
 _CELL_OVER_WIDTH = 3.0
 # The work of one value of a kernel, and the values that each piece of a quadrature takes.
@@ -49,6 +53,8 @@ class PairMatrix:
         self._moves = bool(grid.frame) or kernel.has(TIME)
         self._cached = functools.lru_cache(maxsize=3)(self._matrix)
         self._coarseness = max(grid.axes[i].widths.max() / self._width(i) for i in self._others)
+        middle = [axis.nodes[axis.points // 2] for axis in grid.axes]
+        self._has_pole = not np.isfinite(self._between(middle, middle)).all()
         self.blind = len(self._others) > 1 and self._coarseness > _CELL_OVER_WIDTH
 
     def at(self, t: float) -> Array:
@@ -83,28 +89,44 @@ class PairMatrix:
                 meanings[partner(x)] = meanings[x].xreplace({each: partner(each) for each in self._symbols})
         return self._kernel.xreplace(meanings)
 
+    def _between(self, own: list[Any], others: list[Any]) -> Array:
+        symbols = [*self._symbols, *map(partner, self._symbols)]
+        return values([self._in_coordinates(0.0)], symbols, *own, *others)[0]
+
     def _width(self, i: int) -> float:
         """Return the distance along an axis within which the kernel makes half of its change, on a side."""
         axes = self._grid.axes
         middle = [axis.nodes[axis.points // 2] for axis in axes]
         distances = (axes[i].upper - axes[i].lower) * _DISTANCES / 2
         others = [x + np.outer([-1, 1], distances) * (j == i) for j, x in enumerate(middle)]
-        symbols = [*self._symbols, *map(partner, self._symbols)]
-        (sides,) = np.nan_to_num(
-            values([self._in_coordinates(0.0)], symbols, *middle, *others), posinf=0, neginf=0
-        )
+        sides = np.nan_to_num(self._between(middle, others), posinf=0, neginf=0)
         changes = np.abs(sides - sides[:, :1])
         return float(np.where(changes > changes.max(axis=1, keepdims=True) / 2, distances, math.inf).min())
 
     def _matrix(self, t: float) -> Array:
-        grid, kernel = self._grid, self._in_coordinates(t)
+        kernel = self._in_coordinates(t)
+        if len(self._others) > 1:
+            return self._integrated(kernel, None)
+        if not self._has_pole:
+            grades = 1 + math.ceil(math.log(self._coarseness, _GRADING)) if self._coarseness > 1 else 0
+            return self._integrated(kernel, min(grades, _MOST_GRADES))
+        # What the grades miss of a power or a logarithm is a geometric series, whose ratio they show.
+        first, second, last = (self._integrated(kernel, _MOST_GRADES - k) for k in (2, 1, 0))
+        before, change = second - first, last - second
+        if not np.abs(change).max() > _ROUND_OFF * np.abs(last).max():
+            return last
+        ratio = np.vdot(change, before) / np.vdot(before, before)
+        return last + change * (ratio / (1 - ratio) if ratio < _SLOWEST_RATIO else math.nan)
+
+    def _integrated(self, kernel: Expr, grades: int | None) -> Array:
+        """Return the matrix by a quadrature that has so many `grades` of pieces towards each node."""
+        grid = self._grid
         partners = tuple(replace(grid.axes[i], name=partner(self._symbols[i]).name) for i in self._others)
         both = Grid((*partners, *(grid.axes[i] for i in self._own)), grid.scheme_name)
         entries = math.prod(both.shape)
         cuts, pieces = {}, _PIECE_VALUES ** len(rough_axes(partners, kernel)) * (1 + len(switches(kernel)))
-        if len(partners) == 1:
-            grades = 1 + math.ceil(math.log(self._coarseness, _GRADING)) if self._coarseness > 1 else 0
-            offsets = np.outer([-1, 1], _GRADING ** -np.arange(1, 1 + min(grades, _MOST_GRADES))).ravel()
+        if grades is not None:
+            offsets = np.outer([-1, 1], _GRADING ** -np.arange(1, 1 + grades)).ravel()
             cuts = {0: partners[0].position(np.add.outer(np.arange(partners[0].points + 1), offsets).ravel())}
             pieces = max(pieces, _PIECE_VALUES) * (1 + len(offsets))
         self._budget.hold(4.0 * entries * (1 + self._moves))

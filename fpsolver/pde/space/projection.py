@@ -25,6 +25,8 @@ from fpsolver.pde.space.stencils import GHOSTS
 
 CHUNK = 2_000_000
 _NO_CUTS = np.empty(0)
+# Places within this share of a cell differ by round-off.
+_AT_AN_END = 1e-11
 # Around a tangent, three cells are each cut into 16 parts, which divides the error there by 64.
 _NEAR_TANGENT = np.linspace(-1, 2, 49)
 
@@ -148,6 +150,14 @@ class Integral:
         right = edges[where[inner] + 1]
         root = bisect(
             lambda s: on_lines(self.oblique, s[:, None])[which, np.arange(s.size), 0] > 0, left, right
+        )
+        # A crossing at the end of a piece splits nothing, and may be a pole that has no value.
+        inside = np.minimum(root - left, right - root) > _AT_AN_END
+        where, left, root, right = (
+            tuple(each[inside] for each in where),
+            left[inside],
+            root[inside],
+            right[inside],
         )
         for sign, start, stop in ((-1, left, right), (1, left, root), (1, root, right)):
             index, weight = self._rule(axis, start, stop)

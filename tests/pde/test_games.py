@@ -1,0 +1,49 @@
+"""Feedback for a coupled population: the planner's optimum and the Nash equilibrium."""
+
+import math
+
+import pytest
+from problems import covers, line
+
+import fpsolver as fp
+from validation.problems.wide.coupled import known_crowd
+
+CONTROL = {"names": ["u"]}
+
+
+@pytest.mark.parametrize("seed", [0, 1], ids=["planner", "game"])
+def test_a_linear_crowd_follows_its_riccati_equations(seed, tmp_path):
+    known = known_crowd(seed)
+    result = fp.solve(fp.Problem(**known.definition), rtol=1e-2, **known.settings)
+    assert result.status == "converged"
+    assert abs(result.cost.total - known.exact["cost.total"]) <= result.cost.error
+    assert ("deviation_gain" in result.report) == known.settings["game"]
+    assert fp.load_run(result.save(tmp_path)).report == result.report
+
+
+def test_a_member_of_a_game_does_not_pay_for_what_it_cannot_change():
+    problem = line(
+        drift="u", noise=1, initial=1, controls=CONTROL, cost={"running": "u^2", "terminal": "E(x)^2"}
+    )
+    game = fp.solve(problem, feedback=True, game=True, rtol=1e-2)
+    assert abs(game.cost.total - 1) <= game.cost.error + 1e-9 and covers(game.deviation_gain, 0)
+
+
+def test_a_control_times_a_mean_is_not_the_mean_of_their_product():
+    problem = line(drift="u", noise=1, initial=1, controls=CONTROL, cost={"running": "u^2 + u*E(x)"})
+    result = fp.solve(problem, feedback=True, rtol=1e-3)
+    # The cost is u^2 + (m^2 - 1)/2 for the final mean m = 1 + u, which is least at u = -1/3.
+    assert math.isclose(result.cost.total, -1 / 6, abs_tol=result.cost.error)
+
+
+def test_a_game_with_constraints_is_refused():
+    problem = line(
+        drift="u + E(x)",
+        noise=1,
+        initial=1,
+        controls=CONTROL,
+        cost={"running": "u^2"},
+        constraints={"c": "E(x) <= 0"},
+    )
+    with pytest.raises(fp.InputError, match="constraints"):
+        fp.solve(problem, feedback=True, game=True)
