@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,11 +18,15 @@ from fpsolver.core.probes import Accumulation, Course, Distance, Peak, Probe, St
 from fpsolver.core.readings import Reading, Readings
 from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.responses import Responses
 
 # Towards a start that is sharp, each panel is so many times shorter than the next.
 _GRADING = 4.0
 # The shortest has this share of the horizon, or this share if the density itself is read.
 _SHORTEST, _SHORTEST_FOR_DENSITIES = 1e-4, 1e-9
+# A part of a panel on which a formula is smooth is cut into so many. That leaves next to no error, as it
+# must, for all grids come to the same parts.
+_FINER = 32
 # A constrained peak gets about so many windows, and all of them about so many marks.
 _WINDOWS, _MARKS = 16, 80
 MOST_MARKS_IN_WINDOW = 5
@@ -123,6 +127,50 @@ def followed(
         return Followed(course, own, found, curve, on_curve.reshape(len(own), -1), inner, direct)
 
     return [read(course, own) for course, own in places.items()]
+
+
+def between_looks(
+    each: Followed, probes: Sequence[Probe], panels: Panels, inputs: Inputs, measured: Array, left: float
+) -> Followed:
+    """Return a course with what its formula does between the looks, where its own probes are polynomials.
+
+    Those are `measured` at each look. A panel is halved until what the formula hides in it is under a share
+    of the horizon, which is `left`.
+    """
+    statistic, uniform = each.course.statistic, inputs.uniform
+    moving = (*statistic.arguments, TIME, *uniform.symbols)
+    if not (responses := Responses([statistic.formula], statistic.arguments, moving, {})):
+        return each
+    t = panels.inside.ravel()
+    curves = np.vstack([measured, t, *uniform.at(t)]).reshape(-1, *panels.times.shape)
+    to_powers = np.linalg.inv(np.vander(2 * panels.nodes - 1, increasing=True))
+    allowed = left * panels.edges[-1]
+
+    def on_part(k: int, start: float, end: float) -> Array:
+        return curves[:, k] @ panels.interpolation(np.array(k), start + (end - start) * panels.nodes).T
+
+    def hides(own: Array, length: float) -> bool:
+        return bool(np.isfinite(own).all()) and responses.unseen(to_powers @ own.T) * length > allowed
+
+    def parts(k: int, start: float, end: float) -> Iterator[tuple[float, Array]]:
+        if hides(on_part(k, start, end), end - start):
+            yield from parts(k, start, middle := (start + end) / 2)
+            yield from parts(k, middle, end)
+        else:
+            spans = itertools.pairwise(np.linspace(start, end, _FINER + 1))
+            yield from ((span[1], on_part(k, *span)) for span in spans)
+
+    found: list[tuple[float, Array]] = []
+    for k, (start, end) in enumerate(itertools.pairwise(panels.edges)):
+        found += parts(k, start, end) if hides(curves[:, k], end - start) else [(end, curves[:, k])]
+    if len(found) == len(panels.times):
+        return each
+    ends, finer = zip(*found, strict=True)
+    table = np.stack(finer, axis=1)[: len(measured)].reshape(len(measured), -1)
+    rows = dict(zip(statistic.probes, table, strict=True))
+    own = [probes[k] for k in each.places]
+    (again,) = followed(own, Panels(np.append(0, ends), panels.nodes), inputs, rows.__getitem__)
+    return each._replace(values=again.values)
 
 
 def direct_gradient(courses: Sequence[Followed], weights: Array, panels: Panels, inputs: Inputs) -> Array:

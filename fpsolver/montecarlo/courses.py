@@ -7,7 +7,7 @@ import numpy as np
 from sympy import S
 
 from fpsolver.arrays import Array
-from fpsolver.core.courses import Followed, direct_gradient, followed
+from fpsolver.core.courses import Followed, between_looks, direct_gradient, followed
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.panels import TRAPEZOID, Panels
 from fpsolver.core.probes import Accumulation, Mean, Pair, Peak, Probe, within
@@ -19,6 +19,8 @@ from fpsolver.montecarlo.simulator import LENGTH, Simulator
 # The largest of many noisy values lies above the truth by up to a few standard errors, so a peak's counts so
 # many times.
 _PEAK_SCATTER = 2.0
+# A needle that lasts under this share of the horizon is too small for the errors of paths.
+_UNSEEN = 1e-7
 
 
 def follows(probes: Sequence[Probe]) -> bool:
@@ -57,6 +59,13 @@ class PathCourses:
     def read(self, means: Array, inputs: Inputs) -> list[Followed]:
         """Return the courses, from the `means` at all the looks."""
         return followed(self._probes, self._panels, inputs, lambda probe: means[self._inner.index(probe)])
+
+    def unseen(self, each: Followed, means: Array, inputs: Inputs) -> Array:
+        """Return how much of some probes lies in jumps and needles of their formula between the looks."""
+        own = means[list(map(self._inner.index, each.course.statistic.probes))]
+        return np.abs(
+            between_looks(each, self._probes, self._panels, inputs, own, _UNSEEN).values - each.values
+        )
 
     def _on_means(self, courses: Sequence[Followed], weights: Array) -> Array:
         table = np.zeros((len(self._inner), self._panels.times.size))

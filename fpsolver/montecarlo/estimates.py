@@ -193,11 +193,12 @@ class Sampler:
                 moments = [a + b for a, b in zip(moments, more, strict=True)]
                 if self.budget.late and moments[0].count >= PILOT_PATHS:
                     break
-        over_time = np.zeros((len(meshes), len(final)))
-        for row, course, own in zip(over_time, courses, sums, strict=False):
-            for each in course.read(own / moments[0].count, self.system.inputs):
-                row[each.places] = each.values
-        return self._assembled(moments, meshes, stops, examples, over_time)
+        over_time, unseen = np.zeros((2, len(meshes), len(final)))
+        for level, (course, own) in enumerate(zip(courses, sums, strict=False)):
+            for each in course.read(means := own / moments[0].count, self.system.inputs):
+                over_time[level, each.places] = each.values
+                unseen[level, each.places] = course.unseen(each, means, self.system.inputs)
+        return self._assembled(moments, meshes, stops, examples, over_time, unseen)
 
     def _assembled(
         self,
@@ -206,10 +207,12 @@ class Sampler:
         stops: Indices,
         examples: list[Array],
         over_time: Array,
+        unseen: Array,
     ) -> Ladder:
         """Turn the moments of the probes into readings, and their errors by the delta method.
 
-        The probes `over_time` have a row for each mesh. Their moments hold only their scatter.
+        The probes `over_time` have a row for each mesh. Their moments hold only their scatter, to which
+        what the steps leave `unseen` is added.
         """
         count = len(meshes)
         estimates, errors, change_errors = np.zeros((3, count, self.layout.size))
@@ -227,6 +230,8 @@ class Sampler:
                 errors[level, places] = standard_errors(
                     self.system, gauge.probes, gathered, slopes[-1], x, step
                 )
+                if gathered is moments[-1] and unseen.any():
+                    errors[level, places] += np.abs(gauge.jacobian(measured)) @ unseen[level]
             for level, (coarser, finer) in enumerate(itertools.pairwise(slopes)):
                 change_errors[level, places] = gathered.standard_errors(finer - coarser)
         return Ladder(estimates, errors, change_errors[:-1], moments[0].count)

@@ -6,7 +6,7 @@ import tracemalloc
 import numba
 import numpy as np
 import pytest
-from problems import GOOD, KINDS, line, random_control, steered
+from problems import COUPLED, GOOD, KINDS, line, random_control, steered
 from scipy import stats
 
 import fpsolver as fp
@@ -16,7 +16,7 @@ from fpsolver.core.readings import cost_alone
 from fpsolver.jobs import measuring
 from fpsolver.montecarlo.exits import differentiable
 from fpsolver.montecarlo.pathwise import FixedPaths
-from fpsolver.montecarlo.simulator import Simulator
+from fpsolver.montecarlo.populations import simulator_for
 from fpsolver.problem.problem import system_of
 from fpsolver.runtime.threads import at_most_threads, computing
 from validation.problems.passage import known_on_paths
@@ -85,11 +85,15 @@ def test_the_bias_is_not_taken_to_be_of_first_order():
     assert 5 * mean.standard_error < abs(mean.value - 0.2) <= mean.bias
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if differentiable(system_of(KINDS[kind]()))])
+_SMOOTH = {kind: make for kind, make in KINDS.items() if differentiable(system_of(make()))}
+_SMOOTH["coupled"] = COUPLED["means"]
+
+
+@pytest.mark.parametrize("kind", _SMOOTH)
 @computing()
 def test_the_pathwise_gradient_is_that_of_the_fixed_paths(kind):
-    system = system_of(problem := KINDS[kind]())
-    paths = FixedPaths(Simulator(system, "heun", Budget()), 24, 512, (0,))
+    system = system_of(problem := _SMOOTH[kind]())
+    paths = FixedPaths(simulator_for(system, "heun", Budget()), 24, 512, (0,))
     control, direction = random_control(problem, 1), random_control(problem, 2)
     above, below = (paths.goals(system.steered_by(control + h * direction)).sum() for h in (1e-7, -1e-7))
     slope = paths.differentiate(system.steered_by(control), cost_alone)[1] @ direction.ravel()

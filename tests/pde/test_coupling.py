@@ -1,6 +1,7 @@
 """Populations that read their own law: closed forms, the order in time, limits, and the adjoint."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -148,9 +149,11 @@ def test_a_rotating_law_has_no_limit():
     _without_a_number(problem, "keeps oscillating", stationary=True)
 
 
-def test_a_mean_that_blows_up_says_when():
-    problem = line({"m": "x"}, horizon=2, drift="E(x)^2", noise=0.3, initial="normal(1, 0.3)")
-    _without_a_number(problem, "blows up.*near t = 1")
+@pytest.mark.parametrize(("drift", "when"), [("E(x)^2", 1), ("var(x)*x", math.atan(0.5**1.5) * 2**0.5)])
+def test_a_moment_that_blows_up_says_when(drift, when):
+    problem = line({"m": "x"}, horizon=2, drift=drift, noise=0.5, initial="normal(1, 1)")
+    message = _without_a_number(problem, "blows up").message
+    assert float(re.search("near t = ([0-9.]+)", message)[1]) == pytest.approx(when, rel=0.15)
 
 
 def test_an_excitatory_network_blows_up():

@@ -189,3 +189,18 @@ def test_copies_keep_the_target_of_the_first():
 def test_what_cannot_be_answered_is_refused_by_name(call, keys, words):
     with pytest.raises(fp.InputError, match=words):
         call(_problem(**keys))
+
+
+@pytest.mark.parametrize(
+    ("quantity", "truth"),
+    [
+        ("integral(exp(-((E(x) - 1.3)/0.002)^2))", 0.002 * math.sqrt(math.pi)),
+        ("integral(abs(E(x) - 1.3) < 0.002)", 0.004),
+        ("peak(1/cosh((E(x) - 1.3)/0.002))", 1),
+    ],
+)
+def test_a_needle_in_a_function_of_the_law_is_found_between_the_looks(quantity, truth):
+    states = {"x": {"drift": 1, "noise": 0.5, "initial": 0}}
+    problem = fp.Problem(horizon=3, states=states, observe={"needle": quantity})
+    assert covers(fp.evaluate(problem).observed.needle, truth)
+    assert covers(fp.simulate(problem, paths=4000).observed.needle, truth)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.core.courses import Followed, followed
+from fpsolver.core.courses import Followed, between_looks, followed
 from fpsolver.core.panels import Panels
 from fpsolver.core.probes import Gauge, Probe
 from fpsolver.pde.analyses.meter import Meter
@@ -11,6 +11,8 @@ from fpsolver.pde.stepping.propagator import Propagator
 
 # The masses of so many numbers are kept until they are read.
 _KEPT_NUMBERS = 1e6
+# A jump between two looks is placed to this share of the horizon, for no trial measures that error.
+_UNSEEN = 1e-12
 
 
 class CourseMeter:
@@ -53,6 +55,11 @@ class CourseMeter:
                 on_looks += slopes[:, None] * self._doubts[probe]
             return np.abs(each.slopes) @ on_looks
 
-        found = followed(gauge.probes, self._panels, self._propagator.system.inputs, measured)
+        def whole(each: Followed) -> Followed:
+            own = np.array([measured(probe) for probe in each.course.statistic.probes])
+            return between_looks(each, gauge.probes, self._panels, inputs, own, _UNSEEN)
+
+        inputs = self._propagator.system.inputs
+        found = followed(gauge.probes, self._panels, inputs, measured)
         self._meter.met_infinity |= any(np.isposinf(measured(probe)).any() for probe in self._values)
-        return [(each, doubts(each)) for each in found]
+        return [(whole(each), doubts(each)) for each in found]

@@ -15,9 +15,11 @@ import numpy as np
 from fpsolver.arrays import Array
 from fpsolver.core.coupling import Averages
 from fpsolver.core.secants import Secants
+from fpsolver.core.system import System
 from fpsolver.errors import InputError, NoSolution, OverBudget
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.responses import Responses
 from fpsolver.pde.coupling.mean_field import MeanField
-from fpsolver.pde.coupling.responses import Responses
 from fpsolver.pde.stepping.schedule import MAGNUS, Schedule
 from fpsolver.status import Stop
 
@@ -92,6 +94,14 @@ class Slice(NamedTuple):
     gist: Array
 
 
+def _responses(system: System) -> Responses:
+    """Return those of the coefficients to the averages, at one generic state."""
+    moving = (TIME, *system.inputs.uniform.symbols)
+    point = zip(system.variables, system.generic_point(0.0, system.somewhere), strict=True)
+    fixed = {symbol: value for symbol, value in point if symbol not in moving}
+    return Responses(system.coefficients, system.coupling.uniform, moving, fixed)
+
+
 class March:
     """Carries the masses `mu` in place, and keeps its `slices`. Without a `slicing` it cuts none.
 
@@ -117,7 +127,7 @@ class March:
         self._wanted = math.inf
         self._lately = self.overhead = 0.0
         self._failure: Exception | None = None
-        self._responses = Responses(stepper.system) if slicing else None
+        self._responses = _responses(stepper.system) if slicing else None
 
     def over(self, schedule: Schedule) -> None:
         """Go on over the slices of a schedule, and cut those that are too long."""
@@ -184,7 +194,7 @@ class March:
         early, late = np.column_stack([pieces.times[0], pieces.table[0, pieces.columns_of(uniform)]])
         bends = dict(zip(self._stepper.system.coupling.uniform, found.bend, strict=False))
         bend = np.array([0.0, *(bends.get(symbol, 0.0) for symbol in uniform)])
-        return np.array([1.5 * bend, (late - early) / (2 * _GAUSS), (early + late - bend) / 2])
+        return np.array([(early + late - bend) / 2, (late - early) / (2 * _GAUSS), 1.5 * bend])
 
     def _guess(self, start: float, length: float) -> Array:
         if not self.slices:

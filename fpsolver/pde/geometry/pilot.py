@@ -44,6 +44,8 @@ _FLUX_STEPS = 4
 # The cloud is given up once it is this far out, or this share of it is left, or its steps are this share of
 # the horizon.
 _ESCAPED, _EXTINCT, _SHORTEST = 1e40, 1e-16, 1e-20
+# A cloud that escapes in steps under this share of its age grows faster than any exponential.
+_SUDDEN = 1e-9
 # An overshoot into a forbidden place is the step's fault, unless it is under this share of the longest step
 # so far. This many of those are the model's.
 _SHORT_STEP, _MOST_FAILURES = 1 / 64, 12
@@ -54,6 +56,7 @@ class Pilot:
     """`clouds` has the shape (times, states, particles). A periodic state keeps its whole turns.
 
     `taken` tells for each exit whether a particle took it. The `inputs` have the averages of the clouds.
+    If those reach infinity, `blow_up` is the time of that, and the clouds end well before it.
     """
 
     times: Array
@@ -61,6 +64,7 @@ class Pilot:
     complete: bool
     taken: tuple[bool, ...]
     inputs: Inputs
+    blow_up: float
 
 
 def _mirrored(system: System, x: list[Node], t: Node) -> list[Node]:
@@ -300,10 +304,12 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
             records = [record for i, record in enumerate(records) if record[1] or i % 2 == 0]
             stride *= 2
     crowds = [crowd for crowd, _ in records] + [cloud.crowd(cloud.x)] * bool(records[-1][0].t < t)
+    blow_up = t if system.coupling and escaped and dt < _SUDDEN * t else math.inf
+    crowds = [crowd for crowd in crowds if crowd.t < blow_up / 2]
     times, clouds = np.array([crowd.t for crowd in crowds]), np.array([crowd.x for crowd in crowds])
     system = _among(system, crowds)
     system.require_exit_rates(times[:, None], clouds.swapaxes(0, 1))
-    return Pilot(times, clouds, t >= end, tuple(cloud.taken), system.inputs)
+    return Pilot(times, clouds, t >= end, tuple(cloud.taken), system.inputs, blow_up)
 
 
 def _among(system: System, crowds: list[Crowd]) -> System:

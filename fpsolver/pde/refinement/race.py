@@ -84,6 +84,9 @@ def refine(
     criterion = Criterion(axes, analysis.tolerances, target.points, target.reused, target.fineness)
     unmade = (Refinement(analysis, each, criterion, solve) for each in geometries or analysis.geometries())
     leader = next(unmade)
+    if math.isfinite(blow_up := leader.geometry.box.pilot.blow_up):
+        reason = f"{Stop.BLOW_UP.value}, near t = {blow_up:.2g}"
+        return Refined(analysis, None, Stop.BLOW_UP, reason, leader.geometry, budget.spent)
     racing = [leader]
     for _ in range(_MOST_ROUNDS):
         try:
