@@ -36,11 +36,10 @@ from fpsolver.core.roughness import Ends, Roughness, roughness
 from fpsolver.core.states import State
 from fpsolver.core.targets import TargetLaw
 from fpsolver.core.terms import Diffusion, Drift, Exit, Rewrite
-from fpsolver.errors import InputError, shown
+from fpsolver.errors import InputError
 from fpsolver.expressions.functions import TIME, Foreign, Rough, exp, foreign, grouped, number
 from fpsolver.expressions.needles import WIDEST, Needles
 from fpsolver.expressions.numeric import rough_points, values
-from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.expressions.visibility import SCAN, samples_to_see
 
 # A generic control lies this share of its range above its mean. Any number that is not round would do.
@@ -308,7 +307,7 @@ class System:
     @cached_property
     def features(self) -> list[Expr]:
         """Every expression that is averaged over the law, or that the law is compared with."""
-        return [*_features(within(self.readings.probes)), *self.coupling.means.values()]
+        return [*features_of(within(self.readings.probes)), *self.coupling.means.values()]
 
     @cached_property
     def kernels(self) -> list[Expr]:
@@ -343,7 +342,7 @@ class System:
             generic = {
                 each: number(_GENERIC_SHARE ** (1 + k / 2)) for k, each in enumerate(statistic.arguments)
             }
-            followed += [statistic.formula.xreplace(generic), *_features(statistic.probes)]
+            followed += [statistic.formula.xreplace(generic), *features_of(statistic.probes)]
         return [expression.xreplace(calls) for expression in followed]
 
     @cached_property
@@ -410,45 +409,7 @@ class System:
     def refusal(self, message: str) -> InputError:
         return InputError(f"{self.origin.file}: {message}" if self.origin.file else message)
 
-    def require_exit_rates(self, t: Any, x: Iterable[Any]) -> None:
-        """Refuse the rate of an exit that is negative at some points that the law reaches."""
-        for exit in self.exits:
-            if exit.rate != 0 and (least := self.evaluate([exit.rate], t, x).min()) < 0:
-                raise self.refusal(
-                    f"{exit.key} = {shown(self.origin.written.get(exit.key))} is negative ({least:.3g}) "
-                    "where the law lives; give a rate of zero or more, like max(..., 0)"
-                )
 
-    def not_finite(self, t: float, x: Iterable[Any]) -> InputError:
-        """Return the refusal for a point that the law reaches, and at which some expression has no value."""
-        x = self.wrapped(x)
-        averaged = self.coupling.means.items()
-        keyed = [(key, f) for symbol, f in averaged for key, e in self.keyed_coefficients if e.has(symbol)]
-        keyed += self.keyed_coefficients
-        keyed += [
-            (each.key, feature)
-            for each in self.readings
-            if each.key
-            for feature in _features(within(each.statistic.probes))
-        ]
-        key, expression = keyed[int(np.argmin(np.isfinite(self.evaluate([e for _, e in keyed], t, x))))]
-        point = zip(self.variables, [t, *x, *self.inputs[0].at(t, x)], strict=False)
-        where = ", ".join(f"{symbol} = {value:.4g}" for symbol, value in point)
-        remedy = "change the expression, or keep the state away with a range and a boundary"
-        return self.refusal(
-            f"{key} = {shown(self.origin.written.get(key, 0))} is not finite at {where}, "
-            f"where the law lives; {self.beyond_table(expression, t, x) or remedy}"
-        )
-
-    def beyond_table(self, expression: Expr, t: float, x: Sequence[Any]) -> str:
-        """Return the complaint about a table that an expression reads beyond its rows, if there is one."""
-        for call in sorted(expression.atoms(Tabulated), key=str):
-            at, value = self.evaluate([*call.args, call], t, x)
-            if math.isfinite(at) and math.isnan(value):
-                return call.spline.shortfall(at)
-        return ""
-
-
-def _features(probes: Sequence[Probe]) -> list[Expr]:
+def features_of(probes: Sequence[Probe]) -> list[Expr]:
     compared = [each for probe in probes if isinstance(probe, Distance) for each in probe.target.features]
     return [*(probe.feature for probe in probes if isinstance(probe, Mean)), *dict.fromkeys(compared)]

@@ -10,6 +10,7 @@ import numpy as np
 from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.complaints import beyond_table, not_finite, require_exit_rates
 from fpsolver.core.controls import ControlSet
 from fpsolver.core.coupling import Coupling
 from fpsolver.core.crowds import Crowd, as_inputs
@@ -134,7 +135,7 @@ def _coupled(system: System, coupling: Coupling) -> System:
     system = system.with_inputs(Inputs([*system.inputs, *as_inputs(system, [start], uniform[None])]))
     if not np.isfinite(uniform).all():
         finite = np.isfinite(system.evaluate(list(coupling.means.values()), 0.0, x)).all(axis=0)
-        raise system.not_finite(0.0, x[:, np.argmin(finite)])
+        raise not_finite(system, 0.0, x[:, np.argmin(finite)])
     return system
 
 
@@ -207,7 +208,7 @@ def _require_long_tables(system: System) -> None:
     for expression in (e for e in system.coefficients if e.has(Tabulated) and e.has(TIME)):
         times = system.horizon * np.append(SCAN, [0, 1])
         for t in times[np.isnan(system.evaluate([expression], times, system.somewhere)[0])][-1:]:
-            if complaint := system.beyond_table(expression, t, system.somewhere):
+            if complaint := beyond_table(system, expression, t, system.somewhere):
                 key = next(key for key, own in system.keyed_coefficients if own == expression)
                 raise InputError(f"{key} = {shown(system.origin.written.get(key))}: {complaint}")
 
@@ -216,7 +217,7 @@ def _require_valid_start(system: System) -> None:
     if system.exit_rate != 0:
         edges, _ = system.inputs.stretches(system.horizon)
         start = system.initial.sample(np.random.default_rng(0), _CHECKED_STARTS)
-        system.require_exit_rates((edges[:-1, None] + edges[1:, None]) / 2, start)
+        require_exit_rates(system, (edges[:-1, None] + edges[1:, None]) / 2, start)
 
 
 def flattened(tables: Entries, prefix: str = "") -> dict[str, Any]:

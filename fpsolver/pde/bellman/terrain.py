@@ -7,6 +7,7 @@ import numpy as np
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core.complaints import not_finite
 from fpsolver.core.grain import grains, hidden_share
 from fpsolver.core.roughness import Roughness
 from fpsolver.core.states import Boundary
@@ -117,7 +118,7 @@ class Terrain:
     def not_finite(self, place: float) -> Exception:
         system = self._question.posed.under(self._question.resting[None])
         x = [place if j == self._i else centre for j, centre in enumerate(system.initial.centre)]
-        return system.not_finite(0.0, x)
+        return not_finite(system, 0.0, x)
 
     def _scan(self, reach: float) -> Array:
         state = self._state

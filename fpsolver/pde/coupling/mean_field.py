@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolver.arrays import Array
+from fpsolver.core.complaints import not_finite
 from fpsolver.expressions.functions import TIME
 from fpsolver.pde.space.pairs import PairMatrix
 from fpsolver.pde.space.tables import cost_table
@@ -66,7 +67,7 @@ class MeanField:
             row[...] = cost_table(grid, feature, {TIME: np.array([t])})[0]
         if (bad := np.argwhere(~np.isfinite(table))).size:
             point = [axis.nodes[j] for axis, j in zip(grid.axes, bad[0, 1:], strict=True)]
-            raise self._system.not_finite(t, grid.frame.to_states(t, point) if grid.frame else point)
+            raise not_finite(self._system, t, grid.frame.to_states(t, point) if grid.frame else point)
         return self.stepper.exits.as_rows(table) if len(table) else np.zeros((0, grid.size))
 
     def features(self, t: float) -> Array:

@@ -9,6 +9,7 @@ import sympy
 from sympy import Expr
 
 from fpsolver.arrays import Array
+from fpsolver.core.complaints import not_finite
 from fpsolver.core.roughness import Roughness
 from fpsolver.core.states import Boundary
 from fpsolver.core.system import System
@@ -238,4 +239,4 @@ class Box:
 
     def not_finite_at(self, i: int, x: float) -> InputError:
         point = [x if j == i else value for j, value in enumerate(self.middle)]
-        return self.system.not_finite(self.time, point)
+        return not_finite(self.system, self.time, point)

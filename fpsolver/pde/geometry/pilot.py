@@ -15,6 +15,7 @@ from fpsolver.arrays import Array
 from fpsolver.compiled import graph
 from fpsolver.compiled.graph import ONE, ZERO, Node
 from fpsolver.compiled.program import Program
+from fpsolver.core.complaints import not_finite, require_exit_rates
 from fpsolver.core.crowds import Crowd, as_inputs
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.system import System
@@ -308,7 +309,7 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
     crowds = [crowd for crowd in crowds if crowd.t < blow_up / 2]
     times, clouds = np.array([crowd.t for crowd in crowds]), np.array([crowd.x for crowd in crowds])
     system = _among(system, crowds)
-    system.require_exit_rates(times[:, None], clouds.swapaxes(0, 1))
+    require_exit_rates(system, times[:, None], clouds.swapaxes(0, 1))
     return Pilot(times, clouds, t >= end, tuple(cloud.taken), system.inputs, blow_up)
 
 
@@ -344,4 +345,4 @@ def _not_finite(system: System, t: float, cloud: Array, particle: int) -> Except
     around = system.wrapped((x + np.concatenate([reach, -reach], axis=1)).reshape(-1, len(x)).T)
     points = np.array([np.clip(row, *state.ends) for state, row in zip(system.states, around, strict=True)])
     finite = np.isfinite(system.evaluate(system.coefficients, t, points)).all(axis=0)
-    return system.not_finite(t, points[:, np.argmin(finite)])
+    return not_finite(system, t, points[:, np.argmin(finite)])

@@ -8,6 +8,7 @@ from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
 from fpsolver.budget import Budget
+from fpsolver.core.complaints import not_finite
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Distance, Mean, Pair, Probe
 from fpsolver.core.system import System
@@ -40,7 +41,7 @@ class Looks:
         if (bad := np.argwhere(~np.isfinite(table))).size:
             shape = (len(t), *grid.shape)
             x = [np.broadcast_to(row, shape)[tuple(bad[0])] for row in states_at(grid, t)]
-            raise self._system.not_finite(t[bad[0, 0]], x)
+            raise not_finite(self._system, t[bad[0, 0]], x)
         return table
 
     def _known(self, t: Array, inputs: Inputs) -> dict[Symbol, Array]:

@@ -12,6 +12,7 @@ from sympy import Expr, Float
 from fpsolver.arrays import Array, aligned_zeros
 from fpsolver.budget import Budget
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS
+from fpsolver.core.complaints import not_finite
 from fpsolver.core.courses import Followed, direct_gradient, followed, panels_for
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Accumulation, Mean, OfMasses, Peak, Probe, Rate, Total, weights_of
@@ -122,7 +123,7 @@ class Propagator:
         on_nodes = np.broadcast_to(cost_values(grid, expression, t), grid.shape)
         if (bad := np.argwhere(~np.isfinite(on_nodes))).size:
             point = [axis.nodes[j] for axis, j in zip(grid.axes, bad[0], strict=True)]
-            raise self.system.not_finite(t, grid.frame.to_states(t, point) if grid.frame else point)
+            raise not_finite(self.system, t, grid.frame.to_states(t, point) if grid.frame else point)
         return self.stepper.exits.lifted(on_nodes)
 
     def of_masses(self, probe: OfMasses, mu: Array, t: float | None = None) -> Measurement:

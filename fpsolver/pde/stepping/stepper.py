@@ -14,6 +14,7 @@ from fpsolver.compiled import graph
 from fpsolver.compiled.crew import Crew, mustered
 from fpsolver.compiled.graph import Node
 from fpsolver.compiled.program import NO_NUMBERS, NO_ROWS, Program
+from fpsolver.core.complaints import not_finite
 from fpsolver.core.coupling import Averages
 from fpsolver.core.inputs import Inputs
 from fpsolver.core.probes import Total
@@ -26,10 +27,10 @@ from fpsolver.pde.operator.exits import GridExits
 from fpsolver.pde.space.frames import Following
 from fpsolver.pde.space.grid import Grid
 from fpsolver.pde.stepping import marching, polynomials
-from fpsolver.pde.stepping.checkpoints import reversed_states
-from fpsolver.pde.stepping.marching import PIECE, TAPED, Loader, Marcher, Pace
+from fpsolver.pde.stepping.marching import PIECE, Loader, Marcher, Pace
 from fpsolver.pde.stepping.schedule import Schedule
 from fpsolver.pde.stepping.skyline import NO_SKYLINE, skyline
+from fpsolver.pde.stepping.tape import TAPE_NUMBERS, Recorder, Tape
 from fpsolver.runtime.threads import thread_count
 from fpsolver.status import Stop
 
@@ -41,8 +42,6 @@ _START_NUMBERS, _START_WORK = 120, 1e4
 # Implicit steps over the horizon before any refinement: at order 8, enough for a law that does not travel
 # far.
 _IMPLICIT_STEPS = 24
-# The tape of a gradient holds this many numbers if memory allows; beyond that, steps are taken twice.
-_TAPE_NUMBERS = 1.6e7
 # The limits on the stages of one step of the series, which a tape must hold at once.
 _FEWEST_STAGES, _MOST_STAGES = 40, 2000
 _APPLY = (0.0, 1.0, 0.0, 0.0)
@@ -86,8 +85,7 @@ class Stepper:
         self._threads = indexing.useful_threads(grid, self.terms)
         self._marcher = self._assembled(fixed)
         self._counts = np.zeros(4)
-        self._tape = NO_ROWS
-        self._fillings = 0
+        self._tape = Tape()
 
     def _fixed_fields(self, loaded: Collection[int]) -> tuple[Array, Array]:
         """Return the outputs, with all but the `loaded` ones filled in, and the fixed parts of those."""
@@ -112,7 +110,7 @@ class Stepper:
             time_factor=float(grid.time_factor),
             implicit_rate=_IMPLICIT_STEPS * grid.slice_factor / self.system.horizon * (len(grid.axes) == 1),
             circulates=grid.axes[0].periodic or self.system.returns_mass,
-            most_stages=int(np.clip(2 * _TAPE_NUMBERS / grid.size, _FEWEST_STAGES, _MOST_STAGES)),
+            most_stages=int(np.clip(2 * TAPE_NUMBERS / grid.size, _FEWEST_STAGES, _MOST_STAGES)),
             stage_work=_STAGE_WORK + indexing.stage_work(op.stencils),
             load_work=_STAGE_WORK
             + instructions * _INSTRUCTION_WORK
@@ -207,7 +205,7 @@ class Stepper:
             x = np.broadcast_arrays(*(grid.frame.to_states(t, grid.nodes) if grid.frame else grid.nodes))
             for expression in system.coefficients:
                 if (bad := np.argwhere(~np.isfinite(system.evaluate([expression], t, x)[0]))).size:
-                    return system.not_finite(t, [row[tuple(bad[0])] for row in x])
+                    return not_finite(system, t, [row[tuple(bad[0])] for row in x])
         return OverBudget(Stop.OVERFLOW.value, Stop.OVERFLOW)
 
     def _advance(
@@ -330,76 +328,13 @@ class Stepper:
         self._marcher = m._replace(op=m.op._replace(stencils=stencils), loader=loader)
         return program
 
-    def _record(
-        self,
-        pieces: Schedule,
-        cursor: Indices,
-        mu: Array,
-        integrals: Array = NO_ROWS,
-        snapshots: Array = NO_ROWS,
-        *,
-        dry: bool = False,
-    ) -> None:
-        """Go on from the cursor for as many steps as the tape holds, and for one at least.
-
-        A `dry` run writes nothing on it.
-        """
-        if not len(self._tape):
-            rows = max(polynomials.IMPLICIT_STAGES, min(_TAPE_NUMBERS / self.grid.size, self.room()))
-            self._tape = aligned_zeros(int(rows), self.grid.size)
-        cursor[TAPED] = 0
-        tape = np.empty((len(self._tape), 0)) if dry else self._tape
-        self._advance(pieces, cursor, True, mu, NO_NUMBERS, integrals, tape, snapshots)
-        if not cursor[TAPED]:
-            self._tape = aligned_zeros(len(self._marcher.table), self.grid.size)
-            self._record(pieces, cursor, mu, integrals, snapshots, dry=dry)
-
     def taped(
         self, pieces: Schedule, mu: Array, snapshots: Array = NO_ROWS
     ) -> tuple[Array, Iterator[Indices]]:
-        """Carry the masses forward as `forward` does, and keep what `unwind` needs.
-
-        The second result refills the tape for each stretch that it can hold, from the last stretch to the
-        first, and yields the cursor at the end of that stretch.
-        """
+        """Carry the masses forward as `forward` does. Also return the fillings that `unwind` needs."""
         integrals = np.zeros((len(pieces), self.equation.columns))
-        cursor = np.zeros(3, np.int64)
-        kept = list[tuple[Indices, Array]]()
-        stride = 1
-        count = 0
-        dry = False
-        rows = len(self._tape)
-        while cursor[PIECE] < len(pieces):
-            if count % stride == 0:
-                kept.append((cursor.copy(), self.grid.copy(mu)))
-            if len(kept) > max(2, self.room() / 2):
-                kept = kept[::2]
-                stride = 2 * stride
-            # Only the last filling is of use, and the last call shows which that is going to be.
-            dry = count < self._fillings - 1
-            self._record(pieces, cursor, mu, integrals, snapshots, dry=dry)
-            if count and len(self._tape) != rows:
-                # The fillings so far no longer fit the tape, which has grown.
-                mu[:] = kept[0][1]
-                return self.taped(pieces, mu, snapshots)
-            count = count + 1
-            rows = len(self._tape)
-        self._fillings = count
-
-        def again(_: int, state: tuple[Indices, Array]) -> tuple[Indices, Array]:
-            state = state[0].copy(), self.grid.copy(state[1])
-            self._record(pieces, *state)
-            return state
-
-        def fillings() -> Iterator[Indices]:
-            if not dry:
-                yield cursor
-            for i in reversed(range(len(kept))):
-                if (length := min(stride, count - (not dry) - i * stride)) > 0:
-                    for state in reversed_states(kept.pop(i), again, length - 1, self.room() / 2):
-                        yield again(0, state)[0]
-
-        return integrals, fillings()
+        recorder = Recorder(self.grid, self._advance, self.room(), len(self._marcher.table))
+        return integrals, self._tape.filled(recorder, pieces, mu, integrals, snapshots)
 
     def unwind(
         self,
@@ -420,7 +355,15 @@ class Stepper:
             self._counts[marching.SPENT] = 0
             with program.running(), self._load.running(), self._on_threads() as marcher:
                 marching.retreat(
-                    marcher, pieces.table, cursor, p, weights, self._tape, sources, gradients, self._counts
+                    marcher,
+                    pieces.table,
+                    cursor,
+                    p,
+                    weights,
+                    self._tape.rows,
+                    sources,
+                    gradients,
+                    self._counts,
                 )
             self.budget.spend(self._counts[marching.SPENT])
         return gradients[:, 1:].reshape(len(pieces), len(instants(pieces.inputs)), -1)
