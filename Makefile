@@ -35,7 +35,7 @@ test-newest:
 	fi
 
 test-newest-quick:
-	$(MAKE) test-newest TESTS='$(TESTS) -k "$(TOUR)"'
+	$(MAKE) test-newest TESTS='$(TESTS) -m "" -k "$(TOUR)"'
 
 test-studies: $(VENV)/installed-test
 	$(BIN)/python -m pytest -m studies $(TESTS)

@@ -64,6 +64,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
 @posix
+@pytest.mark.studies
 def test_a_child_forked_after_threads_ran_can_compute(tmp_path):
     script = """
         import multiprocessing, warnings
@@ -170,6 +171,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.studies
 def test_a_cluster_gives_the_same_table_with_a_worker_stopped_midway(cluster, serial, monkeypatch, tmp_path):
     from distributed import Client
 
@@ -189,6 +191,7 @@ def test_a_cluster_gives_the_same_table_with_a_worker_stopped_midway(cluster, se
 
 
 @posix
+@pytest.mark.studies
 def test_a_cluster_without_workers_is_given_up_and_the_finished_cases_stay(cluster, tmp_path):
     address, (scheduler, *workers) = cluster
     script = f"""

@@ -292,6 +292,7 @@ def test_a_system_with_no_noise_at_all_is_searched_on_its_path():
     assert result.status == "converged" and result.cost.total == pytest.approx(16, rel=1e-3)
 
 
+@pytest.mark.studies
 def test_a_push_that_the_horizon_cuts_off_is_tried_earlier():
     """The truth is from a separate program on finite differences. The last timing costs -18.1066."""
     state = {"drift": "u - 2*x", "noise": 0.3, "initial": 0, "range": ["-inf", 2], "boundary": "absorbing"}

@@ -59,6 +59,7 @@ def test_a_far_target_is_reached_where_only_the_slope_has_a_price():
     assert abs(result.cost.total - 1e6 * 0.4 / 25.4 - 1e-3) <= result.cost.error + result.optimality_gap
 
 
+@pytest.mark.studies
 def test_a_risk_that_the_start_keeps_clear_of_is_not_run_from():
     """The law keeps its width, so the cap on the chance is one on the mean."""
     states = {"x": {"drift": "u - x", "noise": 0.2, "initial": "normal(0, sqrt(0.02))"}}

@@ -84,10 +84,13 @@ def test_a_needle_in_a_function_of_an_average_is_not_stepped_over(bump, area):
         ("log((x' - x)^2)", -np.euler_gamma),
         ("abs(x' - x)^-0.5", math.gamma(0.25) / math.sqrt(2 * math.pi)),
         ("abs(x' - x)^-0.9", math.gamma(0.05) / 2**0.9 / math.sqrt(math.pi)),
+        ("abs(x' - x)^-0.95", math.gamma(0.025) / 2**0.95 / math.sqrt(math.pi)),
+        *((f"exp(-(x' - x)^2/(2*{w}^2))/{w}", (w**2 + 2) ** -0.5) for w in (0.03, 0.007, 7e-4, 1e-5)),
     ],
 )
-def test_a_kernel_with_a_pole(kernel, truth):
-    result = fp.evaluate(line({"pair": f"E({kernel})"}, drift="-x", noise="sqrt(2)", initial="normal(0, 1)"))
+def test_a_kernel_that_is_narrow_or_has_a_pole(kernel, truth):
+    problem = line({"pair": f"E({kernel})"}, drift="-x", noise="sqrt(2)", initial="normal(0, 1)")
+    result = fp.evaluate(problem, rtol=1e-6)
     assert result.source == "grid" and covers(result.observed.pair, truth)
 
 
@@ -139,6 +142,15 @@ def test_the_limit_is_the_one_that_the_start_reaches(side):
     assert side * fp.evaluate(problem, stationary=True, rtol=1e-3).observed.m.value > 0.8
 
 
+def test_a_mean_that_creeps_is_not_at_rest_but_one_that_is_conserved_is():
+    creeping, conserved = (
+        line({"m": "x"}, drift=f"E(x) - x + {pull}*(2 - E(x))", noise=1, initial="normal(1, 0.3)")
+        for pull in (1e-6, 0)
+    )
+    _without_a_number(creeping, "too slowly", stationary=True)
+    assert covers(fp.evaluate(conserved, stationary=True).observed.m, 1)
+
+
 def test_an_unstable_rest_is_no_limit():
     problem = line(ORDER, drift="4*E(sin(x' - x))", noise="sqrt(2)", initial="uniform(0, 2*pi)", **CIRCLE)
     _without_a_number(problem, "unstable", stationary=True)
@@ -149,13 +161,16 @@ def test_a_rotating_law_has_no_limit():
     _without_a_number(problem, "keeps oscillating", stationary=True)
 
 
-@pytest.mark.parametrize(("drift", "when"), [("E(x)^2", 1), ("var(x)*x", math.atan(0.5**1.5) * 2**0.5)])
+@pytest.mark.parametrize(
+    ("drift", "when"), [("E(x)^2 + E(x) - x", 1), ("var(x)*x", math.atan(0.5**1.5) * 2**0.5)]
+)
 def test_a_moment_that_blows_up_says_when(drift, when):
-    problem = line({"m": "x"}, horizon=2, drift=drift, noise=0.5, initial="normal(1, 1)")
+    problem = line({"m": "x"}, horizon=5, drift=drift, noise=0.5, initial="normal(1, 1)")
     message = _without_a_number(problem, "blows up").message
     assert float(re.search("near t = ([0-9.]+)", message)[1]) == pytest.approx(when, rel=0.15)
 
 
+@pytest.mark.studies
 def test_an_excitatory_network_blows_up():
     problem = line({"m": "x"}, drift="3*rate(x) - x", noise="sqrt(2)", initial="normal(1.5, 0.1)", **NEURON)
     _without_a_number(problem, "blows up")

@@ -175,6 +175,7 @@ def test_a_higher_moment_changes_the_answer():
     assert fourth < 0.55 * second
 
 
+@pytest.mark.studies
 def test_the_examples_with_a_target_come_near_it():
     tracked, bridge = fp.solve("tracking", rtol=2e-2, starts=1), fp.solve("bridge", rtol=2e-2, feedback=True)
     assert tracked.cost.total < fp.evaluate("tracking").cost.total / 10
@@ -183,6 +184,7 @@ def test_the_examples_with_a_target_come_near_it():
 
 
 @pytest.mark.parametrize("name", sorted(fp.examples().keys() - {"tracking", "bridge"}))
+@pytest.mark.studies
 def test_each_example_runs_and_both_methods_agree(name):
     problem = fp.load(name)
     feedback = "stop" in problem.definition.get("cost", {}) or math.isinf(problem.horizon)

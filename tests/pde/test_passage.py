@@ -82,6 +82,7 @@ def test_bad_input_is_refused_by_name(state, settings, word):
         fp.evaluate(line(**BELOW_ONE | state), **settings)
 
 
+@pytest.mark.studies
 def test_the_mass_that_waits_for_its_reset_leaves_the_density_resolved():
     fields = fp.evaluate("leaky-neuron", [30.0], rtol=1e-3).fields
     assert fields.resolved and np.allclose(fields.marginals["v"] @ fields.volumes["v"], 1, atol=1e-3)

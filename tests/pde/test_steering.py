@@ -55,6 +55,7 @@ def test_a_bridge_between_normal_laws(state, truth):
     assert _covered(result, truth) and there.met and there.target == "goal" and 0 < there.value < 0.01
 
 
+@pytest.mark.studies
 def test_the_heavy_tail_of_a_target_is_paid_for():
     """From a point, the least effort is the divergence of the target from the free law."""
     result = _solved({"initial": 0}, goal="(1 + x^2/5)^(-3)", constraints={"there": "law == goal"}, rtol=1e-2)

@@ -39,6 +39,9 @@ _KICK, _ELSEWHERE = 1e-3, 0.05
 _TURNS, _SAME_SWING = 16, 0.1
 # A law with a conserved quantity is looked ahead so many times its past, or round-off would wear that away.
 _AHEAD = 100.0
+# A pull along a neutral direction is the model's own if it is over round-off, and changes by less than this
+# factor between so many grids and two boxes.
+_LEAST_PULL, _SAME_PULL, _PULLING_GRIDS = 1e-11, 1.5, 3
 # Courses are compared so many times in each run.
 _COMPARED_TIMES = 16
 # Its slices are chosen for accuracy, so each piece takes one implicit step.
@@ -55,7 +58,8 @@ class CoupledLimit(Stationary):
                 "evaluate at a long horizon, or give the wall a reset"
             )
         super().__init__(system, target)
-        self._is_stable = False
+        self._is_stable = self._is_pulled = False
+        self._pulls: list[tuple[Grid, float]] = []
 
     def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
         return Propagator(
@@ -65,6 +69,7 @@ class CoupledLimit(Stationary):
     def read(self, propagator: Propagator) -> Solution:
         approach = _Approach(self, propagator)
         solution = approach.limit()
+        self._require_no_pull(propagator.grid, approach.pull)
         solution.passage = approach.passage()
         solution.steps = TimeSteps(sliced=True)
         solution.doubts[ALIASING] += math.inf if approach.blind else 0
@@ -73,6 +78,17 @@ class CoupledLimit(Stationary):
             self._is_stable = True
         solution.overhead = approach.march.overhead
         return solution
+
+    def _require_no_pull(self, grid: Grid, pull: float) -> None:
+        """Tell a law that creeps too slowly to follow from one that only the errors of a grid move."""
+        self._pulls.append((grid, pull))
+        grids, pulls = zip(*self._pulls, strict=True)
+        boxes = {tuple((axis.lower, axis.upper) for axis in each.axes) for each in grids}
+        closed = all(math.isfinite(end) for state in self.system.states for end in state.ends)
+        varied = len({each.shape for each in grids}) >= _PULLING_GRIDS and (closed or len(boxes) > 1)
+        self._is_pulled |= varied and _LEAST_PULL < max(pulls) < _SAME_PULL * min(pulls)
+        if self._is_pulled:
+            raise NoSolution(Stop.UNSETTLED.value, Stop.UNSETTLED)
 
 
 class _Reached(NamedTuple):
@@ -95,7 +111,7 @@ class _Approach:
         slicing = Slicing(analysis.slicing.rtol / self._factor**4)
         self.march = March(self._mean_field, propagator.initial(), slicing)
         self._forgets = forgets_its_start(self._system, grid)
-        self._t = 0.0
+        self._t = self.pull = 0.0
         self.blind = any(pair.blind for pair in self._mean_field.pairs)
 
     def _measured(self, mu: Array, averages: Array) -> Solution:
@@ -165,7 +181,7 @@ class _Approach:
         """Return the readings after one more step. Its change, and a neutral run's, is their error."""
         first = self._measured(rest.mu, rest.averages)
         again = self._rest(rest.mu, rest.averages)
-        solution = self._measured(again.mu, again.averages)
+        solution, self.pull = self._measured(again.mu, again.averages), again.pull
         left = np.abs(solution.values - first.values)
         if rest.neutral:
             left += np.abs(reached[-1].solution.values - reached[-2].solution.values)

@@ -20,11 +20,15 @@ _SOLVES = 3
 
 
 class Rest(NamedTuple):
-    """The masses and the averages after the step, and whether it had to leave a `neutral` direction out."""
+    """The masses and the averages after the step, and whether it had to leave a `neutral` direction out.
+
+    `pull` is how far the averages are from rest along those directions, in their sizes.
+    """
 
     mu: Array
     averages: Array
     neutral: bool
+    pull: float = 0.0
 
 
 class Frozen:
@@ -96,4 +100,5 @@ class Frozen:
         firm = restoring > _NEUTRAL
         step = (np.linalg.norm(residual) * outer[0, firm] / restoring[firm]) @ inner[firm]
         rested = self._stepper.grid.copy(limit + step @ moves)
-        return Rest(rested, self._averages + step @ basis[: len(moves)] * sizes, not firm.all())
+        pull = float(np.linalg.norm(residual) * np.linalg.norm(outer[0, ~firm]))
+        return Rest(rested, self._averages + step @ basis[: len(moves)] * sizes, not firm.all(), pull)

@@ -45,8 +45,8 @@ _FLUX_STEPS = 4
 # The cloud is given up once it is this far out, or this share of it is left, or its steps are this share of
 # the horizon.
 _ESCAPED, _EXTINCT, _SHORTEST = 1e40, 1e-16, 1e-20
-# A cloud that escapes in steps under this share of its age grows faster than any exponential.
-_SUDDEN = 1e-9
+# A cloud that was given up has blown up if it grew so many times in this last share of its age.
+_BURST, _SUDDEN = 30.0, 0.01
 # An overshoot into a forbidden place is the step's fault, unless it is under this share of the longest step
 # so far. This many of those are the model's.
 _SHORT_STEP, _MOST_FAILURES = 1 / 64, 12
@@ -305,7 +305,8 @@ def pilot(system: System, horizon: float, start: Array | None = None, *, effort:
             records = [record for i, record in enumerate(records) if record[1] or i % 2 == 0]
             stride *= 2
     crowds = [crowd for crowd, _ in records] + [cloud.crowd(cloud.x)] * bool(records[-1][0].t < t)
-    blow_up = t if system.coupling and escaped and dt < _SUDDEN * t else math.inf
+    earlier = [abs(crowd.x).max() for crowd in crowds if crowd.t <= (1 - _SUDDEN) * t][-1]
+    blow_up = t if system.coupling and t < end and abs(cloud.x).max() > _BURST * earlier > 0 else math.inf
     crowds = [crowd for crowd in crowds if crowd.t < blow_up / 2]
     times, clouds = np.array([crowd.t for crowd in crowds]), np.array([crowd.x for crowd in crowds])
     system = _among(system, crowds)

@@ -19,9 +19,12 @@ from fpsolver.pde.space.projection import node_values, rough_axes
 
 # A kernel's width is sought at these distances between two members, as shares of an axis.
 _DISTANCES = np.geomspace(1e-9, 1, 150)
-# Towards each node, the pieces of a quadrature shrink by this factor, so many times at most.
-_GRADING, _MOST_GRADES = 4.0, 10
-# A pole whose parts fall more slowly than this from grade to grade is not integrable, or barely. Parts under
+# Towards each node, the pieces of a quadrature shrink by this factor, so many times at most. Their error is
+# the same on every grid, and at a larger factor it would matter.
+_GRADING, _MOST_GRADES = 2.0, 22
+# A pole is integrated with each of these numbers of grades. More would bring round-off.
+_POLE_GRADES = 12, 14, 16
+# A pole whose parts fall more slowly than this between those is not integrable, or barely. Parts under
 # the second share of the matrix are noise.
 _SLOWEST_RATIO, _ROUND_OFF = 0.95, 1e-8
 # Cells notice a kernel if they are at most so many of its widths.
@@ -108,10 +111,10 @@ class PairMatrix:
         if len(self._others) > 1:
             return self._integrated(kernel, None)
         if not self._has_pole:
-            grades = 1 + math.ceil(math.log(self._coarseness, _GRADING)) if self._coarseness > 1 else 0
+            grades = 2 + math.ceil(math.log(self._coarseness, _GRADING)) if self._coarseness > 1 else 0
             return self._integrated(kernel, min(grades, _MOST_GRADES))
         # What the grades miss of a power or a logarithm is a geometric series, whose ratio they show.
-        first, second, last = (self._integrated(kernel, _MOST_GRADES - k) for k in (2, 1, 0))
+        first, second, last = (self._integrated(kernel, grades) for grades in _POLE_GRADES)
         before, change = second - first, last - second
         if not np.abs(change).max() > _ROUND_OFF * np.abs(last).max():
             return last
