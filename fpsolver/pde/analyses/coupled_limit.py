@@ -58,7 +58,7 @@ class CoupledLimit(Stationary):
                 "evaluate at a long horizon, or give the wall a reset"
             )
         super().__init__(system, target)
-        self._is_stable = self._is_pulled = False
+        self._is_stable = False
         self._pulls: list[tuple[Grid, float]] = []
 
     def propagator(self, grid: Grid, budget: Budget, stops: Sequence[float] | Array = ()) -> Propagator:
@@ -67,9 +67,11 @@ class CoupledLimit(Stationary):
         )
 
     def read(self, propagator: Propagator) -> Solution:
+        self._require_no_pull()
         approach = _Approach(self, propagator)
         solution = approach.limit()
-        self._require_no_pull(propagator.grid, approach.pull)
+        self._pulls.append((propagator.grid, approach.pull))
+        self._require_no_pull()
         solution.passage = approach.passage()
         solution.steps = TimeSteps(sliced=True)
         solution.doubts[ALIASING] += math.inf if approach.blind else 0
@@ -79,15 +81,13 @@ class CoupledLimit(Stationary):
         solution.overhead = approach.march.overhead
         return solution
 
-    def _require_no_pull(self, grid: Grid, pull: float) -> None:
+    def _require_no_pull(self) -> None:
         """Tell a law that creeps too slowly to follow from one that only the errors of a grid move."""
-        self._pulls.append((grid, pull))
-        grids, pulls = zip(*self._pulls, strict=True)
+        grids, pulls = [grid for grid, _ in self._pulls], [pull for _, pull in self._pulls]
         boxes = {tuple((axis.lower, axis.upper) for axis in each.axes) for each in grids}
         closed = all(math.isfinite(end) for state in self.system.states for end in state.ends)
         varied = len({each.shape for each in grids}) >= _PULLING_GRIDS and (closed or len(boxes) > 1)
-        self._is_pulled |= varied and _LEAST_PULL < max(pulls) < _SAME_PULL * min(pulls)
-        if self._is_pulled:
+        if varied and _LEAST_PULL < max(pulls) < _SAME_PULL * min(pulls):
             raise NoSolution(Stop.UNSETTLED.value, Stop.UNSETTLED)
 
 
