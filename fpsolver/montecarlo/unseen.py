@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from statistics import NormalDist
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from fpsolver.arrays import Array
+from fpsolver.core.coupling import partner
 from fpsolver.core.crowds import between
 from fpsolver.core.probes import Accumulation, Mean, Pair, Peak, Probe, Rate, Total
 from fpsolver.core.system import System
 from fpsolver.core.terms import Exit
-from fpsolver.expressions.functions import Rough, exp
-from fpsolver.expressions.needles import landmarks
-from fpsolver.expressions.numeric import rough_points
+from fpsolver.expressions.functions import TIME, Rough, exp, number
+from fpsolver.expressions.needles import landmarks, needles
+from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.expressions.tabulated import Tabulated
 from fpsolver.montecarlo.moments import Moments
 
@@ -49,6 +50,8 @@ def standard_errors(
             unseen[row] = _unmet(system, probe, x)
         else:
             unseen[row] = _beyond_the_largest(moments.largest[row], abs(moments.mean[row]), moments.count)
+        if isinstance(probe, Pair):
+            unseen[row] = max(unseen[row], _highest_spike(system, probe.kernel, x))
         if isinstance(probe, Mean) and system.loses_mass:
             sizes = np.abs(system.evaluate([probe.feature], system.horizon, x))
             unseen[row] = max(unseen[row], np.median(sizes[:, : x.shape[1] // 2]), np.median(sizes))
@@ -68,6 +71,28 @@ def _unmet(system: System, probe: Probe, x: Array) -> float:
         return float(np.abs(np.nan_to_num(alone - apart, posinf=0, neginf=0)).max())
     assert isinstance(probe, Total | Rate) and not isinstance(probe.tally, Exit)
     return system.horizon * _first_change(system, probe.tally.alive, x)
+
+
+def _highest_spike(system: System, kernel: Expr, x: Array) -> float:
+    """Return the height of a kernel's needles and windows, as a member amid a cloud sees them."""
+    symbols = [*system.symbols, *map(partner, system.symbols)]
+    point = dict(
+        zip((TIME, *symbols), map(number, [system.horizon, *np.tile(x.mean(axis=1), 2)]), strict=True)
+    )
+    heights = [0.0]
+    for along, cloud in zip(map(partner, system.symbols), x, strict=True):
+        line = kernel.xreplace({symbol: value for symbol, value in point.items() if symbol != along})
+        ends = float(cloud.min()), float(cloud.max())
+
+        def profile(at: Array, line: Expr = line, along: Symbol = along) -> Array:
+            return values([line], [along], at)[0]
+
+        rough = rough_points(line, along, *ends)
+        tops = needles(profile, landmarks(line, [along], [0.0], along, ends), ends).places
+        heights += np.nan_to_num(
+            np.abs(profile(np.append(tops, (rough[1:] + rough[:-1]) / 2))), posinf=0
+        ).tolist()
+    return max(heights)
 
 
 def _beyond_the_largest(largest: Array, mean: float, paths: int) -> float:

@@ -84,6 +84,9 @@ def test_a_needle_in_a_function_of_an_average_is_not_stepped_over(bump, area):
         ("log((x' - x)^2)", -np.euler_gamma),
         ("abs(x' - x)^-0.5", math.gamma(0.25) / math.sqrt(2 * math.pi)),
         ("abs(x' - x)^-0.9", math.gamma(0.05) / 2**0.9 / math.sqrt(math.pi)),
+        ("exp(-((x' - x - 0.77)/1e-4)^2)/1e-4", math.exp(-(0.77**2) / (4 + 1e-8)) / math.sqrt(4 + 1e-8)),
+        ("exp(-((abs(x' - x) - 1)/1e-3)^2)/1e-3", 2 * math.exp(-1 / (4 + 1e-6)) / math.sqrt(4 + 1e-6)),
+        ("(abs(x' - x - 0.3) < 0.002)/0.002", (math.erf(0.151) - math.erf(0.149)) / 0.004),
         ("abs(x' - x)^-0.95", math.gamma(0.025) / 2**0.95 / math.sqrt(math.pi)),
         *((f"exp(-(x' - x)^2/(2*{w}^2))/{w}", (w**2 + 2) ** -0.5) for w in (0.03, 0.007, 7e-4, 1e-5)),
     ],
@@ -92,6 +95,12 @@ def test_a_kernel_that_is_narrow_or_has_a_pole(kernel, truth):
     problem = line({"pair": f"E({kernel})"}, drift="-x", noise="sqrt(2)", initial="normal(0, 1)")
     result = fp.evaluate(problem, rtol=1e-6)
     assert result.source == "grid" and covers(result.observed.pair, truth)
+
+
+def test_a_needle_whose_distance_varies_is_not_taken_for_nothing():
+    problem = line({"pair": "E(exp(-((x' - 2*x - 0.77)/1e-5)^2))/1e-5"}, noise=1, initial=0)
+    with pytest.warns(fp.UnresolvedWarning):
+        fp.evaluate(problem, max_work=1e9)
 
 
 def test_a_drift_with_a_pole_keeps_its_virial_identity():
