@@ -21,9 +21,12 @@ from fpsolver.montecarlo.simulator import Simulator, in_blocks
 # There are so many replicas, or fewer if each would have under the first number of paths, or more if over the
 # second. A deadline may leave as few as the last.
 _REPLICAS, _FEWEST_PATHS, _MOST_PATHS, _FEWEST_REPLICAS = 16, 256, 2**16, 4
-# The bias of a finite population is measured by dividing each replica into so many. Where it falls as the
-# root of the size, it equals the change that this makes; where it falls as the size, it is a third of that.
+# The bias of a finite population is measured by dividing each replica into so many groups.
 _GROUPS = 4
+# It is taken to fall no faster than the root of the size. Where a few members rule an average it falls far
+# more slowly, which a second division shows. These are the limits on the share that is left by _GROUPS times
+# the size.
+_LEAST_LEFT, _MOST_LEFT = 0.5, 0.95
 # A rate is a count over one step, whose scatter grows as the step shrinks and biases any curved function of
 # it. So a replica has at least so many paths for each step.
 _PATHS_PER_STEP = 16
@@ -31,7 +34,7 @@ _PATHS_PER_STEP = 16
 
 def _count_and_size(paths: int) -> tuple[int, int]:
     count = max(min(_REPLICAS, paths // _FEWEST_PATHS), math.ceil(paths / _MOST_PATHS), _FEWEST_REPLICAS)
-    return count, _GROUPS * max(math.ceil(paths / count / _GROUPS), 2)
+    return count, _GROUPS**2 * max(math.ceil(paths / count / _GROUPS**2), 1)
 
 
 class Replicas(Sampler):
@@ -64,13 +67,23 @@ class Replicas(Sampler):
 
     def _with_finite_size(self, sampled: Sampled, mesh: Array, whole: list[Ladder]) -> Sampled:
         """Add the bias of the population's size, from the same replicas and noise in smaller groups."""
-        simulator = self.simulator
-        divided = Interacting(simulator.system, "heun" if simulator.heun else "euler", self.budget, _GROUPS)
-        pairs = zip(whole, self._each(divided, mesh, sum(each.paths for each in whole)), strict=False)
-        changes = np.array([small.values[0] - large.values[0] for large, small in pairs])
-        return replace(
-            sampled, biases=sampled.biases + np.abs(changes.mean(axis=0)) + _standard_error(changes)
-        )
+        simulator, paths = self.simulator, sum(each.paths for each in whole)
+
+        def changes(groups: int) -> Array:
+            divided = Interacting(
+                simulator.system, "heun" if simulator.heun else "euler", self.budget, groups
+            )
+            pairs = zip(whole, self._each(divided, mesh, paths), strict=False)
+            return np.array([small.values[0] - large.values[0] for large, small in pairs])
+
+        first = changes(_GROUPS)
+        change = np.abs(first.mean(axis=0)) + _standard_error(first)
+        left = np.full_like(change, _LEAST_LEFT)
+        if (seen := change > sampled.standard_errors).any():
+            second = np.array([b - a for a, b in zip(first, changes(_GROUPS**2), strict=False)])
+            further = np.abs(second.mean(axis=0)) - _standard_error(second)
+            left[seen] = (change[seen] / np.maximum(further, change)[seen]).clip(_LEAST_LEFT, _MOST_LEFT)
+        return replace(sampled, biases=sampled.biases + change * left / (1 - left))
 
     def _measured(self, mesh: Array, paths: int, biases: Array) -> Sampled:
         whole = self._each(self.simulator, mesh, paths)

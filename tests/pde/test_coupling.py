@@ -239,6 +239,13 @@ def test_the_error_of_particles_includes_the_bias_of_their_number():
     assert 0 < pushed.value <= pushed.error < 0.02
 
 
+@pytest.mark.parametrize("tilt", [4, 5])
+def test_the_bias_of_an_average_that_a_few_particles_rule_is_covered(tilt):
+    drift = f"0.4/{tilt}*log(E(exp({tilt}*x))) - x"
+    problem = line({"m": "x"}, drift=drift, noise="sqrt(2)", initial="normal(0, 1)")
+    assert covers(fp.simulate(problem, paths=20_000).observed.m, tilt / 3 * (1 - math.exp(-0.6)))
+
+
 @pytest.mark.parametrize("kind", COUPLED)
 def test_grid_and_particles_agree(kind):
     problem = COUPLED[kind]()

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 import fpsolver as fp
 from fpsolver.pde.analyses.transient import Transient
+from validation.error_estimate import measure
 from validation.problems import linear, nonlinear
 
 MOMENTS = {"mean": "E(x)", "variance": "var(x)"}
@@ -140,3 +141,8 @@ def test_densities_are_resolved_or_marked():
     point = fp.evaluate(line({"c": "cos(x)"}, drift=1, initial=0.1, **CIRCLE), max_work=1e9)
     assert not point.fields.resolved and point.status == "converged"
     assert "NOT RESOLVED" in point.plot().axes[0].get_title()
+
+
+def test_an_early_value_of_a_curve_that_comes_out_as_zero_keeps_an_error():
+    found = measure("wide errors", 10010)
+    assert (found["true"] <= found["claimed"]).all()

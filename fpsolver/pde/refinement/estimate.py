@@ -81,9 +81,9 @@ class Assessment:
         wanted = (
             np.where(used > 0, -np.expm1(_SPARE_MARGIN * np.log1p(-used)) / used, _SPARE_MARGIN) * self.errors
         )
-        errors = np.fmax(
-            self.errors, np.fmax(wanted, share * np.nan_to_num(relative, posinf=0) * (self.values != 0))
-        )
+        # The tolerance of an exact zero is the least float, which is no size to claim a share of.
+        relative = np.where(relative > np.finfo(float).tiny, relative, 0)
+        errors = np.fmax(self.errors, np.fmax(wanted, share * np.nan_to_num(relative, posinf=0)))
         gains = np.where(errors > self.errors, errors / np.maximum(self.errors, np.finfo(float).tiny), 1)
         return replace(self, errors=errors, parts={part: each * gains for part, each in self.parts.items()})
 
