@@ -143,6 +143,7 @@ def test_densities_are_resolved_or_marked():
     assert "NOT RESOLVED" in point.plot().axes[0].get_title()
 
 
+@pytest.mark.studies
 def test_an_early_value_of_a_curve_that_comes_out_as_zero_keeps_an_error():
     found = measure("wide errors", 10010)
     assert (found["true"] <= found["claimed"]).all()
