@@ -239,7 +239,10 @@ def test_the_error_of_particles_includes_the_bias_of_their_number():
     assert 0 < pushed.value <= pushed.error < 0.02
 
 
-@pytest.mark.parametrize("tilt", [4, 5])
+_UNREACHED = pytest.mark.xfail(strict=True, reason="no particle reaches the tail that holds this average")
+
+
+@pytest.mark.parametrize("tilt", [4, 5, pytest.param(8, marks=_UNREACHED)])
 def test_the_bias_of_an_average_that_a_few_particles_rule_is_covered(tilt):
     drift = f"0.4/{tilt}*log(E(exp({tilt}*x))) - x"
     problem = line({"m": "x"}, drift=drift, noise="sqrt(2)", initial="normal(0, 1)")
