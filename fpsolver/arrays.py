@@ -23,3 +23,9 @@ def aligned_zeros(*shape: int) -> Array:
 def evenly(last: int, count: int) -> Indices:
     """Return up to so many whole numbers, evenly spread from 0 to `last`."""
     return np.unique(np.linspace(0, last, count).round().astype(int))
+
+
+def largest(numbers: Array) -> float:
+    """Return the largest magnitude, or nan if there is one. On a few numbers this is quicker than `max`."""
+    sizes = np.abs(numbers).ravel()
+    return float(sizes[sizes.argmax()])

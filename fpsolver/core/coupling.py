@@ -5,7 +5,7 @@ Each such *average* is a symbol in the terms. A back end finds its values, and h
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from fpsolver.arrays import Array
 from fpsolver.core.inputs import Feedback, Input
 
 
+@cache
 def partner(state: Symbol) -> Symbol:
     """Return x', the same state of an independent member."""
     return Symbol(f"{state}'")
@@ -74,6 +75,10 @@ class Averages(Input):
     times: Array
     values: Array
     varies = True
+
+    @property
+    def has_course(self) -> bool:
+        return len(self.times) > 1
 
     def at(self, t: Any, x: Sequence[Any] = ()) -> Sequence[Any]:
         return [np.interp(t, self.times, column) for column in self.values.T]

@@ -38,6 +38,11 @@ class Input(ABC):
         """Return the value of each symbol at the times t and the states x. All of these broadcast."""
 
     @property
+    def has_course(self) -> bool:
+        """Whether it varies in a way that is known already."""
+        return self.varies
+
+    @property
     def breaks(self) -> Array:
         """The times at which it may jump or kink. No time step straddles one."""
         return _NO_NUMBERS

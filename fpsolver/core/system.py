@@ -225,8 +225,12 @@ class System:
         steered = [] if u is None else list(u)
         if len(steered) < len(self.steering):
             steered += self.inputs[0].at(t, x)[len(steered) :]
-        inputs = [*steered, *self.inputs.besides_control.at(t, x)]
-        return values(expressions, self.variables, t, *x, *inputs)
+        others: list[Any] = []
+        for each in self.inputs.besides_control:
+            # A function of the state may be dear, as a mean over partners is.
+            is_idle = each.spatial and not any(e.has(*each.symbols) for e in expressions)
+            others += [math.nan] * len(each.symbols) if is_idle else each.at(t, x)
+        return values(expressions, self.variables, t, *x, *steered, *others)
 
     def converter(self, t: Node, x: Sequence[Node], averages: Mapping[Symbol, Node]) -> Convert:
         """Return what turns an expression into a graph over particles at the time t and the states x.
@@ -335,7 +339,7 @@ class System:
             symbol: foreign(lambda t, each=each, j=j: each.at(t)[j])(TIME)
             for each in self.inputs.uniform
             for j, symbol in enumerate(each.symbols)
-            if each.varies
+            if each.has_course
         }
         followed = [*self.coefficients, *self.coupling.means.values()]
         for statistic in (course.statistic for course in self.readings.courses):

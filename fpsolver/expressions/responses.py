@@ -3,6 +3,7 @@
 A jump or a needle in a function of a mean may lie between those instants, on the steps of every grid.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -17,7 +18,8 @@ from fpsolver.expressions.tabulated import Tabulated
 
 # Places in a step run from -1 to 1. A solver sees at least as much as these three show.
 _SEEN = np.array([-1, 0, 1]) / np.sqrt(3)
-_TO_PARABOLA = np.linalg.inv(np.vander(_SEEN))
+_POWERS = np.arange(3)[:, None]
+_TO_PARABOLA = np.linalg.inv(_SEEN**_POWERS)
 _SCAN = np.union1d(-np.cos(np.linspace(0, np.pi, 14)), _SEEN)
 # A cell that holds a landmark is cut at these shares, so many times over.
 _ZOOM, _DEPTH = np.arange(1, 8) / 8, 9
@@ -54,6 +56,8 @@ class Responses:
         switches = [rough.switch for rough in roughs if not isinstance(rough, Tabulated)]
         self._insides = (*switches, *(inside for part in self._parts for inside in insides(part)))
         self._expressions = (*self._parts, *self._rows, *with_slopes(self._insides, tuple(moving)))
+        ends = itertools.accumulate(map(len, ((), self._parts, self._rows, self._insides)))
+        self._kinds = list(itertools.starmap(slice, itertools.pairwise([*ends, None])))
         self._sizes = np.zeros(len(self._parts))
 
     def __bool__(self) -> bool:
@@ -61,15 +65,13 @@ class Responses:
 
     def _along(self, course: Array, places: Array) -> tuple[Array, Array]:
         """Return the responses, and tags that change at each row of a table and each zero or turn inside."""
-        powers = np.vander(places, len(course), increasing=True).T
+        powers = places ** np.arange(len(course))[:, None]
         found = values(self._expressions, self._symbols, *course.T @ powers, *self._fixed)
-        parts, rows, own, slopes = np.split(
-            found, np.cumsum([len(self._parts), len(self._rows), len(self._insides)])
-        )
+        parts, rows, own, slopes = (found[each] for each in self._kinds)
         speeds = course[1:].T * np.arange(1, len(course)) @ powers[:-1]
         with np.errstate(all="ignore"):
             turning = (slopes.reshape(len(speeds), len(own), len(places)) * speeds[:, None]).sum(axis=0)
-        return parts, np.vstack([np.floor(np.nan_to_num(rows)), own > 0, turning > 0])
+        return parts, np.concatenate([np.floor(np.fmax(rows, -1)), own > 0, turning > 0])
 
     def unseen(self, course: Array) -> float:
         """Return the most by which a response leaves what is seen of it, in its size; 0 if all are smooth.
@@ -79,12 +81,12 @@ class Responses:
         places = _SCAN
         for _ in range(_DEPTH):
             parts, tags = self._along(course, scanned := places)
-            if not (cells := np.flatnonzero(np.diff(tags).any(axis=0))).size:
+            if not (cells := np.flatnonzero((tags[:, 1:] != tags[:, :-1]).any(axis=0))).size:
                 break
             places = np.union1d(places, places[cells, None] + np.diff(places)[cells, None] * _ZOOM)
         parts[~np.isfinite(parts)] = 0
         self._sizes = np.maximum(self._sizes, np.abs(parts).max(axis=1))
         parts /= self._sizes[:, None] + np.finfo(float).tiny
         seen = parts[:, np.searchsorted(scanned, _SEEN)]
-        off = np.abs(parts - seen @ _TO_PARABOLA.T @ np.vander(scanned, 3).T).max(axis=1)
+        off = np.abs(parts - seen @ _TO_PARABOLA @ scanned**_POWERS).max(axis=1)
         return float(off[off > _SMOOTH * np.ptp(seen, axis=1)].max(initial=0))

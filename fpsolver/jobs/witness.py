@@ -32,12 +32,11 @@ def witnessed(refined: Refined, sampler: Sampler) -> Refined:
     for paths, allowed in ((BLOCK, work), (_MORE_PATHS * BLOCK, _MORE_PATHS * _MORE_STEPS * work)):
         try:
             with sampler.budget.at_most(allowed):
-                doubts = _contradictions(
-                    best, sampler.settled(paths), refined.analysis.layout, sampler.layout
-                )
+                for sampled in sampler.second_thoughts(paths):
+                    doubts = _contradictions(best, sampled, refined.analysis.layout, sampler.layout)
+                    if not doubts.any():
+                        return refined
         except OverBudget:
-            return refined
-        if not doubts.any():
             return refined
     errors = best.errors + doubts
     excess = errors / refined.analysis.tolerances(best.values)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -335,6 +335,10 @@ class Sampler:
             if (np.maximum(*changes) <= run.errors[-1] + _LEAST_SCATTER * np.abs(run.values[-1])).all():
                 return Sampled(run.values[-1], run.errors[-1], biases, run.paths, 4 * len(coarse))
             coarse = halved(coarse, self.system.inputs)
+
+    def second_thoughts(self, paths: int) -> Iterator[Sampled]:
+        """Yield `settled` estimates, each dearer than the last. Only the errors of the last are complete."""
+        yield self.settled(paths)
 
     def estimate(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Sampled:
         mesh, pilot = self.calibrated(paths, steps, allowed)

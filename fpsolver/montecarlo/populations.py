@@ -147,7 +147,8 @@ class Interacting(Simulator):
             self._gather(after, self._early, end, turn)
             block[:] = after
             past[0].append(end)
-            past[1].append(past[1][-1] + step[LENGTH] * self._flux(block, self._early))
+            if self._coupling.fluxes:
+                past[1].append(past[1][-1] + step[LENGTH] * self._flux(block, self._early))
 
     def _flux(self, block: Array, averages: slice) -> Array:
         return self._grouped(block[averages][self._fluxes])[:, :, 0].copy()

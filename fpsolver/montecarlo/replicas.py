@@ -5,7 +5,7 @@ The paths of one population are not independent, so only the scatter between rep
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -40,6 +40,12 @@ def _count_and_size(paths: int) -> tuple[int, int]:
 class Replicas(Sampler):
     """Each replica is the only block of a plain `Sampler`, with its own random numbers."""
 
+    def __init__(
+        self, simulator: Simulator, inputs: Inputs, seed: int, key: int = 0, times: Sequence[float] = ()
+    ) -> None:
+        super().__init__(simulator, inputs, seed, key, times)
+        self._plain = Sampler(simulator, inputs, seed, key, times)
+
     def run(self, coarse: Array, paths: int, halvings: int = 0) -> Ladder:
         return _combined(self._each(self.simulator, coarse, paths, halvings))
 
@@ -47,14 +53,18 @@ class Replicas(Sampler):
         counted = _count_and_size(paths)[1] / _PATHS_PER_STEP if self.system.coupling.fluxes else math.inf
         return min(super()._most_steps(paths), counted)
 
+    def _single(self, simulator: Simulator, size: int, number: int = 0) -> Sampler:
+        """Return the plain sampler of one replica."""
+        own = copy.copy(self._plain)
+        own.simulator, own.block, own.budget = simulator, size, self.budget
+        own.stream = lambda *key: self.stream(*key, number)
+        return own
+
     def _each(self, simulator: Simulator, coarse: Array, paths: int, halvings: int = 0) -> list[Ladder]:
         count, size = _count_and_size(paths)
 
         def job(number: int, _: int) -> Ladder:
-            own = copy.copy(self)
-            own.simulator, own.block = simulator, size
-            own.stream = lambda *key: self.stream(*key, number)
-            return Sampler.run(own, coarse, size, halvings)
+            return self._single(simulator, size, number).run(coarse, size, halvings)
 
         found: list[Ladder] = []
         try:
@@ -95,6 +105,13 @@ class Replicas(Sampler):
         found = super().settled(paths)
         self.budget.spend(2 * found.steps * paths * self.step_work)
         return self._measured(self.mesh(found.steps), paths, found.biases)
+
+    def second_thoughts(self, paths: int) -> Iterator[Sampled]:
+        """One population comes first. It claims too small an error, so what agrees with it needs no more."""
+        spent = self.budget.spent
+        yield self._single(self.simulator, paths).settled(paths)
+        self.budget.spent = spent
+        yield self.settled(paths)
 
     def estimate(self, paths: int, steps: int | None = None, allowed: Array | None = None) -> Sampled:
         mesh, pilot = self.calibrated(paths, steps, allowed)

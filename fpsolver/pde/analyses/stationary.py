@@ -292,7 +292,9 @@ def _implicit(propagator: Propagator) -> Advance:
 
 def _explicit(propagator: Propagator) -> Advance:
     def advance(mu: Array, step: int) -> Array:
-        propagator.stepper.forward(propagator.instant(0.0, propagator.system.horizon * _RUN_GROWTH**step), mu)
-        return propagator.stepper.occupancy
+        piece = propagator.instant(0.0, propagator.system.horizon * _RUN_GROWTH**step)
+        occupancy = propagator.grid.field()
+        propagator.stepper.occupy(piece, mu, occupancy[None])
+        return occupancy
 
     return advance

@@ -6,7 +6,7 @@ running cost, which is the law's term, and that function gives them anew.
 
 import numpy as np
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, largest
 from fpsolver.core.secants import Secants
 from fpsolver.pde.coupling.march import MOST_SWEEPS, SECANTS, SWEEP_WORK, TIGHT, March, Slice
 from fpsolver.pde.stepping.schedule import MAGNUS
@@ -48,27 +48,22 @@ class Retreat:
 
     def _settled(self, k: int, own: Slice, on_averages: Array) -> tuple[Array, Array]:
         fluxes = self._mean_field.fluxes
-        echoes = self._march.echoes(own.start, own.length, k)
+        echo = self._march.echoes.of(own.start, own.length, k)
         self._secants.begin()
         for _ in range(MOST_SWEEPS):
-            on_taken = self._on_taken[k].copy()
-            for j, (first, weights) in enumerate(echoes):
-                if first + weights.shape[1] > k:
-                    on_taken[:, j] += on_averages[:, fluxes.start + j] @ weights[:, -1]
+            on_taken = self._on_taken[k] + np.einsum("gpk,gk->pk", echo.own, on_averages[:, fluxes])
             p = self._stepper.grid.copy(self._p)
             found, on_pieces = self._swept(k, own, p, on_averages, on_taken)
             found[:, fluxes] *= own.averages[:, fluxes] > 0
             residual = ((found - on_averages) * self._units).ravel() / own.length
-            self._largest = max(self._largest, float(np.abs(found * self._units).max()) / own.length)
+            self._largest = max(self._largest, largest(found * self._units) / own.length)
             step = self._secants.step((on_averages * self._units).ravel() / own.length, residual)
-            if not max(np.abs(step).max(), np.abs(residual).max()) > _PRECISION * self._largest:
+            if not largest(np.concatenate((step, residual))) > _PRECISION * self._largest:
                 break
             on_averages = on_averages + step.reshape(2, -1) * own.length / self._units
         self._p[:] = p
-        for j, (first, weights) in enumerate(echoes):
-            self._on_taken[first : first + weights.shape[1], :, j] += np.tensordot(
-                found[:, fluxes.start + j], weights, 1
-            )
+        for j, heard, weights in echo.earlier:
+            self._on_taken[heard, :, j] += np.tensordot(found[:, fluxes.start + j], weights, 1)
         return found, on_pieces
 
     def _swept(

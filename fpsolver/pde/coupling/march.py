@@ -5,20 +5,20 @@ under a guess at them. The mean law on each piece, mixed as the Magnus rule mixe
 those points to the same order, and gives the next guess.
 """
 
-import bisect
 import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fpsolver.arrays import Array
+from fpsolver.arrays import Array, aligned_zeros, largest
 from fpsolver.core.coupling import Averages
 from fpsolver.core.secants import Secants
 from fpsolver.core.system import System
 from fpsolver.errors import InputError, NoSolution, OverBudget
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.responses import Responses
+from fpsolver.pde.coupling.echoes import Echo, Echoes
 from fpsolver.pde.coupling.mean_field import MeanField
 from fpsolver.pde.stepping.schedule import MAGNUS, Schedule
 from fpsolver.status import Stop
@@ -28,6 +28,8 @@ from fpsolver.status import Stop
 _ITERATION_SHARE = 0.01
 # Slices that stay as they are serve a gradient, and are iterated to this.
 TIGHT = 1e-10
+# No iteration gets further than this.
+_ROUND_OFF = 1e-12
 # The number of time steps follows the averages, which leaves the map with tiny jumps. So after so many sweeps
 # each one may leave twice as much, up to the last.
 _PATIENT_SWEEPS, MOST_SWEEPS = 5, 16
@@ -75,9 +77,9 @@ class Slicing:
 class Slice(NamedTuple):
     """Two `pieces`, whose coefficients have read the `averages` at the Gauss points.
 
+    parabola:  those averages, and then their bend: how far those at the end lie off their line
     taken:  the mean flux on each piece
     final:  the averages at its end, with the fluxes of that moment
-    bend:   how far those lie off the line through the Gauss points
     curving, change:  the largest bend, and the largest rise of that line, in the sizes of the averages
     gist:   what another grid can compare of the final averages
     """
@@ -85,13 +87,16 @@ class Slice(NamedTuple):
     start: float
     length: float
     pieces: Schedule
-    averages: Array
+    parabola: Array
     taken: Array
     final: Array
-    bend: Array
     curving: float
     change: float
     gist: Array
+
+    @property
+    def averages(self) -> Array:
+        return self.parabola[:2]
 
 
 def _responses(system: System) -> Responses:
@@ -114,7 +119,8 @@ class March:
         self.mean_field = mean_field
         self.mu = mu
         self.slices: list[Slice] = []
-        self._starts: list[float] = []
+        self.echoes = Echoes(mean_field.delays)
+        self._trial, self._laws = aligned_zeros(len(mu)), aligned_zeros(2, len(mu))
         self._stepper = stepper = mean_field.stepper
         self._slicing = slicing
         self._guide = guide.slices if guide else []
@@ -162,20 +168,20 @@ class March:
 
     def _tried(self, start: float, length: float, pieces: Schedule) -> bool:
         """Take a slice if it settles and is short enough. Either way, set the length that is wanted next."""
-        settled = self._settled(start, length, pieces)
-        if settled is None:
+        found = self._settled(start, length, pieces)
+        if found is None:
             self._wanted = _SHRINK * length
             self._secants.begin(afresh=True)
             return False
-        found, mu = settled
         if self._slicing:
             excess = self._excess(found, self._slicing.rtol)
             self._wanted = length * min(max(_MARGIN * self._allowed / (excess + 1e-300), _SHRINK), _GROW)
             if excess > self._allowed:
                 return False
-        self.mu[:] = mu
+        self.mu[:] = self._trial
         self.slices.append(found)
-        self._starts.append(start)
+        self.echoes.starts.append(start)
+        self.echoes.lengths.append(length)
         self._lately = max(found.change, _REMEMBERED * self._lately)
         return True
 
@@ -192,98 +198,76 @@ class March:
         """Return the parabolas that the time and the uniform inputs follow, from -1 to 1 over a slice."""
         pieces, uniform = found.pieces, self._inputs.uniform.symbols
         early, late = np.column_stack([pieces.times[0], pieces.table[0, pieces.columns_of(uniform)]])
-        bends = dict(zip(self._stepper.system.coupling.uniform, found.bend, strict=False))
+        bends = dict(zip(self._stepper.system.coupling.uniform, found.parabola[2], strict=False))
         bend = np.array([0.0, *(bends.get(symbol, 0.0) for symbol in uniform)])
         return np.array([(early + late - bend) / 2, (late - early) / (2 * _GAUSS), 1.5 * bend])
 
-    def _guess(self, start: float, length: float) -> Array:
+    def _guess(self, length: float) -> Array:
         if not self.slices:
             return (
-                self._guide[0].averages
+                self._guide[0].averages.copy()
                 if self._guide
                 else self.mean_field.of_laws(self.mu[None], np.zeros(1))[[0, 0]]
             )
         last, k = self.slices[-1], len(self.slices)
-        places = np.minimum(1 + length / last.length * (1 + np.array([[-_GAUSS], [_GAUSS]])), _FURTHEST)
-        known = last.averages - self._guide[k - 1].averages if self._guide else last.averages
-        bend = last.bend - self._guide[k - 1].bend if self._guide else last.bend
-        guess = (known[0] + known[1]) / 2 + (known[1] - known[0]) * (places / (2 * _GAUSS))
-        guess += bend * (1.5 * places**2 - 0.5)
-        guess += self._guide[k].averages if self._guide else 0
-        return guess
+        places = [min(1 + length / last.length * (1 + gauss), _FURTHEST) for gauss in (-_GAUSS, _GAUSS)]
+        onward = np.array(
+            [[0.5 - x / (2 * _GAUSS), 0.5 + x / (2 * _GAUSS), 1.5 * x * x - 0.5] for x in places]
+        )
+        if self._guide:
+            return self._guide[k].averages + onward @ (last.parabola - self._guide[k - 1].parabola)
+        return onward @ last.parabola
 
-    def echoes(self, start: float, length: float, count: int) -> list[tuple[int, Array]]:
-        """Return how each flux of a slice follows from what was `taken` on it and on so many before it.
+    def _heard(self, echo: Echo) -> Array:
+        """Return what the earlier slices add to the fluxes at the Gauss points."""
+        heard = np.zeros(echo.own.shape[1:])
+        for k, which, weights in echo.earlier:
+            heard[:, k] = weights.reshape(2, -1) @ np.ravel([each.taken[:, k] for each in self.slices[which]])
+        return heard
 
-        That is the first slice that counts, and weights of the shape (Gauss points, slices, pieces).
-        """
-        found = []
-        for delay in self.mean_field.delays:
-            if not delay:
-                found.append((count, MAGNUS[:, None]))
-                continue
-            first = max(bisect.bisect(self._starts, start - delay, hi=count) - 1, 0)
-            last = bisect.bisect(self._starts, start + length - delay, hi=count)
-            own = [(each.start, each.length) for each in self.slices[first:last]] + [(start, length)] * (
-                last == count
-            )
-            starts, lengths = np.reshape(own, (-1, 2)).T
-            shares = np.clip((start - delay + length * np.array([[0], [0.5], [1]]) - starts) / lengths, 0, 1)
-            tilt = shares * (shares - 1)
-            so_far = np.stack([shares / 2 - tilt, shares / 2 + tilt], axis=2) * lengths[:, None]
-            found.append((first, np.tensordot(MAGNUS, np.diff(so_far, axis=0) * (2 / length), 1)))
-        return found
-
-    def _settled(self, start: float, length: float, pieces: Schedule) -> tuple[Slice, Array] | None:
-        """Return a slice whose averages are those of its own law, and the masses after it."""
+    def _settled(self, start: float, length: float, pieces: Schedule) -> Slice | None:
+        """Return a slice whose averages are those of its own law. The masses after it are on trial."""
         mean_field, stepper = self.mean_field, self._stepper
         fluxes, times, end = mean_field.fluxes, pieces.times[0], start + length
-        echoes = self.echoes(start, length, len(self.slices))
-        earlier = [[each.taken for each in self.slices[first : first + w.shape[1]]] for first, w in echoes]
-        averages = self._guess(start, length)
-        mu, laws, taken = stepper.grid.field(), np.empty((2, len(self.mu))), np.empty((2, len(echoes)))
+        echo = self.echoes.of(start, length, len(self.slices))
+        heard, mix = self._heard(echo), MAGNUS * (2 / length)
+        averages, mu = self._guess(length), self._trial
         self._secants.begin()
         for sweep in range(MOST_SWEEPS):
-            # A line through a flux that sets in may start under zero.
-            averages[:, fluxes] = np.maximum(averages[:, fluxes], 0)
+            if mean_field.delays:
+                # A line through a flux that sets in may start under zero.
+                averages[:, fluxes] = np.maximum(averages[:, fluxes], 0)
             pieces = mean_field.felt_by(pieces, averages)
-            mu[:] = self.mu
-            if not self._swept(pieces, mu, laws, taken):
+            if (integrals := self._swept(pieces)) is None:
                 return None
-            found = mean_field.of_laws(MAGNUS @ laws * (2 / length), times)
-            for k, ((_, weights), before) in enumerate(zip(echoes, earlier, strict=True)):
-                past = np.reshape([*before, taken * (2 / length)], (-1, 2, len(echoes)))[
-                    : weights.shape[1], :, k
-                ]
-                found[:, fluxes.start + k] = np.maximum(weights.reshape(2, -1) @ past.ravel(), 0)
+            found = mean_field.of_laws(mix @ self._laws, times)
+            taken = integrals @ mean_field.leaving * (2 / length)
+            if mean_field.delays:
+                found[:, fluxes] = np.maximum(heard + np.einsum("gpk,pk->gk", echo.own, taken), 0)
             if not sweep:
-                sizes = np.maximum(self.sizes, mean_field.sizes(mu, end, found[1]))
-                units = mean_field.spread(sizes)
+                units = mean_field.spread(np.maximum(self.sizes, mean_field.sizes(mu, end, found[1])))
             residual = ((found - averages) / units).ravel()
             step = self._secants.step((averages / units).ravel(), residual)
-            change = float(np.abs((found[1] - found[0]) / units).max()) / _GAUSS
-            allowed = max(min(self.tolerance, _ITERATION_SHARE * (change + _NOISE)), TIGHT / 100)
-            left = max(np.abs(step).max(), np.abs(residual).max())
-            if left <= allowed * 2 ** max(sweep - _PATIENT_SWEEPS, 0):
+            left = largest(np.concatenate((step, residual))) / 2 ** max(sweep - _PATIENT_SWEEPS, 0)
+            if left <= max(self.tolerance, _ROUND_OFF) and left <= max(
+                _ITERATION_SHARE * (largest((found[1] - found[0]) / units) / _GAUSS + _NOISE), _ROUND_OFF
+            ):
                 break
             if not left < (1 if sweep else math.inf):
                 return None
             averages = averages + step.reshape(2, -1) * units
         else:
             return None
-        taken *= 2 / length
         final = mean_field.at_once(mu, end)
         found[:, fluxes] = MAGNUS @ taken
-        change = float(np.abs((found[1] - found[0]) / units).max()) / _GAUSS
+        change = largest((found[1] - found[0]) / units) / _GAUSS
         lasting = min(length / (_BURST * stepper.system.horizon), 1)
         self.sizes = np.maximum(self.sizes, mean_field.sizes(mu, end, found[1], lasting))
         bend = final - _TO_ENDS[1] @ found
-        if echoes:
+        if mean_field.delays:
             bend[fluxes] = self._bend_of_fluxes(length, taken)
-        curving = float(np.abs(bend / units).max())
-        return Slice(
-            start, length, pieces, averages, taken, final, bend, curving, change, mean_field.gist(final, mu)
-        ), mu
+        parabola, gist = np.concatenate((averages, bend[None])), mean_field.gist(final, mu)
+        return Slice(start, length, pieces, parabola, taken, final, largest(bend / units), change, gist)
 
     def _bend_of_fluxes(self, length: float, taken: Array) -> Array:
         """Return it from the slope of the slice before. A momentary flux shows what a piece held still."""
@@ -293,26 +277,22 @@ class March:
         fading = (taken[1] < taken[0]) & (np.abs(taken[0]) * length < _FADING_MASS)
         return ((taken[1] - taken[0]) / length - before) * length**2 / (3 * (length + since)) * ~fading
 
-    def _swept(self, pieces: Schedule, mu: Array, laws: Array, taken: Array) -> bool:
-        """Cross the pieces, and fill in their integrals of the law and of the fluxes.
+    def _swept(self, pieces: Schedule) -> Array | None:
+        """Carry a copy of the masses over the pieces, and return the equation's integrals on each.
 
         A wild guess may give coefficients that are not finite, which is the model's fault only if a short
         slice has them too.
         """
-        stepper = self._stepper
-        stepper.budget.spend(SWEEP_WORK)
+        self._stepper.budget.spend(SWEEP_WORK)
         self.overhead += SWEEP_WORK
+        self._trial[:], self._failure = self.mu, None
         try:
-            for j in (0, 1):
-                taken[j] = stepper.forward(pieces[j : j + 1], mu)[0] @ self.mean_field.leaving
-                laws[j] = stepper.occupancy
+            return self._stepper.occupy(pieces, self._trial, self._laws)
         except (InputError, OverBudget) as failure:
             if isinstance(failure, OverBudget) and failure.reason is not Stop.OVERFLOW:
                 raise
             self._failure = failure
-            return False
-        self._failure = None
-        return True
+            return None
 
     def passage(self, times: Array) -> tuple[Array, Array]:
         """Return each mean and field at some times, and their sizes. A flux may be too spiky to compare."""

@@ -1,10 +1,8 @@
 """A kernel K(x, x') on a grid: the matrix from the masses to its mean over the partner, at each node."""
 
 import functools
-import itertools
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from sympy import Expr, Symbol
@@ -13,14 +11,11 @@ from fpsolver.arrays import Array
 from fpsolver.budget import Budget
 from fpsolver.core.coupling import partner
 from fpsolver.expressions.functions import TIME, number, switches
-from fpsolver.expressions.needles import Needles, landmarks, needles
-from fpsolver.expressions.numeric import rough_points, values
 from fpsolver.pde.space.distances import Measurement
 from fpsolver.pde.space.grid import Grid
+from fpsolver.pde.space.kernel_survey import KernelSurvey
 from fpsolver.pde.space.projection import node_values, rough_axes
 
-# A kernel's width is sought at these distances between two members, as shares of an axis.
-_DISTANCES = np.geomspace(1e-9, 1, 150)
 # Towards each node, the pieces of a quadrature shrink by this factor, so many times at most. Their error is
 # the same on every grid, and at a larger factor it would matter.
 _GRADING, _MOST_GRADES = 2.0, 22
@@ -29,12 +24,6 @@ _POLE_GRADES = 12, 14, 16
 # A pole whose parts fall more slowly than this between those is not integrable, or barely. Parts under
 # the second share of the matrix are noise.
 _SLOWEST_RATIO, _ROUND_OFF = 0.95, 1e-8
-# Narrow parts are sought from a member at these shares of an axis, and again from the last number further on.
-_VIEWS, _SHIFT = (0.02, 0.5, 0.97), 0.013
-# Two views have found one cut if they differ by this share of its part's width.
-_SAME_CUT = 1e-3
-# Cells notice a kernel if they are at most so many of its widths.
-_CELL_OVER_WIDTH = 3.0
 # The work of one value of a kernel, and the values that each piece of a quadrature takes.
 _VALUE_WORK, _PIECE_VALUES = 40, 5
 # The work of one entry in a product with the masses.
@@ -62,14 +51,8 @@ class PairMatrix:
         )
         self._moves = bool(grid.frame) or kernel.has(TIME)
         self._cached = functools.lru_cache(maxsize=3)(self._matrix)
-        self._coarseness = max(grid.axes[i].widths.max() / self._width(i) for i in self._others)
-        middle = [axis.nodes[axis.points // 2] for axis in grid.axes]
-        self._has_pole = not np.isfinite(self._between(middle, middle)).all()
-        self._offsets, narrowest, keep_their_distance = self._narrow_parts(middle)
-        if len(self._others) > 1:
-            self.blind = max(self._coarseness, 1 / narrowest) > _CELL_OVER_WIDTH
-        else:
-            self.blind = not keep_their_distance and 1 / narrowest > _CELL_OVER_WIDTH
+        self._survey = KernelSurvey(self._in_coordinates(0.0), grid.axes, self._own, self._others)
+        self.blind = self._survey.blind
 
     def at(self, t: float) -> Array:
         """Return the matrix, with a row for each node of a field."""
@@ -103,76 +86,13 @@ class PairMatrix:
                 meanings[partner(x)] = meanings[x].xreplace({each: partner(each) for each in self._symbols})
         return self._kernel.xreplace(meanings)
 
-    def _between(self, own: list[Any], others: list[Any]) -> Array:
-        symbols = [*self._symbols, *map(partner, self._symbols)]
-        return values([self._in_coordinates(0.0)], symbols, *own, *others)[0]
-
-    def _width(self, i: int) -> float:
-        """Return the distance along an axis within which the kernel makes half of its change, on a side."""
-        axes = self._grid.axes
-        middle = [axis.nodes[axis.points // 2] for axis in axes]
-        distances = (axes[i].upper - axes[i].lower) * _DISTANCES / 2
-        others = [x + np.outer([-1, 1], distances) * (j == i) for j, x in enumerate(middle)]
-        sides = np.nan_to_num(self._between(middle, others), posinf=0, neginf=0)
-        changes = np.abs(sides - sides[:, :1])
-        return float(np.where(changes > changes.max(axis=1, keepdims=True) / 2, distances, math.inf).min())
-
-    def _seen_from(self, i: int, own: list[float]) -> tuple[Array, float]:
-        """Return cuts for the needles and narrow windows along an axis, as distances, and their least width.
-
-        A needle on the member itself is left to the grades.
-        """
-        axis, along = self._grid.axes[i], partner(self._symbols[i])
-        kernel, ends = self._in_coordinates(0.0), (axis.lower, axis.upper)
-        symbols, point = [*self._symbols, *map(partner, self._symbols)], [*own, *own]
-
-        def profile(line: Array) -> Array:
-            return self._between(own, [line if j == i else x for j, x in enumerate(own)])
-
-        places, widths = needles(profile, landmarks(kernel, symbols, point, along, ends), ends)
-        apart = np.abs(places - own[i]) > widths / 2
-        cuts, widths = Needles(places[apart], widths[apart]).cuts(axis.upper - axis.lower), widths[apart]
-        if switches(kernel):
-            others = {symbol: number(x) for symbol, x in zip(symbols, point, strict=True) if symbol != along}
-            rough = rough_points(kernel.xreplace(others), along, *ends)
-            close = np.flatnonzero(
-                (_ROUND_OFF * axis.widths.min() < np.diff(rough)) & (np.diff(rough) < axis.widths.max())
-            )
-            cuts, widths = (
-                np.concatenate([cuts, rough[close], rough[close + 1]]),
-                np.append(widths, np.diff(rough)[close]),
-            )
-        return cuts - own[i], float(widths.min(initial=math.inf))
-
-    def _narrow_parts(self, middle: list[float]) -> tuple[Array, float, bool]:
-        """Return their cuts as distances, their least width in cells, and whether those serve all members."""
-        found, narrowest, steady = [np.empty(0)], math.inf, self._own == self._others
-        for i, view in itertools.product(self._others, _VIEWS):
-            axis = self._grid.axes[i]
-            here, beside = (
-                [
-                    axis.lower + share * (axis.upper - axis.lower) if j == i else x
-                    for j, x in enumerate(middle)
-                ]
-                for share in (view, view + _SHIFT)
-            )
-            cuts, width = self._seen_from(i, here)
-            if cuts.size:
-                others, _ = self._seen_from(i, beside)
-                steady &= (
-                    bool(others.size) and np.median(np.abs(cuts[:, None] - others).min(axis=1)) < width / 4
-                )
-                known = np.abs(cuts[:, None] - np.concatenate(found)).min(axis=1, initial=math.inf)
-                found.append(cuts[known > _SAME_CUT * width])
-                narrowest = min(narrowest, width / axis.widths.max())
-        return np.concatenate(found) if steady else found[0], narrowest, steady
-
     def _matrix(self, t: float) -> Array:
         kernel = self._in_coordinates(t)
         if len(self._others) > 1:
             return self._integrated(kernel, None)
-        if not self._has_pole:
-            grades = 2 + math.ceil(math.log(self._coarseness, _GRADING)) if self._coarseness > 1 else 0
+        if not self._survey.has_pole:
+            coarseness = self._survey.coarseness
+            grades = 2 + math.ceil(math.log(coarseness, _GRADING)) if coarseness > 1 else 0
             return self._integrated(kernel, min(grades, _MOST_GRADES))
         # What the grades miss of a power or a logarithm is a geometric series, whose ratio they show.
         first, second, last = (self._integrated(kernel, grades) for grades in _POLE_GRADES)
@@ -193,10 +113,10 @@ class PairMatrix:
             offsets = np.outer([-1, 1], _GRADING ** -np.arange(1, 1 + grades)).ravel()
             cuts = {0: partners[0].position(np.add.outer(np.arange(partners[0].points + 1), offsets).ravel())}
             (axis,) = partners
-            beside = np.add.outer(axis.nodes, self._offsets).ravel() - axis.lower
+            beside = np.add.outer(axis.nodes, self._survey.offsets).ravel() - axis.lower
             beside = beside % (axis.upper - axis.lower) if axis.periodic else beside
             cuts[0] = np.append(cuts[0], np.clip(axis.lower + beside, axis.lower, axis.upper))
-            pieces = max(pieces, _PIECE_VALUES) * (1 + len(offsets) + len(self._offsets))
+            pieces = max(pieces, _PIECE_VALUES) * (1 + len(offsets) + len(self._survey.offsets))
         self._budget.hold(4.0 * entries * (1 + self._moves))
         self._budget.require_time_for(work := _VALUE_WORK * pieces * entries)
         self._budget.spend(work)

@@ -324,13 +324,15 @@ def advance(
     integrals: Table,
     tape: Table,
     snapshots: Table,
+    occupancies: Table,
     counts: Vector,
 ) -> int:
     """Carry masses (`transposed`) or a function over the pieces, in their order and in place.
 
     A function gathers the rates, by their `weights`. Masses add to a row of `integrals` for each piece,
-    and put every vector that L acts on on the `tape`. Either is among the `snapshots` after each piece. Any
-    of those four may be empty, and a tape with no columns only counts its rows.
+    leave their own integral over it in the `occupancies`, and put every vector that L acts on on the `tape`.
+    Either is among the `snapshots` after each piece. Any of those five may be empty, and a tape with no
+    columns only counts its rows.
     """
     lo = m.op.stencils.span[0]
     hi = m.op.stencils.span[1]
@@ -356,6 +358,8 @@ def advance(
             counts[SPENT] += work
         if transposed and extra:
             gather(m, m.spare[OCCUPANCY], integrals[cursor[PIECE]])
+        if len(occupancies):
+            move(m.op, occupancies[cursor[PIECE]], m.spare[OCCUPANCY], 1.0, False)
         if len(snapshots):
             move(m.op, snapshots[cursor[PIECE]], state, 1.0, False)
         counts[SPENT] += m.pace.load_work

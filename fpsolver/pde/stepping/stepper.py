@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -138,14 +138,14 @@ class Stepper:
             *indexing.open_edges(grid, self.terms, self.equation.pushed),
         )
 
+    def _on_threads(self) -> AbstractContextManager[Marcher]:
+        """Return the marcher with a crew, for one call of a kernel."""
+        size = min(self._threads, thread_count()) if self._threads > 1 else 1
+        return self._with_crew(size) if size > 1 else nullcontext(self._marcher)
+
     @contextmanager
-    def _on_threads(self) -> Iterator[Marcher]:
-        """Yield the marcher with a crew, for one call of a kernel."""
+    def _with_crew(self, size: int) -> Iterator[Marcher]:
         m = self._marcher
-        size = min(self._threads, thread_count())
-        if size == 1:
-            yield m
-            return
 
         def manned(crew: Crew) -> Marcher:
             return m._replace(op=m.op._replace(crew=crew))
@@ -209,7 +209,13 @@ class Stepper:
         return OverBudget(Stop.OVERFLOW.value, Stop.OVERFLOW)
 
     def _advance(
-        self, pieces: Schedule, cursor: Indices, transposed: bool, state: Array, *buffers: Array
+        self,
+        pieces: Schedule,
+        cursor: Indices,
+        transposed: bool,
+        state: Array,
+        *buffers: Array,
+        occupancies: Array = NO_ROWS,
     ) -> None:
         """Call `marching.advance` with these buffers, until the pieces end or the tape is full."""
         table = np.ascontiguousarray(pieces.table)
@@ -221,7 +227,9 @@ class Stepper:
             counts[marching.SPENT] = 0
             counts[marching.ALLOWED] = self.budget.left
             with self._load.running(), self._on_threads() as marcher:
-                status = marching.advance(marcher, table, cursor, transposed, state, *buffers, counts)
+                status = marching.advance(
+                    marcher, table, cursor, transposed, state, *buffers, occupancies, counts
+                )
             self.budget.spent += counts[marching.SPENT]
             if status == marching.NOT_FINITE:
                 raise self._not_finite(pieces[cursor[PIECE] :])
@@ -254,6 +262,14 @@ class Stepper:
                 NO_ROWS,
                 snapshots[run],
             )
+        return integrals
+
+    def occupy(self, pieces: Schedule, mu: Array, occupancies: Array) -> Array:
+        """Go `forward` over pieces that share their fields, and fill in the integral of mu on each."""
+        integrals, cursor = np.zeros((len(pieces), self.equation.columns)), np.zeros(3, np.int64)
+        self._advance(
+            pieces, cursor, True, mu, NO_NUMBERS, integrals, NO_ROWS, NO_ROWS, occupancies=occupancies
+        )
         return integrals
 
     def backward(
@@ -426,11 +442,6 @@ class Stepper:
     def turnover_rates(self) -> Array:
         """About how often in unit time the loaded stencils renew the mass on each node."""
         return np.abs(self.fields[: len(self.terms), self.grid.unknowns]).sum(axis=0)
-
-    @property
-    def occupancy(self) -> Array:
-        """The time integral of the masses over the piece that was last taken forward."""
-        return self._marcher.spare[marching.OCCUPANCY]
 
     def matrix(self) -> Any:
         """Return L as a sparse matrix, with the loaded coefficients."""
