@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from problems import covers, line
 
@@ -34,6 +35,31 @@ def test_a_control_times_a_mean_is_not_the_mean_of_their_product():
     result = fp.solve(problem, feedback=True, rtol=1e-3)
     # The cost is u^2 + (m^2 - 1)/2 for the final mean m = 1 + u, which is least at u = -1/3.
     assert math.isclose(result.cost.total, -1 / 6, abs_tol=result.cost.error)
+
+
+@pytest.mark.parametrize("drift", ["u", "E(x) - x + u"])
+def test_the_lower_of_two_steep_valleys_is_found(drift):
+    cost = {"running": "u^2", "terminal": "(E(x)^2 - 4)^2 + E(x)"}
+    problem = line(horizon=2, drift=drift, noise=0.3, initial="normal(0.1, 0.2)", controls=CONTROL, cost=cost)
+    result = fp.solve(problem, feedback=True, rtol=1e-2)
+    mean = np.linspace(-3, 3, 60_001)
+    least = ((mean - 0.1) ** 2 / 2 + (mean**2 - 4) ** 2 + mean).min()
+    assert result.status == "converged" and abs(result.cost.total - least) <= result.cost.error
+
+
+def test_a_planner_lifts_a_bistable_mean_over_its_barrier():
+    problem = line(
+        horizon=4,
+        drift="2*E(x)*(1 - E(x)^2) + E(x) - x + u",
+        noise=0.3,
+        initial="normal(-1, 0.2)",
+        controls=CONTROL,
+        cost={"running": "u^2 + 0.5*(x - 1)^2"},
+    )
+    result = fp.solve(problem, feedback=True, rtol=1e-2)
+    # To stay in the first well costs 7.8, and a push for all costs under 5.
+    pushed = fp.evaluate(problem, 1.8 * (np.arange(40)[:, None] < 8), rtol=1e-2)
+    assert result.status == "converged" and result.cost.total < pushed.cost.total < 5
 
 
 def test_a_game_with_constraints_is_refused():

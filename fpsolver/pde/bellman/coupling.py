@@ -160,6 +160,18 @@ class CoupledHorizon:
         answer = self._horizon.solve(prices._replace(occupancy=source), averages[:-1])
         return answer, float(answer.ledger.gains[:, 0].sum() + prices.final @ answer.ledger.final)
 
+    def as_one(self, prices: Ledger) -> Remembered:
+        """Return what is felt on the way that is best if the population moves as one member.
+
+        That way is the best of all, where the iteration finds only one that is near its start.
+        """
+        averages = self._on_nodes(self._at_rest())
+        for k, feature in enumerate(self._features(self._question.resting[:, None, None])):
+            averages[:, k] = feature
+        source = np.zeros(averages[1:, 0].shape) + (prices.occupancy if prices.occupancy.size else 0)
+        answer = self._horizon.solve(prices._replace(occupancy=source), averages[:-1])
+        return self.settled._replace(felt=self._found(answer))
+
     def _found(self, answer: Answer) -> Felt:
         """Return what the members would feel of the law of an answer."""
         hamiltonian, horizon = self._chain.hamiltonian, self._horizon

@@ -1,7 +1,8 @@
 """Other prices to start the outer iteration from. A cost that is not convex in the law has several minima.
 
 A variance is such a cost: it is the least of E (X - c)^2 over c. So the law is gathered at each of some
-places in turn, and the slopes of the cost there are tried as prices.
+places in turn, and the slopes of the cost there are tried as prices. Where the cost is steep those
+overshoot, so the way to them is searched too.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +22,8 @@ from fpsolver.pde.bellman.pricing import Pricing
 _SCANNED, _FOLLOWED, _RIVAL_SHARE, _SAME = 16, 3, 0.1, 0.05
 # A law is gathered but for this share, since a root or a logarithm of a variance has no slope at a point.
 _LEFT_SPREAD = 0.02
+# The way to other prices is looked at after these shares of it.
+_SHARES = np.geomspace(3e-3, 1, 48)
 # A bend under this share of the merit's changes is round-off.
 _FLAT = 1e-9
 
@@ -53,6 +56,45 @@ def _gathered(pricing: Pricing, ledger: Ledger, x: Array) -> Ledger:
     return ledger.like(ledger.flat + (1 - _LEFT_SPREAD) * (gathered.flat - ledger.flat))
 
 
+def _passed(pricing: Pricing, settled: Ledger, prices: Ledger, reached: Ledger) -> list[Ledger]:
+    """Return the prices of the lowest valley that the law has passed on its way to other prices, if any.
+
+    It is taken to move in proportion to them. What it pays for that is then a parabola, and not a chord.
+    """
+    push, way = prices.flat - pricing.prices.flat, reached.flat - settled.flat
+    levels = np.array([pricing.merit(settled.like(settled.flat + share * way)).level for share in _SHARES])
+    levels += push @ way * _SHARES * (1 - _SHARES) / 2
+    ridges = np.flatnonzero(np.diff(levels) < 0)
+    beyond = ridges[ridges > np.argmax(np.diff(levels) > 0)] + 1
+    if not beyond.size or (lowest := beyond[levels[beyond].argmin()]) == len(_SHARES) - 1:
+        return []
+    return [prices.like(pricing.prices.flat + _SHARES[lowest] * push)]
+
+
+def courses(settled: Sequence[tuple[Pricing, Answer]]) -> list[tuple[Pricing, Answer]]:
+    """Return those solutions of a coupling from which the least cost may be reached, the likeliest first.
+
+    One that has not settled counts too. To pass over it would make a dearer one seem the best.
+    """
+    best, *others = sorted(settled, key=_rank)
+    visits = best[1].visits / best[1].visits.sum()
+    return [best] + [
+        (pricing, answer)
+        for pricing, answer in others
+        if _is_close(answer, best[1]) and np.abs(answer.visits / answer.visits.sum() - visits).sum() > _SAME
+    ]
+
+
+def _rank(settled: tuple[Pricing, Answer]) -> tuple[bool, float]:
+    answer = settled[1]
+    return answer.missed > 0, np.nan_to_num(answer.readings[TOTAL], nan=np.inf)
+
+
+def _is_close(answer: Answer, best: Answer) -> bool:
+    cost = answer.readings[TOTAL]
+    return cost - best.readings[TOTAL] < _RIVAL_SHARE * abs(cost) and not answer.missed
+
+
 def rivals(
     pricing: Pricing,
     answer: Answer,
@@ -76,22 +118,19 @@ def rivals(
     for _, each in found:
         ledger = solve(prices := pricing.prices.like(each.slopes)).ledger
         scanned.append((np.nan_to_num(lagrangian(ledger).level, nan=np.inf), prices))
+        for nearer in _passed(pricing, answer.ledger, prices, ledger):
+            scanned.append((np.nan_to_num(lagrangian(solve(nearer).ledger).level, nan=np.inf), nearer))
     starts = sorted(scanned, key=lambda pair: pair[0])[:_FOLLOWED]
     minima = [(pricing, answer), *(settle(Pricing(lagrangian, prices)) for _, prices in starts)]
-    minima.sort(key=lambda pair: (pair[1].missed > 0, np.nan_to_num(pair[1].readings[TOTAL], nan=np.inf)))
+    minima.sort(key=_rank)
 
     # Two laws differ as their slopes do, where the merit bends.
     spread = np.subtract(*np.percentile([each.slopes for _, each in found], [75, 25], axis=0))
     if minima[0][1].missed:
         return [None]
-    kept, least = [minima[0][0]], minima[0][1].readings[TOTAL]
+    kept = [minima[0][0]]
     for other, own in minima[1:]:
         apart = min(np.linalg.norm(other.prices.flat - each.prices.flat) for each in kept)
-        cost = own.readings[TOTAL]
-        if (
-            apart > _SAME * np.linalg.norm(spread)
-            and cost - least < _RIVAL_SHARE * abs(cost)
-            and not own.missed
-        ):
+        if apart > _SAME * np.linalg.norm(spread) and _is_close(own, minima[0][1]):
             kept.append(other)
     return [*kept]

@@ -33,7 +33,7 @@ from fpsolver.pde.bellman.outer import OuterIteration
 from fpsolver.pde.bellman.plans import Plan
 from fpsolver.pde.bellman.pricing import Pricing
 from fpsolver.pde.bellman.question import Question, Span
-from fpsolver.pde.bellman.rivals import rivals, scanned_places
+from fpsolver.pde.bellman.rivals import courses, rivals, scanned_places
 from fpsolver.pde.bellman.terrain import NEARBY, Terrain, scales
 from fpsolver.pde.bellman.timeless import Timeless
 from fpsolver.status import Stop
@@ -100,8 +100,8 @@ class BellmanSolver:
         findings = []
         try:
             terrains = self._terrains(_REACH[self._count])
-            for pricing in self._rivals(terrains):
-                self._pricing = pricing
+            for pricing, felt in self._rivals(terrains):
+                self._pricing, self._felt = pricing, felt
                 findings.append(self._resolved(terrains))
         except (OverBudget, KeyboardInterrupt) as limit:
             if self._best is None:
@@ -125,7 +125,9 @@ class BellmanSolver:
         question = self.question
         return lambda readings: question.tolerances(readings) / question.precision(readings) ** (rough / 2)
 
-    def _solver(self, chain: Chain, coarser: Answer | None, rough: bool) -> Callable[[Ledger], Answer]:
+    def _solver(
+        self, chain: Chain, coarser: Answer | None, felt: Remembered | None, rough: bool
+    ) -> Callable[[Ledger], Answer]:
         """Return what gives the best policy at some prices, among those that arrive on the targets."""
         latest = [coarser]
 
@@ -136,7 +138,7 @@ class BellmanSolver:
         allowed = self._allowed(rough)
         solve: Callable[[Ledger], Answer] = Horizon(chain).solve if self._timed else timeless
         if self.question.is_coupled:
-            solve = CoupledHorizon(Horizon(chain), allowed, self._felt).solve
+            solve = CoupledHorizon(Horizon(chain), allowed, felt).solve
         for each in self.question.arrivals:
             solve = arriving(each, chain.accounts, solve, allowed, self._potentials.get(each.path[1]))
         return solve
@@ -144,6 +146,8 @@ class BellmanSolver:
     def _settled(
         self, pricing: Pricing, solve: Callable[[Ledger], Answer], rough: bool
     ) -> tuple[Pricing, Answer]:
+        if self.question.is_linear:
+            return pricing, solve(pricing.prices)
         iteration = MultiplierAscent if self.question.limited else OuterIteration
         return iteration(pricing, solve, self._allowed(rough)).run()
 
@@ -158,7 +162,7 @@ class BellmanSolver:
         self._watcher(mesh, self._best)
         spent, question = self.budget.spent, self.question
         chain = Chain(self.hamiltonian, mesh, self._expected, self.budget)
-        solve = self._solver(chain, coarser, rough)
+        solve = self._solver(chain, coarser, self._felt, rough)
         pricing = self._pricing.on(chain.accounts) if self._pricing else Pricing.first(chain.accounts)
         if question.is_linear or (trial and not question.limited):
             answer = solve(pricing.prices)
@@ -178,22 +182,33 @@ class BellmanSolver:
     def _scouting_mesh(self, lines: Sequence[Line], answer: Answer | None) -> Mesh:
         return Plan.of(self.question, lines, plans.SCOUTING, answer).mesh()._replace(trusted=[_NOWHERE])
 
-    def _rivals(self, terrains: Sequence[Terrain]) -> Sequence[Pricing | None]:
-        """Return the prices from which the least cost may be reached, the likeliest first."""
-        if self.question.is_linear:
-            return [None]
+    def _rivals(self, terrains: Sequence[Terrain]) -> list[tuple[Pricing | None, Remembered | None]]:
+        """Return prices and averages from which the least cost may be reached, the likeliest first."""
+        question = self.question
+        has_courses = question.is_planned and bool(self._system.coupling.means)
+        if question.is_linear and not has_courses:
+            return [(None, None)]
         mesh = self._scouting_mesh([survey.line(each, i, []) for i, each in enumerate(terrains)], None)
         chain = Chain(self.hamiltonian, mesh, self._expected, self.budget)
         near = [survey.line(each, i, []) for i, each in enumerate(self._terrains(NEARBY))]
-        solve = self._solver(chain, None, True)
+        places = scanned_places(near, [each.centre for each in terrains])
 
-        def settle(start: Pricing) -> tuple[Pricing, Answer]:
-            return self._settled(start, solve, True)
+        def settle(start: Pricing, felt: Remembered | None) -> tuple[Pricing, Answer]:
+            return self._settled(start, self._solver(chain, None, felt, True), True)
+
+        def other_prices(pricing: Pricing, answer: Answer) -> list[Pricing | None]:
+            solve = self._solver(chain, None, answer.felt, True)
+            return rivals(pricing, answer, places, solve, functools.partial(settle, felt=answer.felt))
 
         self._watcher(mesh, None)
-        pricing, answer = settle(Pricing.first(chain.accounts))
-        places = scanned_places(near, [each.centre for each in terrains])
-        return rivals(pricing, answer, places, solve, settle)
+        settled = [settle(Pricing.first(chain.accounts), None)]
+        if has_courses:
+            pricing = Pricing(settled[0][0].merit, settled[0][0].prices)
+            felt = CoupledHorizon(Horizon(chain), self._allowed(True)).as_one(pricing.prices)
+            settled = courses([*settled, settle(pricing, felt)])
+        if question.is_linear:
+            return [(None, answer.felt) for _, answer in settled]
+        return [(start, each.felt) for pricing, each in settled for start in other_prices(pricing, each)]
 
     def _scouted(self, terrains: Sequence[Terrain]) -> Answer:
         lines = [survey.line(each, i, []) for i, each in enumerate(terrains)]
