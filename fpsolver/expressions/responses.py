@@ -73,18 +73,33 @@ class Responses:
             turning = (slopes.reshape(len(speeds), len(own), len(places)) * speeds[:, None]).sum(axis=0)
         return parts, np.concatenate([np.floor(np.fmax(rows, -1)), own > 0, turning > 0])
 
-    def unseen(self, course: Array) -> float:
-        """Return the most by which a response leaves what is seen of it, in its size; 0 if all are smooth.
-
-        The `course` has a polynomial in the place for each symbol that moves: shape (rising powers, symbols).
-        """
+    def _scanned(self, course: Array) -> tuple[Array, Array]:
+        """Return places that close in on each landmark of a course, and the responses there."""
         places = _SCAN
         for _ in range(_DEPTH):
             parts, tags = self._along(course, scanned := places)
             if not (cells := np.flatnonzero((tags[:, 1:] != tags[:, :-1]).any(axis=0))).size:
                 break
             places = np.union1d(places, places[cells, None] + np.diff(places)[cells, None] * _ZOOM)
-        parts[~np.isfinite(parts)] = 0
+        return scanned, np.nan_to_num(parts, posinf=0, neginf=0)
+
+    def ranges(self, table: Array) -> tuple[Array, Array]:
+        """Return how widely each response ranges on the rows of a table, and on the lines that join them.
+
+        The table has a column for each symbol that moves.
+        """
+        lines = (np.array([a + b, b - a]) / 2 for a, b in itertools.pairwise(table))
+        steps = [self._scanned(line)[1] for line in lines]
+        return np.ptp(np.hstack([parts[:, [0, -1]] for parts in steps]), axis=1), np.ptp(
+            np.hstack(steps), axis=1
+        )
+
+    def unseen(self, course: Array) -> float:
+        """Return the most by which a response leaves what is seen of it, in its size; 0 if all are smooth.
+
+        The `course` has a polynomial in the place for each symbol that moves: shape (rising powers, symbols).
+        """
+        scanned, parts = self._scanned(course)
         self._sizes = np.maximum(self._sizes, np.abs(parts).max(axis=1))
         parts /= self._sizes[:, None] + np.finfo(float).tiny
         seen = parts[:, np.searchsorted(scanned, _SEEN)]

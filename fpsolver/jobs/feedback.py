@@ -7,6 +7,7 @@ import numpy as np
 
 from fpsolver.budget import Budget
 from fpsolver.core.policy import Policy
+from fpsolver.core.reactions import STEPPED_OVER, Reactions
 from fpsolver.core.readings import TOTAL
 from fpsolver.core.system import System
 from fpsolver.errors import Interrupted, OverBudget
@@ -54,9 +55,19 @@ def answered(question: Question, budget: Budget, bar: Bar) -> OnChain:
         report = entries.failing({}, f"no grid gave an answer: {limit}; raise that limit")
         return OnChain(measuring.Measured(report), None)
     errors = finding.reported_errors(question.tolerances(finding.readings))
+    if stepped_over := _steps_over_a_needle(question, finding):
+        errors = np.full_like(errors, np.inf)
     report = chain_entries(question, finding, errors, budget.spent)
+    if stepped_over:
+        report = entries.failing(report, f"{STEPPED_OVER}; widen it, or lower rtol")
     values = GridValues(finding.readings, errors, np.full_like(errors, np.inf))
     return OnChain(measuring.Measured(report, values, finding.law, finding.stop is Stop.INTERRUPT), finding)
+
+
+def _steps_over_a_needle(question: Question, finding: Finding) -> bool:
+    if not (settled := finding.answer.felt) or not (reactions := Reactions(question.posed)):
+        return False
+    return reactions.stepped_over(settled.times, settled.felt.uniform)
 
 
 def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) -> Result:

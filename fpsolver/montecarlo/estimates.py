@@ -65,7 +65,10 @@ _VALUES, _BIASES = 0, 1  # keys of the random streams
 
 @dataclass(frozen=True)
 class Sampled:
-    """Estimates of the readings, in their `Layout`. `hurried` tells whether a deadline cut them short."""
+    """Estimates of the readings, in their `Layout`. `hurried` tells whether a deadline cut them short.
+
+    A `doubt` says why some biases are infinite.
+    """
 
     values: Array
     standard_errors: Array
@@ -73,6 +76,7 @@ class Sampled:
     paths: int
     steps: int
     hurried: bool = False
+    doubt: str = ""
 
     @property
     def errors(self) -> Array:
@@ -104,6 +108,36 @@ class _Look(NamedTuple):
     time: float
     gauge: Gauge
     places: Indices
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """What some paths have shown on a mesh and on its halvings. Those of other paths can be added.
+
+    moments:   those of the probes, at each look
+    sums:      of what each of the `courses` reads, on each mesh
+    examples:  the starts and the states of the first block, at each look
+    averages:  those that each population feels at the horizon, if there is a coupling
+    """
+
+    meshes: list[Array]
+    courses: list[PathCourses]
+    moments: list[Moments]
+    sums: list[Array]
+    examples: list[Array]
+    averages: Array
+
+    @property
+    def paths(self) -> int:
+        return self.moments[0].count
+
+    def __add__(self, other: "Gathered") -> "Gathered":
+        return replace(
+            self,
+            moments=[a + b for a, b in zip(self.moments, other.moments, strict=True)],
+            sums=[a + b for a, b in zip(self.sums, other.sums, strict=True)],
+            averages=np.vstack([self.averages, other.averages]),
+        )
 
 
 class Sampler:
@@ -142,9 +176,15 @@ class Sampler:
 
     def run(self, coarse: Array, paths: int, halvings: int = 0) -> Ladder:
         """Return estimates on a mesh and on its halvings, all driven by the same Brownian paths."""
+        return self.ladder(self.gathered(coarse, paths, halvings))
+
+    def _stops(self, coarse: Array) -> Indices:
+        return steps_before(coarse, np.array([look.time for look in self._looks]))
+
+    def gathered(self, coarse: Array, paths: int, halvings: int = 0) -> Gathered:
         simulator = self.simulator
         meshes = self._halvings(coarse, halvings)
-        stops = steps_before(coarse, np.array([look.time for look in self._looks]))
+        stops = self._stops(coarse)
         simulator.hold(len(self._looks) * (2 * simulator.count * self.block + _NUMBERS_PER_READING))
         final = self._looks[-1].gauge.probes
         courses = [PathCourses(simulator, final, mesh) for mesh in meshes if follows(final)]
@@ -154,14 +194,13 @@ class Sampler:
             * sum(len(mesh) for mesh in meshes[: len(courses)])
             * len(self.system.features)
         )
-        examples: list[Array] = []  # These are the starts and the states of the first block, at each look.
 
-        def job(number: int, size: int) -> tuple[list[Moments], list[Array]]:
+        def job(number: int, size: int) -> Gathered:
             rng = self.stream(_BIASES if halvings else _VALUES, number)
             start = self.system.initial.sample(rng, size)
             noise = simulator.noise(rng, size)
             blocks = [simulator.block(start) for _ in meshes]
-            gathered = []
+            moments, examples = [], []
             seen: list[list[Array]] = [[] for _ in courses]
             for look, stretch in zip(self._looks, itertools.pairwise([0, *stops]), strict=True):
                 for first, stop in simulator.chunks(*stretch, size << halvings, 2 - 0.5**halvings):
@@ -180,44 +219,42 @@ class Sampler:
                     on_paths = [np.concatenate(each, axis=1) for each in seen]
                     for own, course, table in zip(rows, courses, on_paths, strict=False):
                         own += course.shares(table, self.system.inputs)
-                gathered.append(Moments.of(np.vstack(rows)))
+                moments.append(Moments.of(np.vstack(rows)))
                 if number == 0:
                     examples.append(np.hstack([start, simulator.states(blocks[-1])]))
-            return gathered, [table.sum(axis=2) for table in on_paths]
+            sums = [table.sum(axis=2) for table in on_paths]
+            return Gathered(meshes, courses, moments, sums, examples, simulator.averages(blocks[-1]))
 
         finished = in_blocks(job, paths, self.block)
-        moments, sums = next(finished)
+        total = next(finished)
         with suppress(OverBudget):
-            for more, further in finished:
-                sums = [a + b for a, b in zip(sums, further, strict=True)]
-                moments = [a + b for a, b in zip(moments, more, strict=True)]
-                if self.budget.late and moments[0].count >= PILOT_PATHS:
+            for more in finished:
+                total += more
+                if self.budget.late and total.paths >= PILOT_PATHS:
                     break
-        over_time, unseen = np.zeros((2, len(meshes), len(final)))
-        for level, (course, own) in enumerate(zip(courses, sums, strict=False)):
-            for each in course.read(means := own / moments[0].count, self.system.inputs):
+        return total
+
+    def _over_time(self, found: Gathered) -> tuple[Array, Array]:
+        """Return the integrals and peaks on each mesh, and how much of them the steps leave unseen."""
+        over_time, unseen = np.zeros((2, len(found.meshes), len(self._looks[-1].gauge.probes)))
+        for level, (course, own) in enumerate(zip(found.courses, found.sums, strict=False)):
+            for each in course.read(means := own / found.paths, self.system.inputs):
                 over_time[level, each.places] = each.values
                 unseen[level, each.places] = course.unseen(each, means, self.system.inputs)
-        return self._assembled(moments, meshes, stops, examples, over_time, unseen)
+        return over_time, unseen
 
-    def _assembled(
-        self,
-        moments: list[Moments],
-        meshes: list[Array],
-        stops: Indices,
-        examples: list[Array],
-        over_time: Array,
-        unseen: Array,
-    ) -> Ladder:
+    def ladder(self, found: Gathered) -> Ladder:
         """Turn the moments of the probes into readings, and their errors by the delta method.
 
-        The probes `over_time` have a row for each mesh. Their moments hold only their scatter, to which
-        what the steps leave `unseen` is added.
+        The moments of the probes over time hold only their scatter.
         """
+        meshes, moments = found.meshes, found.moments
+        over_time, unseen = self._over_time(found)
         count = len(meshes)
         estimates, errors, change_errors = np.zeros((3, count, self.layout.size))
         efforts = [self.simulator.efforts(self.system.inputs, mesh) for mesh in meshes]
-        for (_, gauge, places), gathered, stop, x in zip(self._looks, moments, stops, examples, strict=True):
+        looks = zip(self._looks, moments, self._stops(meshes[0]), found.examples, strict=True)
+        for (_, gauge, places), gathered, stop, x in looks:
             slopes = []
             for level, (means, paid) in enumerate(zip(np.split(gathered.mean, count), efforts, strict=True)):
                 measured = means + [
@@ -234,7 +271,7 @@ class Sampler:
                     errors[level, places] += np.abs(gauge.jacobian(measured)) @ unseen[level]
             for level, (coarser, finer) in enumerate(itertools.pairwise(slopes)):
                 change_errors[level, places] = gathered.standard_errors(finer - coarser)
-        return Ladder(estimates, errors, change_errors[:-1], moments[0].count)
+        return Ladder(estimates, errors, change_errors[:-1], found.paths)
 
     @functools.cached_property
     def _trusted_fall(self) -> float:

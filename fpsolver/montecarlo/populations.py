@@ -150,6 +150,9 @@ class Interacting(Simulator):
             if self._coupling.fluxes:
                 past[1].append(past[1][-1] + step[LENGTH] * self._flux(block, self._early))
 
+    def averages(self, block: Array) -> Array:
+        return np.array(self._grouped(block[self._early][: self._fields.start])[:, :, 0].T)
+
     def _flux(self, block: Array, averages: slice) -> Array:
         return self._grouped(block[averages][self._fluxes])[:, :, 0].copy()
 

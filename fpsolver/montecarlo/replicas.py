@@ -13,20 +13,28 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.core.inputs import Inputs
+from fpsolver.core.reactions import STEPPED_OVER, Reactions
 from fpsolver.errors import OverBudget
-from fpsolver.montecarlo.estimates import STANDARD_ERRORS, Ladder, Sampled, Sampler
+from fpsolver.montecarlo.estimates import Gathered, Ladder, Sampled, Sampler
+from fpsolver.montecarlo.finite_size import (
+    DIVISIONS,
+    Replicated,
+    bias_of_feeling,
+    bias_of_reading,
+    have_parted,
+    standard_error,
+)
 from fpsolver.montecarlo.populations import Interacting
-from fpsolver.montecarlo.simulator import Simulator, in_blocks
+from fpsolver.montecarlo.simulator import LENGTH, Simulator, in_blocks
 
 # There are so many replicas, or fewer if each would have under the first number of paths, or more if over the
 # second. A deadline may leave as few as the last.
 _REPLICAS, _FEWEST_PATHS, _MOST_PATHS, _FEWEST_REPLICAS = 16, 256, 2**16, 4
-# The bias of a finite population is measured by dividing each replica into so many groups.
-_GROUPS = 4
-# It is taken to fall no faster than the root of the size. Where a few members rule an average it falls far
-# more slowly, which a second division shows. These are the limits on the share that is left by _GROUPS times
-# the size.
-_LEAST_LEFT, _MOST_LEFT = 0.5, 0.95
+_TOO_FEW = (
+    "populations of this size are still far from an infinite one, as they are near an unstable state or "
+    "where a few members rule an average; use a grid, or far more paths"
+)
+_SCOUT = 2  # the key of the random stream of a population that only looks for needles
 # A rate is a count over one step, whose scatter grows as the step shrinks and biases any curved function of
 # it. So a replica has at least so many paths for each step.
 _PATHS_PER_STEP = 16
@@ -34,7 +42,7 @@ _PATHS_PER_STEP = 16
 
 def _count_and_size(paths: int) -> tuple[int, int]:
     count = max(min(_REPLICAS, paths // _FEWEST_PATHS), math.ceil(paths / _MOST_PATHS), _FEWEST_REPLICAS)
-    return count, _GROUPS**2 * max(math.ceil(paths / count / _GROUPS**2), 1)
+    return count, DIVISIONS[-1] * max(math.ceil(paths / count / DIVISIONS[-1]), 1)
 
 
 class Replicas(Sampler):
@@ -47,7 +55,7 @@ class Replicas(Sampler):
         self._plain = Sampler(simulator, inputs, seed, key, times)
 
     def run(self, coarse: Array, paths: int, halvings: int = 0) -> Ladder:
-        return _combined(self._each(self.simulator, coarse, paths, halvings))
+        return _combined(self._each(self.simulator, coarse, paths, halvings).ladders)
 
     def _most_steps(self, paths: int) -> float:
         counted = _count_and_size(paths)[1] / _PATHS_PER_STEP if self.system.coupling.fluxes else math.inf
@@ -60,50 +68,58 @@ class Replicas(Sampler):
         own.stream = lambda *key: self.stream(*key, number)
         return own
 
-    def _each(self, simulator: Simulator, coarse: Array, paths: int, halvings: int = 0) -> list[Ladder]:
+    def _each(self, simulator: Simulator, coarse: Array, paths: int, halvings: int = 0) -> Replicated:
         count, size = _count_and_size(paths)
 
-        def job(number: int, _: int) -> Ladder:
-            return self._single(simulator, size, number).run(coarse, size, halvings)
+        def job(number: int, _: int) -> tuple[Ladder, Gathered]:
+            single = self._single(simulator, size, number)
+            return single.ladder(gathered := single.gathered(coarse, size, halvings)), gathered
 
-        found: list[Ladder] = []
+        finished = in_blocks(job, count, 1)
+        first, pooled = next(finished)
+        found = [first]
         try:
-            for ladder in in_blocks(job, count, 1):
+            for ladder, gathered in finished:
                 found.append(ladder)
+                pooled += gathered
         except OverBudget:
             if len(found) < _FEWEST_REPLICAS:
                 raise
-        return found
+        return Replicated(found, pooled)
 
-    def _with_finite_size(self, sampled: Sampled, mesh: Array, whole: list[Ladder]) -> Sampled:
-        """Add the bias of the population's size, from the same replicas and noise in smaller groups."""
-        simulator, paths = self.simulator, sum(each.paths for each in whole)
+    def _interacting(self, groups: int = 1) -> Interacting:
+        return Interacting(
+            self.simulator.system, "heun" if self.simulator.heun else "euler", self.budget, groups
+        )
 
-        def changes(groups: int) -> Array:
-            divided = Interacting(
-                simulator.system, "heun" if simulator.heun else "euler", self.budget, groups
-            )
-            pairs = zip(whole, self._each(divided, mesh, paths), strict=False)
-            return np.array([small.values[0] - large.values[0] for large, small in pairs])
+    def _steps_over_a_needle(self, mesh: Array, size: int) -> bool:
+        if not (reactions := Reactions(self.system)):
+            return False
+        simulator, rng = self._interacting(), self.stream(_SCOUT)
+        block, noise = simulator.block(self.system.initial.sample(rng, size)), simulator.noise(rng, size)
+        averages = [simulator.averages(block)]
+        for s in range(len(mesh)):
+            simulator.run([block], mesh[s : s + 1], noise)
+            averages.append(simulator.averages(block))
+        return reactions.stepped_over(np.append(0, mesh[:, LENGTH].cumsum()), np.vstack(averages))
 
-        first = changes(_GROUPS)
-        change = np.abs(first.mean(axis=0)) + _standard_error(first)
-        left = np.full_like(change, _LEAST_LEFT)
-        if (seen := change > sampled.standard_errors).any():
-            second = np.array([b - a for a, b in zip(first, changes(_GROUPS**2), strict=False)])
-            further = np.abs(second.mean(axis=0)) - _standard_error(second)
-            left[seen] = (change[seen] / np.maximum(further, change)[seen]).clip(_LEAST_LEFT, _MOST_LEFT)
-        return replace(sampled, biases=sampled.biases + change * left / (1 - left))
-
-    def _measured(self, mesh: Array, paths: int, biases: Array) -> Sampled:
+    def _measured(self, mesh: Array, paths: int, of_steps: Array) -> Sampled:
+        """Return estimates whose biases are those `of_steps`, and those of a finite population."""
         whole = self._each(self.simulator, mesh, paths)
-        run = _combined(whole)
-        sampled = Sampled(run.values[0], run.errors[0], biases, run.paths, len(mesh), run.paths < paths)
-        return self._with_finite_size(sampled, mesh, whole)
+        run = _combined(whole.ladders)
+        sampled = Sampled(run.values[0], run.errors[0], of_steps, run.paths, len(mesh), run.paths < paths)
+        if self._steps_over_a_needle(mesh, whole.ladders[0].paths):
+            return _doubted(sampled, f"{STEPPED_OVER}; give more steps, or widen it")
+        small, smaller = (self._each(self._interacting(groups), mesh, run.paths) for groups in DIVISIONS)
+        if have_parted(whole, smaller):
+            return _doubted(sampled, _TOO_FEW)
+        of_feeling = bias_of_feeling(sampled, whole, small, smaller)
+        biases = of_steps + of_feeling + bias_of_reading(whole, self._plain.ladder(whole.pooled))
+        return replace(sampled, biases=biases, doubt=_TOO_FEW if np.isinf(of_feeling).any() else "")
 
     def settled(self, paths: int) -> Sampled:
         found = super().settled(paths)
-        self.budget.spend(2 * found.steps * paths * self.step_work)
+        self.budget.spend((1 + len(DIVISIONS)) * found.steps * paths * self.step_work)
         return self._measured(self.mesh(found.steps), paths, found.biases)
 
     def second_thoughts(self, paths: int) -> Iterator[Sampled]:
@@ -120,23 +136,19 @@ class Replicas(Sampler):
         return replace(pilot, biases=np.full_like(pilot.biases, math.inf), hurried=True)
 
 
-def _standard_error(table: Array) -> Array:
-    """Return that of the mean of some rows, widened so that three of them cover as Student's law needs."""
-    count = len(table)
-    z = STANDARD_ERRORS
-    student = 1 + (z**2 + 1) / (4 * (count - 1)) + (5 * z**4 + 16 * z**2 + 3) / (96 * (count - 1) ** 2)
-    return student * table.std(axis=0, ddof=1) / math.sqrt(count)
+def _doubted(sampled: Sampled, doubt: str) -> Sampled:
+    return replace(sampled, biases=np.full_like(sampled.biases, math.inf), doubt=doubt)
 
 
 def _combined(ladders: list[Ladder]) -> Ladder:
     """Return the mean of some replicas. What none of them has met counts as it does for independent paths."""
     values = np.array([each.values for each in ladders])
     alone = np.median([each.errors for each in ladders], axis=0) / math.sqrt(len(ladders))
-    errors = np.maximum(_standard_error(values), alone)
+    errors = np.maximum(standard_error(values), alone)
     return Ladder(
         values.mean(axis=0),
         errors,
-        _standard_error(np.diff(values, axis=1)),
+        standard_error(np.diff(values, axis=1)),
         sum(each.paths for each in ladders),
     )
 

@@ -71,10 +71,16 @@ def _dominant_error(layout: Layout, best: Assessment) -> Report:
 def shortfall(refined: Refined, best: Assessment) -> str:
     """Return what missed the tolerance, why, and what to change."""
     dominant = _dominant_error(refined.analysis.layout, best)
+    cause = f"most of it from the {dominant['part']}"
+    if refined.stop is Stop.FLOOR:
+        # Levels differ by about their floor, so the spacing may seem the larger part.
+        floors = best.solution.floors
+        floor = max(floors, key=lambda part: floors[part][best.worst])
+        cause = f"held up by the {floor.label(best.solution.grid)}"
     return (
         f"{dominant['quantity']} has an error of {best.errors[best.worst]:.1e} where "
         f"{refined.analysis.tolerances(best.values)[best.worst]:.1e} is allowed, "
-        f"most of it from the {dominant['part']}; {refined.reason}; {_remedy(refined, best)}"
+        f"{cause}; {refined.reason}; {_remedy(refined, best)}"
     )
 
 

@@ -47,7 +47,7 @@ def path_entries(layout: Layout, sampled: Sampled, tolerances: Array | None = No
         "sampled": _sampled(layout, sampled),
     }
     if not np.isfinite(sampled.values + sampled.errors).all():
-        return entries.failing(report, _NOT_FINITE)
+        return entries.failing(report, sampled.doubt or _NOT_FINITE)
     if tolerances is None or (sampled.errors <= tolerances).all():
         return report | {"status": Status.CONVERGED, "message": _hurry(sampled)}
     worst = int((sampled.errors / tolerances).argmax())
@@ -74,8 +74,8 @@ def compared(report: Report, layout: Layout, sampled: Sampled, best: GridValues 
         z[layout.unreported] = 0
     report = report | {"sampled": _sampled(layout, sampled, z=z), "z": z[TOTAL]}
     report = entries.with_message(report, _hurry(sampled))
-    if best and not np.isfinite(z).all():
-        return entries.failing(report, _NOT_FINITE)
+    if best and (sampled.doubt or not np.isfinite(z).all()):
+        return entries.failing(report, sampled.doubt or _NOT_FINITE)
     if best and abs(z[worst := int(np.abs(z).argmax())]) > DISAGREEMENT:
         return entries.failing(
             report,

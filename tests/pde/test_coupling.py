@@ -239,14 +239,44 @@ def test_the_error_of_particles_includes_the_bias_of_their_number():
     assert 0 < pushed.value <= pushed.error < 0.02
 
 
-_UNREACHED = pytest.mark.xfail(strict=True, reason="no particle reaches the tail that holds this average")
+def test_the_error_of_particles_includes_the_bias_of_a_curved_reading():
+    # The order of any finite number is positive, though that of an even law is zero.
+    problem = line(ORDER, drift="E(sin(x' - x))", noise="sqrt(2)", initial="uniform(-pi, pi)", **CIRCLE)
+    order = fp.simulate(problem, paths=20_000).observed.order
+    assert 0.02 < order.value <= order.error < 0.1
 
 
-@pytest.mark.parametrize("tilt", [4, 5, pytest.param(8, marks=_UNREACHED)])
-def test_the_bias_of_an_average_that_a_few_particles_rule_is_covered(tilt):
+def test_particles_that_fall_off_an_unstable_state_are_not_trusted():
+    # Infinitely many keep a second moment of 1. Each replica falls to one side, where it is 4.7.
+    problem = line(
+        {"m": "x^2"}, horizon=12, drift="2*tanh(E(x)) - x", noise="sqrt(2)", initial="normal(0, 1)"
+    )
+    with pytest.warns(fp.UnresolvedWarning, match="unstable state"):
+        assert fp.simulate(problem, paths=8000).observed.m.error is None
+
+
+def tilted(tilt):
     drift = f"0.4/{tilt}*log(E(exp({tilt}*x))) - x"
-    problem = line({"m": "x"}, drift=drift, noise="sqrt(2)", initial="normal(0, 1)")
-    assert covers(fp.simulate(problem, paths=20_000).observed.m, tilt / 3 * (1 - math.exp(-0.6)))
+    return line({"m": "x"}, drift=drift, noise="sqrt(2)", initial="normal(0, 1)")
+
+
+def test_the_bias_of_a_skewed_average_is_covered():
+    assert covers(fp.simulate(tilted(2), paths=20_000).observed.m, 2 / 3 * (1 - math.exp(-0.6)))
+
+
+@pytest.mark.parametrize("tilt", [8, 30])
+def test_an_average_that_a_few_particles_rule_is_unresolved(tilt):
+    with pytest.warns(fp.UnresolvedWarning, match="a few members rule an average"):
+        assert fp.simulate(tilted(tilt), paths=20_000).observed.m.error is None
+
+
+@pytest.mark.parametrize("job", [fp.simulate, lambda problem: fp.solve(problem, feedback=True, rtol=1e-2)])
+def test_steps_that_pass_over_a_spike_in_an_average_are_not_trusted(job):
+    drift = "1 + E(x) - x + u + 1e5*exp(-1e12*(E(x) - 0.37)^2)"
+    cost = {"running": "u^2", "terminal": "x"}
+    problem = line(drift=drift, noise=0.3, initial=0, controls={"names": ["u"]}, cost=cost)
+    with pytest.warns(fp.UnresolvedWarning, match="pass over it"):
+        job(problem)
 
 
 @pytest.mark.parametrize("kind", COUPLED)

@@ -13,11 +13,9 @@ import numpy as np
 
 from fpsolver.arrays import Array, aligned_zeros, largest
 from fpsolver.core.coupling import Averages
+from fpsolver.core.reactions import responses_of
 from fpsolver.core.secants import Secants
-from fpsolver.core.system import System
 from fpsolver.errors import InputError, NoSolution, OverBudget
-from fpsolver.expressions.functions import TIME
-from fpsolver.expressions.responses import Responses
 from fpsolver.pde.coupling.echoes import Echo, Echoes
 from fpsolver.pde.coupling.mean_field import MeanField
 from fpsolver.pde.stepping.schedule import MAGNUS, Schedule
@@ -99,14 +97,6 @@ class Slice(NamedTuple):
         return self.parabola[:2]
 
 
-def _responses(system: System) -> Responses:
-    """Return those of the coefficients to the averages, at one generic state."""
-    moving = (TIME, *system.inputs.uniform.symbols)
-    point = zip(system.variables, system.generic_point(0.0, system.somewhere), strict=True)
-    fixed = {symbol: value for symbol, value in point if symbol not in moving}
-    return Responses(system.coefficients, system.coupling.uniform, moving, fixed)
-
-
 class March:
     """Carries the masses `mu` in place, and keeps its `slices`. Without a `slicing` it cuts none.
 
@@ -133,7 +123,9 @@ class March:
         self._wanted = math.inf
         self._lately = self.overhead = 0.0
         self._failure: Exception | None = None
-        self._responses = _responses(stepper.system) if slicing else None
+        self._responses = (
+            responses_of(stepper.system, stepper.system.inputs.uniform.symbols) if slicing else None
+        )
 
     def over(self, schedule: Schedule) -> None:
         """Go on over the slices of a schedule, and cut those that are too long."""
