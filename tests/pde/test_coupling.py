@@ -270,6 +270,11 @@ def test_an_average_that_a_few_particles_rule_is_unresolved(tilt):
         assert fp.simulate(tilted(tilt), paths=20_000).observed.m.error is None
 
 
+@pytest.mark.parametrize("tilt", [5, 8])
+def test_a_grid_follows_an_average_that_lies_in_the_tail(tilt):
+    assert covers(fp.evaluate(tilted(tilt)).observed.m, tilt / 3 * (1 - math.exp(-0.6)))
+
+
 @pytest.mark.parametrize("job", [fp.simulate, lambda problem: fp.solve(problem, feedback=True, rtol=1e-2)])
 def test_steps_that_pass_over_a_spike_in_an_average_are_not_trusted(job):
     drift = "1 + E(x) - x + u + 1e5*exp(-1e12*(E(x) - 0.37)^2)"

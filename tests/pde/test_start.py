@@ -71,3 +71,9 @@ def test_what_the_start_leaves_in_doubt_is_in_the_error(density, state, observed
 def test_a_start_that_is_no_law_is_refused(density, state):
     with pytest.raises(fp.InputError, match="initial_density"):
         _problem(density, state)
+
+
+def test_a_steep_quantity_weighs_the_far_tail_of_a_normal_start():
+    state = {"drift": "-x", "noise": "sqrt(2)", "initial": "normal(0, 1)"}
+    problem = fp.Problem(horizon=0.05, states={"x": state}, observe={"m": "log(E(exp(8*x)))"})
+    assert covers(fp.evaluate(problem).observed.m, 32)

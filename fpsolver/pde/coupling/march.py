@@ -148,15 +148,22 @@ class March:
                 or self._wanted < _SHORTEST * max(system.horizon, end)
                 or len(cuts) > _MOST_SLICES
             ):
-                raise self._failure or NoSolution(
-                    f"{Stop.BLOW_UP.value}, near t = {cuts[-1]:.3g}", Stop.BLOW_UP
-                )
+                raise self._why_stuck(cuts[-1])
             count = math.ceil(left / self._wanted)
             length = left / count
             if self._tried(cuts[-1], length, Schedule.of_slice(system, grid, cuts[-1], length)):
                 cuts.append(end if count == 1 else cuts[-1] + length)
         assert self._slicing
         self._slicing.cuts = np.union1d(self._slicing.cuts, cuts)
+
+    def _why_stuck(self, t: float) -> Exception:
+        """Return why no slice settles. The model is not to blame for an average that no law could have."""
+        if not self._failure:
+            return NoSolution(f"{Stop.BLOW_UP.value}, near t = {t:.3g}", Stop.BLOW_UP)
+        parts = np.maximum([self.mu, -self.mu], 0) @ np.abs(self.mean_field.features(t)).T
+        if (2 * parts[1] > parts[0]).any():
+            return OverBudget("an average lies too far in the tail of the law", Stop.OVERFLOW)
+        return self._failure
 
     def _tried(self, start: float, length: float, pieces: Schedule) -> bool:
         """Take a slice if it settles and is short enough. Either way, set the length that is wanted next."""

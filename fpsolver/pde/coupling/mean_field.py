@@ -139,9 +139,8 @@ class MeanField:
     def sizes(self, mu: Array, t: float, averages: Array, lasting: float = 1.0) -> Array:
         """Return a size for each symbol, to measure its errors by. A flux counts by a `lasting` share."""
         means = averages[self.means]
-        spreads = np.sqrt(np.abs((self.features(t) - means[:, None]) ** 2 @ mu)) + _LEAST_SPREAD * np.abs(
-            means
-        )
+        # A standard deviation would dwarf a mean that lies in the tail, which could then be far off.
+        spreads = np.abs(np.abs(self.features(t) - means[:, None]) @ mu) + _LEAST_SPREAD * np.abs(means)
         fluxes = lasting * np.abs(averages[self.fluxes]) + _LEAST_FLUX / self._system.horizon
         return np.concatenate([spreads, fluxes, self._pair_sizes]) + np.finfo(float).tiny ** 0.5
 

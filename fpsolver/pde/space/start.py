@@ -53,7 +53,10 @@ def _law_masses(axis: Axis, law: laws.Law, reach: int) -> Array:
     if law.upper - law.lower <= 1e-12 * axis.width_at(np.array(law.centre)):
         return deposit(axis, axis.index(np.array([law.centre])), np.ones(1), reach).sum(axis=1)
     first, last = axis.index(np.array([law.lower, law.upper]))
-    if not axis.periodic:
+    if isinstance(law, laws.Normal) and not axis.periodic:
+        # A steep quantity, such as exp(8x), weighs the tail as far as the box goes.
+        first, last = 0, axis.points - 1
+    elif not axis.periodic:
         first = max(first, 0)
         last = min(last, axis.points - 1)
     edges = np.union1d(edges, axis.position(np.arange(math.ceil(first), math.floor(last) + 1)))
