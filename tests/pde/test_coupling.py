@@ -275,6 +275,13 @@ def test_a_grid_follows_an_average_that_lies_in_the_tail(tilt):
     assert covers(fp.evaluate(tilted(tilt)).observed.m, tilt / 3 * (1 - math.exp(-0.6)))
 
 
+def test_a_grid_follows_a_kernel_that_is_largest_in_the_corners_of_its_box():
+    # The product keeps the kernel from coming apart, and is too small to matter.
+    drift = "0.1*log(E(exp(4*x' + 1e-9*x*x'))) - x"
+    result = fp.evaluate(line({"m": "x"}, drift=drift, noise="sqrt(2)", initial="normal(0, 1)"))
+    assert covers(result.observed.m, 4 / 3 * (1 - math.exp(-0.6)))
+
+
 @pytest.mark.parametrize("job", [fp.simulate, lambda problem: fp.solve(problem, feedback=True, rtol=1e-2)])
 def test_steps_that_pass_over_a_spike_in_an_average_are_not_trusted(job):
     drift = "1 + E(x) - x + u + 1e5*exp(-1e12*(E(x) - 0.37)^2)"

@@ -49,16 +49,11 @@ class MeanField:
         self._moves = bool(grid.frame) or any(each.has(TIME) for each in coupling.means.values())
         self._cached = functools.lru_cache(maxsize=3)(self._features_at)
         self._off_grid = np.setdiff1d(np.arange(grid.size), grid.unknowns) if self.pairs else np.empty(0, int)
-        self._pair_sizes = list(map(self._size_of, self.pairs))
-
-    def _size_of(self, pair: PairMatrix) -> float:
-        size = float(np.abs(pair.at(0.0)).mean())
-        if not math.isfinite(size):
-            raise self._system.refusal(
+        if not all(np.isfinite(pair.at(0.0).sum()) for pair in self.pairs):
+            raise system.refusal(
                 "an average over x' is not finite where the law lives; soften it, as in "
                 "1/sqrt((x' - x)^2 + 0.01)"
             )
-        return size
 
     def _features_at(self, t: float) -> Array:
         grid, features = self._grid, self._system.coupling.means.values()
@@ -142,7 +137,9 @@ class MeanField:
         # A standard deviation would dwarf a mean that lies in the tail, which could then be far off.
         spreads = np.abs(np.abs(self.features(t) - means[:, None]) @ mu) + _LEAST_SPREAD * np.abs(means)
         fluxes = lasting * np.abs(averages[self.fluxes]) + _LEAST_FLUX / self._system.horizon
-        return np.concatenate([spreads, fluxes, self._pair_sizes]) + np.finfo(float).tiny ** 0.5
+        fields = self.gist(averages, np.abs(mu))[self.uniform.stop :]
+        fields += [pair.size(self._grid.inner(mu), t) for pair in self.pairs]
+        return np.concatenate([spreads, fluxes, fields]) + np.finfo(float).tiny ** 0.5
 
     def spread(self, sizes: Array) -> Array:
         """Return a number for each symbol as one for each place of the vector."""

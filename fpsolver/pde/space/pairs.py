@@ -61,6 +61,11 @@ class PairMatrix:
     def field(self, masses: Array, t: float) -> Array:
         return self._product(self.at(t), masses, self._others).reshape(self.shape)
 
+    def size(self, masses: Array, t: float) -> float:
+        """Return the mean magnitude of the kernel for the likeliest member. No symmetry cancels it."""
+        own = masses.sum(axis=tuple(i for i in range(masses.ndim) if i not in self._own))
+        return abs(self._product(np.abs(self.at(t)[[own.argmax()]]), masses, self._others).item())
+
     def pullback(self, weights: Array, t: float) -> Array:
         """Return the derivative of sum(weights * field) in the masses."""
         return self._product(self.at(t).T, weights, self._own).reshape(self._partner_shape)
