@@ -174,6 +174,8 @@ class Optimiser:
             # by.
             misses = np.abs(pulls - self.lagrangian.multipliers) / penalties
             self.lagrangian = replace(self.lagrangian, multipliers=pulls)
+            if self._released(pulls):
+                continue
 
             allowed = tolerance(ending.score)
             relative = allowed / self.scales.of_cost(ending.score.cost, ending.score.terminal)
@@ -196,6 +198,16 @@ class Optimiser:
                 self.descent.curvature.clear()
             last_misses = misses
         return ending and ending._replace(stop=Stop.STEPS)
+
+    def _released(self, pulls: Array) -> bool:
+        """Weaken each penalty that has grown and no longer pulls. Its curvature would hide any gap."""
+        penalties = self.lagrangian.penalties
+        released = (pulls == 0) & (penalties > self._first.penalties)
+        if released.any():
+            weaker = np.where(released, penalties / _PENALTY_GROWTH, penalties)
+            self.lagrangian = replace(self.lagrangian, penalties=weaker)
+            self.descent.curvature.clear()
+        return bool(released.any())
 
     def restored(self, model: Model, point: Array, allowed: Array) -> Array:
         """Return the nearest point that meets each constraint to within `allowed`, by the chord method.

@@ -207,3 +207,19 @@ def test_a_penalty_that_is_far_weaker_than_its_multiplier_gives_nothing_up(state
     result = fp.solve(problem, starts=1)
     assert result.status == "converged"
     assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap
+
+
+def test_a_stiff_penalty_does_not_leave_a_rare_chance_without_its_multiplier():
+    problem = fp.Problem(
+        horizon=3,
+        states={"x": {"drift": "u - 0.5*x", "noise": 0.5, "initial": 0}},
+        controls={"names": ["u"], "intervals": 12},
+        cost={"running": "u^2"},
+        constraints={"risk": "E(x < 1) <= 1e-10"},
+    )
+    result = fp.solve(problem)
+    gains = 2 * np.diff(np.exp(np.linspace(-1.5, 0, 13)))
+    mean = 1 - ndtri(1e-10) * 0.5 * math.sqrt(1 - math.exp(-3))
+    least = 0.25 * mean**2 / (gains @ gains)
+    assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap
+    assert result.constraints.risk.multiplier > 1e9
