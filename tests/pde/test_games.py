@@ -62,6 +62,30 @@ def test_a_planner_lifts_a_bistable_mean_over_its_barrier():
     assert result.status == "converged" and result.cost.total < pushed.cost.total < 5
 
 
+def test_a_game_near_its_transition_covers_a_chance_in_the_tail():
+    # The final law is normal, with the variance 0.15. Its mean of 2 magnifies any residual 40 times.
+    problem = line(
+        {"tail": "x > 2 + 3*sqrt(0.15)"},
+        drift="u",
+        noise=0.5,
+        initial="normal(0.1, sqrt(0.1))",
+        controls=CONTROL,
+        cost={"running": "u^2", "terminal": "E((x - 1.95*E(x))^2)"},
+    )
+    game = fp.solve(problem, feedback=True, game=True, rtol=1e-3)
+    assert covers(game.observed.tail, math.erfc(3 / math.sqrt(2)) / 2)
+
+
+def test_a_game_with_a_steep_cost_follows_the_transform_of_hopf_and_cole():
+    cost = {"running": "u^2/2", "terminal": "E((x^2 - 1)^2 + 0.1*x^6 - 0.3*x*E(x))"}
+    problem = line({"mean": "x"}, drift="u", noise=0.6, initial=0.1, controls=CONTROL, cost=cost)
+    x, mean = np.linspace(-5, 5, 2001), 0.0
+    for _ in range(100):
+        weights = np.exp(-((x**2 - 1) ** 2 + 0.1 * x**6 - 0.3 * x * mean + (x - 0.1) ** 2 / 2) / 0.36)
+        mean = x @ weights / weights.sum()
+    assert covers(fp.solve(problem, feedback=True, game=True, rtol=1e-3).observed.mean, mean)
+
+
 def test_a_game_with_constraints_is_refused():
     problem = line(
         drift="u + E(x)",

@@ -6,6 +6,7 @@ Hamiltonian in each average, times the member's share in that. Both are found as
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -76,13 +77,14 @@ class CoupledHorizon:
             if not feature.has(TIME, *system.controls.symbols)
         }
         self._felt = start.on(chain.lattice, self._times) if start else self._at_rest()
-        chain.budget.hold(2.0 * _SECANTS * self._felt.flat.size)
+        self._magnification = start.magnification if start else 1.0
+        chain.budget.hold(3.0 * _SECANTS * self._felt.flat.size)
         self._secants = Secants(self._felt.flat.size, _SECANTS)
         self._weights = np.full(self._felt.flat.size, math.nan)
 
     @property
     def settled(self) -> Remembered:
-        return Remembered(self._chain.lattice, self._times, self._felt)
+        return Remembered(self._chain.lattice, self._times, self._felt, self._magnification)
 
     def _overlaps(self, delay: float) -> Array:
         """Return the share of each step that lay in each other one, a delay ago."""
@@ -229,12 +231,16 @@ class CoupledHorizon:
         """Return the best guess that the iteration comes to, and what its readings may still change by."""
         self._secants.begin()
         best = here = self._visited(self._felt, prices, first=True)
-        change = np.full(self._question.layout.size, math.inf)
+        guesses = deque([(here.felt.flat, here.size)], _SECANTS)
+        change, moved = np.zeros(self._question.layout.size), math.inf
         share, idle = 1.0, 0
         for _ in range(_MOST_SOLVES):
             step = self._secants.step(here.felt.flat * self._weights, here.residual)
             if not idle:
-                left = self._left(here.answer, max(here.size, float(np.linalg.norm(step))), change)
+                # A slow mode hides behind a small residual until the secants have met it.
+                distance = max(self._magnification * here.size, float(np.linalg.norm(step)))
+                sizes = np.nan_to_num(self._question.sizes(here.answer.readings), posinf=0)
+                left = np.nan_to_num(distance * (2 * sizes + change / moved) + change, nan=math.inf)
             if (
                 (left <= _SETTLED * self._allowed(best.answer.readings)).all()
                 or idle > _PATIENCE
@@ -246,11 +252,21 @@ class CoupledHorizon:
             np.maximum(fluxes, 0, out=fluxes)
             before, here = here, self._visited(felt, prices, first=False)
             change = np.abs(here.answer.readings - before.answer.readings)
+            moved = self._apart(felt, before.felt.flat) + np.finfo(float).tiny
+            guesses.append((felt.flat, here.size))
             best, idle = (here, 0) if here.size < best.size else (best, idle + 1)
             if not here.size < _ASTRAY * best.size:
                 here, share = best, share / 2
                 self._secants = Secants(len(step), _SECANTS, share)
+        if best.size < _FAILED:
+            ratios = (
+                self._apart(best.felt, flat) / size for flat, size in guesses if size > _ASTRAY * best.size
+            )
+            self._magnification = max([self._magnification, *ratios])
         return best, left
+
+    def _apart(self, felt: Felt, flat: Array) -> float:
+        return float(np.linalg.norm((felt.flat - flat) * self._weights))
 
     def solve(self, prices: Ledger) -> Answer:
         """Return the answer at some prices. What the iteration has left is in its `unsettled`."""
@@ -269,16 +285,6 @@ class CoupledHorizon:
         answer.unsettled += left
         answer.felt = self.settled
         return answer
-
-    def _left(self, answer: Answer, distance: float, change: Array) -> Array:
-        """Return what the readings may still change by, at a relative distance from the fixed point.
-
-        They have moved by `change` on the way there. A first guess that is near enough has no such change.
-        """
-        sizes = np.nan_to_num(self._question.sizes(answer.readings), posinf=0)
-        return np.nan_to_num(
-            distance * sizes + np.where(np.isfinite(change), change, distance * sizes), nan=math.inf
-        )
 
 
 def deviation_gain(question: Question, policy: Policy, answer: Answer, budget: Budget) -> float:

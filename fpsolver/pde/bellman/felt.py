@@ -32,11 +32,15 @@ class Felt(NamedTuple):
 
 
 class Remembered(NamedTuple):
-    """What was `felt` on one lattice at some `times`, to start the next mesh from."""
+    """What was `felt` on one lattice at some `times`, to start the next mesh from.
+
+    `magnification` is the most that a guess has been off, over its residual. Near a transition it is large.
+    """
 
     lattice: Lattice
     times: Array
     felt: Felt
+    magnification: float
 
     def on(self, lattice: Lattice, times: Array) -> Felt:
         def carried(table: Array, count: int) -> Array:

@@ -30,6 +30,8 @@ _WORK_AT_ONCE = 1e8
 # An error in the masses is of first order in the cost, so their solves go this much further than those of p.
 _FORWARD_SHARE, _ROUND_OFF = 1e-3, 1e-14
 _GAUSS_POINTS = 4
+# Where p changes so many times faster than the cost does, hardly any of the law lives.
+_FAR_OUT = 100.0
 
 
 def frames_of(times: Array, nodes: int) -> Indices:
@@ -51,11 +53,10 @@ class Horizon:
         stages[:, slots.SPAN] = np.outer(lengths, [_GAMMA, 1 - _GAMMA]).ravel()
         stages[1::2, slots.LEAD] = (1 - 2 * _GAMMA) / _GAMMA
         # A stage whose order changes from node to node leaves ripples in the law, which a distance would see.
-        stages[:, slots.SLACK] = (
-            math.inf
-            if chain.question.prices_masses or chain.system.coupling or chain.question.system.readings.courses
-            else chain.size / times[-1]
-        )
+        seen = chain.question.prices_masses or chain.question.system.readings.courses
+        stages[:, slots.SLACK] = math.inf if seen else chain.size / times[-1]
+        # So would an average. But far out, a steep cost would overshoot into a pit that draws the law.
+        stages[:, slots.SLACK] *= _FAR_OUT if chain.system.coupling else 1
         # At the horizon and at a switch, p may jump to a price. No line is drawn through that.
         switches = self._nearest(np.append(chain.question.posed.switching_times, times[-1]))
         stages[self._stage_at(switches[switches > 0] - 1), slots.LEAD] = 0

@@ -56,10 +56,14 @@ class Refinement:
         while not isinstance(action := self.action, Stop):
             try:
                 self.history = self.history.after(action, self._solve(self._grid(action)))
-            except NoSolution:
+            except NoSolution as failure:
                 plan = action if isinstance(action, SolveLevel) else self.history.plan
                 if not (plan and (finer := self._after_failure(plan))):
                     self.assessment = None
+                    if self.history.levels:
+                        raise NoSolution(
+                            f"the grids disagree: only some find that {failure}", failure.reason
+                        ) from None
                     raise
                 self.action = finer
                 return None
