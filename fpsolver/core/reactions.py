@@ -10,9 +10,7 @@ from fpsolver.core.system import System
 from fpsolver.expressions.functions import TIME
 from fpsolver.expressions.responses import Responses
 
-STEPPED_OVER = "a coefficient has a spike at some value of an average, and the time steps pass over it"
-# Steps have missed a needle if a response ranges so many times as widely within them as on their ends.
-_WIDER = 2.0
+STEPPED_OVER = "a function of an average has a narrow spike, and the time steps pass over it"
 
 
 def responses_of(system: System, moving: Sequence[Symbol]) -> Responses:
@@ -37,5 +35,4 @@ class Reactions:
         """Tell whether a needle lies between some times. The `averages` have a row for each of them."""
         columns = dict(zip(self._inputs.uniform.symbols, self._inputs.columns(times).T, strict=True))
         table = np.column_stack([times, averages, *(columns[symbol] for symbol in self._others)])
-        on_ends, within = self._responses.ranges(table)
-        return bool((within > _WIDER * on_ends).any())
+        return self._responses.stepped_over(table)

@@ -25,6 +25,10 @@ _SCAN = np.union1d(-np.cos(np.linspace(0, np.pi, 14)), _SEEN)
 _ZOOM, _DEPTH = np.arange(1, 8) / 8, 9
 # A response is smooth if it leaves the parabola through what is seen by under this share of its change there.
 _SMOOTH = 0.25
+# Steps have missed a needle if a response ranges so many times as widely within them as on their ends.
+_WIDER = 2.0
+# A response that ranges over this share of its value is constant but for round-off.
+_STILL = 1e-9
 
 
 def _outermost(expression: Expr, causes: Sequence[Symbol]) -> Iterator[Expr]:
@@ -83,16 +87,16 @@ class Responses:
             places = np.union1d(places, places[cells, None] + np.diff(places)[cells, None] * _ZOOM)
         return scanned, np.nan_to_num(parts, posinf=0, neginf=0)
 
-    def ranges(self, table: Array) -> tuple[Array, Array]:
-        """Return how widely each response ranges on the rows of a table, and on the lines that join them.
+    def stepped_over(self, table: Array) -> bool:
+        """Tell whether a needle lies on the lines that join the rows of a table, and on none of the rows.
 
         The table has a column for each symbol that moves.
         """
         lines = (np.array([a + b, b - a]) / 2 for a, b in itertools.pairwise(table))
         steps = [self._scanned(line)[1] for line in lines]
-        return np.ptp(np.hstack([parts[:, [0, -1]] for parts in steps]), axis=1), np.ptp(
-            np.hstack(steps), axis=1
-        )
+        on_rows = np.hstack([parts[:, [0, -1]] for parts in steps])
+        seen = np.ptp(on_rows, axis=1) + _STILL * np.abs(on_rows).max(axis=1)
+        return bool((np.ptp(np.hstack(steps), axis=1) > _WIDER * seen).any())
 
     def unseen(self, course: Array) -> float:
         """Return the most by which a response leaves what is seen of it, in its size; 0 if all are smooth.

@@ -19,7 +19,8 @@ from fpsolver.pde.bellman import products
 from fpsolver.pde.bellman.chain import Mesh
 from fpsolver.pde.bellman.coupling import deviation_gain
 from fpsolver.pde.bellman.finding import Finding
-from fpsolver.pde.bellman.question import Question
+from fpsolver.pde.bellman.ledger import Accounts
+from fpsolver.pde.bellman.question import Question, Span
 from fpsolver.pde.bellman.solver import BellmanSolver
 from fpsolver.problem.coupling import Chooser
 from fpsolver.problem.problem import Problem, undiscounted_system_of
@@ -65,9 +66,16 @@ def answered(question: Question, budget: Budget, bar: Bar) -> OnChain:
 
 
 def _steps_over_a_needle(question: Question, finding: Finding) -> bool:
-    if not (settled := finding.answer.felt) or not (reactions := Reactions(question.posed)):
+    answer = finding.answer
+    if (
+        answer.felt
+        and (reactions := Reactions(question.posed))
+        and reactions.stepped_over(answer.felt.times, answer.felt.felt.uniform)
+    ):
+        return True
+    if question.span is not Span.HORIZON or not question.posed.readings.courses:
         return False
-    return reactions.stepped_over(settled.times, settled.felt.uniform)
+    return Accounts(question, answer.lattice, answer.mesh.times, Budget()).stepped_over(answer.ledger)
 
 
 def solve_with_feedback(problem: Problem, settings: Settings, progress: bool) -> Result:

@@ -34,6 +34,7 @@ _TOO_FEW = (
     "populations of this size are still far from an infinite one, as they are near an unstable state or "
     "where a few members rule an average; use a grid, or far more paths"
 )
+_NO_TIME = "max_seconds left no time to measure the bias of a finite population; raise it"
 _SCOUT = 2  # the key of the random stream of a population that only looks for needles
 # A rate is a count over one step, whose scatter grows as the step shrinks and biases any curved function of
 # it. So a replica has at least so many paths for each step.
@@ -133,7 +134,7 @@ class Replicas(Sampler):
         mesh, pilot = self.calibrated(paths, steps, allowed)
         with suppress(OverBudget):
             return self._measured(mesh, paths, pilot.biases)
-        return replace(pilot, biases=np.full_like(pilot.biases, math.inf), hurried=True)
+        return _doubted(replace(pilot, hurried=True), _NO_TIME)
 
 
 def _doubted(sampled: Sampled, doubt: str) -> Sampled:

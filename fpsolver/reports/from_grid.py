@@ -70,6 +70,8 @@ def _dominant_error(layout: Layout, best: Assessment) -> Report:
 
 def shortfall(refined: Refined, best: Assessment) -> str:
     """Return what missed the tolerance, why, and what to change."""
+    if best.excess.max() <= 1:
+        return f"the errors are not yet confirmed; {refined.reason}; {_remedy(refined, best)}"
     dominant = _dominant_error(refined.analysis.layout, best)
     cause = f"most of it from the {dominant['part']}"
     if refined.stop is Stop.FLOOR:

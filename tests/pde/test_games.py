@@ -86,6 +86,13 @@ def test_a_game_with_a_steep_cost_follows_the_transform_of_hopf_and_cole():
     assert covers(fp.solve(problem, feedback=True, game=True, rtol=1e-3).observed.mean, mean)
 
 
+def test_a_chain_that_passes_over_a_spike_in_a_running_cost_is_not_trusted():
+    cost = {"running": "u^2 + 1 + 1e4*exp(-1e8*(E(x) - 0.37)^2)"}
+    problem = line(drift="1 + u", noise=1, initial=0, controls=CONTROL, cost=cost)
+    with pytest.warns(fp.UnresolvedWarning, match="pass over it"):
+        fp.solve(problem, feedback=True, rtol=1e-2)
+
+
 def test_a_game_with_constraints_is_refused():
     problem = line(
         drift="u + E(x)",

@@ -11,6 +11,9 @@ from fpsolver.budget import Budget
 from fpsolver.core.courses import Followed, followed
 from fpsolver.core.panels import MIDPOINT, Panels
 from fpsolver.core.probes import Mean, OfMasses, Pair, Probe, Rate, Total
+from fpsolver.core.readings import When
+from fpsolver.expressions.functions import TIME
+from fpsolver.expressions.responses import Responses
 from fpsolver.pde.bellman.distances import LatticeTarget
 from fpsolver.pde.bellman.lattice import Lattice
 from fpsolver.pde.bellman.pairs import LatticePairs
@@ -68,16 +71,28 @@ class Accounts:
     ) -> tuple[list[Followed], Callable[[Probe], Array]]:
         """Return the probes over time among some, and what gives the slopes of a distance on each step."""
 
-        @functools.cache
-        def on_steps(probe: Probe) -> tuple[Array, Array]:
-            if isinstance(probe, Rate):
-                return ledger.gains[:, self._tallies.index(probe.tally)] / self._lengths, np.empty(0)
-            assert isinstance(probe, OfMasses)
-            masses = ledger.occupancy / self._lengths[:, None]
-            return self._at_times(probe, masses, self._panels.times.ravel())
-
+        on_steps = functools.cache(functools.partial(self._on_steps, ledger))
         found = followed(probes, self._panels, self.question.system.inputs, lambda probe: on_steps(probe)[0])
         return found, lambda probe: on_steps(probe)[1]
+
+    def _on_steps(self, ledger: Ledger, probe: Probe) -> tuple[Array, Array]:
+        if isinstance(probe, Rate):
+            return ledger.gains[:, self._tallies.index(probe.tally)] / self._lengths, np.empty(0)
+        assert isinstance(probe, OfMasses)
+        return self._at_times(probe, ledger.occupancy / self._lengths[:, None], self._panels.times.ravel())
+
+    def stepped_over(self, ledger: Ledger) -> bool:
+        """Tell whether the formula of a quantity over time has a needle between two steps."""
+        question, t = self.question, self._panels.times.ravel()
+        uniform = question.system.inputs.uniform
+        probes = list(map(question.in_coordinates, question.layout.gauge(When.HORIZON).probes))
+        for statistic in (each.course.statistic for each in self.courses(probes, ledger)[0]):
+            moving = (*statistic.arguments, TIME, *uniform.symbols)
+            if responses := Responses([statistic.formula], statistic.arguments, moving, {}):
+                measured = [self._on_steps(ledger, probe)[0] for probe in statistic.probes]
+                if responses.stepped_over(np.column_stack([*measured, t, uniform.columns(t)])):
+                    return True
+        return False
 
     def _at_times(self, probe: OfMasses, masses: Array, t: Array) -> tuple[Array, Array]:
         if isinstance(probe, Pair):
