@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 from problems import CIRCLE, COUPLED, covers, line, random_control
+from scipy.integrate import solve_ivp
 from scipy.special import iv
 
 import fpsolver as fp
@@ -282,6 +283,26 @@ def test_a_grid_follows_a_kernel_that_is_largest_in_the_corners_of_its_box():
     assert covers(result.observed.m, 4 / 3 * (1 - math.exp(-0.6)))
 
 
+def heated(horizon):
+    """Return a normal law whose variance grows at 2 - 2v + 0.1 exp(2v), and blows up at t = 1.771."""
+    noise = "sqrt(2 + 0.1*E(exp(2*x)))"
+    return line({"v": "var(x)"}, horizon=horizon, drift="-x", noise=noise, initial="normal(0, 0.5)")
+
+
+def test_a_solve_that_ran_away_does_not_loosen_the_next():
+    _without_a_number(heated(1.8), "blows up", rtol=1e-2)
+
+
+def test_the_box_is_covered_shortly_before_a_blow_up():
+    exact = solve_ivp(lambda t, v: 2 - 2 * v + 0.1 * np.exp(2 * v), (0, 1.75), [0.25], rtol=1e-9).y[0, -1]
+    assert covers(fp.evaluate(heated(1.75), rtol=1e-2).observed.v, exact)
+
+
+def test_ranks_that_part_from_a_point_follow_the_wave_of_burgers():
+    problem = line({"ahead": "x > 2.7"}, horizon=5, drift="E(x' > x)", noise=0.2, initial=0)
+    assert covers(fp.evaluate(problem).observed.ahead, 1 / (1 + math.exp(5)), 1e-7)
+
+
 @pytest.mark.parametrize("job", [fp.simulate, lambda problem: fp.solve(problem, feedback=True, rtol=1e-2)])
 def test_steps_that_pass_over_a_spike_in_an_average_are_not_trusted(job):
     drift = "1 + E(x) - x + u + 1e5*exp(-1e12*(E(x) - 0.37)^2)"
@@ -326,3 +347,16 @@ def test_what_has_no_guarantee_is_refused_by_name(job, cause):
 def test_a_coupling_that_has_no_meaning_is_refused(drift, cause):
     with pytest.raises(fp.InputError, match=cause):
         line(drift=drift, noise=1, initial=0)
+
+
+def test_the_gap_covers_a_cheap_control_between_its_bounds():
+    problem = fp.Problem(
+        horizon=6,
+        discount=0.3,
+        states={"x": {"drift": "1.2*E(x) - x + u", "noise": 0.05, "initial": "normal(0, 0.1)"}},
+        controls={"names": ["u"], "intervals": 12, "bounds": [-1, 1]},
+        cost={"running": "(x - 4)^2 + 0.1*u^2", "terminal": "5*(E(x) - 3)^2"},
+    )
+    result = fp.solve(problem, starts=1)
+    # Bounded least squares on the equation of the mean gives the optimum.
+    assert abs(result.cost.total - 14.8451503) <= result.optimality_gap + result.cost.error

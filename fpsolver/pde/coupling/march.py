@@ -36,6 +36,9 @@ SECANTS = 16
 _ERROR_DIVISOR = 30.0
 # However small they are, r length stays under this, or a long slice would hold an unstable law still.
 _LONGEST = 2.0
+# An average is measured by the size that it reached in the solve before, up to so many times its size so far.
+# That solve may have taken another course, and an early error may grow with the average.
+_FORESIGHT = 30.0
 # Changes under this are noise.
 _NOISE = 1e-7
 # Slices that served another grid are kept until they are so many times too long, and a change counts by this
@@ -45,6 +48,8 @@ _TOLERATED, _REMEMBERED = 2.0, 0.7
 _SHRINK, _GROW, _MARGIN = 0.25, 2.0, 0.8
 # The shortest slice, as a share of the horizon or of a later time, and the most that one is cut into.
 _SHORTEST, _MOST_SLICES = 1e-10, 20_000
+# A field may jump as a point start begins to spread, so within this share of the horizon any bend will do.
+_OUTSET = 1e-8
 # What a slice misses of a coefficient, times its length, stays under this share of rtol times the horizon.
 _UNSEEN = 1e-3
 # A flux is a burst if it lasts under this share of the horizon, and then sets no size for later times.
@@ -114,11 +119,12 @@ class March:
         self._stepper = stepper = mean_field.stepper
         self._slicing = slicing
         self._guide = guide.slices if guide else []
-        self.sizes: Array = guide.sizes if guide else slicing.sizes if slicing else np.zeros(1)
+        self._foreseen = guide.sizes if guide else slicing.sizes if slicing else np.zeros(1)
+        self.sizes: Array = np.zeros(1)
         self.tolerance = (
             _ITERATION_SHARE * slicing.rtol / max(stepper.grid.slice_factor, 1) ** 4 if slicing else TIGHT
         )
-        self._allowed = _TOLERATED if np.any(self.sizes) else 1.0
+        self._allowed = _TOLERATED if np.any(self._foreseen) else 1.0
         self._secants = Secants(2 * mean_field.size, SECANTS)
         self._wanted = math.inf
         self._lately = self.overhead = 0.0
@@ -175,7 +181,7 @@ class March:
         if self._slicing:
             excess = self._excess(found, self._slicing.rtol)
             self._wanted = length * min(max(_MARGIN * self._allowed / (excess + 1e-300), _SHRINK), _GROW)
-            if excess > self._allowed:
+            if excess > self._allowed and start + length > _OUTSET * self._stepper.system.horizon:
                 return False
         self.mu[:] = self._trial
         self.slices.append(found)
@@ -244,7 +250,8 @@ class March:
             if mean_field.delays:
                 found[:, fluxes] = np.maximum(heard + np.einsum("gpk,pk->gk", echo.own, taken), 0)
             if not sweep:
-                units = mean_field.spread(np.maximum(self.sizes, mean_field.sizes(mu, end, found[1])))
+                so_far = np.maximum(self.sizes, mean_field.sizes(mu, end, found[1]))
+                units = mean_field.spread(np.clip(self._foreseen, so_far, _FORESIGHT * so_far))
             residual = ((found - averages) / units).ravel()
             step = self._secants.step((averages / units).ravel(), residual)
             left = largest(np.concatenate((step, residual))) / 2 ** max(sweep - _PATIENT_SWEEPS, 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpsolver.arrays import Array
 from fpsolver.core.complaints import not_finite
+from fpsolver.core.reactions import slight_changes
 from fpsolver.expressions.functions import TIME
 from fpsolver.pde.space.pairs import PairMatrix
 from fpsolver.pde.space.tables import cost_table
@@ -16,6 +17,8 @@ from fpsolver.pde.stepping.stepper import Stepper
 
 # An average that hardly differs between members has this share of its value as its size.
 _LEAST_SPREAD = 0.01
+# An average is faint under this share of its mean over the whole box.
+_FAINT = 0.01
 # A flux counts as no smaller than this share of the mass in one horizon.
 _LEAST_FLUX = 1e-3
 
@@ -49,6 +52,7 @@ class MeanField:
         self._moves = bool(grid.frame) or any(each.has(TIME) for each in coupling.means.values())
         self._cached = functools.lru_cache(maxsize=3)(self._features_at)
         self._off_grid = np.setdiff1d(np.arange(grid.size), grid.unknowns) if self.pairs else np.empty(0, int)
+        self._least_sizes: Array | None = None
         if not all(np.isfinite(pair.at(0.0).sum()) for pair in self.pairs):
             raise system.refusal(
                 "an average over x' is not finite where the law lives; soften it, as in "
@@ -139,7 +143,21 @@ class MeanField:
         fluxes = lasting * np.abs(averages[self.fluxes]) + _LEAST_FLUX / self._system.horizon
         fields = self.gist(averages, np.abs(mu))[self.uniform.stop :]
         fields += [pair.size(self._grid.inner(mu), t) for pair in self.pairs]
-        return np.concatenate([spreads, fluxes, fields]) + np.finfo(float).tiny ** 0.5
+        sizes = np.concatenate([spreads, fluxes, fields]) + np.finfo(float).tiny ** 0.5
+        if self._least_sizes is None:
+            self._least_sizes = self._slight(sizes, self.gist(averages, mu), t)
+        return np.maximum(sizes, self._least_sizes)
+
+    def _slight(self, sizes: Array, averages: Array, t: float) -> Array:
+        """Return sizes that matter little. An average that is still far less follows the noise of a tail."""
+        grid, in_box = self._grid, np.zeros_like(sizes)
+        in_box[self.means] = np.abs(self.features(t)).mean(axis=1)
+        in_box[self.uniform.stop :] = [np.abs(pair.at(t)).mean() for pair in self.pairs]
+        if not (largest := _FAINT * in_box * (sizes < _FAINT * in_box)).any():
+            return largest
+        ends = np.ix_(*([axis.lower, axis.upper] for axis in grid.axes))
+        lengths = [np.ptp(x) for x in (grid.frame.to_states(t, ends) if grid.frame else ends)]
+        return slight_changes(self._system, averages, np.array(lengths), largest)
 
     def spread(self, sizes: Array) -> Array:
         """Return a number for each symbol as one for each place of the vector."""

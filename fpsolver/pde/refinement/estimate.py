@@ -26,6 +26,8 @@ from fpsolver.pde.stepping.polynomials import TIME_ORDER
 _TIME_SAFETY = 3.0
 # The margin on the error of a box, and the most of that error that a trial is taken to leave.
 _BOX_SAFETY, _MOST_LEFT = 1.4, 0.7
+# From one trial of a box to the next, a change that falls faster than this may be small by chance.
+_FASTEST_FALL = 4.0
 # What is still displaced in a trial counts by this power of the share that it is of the level's displacement.
 _PRESSING = 3
 # It counts by the quantity's range, up to this many times its size. The corners of a box can be far beyond
@@ -230,4 +232,8 @@ def trial_error(history: History, settings: Relaxation) -> Array:
     unseen = sum(finest.unseen(end) for end in settings if end.source is Source.BOX)
     # A finer level may displace more.
     growth = max(sum(abs(finest.displacements[part]) for part in settings) / (before.sum() + _NO_MASS), 1)
-    return _BOX_SAFETY * growth * trial.change / (1 - left) + beyond + unseen + _if_astray(*trial)
+    change = trial.change
+    # A coupling feeds back the errors of a wider box's coarse tail, which may cancel what that box gains.
+    if finest.passage and (earlier := history.superseded.get(settings)):
+        change = np.maximum(change, earlier.change / _FASTEST_FALL)
+    return _BOX_SAFETY * growth * change / (1 - left) + beyond + unseen + _if_astray(*trial)

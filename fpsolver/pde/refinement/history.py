@@ -138,7 +138,7 @@ class History:
 
     plan:          the last level that was tried
     levels:        those on the ladder, from the coarsest; none if the last was too coarse to give an answer
-    trials:        the last of each, on this ladder
+    trials:        the last of each, on this ladder; `superseded` has the one before it
     probes:        the solves of a round of probes that is under way
     probed_at:     how many levels the ladder had when its `axis_changes` were measured
     wasted:        the work of the ladders that were given up
@@ -148,6 +148,7 @@ class History:
     plan: SolveLevel | None = None
     levels: tuple[Solution, ...] = ()
     trials: Mapping[Relaxation, Comparison] = field(default_factory=dict)
+    superseded: Mapping[Relaxation, Comparison | None] = field(default_factory=dict)
     probes: tuple[Solution, ...] = ()
     axis_changes: AxisChanges | None = None
     probed_at: int = 0
@@ -173,7 +174,8 @@ class History:
             return replace(history, levels=(*history.levels, solution))
         if isinstance(action, Relax):
             trial = Comparison(self.levels[action.rung], solution)
-            return replace(self, trials={**self.trials, action.settings: trial})
+            superseded = {**self.superseded, action.settings: self.trials.get(action.settings)}
+            return replace(self, trials={**self.trials, action.settings: trial}, superseded=superseded)
         if len(probes := (*self.probes, solution)) < len(solution.grid.axes) - 1:
             return replace(self, probes=probes)
         assert self.plan is not None
