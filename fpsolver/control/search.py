@@ -41,9 +41,9 @@ _LITTLE_GAIN, _ESCAPES = 0.05, 4
 _KICK, _MOST_KICKS, _REAL_GAIN = 0.03, 4, 2e-3
 # Candidates are compared at this relative tolerance.
 SCREENING_RTOL = 1e-3
-# Where controls cost little, the true gap can be over five times its estimate, and more where that is tiny.
+# Where controls cost little, the true gap can be three times its estimate, and more where that is tiny.
 # So as far as the tolerance has room, the estimate is multiplied by this, and given this share of it.
-_GAP_MARGIN, _LEAST_CLAIM = 6.0, 0.05
+_GAP_MARGIN, _LEAST_CLAIM = 3.0, 0.05
 # Paths whose standard error is under this share of the cost know more than a rough fit gets out of them.
 _QUIET = 1e-3
 # Each round of a search by sampling has this many times the paths of the last.
@@ -355,7 +355,10 @@ class Search:
                 self.refined = polisher.last.refined
         allowed = polisher.tolerance(ending.score.cost, ending.score.terminal)
         if 0 < ending.gap < allowed:
-            ending = ending._replace(gap=min(_GAP_MARGIN * ending.gap + _LEAST_CLAIM * allowed, allowed))
+            # Of the curvature that the estimate expects, only that of the effort is sure.
+            expected = self.scales.least_curvature(ending.score.cost, ending.score.terminal)
+            margin = max(_GAP_MARGIN, expected / (2 * self.scales.effort))
+            ending = ending._replace(gap=min(margin * ending.gap + _LEAST_CLAIM * allowed, allowed))
         return ending, allowed
 
     def _polish_on_paths(self) -> tuple[Ending, float]:
