@@ -101,7 +101,8 @@ class WorkingGrid:
 
         truncation = displaced_share(propagator.grid, displacements(propagator, propagator.last_integrals))
         if first:
-            self._usual_work = budget.spent - spent + SETUP_WORK * bool(self._structural.size)
+            spared = propagator.prepaid + SETUP_WORK * bool(self._structural.size)
+            self._usual_work = budget.spent - spent + spared
             self._allowed = max(_OUTGROWN * truncation, self._allowed)
         return solved if truncation <= self._allowed else None
 

@@ -38,7 +38,9 @@ class CoupledPropagator(Propagator):
         super().__init__(system, grid, budget, stops, looks)
         self.mean_field = MeanField(self.stepper)
         self.march = March(self.mean_field, self.initial(), slicing)
+        spent = budget.spent
         self.march.over(self.schedule)
+        self.prepaid = budget.spent - spent
         self._latest = self.schedule = self.march.schedule()
         self.system = system.with_inputs(self.schedule.inputs)
 

@@ -55,6 +55,9 @@ class Propagator:
     It serves any values of the free inputs that break where the system's own do.
     """
 
+    # The work that a solve under its own inputs is spared, and one under any others is not.
+    prepaid = 0.0
+
     def __init__(
         self,
         system: System,
