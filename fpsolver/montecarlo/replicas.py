@@ -56,7 +56,8 @@ class Replicas(Sampler):
         self._plain = Sampler(simulator, inputs, seed, key, times)
 
     def run(self, coarse: Array, paths: int, halvings: int = 0) -> Ladder:
-        return _combined(self._each(self.simulator, coarse, paths, halvings).ladders)
+        found = self._each(self.simulator, coarse, paths, halvings)
+        return _combined(found.ladders, self._plain.ladder(found.pooled))
 
     def _most_steps(self, paths: int) -> float:
         counted = _count_and_size(paths)[1] / _PATHS_PER_STEP if self.system.coupling.fluxes else math.inf
@@ -107,7 +108,7 @@ class Replicas(Sampler):
     def _measured(self, mesh: Array, paths: int, of_steps: Array) -> Sampled:
         """Return estimates whose biases are those `of_steps`, and those of a finite population."""
         whole = self._each(self.simulator, mesh, paths)
-        run = _combined(whole.ladders)
+        run = _combined(whole.ladders, pooled := self._plain.ladder(whole.pooled))
         sampled = Sampled(run.values[0], run.errors[0], of_steps, run.paths, len(mesh), run.paths < paths)
         if self._steps_over_a_needle(mesh, whole.ladders[0].paths):
             return _doubted(sampled, f"{STEPPED_OVER}; give more steps, or widen it")
@@ -115,7 +116,7 @@ class Replicas(Sampler):
         if have_parted(whole, smaller):
             return _doubted(sampled, _TOO_FEW)
         of_feeling = bias_of_feeling(sampled, whole, small, smaller)
-        biases = of_steps + of_feeling + bias_of_reading(whole, self._plain.ladder(whole.pooled))
+        biases = of_steps + of_feeling + bias_of_reading(whole, pooled)
         return replace(sampled, biases=biases, doubt=_TOO_FEW if np.isinf(of_feeling).any() else "")
 
     def settled(self, paths: int) -> Sampled:
@@ -141,11 +142,10 @@ def _doubted(sampled: Sampled, doubt: str) -> Sampled:
     return replace(sampled, biases=np.full_like(sampled.biases, math.inf), doubt=doubt)
 
 
-def _combined(ladders: list[Ladder]) -> Ladder:
+def _combined(ladders: list[Ladder], pooled: Ladder) -> Ladder:
     """Return the mean of some replicas. What none of them has met counts as it does for independent paths."""
     values = np.array([each.values for each in ladders])
-    alone = np.median([each.errors for each in ladders], axis=0) / math.sqrt(len(ladders))
-    errors = np.maximum(standard_error(values), alone)
+    errors = np.maximum(standard_error(values), pooled.errors)
     return Ladder(
         values.mean(axis=0),
         errors,

@@ -23,10 +23,15 @@ from fpsolver.montecarlo.moments import Moments
 _ALIKE = 1e-12
 # An event that lies beyond a cloud stretched a million times counts as impossible.
 _STRETCHES = 2.0 ** np.arange(1, 21)
+# What grows by this factor over the last of them has no bound.
+_STILL_GROWING = 1.2
 # A tail is fitted to at most this share of the paths, and to so many at least.
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.05, 8
 # The slope of a tail is raised by so many of its standard errors. It is kept to where floats hold the result.
 _SLOPE_MARGIN, _STEEPEST = 2.5, 12.0
+# A tail like a power steepens beyond its fit. So where the fit adds more than all the paths hold, that factor
+# counts by this power. No power covers every such sample.
+_STEEPENING = 3
 
 
 def standard_errors(
@@ -50,12 +55,31 @@ def standard_errors(
             unseen[row] = _unmet(system, probe, x)
         else:
             unseen[row] = _beyond_the_largest(moments.largest[row], abs(moments.mean[row]), moments.count)
+            held = max(moments.count * abs(moments.mean[row]), moments.largest[row].sum())
+            if unseen[row] > held and _is_unbounded(system, probe, x):
+                unseen[row] = held * (unseen[row] / held) ** _STEEPENING
         if isinstance(probe, Pair):
             unseen[row] = max(unseen[row], _highest_spike(system, probe.kernel, x))
         if isinstance(probe, Mean) and system.loses_mass:
             sizes = np.abs(system.evaluate([probe.feature], system.horizon, x))
             unseen[row] = max(unseen[row], np.median(sizes[:, : x.shape[1] // 2]), np.median(sizes))
     return np.hypot(moments.standard_errors(slopes), np.sqrt(slopes**2 @ unseen**2) / moments.count)
+
+
+def _is_unbounded(system: System, probe: Probe, x: Array) -> bool:
+    """Tell whether what a probe averages still grows as a cloud is stretched for the last time."""
+    if isinstance(probe, Mean):
+        feature = probe.feature
+    elif isinstance(probe, Total | Rate) and not isinstance(probe.tally, Exit):
+        feature = probe.tally.alive
+    else:
+        return False
+    centre = x.mean(axis=1, keepdims=True)
+    clouds = (centre + stretch * (x - centre) for stretch in _STRETCHES[-2:])
+    near, far = (
+        np.nanmax(np.abs(system.evaluate([feature], system.horizon, each)), initial=0) for each in clouds
+    )
+    return bool(far / _STILL_GROWING >= near > 0)
 
 
 def _unmet(system: System, probe: Probe, x: Array) -> float:

@@ -35,6 +35,13 @@ def _hurry(sampled: Sampled) -> str:
     return f"max_seconds ended the sampling at {sampled.paths:,} paths; raise it for more" * sampled.hurried
 
 
+def _why_unknown(layout: Layout, sampled: Sampled) -> str:
+    if sampled.doubt or not np.isfinite(sampled.values).all():
+        return sampled.doubt or _NOT_FINITE
+    name = layout.name(int(np.isfinite(sampled.errors).argmin()))
+    return f"paths give {name} no error, as for the root of a variance that is zero; use a grid"
+
+
 def path_entries(layout: Layout, sampled: Sampled, tolerances: Array | None = None) -> Report:
     """Return the entries of a report. If there are `tolerances`, the status says whether they are met."""
     report = entries.estimates(
@@ -47,7 +54,7 @@ def path_entries(layout: Layout, sampled: Sampled, tolerances: Array | None = No
         "sampled": _sampled(layout, sampled),
     }
     if not np.isfinite(sampled.values + sampled.errors).all():
-        return entries.failing(report, sampled.doubt or _NOT_FINITE)
+        return entries.failing(report, _why_unknown(layout, sampled))
     if tolerances is None or (sampled.errors <= tolerances).all():
         return report | {"status": Status.CONVERGED, "message": _hurry(sampled)}
     worst = int((sampled.errors / tolerances).argmax())

@@ -14,6 +14,12 @@ def test_a_mean_that_a_far_tail_carries(seed):
     assert covers(fp.simulate(problem, paths=8192, steps=1, seed=seed).observed.e, math.exp(12.5))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_variance_whose_tail_steepens_beyond_all_paths(seed):
+    problem = line({"v": "var(x)"}, horizon=10, drift="0.5*(1 - x)", noise="1.5*x", initial=1)
+    assert covers(fp.simulate(problem, paths=20_000, seed=seed).observed.v, 1.8 * math.expm1(12.5))
+
+
 def test_a_light_tail_adds_little_to_the_standard_error():
     sampled = fp.simulate(line({"m": "x"}, noise=1, initial=0), paths=10_000, steps=1).sampled
     assert sampled.observed.m.standard_error == pytest.approx(0.01, rel=0.03)

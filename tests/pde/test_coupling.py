@@ -222,6 +222,19 @@ def test_the_best_control_of_a_herd_under_a_constraint():
     assert result.status == "converged" and abs(result.cost.total - 4) <= result.cost.error + 4e-4
 
 
+def test_the_best_strength_of_a_herd_is_found():
+    problem = fp.Problem(
+        horizon=5,
+        parameters={"k": 1},
+        free={"k": [0, 100]},
+        states={"x": {"drift": "k*(E(x) - x)", "noise": 0.5, "initial": "normal(2, 1)"}},
+        cost={"running": "var(x) + 0.001*k^2"},
+    )
+    result, k = fp.solve(problem, starts=1), np.linspace(4, 6, 20_001)
+    least = (5 / (8 * k) + (1 - 1 / (8 * k)) / (2 * k) + 0.005 * k**2).min()
+    assert abs(result.cost.total - least) <= result.cost.error + result.optimality_gap
+
+
 def test_replicas_cover_the_truth():
     problem = line(
         ORDER, horizon=6, drift="4*E(sin(x' - x))", noise="sqrt(2)", initial="vonmises(0, 3)", **CIRCLE
