@@ -222,6 +222,12 @@ def test_the_best_control_of_a_herd_under_a_constraint():
     assert result.status == "converged" and abs(result.cost.total - 4) <= result.cost.error + 4e-4
 
 
+def test_a_bottleneck_is_not_taken_for_the_limit():
+    drift = "E(x) - x + (1e-8 + (E(x) - 1)^2)*(2 - E(x))"
+    problem = line({"m": "x"}, drift=drift, noise=0.3, initial="normal(0.5, 0.3)")
+    assert covers(fp.evaluate(problem, stationary=True, rtol=1e-2).observed.m, 2)
+
+
 def test_the_best_strength_of_a_herd_is_found():
     problem = fp.Problem(
         horizon=5,

@@ -147,3 +147,16 @@ def test_densities_are_resolved_or_marked():
 def test_an_early_value_of_a_curve_that_comes_out_as_zero_keeps_an_error():
     found = measure("wide errors", 10010)
     assert (found["true"] <= found["claimed"]).all()
+
+
+@pytest.mark.parametrize("drift", ["0.6*(1 - x)", "0.6*(E(x) - x) + 0.1*(1 - E(x))"])
+@pytest.mark.parametrize("rtol", [0.1, 0.05])
+def test_the_box_is_covered_for_a_variance_that_barely_exists(drift, rtol):
+    state = {
+        "drift": drift,
+        "noise": "x",
+        "initial": 1,
+        "range": [0, "inf"],
+        "boundary": "reflecting",
+    }
+    assert covers(fp.evaluate(line({"v": "var(x)"}, **state), stationary=True, rtol=rtol).observed.v, 5)

@@ -98,6 +98,15 @@ class _Reached(NamedTuple):
     moved: float
 
 
+def _dies_out(reached: list[_Reached]) -> bool:
+    """Return whether the runs slow down as they do near a firm state of rest, and not in a bottleneck.
+
+    Each is twice as long as the one before, so an exponential approach squares its fall.
+    """
+    *_, before, last = _SLOW, *(each.moved for each in reached)
+    return last**3 <= _TO_COME * _ARRIVED * before**2
+
+
 class _Approach:
     """The way to the limit on one grid."""
 
@@ -151,7 +160,8 @@ class _Approach:
             averages = march.slices[-1].final
             reached.append(_Reached(self._measured(march.mu, averages), moved))
             rest = self._rest(march.mu, averages)
-            if np.abs(rest.mu - march.mu).sum() < _ARRIVED and (not rest.neutral or self._creeps(reached)):
+            near = np.abs(rest.mu - march.mu).sum() < _ARRIVED
+            if near and (self._creeps(reached) if rest.neutral else _dies_out(reached)):
                 return self._polished(rest, reached)
             if len(course) > _MOST_SLOW_SLICES * self._factor:
                 break

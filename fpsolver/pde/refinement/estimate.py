@@ -25,7 +25,7 @@ from fpsolver.pde.stepping.polynomials import TIME_ORDER
 # The change on halving the time steps is a third of their error even at under the first order.
 _TIME_SAFETY = 3.0
 # The margin on the error of a box, and the most of that error that a trial is taken to leave.
-_BOX_SAFETY, _MOST_LEFT = 1.4, 0.7
+_BOX_SAFETY, _MOST_LEFT, _MOST_LEFT_OF_TAIL = 1.4, 0.7, 0.95
 # From one trial of a box to the next, a change that falls faster than this may be small by chance.
 _FASTEST_FALL = 4.0
 # What is still displaced in a trial counts by this power of the share that it is of the level's displacement.
@@ -222,7 +222,8 @@ def trial_error(history: History, settings: Relaxation) -> Array:
         return _TIME_SAFETY * trial.change * fewer ** (TIME_ORDER - 1) + _if_astray(*trial)
     before, after = (np.abs([each.displacements.get(part, 0.0) for part in settings]) for each in trial)
     # Mass that is further out weighs more, so the error falls more slowly than the displacement does.
-    left = min(math.cbrt(after.sum() / (before.sum() + _NO_MASS)), _MOST_LEFT)
+    least = min(math.cbrt(after.sum() / (before.sum() + _NO_MASS)), _MOST_LEFT)
+    left = np.clip(history.left_by_tail, least, _MOST_LEFT_OF_TAIL)
     # Mass that presses as hard as before is bound for somewhere far beyond, of which the trial says nothing.
     pressing = dict(
         zip(settings, after * np.minimum(after / (before + _NO_MASS), 1) ** _PRESSING, strict=True)

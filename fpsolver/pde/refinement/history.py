@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolver.arrays import Array
-from fpsolver.pde.analyses.solution import Part, Solution, Source
+from fpsolver.pde.analyses.solution import RANGE, Part, Solution, Source
 from fpsolver.settings import MIN_POINTS
 from fpsolver.status import Stop
 
@@ -21,6 +21,8 @@ RATIOS = {1: 4 / 3, 2: 4 / 3, 3: 1.28, 4: 1.22}
 # Settings that are relaxed together, by the parts of the error that they cause.
 Relaxation = tuple[Part, ...]
 STEPS: Relaxation = (Part(Source.TIME),)
+# A trial has relieved the ends of a box if under this share of the mass is still displaced.
+_RELIEVED = 0.1
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,17 @@ class Comparison(NamedTuple):
             linear[: len(slopes)] = slopes @ (after.probes - before.probes)
         return np.abs(linear) + np.abs(change - linear)
 
+    @property
+    def left_by_tail(self) -> Array:
+        """The share of each error that a wider box leaves, if it relieves its ends as under a power's tail.
+
+        The error is in proportion to the mass that is displaced, times the range of the quantity.
+        """
+        before, after = (sum(map(abs, each.displacements.values())) for each in self)
+        with np.errstate(all="ignore"):
+            left = after * self.relaxed.doubts[RANGE] / (before * self.level.doubts[RANGE])
+        return np.where((left < 1) & (after < _RELIEVED * before), left, 0)
+
 
 class AxisChanges(NamedTuple):
     """How much the `values` changed as each axis in turn was made finer, by so many `times`, at this
@@ -139,6 +152,7 @@ class History:
     plan:          the last level that was tried
     levels:        those on the ladder, from the coarsest; none if the last was too coarse to give an answer
     trials:        the last of each, on this ladder; `superseded` has the one before it
+    left_by_tail:  the most that any trial has shown. In a very wide box, round-off hides it
     probes:        the solves of a round of probes that is under way
     probed_at:     how many levels the ladder had when its `axis_changes` were measured
     wasted:        the work of the ladders that were given up
@@ -149,6 +163,7 @@ class History:
     levels: tuple[Solution, ...] = ()
     trials: Mapping[Relaxation, Comparison] = field(default_factory=dict)
     superseded: Mapping[Relaxation, Comparison | None] = field(default_factory=dict)
+    left_by_tail: Array | float = 0.0
     probes: tuple[Solution, ...] = ()
     axis_changes: AxisChanges | None = None
     probed_at: int = 0
@@ -175,7 +190,9 @@ class History:
         if isinstance(action, Relax):
             trial = Comparison(self.levels[action.rung], solution)
             superseded = {**self.superseded, action.settings: self.trials.get(action.settings)}
-            return replace(self, trials={**self.trials, action.settings: trial}, superseded=superseded)
+            left = np.maximum(self.left_by_tail, trial.left_by_tail * (action.settings != STEPS))
+            trials = {**self.trials, action.settings: trial}
+            return replace(self, trials=trials, superseded=superseded, left_by_tail=left)
         if len(probes := (*self.probes, solution)) < len(solution.grid.axes) - 1:
             return replace(self, probes=probes)
         assert self.plan is not None
