@@ -190,4 +190,6 @@ def test_each_example_runs_and_both_methods_agree(name):
     feedback = "stop" in problem.definition.get("cost", {}) or math.isinf(problem.horizon)
     steered, how = feedback or problem.controls.names, {"feedback": True} if feedback else {"starts": 1}
     control = fp.solve(problem, rtol=2e-2, **how).control if steered else None
-    assert fp.crosscheck(problem, control, rtol=1e-2, paths=10_000).status == "converged"
+    # The best control leaves the oscillators on an unstable state, off which a small population falls.
+    paths = 100_000 if name == "oscillators" else 10_000
+    assert fp.crosscheck(problem, control, rtol=1e-2, paths=paths).status == "converged"
