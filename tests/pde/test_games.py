@@ -47,6 +47,15 @@ def test_the_lower_of_two_steep_valleys_is_found(drift):
     assert result.status == "converged" and abs(result.cost.total - least) <= result.cost.error
 
 
+def test_a_planner_does_not_rest_on_the_crest_between_two_valleys():
+    cost = {"running": "u^2", "terminal": "(E(x)^2 - 1)^2"}
+    problem = line(
+        horizon=3, drift="2*E(x) - x + u", noise=0.3, initial="normal(0, 0.2)", controls=CONTROL, cost=cost
+    )
+    result, price = fp.solve(problem, feedback=True, rtol=1e-2), 2 / math.expm1(6)
+    assert abs(result.cost.total - (price - price**2 / 4)) <= result.cost.error
+
+
 def test_a_planner_lifts_a_bistable_mean_over_its_barrier():
     problem = line(
         horizon=4,

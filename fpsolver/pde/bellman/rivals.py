@@ -15,6 +15,7 @@ from fpsolver.core.readings import TOTAL
 from fpsolver.pde.bellman.chain import Answer
 from fpsolver.pde.bellman.ledger import Ledger
 from fpsolver.pde.bellman.lines import Line
+from fpsolver.pde.bellman.merit import Appraisal
 from fpsolver.pde.bellman.pricing import Pricing
 
 # So many places are scanned, and so many of the best are followed to their minima. Those whose cost is within
@@ -24,6 +25,8 @@ _SCANNED, _FOLLOWED, _RIVAL_SHARE, _SAME = 16, 3, 0.1, 0.05
 _LEFT_SPREAD = 0.02
 # The way to other prices is looked at after these shares of it.
 _SHARES = np.geomspace(3e-3, 1, 48)
+# A crest is looked for after these shares of the way to each place.
+_NEARER = (0.3, 0.1, 0.03, 0.01, 0.003)
 # A bend under this share of the merit's changes is round-off.
 _FLAT = 1e-9
 
@@ -56,6 +59,22 @@ def _gathered(pricing: Pricing, ledger: Ledger, x: Array) -> Ledger:
     return ledger.like(ledger.flat + (1 - _LEFT_SPREAD) * (gathered.flat - ledger.flat))
 
 
+def _bends_down(one: tuple[Array, Appraisal], other: tuple[Array, Appraisal]) -> bool:
+    """Tell whether the slopes of the merit fall between two ledgers, as no convex function's do."""
+    terms = (one[1].slopes - other[1].slopes) * (one[0] - other[0])
+    return bool(terms.sum() < -_FLAT * np.abs(terms).sum())
+
+
+def _crests(pricing: Pricing, settled: Ledger, places: list[Array]) -> list[tuple[Array, Appraisal]]:
+    """Return where the merit bends down on the way to some places. All may lie beyond the law's own crest."""
+    here, found = (settled.flat, pricing.merit(settled)), []
+    for flat in places:
+        ledgers = [settled.like(settled.flat + share * (flat - settled.flat)) for share in _NEARER]
+        on_way = ((ledger.flat, pricing.merit(ledger)) for ledger in ledgers)
+        found += [each for each in on_way if _bends_down(each, here)][:1]
+    return found
+
+
 def _passed(pricing: Pricing, settled: Ledger, prices: Ledger, reached: Ledger) -> list[Ledger]:
     """Return the prices of the lowest valley that the law has passed on its way to other prices, if any.
 
@@ -64,8 +83,7 @@ def _passed(pricing: Pricing, settled: Ledger, prices: Ledger, reached: Ledger) 
     push, way = prices.flat - pricing.prices.flat, reached.flat - settled.flat
     levels = np.array([pricing.merit(settled.like(settled.flat + share * way)).level for share in _SHARES])
     levels += push @ way * _SHARES * (1 - _SHARES) / 2
-    ridges = np.flatnonzero(np.diff(levels) < 0)
-    beyond = ridges[ridges > np.argmax(np.diff(levels) > 0)] + 1
+    beyond = np.flatnonzero(np.diff(levels) < 0) + 1
     if not beyond.size or (lowest := beyond[levels[beyond].argmin()]) == len(_SHARES) - 1:
         return []
     return [prices.like(pricing.prices.flat + _SHARES[lowest] * push)]
@@ -110,8 +128,9 @@ def rivals(
     ledgers = [_gathered(pricing, answer.ledger, x) for x in places.T]
     found = [(ledger.flat, lagrangian(ledger)) for ledger in ledgers]
     found = [(flat, each) for flat, each in found if np.isfinite(each.slopes).all()]
-    rises = [((a.slopes - b.slopes) * (y - z)) for y, a in found for z, b in found]
-    if not any(terms.sum() < -_FLAT * np.abs(terms).sum() for terms in rises):
+    if not any(_bends_down(one, other) for one in found for other in found):
+        found = _crests(pricing, answer.ledger, [flat for flat, _ in found])
+    if not found:
         return [None if answer.missed else pricing]
 
     scanned = []

@@ -197,7 +197,10 @@ class BellmanSolver:
             return self._settled(start, self._solver(chain, None, felt, True), True)
 
         def other_prices(pricing: Pricing, answer: Answer) -> list[Pricing | None]:
-            solve = self._solver(chain, None, answer.felt, True)
+            def solve(prices: Ledger) -> Answer:
+                # The averages under a steep price would be a poor start for the next.
+                return self._solver(chain, None, answer.felt, True)(prices)
+
             return rivals(pricing, answer, places, solve, functools.partial(settle, felt=answer.felt))
 
         self._watcher(mesh, None)
